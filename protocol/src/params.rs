@@ -1,0 +1,160 @@
+//! Name-value pairs and their encoding.
+
+use std::{fmt, iter::FusedIterator};
+
+use bytes::Bytes;
+
+use crate::{ProtocolError, UsageError};
+
+/// Marks a length of four bytes. Lengths below 128 may take one byte instead.
+const LONG_LENGTH: u32 = 1 << 31;
+
+/// A valid sequence of name-value pairs, kept as it came on the wire.
+///
+/// Names and values are arbitrary bytes, and a name may occur more than once.
+///
+/// ```
+/// use fcgi_pm_protocol::Params;
+///
+/// let params = Params::parse("\x05\x03HTTPSoff\x05\x02HTTPSon".into())?;
+/// assert_eq!(params.iter().count(), 2);
+/// assert_eq!(params.get("HTTPS"), Some(&b"on"[..]));
+/// # Ok::<(), fcgi_pm_protocol::ProtocolError>(())
+/// ```
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Params(Bytes);
+
+impl Params {
+    /// Checks `bytes`, the joined content of a whole stream, and keeps them without copying.
+    ///
+    /// # Errors
+    ///
+    /// Fails if a pair runs past the end.
+    #[inline]
+    pub fn parse(bytes: Bytes) -> Result<Self, ProtocolError> {
+        let mut pairs = Pairs { rest: &bytes };
+        while pairs.next().is_some() {}
+        match pairs.rest.len() {
+            0 => Ok(Self(bytes)),
+            left => Err(ProtocolError::TruncatedPair {
+                offset: bytes.len() - left,
+            }),
+        }
+    }
+
+    /// The pairs in the order that they were sent, duplicates included.
+    #[inline]
+    pub fn iter(&self) -> Pairs<'_> {
+        Pairs { rest: &self.0 }
+    }
+
+    /// The last value of `name`, which is case-sensitive. Each call scans all the pairs.
+    ///
+    /// The last one wins because nginx configurations override an included `fastcgi_param` by
+    /// repeating it.
+    #[inline]
+    pub fn get(&self, name: impl AsRef<[u8]>) -> Option<&[u8]> {
+        let wanted = name.as_ref();
+        let matching = self.iter().filter(|(name, _)| *name == wanted);
+        matching.last().map(|(_, value)| value)
+    }
+
+    /// The encoded pairs, without record headers.
+    #[inline]
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl<'a> IntoIterator for &'a Params {
+    type Item = (&'a [u8], &'a [u8]);
+    type IntoIter = Pairs<'a>;
+
+    #[inline]
+    fn into_iter(self) -> Pairs<'a> {
+        self.iter()
+    }
+}
+
+impl fmt::Debug for Params {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut map = f.debug_map();
+        for (name, value) in self {
+            map.key(&format_args!("\"{}\"", name.escape_ascii()));
+            map.value(&format_args!("\"{}\"", value.escape_ascii()));
+        }
+        map.finish()
+    }
+}
+
+/// The iterator over names and values that [`Params::iter`] returns.
+#[derive(Clone, Debug)]
+pub struct Pairs<'a> {
+    rest: &'a [u8],
+}
+
+impl<'a> Iterator for Pairs<'a> {
+    type Item = (&'a [u8], &'a [u8]);
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        let (name_len, rest) = split_length(self.rest)?;
+        let (value_len, rest) = split_length(rest)?;
+        let (name, rest) = rest.split_at_checked(name_len)?;
+        let (value, rest) = rest.split_at_checked(value_len)?;
+        self.rest = rest;
+        Some((name, value))
+    }
+}
+
+impl FusedIterator for Pairs<'_> {}
+
+#[inline]
+fn split_length(bytes: &[u8]) -> Option<(usize, &[u8])> {
+    if let [short @ 0..128, rest @ ..] = bytes {
+        return Some((usize::from(*short), rest));
+    }
+    let (long, rest) = bytes.split_first_chunk()?;
+    let len = u32::from_be_bytes(*long) & !LONG_LENGTH;
+    Some((len.try_into().ok()?, rest))
+}
+
+/// The encoded length of a name or a value.
+pub(crate) enum Length {
+    Short([u8; 1]),
+    Long([u8; 4]),
+}
+
+impl Length {
+    #[inline]
+    pub(crate) fn new(len: usize) -> Result<Self, UsageError> {
+        match u32::try_from(len) {
+            Ok(short @ 0..128) => Ok(Self::Short([short as u8])),
+            Ok(long @ 128..LONG_LENGTH) => Ok(Self::Long((long | LONG_LENGTH).to_be_bytes())),
+            _ => Err(UsageError::PairTooLong { len }),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        match self {
+            Self::Short(bytes) => bytes,
+            Self::Long(bytes) => bytes,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_longest_length_is_one_below_2_gib() {
+        let len = 1 << 31;
+        assert_eq!(Length::new(len - 1).unwrap().as_bytes(), [0xff; 4]);
+        assert_eq!(
+            Length::new(len).err(),
+            Some(UsageError::PairTooLong { len })
+        );
+    }
+}

@@ -1,0 +1,37 @@
+//! Answers to records that concern the connection as a whole.
+
+use bytes::{Bytes, BytesMut};
+
+use super::Limits;
+use crate::{Params, ProtocolError, RecordType, encode};
+
+#[cold]
+pub(super) fn answer(
+    kind: RecordType,
+    content: Bytes,
+    limits: &Limits,
+    replies: &mut BytesMut,
+) -> Result<(), ProtocolError> {
+    match kind {
+        RecordType::GetValues => values(&Params::parse(content)?, limits, replies),
+        other => encode::unknown_type(replies, other),
+    }
+    Ok(())
+}
+
+/// Gives each known variable once, in the order asked.
+fn values(query: &Params, limits: &Limits, replies: &mut BytesMut) {
+    let mut unanswered = [
+        ("FCGI_MAX_CONNS", limits.max_connections),
+        ("FCGI_MAX_REQS", limits.max_connections),
+        ("FCGI_MPXS_CONNS", 0),
+    ]
+    .map(Some);
+    let answers = query.iter().filter_map(|(asked, _)| {
+        let (name, value) = unanswered
+            .iter_mut()
+            .find_map(|slot| slot.take_if(|(name, _)| name.as_bytes() == asked))?;
+        Some((name, value.to_string()))
+    });
+    encode::management_pairs(replies, RecordType::GetValuesResult, answers);
+}
