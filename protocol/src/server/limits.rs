@@ -1,7 +1,7 @@
 //! What one connection may ask of the application.
 
-/// The bounds on a [`Connection`](super::Connection), which holds at most `max_requests` times
-/// `max_params` bytes of unfinished params.
+/// The bounds on a [`Connection`](super::Connection), which collects at most `max_requests` times
+/// `max_params` bytes of unfinished params and buffers nothing else.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[must_use]
 pub struct Limits {
