@@ -113,12 +113,7 @@ impl Connection {
     /// # Errors
     ///
     /// Fails if the request is not active or the stream is not an open input of it.
-    pub fn end_input(
-        &mut self,
-        id: u16,
-        stream: Stream,
-        out: &mut BytesMut,
-    ) -> Result<(), UsageError> {
+    pub fn end_input(&mut self, id: u16, stream: Stream, out: &mut BytesMut) -> Result<(), UsageError> {
         *self.open_input(id, stream)? = None;
         encode::end_stream(out, stream, id);
         Ok(())
@@ -138,11 +133,7 @@ impl Connection {
 
     /// Appends GET_VALUES, as [`encode::get_values`] does. It may be sent at any time, and the
     /// answer is [`Event::Values`] or [`Event::UnknownType`].
-    pub fn get_values(
-        &self,
-        names: impl IntoIterator<Item = impl AsRef<[u8]>>,
-        out: &mut BytesMut,
-    ) {
+    pub fn get_values(&self, names: impl IntoIterator<Item = impl AsRef<[u8]>>, out: &mut BytesMut) {
         encode::get_values(out, names);
     }
 
@@ -166,11 +157,7 @@ impl Connection {
         self.requests.is_empty()
     }
 
-    fn receive(
-        &mut self,
-        header: Header,
-        input: &mut BytesMut,
-    ) -> Result<Option<Event>, ProtocolError> {
+    fn receive(&mut self, header: Header, input: &mut BytesMut) -> Result<Option<Event>, ProtocolError> {
         let Header { kind, id, len, .. } = header;
         let active = self.is_active(id);
         let event = match kind {
@@ -210,14 +197,10 @@ impl Connection {
 
     fn end(&mut self, id: u16, body: [u8; 8]) -> Result<Event, ProtocolError> {
         let [app3, app2, app1, app0, status, ..] = body;
-        let protocol_status = ProtocolStatus::from_wire(status)
-            .ok_or(ProtocolError::UnknownProtocolStatus { id, status })?;
+        let protocol_status =
+            ProtocolStatus::from_wire(status).ok_or(ProtocolError::UnknownProtocolStatus { id, status })?;
         self.requests.retain(|request| request.id != id);
-        Ok(Event::End {
-            id,
-            app_status: u32::from_be_bytes([app3, app2, app1, app0]),
-            protocol_status,
-        })
+        Ok(Event::End { id, app_status: u32::from_be_bytes([app3, app2, app1, app0]), protocol_status })
     }
 
     fn is_active(&self, id: u16) -> bool {

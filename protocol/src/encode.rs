@@ -158,12 +158,7 @@ fn padded_record(out: &mut BytesMut, kind: RecordType, id: u16, content: &[u8], 
 #[inline]
 fn header(kind: RecordType, id: u16, len: usize, padding: usize) -> [u8; HEADER_LEN] {
     debug_assert!(len <= MAX_CONTENT_LEN && padding <= ALIGNMENT);
-    let header = Header {
-        kind,
-        id,
-        len: len as u16,
-        padding: padding as u8,
-    };
+    let header = Header { kind, id, len: len as u16, padding: padding as u8 };
     header.to_bytes()
 }
 
@@ -171,9 +166,7 @@ fn header(kind: RecordType, id: u16, len: usize, padding: usize) -> [u8; HEADER_
 /// longest records go unpadded.
 #[inline]
 fn padding_for(len: usize) -> usize {
-    len.next_multiple_of(ALIGNMENT)
-        .min(MAX_ALIGNED_LEN)
-        .saturating_sub(len)
+    len.next_multiple_of(ALIGNMENT).min(MAX_ALIGNED_LEN).saturating_sub(len)
 }
 
 /// Writes pairs straight into the output, and fills in each header once its length is known.
@@ -189,12 +182,7 @@ impl<'a> PairWriter<'a> {
     fn open(out: &'a mut BytesMut, kind: RecordType, id: u16) -> Self {
         out.extend_from_slice(&[0; HEADER_LEN]);
         let start = out.len();
-        Self {
-            out,
-            kind,
-            id,
-            start,
-        }
+        Self { out, kind, id, start }
     }
 
     fn len(&self) -> usize {
@@ -206,9 +194,7 @@ impl<'a> PairWriter<'a> {
     }
 
     fn has_room_for(&self, parts: [&[u8]; 4]) -> bool {
-        let left = parts
-            .iter()
-            .try_fold(self.room(), |room, part| room.checked_sub(part.len()));
+        let left = parts.iter().try_fold(self.room(), |room, part| room.checked_sub(part.len()));
         left.is_some()
     }
 

@@ -68,9 +68,7 @@ pub enum ProtocolError {
 impl fmt::Display for ProtocolError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Http => {
-                f.write_str("this looks like HTTP, not FastCGI; put a web server in front")
-            }
+            Self::Http => f.write_str("this looks like HTTP, not FastCGI; put a web server in front"),
             Self::HttpServer => f.write_str(
                 "the answer looks like HTTP, not FastCGI; \
                  connect to the application's socket, not the web server's",
@@ -79,17 +77,15 @@ impl fmt::Display for ProtocolError {
                 "this looks like a TLS handshake (HTTPS), not FastCGI; \
                  let a web server in front handle TLS",
             ),
-            Self::UnsupportedVersion(byte) => write!(
-                f,
-                "a record starts with version {byte}, but FastCGI has only version 1"
-            ),
+            Self::UnsupportedVersion(byte) => {
+                write!(f, "a record starts with version {byte}, but FastCGI has only version 1")
+            }
             Self::ShortBody { kind, len } => {
                 write!(f, "{kind} needs a body of 8 bytes, but has {len}")
             }
-            Self::TruncatedPair { offset } => write!(
-                f,
-                "the name-value pair at byte {offset} runs past the end of its stream"
-            ),
+            Self::TruncatedPair { offset } => {
+                write!(f, "the name-value pair at byte {offset} runs past the end of its stream")
+            }
             Self::ReservedId => {
                 f.write_str("BEGIN_REQUEST uses id 0, which is reserved for management records")
             }
@@ -100,19 +96,14 @@ impl fmt::Display for ProtocolError {
                 write!(f, "{stream} for request {id} came before the end of PARAMS")
             }
             Self::DataAfterEnd { id, kind } => {
-                write!(
-                    f,
-                    "{kind} for request {id} goes on after its closing record"
-                )
+                write!(f, "{kind} for request {id} goes on after its closing record")
             }
-            Self::WrongDirection { id, kind } => write!(
-                f,
-                "the peer sent {kind} for request {id}, a record that it may only receive"
-            ),
-            Self::UnknownProtocolStatus { id, status } => write!(
-                f,
-                "END_REQUEST for request {id} has the unknown protocol status {status}"
-            ),
+            Self::WrongDirection { id, kind } => {
+                write!(f, "the peer sent {kind} for request {id}, a record that it may only receive")
+            }
+            Self::UnknownProtocolStatus { id, status } => {
+                write!(f, "END_REQUEST for request {id} has the unknown protocol status {status}")
+            }
         }
     }
 }
@@ -153,13 +144,10 @@ pub enum UsageError {
 impl fmt::Display for UsageError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::ReservedId => {
-                f.write_str("cannot begin request 0: that id is reserved; count from 1")
+            Self::ReservedId => f.write_str("cannot begin request 0: that id is reserved; count from 1"),
+            Self::IdInUse { id } => {
+                write!(f, "cannot begin request {id}: it is still active; wait for its end or use another id")
             }
-            Self::IdInUse { id } => write!(
-                f,
-                "cannot begin request {id}: it is still active; wait for its end or use another id"
-            ),
             Self::NotActive { id } => {
                 write!(f, "request {id} is not active: it has ended or never began")
             }
@@ -168,10 +156,9 @@ impl fmt::Display for UsageError {
                 "cannot send {stream} for request {id}: \
                  the stream is closed or is not an input of the request's role"
             ),
-            Self::PairTooLong { len } => write!(
-                f,
-                "cannot encode a name or value of {len} bytes: it must be shorter than 2 GiB"
-            ),
+            Self::PairTooLong { len } => {
+                write!(f, "cannot encode a name or value of {len} bytes: it must be shorter than 2 GiB")
+            }
         }
     }
 }

@@ -36,9 +36,7 @@ impl Params {
         while pairs.next().is_some() {}
         match pairs.rest.len() {
             0 => Ok(Self(bytes)),
-            left => Err(ProtocolError::TruncatedPair {
-                offset: bytes.len() - left,
-            }),
+            left => Err(ProtocolError::TruncatedPair { offset: bytes.len() - left }),
         }
     }
 
@@ -152,9 +150,6 @@ mod tests {
     fn the_longest_length_is_one_below_2_gib() {
         let len = 1 << 31;
         assert_eq!(Length::new(len - 1).unwrap().as_bytes(), [0xff; 4]);
-        assert_eq!(
-            Length::new(len).err(),
-            Some(UsageError::PairTooLong { len })
-        );
+        assert_eq!(Length::new(len).err(), Some(UsageError::PairTooLong { len }));
     }
 }

@@ -20,10 +20,7 @@ impl Connection {
     /// A connection on which nothing has arrived yet.
     #[inline]
     pub fn new(limits: Limits) -> Self {
-        Self {
-            limits,
-            requests: Vec::new(),
-        }
+        Self { limits, requests: Vec::new() }
     }
 
     /// Forgets every request, for reuse on another socket. Keeps the limits and the capacity.
@@ -82,12 +79,7 @@ impl Connection {
     /// # Errors
     ///
     /// Fails if the request is not active.
-    pub fn end_request(
-        &mut self,
-        id: u16,
-        app_status: u32,
-        out: &mut BytesMut,
-    ) -> Result<(), UsageError> {
+    pub fn end_request(&mut self, id: u16, app_status: u32, out: &mut BytesMut) -> Result<(), UsageError> {
         let index = self.position(id).ok_or(UsageError::NotActive { id })?;
         self.requests.remove(index);
         encode::end_stream(out, Stream::Stdout, id);
@@ -138,10 +130,6 @@ impl Connection {
                 return Ok(None);
             }
         };
-        Ok(Some(Event::Refused {
-            id,
-            keep_conn,
-            reason,
-        }))
+        Ok(Some(Event::Refused { id, keep_conn, reason }))
     }
 }

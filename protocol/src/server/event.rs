@@ -89,10 +89,9 @@ impl fmt::Display for Refusal {
                 write!(f, "the params are larger than the limit of {limit} bytes")
             }
             Self::UnknownRole(role) => write!(f, "role {role} is not a FastCGI role"),
-            Self::TooManyRequests { limit } => write!(
-                f,
-                "the connection is at its limit of active requests ({limit})"
-            ),
+            Self::TooManyRequests { limit } => {
+                write!(f, "the connection is at its limit of active requests ({limit})")
+            }
         }
     }
 }

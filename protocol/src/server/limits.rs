@@ -13,11 +13,7 @@ pub struct Limits {
 impl Limits {
     /// The default limits.
     pub const fn new() -> Self {
-        Self {
-            max_params: 1 << 20,
-            max_requests: 16,
-            max_connections: 1,
-        }
+        Self { max_params: 1 << 20, max_requests: 16, max_connections: 1 }
     }
 
     /// Sets the most bytes of encoded params that one request may have. The default is 1 MiB.

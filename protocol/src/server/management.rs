@@ -28,9 +28,8 @@ fn values(query: &Params, limits: &Limits, replies: &mut BytesMut) {
     ]
     .map(Some);
     let answers = query.iter().filter_map(|(asked, _)| {
-        let (name, value) = unanswered
-            .iter_mut()
-            .find_map(|slot| slot.take_if(|(name, _)| name.as_bytes() == asked))?;
+        let (name, value) =
+            unanswered.iter_mut().find_map(|slot| slot.take_if(|(name, _)| name.as_bytes() == asked))?;
         Some((name, value.to_string()))
     });
     encode::management_pairs(replies, RecordType::GetValuesResult, answers);

@@ -33,12 +33,7 @@ enum Input {
 
 impl Request {
     pub(super) fn new(id: u16, role: Role, keep_conn: bool) -> Self {
-        Self {
-            id,
-            role,
-            keep_conn,
-            state: State::Params(PartialParams::Shared(Bytes::new())),
-        }
+        Self { id, role, keep_conn, state: State::Params(PartialParams::Shared(Bytes::new())) }
     }
 
     /// Consumes the record that `header` starts. After [`Event::Refused`], drop the request.
@@ -66,40 +61,19 @@ impl Request {
     }
 
     fn params(&mut self, content: Bytes, limit: usize) -> Result<Option<Event>, ProtocolError> {
-        let Self {
-            id,
-            role,
-            keep_conn,
-            ..
-        } = *self;
+        let Self { id, role, keep_conn, .. } = *self;
         match &mut self.state {
             State::Params(partial) if content.is_empty() => {
                 let params = Params::parse(partial.take())?;
                 let input = |stream| {
-                    if role.reads(stream) {
-                        Input::Open
-                    } else {
-                        Input::Unused
-                    }
+                    if role.reads(stream) { Input::Open } else { Input::Unused }
                 };
-                self.state = State::Input {
-                    stdin: input(Stream::Stdin),
-                    data: input(Stream::Data),
-                };
-                Ok(Some(Event::Request(Head {
-                    id,
-                    role,
-                    keep_conn,
-                    params,
-                })))
+                self.state = State::Input { stdin: input(Stream::Stdin), data: input(Stream::Data) };
+                Ok(Some(Event::Request(Head { id, role, keep_conn, params })))
             }
             State::Params(partial) if partial.as_bytes().len() + content.len() > limit => {
                 let reason = Refusal::ParamsTooLarge { limit };
-                Ok(Some(Event::Refused {
-                    id,
-                    keep_conn,
-                    reason,
-                }))
+                Ok(Some(Event::Refused { id, keep_conn, reason }))
             }
             State::Params(partial) => {
                 partial.push(content);

@@ -9,9 +9,7 @@ const PAIRS: [(&str, &str); 1] = [("A", "1")];
 /// A connection on which request 1 is active.
 fn started(role: Role) -> Connection {
     let mut connection = Connection::new();
-    connection
-        .begin_request(1, role, true, PAIRS, &mut BytesMut::new())
-        .unwrap();
+    connection.begin_request(1, role, true, PAIRS, &mut BytesMut::new()).unwrap();
     connection
 }
 
@@ -29,27 +27,18 @@ fn end_record(status: u8) -> Vec<u8> {
 }
 
 fn end(protocol_status: ProtocolStatus) -> Event {
-    Event::End {
-        id: 1,
-        app_status: 938,
-        protocol_status,
-    }
+    Event::End { id: 1, app_status: 938, protocol_status }
 }
 
 fn stdout(data: &'static str) -> Event {
-    Event::Stdout {
-        id: 1,
-        data: data.into(),
-    }
+    Event::Stdout { id: 1, data: data.into() }
 }
 
 #[test]
 fn a_request_is_written_as_the_specification_lays_it_out() {
     let mut connection = Connection::new();
     let bytes = written(|out| {
-        connection
-            .begin_request(1, Role::Responder, false, PAIRS, out)
-            .unwrap();
+        connection.begin_request(1, Role::Responder, false, PAIRS, out).unwrap();
         connection.send_input(1, Stream::Stdin, b"hi", out).unwrap();
         connection.end_input(1, Stream::Stdin, out).unwrap();
         connection.abort_request(1, out).unwrap();
@@ -76,14 +65,8 @@ fn output_may_go_on_after_its_empty_record() {
         padded(STDERR, 1, b"oops", 4),
         record(STDOUT, 1, b"b"),
     ];
-    let stderr = Event::Stderr {
-        id: 1,
-        data: "oops".into(),
-    };
-    assert_eq!(
-        run(&records).only_events(),
-        [stdout("a"), stderr, stdout("b")]
-    );
+    let stderr = Event::Stderr { id: 1, data: "oops".into() };
+    assert_eq!(run(&records).only_events(), [stdout("a"), stderr, stdout("b")]);
 }
 
 #[test]
@@ -108,22 +91,13 @@ fn inactive_ids_and_unknown_types_are_ignored() {
         record(STDOUT, 1, b"late"),
         end_record(0),
     ];
-    assert_eq!(
-        run(&records).only_events(),
-        [end(ProtocolStatus::RequestComplete)]
-    );
+    assert_eq!(run(&records).only_events(), [end(ProtocolStatus::RequestComplete)]);
 }
 
 #[test]
 fn management_answers_are_events() {
-    let records = [
-        record(GET_VALUES_RESULT, 0, b"\x01\x01V7"),
-        record(UNKNOWN_TYPE, 0, b"\x09garbage"),
-    ];
-    let expected = [
-        Event::Values(params(b"\x01\x01V7")),
-        Event::UnknownType(RecordType::GetValues),
-    ];
+    let records = [record(GET_VALUES_RESULT, 0, b"\x01\x01V7"), record(UNKNOWN_TYPE, 0, b"\x09garbage")];
+    let expected = [Event::Values(params(b"\x01\x01V7")), Event::UnknownType(RecordType::GetValues)];
     assert_eq!(run(&records).only_events(), expected);
 }
 
@@ -131,26 +105,11 @@ fn management_answers_are_events() {
 fn a_malformed_answer_is_an_error() {
     let short = |kind| ProtocolError::ShortBody { kind, len: 1 };
     for (record, error) in [
-        (
-            end_record(4),
-            ProtocolError::UnknownProtocolStatus { id: 1, status: 4 },
-        ),
+        (end_record(4), ProtocolError::UnknownProtocolStatus { id: 1, status: 4 }),
         (record(END_REQUEST, 1, b"\0"), short(RecordType::EndRequest)),
-        (
-            record(UNKNOWN_TYPE, 0, b"\0"),
-            short(RecordType::UnknownType),
-        ),
-        (
-            record(GET_VALUES_RESULT, 0, b"\x01"),
-            ProtocolError::TruncatedPair { offset: 0 },
-        ),
-        (
-            begin(1, RESPONDER, 0),
-            ProtocolError::WrongDirection {
-                id: 1,
-                kind: RecordType::BeginRequest,
-            },
-        ),
+        (record(UNKNOWN_TYPE, 0, b"\0"), short(RecordType::UnknownType)),
+        (record(GET_VALUES_RESULT, 0, b"\x01"), ProtocolError::TruncatedPair { offset: 0 }),
+        (begin(1, RESPONDER, 0), ProtocolError::WrongDirection { id: 1, kind: RecordType::BeginRequest }),
     ] {
         assert_eq!(run(&[record]).error, Some(error));
     }
@@ -169,10 +128,7 @@ fn ids_are_checked_before_anything_is_written() {
     assert_eq!(begin(0), Err(UsageError::ReservedId));
     assert_eq!(begin(1), Err(UsageError::IdInUse { id: 1 }));
     let not_active = Err(UsageError::NotActive { id: 2 });
-    assert_eq!(
-        connection.send_input(2, Stream::Stdin, b"x", &mut out),
-        not_active
-    );
+    assert_eq!(connection.send_input(2, Stream::Stdin, b"x", &mut out), not_active);
     assert_eq!(connection.end_input(2, Stream::Stdin, &mut out), not_active);
     assert_eq!(connection.abort_request(2, &mut out), not_active);
     assert!(out.is_empty());
@@ -199,17 +155,9 @@ fn only_the_open_inputs_of_the_role_can_be_sent() {
 fn an_aborted_request_takes_no_input_and_holds_its_id_until_it_ends() {
     let (mut connection, mut out) = (started(Role::Responder), BytesMut::new());
     connection.abort_request(1, &mut out).unwrap();
-    assert!(
-        connection
-            .send_input(1, Stream::Stdin, b"x", &mut out)
-            .is_err()
-    );
+    assert!(connection.send_input(1, Stream::Stdin, b"x", &mut out).is_err());
     assert!(!connection.is_idle());
-    connection
-        .next_event(&mut end_record(0)[..].into())
-        .unwrap();
+    connection.next_event(&mut end_record(0)[..].into()).unwrap();
     assert!(connection.is_idle());
-    connection
-        .begin_request(1, Role::Responder, true, PAIRS, &mut out)
-        .unwrap();
+    connection.begin_request(1, Role::Responder, true, PAIRS, &mut out).unwrap();
 }

@@ -4,18 +4,12 @@ use crate::support::*;
 
 /// The content and padding lengths of the records for values of these lengths, each named `N`.
 fn params_layout(value_lens: &[usize]) -> Vec<(usize, usize)> {
-    let pairs: Vec<_> = value_lens
-        .iter()
-        .map(|&len| (b"N", vec![b'v'; len]))
-        .collect();
+    let pairs: Vec<_> = value_lens.iter().map(|&len| (b"N", vec![b'v'; len])).collect();
     let bytes = written(|out| encode::params(out, 1, pairs.clone()).unwrap());
     let frames = frames(&bytes);
     let content = frames.iter().flat_map(|frame| frame.1.to_vec());
     assert!(content.eq(pairs.iter().flat_map(|(name, value)| pair(*name, value))));
-    frames
-        .iter()
-        .map(|(_, content, padding)| (content.len(), *padding))
-        .collect()
+    frames.iter().map(|(_, content, padding)| (content.len(), *padding)).collect()
 }
 
 #[test]
@@ -26,10 +20,7 @@ fn begin_request_has_the_role_and_the_flag() {
         (Role::Filter, false, b"\x00\x03\x00\0\0\0\0\0"),
     ] {
         let bytes = written(|out| encode::begin_request(out, 0x0102, role, keep_conn));
-        assert_eq!(
-            bytes,
-            [*b"\x01\x01\x01\x02\x00\x08\x00\x00", *body].concat()
-        );
+        assert_eq!(bytes, [*b"\x01\x01\x01\x02\x00\x08\x00\x00", *body].concat());
     }
 }
 
@@ -42,25 +33,15 @@ fn end_request_has_both_statuses() {
         (ProtocolStatus::UnknownRole, 3),
     ] {
         let bytes = written(|out| encode::end_request(out, 7, 0x0a0b_0c0d, status));
-        assert_eq!(
-            bytes,
-            [1, 3, 0, 7, 0, 8, 0, 0, 10, 11, 12, 13, number, 0, 0, 0]
-        );
+        assert_eq!(bytes, [1, 3, 0, 7, 0, 8, 0, 0, 10, 11, 12, 13, number, 0, 0, 0]);
     }
 }
 
 #[test]
 fn abort_and_stream_ends_are_bare_headers() {
-    assert_eq!(
-        written(|out| encode::abort_request(out, 7)),
-        [1, 2, 0, 7, 0, 0, 0, 0]
-    );
-    for (stream, number) in [
-        (Stream::Stdin, 5),
-        (Stream::Stdout, 6),
-        (Stream::Stderr, 7),
-        (Stream::Data, 8),
-    ] {
+    assert_eq!(written(|out| encode::abort_request(out, 7)), [1, 2, 0, 7, 0, 0, 0, 0]);
+    for (stream, number) in [(Stream::Stdin, 5), (Stream::Stdout, 6), (Stream::Stderr, 7), (Stream::Data, 8)]
+    {
         let bytes = written(|out| encode::end_stream(out, stream, 7));
         assert_eq!(bytes, [1, number, 0, 7, 0, 0, 0, 0]);
     }
@@ -68,10 +49,7 @@ fn abort_and_stream_ends_are_bare_headers() {
 
 #[test]
 fn a_stream_header_declares_no_padding() {
-    assert_eq!(
-        encode::stream_header(Stream::Stdout, 0x0102, 0x0305),
-        [1, 6, 1, 2, 3, 5, 0, 0]
-    );
+    assert_eq!(encode::stream_header(Stream::Stdout, 0x0102, 0x0305), [1, 6, 1, 2, 3, 5, 0, 0]);
 }
 
 #[test]
@@ -95,33 +73,20 @@ fn lengths_take_four_bytes_from_128() {
 
 #[test]
 fn a_pair_that_fits_in_a_record_is_never_split() {
-    assert_eq!(
-        params_layout(&[40_000, 40_000]),
-        [(40_006, 2), (40_006, 2), (0, 0)]
-    );
-    assert_eq!(
-        params_layout(&[1, 65_529, 1]),
-        [(4, 4), (65_535, 0), (4, 4), (0, 0)]
-    );
+    assert_eq!(params_layout(&[40_000, 40_000]), [(40_006, 2), (40_006, 2), (0, 0)]);
+    assert_eq!(params_layout(&[1, 65_529, 1]), [(4, 4), (65_535, 0), (4, 4), (0, 0)]);
 }
 
 #[test]
 fn a_pair_too_long_for_a_record_spans_several() {
     assert_eq!(params_layout(&[65_530]), [(65_535, 0), (1, 7), (0, 0)]);
-    assert_eq!(
-        params_layout(&[131_064]),
-        [(65_535, 0), (65_535, 0), (0, 0)]
-    );
+    assert_eq!(params_layout(&[131_064]), [(65_535, 0), (65_535, 0), (0, 0)]);
 }
 
 #[test]
 fn params_and_their_padding_stay_within_what_php_accepts() {
     for len in 65_515..65_535 {
-        assert!(
-            params_layout(&[len])
-                .iter()
-                .all(|(len, padding)| len + padding <= 65_535)
-        );
+        assert!(params_layout(&[len]).iter().all(|(len, padding)| len + padding <= 65_535));
     }
 }
 
@@ -165,8 +130,5 @@ fn get_values_is_one_management_record_with_empty_values() {
 #[test]
 fn get_values_leaves_out_a_name_that_does_not_fit() {
     let bytes = written(|out| encode::get_values(out, ["A", &"n".repeat(65_530), "B"]));
-    assert_eq!(
-        frames(&bytes),
-        [(GET_VALUES, &b"\x01\x00A\x01\x00B"[..], 2)]
-    );
+    assert_eq!(frames(&bytes), [(GET_VALUES, &b"\x01\x00A\x01\x00B"[..], 2)]);
 }

@@ -67,29 +67,18 @@ fn resume_at(bytes: &[u8], cut: usize) -> Vec<Event> {
     let parser = |input: &mut _, replies: &mut _| first.next_event(input, replies);
     let (before, unconsumed) = feed(parser, [&bytes[..cut]]);
     let saved = written(|out| first.save_partial_heads(out));
-    let (after, _) = feed(
-        server(Limits::new()),
-        [&saved[..], &unconsumed, &bytes[cut..]],
-    );
-    before
-        .only_events()
-        .into_iter()
-        .chain(after.only_events())
-        .collect()
+    let (after, _) = feed(server(Limits::new()), [&saved[..], &unconsumed, &bytes[cut..]]);
+    before.only_events().into_iter().chain(after.only_events()).collect()
 }
 
 #[test]
 fn what_a_client_sends_is_what_the_server_reads_however_it_is_split() {
     for_seeds(200, |rng| {
         let (id, keep_conn) = (rng.u16(1..), rng.bool());
-        let pairs: Vec<_> = (0..rng.usize(..8))
-            .map(|_| (awkward_bytes(rng), awkward_bytes(rng)))
-            .collect();
+        let pairs: Vec<_> = (0..rng.usize(..8)).map(|_| (awkward_bytes(rng), awkward_bytes(rng))).collect();
         let inputs = [Stream::Stdin, Stream::Data].map(|stream| (stream, awkward_bytes(rng)));
         let (mut client, mut out) = (client::Connection::new(), BytesMut::new());
-        client
-            .begin_request(id, Role::Filter, keep_conn, pairs.clone(), &mut out)
-            .unwrap();
+        client.begin_request(id, Role::Filter, keep_conn, pairs.clone(), &mut out).unwrap();
         for (stream, data) in &inputs {
             client.send_input(id, *stream, data, &mut out).unwrap();
             client.end_input(id, *stream, &mut out).unwrap();
@@ -101,15 +90,8 @@ fn what_a_client_sends_is_what_the_server_reads_however_it_is_split() {
         let Some(Event::Request(head)) = events.next() else {
             panic!("no request");
         };
-        assert_eq!(
-            (head.id, head.role, head.keep_conn),
-            (id, Role::Filter, keep_conn)
-        );
-        assert!(
-            head.params
-                .iter()
-                .eq(pairs.iter().map(|(name, value)| (&name[..], &value[..])))
-        );
+        assert_eq!((head.id, head.role, head.keep_conn), (id, Role::Filter, keep_conn));
+        assert!(head.params.iter().eq(pairs.iter().map(|(name, value)| (&name[..], &value[..]))));
         let (mut read, mut current) = (Vec::new(), Vec::new());
         for event in events {
             match event {
@@ -128,10 +110,7 @@ fn garbage_never_panics_and_means_the_same_however_it_is_split() {
     for_seeds(5000, |rng| {
         let bytes = garbage(rng);
         let pieces = split(rng, &bytes, 20);
-        assert_eq!(
-            feed(server(limits), [&bytes[..]]).0,
-            feed(server(limits), pieces.clone()).0
-        );
+        assert_eq!(feed(server(limits), [&bytes[..]]).0, feed(server(limits), pieces.clone()).0);
         let client = crate::client::client;
         assert_eq!(feed(client(), [&bytes[..]]).0, feed(client(), pieces).0);
     });

@@ -4,23 +4,13 @@ use fcgi_pm_protocol::{MAX_RECORD_LEN, ProtocolError, Record, RecordType};
 use crate::support::*;
 
 fn decode(bytes: &[u8]) -> Outcome<Record> {
-    three_ways(
-        || |input: &mut BytesMut, _: &mut BytesMut| Record::decode(input),
-        bytes,
-    )
+    three_ways(|| |input: &mut BytesMut, _: &mut BytesMut| Record::decode(input), bytes)
 }
 
 #[test]
 fn header_fields_are_big_endian_and_padding_is_dropped() {
-    let expected = Record {
-        kind: RecordType::Stdin,
-        request_id: 0x0102,
-        content: "abc".into(),
-    };
-    assert_eq!(
-        decode(b"\x01\x05\x01\x02\x00\x03\x02\x00abcxx").only_events(),
-        [expected]
-    );
+    let expected = Record { kind: RecordType::Stdin, request_id: 0x0102, content: "abc".into() };
+    assert_eq!(decode(b"\x01\x05\x01\x02\x00\x03\x02\x00abcxx").only_events(), [expected]);
 }
 
 #[test]
@@ -48,9 +38,7 @@ fn an_unfinished_record_is_left_in_the_buffer() {
 
 #[test]
 fn types_have_the_numbers_and_names_of_the_specification() {
-    let names: Vec<_> = (0..=12)
-        .map(|number| RecordType::from(number).to_string())
-        .collect();
+    let names: Vec<_> = (0..=12).map(|number| RecordType::from(number).to_string()).collect();
     assert_eq!(
         names.join(","),
         "type 0,BEGIN_REQUEST,ABORT_REQUEST,END_REQUEST,PARAMS,STDIN,STDOUT,STDERR,DATA,\
@@ -64,22 +52,13 @@ fn types_have_the_numbers_and_names_of_the_specification() {
 #[test]
 fn a_wrong_version_is_reported_from_the_first_byte() {
     for version in [0, 2, b'a', 255] {
-        assert_eq!(
-            decode(&[version]).error,
-            Some(ProtocolError::UnsupportedVersion(version))
-        );
+        assert_eq!(decode(&[version]).error, Some(ProtocolError::UnsupportedVersion(version)));
     }
 }
 
 #[test]
 fn http_is_named_from_the_first_byte() {
-    for text in [
-        "G",
-        "POS",
-        "GET / HTTP/1.1\r\n",
-        "HTTP/1.1 400",
-        "PRI * HTTP/2.0",
-    ] {
+    for text in ["G", "POS", "GET / HTTP/1.1\r\n", "HTTP/1.1 400", "PRI * HTTP/2.0"] {
         let message = decode(text.as_bytes()).error.unwrap().to_string();
         assert!(message.contains("HTTP, not FastCGI"), "{message}");
     }
@@ -87,9 +66,6 @@ fn http_is_named_from_the_first_byte() {
 
 #[test]
 fn a_tls_handshake_is_named() {
-    let message = decode(b"\x16\x03\x01\x02\x00\x01")
-        .error
-        .unwrap()
-        .to_string();
+    let message = decode(b"\x16\x03\x01\x02\x00\x01").error.unwrap().to_string();
     assert!(message.contains("TLS"), "{message}");
 }

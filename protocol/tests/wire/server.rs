@@ -30,11 +30,7 @@ fn head(id: u16, role: u16) -> Vec<u8> {
 }
 
 fn input(id: u16, stream: Stream, data: &'static str) -> Event {
-    Event::Input {
-        id,
-        stream,
-        data: data.into(),
-    }
+    Event::Input { id, stream, data: data.into() }
 }
 
 fn input_end(id: u16, stream: Stream) -> Event {
@@ -42,11 +38,7 @@ fn input_end(id: u16, stream: Stream) -> Event {
 }
 
 fn refused(id: u16, reason: Refusal) -> Event {
-    Event::Refused {
-        id,
-        keep_conn: true,
-        reason,
-    }
+    Event::Refused { id, keep_conn: true, reason }
 }
 
 #[test]
@@ -59,12 +51,7 @@ fn a_post_with_a_name_split_across_records_is_read() {
                   \x01\x05\x00\x01\x00\x00\x00\x00";
     let params = params(b"\x0b\x02SERVER_PORT80");
     let expected = [
-        Event::Request(Head {
-            id: 1,
-            role: Role::Responder,
-            keep_conn: false,
-            params,
-        }),
+        Event::Request(Head { id: 1, role: Role::Responder, keep_conn: false, params }),
         input(1, Stream::Stdin, "quantity=100"),
         input_end(1, Stream::Stdin),
     ];
@@ -85,19 +72,9 @@ fn twenty_kilobytes_of_params_are_the_same_wherever_they_are_cut() {
     for name_len in [0, 127, 128] {
         pairs.extend([0, 127, 128].map(|len| (vec![b'n'; name_len], vec![b'v'; len])));
     }
-    pairs.push((
-        b"HTTP_COOKIE".to_vec(),
-        (0..19_000).map(|index| index as u8).collect(),
-    ));
-    let encoded: Vec<u8> = pairs
-        .iter()
-        .flat_map(|(name, value)| pair(name, value))
-        .collect();
-    assert!(
-        params(&encoded)
-            .iter()
-            .eq(pairs.iter().map(|(name, value)| (&name[..], &value[..])))
-    );
+    pairs.push((b"HTTP_COOKIE".to_vec(), (0..19_000).map(|index| index as u8).collect()));
+    let encoded: Vec<u8> = pairs.iter().flat_map(|(name, value)| pair(name, value)).collect();
+    assert!(params(&encoded).iter().eq(pairs.iter().map(|(name, value)| (&name[..], &value[..]))));
 
     let expected = [request(1, Role::Responder, &encoded)];
     for cut in 1..encoded.len() {
@@ -108,10 +85,7 @@ fn twenty_kilobytes_of_params_are_the_same_wherever_they_are_cut() {
             padded(PARAMS, 1, &encoded[cut..], 255 - padding),
             padded(PARAMS, 1, b"", padding),
         ];
-        assert_eq!(
-            receive(&mut Connection::new(Limits::new()), &records),
-            expected
-        );
+        assert_eq!(receive(&mut Connection::new(Limits::new()), &records), expected);
     }
 
     let mut records = vec![begin(1, RESPONDER, 1)];
@@ -122,11 +96,7 @@ fn twenty_kilobytes_of_params_are_the_same_wherever_they_are_cut() {
 
 #[test]
 fn params_in_one_record_are_not_copied_and_the_buffer_is_reused() {
-    let bytes = [
-        begin(1, RESPONDER, 1),
-        record(PARAMS, 1, b"\x01\x01A1"),
-        record(PARAMS, 1, b""),
-    ];
+    let bytes = [begin(1, RESPONDER, 1), record(PARAMS, 1, b"\x01\x01A1"), record(PARAMS, 1, b"")];
     let bytes = bytes.concat();
     let mut connection = Connection::new(Limits::new());
     let (mut input, mut out) = (BytesMut::with_capacity(256), BytesMut::new());
@@ -165,12 +135,7 @@ fn interleaved_requests_are_kept_apart() {
 
 #[test]
 fn a_filter_reads_stdin_and_data() {
-    let records = [
-        head(1, FILTER),
-        record(STDIN, 1, b""),
-        record(DATA, 1, b"file"),
-        record(DATA, 1, b""),
-    ];
+    let records = [head(1, FILTER), record(STDIN, 1, b""), record(DATA, 1, b"file"), record(DATA, 1, b"")];
     let expected = [
         request(1, Role::Filter, b""),
         input_end(1, Stream::Stdin),
@@ -207,13 +172,7 @@ fn unknown_types_and_repeated_ends_do_not_disturb_a_request() {
         record(STDIN, 1, b""),
         record(STDIN, 1, b""),
     ];
-    assert_eq!(
-        events(&records),
-        [
-            request(1, Role::Responder, b""),
-            input_end(1, Stream::Stdin)
-        ]
-    );
+    assert_eq!(events(&records), [request(1, Role::Responder, b""), input_end(1, Stream::Stdin)]);
 }
 
 #[test]
@@ -226,25 +185,16 @@ fn ending_a_request_closes_stdout_and_works_once() {
     );
     assert!(connection.is_idle());
     let mut out = BytesMut::new();
-    assert_eq!(
-        connection.end_request(1, 0, &mut out),
-        Err(UsageError::NotActive { id: 1 })
-    );
+    assert_eq!(connection.end_request(1, 0, &mut out), Err(UsageError::NotActive { id: 1 }));
     assert!(out.is_empty());
 }
 
 #[test]
 fn an_id_is_reused_after_an_early_answer_and_stray_stdin() {
     let mut connection = Connection::new(Limits::new());
-    receive(
-        &mut connection,
-        &[head(1, RESPONDER), record(STDIN, 1, b"start")],
-    );
+    receive(&mut connection, &[head(1, RESPONDER), record(STDIN, 1, b"start")]);
     connection.end_request(1, 0, &mut BytesMut::new()).unwrap();
-    let events = receive(
-        &mut connection,
-        &[record(STDIN, 1, b"stray"), head(1, RESPONDER)],
-    );
+    let events = receive(&mut connection, &[record(STDIN, 1, b"stray"), head(1, RESPONDER)]);
     assert_eq!(events, [request(1, Role::Responder, b"")]);
 }
 
@@ -257,13 +207,7 @@ fn an_aborted_request_is_silent_but_stays_active() {
         }
         let mut events = events(&records);
         events.retain(|event| !matches!(event, Event::Request(_)));
-        assert_eq!(
-            events,
-            [Event::Aborted {
-                id: 1,
-                keep_conn: true
-            }]
-        );
+        assert_eq!(events, [Event::Aborted { id: 1, keep_conn: true }]);
 
         let mut connection = Connection::new(Limits::new());
         receive(&mut connection, &records);
@@ -278,20 +222,13 @@ fn reset_forgets_the_requests_and_keeps_the_limits() {
     receive(&mut connection, &[begin(1, RESPONDER, 1)]);
     connection.reset();
     assert!(connection.is_idle());
-    let events = receive(
-        &mut connection,
-        &[begin(1, RESPONDER, 1), begin(2, RESPONDER, 1)],
-    );
+    let events = receive(&mut connection, &[begin(1, RESPONDER, 1), begin(2, RESPONDER, 1)]);
     assert_eq!(events, [refused(2, Refusal::TooManyRequests { limit: 1 })]);
 }
 
 #[test]
 fn params_of_exactly_the_limit_are_accepted() {
-    let records = [
-        begin(1, RESPONDER, 1),
-        record(PARAMS, 1, b"\x01\x01A1"),
-        record(PARAMS, 1, b""),
-    ];
+    let records = [begin(1, RESPONDER, 1), record(PARAMS, 1, b"\x01\x01A1"), record(PARAMS, 1, b"")];
     let events = run(Limits::new().max_params(4), &records).only_events();
     assert_eq!(events, [request(1, Role::Responder, b"\x01\x01A1")]);
 }
@@ -300,15 +237,8 @@ fn params_of_exactly_the_limit_are_accepted() {
 fn params_are_refused_as_soon_as_they_pass_the_limit() {
     let limits = Limits::new().max_params(4);
     let refusal = refused(1, Refusal::ParamsTooLarge { limit: 4 });
-    let mut records = vec![
-        begin(1, RESPONDER, 1),
-        record(PARAMS, 1, b"\x01\x09A"),
-        record(PARAMS, 1, b"12"),
-    ];
-    assert_eq!(
-        run(limits, &records).only_events(),
-        std::slice::from_ref(&refusal)
-    );
+    let mut records = vec![begin(1, RESPONDER, 1), record(PARAMS, 1, b"\x01\x09A"), record(PARAMS, 1, b"12")];
+    assert_eq!(run(limits, &records).only_events(), std::slice::from_ref(&refusal));
 
     records.extend([
         record(PARAMS, 1, b"3"),
@@ -316,10 +246,7 @@ fn params_are_refused_as_soon_as_they_pass_the_limit() {
         record(STDIN, 1, b"x"),
         head(1, RESPONDER),
     ]);
-    assert_eq!(
-        run(limits, &records).only_events(),
-        [refusal, request(1, Role::Responder, b"")]
-    );
+    assert_eq!(run(limits, &records).only_events(), [refusal, request(1, Role::Responder, b"")]);
 }
 
 #[test]
@@ -333,35 +260,23 @@ fn an_unknown_role_is_refused() {
 #[test]
 fn the_seventeenth_request_is_refused_by_default() {
     let records: Vec<_> = (1..=17).map(|id| begin(id, RESPONDER, 1)).collect();
-    assert_eq!(
-        events(&records),
-        [refused(17, Refusal::TooManyRequests { limit: 16 })]
-    );
+    assert_eq!(events(&records), [refused(17, Refusal::TooManyRequests { limit: 16 })]);
 }
 
 #[test]
 fn a_bad_begin_request_is_an_error() {
     assert_eq!(error(&[begin(0, RESPONDER, 0)]), ProtocolError::ReservedId);
-    assert_eq!(
-        error(&[head(1, RESPONDER), begin(1, RESPONDER, 0)]),
-        ProtocolError::IdInUse { id: 1 }
-    );
+    assert_eq!(error(&[head(1, RESPONDER), begin(1, RESPONDER, 0)]), ProtocolError::IdInUse { id: 1 });
     assert_eq!(
         error(&[padded(BEGIN_REQUEST, 1, b"\0\x01\0\0\0\0\0", 1)]),
-        ProtocolError::ShortBody {
-            kind: RecordType::BeginRequest,
-            len: 7
-        }
+        ProtocolError::ShortBody { kind: RecordType::BeginRequest, len: 7 }
     );
 }
 
 #[test]
 fn a_pair_that_outruns_the_stream_is_an_error() {
-    let records = [
-        begin(1, RESPONDER, 1),
-        record(PARAMS, 1, b"\x01\xff\xff\xff\xffA"),
-        record(PARAMS, 1, b""),
-    ];
+    let records =
+        [begin(1, RESPONDER, 1), record(PARAMS, 1, b"\x01\xff\xff\xff\xffA"), record(PARAMS, 1, b"")];
     assert_eq!(error(&records), ProtocolError::TruncatedPair { offset: 0 });
 }
 
@@ -369,10 +284,7 @@ fn a_pair_that_outruns_the_stream_is_an_error() {
 fn input_before_the_end_of_params_is_an_error() {
     for (kind, stream) in [(STDIN, Stream::Stdin), (DATA, Stream::Data)] {
         let records = [begin(1, FILTER, 1), record(kind, 1, b"")];
-        assert_eq!(
-            error(&records),
-            ProtocolError::InputBeforeParams { id: 1, stream }
-        );
+        assert_eq!(error(&records), ProtocolError::InputBeforeParams { id: 1, stream });
     }
 }
 
@@ -380,13 +292,7 @@ fn input_before_the_end_of_params_is_an_error() {
 fn data_after_the_end_of_its_stream_is_an_error() {
     for kind in [PARAMS, STDIN, DATA] {
         let records = [head(1, FILTER), record(kind, 1, b""), record(kind, 1, b"x")];
-        assert_eq!(
-            error(&records),
-            ProtocolError::DataAfterEnd {
-                id: 1,
-                kind: kind.into()
-            }
-        );
+        assert_eq!(error(&records), ProtocolError::DataAfterEnd { id: 1, kind: kind.into() });
     }
 }
 
@@ -394,32 +300,16 @@ fn data_after_the_end_of_its_stream_is_an_error() {
 fn records_that_only_an_application_sends_are_errors() {
     for kind in [STDOUT, STDERR, END_REQUEST, GET_VALUES_RESULT, UNKNOWN_TYPE] {
         let records = [head(1, RESPONDER), record(kind, 1, b"")];
-        assert_eq!(
-            error(&records),
-            ProtocolError::WrongDirection {
-                id: 1,
-                kind: kind.into()
-            }
-        );
+        assert_eq!(error(&records), ProtocolError::WrongDirection { id: 1, kind: kind.into() });
     }
 }
 
 #[test]
 fn get_values_gives_each_known_name_once() {
-    let names = [
-        "FCGI_MPXS_CONNS",
-        "OTHER",
-        "FCGI_MAX_REQS",
-        "FCGI_MPXS_CONNS",
-        "FCGI_MAX_CONNS",
-    ];
+    let names = ["FCGI_MPXS_CONNS", "OTHER", "FCGI_MAX_REQS", "FCGI_MPXS_CONNS", "FCGI_MAX_CONNS"];
     let query = names.map(|name| pair(name.as_bytes(), b"")).concat();
     assert_eq!(
-        run(
-            Limits::new().max_connections(32),
-            &[record(GET_VALUES, 0, &query)]
-        )
-        .replies,
+        run(Limits::new().max_connections(32), &[record(GET_VALUES, 0, &query)]).replies,
         b"\x01\x0a\x00\x00\x00\x35\x03\x00\
           \x0f\x01FCGI_MPXS_CONNS0\x0d\x02FCGI_MAX_REQS32\x0e\x02FCGI_MAX_CONNS32\0\0\0"[..]
     );
@@ -427,11 +317,7 @@ fn get_values_gives_each_known_name_once() {
 
 #[test]
 fn get_values_is_answered_inside_a_request_even_with_nothing_to_say() {
-    let records = [
-        begin(1, RESPONDER, 1),
-        record(GET_VALUES, 0, b""),
-        record(PARAMS, 1, b""),
-    ];
+    let records = [begin(1, RESPONDER, 1), record(GET_VALUES, 0, b""), record(PARAMS, 1, b"")];
     let outcome = run(Limits::new(), &records);
     assert_eq!(outcome.replies, b"\x01\x0a\0\0\0\0\0\0"[..]);
     assert_eq!(outcome.events, [request(1, Role::Responder, b"")]);
@@ -439,20 +325,14 @@ fn get_values_is_answered_inside_a_request_even_with_nothing_to_say() {
 
 #[test]
 fn a_malformed_get_values_is_an_error() {
-    assert_eq!(
-        error(&[record(GET_VALUES, 0, b"\x05\x00A")]),
-        ProtocolError::TruncatedPair { offset: 0 }
-    );
+    assert_eq!(error(&[record(GET_VALUES, 0, b"\x05\x00A")]), ProtocolError::TruncatedPair { offset: 0 });
 }
 
 #[test]
 fn other_management_records_get_unknown_type() {
     for kind in [0, STDIN, 12, 255] {
         let replies = run(Limits::new(), &[record(kind, 0, b"?")]).replies;
-        assert_eq!(
-            replies,
-            [1, 11, 0, 0, 0, 8, 0, 0, kind, 0, 0, 0, 0, 0, 0, 0][..]
-        );
+        assert_eq!(replies, [1, 11, 0, 0, 0, 8, 0, 0, kind, 0, 0, 0, 0, 0, 0, 0][..]);
     }
 }
 

@@ -57,12 +57,7 @@ pub(crate) fn params(encoded: &[u8]) -> Params {
 
 /// The event for a request that keeps the connection.
 pub(crate) fn request(id: u16, role: Role, encoded_params: &[u8]) -> Event {
-    Event::Request(Head {
-        id,
-        role,
-        keep_conn: true,
-        params: params(encoded_params),
-    })
+    Event::Request(Head { id, role, keep_conn: true, params: params(encoded_params) })
 }
 
 pub(crate) fn written(write: impl FnOnce(&mut BytesMut)) -> Vec<u8> {
@@ -97,10 +92,7 @@ pub(crate) trait Parser<E>:
 {
 }
 
-impl<E, F> Parser<E> for F where
-    F: FnMut(&mut BytesMut, &mut BytesMut) -> Result<Option<E>, ProtocolError>
-{
-}
+impl<E, F> Parser<E> for F where F: FnMut(&mut BytesMut, &mut BytesMut) -> Result<Option<E>, ProtocolError> {}
 
 pub(crate) fn server(limits: Limits) -> impl Parser<Event> {
     let mut connection = Connection::new(limits);
@@ -112,11 +104,7 @@ pub(crate) fn feed<'a, E>(
     mut parser: impl Parser<E>,
     pieces: impl IntoIterator<Item = &'a [u8]>,
 ) -> (Outcome<E>, BytesMut) {
-    let mut outcome = Outcome {
-        events: Vec::new(),
-        replies: BytesMut::new(),
-        error: None,
-    };
+    let mut outcome = Outcome { events: Vec::new(), replies: BytesMut::new(), error: None };
     let mut input = BytesMut::new();
     for piece in pieces {
         input.extend_from_slice(piece);

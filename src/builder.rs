@@ -1,0 +1,253 @@
+//! [`ProcManager`]: the settings and hooks of a pool, and the calls that start it.
+
+use std::ffi::OsStr;
+use std::fmt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use crate::error::{BoxError, Error};
+use crate::hooks::{Peer, WorkerDeath};
+use crate::launch::{self, Hooks};
+use crate::pool::LoopKind;
+use crate::process::Process;
+use crate::settings::{
+    self, Address, Entries, Mode, Network, OnHup, Owner, Settings, Size, for_each_setting,
+};
+use crate::worker::{self, Request, Site, Worker};
+
+/// Describes a pool, and starts it.
+///
+/// Each setting is a method here and a flag of the same name. A flag that was given wins over the
+/// method, whichever is called first, so the methods are a program's defaults.
+#[derive(Default)]
+#[must_use = "nothing happens until `manage` or `serve` is called"]
+pub struct ProcManager {
+    settings: Settings,
+    flags: Entries,
+    /// The first value that a method could not read.
+    error: Option<Error>,
+    hooks: Hooks,
+}
+
+impl ProcManager {
+    /// A pool with the default settings.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// A pool with the settings on the command line, and a logger as for [`flags`](Self::flags).
+    ///
+    /// On `--help` or a wrong flag it prints and exits, as clap does.
+    #[cfg(feature = "cli")]
+    pub fn from_args() -> Self {
+        use clap::{Args, FromArgMatches};
+        let command = crate::Flags::augment_args(
+            clap::Command::new("fcgi-pm").about("A FastCGI application with its own process manager"),
+        );
+        Self::new().flags(
+            crate::Flags::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit()),
+        )
+    }
+
+    /// Applies flags that the program's own parser has read.
+    ///
+    /// Unless the program has installed a logger, this installs one that writes to standard error
+    /// and is filtered by `RUST_LOG`.
+    #[cfg(feature = "cli")]
+    pub fn flags(mut self, flags: crate::Flags) -> Self {
+        crate::logging::builtin::install();
+        self.flags.extend(flags.entries);
+        self
+    }
+
+    /// Starts the pool, and returns in each of its workers.
+    ///
+    /// The calling process becomes the manager, and exits when the pool has stopped. Whatever the
+    /// program has loaded so far is shared with the workers, copy-on-write. A reload runs the program
+    /// again from the top, so do nothing before this call that two copies cannot both do.
+    ///
+    /// # Errors
+    ///
+    /// A wrong setting, a socket or pid file that cannot be had, or another thread running. After
+    /// that point, a failure to start is logged and the manager exits with status 1.
+    pub fn manage(self) -> Result<Worker, Error> {
+        self.launch(LoopKind::Native).map(Worker::new)
+    }
+
+    /// Starts the pool with `handler` as its request loop, and returns in each worker that is done.
+    ///
+    /// The response is finished when the handler returns `Ok`. An `Err` or a panic is logged and
+    /// becomes a 500, or cuts the connection if the response had begun; the worker lives on.
+    ///
+    /// # Errors
+    ///
+    /// As for [`manage`](Self::manage) and [`Worker::accept`].
+    pub fn serve(
+        self,
+        handler: impl Fn(&mut Request) -> Result<(), BoxError> + Send + Sync,
+    ) -> Result<(), Error> {
+        worker::serve(self.manage()?, &handler)
+    }
+
+    pub(crate) fn launch(self, kind: LoopKind) -> Result<Site, Error> {
+        let Self { mut settings, flags, error, hooks } = self;
+        let checked = error
+            .map_or(Ok(()), Err)
+            .and_then(|()| settings.apply(&flags))
+            .and_then(|()| settings.validate());
+        let launched = launch::launch(checked.map(|()| settings), hooks, kind);
+        // A program that returns this error from `main` would exit with 1, and wrong flags mean 2.
+        if let (Err(error @ Error::Setting { .. }), false) = (&launched, flags.is_empty()) {
+            crate::logging::say!(Error, "{error}");
+            std::process::exit(error.exit_code().into());
+        }
+        launched
+    }
+
+    /// Reads a value that was given as text; a wrong one is reported when the pool starts.
+    fn read<T: settings::Value>(&mut self, field: &str, text: &OsStr) -> Option<T> {
+        settings::parse(field, text).map_err(|error| self.error.get_or_insert(error)).ok()
+    }
+}
+
+/// # Hooks
+///
+/// Setting a hook again replaces it. A start-up hook that fails, panics or outlasts the start
+/// timeout fails the start of its process; a panic in any other is logged.
+impl ProcManager {
+    /// Runs once in the manager, when the sockets and the pid file are there and before anything
+    /// is preloaded. Workers do not see what it does.
+    pub fn managing_init(
+        mut self,
+        hook: impl FnOnce(Process) -> Result<(), BoxError> + Send + 'static,
+    ) -> Self {
+        self.hooks.manager.init = Some(Box::new(hook));
+        self
+    }
+
+    /// Runs once in each generation's template. Its workers share what it loads, and the manager does
+    /// not carry it. It must leave no thread running.
+    pub fn preload(mut self, hook: impl FnOnce(Process) -> Result<(), BoxError> + Send + 'static) -> Self {
+        self.hooks.preload = Some(Box::new(hook));
+        self
+    }
+
+    /// Runs once in each worker, before it is ready. Open database connections and start threads here.
+    pub fn handling_init(
+        mut self,
+        hook: impl FnOnce(Process) -> Result<(), BoxError> + Send + 'static,
+    ) -> Self {
+        self.hooks.handling_init = Some(Box::new(hook));
+        self
+    }
+
+    /// Runs once for each new connection, in the worker that first takes it. Later requests on a kept
+    /// connection may go to any worker.
+    pub fn on_connection(mut self, hook: impl Fn(Peer) + Send + Sync + 'static) -> Self {
+        self.hooks.worker.connection = Some(Box::new(hook));
+        self
+    }
+
+    /// Runs in the worker before each request.
+    pub fn pre_dispatch(mut self, hook: impl Fn(Process) + Send + Sync + 'static) -> Self {
+        self.hooks.worker.pre_dispatch = Some(Box::new(hook));
+        self
+    }
+
+    /// Runs in the worker after each request.
+    pub fn post_dispatch(mut self, hook: impl Fn(Process) + Send + Sync + 'static) -> Self {
+        self.hooks.worker.post_dispatch = Some(Box::new(hook));
+        self
+    }
+
+    /// Runs in a worker that is leaving of its own accord, when its [`Worker`] is dropped.
+    pub fn on_worker_exit(mut self, hook: impl FnOnce(Process) + Send + 'static) -> Self {
+        self.hooks.worker.exit = Some(Box::new(hook) as worker::ExitHook).into();
+        self
+    }
+
+    /// Runs in the manager after each worker's end, whatever the cause. Keep it short: the manager
+    /// does nothing else meanwhile. A reload does not replace it.
+    pub fn on_worker_died(mut self, hook: impl FnMut(&WorkerDeath) + Send + 'static) -> Self {
+        self.hooks.manager.worker_died = Some(Box::new(hook));
+        self
+    }
+
+    /// Leaves the workers' handling of TERM, HUP and the other usual signals to the application,
+    /// which can call [`Process::request_stop`]. The manager still stops and reloads them; it wakes
+    /// an idle worker with `SIGRTMAX-3`, which stays reserved.
+    pub fn no_signals(mut self, no_signals: bool) -> Self {
+        self.hooks.no_signals = no_signals;
+        self
+    }
+}
+
+/// Defines one setting's method, with the signature that suits its kind.
+macro_rules! method {
+    ($(#[$help:meta])+ $field:ident number $type:ty) => { method!($(#[$help])+ $field takes u32, Into::into); };
+    ($(#[$help:meta])+ $field:ident size $type:ty) => { method!($(#[$help])+ $field takes u64, Size); };
+    ($(#[$help:meta])+ $field:ident mode $type:ty) => { method!($(#[$help])+ $field takes u32, |mode| Mode(mode & 0o777)); };
+    ($(#[$help:meta])+ $field:ident path $type:ty) => { method!($(#[$help])+ $field takes impl Into<PathBuf>, |path| Some(Into::into(path))); };
+    ($(#[$help:meta])+ $field:ident text $type:ty) => {
+        $(#[$help])+
+        pub fn $field(mut self, value: impl AsRef<OsStr>) -> Self {
+            self.settings.$field = self.read::<$type>(stringify!($field), value.as_ref()).unwrap_or_default();
+            self
+        }
+    };
+    ($(#[$help:meta])+ $field:ident list $type:ty) => {
+        $(#[$help])+
+        pub fn $field(mut self, value: impl AsRef<OsStr>) -> Self {
+            let items = self.read::<$type>(stringify!($field), value.as_ref());
+            self.settings.$field.extend(items.unwrap_or_default());
+            self
+        }
+    };
+    ($(#[$help:meta])+ $field:ident takes $argument:ty, $convert:expr) => {
+        $(#[$help])+
+        pub fn $field(mut self, value: $argument) -> Self {
+            self.settings.$field = $convert(value);
+            self
+        }
+    };
+    // Durations, switches and choices are given as they are stored.
+    ($(#[$help:meta])+ $field:ident $kind:ident $type:ty) => { method!($(#[$help])+ $field takes $type, std::convert::identity); };
+}
+
+macro_rules! methods {
+    ($($group:literal { $(
+        $(#[$help:meta])+ $field:ident($kind:ident $($value_name:literal)?): $type:ty = $default:expr, $takes:ident;
+    )+ })+) => {$(
+        #[doc = concat!("# Settings: ", $group)]
+        impl ProcManager {
+            $(method!($(#[$help])+ $field $kind $type);)+
+        }
+    )+};
+}
+for_each_setting!(methods);
+
+impl fmt::Debug for ProcManager {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ProcManager")
+            .field("settings", &self.settings)
+            .field("flags", &self.flags)
+            .finish_non_exhaustive()
+    }
+}
+
+/// Starts a pool around a request loop that uses another FastCGI library, and returns in each worker.
+///
+/// The loop brackets each request with [`pm_pre_dispatch`](crate::pm_pre_dispatch) and
+/// [`pm_post_dispatch`](crate::pm_post_dispatch). If the pool has a listener, each worker finds it on
+/// descriptor 0, where FastCGI libraries look. With none, the loop can use a socket that the program
+/// opened earlier, but a reload would then have to open it a second time.
+///
+/// The other library holds its own connections, so less is promised: a worker that is told to leave
+/// while outside the two calls exits, with any connection that it is keeping or has just accepted.
+///
+/// # Errors
+///
+/// As for [`ProcManager::manage`].
+pub fn pm_manage(manager: ProcManager) -> Result<(), Error> {
+    worker::foreign::start(manager.launch(LoopKind::Foreign)?)
+}

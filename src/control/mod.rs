@@ -1,0 +1,143 @@
+//! Talking to a running manager through its control socket.
+
+pub(crate) mod wire;
+
+use std::fmt;
+use std::io::{self, BufRead, BufReader, ErrorKind, Read};
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use nix::libc::MSG_NOSIGNAL;
+use socket2::SockRef;
+
+use self::wire::Command;
+use crate::settings::{Address, Endpoint};
+
+/// The longest reply that is read.
+const REPLY_LIMIT: u64 = 16 << 20;
+
+/// A client of the socket that the `control` setting opens.
+///
+/// ```no_run
+/// let outcome = fcgi_pm::Control::new("/run/app/control.sock").reload()?;
+/// println!("{outcome}");
+/// # Ok::<(), fcgi_pm::ControlError>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct Control {
+    path: PathBuf,
+    timeout: Duration,
+}
+
+impl Control {
+    /// A client of the socket at `path`. Each command makes its own connection.
+    pub fn new(path: impl Into<PathBuf>) -> Self {
+        Self { path: path.into(), timeout: Duration::from_secs(600) }
+    }
+
+    /// Limits the wait for an outcome; ten minutes by default, and zero is no limit.
+    #[must_use]
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// Reloads, and waits until the new generation has taken over or has been given up. Returns the
+    /// outcome in words.
+    pub fn reload(&self) -> Result<String, ControlError> {
+        self.ask(Command::Reload)
+    }
+
+    /// Stops the pool, and waits until its workers, sockets and pid file are gone. It fails if a
+    /// worker had to be killed.
+    pub fn stop(&self) -> Result<String, ControlError> {
+        self.ask(Command::Stop)
+    }
+
+    fn ask(&self, command: Command) -> Result<String, ControlError> {
+        let path = self.path.clone();
+        let limit = (!self.timeout.is_zero()).then_some(self.timeout);
+        let stream =
+            match Address(Endpoint::File(path.clone())).connect(limit.unwrap_or(Duration::from_secs(600))) {
+                Ok(socket) => UnixStream::from(socket),
+                Err(source) => return Err(ControlError::Unreachable { path, source }),
+            };
+        let exchange = || {
+            stream.set_read_timeout(limit)?;
+            // A manager that turns us away has said why, so read on even if this fails.
+            let _ = SockRef::from(&stream).send_with_flags(format!("{command}\n").as_bytes(), MSG_NOSIGNAL);
+            let mut line = String::new();
+            BufReader::new((&stream).take(REPLY_LIMIT)).read_line(&mut line).map_err(|error| match error
+                .kind()
+            {
+                ErrorKind::WouldBlock => {
+                    io::Error::new(ErrorKind::TimedOut, "timed out; the command may still complete")
+                }
+                _ => error,
+            })?;
+            wire::parse_reply(&line).ok_or_else(|| {
+                io::Error::other(
+                    "the connection was closed; is this a control socket, and is its manager alive?",
+                )
+            })
+        };
+        match exchange() {
+            Ok(reply) => reply.map_err(|reason| ControlError::Failed { reason }),
+            Err(source) => Err(ControlError::NoAnswer { path, source }),
+        }
+    }
+}
+
+/// Why a [`Control`] command did not succeed.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum ControlError {
+    /// No manager could be reached, so nothing was done.
+    #[non_exhaustive]
+    Unreachable {
+        /// The control socket.
+        path: PathBuf,
+        /// The cause.
+        source: io::Error,
+    },
+    /// The command was sent, and its outcome is unknown.
+    #[non_exhaustive]
+    NoAnswer {
+        /// The control socket.
+        path: PathBuf,
+        /// The cause.
+        source: io::Error,
+    },
+    /// The manager says that the command failed.
+    #[non_exhaustive]
+    Failed {
+        /// Its words.
+        reason: String,
+    },
+}
+
+impl fmt::Display for ControlError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Unreachable { path, source } if source.kind() == ErrorKind::PermissionDenied => {
+                write!(
+                    f,
+                    "cannot reach a manager at {}: {source}; run this as the manager's user",
+                    path.display()
+                )
+            }
+            Self::Unreachable { path, source } => {
+                write!(
+                    f,
+                    "cannot reach a manager at {}: {source}; is one running with this --control?",
+                    path.display()
+                )
+            }
+            Self::NoAnswer { path, source } => write!(f, "no answer from {}: {source}", path.display()),
+            Self::Failed { reason } => f.write_str(reason),
+        }
+    }
+}
+
+impl std::error::Error for ControlError {}

@@ -1,0 +1,114 @@
+//! What can go wrong in starting or running a pool.
+
+use std::path::PathBuf;
+use std::{fmt, io};
+
+/// Any error, as handlers and hooks return it.
+pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+/// Why a pool could not start, or a worker cannot go on.
+///
+/// One request's trouble is never an `Error`. `Debug` prints the same sentence as `Display`, so
+/// that returning it from `main` tells an operator what to do.
+#[non_exhaustive]
+pub enum Error {
+    /// A setting has a value that cannot be used.
+    #[non_exhaustive]
+    Setting {
+        /// The setting, as in `die-timeout`.
+        key: String,
+        /// What is wrong with it.
+        reason: String,
+    },
+    /// Other threads are running, so forking would be unsound.
+    #[non_exhaustive]
+    Threads {
+        /// How many threads the process has.
+        count: usize,
+    },
+    /// This process is part of a pool already.
+    AlreadyManaged,
+    /// A socket could not be opened.
+    #[non_exhaustive]
+    Listen {
+        /// The address, as it was given.
+        address: String,
+        /// The cause.
+        source: io::Error,
+    },
+    /// The pid file could not be written, or another manager holds it.
+    #[non_exhaustive]
+    PidFile {
+        /// The pid file.
+        path: PathBuf,
+        /// The cause.
+        source: io::Error,
+    },
+    /// A start-up hook failed.
+    #[non_exhaustive]
+    Hook {
+        /// The hook, as in `preload`.
+        name: &'static str,
+        /// What it returned.
+        source: BoxError,
+    },
+    /// A system call that the pool depends on failed.
+    #[non_exhaustive]
+    System {
+        /// What was tried.
+        action: &'static str,
+        /// The cause.
+        source: io::Error,
+    },
+}
+
+impl Error {
+    /// The exit status that suits this error: 2 for a wrong setting, otherwise 1.
+    pub fn exit_code(&self) -> u8 {
+        if matches!(self, Self::Setting { .. }) { 2 } else { 1 }
+    }
+
+    pub(crate) fn setting(key: &str, reason: impl fmt::Display) -> Self {
+        Self::Setting { key: key.into(), reason: reason.to_string() }
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Setting { key, reason } => write!(f, "invalid {key}: {reason}"),
+            Self::Threads { count } => write!(
+                f,
+                "cannot fork workers: {count} threads are running, and a fork copies only one; \
+                 start threads after manage() or in handling_init"
+            ),
+            Self::AlreadyManaged => f.write_str("cannot start a pool: this process is part of one already"),
+            Self::Listen { address, source } => write!(f, "cannot listen on {address}: {source}"),
+            Self::PidFile { path, source } => {
+                write!(f, "cannot write the pid file {}: {source}", path.display())
+            }
+            Self::Hook { name, source } => write!(f, "the {name} hook failed: {source}"),
+            Self::System { action, source } => write!(f, "cannot {action}: {source}"),
+        }
+    }
+}
+
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+// The cause is in the message and in a public field; as a `source` it would be reported twice.
+impl std::error::Error for Error {}
+
+/// Names the action behind a failed system call.
+pub(crate) trait Context<T> {
+    fn trying_to(self, action: &'static str) -> Result<T, Error>;
+}
+
+impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
+    fn trying_to(self, action: &'static str) -> Result<T, Error> {
+        self.map_err(|source| Error::System { action, source: source.into() })
+    }
+}

@@ -1,0 +1,145 @@
+//! Where a program becomes a manager, a template and workers. Only workers return from here.
+
+use std::env;
+use std::os::fd::OwnedFd;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use nix::sys::signal::{SigSet, SigmaskHow, Signal, kill};
+use nix::unistd::Pid;
+use socket2::{SockRef, Type};
+
+use crate::error::{Context, Error};
+use crate::hooks::{self, InitHook};
+use crate::manager::{Manager, ManagerHooks, TemplateChannel, listeners, solo};
+use crate::pool::LoopKind;
+use crate::pool::message::CHANNEL_VARIABLE;
+use crate::process::{Process, ProcessRole};
+use crate::settings::{PeerFilter, Settings};
+use crate::sys::process::SingleThreaded;
+use crate::sys::{self, descriptor};
+use crate::template::{Newborn, Template};
+use crate::worker::{Site, WorkerHooks};
+
+/// All that the application has said besides its settings.
+#[derive(Default)]
+pub(crate) struct Hooks {
+    pub(crate) manager: ManagerHooks,
+    pub(crate) preload: Option<InitHook>,
+    pub(crate) handling_init: Option<InitHook>,
+    pub(crate) worker: WorkerHooks,
+    pub(crate) no_signals: bool,
+}
+
+/// Starts the pool, or joins the one that has run this program for a reload.
+pub(crate) fn launch(settings: Result<Settings, Error>, hooks: Hooks, kind: LoopKind) -> Result<Site, Error> {
+    static IS_MANAGED: AtomicBool = AtomicBool::new(false);
+    if IS_MANAGED.swap(true, Ordering::SeqCst) {
+        return Err(Error::AlreadyManaged);
+    }
+    let checked = settings.and_then(|settings| Ok((PeerFilter::new(&settings)?, settings)));
+    let launched =
+        descriptor::fill_standard().trying_to("open /dev/null").and_then(|()| match inherited_channel()? {
+            Some(channel) => Ok(rejoin(channel, checked, hooks, kind)),
+            None => match checked? {
+                (peers, settings) if settings.processes() == 0 => alone(settings, peers, hooks, kind),
+                (peers, settings) => start(settings, peers, hooks, kind),
+            },
+        });
+    IS_MANAGED.store(launched.is_ok(), Ordering::SeqCst);
+    launched
+}
+
+/// The channel that a reloading manager left open for us.
+fn inherited_channel() -> Result<Option<OwnedFd>, Error> {
+    let Some(number) = env::var(CHANNEL_VARIABLE).ok().and_then(|text| text.parse().ok()) else {
+        return Ok(None);
+    };
+    let is_channel =
+        |descriptor: &OwnedFd| SockRef::from(descriptor).r#type().is_ok_and(|kind| kind == Type::SEQPACKET);
+    descriptor::adopt(number, is_channel).trying_to("take over the manager's channel")
+}
+
+fn single_threaded() -> Result<SingleThreaded, Error> {
+    SingleThreaded::check().map_err(|count| Error::Threads { count })
+}
+
+/// Forks the first template, and becomes the manager.
+///
+/// The fork comes before anything is opened, so the template holds nothing of the manager's, and
+/// gets the sockets by the same handshake as every later one.
+fn start(settings: Settings, peers: PeerFilter, mut hooks: Hooks, kind: LoopKind) -> Result<Site, Error> {
+    let proof = single_threaded()?;
+    let inherited = listeners::inherit(&settings)?;
+    listeners::ACTIVATION_VARIABLES.iter().for_each(|name| proof.remove_variable(name));
+    let (channel, far) = TemplateChannel::pair().trying_to("open a channel")?;
+    sys::signal::keep_zombies().trying_to("restore SIGCHLD")?;
+    let old_mask =
+        sys::signal::managed().thread_swap_mask(SigmaskHow::SIG_BLOCK).trying_to("block signals")?;
+    let manager = Pid::this();
+    let error = match proof.fork().trying_to("fork the template") {
+        Ok(None) => {
+            drop((channel, inherited));
+            if sys::process::die_with(manager).is_err() || SigSet::empty().thread_set_mask().is_err() {
+                std::process::exit(1);
+            }
+            return Ok(bear(Template::greet(far), settings, peers, hooks, kind));
+        }
+        Ok(Some(template)) => {
+            drop(far);
+            match Manager::open(settings, inherited, kind, std::mem::take(&mut hooks.manager)) {
+                Ok(manager) => manager.run(template, channel),
+                Err(error) => {
+                    let _ = kill(template, Signal::SIGKILL);
+                    sys::process::reap(template);
+                    error
+                }
+            }
+        }
+        Err(error) => error,
+    };
+    let _ = old_mask.thread_set_mask();
+    Err(error)
+}
+
+/// Becomes the next generation's template. Errors go to the manager, which reports them.
+fn rejoin(
+    channel: OwnedFd,
+    checked: Result<(PeerFilter, Settings), Error>,
+    hooks: Hooks,
+    kind: LoopKind,
+) -> Site {
+    let template = Template::greet(channel);
+    let (peers, settings) = checked.unwrap_or_else(|error| template.fail(&error));
+    single_threaded().unwrap_or_else(|error| template.fail(&error)).remove_variable(CHANNEL_VARIABLE);
+    bear(template, settings, peers, hooks, kind)
+}
+
+/// Serves as a template, and returns in each worker once that has run its start-up hook.
+fn bear(template: Template, settings: Settings, peers: PeerFilter, hooks: Hooks, kind: LoopKind) -> Site {
+    let Newborn { pool, channel, seat } = template.run(&settings, kind, hooks.preload);
+    let site = Site::new(pool, seat, channel, settings, peers, hooks.worker);
+    let started = site
+        .settle_in(!hooks.no_signals)
+        .and_then(|()| hooks::run_init("handling_init", hooks.handling_init));
+    if let Err(error) = started {
+        site.fail(&error);
+    }
+    site
+}
+
+/// Serves in the calling process.
+fn alone(settings: Settings, peers: PeerFilter, hooks: Hooks, kind: LoopKind) -> Result<Site, Error> {
+    let inherited = listeners::inherit(&settings)?;
+    let process = Process::assume(ProcessRole::Worker, 1, 1);
+    if let Ok(proof) = SingleThreaded::check() {
+        listeners::ACTIVATION_VARIABLES.iter().for_each(|name| proof.remove_variable(name));
+        process.show_title();
+    }
+    let solo = solo::start(settings.clone(), inherited, kind, !hooks.no_signals)?;
+    let site = Site::new(solo.pool, solo::SEAT, solo.channel, settings, peers, hooks.worker)
+        .with_steward(solo.steward);
+    site.listen_for_wake()?;
+    hooks::run_init("preload", hooks.preload)?;
+    hooks::run_init("handling_init", hooks.handling_init)?;
+    Ok(site)
+}

@@ -1,0 +1,76 @@
+//! A FastCGI process manager that loses no request to a stop, a reload, a recycle or someone else's
+//! crash, and lets none wait while a worker is idle.
+//!
+//! ```no_run
+//! use std::io::Write;
+//!
+//! use fcgi_pm::ProcManager;
+//!
+//! fn main() -> Result<(), fcgi_pm::BoxError> {
+//!     let mut worker = ProcManager::new().processes(4).pid_file("app.pid").manage()?;
+//!     while let Some(mut request) = worker.accept()? {
+//!         worker.pre_dispatch();
+//!         request.add_header("Content-Type", "text/plain")?;
+//!         request.write_all(b"hello\n")?;
+//!         request.finish()?;
+//!         worker.post_dispatch();
+//!     }
+//!     Ok(())
+//! }
+//! ```
+//!
+//! # The life of a pool
+//!
+//! ```text
+//! manager           pid file, listeners, signals; its pid never changes, and it reads no request
+//! └─ template       one for each generation: the program, paused in manage()
+//!    └─ worker × n  the request loop
+//! ```
+//!
+//! 1. The process that calls [`ProcManager::manage`] forks a template and becomes the manager.
+//! 2. The template runs the `preload` hook, and then forks a worker whenever the manager asks.
+//! 3. `manage` returns in each worker. It is ready when it first calls [`Worker::accept`].
+//! 4. Workers take requests from one queue. A connection that is kept, or slow to send, goes back to
+//!    the pool, so any idle worker can serve it and it outlives every one of them.
+//! 5. On USR2 the manager runs the program again, as the next template. When all the new workers
+//!    are ready the old ones leave, each after its request; otherwise nothing changes.
+//! 6. On TERM the sockets take no new connection, all that had arrived is answered, `accept` returns
+//!    `None`, and the manager exits after its last worker.
+//!
+//! [`ProcManager::serve`] runs the loop for a closure, `ProcManager::from_args` gives a program the
+//! standard flags, and [`pm_manage`] wraps the loop of another FastCGI library.
+//!
+//! # Features
+//!
+//! `cli`, on by default, brings the flags, a logger and the `fcgi-pm` command.
+
+#[cfg(not(target_os = "linux"))]
+compile_error!("fcgi-pm runs on Linux only");
+
+mod builder;
+mod clock;
+mod control;
+mod error;
+mod hooks;
+mod launch;
+mod logging;
+mod manager;
+mod pool;
+mod process;
+mod settings;
+mod sys;
+mod template;
+mod worker;
+
+pub use fcgi_pm_protocol::{Params, Role};
+
+pub use self::builder::{ProcManager, pm_manage};
+pub use self::control::{Control, ControlError};
+pub use self::error::{BoxError, Error};
+pub use self::hooks::{Peer, WorkerDeath};
+pub use self::process::{Process, ProcessRole};
+#[cfg(feature = "cli")]
+pub use self::settings::Flags;
+pub use self::settings::{Address, AddressError, OnHup};
+pub use self::worker::foreign::{pm_post_dispatch, pm_pre_dispatch};
+pub use self::worker::{HeaderError, Request, Worker};

@@ -1,0 +1,222 @@
+//! The manager's hold on parked connections: it keeps a descriptor of each, so they outlive workers.
+
+use std::collections::HashMap;
+use std::net::Shutdown;
+use std::os::fd::{AsFd, OwnedFd};
+use std::time::Duration;
+
+use nix::poll::PollFlags;
+use socket2::Socket;
+
+use super::shortage::Shortages;
+use crate::clock::Moment;
+use crate::logging::say;
+use crate::pool::Pool;
+use crate::pool::channel::Channel;
+use crate::pool::message::{Shortage, WorkerOrder, WorkerReport};
+use crate::pool::seat::SeatId;
+use crate::pool::slot::{Awaiting, Note, Slot, State, Ticket};
+use crate::settings::Settings;
+use crate::sys::{self, descriptor};
+
+/// How long a connection whose time is up is spared because it has input that no worker has read.
+const REPRIEVE: Duration = Duration::from_secs(1);
+/// Descriptors kept free for templates, control clients and files.
+const SPARE_DESCRIPTORS: usize = 24;
+/// A worker costs a channel and a pidfd, and during a reload there are twice as many workers.
+const DESCRIPTORS_PER_WORKER: usize = 4;
+
+pub(super) type WorkerChannel = Channel<WorkerOrder, WorkerReport>;
+
+pub(super) struct Keeper {
+    pub(super) pool: Pool,
+    pub(super) shortages: Shortages,
+    /// By slot index.
+    held: HashMap<usize, (Ticket, Socket)>,
+    /// How many descriptors the process had open with no worker and no connection.
+    baseline: usize,
+}
+
+impl Keeper {
+    pub(super) fn new(pool: Pool) -> Self {
+        let baseline = descriptor::count_open().unwrap_or(64);
+        Self { pool, shortages: Shortages::default(), held: HashMap::new(), baseline }
+    }
+
+    /// Fits the number of slots to the settings and the open-files limit, and returns it.
+    pub(super) fn size(&self, settings: &Settings) -> usize {
+        let wanted = settings.max_connections as usize;
+        let others =
+            self.baseline + SPARE_DESCRIPTORS + DESCRIPTORS_PER_WORKER * settings.processes() as usize;
+        // Workers inherit the limit, and keep their copies above the application's descriptors.
+        descriptor::raise_limit(wanted + others.max(crate::pool::APPLICATION_DESCRIPTORS));
+        let capacity = wanted.min(descriptor::limit().saturating_sub(others));
+        self.pool.board.set_capacity(capacity);
+        capacity
+    }
+
+    /// Takes a connection that a worker has parked. Returns false if its descriptor did not arrive;
+    /// the worker must then be woken to close its own.
+    pub(super) fn park(&mut self, ticket: Ticket, descriptor: Option<OwnedFd>) -> bool {
+        let Some(slot) = self.slot(ticket) else { return true };
+        let Some(descriptor) = descriptor else {
+            self.shortages.note(Shortage::Descriptors);
+            self.pool.board.set_capacity(self.held.len());
+            self.free(slot);
+            self.pool.board.demand_sweep();
+            return false;
+        };
+        self.held.insert(ticket.index(), (ticket, descriptor.into()));
+        true
+    }
+
+    pub(super) fn has(&self, ticket: Ticket) -> bool {
+        self.socket(ticket).is_some()
+    }
+
+    /// Answers a worker's `Fetch`.
+    pub(super) fn lend(&self, ticket: Ticket, channel: &WorkerChannel) {
+        let socket = self.socket(ticket).map(AsFd::as_fd);
+        let answer = WorkerOrder::Connection { ticket, found: socket.is_some() };
+        if channel.try_send(&answer, socket.as_slice()).is_err() {
+            // Without the descriptor, the worker puts the connection back.
+            let _ = channel.try_send(&answer, &[]);
+        }
+    }
+
+    /// Forgets a connection that a worker has ended.
+    pub(super) fn end(&mut self, ticket: Ticket) {
+        if let Some(slot) = self.slot(ticket) {
+            self.free(slot);
+        }
+    }
+
+    /// Parks a connection that the manager accepted itself, in a slot that it has reserved.
+    pub(super) fn adopt(&mut self, slot: Slot, ticket: Ticket, socket: Socket, now: Moment) {
+        self.held.insert(ticket.index(), (ticket, socket));
+        self.release(
+            slot,
+            ticket,
+            Note { awaiting: Awaiting::Admission, deadline: Moment::NEVER, heard: now, stashed: 0 },
+        );
+    }
+
+    /// Ends the connections that a dead worker had in hand.
+    pub(super) fn vacate(&mut self, seat: SeatId) {
+        for slot in self.pool.board.slots() {
+            if let (ticket, State::Held(holder)) = slot.read()
+                && holder == seat
+            {
+                if let Some(socket) = self.socket(ticket) {
+                    sys::socket::reset(socket);
+                }
+                self.free(slot);
+            }
+        }
+    }
+
+    /// Arms every listener and waiting connection, since a worker may have died with an event in
+    /// hand. An event too many does no harm.
+    pub(super) fn rearm(&mut self) {
+        let listeners = (0..self.pool.listeners.len()).map(|index| self.pool.arm_listener(index));
+        let parked = self.held.values().filter_map(|(ticket, socket)| match self.slot(*ticket)?.read() {
+            (_, State::Waiting(awaiting)) => Some(self.pool.arm_parked(socket, *ticket, awaiting)),
+            _ => None,
+        });
+        if listeners.chain(parked).filter(Result::is_err).count() > 0 {
+            // The end of the shortage brings us back here.
+            self.shortages.note(Shortage::Descriptors);
+        }
+    }
+
+    /// Ends the connections whose own time is up, and returns the next deadline.
+    pub(super) fn expire(&mut self, now: Moment) -> Moment {
+        // Only a scribbled board frees a slot behind our back.
+        let board = self.pool.board;
+        for (_, (_, socket)) in self
+            .held
+            .extract_if(|&index, (ticket, _)| !board.slot(index).is_some_and(|slot| slot.has(*ticket)))
+        {
+            sys::socket::reset(&socket);
+        }
+        self.end_overdue(now, "at the read timeout", |note| note.deadline).unwrap_or(Moment::NEVER)
+    }
+
+    /// Ends each quiet connection for which `deadline` has come. Returns the earliest deadline of
+    /// those that still wait, if any do.
+    pub(super) fn end_overdue(
+        &mut self,
+        now: Moment,
+        when: &str,
+        deadline: impl Fn(&Note) -> Moment,
+    ) -> Option<Moment> {
+        let mut next = None::<Moment>;
+        for slot in self.pool.board.slots() {
+            let (ticket, State::Waiting(awaiting)) = slot.read() else { continue };
+            let mut due = deadline(&slot.note(awaiting));
+            if due <= now && self.has(ticket) {
+                let Some(note) = slot.claim(ticket, SeatId::MANAGER) else { continue };
+                // A worker may have had it in between.
+                due = deadline(&note);
+                if due <= now && !self.needs_worker(ticket, note.awaiting) {
+                    match note.awaiting {
+                        Awaiting::NextRequest | Awaiting::Close => say!(Debug, "closed an idle connection"),
+                        Awaiting::Admission | Awaiting::FirstRequest => {
+                            say!(Info, "dropped a connection {when}: it sent no request")
+                        }
+                        Awaiting::RestOfRequest => {
+                            say!(Warn, "dropped a connection {when}: it stalled in the middle of a request")
+                        }
+                        Awaiting::Worker => {
+                            say!(Warn, "dropped a connection {when}: it is not reading its responses")
+                        }
+                    }
+                    self.free(slot);
+                    continue;
+                }
+                self.release(slot, ticket, note);
+            }
+            let due = if due <= now { now + REPRIEVE } else { due };
+            next = Some(next.map_or(due, |next| next.min(due)));
+        }
+        next
+    }
+
+    /// Whether the connection is only waiting because every worker is busy.
+    fn needs_worker(&self, ticket: Ticket, awaiting: Awaiting) -> bool {
+        self.socket(ticket).is_some_and(|socket| match awaiting {
+            Awaiting::Close => false,
+            Awaiting::Worker => {
+                sys::poll::wait(socket, PollFlags::POLLOUT, Moment::PAST).is_ok_and(|ready| !ready.is_empty())
+            }
+            _ => sys::socket::has_input(socket),
+        })
+    }
+
+    fn release(&mut self, slot: Slot, ticket: Ticket, note: Note) {
+        slot.release(ticket, note);
+        if self
+            .socket(ticket)
+            .is_some_and(|socket| self.pool.arm_parked(socket, ticket, note.awaiting).is_err())
+        {
+            self.shortages.note(Shortage::Descriptors);
+        }
+    }
+
+    fn free(&mut self, slot: Slot) {
+        if let Some((_, socket)) = self.held.remove(&slot.index()) {
+            // Workers close their copies lazily; the peer must not wait for that.
+            let _ = socket.shutdown(Shutdown::Both);
+        }
+        self.pool.clear_stash(slot.read().0);
+        self.pool.board.free(slot);
+    }
+
+    fn slot(&self, ticket: Ticket) -> Option<Slot> {
+        self.pool.board.slot(ticket.index()).filter(|slot| slot.has(ticket))
+    }
+
+    fn socket(&self, ticket: Ticket) -> Option<&Socket> {
+        self.held.get(&ticket.index()).filter(|(held, _)| *held == ticket).map(|(_, socket)| socket)
+    }
+}

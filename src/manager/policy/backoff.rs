@@ -1,0 +1,32 @@
+//! Waiting longer after each failure.
+
+use std::time::Duration;
+
+use crate::clock::Moment;
+
+const FIRST: Duration = Duration::from_millis(100);
+const LONGEST: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Backoff {
+    /// Failures since the last success.
+    pub(super) failures: u32,
+    pub(super) until: Moment,
+}
+
+impl Default for Backoff {
+    fn default() -> Self {
+        Self { failures: 0, until: Moment::PAST }
+    }
+}
+
+impl Backoff {
+    /// Notes a failure, and returns the wait. Failures during one wait count as one.
+    pub(super) fn fail(&mut self, now: Moment) -> Duration {
+        if now >= self.until {
+            self.until = now + LONGEST.min(FIRST * (1 << self.failures.min(8)));
+            self.failures = self.failures.saturating_add(1);
+        }
+        self.until.since(now)
+    }
+}

@@ -1,0 +1,219 @@
+//! Starting a generation, switching to it, and giving it up.
+
+use humantime::format_duration;
+
+use super::{Backoff, GenerationId, Life, Notice, Order, Outcome, Phase, Plan, Policy, Program};
+use crate::clock::Moment;
+
+#[derive(Debug)]
+pub(super) struct Generation {
+    pub(super) plan: Plan,
+    pub(super) template: Template,
+    /// How many of its workers have been started; the start delay spaces the first round.
+    pub(super) started: u32,
+    pub(super) next_start: Moment,
+}
+
+impl Generation {
+    pub(super) fn loading(plan: Plan, now: Moment) -> Self {
+        Self { plan, template: Template::Loading { since: now }, started: 0, next_start: Moment::PAST }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Template {
+    Loading { since: Moment },
+    Ready,
+    Killed,
+    Gone,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Candidate {
+    pub(super) id: GenerationId,
+    pub(super) purpose: Purpose,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Purpose {
+    /// It takes over when all its workers are ready, or not at all.
+    Reload,
+    /// The current template is lost, so it takes over with its first ready worker.
+    Recovery,
+}
+
+impl Policy {
+    pub(super) fn is_candidate(&self, generation: GenerationId) -> bool {
+        self.candidate.is_some_and(|candidate| candidate.id == generation)
+    }
+
+    /// Starts the program again. A start that is under way may be of an older file, so it is dropped.
+    pub(super) fn start_candidate(&mut self, purpose: Purpose, program: Program, now: Moment) {
+        self.drop_candidate(now);
+        self.last_generation.0 = self.last_generation.0.wrapping_add(1);
+        let id = self.last_generation;
+        self.generations.insert(id, Generation::loading(self.plan(), now));
+        self.candidate = Some(Candidate { id, purpose });
+        self.orders.push_back(Order::StartTemplate { generation: id, program });
+    }
+
+    pub(super) fn drop_candidate(&mut self, now: Moment) {
+        let Some(candidate) = self.candidate.take() else { return };
+        for worker in self.members(candidate.id) {
+            self.discard_worker(worker, now);
+        }
+    }
+
+    pub(super) fn fail_candidate(&mut self, reason: String, now: Moment) {
+        let notice = match self.candidate.map(|candidate| candidate.purpose) {
+            Some(Purpose::Reload) => Notice::ReloadFailed { reason },
+            Some(Purpose::Recovery) => {
+                Notice::RecoveryFailed { reason, retry: self.recovery_backoff.fail(now) }
+            }
+            None => return,
+        };
+        self.drop_candidate(now);
+        self.report(notice);
+    }
+
+    pub(super) fn template_planned(&mut self, id: GenerationId, plan: Plan) {
+        if let Some(generation @ Generation { template: Template::Loading { .. }, .. }) =
+            self.generations.get_mut(&id)
+        {
+            generation.plan = plan;
+        }
+    }
+
+    pub(super) fn template_loaded(&mut self, id: GenerationId) {
+        if let Some(generation @ Generation { template: Template::Loading { .. }, .. }) =
+            self.generations.get_mut(&id)
+        {
+            generation.template = Template::Ready;
+        }
+    }
+
+    pub(super) fn template_failed(&mut self, id: GenerationId, reason: String, now: Moment) {
+        if self.kill_template(id) {
+            self.template_lost(id, reason, now);
+        }
+    }
+
+    pub(super) fn template_gone(&mut self, id: GenerationId, reason: String, now: Moment) {
+        let Some(generation) = self.generations.get_mut(&id) else { return };
+        if let Template::Loading { .. } | Template::Ready =
+            std::mem::replace(&mut generation.template, Template::Gone)
+        {
+            self.template_lost(id, reason, now);
+        }
+    }
+
+    fn template_lost(&mut self, id: GenerationId, reason: String, now: Moment) {
+        if self.is_candidate(id) {
+            self.fail_candidate(format!("the new program {reason}"), now);
+        } else if id != self.current || matches!(self.phase, Phase::Leaving { .. }) {
+            // It had nothing more to fork.
+        } else if self.has_served {
+            self.report(Notice::TemplateLost { generation: id, reason });
+        } else {
+            self.kill_all(Outcome::CannotStart { reason: format!("the program {reason}") }, now);
+        }
+    }
+
+    /// Returns false if it was beyond killing already.
+    pub(super) fn kill_template(&mut self, id: GenerationId) -> bool {
+        let alive = |generation: &&mut Generation| {
+            matches!(generation.template, Template::Loading { .. } | Template::Ready)
+        };
+        let Some(generation) = self.generations.get_mut(&id).filter(alive) else { return false };
+        generation.template = Template::Killed;
+        self.orders.push_back(Order::KillTemplate { generation: id });
+        true
+    }
+
+    pub(super) fn kill_templates(&mut self) {
+        for id in self.generation_ids() {
+            self.kill_template(id);
+        }
+    }
+
+    pub(super) fn expire_templates(&mut self, now: Moment) {
+        for id in self.generation_ids() {
+            if let Some(&Generation { template: Template::Loading { since }, plan, .. }) =
+                self.generations.get(&id)
+                && self.is_due(since.limit(plan.start_timeout), now)
+            {
+                let limit = format_duration(plan.start_timeout);
+                self.template_failed(id, format!("was not ready within the start timeout ({limit})"), now);
+            }
+        }
+    }
+
+    /// Replaces a lost template. If the program on disk will not start, every other try is of the
+    /// file that last did.
+    pub(super) fn recover(&mut self, now: Moment) {
+        let lost = self
+            .generations
+            .get(&self.current)
+            .is_some_and(|it| matches!(it.template, Template::Killed | Template::Gone));
+        if lost && self.candidate.is_none() && self.is_due(self.recovery_backoff.until, now) {
+            let program = if self.recovery_backoff.failures.is_multiple_of(2) {
+                Program::OnDisk
+            } else {
+                Program::LastGood
+            };
+            self.start_candidate(Purpose::Recovery, program, now);
+            self.deadline = Moment::PAST;
+        }
+    }
+
+    pub(super) fn commit_candidate(&mut self, now: Moment) {
+        let Some(Candidate { id, purpose }) = self.candidate else { return };
+        let Some(workers) = self.generations.get(&id).map(|generation| generation.plan.processes) else {
+            return;
+        };
+        let is_ready = |worker: &_| self.workers.get(worker).is_some_and(|worker| worker.life == Life::Ready);
+        let ready: Vec<_> = self.members(id).into_iter().filter(is_ready).collect();
+        if ready.len() < if purpose == Purpose::Reload { workers as usize } else { 1 } {
+            return;
+        }
+        let old = std::mem::replace(&mut self.current, id);
+        self.candidate = None;
+        (self.worker_backoff, self.recovery_backoff) = (Backoff::default(), Backoff::default());
+        for worker in self.members(old) {
+            self.discard_worker(worker, now);
+        }
+        for worker in ready {
+            self.admit_worker(worker, now);
+        }
+        if self.phase == Phase::Starting {
+            self.phase = Phase::Running;
+        }
+        // The old workers are told first, so whoever hears of the switch finds only new ones.
+        self.retire_replaced(now);
+        self.report(Notice::Switched { generation: id, workers });
+    }
+
+    pub(super) fn announce_start(&mut self) {
+        if self.phase == Phase::Starting && self.is_complete() {
+            self.phase = Phase::Running;
+            self.report(Notice::Started { workers: self.plan().processes });
+        }
+    }
+
+    /// Ends templates that will fork no more, once they have reaped their last worker.
+    pub(super) fn dismiss_generations(&mut self) {
+        for id in self.generation_ids() {
+            let wanted =
+                self.is_candidate(id) || id == self.current && !matches!(self.phase, Phase::Leaving { .. });
+            if !wanted && self.members(id).is_empty() {
+                self.kill_template(id);
+                self.generations
+                    .retain(|&other, it| other != id || id == self.current || it.template != Template::Gone);
+            }
+        }
+    }
+
+    fn generation_ids(&self) -> Vec<GenerationId> {
+        self.generations.keys().copied().collect()
+    }
+}

@@ -1,0 +1,226 @@
+//! The manager's decisions, free of system calls.
+//!
+//! Events and the time go in; orders and the next deadline come out. An event only records what is
+//! so. [`Policy::tick`] then compares that with what is wanted, and orders the difference.
+
+mod backoff;
+mod generations;
+#[cfg(test)]
+mod simulation;
+#[cfg(test)]
+mod tests;
+mod vocabulary;
+mod workers;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use self::backoff::Backoff;
+use self::generations::{Candidate, Generation, Purpose, Template};
+pub(super) use self::vocabulary::{Event, GenerationId, Notice, Order, Outcome, Plan, Program, Why};
+use self::workers::{Life, Worker};
+use crate::clock::Moment;
+use crate::pool::message::WorkerId;
+
+/// How long a killed process may take to be reported gone.
+const KILL_PATIENCE: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Phase {
+    /// No worker has been ready yet, so a failure is final.
+    Starting,
+    Running,
+    /// The doors are shut, and the pool is kept at strength for what came in before.
+    Draining {
+        deadline: Moment,
+    },
+    /// Nothing waits for a worker any more, and all are leaving.
+    Leaving {
+        deadline: Moment,
+    },
+    /// Everything has been killed.
+    Killing {
+        deadline: Moment,
+        outcome: Outcome,
+    },
+    Finished,
+}
+
+#[derive(Debug)]
+pub(super) struct Policy {
+    phase: Phase,
+    /// Every generation that is current, is a candidate, or still has a process.
+    generations: BTreeMap<GenerationId, Generation>,
+    current: GenerationId,
+    /// The generation that is starting in order to replace the current one.
+    candidate: Option<Candidate>,
+    workers: BTreeMap<WorkerId, Worker>,
+    last_generation: GenerationId,
+    last_worker: WorkerId,
+    worker_backoff: Backoff,
+    recovery_backoff: Backoff,
+    /// The number of the worker that last failed to start, so that the others get their turn.
+    last_failed: u32,
+    has_served: bool,
+    /// Workers that were killed during the stop with a request perhaps in hand.
+    overdue: usize,
+    random: fastrand::Rng,
+    orders: VecDeque<Order>,
+    deadline: Moment,
+}
+
+impl Policy {
+    /// A policy whose first template has been forked and is loading.
+    pub(super) fn new(plan: Plan, seed: u64, now: Moment) -> Self {
+        Self {
+            phase: Phase::Starting,
+            generations: [(GenerationId::FIRST, Generation::loading(plan, now))].into(),
+            current: GenerationId::FIRST,
+            candidate: None,
+            workers: BTreeMap::new(),
+            last_generation: GenerationId::FIRST,
+            last_worker: WorkerId(0),
+            worker_backoff: Backoff::default(),
+            recovery_backoff: Backoff::default(),
+            last_failed: 0,
+            has_served: false,
+            overdue: 0,
+            random: fastrand::Rng::with_seed(seed),
+            orders: VecDeque::new(),
+            deadline: Moment::PAST,
+        }
+    }
+
+    pub(super) fn handle(&mut self, event: Event, now: Moment) {
+        match event {
+            Event::Stop => self.stop(now),
+            Event::Drained => self.drained(now),
+            Event::KillNow => self.kill_all(Outcome::Interrupted, now),
+            Event::Reload if self.is_open() => self.start_candidate(Purpose::Reload, Program::OnDisk, now),
+            Event::Reload => self.report(Notice::ReloadFailed { reason: "the pool is stopping".into() }),
+            Event::TemplatePlanned { generation, plan } => self.template_planned(generation, plan),
+            Event::TemplateLoaded { generation } => self.template_loaded(generation),
+            Event::TemplateFailed { generation, reason } => self.template_failed(generation, reason, now),
+            Event::TemplateGone { generation, reason } => self.template_gone(generation, reason, now),
+            Event::WorkerReady { worker } => self.worker_ready(worker, now),
+            Event::WorkerWorn { worker, wear } => self.worker_worn(worker, wear),
+            Event::WorkerLeaving { worker } => self.worker_leaving(worker, now),
+            Event::WorkerAtFault { worker, why } => self.kill_worker(worker, why, now),
+            Event::WorkerGone { worker, reason } => self.worker_gone(worker, reason, now),
+        }
+        self.deadline = Moment::PAST;
+    }
+
+    /// Acts on everything that is due. Call it whenever [`deadline`](Self::deadline) has come.
+    pub(super) fn tick(&mut self, now: Moment) {
+        self.deadline = Moment::NEVER;
+        if let Phase::Draining { deadline } | Phase::Leaving { deadline } = self.phase
+            && self.is_due(deadline, now)
+        {
+            self.run_out_of_time(now);
+        }
+        self.expire_templates(now);
+        self.expire_workers(now);
+        if self.is_open() || matches!(self.phase, Phase::Draining { .. }) {
+            self.recover(now);
+            self.commit_candidate(now);
+            self.retire_replaced(now);
+            self.start_workers(now);
+            self.announce_start();
+        }
+        self.dismiss_generations();
+        self.finish(now);
+    }
+
+    pub(super) fn next_order(&mut self) -> Option<Order> {
+        self.orders.pop_front()
+    }
+
+    pub(super) fn deadline(&self) -> Moment {
+        self.deadline
+    }
+
+    /// Whether `deadline` has come. If not, the policy will ask to be woken for it.
+    fn is_due(&mut self, deadline: Moment, now: Moment) -> bool {
+        if deadline > now {
+            self.deadline = self.deadline.min(deadline);
+        }
+        deadline <= now
+    }
+
+    /// Whether no stop has begun.
+    fn is_open(&self) -> bool {
+        matches!(self.phase, Phase::Starting | Phase::Running)
+    }
+
+    /// The settings in force.
+    fn plan(&self) -> Plan {
+        self.generations.get(&self.current).map_or_else(Plan::default, |generation| generation.plan)
+    }
+
+    fn report(&mut self, notice: Notice) {
+        self.orders.push_back(Order::Report(notice));
+    }
+
+    fn stop(&mut self, now: Moment) {
+        if !self.is_open() {
+            return;
+        }
+        self.phase = Phase::Draining { deadline: now + self.plan().die_timeout };
+        if self.candidate.is_some_and(|candidate| candidate.purpose == Purpose::Reload) {
+            self.fail_candidate("the pool is stopping".into(), now);
+        }
+    }
+
+    fn drained(&mut self, now: Moment) {
+        let Phase::Draining { deadline } = self.phase else { return };
+        self.phase = Phase::Leaving { deadline };
+        self.drop_candidate(now);
+        for (worker, life) in self.lives() {
+            match life {
+                Life::Starting { .. } | Life::Ready => self.discard_worker(worker, now),
+                // The stop's own deadline covers them.
+                Life::Serving { .. } => self.retire_worker(worker, Moment::NEVER),
+                Life::Retiring { .. } | Life::Killed { .. } => {}
+            }
+        }
+    }
+
+    fn run_out_of_time(&mut self, now: Moment) {
+        let clean = self.workers.values().all(|worker| matches!(worker.life, Life::Killed { .. }));
+        let outcome = match self.phase {
+            Phase::Leaving { .. } if clean && self.overdue == 0 => Outcome::Clean,
+            _ => Outcome::TimedOut,
+        };
+        self.kill_all(outcome, now);
+    }
+
+    fn kill_all(&mut self, outcome: Outcome, now: Moment) {
+        if matches!(self.phase, Phase::Killing { .. } | Phase::Finished) {
+            return;
+        }
+        let why = if outcome == Outcome::TimedOut { Why::DieTimeout } else { Why::Unwanted };
+        if self.candidate.take().is_some_and(|candidate| candidate.purpose == Purpose::Reload) {
+            self.report(Notice::ReloadFailed { reason: "the pool is stopping".into() });
+        }
+        self.phase = Phase::Killing { deadline: now + KILL_PATIENCE, outcome };
+        for (worker, _) in self.lives() {
+            self.kill_worker(worker, why, now);
+        }
+        self.kill_templates();
+    }
+
+    fn finish(&mut self, now: Moment) {
+        let all_gone =
+            self.workers.is_empty() && self.generations.values().all(|it| it.template == Template::Gone);
+        let outcome = match self.phase.clone() {
+            Phase::Leaving { .. } if all_gone && self.overdue == 0 => Outcome::Clean,
+            Phase::Leaving { .. } if all_gone => Outcome::TimedOut,
+            // A process that is stuck in the kernel must not keep the manager for ever.
+            Phase::Killing { deadline, outcome } if all_gone || self.is_due(deadline, now) => outcome,
+            _ => return,
+        };
+        self.phase = Phase::Finished;
+        self.orders.push_back(Order::Exit(outcome));
+    }
+}

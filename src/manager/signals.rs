@@ -1,0 +1,78 @@
+//! The manager's signals. Handlers only queue; the loop asks what has come.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::net::UnixStream;
+
+use nix::sys::prctl;
+use nix::sys::signal::{SigSet, Signal};
+use nix::unistd::Pid;
+use signal_hook::iterator::backend::SignalDelivery;
+use signal_hook::iterator::exfiltrator::SignalOnly;
+
+use crate::settings::{OnHup, Settings};
+use crate::sys;
+
+/// Sent by the kernel when the *thread* that started us ends. It only prompts a look at the parent.
+const PARENT_CHANGED: Signal = Signal::SIGURG;
+
+/// What a signal asks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Demand {
+    Stop { cause: &'static str },
+    KillNow,
+    Reload { cause: &'static str },
+    Reap,
+}
+
+pub(super) struct Signals {
+    delivery: SignalDelivery<UnixStream, SignalOnly>,
+    /// The parent to stop with.
+    parent: Option<Pid>,
+    was_interrupted: bool,
+}
+
+impl Signals {
+    /// Catches `signals`, whether they were ignored, blocked or neither.
+    pub(super) fn catch(mut signals: SigSet, settings: &Settings) -> io::Result<Self> {
+        let parent = settings.exit_with_parent.then(|| sys::origin::get().parent);
+        signals.extend(parent.map(|_| PARENT_CHANGED));
+        let (read, write) = UnixStream::pair()?;
+        let delivery =
+            SignalDelivery::with_pipe(read, write, SignalOnly, signals.iter().map(|signal| signal as i32))?;
+        signals.thread_unblock()?;
+        if parent.is_some() {
+            prctl::set_pdeathsig(PARENT_CHANGED)?;
+            // It may have ended already.
+            nix::sys::signal::raise(PARENT_CHANGED)?;
+        }
+        Ok(Self { delivery, parent, was_interrupted: false })
+    }
+
+    /// What has been asked since the last call. `Reap` comes last, so that deaths caused by a signal
+    /// to the whole process group are seen as part of the stop.
+    pub(super) fn demands(&mut self, on_hup: OnHup) -> Vec<Demand> {
+        let signals = self.delivery.pending().filter_map(|number| Signal::try_from(number).ok());
+        let mut demands: Vec<_> = signals
+            .filter_map(|signal| match signal {
+                Signal::SIGINT if std::mem::replace(&mut self.was_interrupted, true) => Some(Demand::KillNow),
+                Signal::SIGHUP if on_hup == OnHup::Reload => Some(Demand::Reload { cause: signal.as_str() }),
+                Signal::SIGUSR2 => Some(Demand::Reload { cause: signal.as_str() }),
+                Signal::SIGCHLD => Some(Demand::Reap),
+                PARENT_CHANGED if self.parent.is_some_and(|parent| parent != Pid::parent()) => {
+                    Some(Demand::Stop { cause: "the parent process ended" })
+                }
+                _ if sys::signal::STOP.contains(&signal) => Some(Demand::Stop { cause: signal.as_str() }),
+                _ => None,
+            })
+            .collect();
+        demands.sort_by_key(|&demand| demand == Demand::Reap);
+        demands
+    }
+}
+
+impl AsFd for Signals {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.delivery.get_read().as_fd()
+    }
+}

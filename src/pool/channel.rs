@@ -1,0 +1,111 @@
+//! A line between the manager and one template or worker, for typed messages and descriptors.
+
+use std::io;
+use std::marker::PhantomData;
+use std::net::Shutdown;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::time::Duration;
+
+use nix::poll::PollFlags;
+use socket2::{Domain, Socket, Type};
+
+use super::message::Wire;
+use crate::clock::Moment;
+use crate::sys::socket::Enclosures;
+use crate::sys::{self, poll};
+
+/// The longest message. Settings are the only large one.
+const MESSAGE_LIMIT: usize = 128 * 1024;
+/// How long a template or worker waits for a manager that is alive but not listening.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+
+/// One end of a line, which sends `Out` and receives `In`.
+#[derive(Debug)]
+pub(crate) struct Channel<Out, In> {
+    socket: Socket,
+    messages: PhantomData<fn(Out) -> In>,
+}
+
+/// The outcome of listening.
+#[derive(Debug)]
+pub(crate) enum Heard<In> {
+    Message(In, Enclosures),
+    Nothing,
+    /// Bytes that are no message of this protocol.
+    Junk,
+    Closed,
+}
+
+impl<Out: Wire, In: Wire> Channel<Out, In> {
+    /// A new line: the manager's end, which is told the pid of each sender, and the other.
+    pub(crate) fn pair() -> io::Result<(Self, OwnedFd)> {
+        let (near, far) = Socket::pair(Domain::UNIX, Type::SEQPACKET, None)?;
+        near.set_passcred(true)?;
+        Ok((OwnedFd::from(near).into(), far.into()))
+    }
+
+    /// Sends without waiting, as the manager must.
+    pub(crate) fn try_send(&self, message: &Out, descriptors: &[BorrowedFd<'_>]) -> io::Result<()> {
+        let mut bytes = Vec::new();
+        message.put(&mut bytes);
+        if bytes.len() > MESSAGE_LIMIT {
+            return Err(io::Error::other("the message is over 128 KiB"));
+        }
+        sys::socket::send_message(&self.socket, &bytes, descriptors)
+    }
+
+    /// Sends, waiting up to [`PATIENCE`] for room.
+    pub(crate) fn send(&self, message: &Out, descriptors: &[BorrowedFd<'_>]) -> io::Result<()> {
+        loop {
+            match self.try_send(message, descriptors) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    if poll::wait(&self.socket, PollFlags::POLLOUT, Moment::now() + PATIENCE)?.is_empty() {
+                        return Err(io::ErrorKind::TimedOut.into());
+                    }
+                }
+                result => return result,
+            }
+        }
+    }
+
+    /// Receives without waiting.
+    pub(crate) fn try_receive(&self) -> Heard<In> {
+        let mut bytes = Vec::with_capacity(MESSAGE_LIMIT);
+        loop {
+            return match sys::socket::receive_message(&self.socket, &mut bytes) {
+                Ok(_) if bytes.is_empty() => Heard::Closed,
+                Ok(enclosures) => In::take(&mut &bytes[..])
+                    .map_or(Heard::Junk, |message| Heard::Message(message, enclosures)),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => Heard::Nothing,
+                // The peer left a message unread. That is reported once, ahead of its last words.
+                Err(error) if error.kind() == io::ErrorKind::ConnectionReset => continue,
+                Err(_) => Heard::Closed,
+            };
+        }
+    }
+
+    /// Receives, waiting until `deadline`.
+    pub(crate) fn receive(&self, deadline: Moment) -> Heard<In> {
+        match poll::wait(&self.socket, PollFlags::POLLIN, deadline) {
+            Ok(_) => self.try_receive(),
+            Err(_) => Heard::Closed,
+        }
+    }
+
+    /// Ends the line for every process that holds a copy of this end.
+    pub(crate) fn hang_up(&self) {
+        let _ = self.socket.shutdown(Shutdown::Both);
+    }
+}
+
+impl<Out, In> From<OwnedFd> for Channel<Out, In> {
+    fn from(descriptor: OwnedFd) -> Self {
+        Self { socket: descriptor.into(), messages: PhantomData }
+    }
+}
+
+impl<Out, In> AsFd for Channel<Out, In> {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}

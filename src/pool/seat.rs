@@ -1,0 +1,136 @@
+//! A worker's place on the scoreboard.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+
+use crate::clock::Moment;
+
+pub(super) const WORDS: usize = 64;
+
+const RETIRE: usize = 0;
+const ACTIVITY: usize = 1;
+const REQUESTS: usize = 2;
+const STARTED: usize = 3;
+const DEADLINE: usize = 4;
+const LABEL_LENGTH: usize = 5;
+const LABEL: usize = 8;
+
+/// The most bytes of a request's method and URI that are kept.
+pub(crate) const LABEL_LIMIT: usize = (WORDS - LABEL) * 8;
+
+const NO_DEADLINE: u64 = 0;
+/// The deadline of a request that the manager has decided to end.
+const CONDEMNED: u64 = 1;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct SeatId(pub(crate) u16);
+
+impl SeatId {
+    /// Stands for the manager as the holder of a slot.
+    pub(crate) const MANAGER: Self = Self(u16::MAX);
+}
+
+/// What a worker is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Activity {
+    Starting,
+    Idle,
+    /// It has a connection, and no whole request from it yet.
+    Reading,
+    Busy,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Seat(&'static [AtomicU64; WORDS]);
+
+impl Seat {
+    pub(super) fn new(words: &'static [AtomicU64; WORDS]) -> Self {
+        Self(words)
+    }
+
+    /// Prepares the seat for a new worker.
+    pub(crate) fn clear(&self) {
+        self.0[..LABEL].iter().for_each(|word| word.store(0, SeqCst));
+    }
+
+    pub(crate) fn is_retired(&self) -> bool {
+        self.0[RETIRE].load(SeqCst) != 0
+    }
+
+    pub(crate) fn retire(&self) {
+        self.0[RETIRE].store(1, SeqCst);
+    }
+
+    pub(crate) fn activity(&self) -> Activity {
+        let known = [Activity::Idle, Activity::Reading, Activity::Busy];
+        let word = self.0[ACTIVITY].load(Acquire);
+        known.into_iter().find(|&activity| activity as u64 == word).unwrap_or(Activity::Starting)
+    }
+
+    pub(crate) fn set_activity(&self, activity: Activity) {
+        self.0[ACTIVITY].store(activity as u64, Release);
+    }
+
+    /// How many requests the worker has begun.
+    pub(crate) fn requests(&self) -> u64 {
+        self.0[REQUESTS].load(Relaxed)
+    }
+
+    pub(crate) fn begin_request(&self, now: Moment, deadline: Moment, label: &[u8]) {
+        let label = &label[..label.len().min(LABEL_LIMIT)];
+        for (word, piece) in self.0[LABEL..].iter().zip(label.chunks(8)) {
+            let mut bytes = [0; 8];
+            bytes[..piece.len()].copy_from_slice(piece);
+            word.store(u64::from_ne_bytes(bytes), Relaxed);
+        }
+        self.0[LABEL_LENGTH].store(label.len() as u64, Relaxed);
+        self.0[REQUESTS].store(self.requests().wrapping_add(1), Relaxed);
+        self.0[STARTED].store(now.0, Relaxed);
+        if deadline != Moment::NEVER {
+            self.0[DEADLINE].store(deadline.0, SeqCst);
+        }
+        self.set_activity(Activity::Busy);
+    }
+
+    /// Returns false if the manager got there first. The worker is then about to be killed, and must
+    /// not take another request down with it.
+    pub(crate) fn end_request(&self) -> bool {
+        let in_time = self.0[DEADLINE].load(Relaxed) == NO_DEADLINE
+            || self.0[DEADLINE].swap(NO_DEADLINE, SeqCst) != CONDEMNED;
+        if in_time {
+            self.set_activity(Activity::Idle);
+        }
+        in_time
+    }
+
+    /// When the request in hand must be done.
+    pub(crate) fn deadline(&self) -> Moment {
+        match self.0[DEADLINE].load(SeqCst) {
+            NO_DEADLINE | CONDEMNED => Moment::NEVER,
+            deadline => Moment(deadline),
+        }
+    }
+
+    /// Marks the request with this `deadline` as one to be ended, unless it has just finished.
+    pub(crate) fn condemn(&self, deadline: Moment) -> bool {
+        self.0[DEADLINE].compare_exchange(deadline.0, CONDEMNED, SeqCst, SeqCst).is_ok()
+    }
+
+    /// When the latest request began.
+    pub(crate) fn started(&self) -> Moment {
+        Moment(self.0[STARTED].load(Relaxed))
+    }
+
+    /// The method and URI of the request in hand, if there is one.
+    pub(crate) fn request(&self) -> Option<String> {
+        (self.activity() == Activity::Busy).then(|| {
+            let length = usize::try_from(self.0[LABEL_LENGTH].load(Relaxed)).unwrap_or(0);
+            let bytes: Vec<u8> = self.0[LABEL..]
+                .iter()
+                .flat_map(|word| word.load(Relaxed).to_ne_bytes())
+                .take(length)
+                .collect();
+            if bytes.is_empty() { "a request".into() } else { String::from_utf8_lossy(&bytes).into_owned() }
+        })
+    }
+}

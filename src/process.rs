@@ -1,0 +1,104 @@
+//! This process's place in the pool.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::{OnceLock, PoisonError, RwLock};
+
+use crate::sys;
+
+/// What a process does in the pool.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ProcessRole {
+    /// Holds the sockets and the pid file, and supervises the rest. A program is this until it
+    /// calls [`manage`](crate::ProcManager::manage).
+    Manager,
+    /// The program, paused in `manage`. Workers are forked from it.
+    Template,
+    /// Serves requests.
+    Worker,
+}
+
+impl fmt::Display for ProcessRole {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Manager => "manager",
+            Self::Template => "template",
+            Self::Worker => "worker",
+        })
+    }
+}
+
+/// A process's view of itself. Hooks are given one, and [`Process::current`] works anywhere.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Process {
+    role: ProcessRole,
+    number: u32,
+    generation: u32,
+}
+
+static CURRENT: RwLock<Process> =
+    RwLock::new(Process { role: ProcessRole::Manager, number: 0, generation: 0 });
+static STOP_PENDING: OnceLock<Box<dyn Fn() -> bool + Send + Sync>> = OnceLock::new();
+
+impl Process {
+    /// The calling process.
+    pub fn current() -> Self {
+        *CURRENT.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// What it does in the pool.
+    pub fn role(&self) -> ProcessRole {
+        self.role
+    }
+
+    /// A worker's number, from 1; 0 in other processes. A replacement has the number of the worker
+    /// that it replaces, and the two overlap until the old one has finished its request.
+    pub fn number(&self) -> u32 {
+        self.number
+    }
+
+    /// Which start of the program this process comes from: 1, and higher after each reload. It is
+    /// 0 in the manager, which outlives them all.
+    pub fn generation(&self) -> u32 {
+        self.generation
+    }
+
+    /// Whether this worker has been asked to leave, the pool is stopping or the manager is gone.
+    /// A handler that streams without end should check it, and finish.
+    pub fn stop_pending(&self) -> bool {
+        STOP_PENDING.get().is_some_and(|pending| pending())
+    }
+
+    /// Asks the calling worker to leave after the request in hand, as TERM does; the manager then
+    /// replaces it. Safe to call from a signal handler, and does nothing outside a worker.
+    pub fn request_stop() {
+        if STOP_PENDING.get().is_some() {
+            sys::signal::ask_stop();
+        }
+    }
+
+    /// Records what this process has become.
+    pub(crate) fn assume(role: ProcessRole, number: u32, generation: u32) -> Self {
+        let process = Self { role, number, generation };
+        *CURRENT.write().unwrap_or_else(PoisonError::into_inner) = process;
+        process
+    }
+
+    /// Shows the process in `ps`, as in `app: worker 2 of generation 1`.
+    pub(crate) fn show_title(&self) {
+        let Self { role, number, generation } = self;
+        let program = std::env::args_os().next().unwrap_or_default();
+        let name = Path::new(&program).file_name().unwrap_or("fcgi-pm".as_ref()).to_string_lossy();
+        sys::title::set(&match role {
+            ProcessRole::Manager => format!("{name:.48}: {role}"),
+            ProcessRole::Template => format!("{name:.48}: {role} of generation {generation}"),
+            ProcessRole::Worker => format!("{name:.48}: {role} {number} of generation {generation}"),
+        });
+    }
+
+    /// Says where [`stop_pending`](Self::stop_pending) gets its answer in this worker.
+    pub(crate) fn watch_stop(pending: impl Fn() -> bool + Send + Sync + 'static) {
+        STOP_PENDING.get_or_init(|| Box::new(pending));
+    }
+}

@@ -1,0 +1,219 @@
+//! Where a FastCGI socket is.
+
+use std::ffi::{OsStr, OsString};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, ToSocketAddrs};
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+use std::{fmt, io};
+
+use socket2::{SockAddr, Socket, Type};
+
+use super::value::Item;
+
+/// The longest name that fits in `sockaddr_un` beside its zero byte.
+const MAX_UNIX_NAME: usize = 107;
+
+/// The address of a FastCGI socket.
+///
+/// It is written as a path, `unix:PATH`, `@abstract`, `HOST:PORT`, `[::1]:PORT` or a bare port,
+/// which means loopback because FastCGI has no authentication.
+///
+/// ```
+/// let address: fcgi_pm::Address = "9000".parse()?;
+/// assert_eq!(address.to_string(), "127.0.0.1:9000");
+/// # Ok::<(), fcgi_pm::AddressError>(())
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Address(pub(crate) Endpoint);
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Endpoint {
+    File(PathBuf),
+    Abstract(Vec<u8>),
+    Tcp { host: String, port: u16 },
+}
+
+/// Why a text is not an [`Address`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct AddressError(String);
+
+impl fmt::Display for AddressError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for AddressError {}
+
+impl Address {
+    /// Connects as a client, waiting at most `timeout` for each address that a host name has.
+    ///
+    /// The result is a blocking stream socket, which converts into a `File` for reading and writing.
+    pub fn connect(&self, timeout: Duration) -> io::Result<OwnedFd> {
+        let attempt = |address: &SockAddr| -> io::Result<OwnedFd> {
+            let socket = Socket::new(address.domain(), Type::STREAM, None)?;
+            if address.is_unix() {
+                // Only a blocking connect waits for room in a Unix socket's queue.
+                socket.set_write_timeout(Some(timeout.max(Duration::from_millis(1))))?;
+                crate::sys::retry(|| socket.connect(address)).map_err(|error| match error.kind() {
+                    io::ErrorKind::WouldBlock => io::ErrorKind::TimedOut.into(),
+                    _ => error,
+                })?;
+                socket.set_write_timeout(None)?;
+            } else {
+                socket.connect_timeout(address, timeout)?;
+                socket.set_tcp_nodelay(true)?;
+            }
+            Ok(socket.into())
+        };
+        let nowhere = Err(io::ErrorKind::AddrNotAvailable.into());
+        self.resolve()?.iter().fold(nowhere, |result, address| result.or_else(|_| attempt(address)))
+    }
+
+    /// Every socket address that this stands for.
+    pub(crate) fn resolve(&self) -> io::Result<Vec<SockAddr>> {
+        Ok(match &self.0 {
+            Endpoint::File(path) => vec![SockAddr::unix(path)?],
+            Endpoint::Abstract(name) => vec![SockAddr::unix(OsString::from_vec([&[0], &name[..]].concat()))?],
+            Endpoint::Tcp { host, port } => {
+                let mut addresses: Vec<_> = (host.as_str(), *port).to_socket_addrs()?.collect();
+                addresses.sort();
+                addresses.dedup();
+                addresses.into_iter().map(SockAddr::from).collect()
+            }
+        })
+    }
+
+    pub(crate) fn loopback(port: u16) -> Self {
+        Self(Endpoint::Tcp { host: Ipv4Addr::LOCALHOST.to_string(), port })
+    }
+
+    fn read(text: &OsStr) -> Result<Self, &'static str> {
+        let bytes = text.as_bytes();
+        let name = |name: &[u8]| match name.len() {
+            0 => Err("it is empty"),
+            _ if name.contains(&0) => Err("it holds a zero byte"),
+            1..=MAX_UNIX_NAME => Ok(name.to_vec()),
+            _ => Err("a Unix socket's name has at most 107 bytes"),
+        };
+        let file = |path: &[u8]| Ok(Self(Endpoint::File(OsString::from_vec(name(path)?).into())));
+        if let Some(path) = bytes.strip_prefix(b"unix:") {
+            return file(path);
+        }
+        if let Some(rest) = bytes.strip_prefix(b"@") {
+            return Ok(Self(Endpoint::Abstract(name(rest)?)));
+        }
+        match text.to_str() {
+            Some(text) if text.contains("://") => Err("a FastCGI address is a path or HOST:PORT, not a URL"),
+            Some(text) if text == "localhost" || text.trim_matches(['[', ']']).parse::<IpAddr>().is_ok() => {
+                Err("it has no port; write HOST:PORT, or [::1]:PORT for IPv6")
+            }
+            Some(text) if !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit()) => {
+                Ok(Self::loopback(port(text)?))
+            }
+            Some(text) if !text.contains('/') => match text.rsplit_once(':') {
+                Some((name, number)) => {
+                    Ok(Self(Endpoint::Tcp { host: host(name)?.into(), port: port(number)? }))
+                }
+                None => file(bytes),
+            },
+            _ => file(bytes),
+        }
+    }
+}
+
+fn port(text: &str) -> Result<u16, &'static str> {
+    text.parse().map_err(|_| "a port is a number from 0 to 65535")
+}
+
+fn host(text: &str) -> Result<&str, &'static str> {
+    let is_name = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte));
+    match text.strip_prefix('[').and_then(|text| text.strip_suffix(']')) {
+        Some(inner) if inner.parse::<Ipv6Addr>().is_ok() => Ok(inner),
+        Some(_) => Err("what is in brackets is not an IPv6 address"),
+        None if matches!(text, "" | "*") => {
+            Err("it has no host; write a bare port for loopback, or 0.0.0.0:PORT for every interface")
+        }
+        None if is_name => Ok(text),
+        None if text.contains(':') => Err("an IPv6 address goes in brackets, as in [::1]:9000"),
+        None => Err("the host is neither a name nor an IP address"),
+    }
+}
+
+impl Item for Address {
+    fn parse(text: &OsStr) -> Result<Self, String> {
+        Self::read(text).map_err(|reason| format!("{text:?} is not an address: {reason}"))
+    }
+
+    fn text(&self) -> OsString {
+        let joined = |prefix: &[u8], name: &[u8]| OsString::from_vec([prefix, name].concat());
+        match &self.0 {
+            Endpoint::File(path) if Self::read(path.as_os_str()).as_ref() == Ok(self) => path.into(),
+            Endpoint::File(path) => joined(b"unix:", path.as_os_str().as_bytes()),
+            Endpoint::Abstract(name) => joined(b"@", name),
+            Endpoint::Tcp { host, port } if host.contains(':') => format!("[{host}]:{port}").into(),
+            Endpoint::Tcp { host, port } => format!("{host}:{port}").into(),
+        }
+    }
+}
+
+impl FromStr for Address {
+    type Err = AddressError;
+
+    fn from_str(text: &str) -> Result<Self, AddressError> {
+        Item::parse(text.as_ref()).map_err(AddressError)
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.text().display().fmt(f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_form_is_read_and_written_back() {
+        let tcp = |host: &str| Endpoint::Tcp { host: host.into(), port: 9000 };
+        let cases = [
+            ("/run/app.sock", Endpoint::File("/run/app.sock".into())),
+            ("app.sock", Endpoint::File("app.sock".into())),
+            ("./a:1", Endpoint::File("./a:1".into())),
+            ("unix:9000", Endpoint::File("9000".into())),
+            ("@app", Endpoint::Abstract(b"app".into())),
+            ("9000", tcp("127.0.0.1")),
+            ("localhost:9000", tcp("localhost")),
+            ("[::1]:9000", tcp("::1")),
+        ];
+        for (text, endpoint) in cases {
+            let address: Address = text.parse().unwrap();
+            assert_eq!(address.0, endpoint, "{text}");
+            assert_eq!(address.to_string().parse(), Ok(address));
+        }
+    }
+
+    #[test]
+    fn a_slip_is_explained_instead_of_becoming_a_file_name() {
+        let cases = [
+            ("", "empty"),
+            ("70000", "65535"),
+            ("host:http", "65535"),
+            (":9000", "no host"),
+            ("127.0.0.1", "no port"),
+            ("::1:9000", "[::1]:PORT"),
+            ("[x]:1", "IPv6"),
+            ("tcp://host:1", "URL"),
+            (&"/x".repeat(60), "107"),
+        ];
+        for (text, hint) in cases {
+            let error = text.parse::<Address>().unwrap_err().to_string();
+            assert!(error.contains(hint), "{error}");
+        }
+    }
+}

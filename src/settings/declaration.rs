@@ -1,0 +1,80 @@
+//! The one list of settings.
+
+/// Calls the macro `$then` with every setting.
+///
+/// An entry reads `name(kind "VALUE"): Type = default, when a change takes effect;`. The comment
+/// is both the flag's help and the builder method's documentation, and the kind selects that
+/// method's signature.
+macro_rules! for_each_setting {
+    ($then:ident) => {
+        $then! {
+            "Sockets" {
+                /// Listen on this address: a path, `unix:PATH`, `@abstract`, `HOST:PORT`, `[::1]:PORT`
+                /// or a bare port on loopback. May be repeated. Without it: systemd's sockets, else a
+                /// listener on descriptor 0, else `127.0.0.1:9000`.
+                listen(list "ADDRESS"): Vec<Address> = Vec::new(), Restart;
+                /// How many connections may wait in each socket's queue. The kernel caps it at
+                /// `net.core.somaxconn`.
+                backlog(number "N"): u32 = 4096, Restart;
+                /// The permissions of socket files, in octal.
+                socket_mode(mode "MODE"): Mode = Mode(0o660), Restart;
+                /// The owner of socket files: `USER`, `USER:GROUP` or `:GROUP`, by name or number.
+                socket_owner(text "OWNER"): Option<Owner> = None, Restart;
+                /// Accept TCP connections only from this IP address or CIDR network. May be repeated,
+                /// or be a list with commas.
+                allow(list "NETWORK"): Vec<Network> = Vec::new(), Reload;
+            }
+            "Pool" {
+                /// How many workers to run; by default one for each CPU. With 0, serve in the calling
+                /// process, with no manager.
+                processes(number "N"): Option<u32> = None, Reload;
+                /// Wait this long between starting one worker of a generation and the next.
+                start_delay(duration "DURATION"): Duration = Duration::ZERO, Reload;
+                /// Kill a program or worker that is not ready after this long. 0 is no limit.
+                start_timeout(duration "DURATION"): Duration = Duration::from_secs(60), Reload;
+            }
+            "Life" {
+                /// Keep the manager's pid in this file, locked, while it runs.
+                pid_file(path "FILE"): Option<PathBuf> = None, Restart;
+                /// On a stop or a reload, kill workers that have not finished after this long.
+                die_timeout(duration "DURATION"): Duration = Duration::from_secs(30), Reload;
+                /// What HUP does: `stop` or `reload`.
+                on_hup(choice "ACTION"): OnHup = OnHup::Stop, Reload;
+                /// Stop gracefully when the process that started the manager ends.
+                exit_with_parent(switch): bool = false, Restart;
+            }
+            "Recycling" {
+                /// Replace a worker after this many requests, less up to 10%. 0 is no limit.
+                max_requests(number "N"): u32 = 0, Reload;
+                /// Replace a worker whose private memory passes this many bytes, less up to 10%. 0 is
+                /// no limit.
+                max_memory(size "SIZE"): Size = Size(0), Reload;
+                /// Replace a worker of this age, less up to 10%. 0 is no limit.
+                max_age(duration "DURATION"): Duration = Duration::ZERO, Reload;
+            }
+            "Limits" {
+                /// Kill a worker that spends longer than this on one request. 0 is no limit.
+                request_timeout(duration "DURATION"): Duration = Duration::ZERO, Reload;
+                /// Drop a connection that takes this long to send its params, or pauses this long in
+                /// its body. 0 is no limit.
+                read_timeout(duration "DURATION"): Duration = Duration::from_secs(60), Reload;
+                /// Drop a connection that takes none of its response for this long. 0 is no limit.
+                write_timeout(duration "DURATION"): Duration = Duration::from_secs(60), Reload;
+                /// Close a kept connection that is idle for this long. Keep it above the web server's
+                /// own limit, so that the web server closes first. 0 is no limit.
+                keepalive_timeout(duration "DURATION"): Duration = Duration::from_secs(600), Reload;
+                /// Answer 431 to a request with more bytes of params than this. 0 is no limit.
+                max_params(size "SIZE"): Size = Size(1 << 20), Reload;
+                /// Answer 413 to a request with more bytes of body than this. 0 is no limit.
+                max_body(size "SIZE"): Size = Size(1 << 30), Reload;
+                /// How many kept or slow connections the pool holds. The hard open-files limit caps it.
+                max_connections(number "N"): u32 = 16384, Restart;
+            }
+            "Seeing" {
+                /// Take commands such as `fcgi-pm reload` on this Unix socket, which has mode 0600.
+                control(path "SOCKET"): Option<PathBuf> = None, Restart;
+            }
+        }
+    };
+}
+pub(crate) use for_each_setting;

@@ -1,0 +1,223 @@
+//! The settings: declared once, and read from builder calls, flags and the reload handshake.
+
+mod address;
+mod declaration;
+#[cfg(feature = "cli")]
+mod flags;
+mod peers;
+mod value;
+
+use std::ffi::{OsStr, OsString};
+use std::num::NonZero;
+use std::path::PathBuf;
+use std::time::Duration;
+
+pub(crate) use address::Endpoint;
+pub use address::{Address, AddressError};
+pub(crate) use declaration::for_each_setting;
+#[cfg(feature = "cli")]
+pub use flags::Flags;
+pub(crate) use peers::{Network, PeerFilter};
+pub use value::OnHup;
+pub(crate) use value::{Arity, Mode, Owner, Size, Value};
+
+use crate::error::Error;
+
+/// The most workers in one generation.
+pub(crate) const MAX_PROCESSES: u32 = 2048;
+/// The highest `max-connections`.
+pub(crate) const MAX_CONNECTIONS: u32 = 1_000_000;
+
+/// Settings as text: each key with its values, in the syntax of the flags.
+pub(crate) type Entries = Vec<(String, Vec<OsString>)>;
+
+/// When a changed value takes effect.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Takes {
+    Reload,
+    Restart,
+}
+
+/// What is known of a setting at run time.
+#[cfg_attr(not(feature = "cli"), allow(dead_code))]
+struct Declaration {
+    field: &'static str,
+    group: &'static str,
+    value_name: &'static str,
+    help: &'static [&'static str],
+    arity: Arity,
+    takes: Takes,
+    get: fn(&Settings) -> Vec<OsString>,
+    set: fn(&mut Settings, &[OsString]) -> Result<(), String>,
+}
+
+impl Declaration {
+    fn key(&self) -> String {
+        self.field.replace('_', "-")
+    }
+}
+
+macro_rules! define {
+    ($($group:literal { $(
+        $(#[doc = $help:literal])+
+        $field:ident($kind:ident $($value_name:literal)?): $type:ty = $default:expr, $takes:ident;
+    )+ })+) => {
+        /// The value of every setting.
+        #[derive(Clone, Debug, PartialEq)]
+        pub(crate) struct Settings {
+            $($(pub(crate) $field: $type,)+)+
+        }
+
+        impl Default for Settings {
+            fn default() -> Self {
+                Self { $($($field: $default,)+)+ }
+            }
+        }
+
+        const DECLARATIONS: &[Declaration] = &[$($(Declaration {
+            field: stringify!($field),
+            group: $group,
+            value_name: concat!($($value_name)?),
+            help: &[$($help),+],
+            arity: <$type>::ARITY,
+            takes: Takes::$takes,
+            get: |settings| settings.$field.texts(),
+            set: |settings, texts| Value::from_texts(texts).map(|value| settings.$field = value),
+        },)+)+];
+    };
+}
+for_each_setting!(define);
+
+impl Settings {
+    /// Sets each of `entries`, replacing the whole of a list.
+    pub(crate) fn apply(&mut self, entries: &Entries) -> Result<(), Error> {
+        for (key, texts) in entries {
+            let declaration = find(key).ok_or_else(|| Error::setting(key, "there is no such setting"))?;
+            (declaration.set)(self, texts).map_err(|reason| Error::setting(key, reason))?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn entries(&self) -> Entries {
+        DECLARATIONS.iter().map(|declaration| (declaration.key(), (declaration.get)(self))).collect()
+    }
+
+    /// The settings that a running manager has after a reload to `entries`, and the keys whose
+    /// change must wait for a restart.
+    pub(crate) fn reloaded(&self, entries: Entries) -> Result<(Self, Vec<String>), Error> {
+        let (mut accepted, mut deferred) = (Entries::new(), Vec::new());
+        for (key, texts) in entries {
+            match find(&key) {
+                Some(known) if known.takes == Takes::Restart && (known.get)(self) != texts => {
+                    deferred.push(key)
+                }
+                Some(_) => accepted.push((key, texts)),
+                // A newer program's setting; what the manager must know of raises the handshake version.
+                None => {}
+            }
+        }
+        let mut settings = self.clone();
+        settings.apply(&accepted)?;
+        if settings.processes() == 0 {
+            settings.processes = self.processes;
+            deferred.push("processes".into());
+        }
+        settings.validate()?;
+        Ok((settings, deferred))
+    }
+
+    /// Checks the ranges, and the settings that depend on each other.
+    pub(crate) fn validate(&self) -> Result<(), Error> {
+        let at_most = |key, value: u32, most: u32| match value <= most {
+            true => Ok(()),
+            false => Err(Error::setting(key, format_args!("{value} is too many; the most is {most}"))),
+        };
+        at_most("processes", self.processes(), MAX_PROCESSES)?;
+        at_most("max-connections", self.max_connections, MAX_CONNECTIONS)?;
+        if self.max_connections == 0 {
+            return Err(Error::setting("max-connections", "it must be at least 1"));
+        }
+        if self.backlog == 0 {
+            return Err(Error::setting("backlog", "it must be at least 1"));
+        }
+        if self.processes() == 0 {
+            let needs_manager = [
+                ("max-requests", self.max_requests != 0),
+                ("max-memory", self.max_memory.0 != 0),
+                ("max-age", !self.max_age.is_zero()),
+                ("request-timeout", !self.request_timeout.is_zero()),
+                ("control", self.control.is_some()),
+                ("on-hup", self.on_hup == OnHup::Reload),
+            ];
+            if let Some((key, _)) = needs_manager.into_iter().find(|&(_, set)| set) {
+                return Err(Error::setting(key, "it needs a manager, and with processes 0 there is none"));
+            }
+        }
+        Ok(())
+    }
+
+    /// How many workers to run.
+    pub(crate) fn processes(&self) -> u32 {
+        let cpus = || std::thread::available_parallelism().map_or(1, NonZero::get);
+        self.processes.unwrap_or_else(|| u32::try_from(cpus()).unwrap_or(u32::MAX).min(MAX_PROCESSES))
+    }
+}
+
+fn find(key: &str) -> Option<&'static Declaration> {
+    DECLARATIONS.iter().find(|declaration| declaration.key() == key)
+}
+
+/// Reads one value that a builder method was given as text.
+pub(crate) fn parse<T: Value>(field: &str, text: &OsStr) -> Result<T, Error> {
+    T::from_texts(&[text.into()]).map_err(|reason| Error::setting(&field.replace('_', "-"), reason))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn entries(pairs: &[(&str, &str)]) -> Entries {
+        pairs.iter().map(|&(key, value)| (key.into(), vec![value.into()])).collect()
+    }
+
+    #[test]
+    fn every_setting_survives_the_trip_through_text() {
+        let mut settings = Settings::default();
+        let changes = [
+            ("listen", "unix:9000"),
+            ("socket-mode", "600"),
+            ("socket-owner", "root:root"),
+            ("allow", "::1"),
+            ("die-timeout", "1.5s"),
+            ("max-body", "1000001"),
+            ("on-hup", "reload"),
+            ("exit-with-parent", "true"),
+        ];
+        settings.apply(&entries(&changes)).unwrap();
+        let mut copy = Settings::default();
+        copy.apply(&settings.entries()).unwrap();
+        assert_eq!(copy, settings);
+        assert_ne!(copy, Settings::default());
+    }
+
+    #[test]
+    fn a_reload_defers_what_needs_a_restart_and_takes_the_rest() {
+        let changes = entries(&[("listen", "9001"), ("processes", "7"), ("from-the-future", "1")]);
+        let (settings, deferred) = Settings::default().reloaded(changes).unwrap();
+        assert_eq!((settings.processes(), settings.listen.len()), (7, 0));
+        assert_eq!(deferred, ["listen"]);
+    }
+
+    #[test]
+    fn a_limit_that_needs_a_manager_is_refused_without_one() {
+        let mut settings = Settings::default();
+        settings.apply(&entries(&[("processes", "0"), ("max-requests", "5")])).unwrap();
+        assert!(
+            settings
+                .validate()
+                .unwrap_err()
+                .to_string()
+                .starts_with("invalid max-requests: it needs a manager")
+        );
+    }
+}

@@ -1,0 +1,72 @@
+//! Which TCP peers may connect.
+
+use std::ffi::{OsStr, OsString};
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use super::Settings;
+use super::value::{Item, read};
+use crate::error::Error;
+
+/// The FastCGI specification's own list of web servers.
+const VARIABLE: &str = "FCGI_WEB_SERVER_ADDRS";
+
+/// An IP address or a CIDR network.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Network(IpNet);
+
+impl Item for Network {
+    fn parse(text: &OsStr) -> Result<Self, String> {
+        read(text, "an IP address or a network such as 10.0.0.0/8", |text| {
+            let address = || text.parse::<IpAddr>().ok().map(|address| address.to_canonical().into());
+            text.parse().ok().or_else(address).map(Self)
+        })
+    }
+
+    fn text(&self) -> OsString {
+        self.0.to_string().into()
+    }
+
+    fn parse_list(text: &OsStr) -> Result<Vec<Self>, String> {
+        text.to_string_lossy()
+            .trim()
+            .split_terminator(',')
+            .map(|part| Self::parse(part.as_ref()))
+            .collect::<Result<Vec<_>, _>>()
+            .and_then(|list| if list.is_empty() { Err("the list is empty".into()) } else { Ok(list) })
+    }
+}
+
+/// `allow` and `FCGI_WEB_SERVER_ADDRS` together. A peer must be on each list that is given.
+#[derive(Clone, Debug)]
+pub(crate) struct PeerFilter {
+    lists: Vec<(&'static str, Vec<Network>)>,
+}
+
+impl PeerFilter {
+    pub(crate) fn new(settings: &Settings) -> Result<Self, Error> {
+        let mut lists = vec![("--allow", settings.allow.clone())];
+        if let Some(text) = std::env::var_os(VARIABLE).filter(|text| !text.is_empty()) {
+            lists.push((
+                VARIABLE,
+                Network::parse_list(&text).map_err(|reason| Error::setting(VARIABLE, reason))?,
+            ));
+        }
+        lists.retain(|(_, list)| !list.is_empty());
+        Ok(Self { lists })
+    }
+
+    /// Whether everyone may connect.
+    pub(crate) fn is_open(&self) -> bool {
+        self.lists.is_empty()
+    }
+
+    /// The name of a list that `peer` is missing from.
+    pub(crate) fn refuses(&self, peer: IpAddr) -> Option<&'static str> {
+        // A dual-stack socket shows IPv4 peers as `::ffff:a.b.c.d`.
+        let peer = peer.to_canonical();
+        let missing = |list: &[Network]| !list.iter().any(|network| network.0.contains(&peer));
+        self.lists.iter().find(|(_, list)| missing(list)).map(|&(name, _)| name)
+    }
+}

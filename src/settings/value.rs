@@ -1,0 +1,277 @@
+//! The kinds of value that settings have, to and from text.
+
+use std::ffi::{OsStr, OsString};
+use std::fmt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use nix::unistd::{Gid, Group, Uid, User};
+
+/// How many values a setting takes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Arity {
+    Switch,
+    One,
+    Many,
+}
+
+/// The type of a whole setting.
+pub(crate) trait Value: Sized {
+    const ARITY: Arity;
+    fn from_texts(texts: &[OsString]) -> Result<Self, String>;
+    fn texts(&self) -> Vec<OsString>;
+}
+
+/// The type of a single value. `parse` reads back what `text` writes.
+pub(crate) trait Item: Sized {
+    const ARITY: Arity = Arity::One;
+    fn parse(text: &OsStr) -> Result<Self, String>;
+    fn text(&self) -> OsString;
+
+    /// The items in one text of a list.
+    fn parse_list(text: &OsStr) -> Result<Vec<Self>, String> {
+        Ok(vec![Self::parse(text)?])
+    }
+}
+
+impl<T: Item> Value for T {
+    const ARITY: Arity = <T as Item>::ARITY;
+
+    fn from_texts(texts: &[OsString]) -> Result<Self, String> {
+        Option::from_texts(texts)?.ok_or_else(|| "it needs a value".into())
+    }
+
+    fn texts(&self) -> Vec<OsString> {
+        vec![self.text()]
+    }
+}
+
+impl<T: Item> Value for Option<T> {
+    const ARITY: Arity = Arity::One;
+
+    fn from_texts(texts: &[OsString]) -> Result<Self, String> {
+        match texts {
+            [] => Ok(None),
+            [text] => T::parse(text).map(Some),
+            _ => Err("it takes one value, not a list".into()),
+        }
+    }
+
+    fn texts(&self) -> Vec<OsString> {
+        self.iter().map(T::text).collect()
+    }
+}
+
+impl<T: Item> Value for Vec<T> {
+    const ARITY: Arity = Arity::Many;
+
+    fn from_texts(texts: &[OsString]) -> Result<Self, String> {
+        let lists: Result<Vec<_>, _> = texts.iter().map(|text| T::parse_list(text)).collect();
+        Ok(lists?.into_iter().flatten().collect())
+    }
+
+    fn texts(&self) -> Vec<OsString> {
+        self.iter().map(T::text).collect()
+    }
+}
+
+/// Reads trimmed text with `parse`, or says that it is not `expected`.
+pub(super) fn read<T>(
+    text: &OsStr,
+    expected: &str,
+    parse: impl FnOnce(&str) -> Option<T>,
+) -> Result<T, String> {
+    text.to_str().and_then(|text| parse(text.trim())).ok_or_else(|| format!("{text:?} is not {expected}"))
+}
+
+impl Item for bool {
+    const ARITY: Arity = Arity::Switch;
+
+    fn parse(text: &OsStr) -> Result<Self, String> {
+        read(text, "true or false", |text| text.parse().ok())
+    }
+
+    fn text(&self) -> OsString {
+        self.to_string().into()
+    }
+}
+
+impl Item for u32 {
+    fn parse(text: &OsStr) -> Result<Self, String> {
+        read(text, "a whole number from 0 to 4294967295", |text| text.parse().ok())
+    }
+
+    fn text(&self) -> OsString {
+        self.to_string().into()
+    }
+}
+
+impl Item for PathBuf {
+    fn parse(text: &OsStr) -> Result<Self, String> {
+        if text.is_empty() { Err("the path is empty".into()) } else { Ok(text.into()) }
+    }
+
+    fn text(&self) -> OsString {
+        self.into()
+    }
+}
+
+impl Item for Duration {
+    fn parse(text: &OsStr) -> Result<Self, String> {
+        read(text, "a duration such as 500ms, 30s or 2h", |text| match text.parse() {
+            Ok(seconds) => Self::try_from_secs_f64(seconds).ok(),
+            Err(_) => humantime::parse_duration(text).ok(),
+        })
+    }
+
+    fn text(&self) -> OsString {
+        humantime::format_duration(*self).to_string().into()
+    }
+}
+
+/// A number of bytes. `K`, `M` and `G` are powers of 1024, as in nginx and PHP.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Size(pub(crate) u64);
+
+impl Size {
+    /// The limit that this size stands for, where zero is none.
+    pub(crate) fn limit(self) -> u64 {
+        if self.0 == 0 { u64::MAX } else { self.0 }
+    }
+}
+
+impl fmt::Display for Size {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut units = [(30, "GiB"), (20, "MiB"), (10, "KiB")].into_iter();
+        match units.find(|&(shift, _)| self.0.trailing_zeros() >= shift) {
+            _ if self.0 == 0 => f.write_str("0"),
+            Some((shift, unit)) => write!(f, "{}{unit}", self.0 >> shift),
+            None => write!(f, "{}B", self.0),
+        }
+    }
+}
+
+impl Item for Size {
+    fn parse(text: &OsStr) -> Result<Self, String> {
+        let parser = parse_size::Config::new().with_binary();
+        read(text, "a size such as 64KiB, 100M or 1G", |text| parser.parse_size(text).ok().map(Self))
+    }
+
+    fn text(&self) -> OsString {
+        self.to_string().into()
+    }
+}
+
+/// File permissions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Mode(pub(crate) u32);
+
+impl Item for Mode {
+    fn parse(text: &OsStr) -> Result<Self, String> {
+        read(text, "an octal mode such as 0660", |text| {
+            let digits = text.strip_prefix("0o").unwrap_or(text);
+            u32::from_str_radix(digits, 8).ok().filter(|&mode| mode <= 0o777).map(Self)
+        })
+    }
+
+    fn text(&self) -> OsString {
+        format!("{:04o}", self.0).into()
+    }
+}
+
+/// A user, a group or both, as `chown` takes them.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Owner {
+    name: String,
+    pub(crate) user: Option<Uid>,
+    pub(crate) group: Option<Gid>,
+}
+
+impl Item for Owner {
+    fn parse(text: &OsStr) -> Result<Self, String> {
+        let name = read(text, "USER, USER:GROUP or :GROUP", |text| {
+            (!matches!(text, "" | ":")).then(|| text.to_owned())
+        })?;
+        let (user, group) = name.split_once(':').unwrap_or((&name, ""));
+        let user = (!user.is_empty()).then(|| {
+            let by_name = User::from_name(user).ok().flatten().map(|user| user.uid);
+            by_name.or(user.parse().ok().map(Uid::from_raw)).ok_or(format!("there is no user {user:?}"))
+        });
+        let group = (!group.is_empty()).then(|| {
+            let by_name = Group::from_name(group).ok().flatten().map(|group| group.gid);
+            by_name.or(group.parse().ok().map(Gid::from_raw)).ok_or(format!("there is no group {group:?}"))
+        });
+        Ok(Self { user: user.transpose()?, group: group.transpose()?, name })
+    }
+
+    fn text(&self) -> OsString {
+        self.name.clone().into()
+    }
+}
+
+/// What the manager does on HUP.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum OnHup {
+    /// Stop gracefully, as on TERM.
+    Stop,
+    /// Reload, as on USR2.
+    Reload,
+}
+
+impl Item for OnHup {
+    fn parse(text: &OsStr) -> Result<Self, String> {
+        read(text, "stop or reload", |text| {
+            [Self::Stop, Self::Reload].into_iter().find(|action| action.text() == text)
+        })
+    }
+
+    fn text(&self) -> OsString {
+        match self {
+            Self::Stop => "stop".into(),
+            Self::Reload => "reload".into(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse<T: Item>(text: &str) -> Result<T, String> {
+        T::parse(text.as_ref())
+    }
+
+    #[test]
+    fn durations_take_units_and_bare_seconds() {
+        for (text, milliseconds) in
+            [("500ms", 500), ("2h", 7_200_000), ("30", 30_000), ("0.5", 500), ("1m 1s", 61_000)]
+        {
+            assert_eq!(parse(text), Ok(Duration::from_millis(milliseconds)), "{text}");
+        }
+        for text in ["", "-1", "soon", "inf", "NaN", "1e400", "99999999999999999999y"] {
+            assert!(parse::<Duration>(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn sizes_are_powers_of_1024() {
+        for (text, bytes) in [("64KiB", 65536), ("1G", 1 << 30), ("100m", 100 << 20), ("12", 12)] {
+            assert_eq!(parse(text), Ok(Size(bytes)), "{text}");
+        }
+        assert!(parse::<Size>("-1").is_err());
+    }
+
+    #[test]
+    fn a_mode_is_octal_with_or_without_its_zero() {
+        assert_eq!([parse("660"), parse("0660"), parse("0o660")], [const { Ok(Mode(0o660)) }; 3]);
+        assert!(parse::<Mode>("689").is_err() && parse::<Mode>("4755").is_err());
+    }
+
+    #[test]
+    fn an_unknown_owner_is_named() {
+        assert_eq!(parse::<Owner>("root:no-such-group"), Err(r#"there is no group "no-such-group""#.into()));
+        let owner: Owner = parse(":12").unwrap();
+        assert_eq!((owner.user, owner.group), (None, Some(Gid::from_raw(12))));
+    }
+}

@@ -1,0 +1,75 @@
+//! Descriptors that are known by number: inherited ones, and the open-files limit.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::{AsFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
+
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, fcntl};
+use nix::libc;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+/// Opens `/dev/null` on each closed standard descriptor, so that no socket lands on one.
+pub(crate) fn fill_standard() -> io::Result<()> {
+    // SAFETY: F_GETFD only asks whether the number is open.
+    while (0..=2).any(|number| unsafe { libc::fcntl(number, libc::F_GETFD) } < 0) {
+        let null = null()?;
+        fcntl(&null, FcntlArg::F_SETFD(nix::fcntl::FdFlag::empty()))?;
+        let _stays_open = null.into_raw_fd();
+    }
+    Ok(())
+}
+
+/// `/dev/null`, open for reading and writing.
+pub(crate) fn null() -> io::Result<File> {
+    File::options().read(true).write(true).open("/dev/null")
+}
+
+/// Takes over descriptor `number`, which the parent process handed down, if `wanted` accepts it.
+///
+/// The number is left open on `/dev/null` rather than closed, so no other owner of it, real or
+/// imagined, is left with a dangling descriptor.
+pub(crate) fn adopt(number: RawFd, wanted: impl FnOnce(&OwnedFd) -> bool) -> io::Result<Option<OwnedFd>> {
+    // SAFETY: duplicating touches no memory, and fails cleanly if the number is not open.
+    let copy = match Errno::result(unsafe { libc::fcntl(number, libc::F_DUPFD_CLOEXEC, 3) }) {
+        // SAFETY: the descriptor is new, so nothing else owns it.
+        Ok(copy) => unsafe { OwnedFd::from_raw_fd(copy) },
+        Err(Errno::EBADF) => return Ok(None),
+        Err(error) => return Err(error.into()),
+    };
+    if !wanted(&copy) {
+        return Ok(None);
+    }
+    let null = null()?;
+    let flags = if number > 2 { libc::O_CLOEXEC } else { 0 };
+    // SAFETY: the number stays open, and what it referred to was meant for the caller.
+    Errno::result(unsafe { libc::dup3(std::os::fd::AsRawFd::as_raw_fd(&null), number, flags) })?;
+    Ok(Some(copy))
+}
+
+/// Duplicates `descriptor` to the first free number from `lowest` up. Nothing is overwritten.
+pub(crate) fn duplicate_from(descriptor: impl AsFd, lowest: usize) -> io::Result<OwnedFd> {
+    let lowest = RawFd::try_from(lowest).map_err(|_| Errno::EINVAL)?;
+    let copy = fcntl(descriptor, FcntlArg::F_DUPFD_CLOEXEC(lowest))?;
+    // SAFETY: the descriptor is new, so nothing else owns it.
+    Ok(unsafe { OwnedFd::from_raw_fd(copy) })
+}
+
+/// The soft limit on open descriptors.
+pub(crate) fn limit() -> usize {
+    getrlimit(Resource::RLIMIT_NOFILE).map_or(1024, |(soft, _)| usize::try_from(soft).unwrap_or(usize::MAX))
+}
+
+/// Raises the soft limit toward `wanted`, as far as the hard limit allows.
+pub(crate) fn raise_limit(wanted: usize) {
+    if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let raised = soft.max(hard.min(wanted as libc::rlim_t));
+        // On failure the limit stays, and callers size themselves by what it is.
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, raised, hard);
+    }
+}
+
+/// How many descriptors this process has open, if `/proc` tells.
+pub(crate) fn count_open() -> Option<usize> {
+    Some(fs::read_dir("/proc/self/fd").ok()?.count())
+}

@@ -1,0 +1,29 @@
+//! System calls behind safe functions. All of the crate's `unsafe` is here.
+#![allow(unsafe_code)]
+
+pub(crate) mod descriptor;
+pub(crate) mod origin;
+pub(crate) mod poll;
+pub(crate) mod process;
+pub(crate) mod shared;
+pub(crate) mod signal;
+pub(crate) mod socket;
+pub(crate) mod title;
+
+use std::io;
+
+/// Repeats `call` for as long as a signal interrupts it.
+pub(crate) fn retry<T, E: Into<io::Error>>(mut call: impl FnMut() -> Result<T, E>) -> io::Result<T> {
+    loop {
+        match call().map_err(Into::into) {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            result => return result,
+        }
+    }
+}
+
+/// Whether `error` means that descriptors or kernel memory have run out for now.
+pub(crate) fn is_shortage(error: &io::Error) -> bool {
+    use nix::libc::{EMFILE, ENFILE, ENOBUFS, ENOMEM, ENOSPC, ETOOMANYREFS};
+    matches!(error.raw_os_error(), Some(EMFILE | ENFILE | ENOBUFS | ENOMEM | ENOSPC | ETOOMANYREFS))
+}

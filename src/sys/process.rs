@@ -1,0 +1,150 @@
+//! Forking, starting, signalling and reaping processes.
+
+use std::io::{self, Write};
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::{Command, ExitStatus};
+use std::time::Duration;
+use std::{fs, ptr, thread};
+
+use nix::errno::Errno;
+use nix::libc;
+use nix::sys::prctl;
+use nix::sys::signal::Signal;
+use nix::unistd::{ForkResult, Pid};
+
+/// Proof that this process was seen to have one thread. Its holder must start no other.
+pub(crate) struct SingleThreaded(());
+
+impl SingleThreaded {
+    /// Fails with the number of threads. Without `/proc` there is no telling, and it succeeds.
+    pub(crate) fn check() -> Result<Self, usize> {
+        let count = || fs::read_dir("/proc/self/task").map_or(1, Iterator::count);
+        // A thread that was just joined is still listed while the kernel takes it down.
+        for _ in 0..50 {
+            if count() <= 1 {
+                return Ok(Self(()));
+            }
+            thread::sleep(Duration::from_millis(4));
+        }
+        Err(count().max(2))
+    }
+
+    /// Forks, and gives the child's pid to the parent and `None` to the child.
+    pub(crate) fn fork(&self) -> io::Result<Option<Pid>> {
+        // Buffered output would be written by both processes.
+        let _ = io::stdout().flush();
+        // SAFETY: flushing C's streams takes no pointer. With one thread no lock is held by
+        // another, so the child may run any code.
+        let forked = unsafe {
+            libc::fflush(ptr::null_mut());
+            nix::unistd::fork()
+        };
+        Ok(match forked? {
+            ForkResult::Parent { child } => Some(child),
+            ForkResult::Child => None,
+        })
+    }
+
+    /// Removes an environment variable, so that programs started later do not see it.
+    pub(crate) fn remove_variable(&self, name: &str) {
+        // SAFETY: no other thread can be reading the environment.
+        unsafe { std::env::remove_var(name) }
+    }
+}
+
+/// Starts `command` with `inherited` left open, to be killed if this process dies.
+pub(crate) fn spawn_tied(mut command: Command, inherited: Option<BorrowedFd<'_>>) -> io::Result<Pid> {
+    let inherited = inherited.map(|descriptor| descriptor.as_raw_fd());
+    let parent = Pid::this();
+    // SAFETY: the closure makes only system calls that are safe between fork and exec.
+    unsafe {
+        command.pre_exec(move || {
+            if let Some(number) = inherited {
+                Errno::result(libc::fcntl(number, libc::F_SETFD, 0))?;
+            }
+            die_with(parent)
+        });
+    }
+    // The caller reaps by pid.
+    command.spawn().map(|child| Pid::from_raw(child.id().cast_signed()))
+}
+
+/// Has this process killed when `parent` dies. Fails if that has happened already.
+pub(crate) fn die_with(parent: Pid) -> io::Result<()> {
+    prctl::set_pdeathsig(Signal::SIGKILL)?;
+    if Pid::parent() == parent { Ok(()) } else { Err(Errno::ESRCH.into()) }
+}
+
+/// A child that has ended. It keeps its pid until it is [reaped](Self::reap).
+pub(crate) struct Zombie {
+    pub(crate) pid: Pid,
+    pub(crate) status: ExitStatus,
+}
+
+impl Zombie {
+    /// Any child that has ended, without waiting.
+    pub(crate) fn find() -> Option<Self> {
+        // nix's `waitid` fails on a child killed by a real-time signal, and would leave it for ever.
+        // SAFETY: zeroes are a valid `siginfo_t`, and `waitid` sets the two fields that are read.
+        let (pid, code, value) = unsafe {
+            let mut info: libc::siginfo_t = std::mem::zeroed();
+            libc::waitid(libc::P_ALL, 0, &mut info, libc::WEXITED | libc::WNOHANG | libc::WNOWAIT);
+            (info.si_pid(), info.si_code, info.si_status())
+        };
+        let raw = match code {
+            libc::CLD_EXITED => value << 8,
+            libc::CLD_DUMPED => value | 0x80,
+            _ => value,
+        };
+        (pid > 0).then(|| Self { pid: Pid::from_raw(pid), status: ExitStatus::from_raw(raw) })
+    }
+
+    pub(crate) fn reap(self) {
+        reap(self.pid);
+    }
+}
+
+/// Waits for the child `pid` to end, and frees its pid.
+pub(crate) fn reap(pid: Pid) {
+    // SAFETY: a null status pointer is allowed.
+    let _ = super::retry(|| Errno::result(unsafe { libc::waitpid(pid.as_raw(), ptr::null_mut(), 0) }));
+}
+
+/// A process that can be signalled without the risk that its pid has passed to another.
+#[derive(Debug)]
+pub(crate) struct Handle {
+    pid: Pid,
+    /// Absent before Linux 5.3, where a sandbox forbids it, and when descriptors have run out.
+    pidfd: Option<OwnedFd>,
+}
+
+impl Handle {
+    /// `None` if there is no such process.
+    pub(crate) fn open(pid: Pid) -> Option<Self> {
+        if pid.as_raw() <= 1 {
+            return None;
+        }
+        // SAFETY: the call takes no pointer.
+        match Errno::result(unsafe { libc::syscall(libc::SYS_pidfd_open, pid.as_raw(), 0) }) {
+            // SAFETY: the descriptor is new, so nothing else owns it.
+            Ok(number) => Some(Self { pid, pidfd: Some(unsafe { OwnedFd::from_raw_fd(number as RawFd) }) }),
+            Err(Errno::ESRCH | Errno::EINVAL) => None,
+            Err(_) => Some(Self { pid, pidfd: None }),
+        }
+    }
+
+    /// Sends `signal`. A process that has ended already is no error.
+    pub(crate) fn signal(&self, signal: libc::c_int) {
+        let no_info = ptr::null::<libc::siginfo_t>();
+        // SAFETY: neither call reads memory; a null `siginfo_t` is allowed.
+        unsafe {
+            match &self.pidfd {
+                Some(pidfd) => {
+                    libc::syscall(libc::SYS_pidfd_send_signal, pidfd.as_raw_fd(), signal, no_info, 0)
+                }
+                None => libc::kill(self.pid.as_raw(), signal).into(),
+            };
+        }
+    }
+}

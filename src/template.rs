@@ -1,0 +1,154 @@
+//! The template: the program, paused in `manage`, forking a worker on each of the manager's orders.
+
+use std::collections::HashMap;
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::process::ExitStatusExt;
+use std::process;
+
+use nix::poll::{PollFd, PollFlags};
+use nix::sys::prctl;
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+use nix::unistd::{Pid, setpgid};
+
+use crate::clock::Moment;
+use crate::error::{Context, Error};
+use crate::hooks::{self, InitHook};
+use crate::logging::say;
+use crate::pool::channel::{Channel, Heard};
+use crate::pool::message::{self, TemplateOrder, TemplateReport, VERSION, WorkerId};
+use crate::pool::seat::SeatId;
+use crate::pool::{LoopKind, Pool};
+use crate::process::{Process, ProcessRole};
+use crate::settings::Settings;
+use crate::sys::process::{SingleThreaded, Zombie};
+use crate::sys::{self, poll, title};
+
+/// What a newly forked worker starts with.
+pub(crate) struct Newborn {
+    pub(crate) pool: Pool,
+    pub(crate) channel: OwnedFd,
+    pub(crate) seat: SeatId,
+}
+
+/// The template's end of its channel.
+pub(crate) struct Template {
+    channel: Channel<TemplateReport, TemplateOrder>,
+}
+
+impl Template {
+    pub(crate) fn greet(channel: OwnedFd) -> Self {
+        Process::assume(ProcessRole::Template, 0, 0);
+        let template = Self { channel: channel.into() };
+        template.report(&TemplateReport::Hello { version: VERSION });
+        template
+    }
+
+    /// Gives the manager the reason why this generation cannot start, and exits.
+    pub(crate) fn fail(&self, error: &Error) -> ! {
+        if self.channel.send(&TemplateReport::Failed { reason: message::reason(error) }, &[]).is_err() {
+            say!(Error, "{error}");
+        }
+        process::exit(error.exit_code().into())
+    }
+
+    /// Returns only in workers.
+    pub(crate) fn run(self, settings: &Settings, kind: LoopKind, preload: Option<InitHook>) -> Newborn {
+        self.load(settings, kind, preload)
+            .and_then(|(pool, proof)| self.serve(pool, &proof))
+            .unwrap_or_else(|error| self.fail(&error))
+    }
+
+    fn load(
+        &self,
+        settings: &Settings,
+        kind: LoopKind,
+        preload: Option<InitHook>,
+    ) -> Result<(Pool, SingleThreaded), Error> {
+        self.channel
+            .send(&TemplateReport::Settings { entries: settings.entries(), kind }, &[])
+            .trying_to("send the settings")?;
+        // The manager's start timeout limits this wait.
+        let Heard::Message(TemplateOrder::Welcome { generation, process_group, inherited }, enclosures) =
+            self.channel.receive(Moment::NEVER)
+        else {
+            process::exit(1);
+        };
+        let pool = Pool::join(enclosures.descriptors, &inherited).trying_to("join the pool")?;
+        Process::assume(ProcessRole::Template, 0, generation).show_title();
+        title::set_state(" (loading)");
+        hooks::run_init("preload", preload)?;
+        let proof = SingleThreaded::check().map_err(|count| Error::Threads { count })?;
+
+        // From here on, the signals that reach the whole process group are the manager's business.
+        sys::signal::keep_zombies()
+            .and_then(|()| Ok(sys::signal::managed().thread_block()?))
+            .trying_to("block signals")?;
+        // It fails only if a wrapper has started a session, and then there is no group to share.
+        let _ = setpgid(Pid::from_raw(0), Pid::from_raw(process_group.cast_signed()));
+        prctl::set_pdeathsig(None).trying_to("outlive the manager")?;
+        title::set_state(" (ready)");
+        self.report(&TemplateReport::Loaded);
+        Ok((pool, proof))
+    }
+
+    fn serve(&self, pool: Pool, proof: &SingleThreaded) -> Result<Newborn, Error> {
+        let flags = SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK;
+        let deaths =
+            SignalFd::with_flags(&SigSet::from(Signal::SIGCHLD), flags).trying_to("watch for SIGCHLD")?;
+        let mut children = HashMap::<Pid, WorkerId>::new();
+        loop {
+            let mut watched =
+                [self.channel.as_fd(), deaths.as_fd()].map(|it| PollFd::new(it, PollFlags::POLLIN));
+            poll::wait_any(&mut watched, Moment::NEVER).trying_to("wait for orders")?;
+            while let Ok(Some(_)) = deaths.read_signal() {}
+            while let Some(zombie) = Zombie::find() {
+                // Reported before it is reaped: if we die in between, the manager inherits the zombie.
+                if let Some(worker) = children.remove(&zombie.pid) {
+                    self.report(&TemplateReport::Exited {
+                        worker,
+                        status: zombie.status.into_raw().cast_unsigned(),
+                    });
+                }
+                zombie.reap();
+            }
+            match self.channel.try_receive() {
+                Heard::Message(TemplateOrder::Fork { worker, number, seat }, mut enclosures) => {
+                    let channel =
+                        enclosures.descriptors.pop().ok_or(io::Error::from(nix::errno::Errno::EMFILE));
+                    match channel.and_then(|channel| Ok((proof.fork()?, channel))) {
+                        Ok((Some(pid), _)) => drop(children.insert(pid, worker)),
+                        Ok((None, channel)) => {
+                            Process::assume(ProcessRole::Worker, number, Process::current().generation());
+                            return Ok(Newborn { pool, channel, seat });
+                        }
+                        Err(error) => {
+                            self.report(&TemplateReport::ForkFailed { worker, reason: error.to_string() })
+                        }
+                    }
+                }
+                Heard::Nothing => {}
+                Heard::Message(TemplateOrder::Welcome { .. }, _) | Heard::Junk | Heard::Closed => {
+                    leave(&pool)
+                }
+            }
+        }
+    }
+
+    /// If the manager is gone, the next look at the channel says so.
+    fn report(&self, report: &TemplateReport) {
+        while self.channel.send(report, &[]).is_err_and(|error| error.kind() == io::ErrorKind::TimedOut) {}
+    }
+}
+
+/// Exits because the channel has closed, which usually means that the manager has died.
+fn leave(pool: &Pool) -> ! {
+    // A dying process closes its descriptors one by one.
+    let soon = Moment::now() + std::time::Duration::from_millis(500);
+    if poll::wait(&pool.lifeline, PollFlags::POLLIN, soon).is_ok_and(|events| !events.is_empty()) {
+        pool.abandon();
+        say!(Warn, "the manager is gone; workers leave as they finish");
+    }
+    process::exit(0)
+}

@@ -1,0 +1,80 @@
+//! What happens around every request, whichever loop reads it: hooks, the scoreboard and wear.
+
+use std::time::Duration;
+
+use nix::poll::PollFlags;
+
+use super::site::Site;
+use super::wear::Gauge;
+use crate::clock::Moment;
+use crate::hooks;
+use crate::pool::channel::PATIENCE;
+use crate::pool::message::{Wear, WorkerReport};
+use crate::process::Process;
+use crate::sys::{poll, signal, title};
+
+/// How long a worker that has just worn out waits to be retired before it serves on. A quick
+/// replacement makes the limit exact; a slow one leaves no gap.
+pub(super) const HANDOVER: Duration = Duration::from_millis(20);
+/// How often it reminds the manager.
+pub(super) const REMINDER: Duration = Duration::from_secs(1);
+
+#[derive(Debug)]
+pub(super) struct Dispatcher {
+    gauge: Gauge,
+    /// What was last reported, and when.
+    worn: Option<(Wear, Moment)>,
+}
+
+impl Dispatcher {
+    pub(super) fn new(site: &Site) -> Self {
+        Self { gauge: Gauge::new(&site.settings), worn: None }
+    }
+
+    /// Starts the request's clock.
+    pub(super) fn begin(site: &Site, label: &[u8]) {
+        let now = Moment::now();
+        let deadline = now.limit(site.settings.request_timeout);
+        site.seat.begin_request(now, deadline, label);
+        site.wake_manager_by(deadline);
+        title::set_state(" (busy)");
+    }
+
+    pub(super) fn before(site: &Site) {
+        if let Some(hook) = &site.hooks.pre_dispatch {
+            hooks::notify("pre_dispatch", || hook(Process::current()));
+        }
+    }
+
+    pub(super) fn after(site: &Site) {
+        if let Some(hook) = &site.hooks.post_dispatch {
+            hooks::notify("post_dispatch", || hook(Process::current()));
+        }
+    }
+
+    /// Stops the request's clock.
+    pub(super) fn end(site: &Site) {
+        if !site.seat.end_request() {
+            // The kill is on its way, unless the manager dies first.
+            let _ = poll::wait(&site.pool.lifeline, PollFlags::POLLIN, Moment::now() + PATIENCE);
+        }
+        title::set_state(" (idle)");
+    }
+
+    /// Tells the manager if this worker should be replaced. Returns true when that is news.
+    pub(super) fn check_wear(&mut self, site: &Site, has_served: bool) -> bool {
+        let known = self.worn.map(|(wear, _)| wear);
+        let wear = match known {
+            _ if signal::stop_asked() => Some(Wear::Asked),
+            None if has_served => self.gauge.check(site.seat.requests()),
+            known => known,
+        };
+        let Some(wear) = wear else { return false };
+        let (now, is_news) = (Moment::now(), known != Some(wear));
+        if is_news || self.worn.is_some_and(|(_, reported)| reported + REMINDER <= now) {
+            site.report(&WorkerReport::Worn { wear });
+            self.worn = Some((wear, now));
+        }
+        is_news
+    }
+}

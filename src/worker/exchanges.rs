@@ -1,0 +1,264 @@
+//! The requests on one connection, put together from its records. No socket is touched here.
+
+use std::fmt::Display;
+
+use bytes::BytesMut;
+use fcgi_pm_protocol::server::{self, Event, Head, Limits, Refusal};
+use fcgi_pm_protocol::{ProtocolError, ProtocolStatus, Role, Stream, encode};
+
+use super::spool::{Flaw, Flow, Spool};
+use super::status;
+use crate::logging::say;
+use crate::pool::STASH_LIMIT;
+use crate::settings::Settings;
+
+/// A request goes to the handler when its input has ended or this much has come. One that stalls
+/// before then is parked, and holds no worker.
+const DISPATCH_AT: u64 = 64 * 1024;
+/// What nginx logs for a request that its client gave up.
+pub(super) const ABORTED_STATUS: u16 = 499;
+
+/// A request whose params have come.
+#[derive(Debug)]
+pub(super) struct Exchange {
+    pub(super) head: Head,
+    stdin: Spool,
+    data: Spool,
+    pub(super) is_aborted: bool,
+}
+
+impl Exchange {
+    fn new(head: Head, max_body: u64) -> Self {
+        let open = |length: &str| {
+            Spool::open(
+                head.params.get(length).and_then(|text| str::from_utf8(text).ok()?.parse().ok()),
+                max_body,
+            )
+        };
+        let stdin = if head.role == Role::Authorizer { Spool::absent() } else { open("CONTENT_LENGTH") };
+        let data = if head.role == Role::Filter { open("FCGI_DATA_LENGTH") } else { Spool::absent() };
+        Self { head, stdin, data, is_aborted: false }
+    }
+
+    pub(super) fn spool(&mut self, stream: Stream) -> &mut Spool {
+        if stream == Stream::Data { &mut self.data } else { &mut self.stdin }
+    }
+
+    pub(super) fn received(&self) -> u64 {
+        self.stdin.received() + self.data.received()
+    }
+
+    pub(super) fn discard_input(&mut self) {
+        self.stdin.discard();
+        self.data.discard();
+    }
+
+    /// Whether there is more input worth waiting for.
+    pub(super) fn is_receiving(&self) -> bool {
+        (self.stdin.flow == Flow::Open || self.data.flow == Flow::Open)
+            && !self.is_aborted
+            && self.fatal_flaw().is_none()
+    }
+
+    /// A flaw that fails the request whether or not the handler reads that far.
+    pub(super) fn fatal_flaw(&self) -> Option<&Flaw> {
+        [&self.stdin, &self.data].into_iter().find_map(|spool| match &spool.flow {
+            Flow::Flawed(flaw @ (Flaw::TooLarge { .. } | Flaw::Storage { .. })) => Some(flaw),
+            _ => None,
+        })
+    }
+
+    fn is_ready(&self) -> bool {
+        !self.is_receiving() || self.stdin.unread() + self.data.unread() >= DISPATCH_AT
+    }
+
+    /// Writes it out as the records that would make it again.
+    fn save(&self, out: &mut BytesMut) -> Option<()> {
+        let Head { id, role, keep_conn, ref params } = self.head;
+        if out.len() as u64 + params.as_bytes().len() as u64 + self.stdin.unread() + self.data.unread()
+            > STASH_LIMIT as u64
+        {
+            return None;
+        }
+        encode::begin_request(out, id, role, keep_conn);
+        encode::params(out, id, params.iter()).ok()?;
+        for (stream, spool) in [(Stream::Stdin, &self.stdin), (Stream::Data, &self.data)] {
+            spool.in_memory()?.into_iter().for_each(|bytes| encode::stream(out, stream, id, bytes));
+            if spool.is_complete() {
+                encode::end_stream(out, stream, id);
+            }
+        }
+        Some(())
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Exchanges {
+    codec: server::Connection,
+    /// Bytes from the socket that are not decoded yet.
+    pub(super) input: BytesMut,
+    /// Answers that need no handler, waiting to be sent.
+    pub(super) replies: BytesMut,
+    /// The request in the handler's hands.
+    pub(super) serving: Option<Exchange>,
+    /// The others, oldest first.
+    waiting: Vec<Exchange>,
+    max_body: u64,
+    /// What the last request to end asked for: whether the connection is kept.
+    pub(super) keep: Option<bool>,
+    /// A request was answered before the peer had sent all of it.
+    pub(super) has_unread: bool,
+}
+
+impl Exchanges {
+    pub(super) fn new(settings: &Settings) -> Self {
+        let max_params = usize::try_from(settings.max_params.limit()).unwrap_or(usize::MAX);
+        let limits =
+            Limits::new().max_params(max_params).max_connections(settings.processes().max(1) as usize);
+        let (input, replies, serving, waiting, keep, has_unread) = Default::default();
+        Self {
+            codec: server::Connection::new(limits),
+            input,
+            replies,
+            serving,
+            waiting,
+            max_body: settings.max_body.limit(),
+            keep,
+            has_unread,
+        }
+    }
+
+    /// Forgets the connection, and keeps the buffers for the next.
+    pub(super) fn reset(&mut self) {
+        self.codec.reset();
+        self.waiting.clear();
+        self.input.clear();
+        self.replies.clear();
+        (self.serving, self.keep, self.has_unread) = (None, None, false);
+    }
+
+    /// Whether no request has begun and not ended.
+    pub(super) fn is_idle(&self) -> bool {
+        self.codec.is_idle()
+    }
+
+    /// Whether some request has all its params, and is waiting for its body or its turn.
+    pub(super) fn has_waiting(&self) -> bool {
+        !self.waiting.is_empty()
+    }
+
+    pub(super) fn has_ready(&self) -> bool {
+        self.waiting.iter().any(Exchange::is_ready)
+    }
+
+    /// Decodes until a request is ready for the handler, and starts serving it.
+    pub(super) fn next_ready(&mut self) -> Result<Option<Head>, ProtocolError> {
+        loop {
+            if let Some(index) = self.waiting.iter().position(Exchange::is_ready) {
+                return Ok(Some(self.serving.insert(self.waiting.remove(index)).head.clone()));
+            }
+            if self.keep == Some(false) && self.is_idle() || !self.step()? {
+                return Ok(None);
+            }
+        }
+    }
+
+    /// Whether the input starts with the next request under the id that is being served. A client may
+    /// send that ahead, and it must wait its turn.
+    pub(super) fn is_blocked(&self) -> bool {
+        const BEGIN_REQUEST: u8 = 1;
+        matches!((&self.serving, &self.input[..]), (Some(serving), &[_, BEGIN_REQUEST, high, low, ..]) if u16::from_be_bytes([high, low]) == serving.head.id)
+    }
+
+    /// Decodes one event. Returns false if that takes more input.
+    pub(super) fn step(&mut self) -> Result<bool, ProtocolError> {
+        let Some(event) = self.codec.next_event(&mut self.input, &mut self.replies)? else {
+            return Ok(false);
+        };
+        match event {
+            Event::Request(head) => self.waiting.push(Exchange::new(head, self.max_body)),
+            Event::Input { id, stream, data } => {
+                if let Some(exchange) = self.find(id) {
+                    exchange.spool(stream).push(data);
+                }
+            }
+            Event::InputEnd { id, stream } => {
+                if let Some(exchange) = self.find(id) {
+                    exchange.spool(stream).end();
+                }
+            }
+            Event::Aborted { id, keep_conn } => {
+                say!(Info, "the web server aborted a request");
+                match self.serving.as_mut().filter(|serving| serving.head.id == id) {
+                    Some(serving) => serving.is_aborted = true,
+                    None => self.refuse(id, keep_conn, ABORTED_STATUS, ProtocolStatus::RequestComplete),
+                }
+            }
+            Event::Refused { id, keep_conn, reason } => {
+                let (status, protocol_status) = match reason {
+                    Refusal::ParamsTooLarge { .. } => (431, ProtocolStatus::RequestComplete),
+                    Refusal::UnknownRole(_) => (501, ProtocolStatus::UnknownRole),
+                    Refusal::TooManyRequests { .. } => (503, ProtocolStatus::Overloaded),
+                };
+                self.log_refusal(status, reason);
+                self.refuse(id, keep_conn, status, protocol_status);
+            }
+        }
+        if let Some((head, flaw)) = self.waiting.iter().find_map(|it| Some((&it.head, it.fatal_flaw()?))) {
+            self.log_refusal(flaw.status(), flaw);
+            self.refuse(head.id, head.keep_conn, flaw.status(), ProtocolStatus::RequestComplete);
+        }
+        Ok(true)
+    }
+
+    /// Refuses every request that has begun, and lets the connection go.
+    pub(super) fn shed(&mut self) {
+        for id in self.codec.active().collect::<Vec<_>>() {
+            self.refuse(id, false, 503, ProtocolStatus::Overloaded);
+        }
+        self.keep = Some(false);
+    }
+
+    /// Ends the request that is being served, and writes its last records to `out`.
+    pub(super) fn end_serving(&mut self, out: &mut BytesMut) {
+        let Some(Exchange { head, stdin, data, .. }) = self.serving.take() else { return };
+        // It was active, since it was being served.
+        let _ = self.codec.end_request(head.id, 0, out);
+        self.keep = Some(head.keep_conn);
+        // An authorizer may or may not be sent an empty STDIN record.
+        self.has_unread |= !stdin.is_complete() || !data.is_complete() || head.role == Role::Authorizer;
+    }
+
+    /// All that has come and is not answered, as bytes from which another worker can go on.
+    pub(super) fn save(&self) -> Option<BytesMut> {
+        let mut out = BytesMut::new();
+        if !self.is_idle() {
+            self.waiting.iter().try_for_each(|exchange| exchange.save(&mut out))?;
+            self.codec.save_partial_heads(&mut out);
+        }
+        out.extend_from_slice(&self.input);
+        (out.len() <= STASH_LIMIT).then_some(out)
+    }
+
+    fn find(&mut self, id: u16) -> Option<&mut Exchange> {
+        self.serving.iter_mut().chain(&mut self.waiting).find(|exchange| exchange.head.id == id)
+    }
+
+    /// One line for a connection is enough, however many requests it goes on to have refused.
+    fn log_refusal(&self, status: u16, reason: impl Display) {
+        if !self.has_unread {
+            say!(Warn, "refused a request with {status}: {reason}");
+        }
+    }
+
+    /// Answers with a real status: some web servers take a bare END_REQUEST for success.
+    fn refuse(&mut self, id: u16, keep_conn: bool, status: u16, protocol_status: ProtocolStatus) {
+        self.waiting.retain(|exchange| exchange.head.id != id);
+        // Only to make the id inactive, if it is not yet; the records below say more.
+        let _ = self.codec.end_request(id, 0, &mut BytesMut::new());
+        encode::stream(&mut self.replies, Stream::Stdout, id, status::page(status).as_bytes());
+        encode::end_stream(&mut self.replies, Stream::Stdout, id);
+        encode::end_request(&mut self.replies, id, 0, protocol_status);
+        (self.keep, self.has_unread) = (Some(keep_conn), true);
+    }
+}

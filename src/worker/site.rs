@@ -1,0 +1,187 @@
+//! What a worker process has: the pool, its seat, its line to the manager, its settings and hooks.
+
+use std::os::fd::{BorrowedFd, OwnedFd};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::thread::JoinHandle;
+use std::time::Duration;
+use std::{io, process};
+
+use nix::libc;
+use nix::sys::signal::{SigSet, Signal};
+
+use super::copies::Copies;
+use crate::clock::Moment;
+use crate::error::{Context, Error};
+use crate::hooks::{self, Peer};
+use crate::pool::Pool;
+use crate::pool::board::Board;
+use crate::pool::channel::Channel;
+use crate::pool::message::{self, Shortage, WorkerOrder, WorkerReport};
+use crate::pool::seat::{Seat, SeatId};
+use crate::process::Process;
+use crate::settings::{OnHup, PeerFilter, Settings};
+use crate::sys::{signal, title};
+
+/// A shortage is reported at most this often.
+const SHORTAGE_INTERVAL: Duration = Duration::from_secs(1);
+
+pub(crate) type ExitHook = Box<dyn FnOnce(Process) + Send>;
+type Hook<T> = Option<Box<dyn Fn(T) + Send + Sync>>;
+
+/// The application's hooks that run in a serving worker.
+#[derive(Default)]
+pub(crate) struct WorkerHooks {
+    pub(crate) connection: Hook<Peer>,
+    pub(crate) pre_dispatch: Hook<Process>,
+    pub(crate) post_dispatch: Hook<Process>,
+    pub(crate) exit: Mutex<Option<ExitHook>>,
+}
+
+pub(crate) struct Site {
+    pub(super) pool: Pool,
+    pub(super) seat_id: SeatId,
+    pub(super) seat: Seat,
+    pub(super) channel: Channel<WorkerReport, WorkerOrder>,
+    pub(super) settings: Settings,
+    pub(super) peers: PeerFilter,
+    pub(super) hooks: WorkerHooks,
+    /// Its lock also keeps a `Fetch` and the answer together.
+    pub(super) copies: Mutex<Copies>,
+    next_shortage_report: AtomicU64,
+    /// The thread that stands in for the manager, if there is none.
+    steward: Mutex<Option<JoinHandle<()>>>,
+}
+
+impl Site {
+    pub(crate) fn new(
+        pool: Pool,
+        seat_id: SeatId,
+        channel: OwnedFd,
+        settings: Settings,
+        peers: PeerFilter,
+        hooks: WorkerHooks,
+    ) -> Self {
+        let (board, seat) = (pool.board, pool.board.seat(seat_id));
+        Process::watch_stop(move || must_leave(board, seat) || board.is_stopping() || signal::stop_asked());
+        let (channel, copies) = (channel.into(), Mutex::new(Copies::new(board)));
+        let (next_shortage_report, steward) = Default::default();
+        Self { pool, seat_id, seat, channel, settings, peers, hooks, copies, next_shortage_report, steward }
+    }
+
+    pub(crate) fn with_steward(self, steward: JoinHandle<()>) -> Self {
+        *lock(&self.steward) = Some(steward);
+        self
+    }
+
+    /// Sets up the signals of a newly forked worker, and makes it known to the manager.
+    pub(crate) fn settle_in(&self, catch_signals: bool) -> Result<(), Error> {
+        Process::current().show_title();
+        title::set_state(" (starting)");
+        let set_up = || {
+            if catch_signals {
+                for stop in signal::STOP {
+                    let reloads = stop == Signal::SIGHUP && self.settings.on_hup == OnHup::Reload;
+                    if reloads { signal::disregard(stop as i32)? } else { signal::stop_on(stop)? }
+                }
+                // A file size limit then fails the write to a spool, and not the worker.
+                signal::CONTROL
+                    .into_iter()
+                    .chain([Signal::SIGXFSZ])
+                    .try_for_each(|other| signal::disregard(other as libc::c_int))?;
+            }
+            io::Result::Ok(SigSet::empty().thread_set_mask()?)
+        };
+        set_up().trying_to("set up signals")?;
+        self.listen_for_wake()?;
+        if !self.report(&WorkerReport::Hello) {
+            process::exit(0);
+        }
+        Ok(())
+    }
+
+    /// Makes the wake signal safe to send. Threads that start later inherit the mask.
+    pub(crate) fn listen_for_wake(&self) -> Result<(), Error> {
+        signal::disregard(signal::wake())
+            .and_then(|()| signal::block_wake())
+            .map(drop)
+            .trying_to("set up signals")
+    }
+
+    /// Gives the manager the reason why this worker cannot start, and exits.
+    pub(crate) fn fail(&self, error: &Error) -> ! {
+        self.report(&WorkerReport::Failed { reason: message::reason(error) });
+        process::exit(1)
+    }
+
+    /// Whether to take no more work.
+    pub(super) fn must_leave(&self) -> bool {
+        must_leave(self.pool.board, self.seat)
+    }
+
+    /// Acts on the lifeline's end. With no manager, that is how the steward wakes a retired worker.
+    pub(super) fn lifeline_closed(&self) {
+        if !self.seat.is_retired() {
+            self.pool.abandon();
+        }
+    }
+
+    /// Returns whether it was sent. If not, the manager is gone or stuck, and has no use for it.
+    pub(super) fn report(&self, report: &WorkerReport) -> bool {
+        self.report_with(report, &[]).is_ok()
+    }
+
+    pub(super) fn report_with(
+        &self,
+        report: &WorkerReport,
+        descriptors: &[BorrowedFd<'_>],
+    ) -> io::Result<()> {
+        self.channel.send(report, descriptors)
+    }
+
+    pub(super) fn report_shortage(&self, of: Shortage) {
+        let now = Moment::now();
+        if Moment(self.next_shortage_report.load(Ordering::Relaxed)) <= now {
+            self.next_shortage_report.store((now + SHORTAGE_INTERVAL).0, Ordering::Relaxed);
+            self.report(&WorkerReport::Short { of });
+        }
+    }
+
+    /// Has the manager look at the board by `deadline`, which must be written there already.
+    pub(super) fn wake_manager_by(&self, deadline: Moment) {
+        if self.pool.board.advance_alarm(deadline) {
+            self.report(&WorkerReport::Nudge);
+        }
+    }
+
+    /// Runs the exit hook, and with no manager, cleans up. Only the first call does anything.
+    pub(super) fn leave(&self) {
+        let hook = lock(&self.hooks.exit).take();
+        if let Some(hook) = hook {
+            hooks::notify("on_worker_exit", || hook(Process::current()));
+        }
+        self.dismiss_steward();
+    }
+
+    fn dismiss_steward(&self) {
+        if let Some(steward) = lock(&self.steward).take() {
+            self.channel.hang_up();
+            let _ = steward.join();
+        }
+    }
+}
+
+impl Drop for Site {
+    fn drop(&mut self) {
+        self.dismiss_steward();
+    }
+}
+
+fn must_leave(board: Board, seat: Seat) -> bool {
+    seat.is_retired() || board.is_manager_gone()
+}
+
+/// A panic in a handler leaves nothing that these locks guard half done.
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
