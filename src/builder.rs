@@ -1,9 +1,11 @@
 //! [`ProcManager`]: the settings and hooks of a pool, and the calls that start it.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
+
+use nix::sys::signal::Signal;
 
 use crate::error::{BoxError, Error};
 use crate::hooks::{Peer, WorkerDeath};
@@ -11,7 +13,7 @@ use crate::launch::{self, Hooks};
 use crate::pool::LoopKind;
 use crate::process::Process;
 use crate::settings::{
-    self, Address, Entries, Mode, Network, OnHup, Owner, Settings, Size, for_each_setting,
+    self, Address, Entries, Mode, Network, OnHup, Owner, Settings, Size, Variable, for_each_setting,
 };
 use crate::worker::{self, Request, Site, Worker};
 
@@ -54,9 +56,9 @@ impl ProcManager {
     /// Unless the program has installed a logger, this installs one that writes to standard error
     /// and is filtered by `RUST_LOG`.
     #[cfg(feature = "cli")]
-    pub fn flags(mut self, flags: crate::Flags) -> Self {
+    pub fn flags(mut self, flags: impl Into<crate::Flags>) -> Self {
         crate::logging::builtin::install();
-        self.flags.extend(flags.entries);
+        self.flags.extend(flags.into().entries);
         self
     }
 
@@ -71,7 +73,7 @@ impl ProcManager {
     /// A wrong setting, a socket or pid file that cannot be had, or another thread running. After
     /// that point, a failure to start is logged and the manager exits with status 1.
     pub fn manage(self) -> Result<Worker, Error> {
-        self.launch(LoopKind::Native).map(Worker::new)
+        self.launch(|_| Ok(LoopKind::Native)).map(Worker::new)
     }
 
     /// Starts the pool with `handler` as its request loop, and returns in each worker that is done.
@@ -86,16 +88,21 @@ impl ProcManager {
         self,
         handler: impl Fn(&mut Request) -> Result<(), BoxError> + Send + Sync,
     ) -> Result<(), Error> {
-        worker::serve(self.manage()?, &handler)
+        worker::serve(self.launch(|_| Ok(LoopKind::Native))?, |_| Ok(&handler))
     }
 
-    pub(crate) fn launch(self, kind: LoopKind) -> Result<Site, Error> {
+    /// Starts the pool once `check` has accepted the settings and said who reads the requests.
+    pub(crate) fn launch(
+        self,
+        check: impl FnOnce(&Settings) -> Result<LoopKind, Error>,
+    ) -> Result<Site, Error> {
         let Self { mut settings, flags, error, hooks } = self;
-        let checked = error
+        let valid = error
             .map_or(Ok(()), Err)
             .and_then(|()| settings.apply(&flags))
             .and_then(|()| settings.validate());
-        let launched = launch::launch(checked.map(|()| settings), hooks, kind);
+        let kind = valid.and_then(|()| check(&settings));
+        let launched = launch::launch(kind.map(|kind| (settings, kind)), hooks);
         // A program that returns this error from `main` would exit with 1, and wrong flags mean 2.
         if let (Err(error @ Error::Setting { .. }), false) = (&launched, flags.is_empty()) {
             crate::logging::say!(Error, "{error}");
@@ -249,5 +256,5 @@ impl fmt::Debug for ProcManager {
 ///
 /// As for [`ProcManager::manage`].
 pub fn pm_manage(manager: ProcManager) -> Result<(), Error> {
-    worker::foreign::start(manager.launch(LoopKind::Foreign)?)
+    worker::foreign::start(manager.launch(|_| Ok(LoopKind::Foreign))?)
 }

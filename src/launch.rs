@@ -30,19 +30,29 @@ pub(crate) struct Hooks {
     pub(crate) no_signals: bool,
 }
 
+/// All that goes into a pool, checked.
+struct Recipe {
+    settings: Settings,
+    kind: LoopKind,
+    peers: PeerFilter,
+    hooks: Hooks,
+}
+
 /// Starts the pool, or joins the one that has run this program for a reload.
-pub(crate) fn launch(settings: Result<Settings, Error>, hooks: Hooks, kind: LoopKind) -> Result<Site, Error> {
+pub(crate) fn launch(settings: Result<(Settings, LoopKind), Error>, hooks: Hooks) -> Result<Site, Error> {
     static IS_MANAGED: AtomicBool = AtomicBool::new(false);
     if IS_MANAGED.swap(true, Ordering::SeqCst) {
         return Err(Error::AlreadyManaged);
     }
-    let checked = settings.and_then(|settings| Ok((PeerFilter::new(&settings)?, settings)));
+    let recipe = settings.and_then(|(settings, kind)| {
+        Ok(Recipe { peers: PeerFilter::new(&settings)?, settings, kind, hooks })
+    });
     let launched =
         descriptor::fill_standard().trying_to("open /dev/null").and_then(|()| match inherited_channel()? {
-            Some(channel) => Ok(rejoin(channel, checked, hooks, kind)),
-            None => match checked? {
-                (peers, settings) if settings.processes() == 0 => alone(settings, peers, hooks, kind),
-                (peers, settings) => start(settings, peers, hooks, kind),
+            Some(channel) => Ok(rejoin(channel, recipe)),
+            None => match recipe? {
+                recipe if recipe.settings.processes() == 0 => alone(recipe),
+                recipe => start(recipe),
             },
         });
     IS_MANAGED.store(launched.is_ok(), Ordering::SeqCst);
@@ -67,9 +77,9 @@ fn single_threaded() -> Result<SingleThreaded, Error> {
 ///
 /// The fork comes before anything is opened, so the template holds nothing of the manager's, and
 /// gets the sockets by the same handshake as every later one.
-fn start(settings: Settings, peers: PeerFilter, mut hooks: Hooks, kind: LoopKind) -> Result<Site, Error> {
+fn start(recipe: Recipe) -> Result<Site, Error> {
     let proof = single_threaded()?;
-    let inherited = listeners::inherit(&settings)?;
+    let inherited = listeners::inherit(&recipe.settings)?;
     listeners::ACTIVATION_VARIABLES.iter().for_each(|name| proof.remove_variable(name));
     let (channel, far) = TemplateChannel::pair().trying_to("open a channel")?;
     sys::signal::keep_zombies().trying_to("restore SIGCHLD")?;
@@ -82,11 +92,11 @@ fn start(settings: Settings, peers: PeerFilter, mut hooks: Hooks, kind: LoopKind
             if sys::process::die_with(manager).is_err() || SigSet::empty().thread_set_mask().is_err() {
                 std::process::exit(1);
             }
-            return Ok(bear(Template::greet(far), settings, peers, hooks, kind));
+            return Ok(bear(Template::greet(far), recipe));
         }
         Ok(Some(template)) => {
             drop(far);
-            match Manager::open(settings, inherited, kind, std::mem::take(&mut hooks.manager)) {
+            match Manager::open(recipe.settings, inherited, recipe.kind, recipe.hooks.manager) {
                 Ok(manager) => manager.run(template, channel),
                 Err(error) => {
                     let _ = kill(template, Signal::SIGKILL);
@@ -102,20 +112,15 @@ fn start(settings: Settings, peers: PeerFilter, mut hooks: Hooks, kind: LoopKind
 }
 
 /// Becomes the next generation's template. Errors go to the manager, which reports them.
-fn rejoin(
-    channel: OwnedFd,
-    checked: Result<(PeerFilter, Settings), Error>,
-    hooks: Hooks,
-    kind: LoopKind,
-) -> Site {
+fn rejoin(channel: OwnedFd, recipe: Result<Recipe, Error>) -> Site {
     let template = Template::greet(channel);
-    let (peers, settings) = checked.unwrap_or_else(|error| template.fail(&error));
+    let recipe = recipe.unwrap_or_else(|error| template.fail(&error));
     single_threaded().unwrap_or_else(|error| template.fail(&error)).remove_variable(CHANNEL_VARIABLE);
-    bear(template, settings, peers, hooks, kind)
+    bear(template, recipe)
 }
 
 /// Serves as a template, and returns in each worker once that has run its start-up hook.
-fn bear(template: Template, settings: Settings, peers: PeerFilter, hooks: Hooks, kind: LoopKind) -> Site {
+fn bear(template: Template, Recipe { settings, kind, peers, hooks }: Recipe) -> Site {
     let Newborn { pool, channel, seat } = template.run(&settings, kind, hooks.preload);
     let site = Site::new(pool, seat, channel, settings, peers, hooks.worker);
     let started = site
@@ -128,7 +133,7 @@ fn bear(template: Template, settings: Settings, peers: PeerFilter, hooks: Hooks,
 }
 
 /// Serves in the calling process.
-fn alone(settings: Settings, peers: PeerFilter, hooks: Hooks, kind: LoopKind) -> Result<Site, Error> {
+fn alone(Recipe { settings, kind, peers, hooks }: Recipe) -> Result<Site, Error> {
     let inherited = listeners::inherit(&settings)?;
     let process = Process::assume(ProcessRole::Worker, 1, 1);
     if let Ok(proof) = SingleThreaded::check() {

@@ -57,6 +57,7 @@ mod logging;
 mod manager;
 mod pool;
 mod process;
+mod program;
 mod settings;
 mod sys;
 mod template;
@@ -69,8 +70,8 @@ pub use self::control::{Control, ControlError};
 pub use self::error::{BoxError, Error};
 pub use self::hooks::{Peer, WorkerDeath};
 pub use self::process::{Process, ProcessRole};
-#[cfg(feature = "cli")]
-pub use self::settings::Flags;
 pub use self::settings::{Address, AddressError, OnHup};
+#[cfg(feature = "cli")]
+pub use self::settings::{CgiFlags, Flags, RunFlags};
 pub use self::worker::foreign::{pm_post_dispatch, pm_pre_dispatch};
 pub use self::worker::{HeaderError, Request, Worker};

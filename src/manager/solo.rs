@@ -120,6 +120,7 @@ impl Steward {
                 Heard::Message(WorkerReport::Ready, _) => {
                     drop(self.channel.try_send(&WorkerOrder::Admit, &[]))
                 }
+                Heard::Message(WorkerReport::Failed { reason }, _) => say!(Error, "{reason}"),
                 Heard::Message(WorkerReport::Worn { .. }, _) => self.stop("the application asked", now),
                 Heard::Message(report, mut enclosures) => {
                     if !self.premises.attend(&report, enclosures.descriptors.pop(), &self.channel) {

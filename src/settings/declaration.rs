@@ -74,6 +74,28 @@ macro_rules! for_each_setting {
                 /// Take commands such as `fcgi-pm reload` on this Unix socket, which has mode 0600.
                 control(path "SOCKET"): Option<PathBuf> = None, Restart;
             }
+            "Programs" {
+                /// The program to run, or for `cgi` the one script to run, and then its arguments.
+                program(list "PROGRAM"): Vec<OsString> = Vec::new(), Reload;
+                /// Set this variable for the program, as `KEY=VALUE`. May be repeated.
+                env(list "KEY=VALUE"): Vec<Variable> = Vec::new(), Reload;
+            }
+            "FastCGI programs" {
+                /// Start the program with no variables but those given by `env`.
+                clear_env(switch): bool = false, Reload;
+                /// The signal that asks an idle program to exit, by name or number. TERM by default.
+                stop_signal(text "SIGNAL"): Option<Signal> = None, Reload;
+                /// Count a program as ready only when it answers a GET of this path with a status
+                /// below 400.
+                ready_path(text "PATH"): Option<OsString> = None, Reload;
+                /// Give the program the public socket itself. Requests cost nothing extra, and the
+                /// pool sees none of them.
+                direct(switch): bool = false, Restart;
+            }
+            "CGI scripts" {
+                /// Run only scripts inside this folder. May be repeated.
+                root(list "DIR"): Vec<PathBuf> = Vec::new(), Reload;
+            }
         }
     };
 }

@@ -31,32 +31,75 @@ pub struct Flags {
     pub(crate) entries: Entries,
 }
 
-impl Args for Flags {
-    fn augment_args(command: Command) -> Command {
-        command.args(DECLARATIONS.iter().map(flag))
-    }
+/// The pool's flags together with those of [`ProcManager::run_program`](crate::ProcManager::run_program).
+#[derive(Clone, Debug, Default)]
+pub struct RunFlags {
+    entries: Entries,
+}
 
-    fn augment_args_for_update(command: Command) -> Command {
-        Self::augment_args(command)
+/// The pool's flags together with those of [`ProcManager::run_cgi`](crate::ProcManager::run_cgi).
+#[derive(Clone, Debug, Default)]
+pub struct CgiFlags {
+    entries: Entries,
+}
+
+/// Makes each type the flags of every group but those that are named.
+macro_rules! flags_without {
+    ($($type:ty: $groups:expr;)+) => {$(
+        impl Args for $type {
+            fn augment_args(command: Command) -> Command {
+                command.args(all_but(&$groups).map(flag))
+            }
+
+            fn augment_args_for_update(command: Command) -> Command {
+                Self::augment_args(command)
+            }
+        }
+
+        impl FromArgMatches for $type {
+            fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+                Ok(Self { entries: given(&$groups, matches) })
+            }
+
+            fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+                self.entries.extend(given(&$groups, matches));
+                Ok(())
+            }
+        }
+    )+};
+}
+
+flags_without! {
+    Flags: ["Programs", "FastCGI programs", "CGI scripts"];
+    RunFlags: ["CGI scripts"];
+    CgiFlags: ["FastCGI programs"];
+}
+
+impl From<RunFlags> for Flags {
+    fn from(flags: RunFlags) -> Self {
+        Self { entries: flags.entries }
     }
 }
 
-impl FromArgMatches for Flags {
-    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
-        let mut flags = Self::default();
-        flags.update_from_arg_matches(matches)?;
-        Ok(flags)
+impl From<CgiFlags> for Flags {
+    fn from(flags: CgiFlags) -> Self {
+        Self { entries: flags.entries }
     }
+}
 
-    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
-        for key in DECLARATIONS.iter().map(Declaration::key) {
-            if matches.value_source(&key) == Some(ValueSource::CommandLine) {
-                let texts = matches.get_raw(&key).into_iter().flatten().map(OsString::from).collect();
-                self.entries.push((key, texts));
-            }
-        }
-        Ok(())
-    }
+fn all_but(groups: &[&str]) -> impl Iterator<Item = &'static Declaration> {
+    DECLARATIONS.iter().filter(|declaration| !groups.contains(&declaration.group))
+}
+
+fn given(without: &[&str], matches: &ArgMatches) -> Entries {
+    let keys = all_but(without)
+        .map(Declaration::key)
+        .filter(|key| matches.value_source(key) == Some(ValueSource::CommandLine));
+    keys.map(|key| {
+        let texts = matches.get_raw(&key).into_iter().flatten().map(OsString::from).collect();
+        (key, texts)
+    })
+    .collect()
 }
 
 fn flag(declaration: &'static Declaration) -> Arg {
@@ -64,6 +107,13 @@ fn flag(declaration: &'static Declaration) -> Arg {
     let mut help = declaration.help.concat().trim().replace('`', "");
     if let ([default], Arity::One) = (&(declaration.get)(&Settings::default())[..], declaration.arity) {
         help = format!("{help} [default: {}]", default.display());
+    }
+    if key == "program" {
+        let words = Arg::new(key)
+            .help(help)
+            .value_name(declaration.value_name)
+            .value_parser(OsStringValueParser::new());
+        return words.num_args(1..).trailing_var_arg(true);
     }
     let flag = Arg::new(&key).long(&key).short((key == "processes").then_some('n'));
     let flag = flag.help(help).help_heading(declaration.group);

@@ -12,14 +12,16 @@ use std::num::NonZero;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use nix::sys::signal::Signal;
+
 pub(crate) use address::Endpoint;
 pub use address::{Address, AddressError};
 pub(crate) use declaration::for_each_setting;
 #[cfg(feature = "cli")]
-pub use flags::Flags;
+pub use flags::{CgiFlags, Flags, RunFlags};
 pub(crate) use peers::{Network, PeerFilter};
 pub use value::OnHup;
-pub(crate) use value::{Arity, Mode, Owner, Size, Value};
+pub(crate) use value::{Arity, Mode, Owner, Size, Value, Variable};
 
 use crate::error::Error;
 

@@ -2,9 +2,11 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fmt;
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use nix::sys::signal::Signal;
 use nix::unistd::{Gid, Group, Uid, User};
 
 /// How many values a setting takes.
@@ -113,6 +115,56 @@ impl Item for PathBuf {
 
     fn text(&self) -> OsString {
         self.into()
+    }
+}
+
+impl Item for OsString {
+    fn parse(text: &OsStr) -> Result<Self, String> {
+        if text.as_bytes().contains(&0) {
+            Err(format!("{text:?} holds a zero byte"))
+        } else {
+            Ok(text.into())
+        }
+    }
+
+    fn text(&self) -> OsString {
+        self.clone()
+    }
+}
+
+impl Item for Signal {
+    fn parse(text: &OsStr) -> Result<Self, String> {
+        read(text, "a signal such as TERM, SIGQUIT or 10", |text| match text.parse::<i32>() {
+            Ok(number) => number.try_into().ok(),
+            Err(_) => format!("SIG{}", text.to_ascii_uppercase().trim_start_matches("SIG")).parse().ok(),
+        })
+    }
+
+    fn text(&self) -> OsString {
+        self.as_str().trim_start_matches("SIG").into()
+    }
+}
+
+/// An environment variable.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Variable {
+    pub(crate) name: OsString,
+    pub(crate) value: OsString,
+}
+
+impl Item for Variable {
+    fn parse(text: &OsStr) -> Result<Self, String> {
+        let mut parts = text.as_bytes().splitn(2, |&byte| byte == b'=').map(OsStr::from_bytes);
+        match (parts.next(), parts.next()) {
+            (Some(name), Some(value)) if !name.is_empty() => {
+                Ok(Self { name: Item::parse(name)?, value: Item::parse(value)? })
+            }
+            _ => Err(format!("{text:?} is not KEY=VALUE")),
+        }
+    }
+
+    fn text(&self) -> OsString {
+        [self.name.as_os_str(), &self.value].join(OsStr::new("="))
     }
 }
 

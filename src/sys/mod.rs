@@ -4,6 +4,7 @@
 pub(crate) mod descriptor;
 pub(crate) mod origin;
 pub(crate) mod poll;
+pub(crate) mod proc;
 pub(crate) mod process;
 pub(crate) mod shared;
 pub(crate) mod signal;

@@ -4,11 +4,13 @@
 //! are. That needs no privilege, but it does need `CONFIG_CHECKPOINT_RESTORE`; without it `ps`
 //! goes on showing the command line.
 
+use std::iter;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
-use std::{fs, iter};
 
 use nix::libc;
+
+use super::proc::Stat;
 
 const CAPACITY: usize = 128;
 
@@ -50,11 +52,8 @@ fn install() -> Option<Box<[AtomicU8]>> {
     // When the last byte is not zero, the kernel shows the buffer only up to its first zero.
     let buffer: Box<[AtomicU8]> = iter::repeat_n(0, CAPACITY + 1).chain([b' ']).map(AtomicU8::new).collect();
     let title = buffer.as_ptr_range();
-    let stat = fs::read("/proc/self/stat").ok()?;
-    let stat = String::from_utf8_lossy(&stat);
-    let after_name = stat.rsplit_once(')')?.1;
-    // Numbered as in proc(5), where the name is the second field.
-    let field = |number: usize| after_name.split_whitespace().nth(number - 3)?.parse::<u64>().ok();
+    let stat = Stat::read("self")?;
+    let field = |number| stat.field(number);
     // SAFETY: `sbrk(0)` only reads the program break.
     let program_break = unsafe { libc::sbrk(0) } as u64;
     let (code, data) = ((field(26)?, field(27)?), (field(45)?, field(46)?));

@@ -21,23 +21,26 @@ pub(super) const REMINDER: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub(super) struct Dispatcher {
-    gauge: Gauge,
+    pub(super) gauge: Gauge,
+    /// How long after a request's deadline the manager steps in.
+    pub(super) grace: Duration,
     /// What was last reported, and when.
     worn: Option<(Wear, Moment)>,
 }
 
 impl Dispatcher {
     pub(super) fn new(site: &Site) -> Self {
-        Self { gauge: Gauge::new(&site.settings), worn: None }
+        Self { gauge: Gauge::new(&site.settings), grace: Duration::ZERO, worn: None }
     }
 
-    /// Starts the request's clock.
-    pub(super) fn begin(site: &Site, label: &[u8]) {
+    /// Starts the request's clock, and returns its deadline.
+    pub(super) fn begin(&self, site: &Site, label: &[u8]) -> Moment {
         let now = Moment::now();
         let deadline = now.limit(site.settings.request_timeout);
-        site.seat.begin_request(now, deadline, label);
-        site.wake_manager_by(deadline);
+        site.seat.begin_request(now, deadline + self.grace, label);
+        site.wake_manager_by(deadline + self.grace);
         title::set_state(" (busy)");
+        deadline
     }
 
     pub(super) fn before(site: &Site) {

@@ -56,7 +56,7 @@ pub fn pm_pre_dispatch() {
     {
         let mut state = lock(&worker.state);
         state.1 += 1;
-        Dispatcher::begin(&worker.site, b"");
+        state.0.begin(&worker.site, b"");
     }
     Dispatcher::before(&worker.site);
 }

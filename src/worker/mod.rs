@@ -10,6 +10,7 @@ mod intake;
 mod line;
 mod request;
 mod response;
+mod serve;
 mod site;
 mod spool;
 mod status;
@@ -28,12 +29,12 @@ use self::dispatch::{Dispatcher, HANDOVER};
 pub use self::request::Request;
 use self::request::{Label, Shelf};
 pub use self::response::HeaderError;
+pub(crate) use self::serve::{Handler, serve};
 use self::site::lock;
 pub(crate) use self::site::{ExitHook, Site, WorkerHooks};
 use self::turn::Patience;
 use crate::clock::Moment;
-use crate::error::{BoxError, Context, Error};
-use crate::hooks;
+use crate::error::{Context, Error};
 use crate::pool::channel::Heard;
 use crate::pool::message::{WorkerOrder, WorkerReport};
 use crate::pool::seat::LABEL_LIMIT;
@@ -106,9 +107,9 @@ impl Worker {
         }
         dialogue.begin(&head, method);
         self.stage = Stage::Dispatched;
-        Dispatcher::begin(&self.site, self.label.trim_ascii());
+        let deadline = self.dispatcher.begin(&self.site, self.label.trim_ascii());
         Dispatcher::before(&self.site);
-        Ok(Some(Request::new(head, dialogue, self.shelf.clone())))
+        Ok(Some(Request::new(head, deadline, dialogue, self.shelf.clone())))
     }
 
     /// Marks the start of a request, as in FCGI::ProcManager. It may be left out:
@@ -191,18 +192,4 @@ impl fmt::Debug for Worker {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Worker").field("process", &self.process()).finish_non_exhaustive()
     }
-}
-
-/// The request loop of [`ProcManager::serve`](crate::ProcManager::serve).
-pub(crate) fn serve(
-    mut worker: Worker,
-    handler: &impl Fn(&mut Request) -> Result<(), BoxError>,
-) -> Result<(), Error> {
-    while let Some(mut request) = worker.accept()? {
-        match hooks::contain(|| handler(&mut request)) {
-            Ok(()) => request.finish()?,
-            Err(error) => request.fail_because(500, &error),
-        }
-    }
-    Ok(())
 }

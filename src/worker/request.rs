@@ -11,6 +11,7 @@ use fcgi_pm_protocol::{Params, Role, Stream};
 use super::dialogue::Dialogue;
 use super::response::HeaderError;
 use super::site::lock;
+use crate::clock::Moment;
 use crate::error::{BoxError, Error};
 use crate::logging::{OneLine, say};
 
@@ -38,14 +39,16 @@ pub(super) type Shelf = Arc<Mutex<Vec<Box<Dialogue>>>>;
 /// early end.
 pub struct Request {
     head: Head,
+    /// When the request timeout runs out.
+    pub(crate) deadline: Moment,
     /// Present until the drop.
     dialogue: Option<Box<Dialogue>>,
     shelf: Shelf,
 }
 
 impl Request {
-    pub(super) fn new(head: Head, dialogue: Box<Dialogue>, shelf: Shelf) -> Self {
-        Self { head, dialogue: Some(dialogue), shelf }
+    pub(super) fn new(head: Head, deadline: Moment, dialogue: Box<Dialogue>, shelf: Shelf) -> Self {
+        Self { head, deadline, dialogue: Some(dialogue), shelf }
     }
 
     /// What the web server is asking for. An authorizer allows with status 200, and denies with any

@@ -87,7 +87,7 @@ pub(super) struct Response {
     terms: Terms,
     answers_head_request: bool,
     /// How much body the application has written.
-    written: u64,
+    pub(super) written: u64,
     /// One STDOUT record, with room in front for its header.
     record: BytesMut,
 }

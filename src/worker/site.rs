@@ -43,7 +43,7 @@ pub(crate) struct Site {
     pub(super) seat_id: SeatId,
     pub(super) seat: Seat,
     pub(super) channel: Channel<WorkerReport, WorkerOrder>,
-    pub(super) settings: Settings,
+    pub(crate) settings: Settings,
     pub(super) peers: PeerFilter,
     pub(super) hooks: WorkerHooks,
     /// Its lock also keeps a `Fetch` and the answer together.
@@ -108,9 +108,10 @@ impl Site {
             .trying_to("set up signals")
     }
 
-    /// Gives the manager the reason why this worker cannot start, and exits.
-    pub(crate) fn fail(&self, error: &Error) -> ! {
+    /// Gives the manager the reason why this worker cannot start or go on, and exits.
+    pub(crate) fn fail(&self, error: &impl std::fmt::Display) -> ! {
         self.report(&WorkerReport::Failed { reason: message::reason(error) });
+        self.dismiss_steward();
         process::exit(1)
     }
 

@@ -1,13 +1,14 @@
 //! Noticing that a worker is due to be replaced.
 
-use std::fs;
 use std::time::Duration;
 
 use nix::sys::resource::{UsageWho, getrusage};
+use nix::unistd::Pid;
 
 use crate::clock::Moment;
 use crate::pool::message::Wear;
 use crate::settings::Settings;
+use crate::sys::proc::{Stat, private_memory};
 
 /// Measuring walks the page tables. It is put off so as to take at most this fraction of the time...
 const MEASURING_SHARE: u32 = 50;
@@ -22,6 +23,8 @@ pub(super) struct Gauge {
     /// Page faults and peak size at the last measurement.
     measured: (u64, u64),
     next_measurement: Moment,
+    /// The process whose memory counts, if it is not this one.
+    pub(super) subject: Option<Pid>,
 }
 
 impl Gauge {
@@ -34,6 +37,7 @@ impl Gauge {
             max_memory: jitter(settings.max_memory.0),
             measured: (0, 0),
             next_measurement: Moment::PAST,
+            subject: None,
         }
     }
 
@@ -42,28 +46,30 @@ impl Gauge {
             return Some(Wear::Requests);
         }
         let limit = self.max_memory?;
-        let usage = getrusage(UsageWho::RUSAGE_SELF).ok()?;
-        let (faults, peak) =
-            ((usage.minor_page_faults() + usage.major_page_faults()) as u64, usage.max_rss() as u64);
-        let growth = faults.saturating_sub(self.measured.0).max(peak.saturating_sub(self.measured.1));
+        let (faults, peak) = self.subject.map_or_else(own_usage, usage_of)?;
+        let growth = faults.abs_diff(self.measured.0).max(peak.saturating_sub(self.measured.1));
         let began = Moment::now();
         if growth == 0 || growth < SUDDEN_GROWTH && began < self.next_measurement {
             return None;
         }
-        let memory = private_memory("self")?;
+        let memory = match self.subject {
+            Some(pid) => private_memory(pid)?,
+            None => private_memory("self")?,
+        };
         let took: Duration = Moment::now().since(began);
         (self.measured, self.next_measurement) = ((faults, peak), began + took * MEASURING_SHARE);
         (memory > limit).then_some(Wear::Memory)
     }
 }
 
-/// The bytes that `process` has written and shares with no other, swapped out or not.
-pub(crate) fn private_memory(process: impl std::fmt::Display) -> Option<u64> {
-    let rollup = fs::read_to_string(format!("/proc/{process}/smaps_rollup")).ok()?;
-    let kibibytes = rollup.lines().filter_map(|line| {
-        let (name, value) = line.split_once(':')?;
-        matches!(name, "Private_Dirty" | "SwapPss" | "Private_Hugetlb")
-            .then(|| value.split_whitespace().next()?.parse::<u64>().ok())?
-    });
-    Some(kibibytes.sum::<u64>() * 1024)
+/// This process's page faults, and its peak size in KiB.
+fn own_usage() -> Option<(u64, u64)> {
+    let usage = getrusage(UsageWho::RUSAGE_SELF).ok()?;
+    Some(((usage.minor_page_faults() + usage.major_page_faults()) as u64, usage.max_rss() as u64))
+}
+
+/// The same for another process, with its present size for the peak.
+fn usage_of(pid: Pid) -> Option<(u64, u64)> {
+    let stat = Stat::read(pid)?;
+    Some((stat.field(10)? + stat.field(12)?, stat.field(24)? * 4))
 }

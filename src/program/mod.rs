@@ -1,0 +1,1 @@
+//! Handlers that run other programs: a FastCGI relay, and CGI.

@@ -1,0 +1,1 @@
+//! The life of a pool: starts, stops, reloads, recycling and deaths.

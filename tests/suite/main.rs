@@ -1,0 +1,11 @@
+//! Tests with real processes, signals and sockets.
+//!
+//! Those marked `#[ignore]` need Debian packages or root; `tests/run` provides for them and runs all.
+
+mod commands;
+mod life;
+mod operating;
+mod programs;
+mod requests;
+mod support;
+mod web;

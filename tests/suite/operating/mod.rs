@@ -1,0 +1,1 @@
+//! Settings files, sizing, dispatch models, status and logs.

@@ -1,0 +1,1 @@
+//! `fcgi-pm run` and `fcgi-pm cgi`.

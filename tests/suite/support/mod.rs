@@ -1,0 +1,58 @@
+//! What the tests share: a pool that cleans up after itself, a FastCGI client, and waiting.
+#![allow(dead_code)]
+
+pub(crate) mod pool;
+pub(crate) mod processes;
+pub(crate) mod wire;
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::Once;
+use std::time::{Duration, Instant};
+use std::{env, thread};
+
+/// How long anything may take on a loaded machine before a test gives up on it.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+
+/// The `fcgi-pm` command.
+pub(crate) const BINARY: &str = env!("CARGO_BIN_EXE_fcgi-pm");
+
+/// Looks again and again until `look` finds something.
+#[track_caller]
+pub(crate) fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    let mut pause = Duration::from_millis(2);
+    loop {
+        if let Some(found) = look() {
+            return found;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting for {what}");
+        thread::sleep(pause);
+        pause = (pause * 2).min(Duration::from_millis(25));
+    }
+}
+
+#[track_caller]
+pub(crate) fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    wait_for(what, || holds().then_some(()));
+}
+
+/// The path of an example or fixture, built afresh: a filtered `cargo test` leaves them stale.
+pub(crate) fn example(name: &str) -> PathBuf {
+    static BUILT: Once = Once::new();
+    let folder = Path::new(BINARY).parent().unwrap();
+    BUILT.call_once(|| {
+        let mut cargo = Command::new(env!("CARGO"));
+        cargo.current_dir(env!("CARGO_MANIFEST_DIR")).args(["build", "--quiet", "--examples"]);
+        cargo.args(folder.ends_with("release").then_some("--release"));
+        assert!(cargo.status().unwrap().success(), "cannot build the examples");
+    });
+    folder.join("examples").join(name)
+}
+
+/// `count` bytes that are the same on every run, and in which any slip shows.
+pub(crate) fn noise(count: usize) -> Vec<u8> {
+    let mut bytes = vec![0; count];
+    fastrand::Rng::with_seed(count as u64).fill(&mut bytes);
+    bytes
+}
