@@ -1,6 +1,7 @@
 //! The `fcgi-pm` command.
 
 mod control;
+mod request;
 
 use std::process::ExitCode;
 
@@ -16,6 +17,8 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Send one request to a FastCGI application, and print the answer
+    Request(Box<request::Flags>),
     /// Reload a running pool, and wait for the outcome
     Reload(control::Target),
     /// Stop a running pool, and wait until it is gone
@@ -24,6 +27,7 @@ enum Command {
 
 fn main() -> ExitCode {
     match Arguments::parse().command {
+        Command::Request(flags) => request::run(*flags),
         Command::Reload(target) => control::report(target.control().reload()),
         Command::Stop(target) => control::report(target.control().stop()),
     }

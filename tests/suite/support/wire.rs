@@ -191,7 +191,11 @@ impl Client {
                 STDOUT => reply.stdout.extend(content),
                 STDERR => reply.stderr.extend(content),
                 END => {
-                    return Ok(Reply { id, protocol_status: content[4], ..self.partial.remove(&id).unwrap() });
+                    return Ok(Reply {
+                        id,
+                        protocol_status: content[4],
+                        ..self.partial.remove(&id).unwrap()
+                    });
                 }
                 _ => panic!("unexpected record of type {kind}"),
             }
