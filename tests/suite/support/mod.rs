@@ -1,6 +1,7 @@
 //! What the tests share: a pool that cleans up after itself, a FastCGI client, and waiting.
 #![allow(dead_code)]
 
+pub(crate) mod front;
 pub(crate) mod pool;
 pub(crate) mod processes;
 pub(crate) mod wire;
