@@ -42,7 +42,7 @@ impl Server {
     }
 
     /// A whole configuration around `site`, as a distribution's main file is around a site's.
-    fn frame(self, site: &str) -> String {
+    pub(crate) fn frame(self, site: &str) -> String {
         let frame = match self {
             Self::Nginx => include_str!("frames/nginx.conf"),
             Self::Apache => include_str!("frames/apache.conf"),
@@ -77,7 +77,7 @@ pub(crate) fn documented(name: &str) -> (Server, String) {
         ("/srv/app", "@DIR@"),
         ("listen 80;", "listen 127.0.0.1:@PORT@;"),
         ("bind :80", "bind 127.0.0.1:@PORT@"),
-        ("example.com", "http://:@PORT@"),
+        ("example.com {", "http://:@PORT@ {"),
     ];
     let text = fs::read_to_string(path).unwrap();
     (server, places.into_iter().fold(text, |text, (shown, placeholder)| text.replace(shown, placeholder)))
