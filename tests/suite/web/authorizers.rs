@@ -1,5 +1,7 @@
 //! A pool as the authorizer that guards a file.
 
+use std::fs;
+
 use super::stack::edited;
 use crate::support::example;
 use crate::support::front::{Answer, Front, Port, documented};
@@ -13,7 +15,8 @@ const SECRET: &str = "the guarded text";
 fn guard(file: &str, program: &str, flags: &[&str]) -> (Pool, Front) {
     let (yard, port) = (Yard::new(), Port::reserve());
     let address = port.address().to_string();
-    yard.install(&yard.write("secret", SECRET), "private");
+    fs::create_dir(yard.path("private")).unwrap();
+    yard.write("private/text", SECRET);
     let mut command = yard.command(example(program));
     command.args(PLACES).args(["-n", "1", "--listen", &address]).args(flags).env("ACCESS_TOKEN", "sesame");
     let pool = Pool::spawn(yard, &mut command).ready();
@@ -36,28 +39,28 @@ fn expect_denial(answer: &Answer, statuses: &[u16]) {
 fn only_the_token_gives_access(file: &str) {
     let (mut pool, front) = guard(file, "authorizer", &[]);
     let (right, wrong) = (["-H", "Authorization: Bearer sesame"], ["-H", "Authorization: Bearer barley"]);
-    assert_eq!(front.curl("/private", &right).ok().text(), SECRET);
+    assert_eq!(front.curl("/private/text", &right).ok().text(), SECRET);
     for options in [&wrong[..], &[]] {
-        let answer = front.curl("/private", options);
+        let answer = front.curl("/private/text", options);
         expect_denial(&answer, &[403]);
         assert_eq!(answer.text(), "denied\n");
     }
     // The authorizer gets no part of a body, not even its end.
-    expect_denial(&front.upload("/private", &noise(1000), &wrong), &[403]);
-    assert_eq!(front.upload("/private", &noise(1000), &right).ok().text(), SECRET);
+    expect_denial(&front.upload("/private/text", &noise(1000), &wrong), &[403]);
+    assert_eq!(front.upload("/private/text", &noise(1000), &right).ok().text(), SECRET);
     pool.stop();
 }
 
 fn a_broken_authorizer_denies(file: &str) {
     let (mut pool, front) = guard(file, "fixture-web", &["--max-params", "4KiB"]);
     for query in ["fail", "panic", "silent", "abort"] {
-        assert_eq!(front.get("/private?allow").ok().text(), SECRET);
-        expect_denial(&front.get(&format!("/private?{query}")), &[403, 500]);
+        assert_eq!(front.get("/private/text?allow").ok().text(), SECRET);
+        expect_denial(&front.get(&format!("/private/text?{query}")), &[403, 500]);
     }
     let large = format!("X-Large: {}", "x".repeat(5000));
-    expect_denial(&front.curl("/private?allow", &["-H", &large]), &[431]);
+    expect_denial(&front.curl("/private/text?allow", &["-H", &large]), &[431]);
     pool.stop();
-    expect_denial(&front.get("/private?allow"), &[500, 503]);
+    expect_denial(&front.get("/private/text?allow"), &[500, 503]);
 }
 
 #[test]
