@@ -45,15 +45,6 @@ impl fmt::Display for Fault {
     }
 }
 
-impl Fault {
-    pub(super) fn log(&self) {
-        match self {
-            Self::HungUp => say!(Info, "dropped a connection: {self}"),
-            _ => say!(Warn, "dropped a connection: {self}"),
-        }
-    }
-}
-
 impl From<io::Error> for Fault {
     fn from(error: io::Error) -> Self {
         match error.kind() {
@@ -111,6 +102,15 @@ impl Connection {
         self.exchanges.serving.as_mut().ok_or(Fault::HungUp)
     }
 
+    pub(super) fn log(&self, fault: &Fault) {
+        match fault {
+            // It is what a peer does next after an abort or a refusal.
+            Fault::HungUp if self.exchanges.is_reported => {}
+            Fault::HungUp => say!(Info, "dropped a connection: {fault}"),
+            _ => say!(Warn, "dropped a connection: {fault}"),
+        }
+    }
+
     pub(super) fn read_now(&mut self) -> Result<Arrival, Fault> {
         let input = &mut self.exchanges.input;
         if input.capacity() - input.len() < LEAST_ROOM {
@@ -159,8 +159,18 @@ impl Connection {
     /// Takes in what has arrived meanwhile, without waiting: an abort, or other requests.
     pub(super) fn catch_up(&mut self) -> Result<Arrival, Fault> {
         let arrival = if self.has_room() { self.read_now()? } else { Arrival::Nothing };
-        while !self.exchanges.is_blocked() && self.exchanges.step()? {}
+        self.exchanges.decode_ahead()?;
         Ok(arrival)
+    }
+
+    /// Catches up, and says whether the peer has closed. A Unix socket tells that from a peer that has
+    /// only finished sending; TCP does not.
+    pub(super) fn is_deserted(&mut self) -> Result<bool, Fault> {
+        let has_ended = self.catch_up()? == Arrival::End;
+        // Unlike a read, this sees past input that is still unread.
+        let events = poll::wait(self.socket()?, PollFlags::empty(), Moment::PAST)?;
+        Ok(!events.is_empty()
+            || has_ended && self.socket()?.local_addr().is_ok_and(|address| !address.is_unix()))
     }
 
     fn has_room(&self) -> bool {

@@ -2,20 +2,19 @@
 
 use std::fmt::Display;
 use std::io::{self, ErrorKind, IoSlice};
+use std::mem;
 use std::time::Duration;
 
 use bytes::BytesMut;
 use fcgi_pm_protocol::server::Head;
 use fcgi_pm_protocol::{Role, Stream, encode};
-use nix::poll::PollFlags;
 
-use super::connection::{Arrival, Connection, Fault};
+use super::connection::{Connection, Fault};
 use super::exchanges::ABORTED_STATUS;
 use super::response::{HeaderError, Response, Stage};
 use super::spool::{Flaw, Flow};
 use crate::clock::Moment;
 use crate::logging::say;
-use crate::sys::poll;
 
 /// A large write is sent from the caller's memory in records of this size, a multiple of 8...
 const RECORD_SIZE: usize = 65528;
@@ -23,6 +22,8 @@ const RECORD_SIZE: usize = 65528;
 const RECORDS_PER_SEND: usize = 16;
 /// STDERR records go out with the next write, or once there are this many bytes of them.
 const STDERR_LIMIT: usize = 16 * 1024;
+/// How often a response that is streaming looks for an abort.
+const LOOK_INTERVAL: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Debug)]
 enum Progress {
@@ -45,6 +46,13 @@ pub(super) struct Dialogue {
     progress: Progress,
     /// A flaw in the body that a read has run into.
     flaw_met: Option<Flaw>,
+    /// The handler has been told that the client has gone.
+    is_deserted: bool,
+    /// The STDERR stream has begun, and so must be ended.
+    has_logged: bool,
+    /// How much was written since the last flush that the response has no place for.
+    surplus: u64,
+    next_look: Moment,
 }
 
 impl Dialogue {
@@ -58,6 +66,10 @@ impl Dialogue {
             role: Role::Responder,
             progress: Progress::Finished,
             flaw_met: None,
+            is_deserted: false,
+            has_logged: false,
+            surplus: 0,
+            next_look: Moment::NEVER,
         }
     }
 
@@ -65,6 +77,7 @@ impl Dialogue {
         self.response.reset(method == b"HEAD" && head.role == Role::Responder);
         self.stderr.clear();
         (self.id, self.role, self.progress, self.flaw_met) = (head.id, head.role, Progress::Unsent, None);
+        (self.is_deserted, self.has_logged, self.surplus) = (false, false, 0);
     }
 
     pub(super) fn is_open(&self) -> bool {
@@ -76,7 +89,7 @@ impl Dialogue {
     pub(super) fn has_own_trouble(&mut self) -> bool {
         matches!(self.progress, Progress::Failed | Progress::Lost(_))
             || self.is_aborted()
-            || self.is_open() && self.flaw().is_some()
+            || self.is_open() && (self.is_deserted || self.flaw().is_some())
     }
 
     pub(super) fn read(&mut self, stream: Stream, buffer: &mut [u8]) -> io::Result<usize> {
@@ -98,8 +111,13 @@ impl Dialogue {
 
     pub(super) fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.check_open()?;
+        let before = self.response.written;
         let body = self.response.body_of(bytes)?;
-        if self.response.buffer(body) { Ok(()) } else { self.stream(body) }
+        self.surplus += self.response.written - before - body.len() as u64;
+        if !self.response.buffer(body) {
+            self.stream(body)?;
+        }
+        if self.surplus > RECORD_SIZE as u64 { self.flush() } else { Ok(()) }
     }
 
     pub(super) fn flush(&mut self) -> io::Result<()> {
@@ -112,32 +130,30 @@ impl Dialogue {
             return Ok(());
         }
         self.response.seal();
-        if self.response.unsent() > 0 { self.stream(&[]) } else { self.send_stderr() }
+        if self.response.unsent() > 0 { self.stream(&[]) } else { self.send_stderr() }?;
+        // Bytes that are left out, as for HEAD, meet no error that would end an endless response.
+        if mem::take(&mut self.surplus) > 0 && self.client_gone() {
+            if self.check_open().is_ok() {
+                self.end(Progress::Lost(Fault::HungUp));
+            }
+            return self.check_open();
+        }
+        Ok(())
     }
 
     pub(super) fn log_to_server(&mut self, line: &str) -> io::Result<()> {
         self.check_open()?;
         encode::stream(&mut self.stderr, Stream::Stderr, self.id, line.as_bytes());
+        self.has_logged = true;
         if self.stderr.len() >= STDERR_LIMIT { self.send_stderr() } else { Ok(()) }
     }
 
     pub(super) fn client_gone(&mut self) -> bool {
         if self.is_open() {
-            let looked = self.connection.catch_up().and_then(|arrival| {
-                let socket = self.connection.socket()?;
-                // A Unix socket tells a close from a peer that has only finished sending. TCP does not.
-                let is_closed = || {
-                    poll::wait(socket, PollFlags::empty(), Moment::PAST)
-                        .is_ok_and(|events| !events.is_empty())
-                };
-                Ok(arrival == Arrival::End
-                    && (is_closed() || socket.local_addr().is_ok_and(|address| !address.is_unix())))
-            });
-            if self.survive(looked).unwrap_or(true) {
-                return true;
-            }
+            let looked = self.connection.is_deserted();
+            self.is_deserted |= self.survive(looked).unwrap_or(true);
         }
-        matches!(self.progress, Progress::Lost(_)) || self.is_aborted()
+        self.is_deserted || matches!(self.progress, Progress::Lost(_)) || self.is_aborted()
     }
 
     /// Ends the response as a whole one, if it is.
@@ -163,7 +179,9 @@ impl Dialogue {
             }
             _ => return self.end(Progress::Finished),
         };
-        say!(Error, "{label} failed: {problem}");
+        if !self.is_deserted {
+            say!(Error, "{label} failed: {problem}");
+        }
         self.fail(status);
     }
 
@@ -176,9 +194,10 @@ impl Dialogue {
         let status = match self.flaw() {
             _ if self.is_aborted() => ABORTED_STATUS,
             Some(flaw) => {
-                say!(Warn, "refused a request with {}: {flaw}", flaw.status());
+                self.connection.exchanges.log_refusal(flaw.status(), &flaw);
                 flaw.status()
             }
+            None if self.is_deserted => return self.lose(&Fault::HungUp),
             None => status,
         };
         if matches!(self.progress, Progress::Unsent) {
@@ -200,7 +219,7 @@ impl Dialogue {
                 self.fail(flaw.status());
                 return Err((&flaw).into());
             }
-            self.progress = Progress::Streaming;
+            (self.progress, self.next_look) = (Progress::Streaming, Moment::now() + LOOK_INTERVAL);
             // If this process dies now, TCP resets the connection instead of ending it cleanly.
             self.set_linger(Some(Duration::ZERO));
         }
@@ -227,7 +246,18 @@ impl Dialogue {
             self.response.start_record();
             self.survive(sent)?;
         }
-        Ok(())
+        self.look_for_abort()
+    }
+
+    /// A send looks at the input only when it must wait, and for a quick reader it never must.
+    fn look_for_abort(&mut self) -> io::Result<()> {
+        let now = Moment::now();
+        if now < self.next_look || self.response.is_delivered() {
+            return Ok(());
+        }
+        self.next_look = now + LOOK_INTERVAL;
+        let looked = self.connection.catch_up();
+        self.survive(looked).map(drop)
     }
 
     fn send_stderr(&mut self) -> io::Result<()> {
@@ -243,7 +273,10 @@ impl Dialogue {
     fn end(&mut self, progress: Progress) {
         let (is_last, was_delivered) = (self.connection.is_last_response(), self.response.is_delivered());
         let records = self.response.close_record(self.id);
-        self.connection.exchanges.end_serving(records);
+        self.connection.exchanges.end_serving(records, matches!(progress, Progress::Finished));
+        if self.has_logged {
+            encode::end_stream(&mut self.stderr, Stream::Stderr, self.id);
+        }
         let mut slices = [IoSlice::new(&self.stderr), IoSlice::new(records)];
         let sent = self
             .connection
@@ -313,7 +346,7 @@ impl Dialogue {
     }
 
     fn lose(&mut self, fault: &Fault) {
-        fault.log();
+        self.connection.log(fault);
         self.connection.cut();
         self.progress = Progress::Lost(fault.clone());
     }

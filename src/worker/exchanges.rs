@@ -1,10 +1,12 @@
 //! The requests on one connection, put together from its records. No socket is touched here.
 
 use std::fmt::Display;
+use std::mem;
+use std::num::IntErrorKind;
 
-use bytes::BytesMut;
+use bytes::{Buf, BufMut, BytesMut};
 use fcgi_pm_protocol::server::{self, Event, Head, Limits, Refusal};
-use fcgi_pm_protocol::{ProtocolError, ProtocolStatus, Role, Stream, encode};
+use fcgi_pm_protocol::{HEADER_LEN, ProtocolError, ProtocolStatus, RecordType, Role, Stream, encode};
 
 use super::spool::{Flaw, Flow, Spool};
 use super::status;
@@ -18,6 +20,13 @@ const DISPATCH_AT: u64 = 64 * 1024;
 /// What nginx logs for a request that its client gave up.
 pub(super) const ABORTED_STATUS: u16 = 499;
 
+/// A stash may start with one byte that says what its records cannot: this bit, which no record
+/// starts with, and any of the three below.
+const MEMO: u8 = 0x80;
+const MEMO_KEPT: u8 = 1;
+const MEMO_UNREAD: u8 = 2;
+const MEMO_REPORTED: u8 = 4;
+
 /// A request whose params have come.
 #[derive(Debug)]
 pub(super) struct Exchange {
@@ -29,12 +38,7 @@ pub(super) struct Exchange {
 
 impl Exchange {
     fn new(head: Head, max_body: u64) -> Self {
-        let open = |length: &str| {
-            Spool::open(
-                head.params.get(length).and_then(|text| str::from_utf8(text).ok()?.parse().ok()),
-                max_body,
-            )
-        };
+        let open = |name: &str| Spool::open(head.params.get(name).and_then(declared_length), max_body);
         let stdin = if head.role == Role::Authorizer { Spool::absent() } else { open("CONTENT_LENGTH") };
         let data = if head.role == Role::Filter { open("FCGI_DATA_LENGTH") } else { Spool::absent() };
         Self { head, stdin, data, is_aborted: false }
@@ -92,6 +96,14 @@ impl Exchange {
     }
 }
 
+/// Web servers say that they do not know a length with nothing, or with `-1`.
+fn declared_length(text: &[u8]) -> Option<u64> {
+    match str::from_utf8(text.trim_ascii()).ok()?.parse::<u64>() {
+        Err(error) if *error.kind() == IntErrorKind::PosOverflow => Some(u64::MAX),
+        parsed => parsed.ok(),
+    }
+}
+
 #[derive(Debug)]
 pub(super) struct Exchanges {
     codec: server::Connection,
@@ -108,6 +120,10 @@ pub(super) struct Exchanges {
     pub(super) keep: Option<bool>,
     /// A request was answered before the peer had sent all of it.
     pub(super) has_unread: bool,
+    /// The connection has had its log line, and no request has gone well since.
+    pub(super) is_reported: bool,
+    /// Nothing has been read from the socket since the reset, so any input is from a stash.
+    is_fresh: bool,
 }
 
 impl Exchanges {
@@ -125,6 +141,8 @@ impl Exchanges {
             max_body: settings.max_body.limit(),
             keep,
             has_unread,
+            is_reported: false,
+            is_fresh: true,
         }
     }
 
@@ -135,6 +153,7 @@ impl Exchanges {
         self.input.clear();
         self.replies.clear();
         (self.serving, self.keep, self.has_unread) = (None, None, false);
+        (self.is_reported, self.is_fresh) = (false, true);
     }
 
     /// Whether no request has begun and not ended.
@@ -145,6 +164,11 @@ impl Exchanges {
     /// Whether some request has all its params, and is waiting for its body or its turn.
     pub(super) fn has_waiting(&self) -> bool {
         !self.waiting.is_empty()
+    }
+
+    /// Whether what arrives may be the rest of a request that has been answered.
+    pub(super) fn is_skipping(&self) -> bool {
+        self.has_unread && self.is_idle()
     }
 
     pub(super) fn has_ready(&self) -> bool {
@@ -163,11 +187,24 @@ impl Exchanges {
         }
     }
 
-    /// Whether the input starts with the next request under the id that is being served. A client may
-    /// send that ahead, and it must wait its turn.
-    pub(super) fn is_blocked(&self) -> bool {
-        const BEGIN_REQUEST: u8 = 1;
-        matches!((&self.serving, &self.input[..]), (Some(serving), &[_, BEGIN_REQUEST, high, low, ..]) if u16::from_be_bytes([high, low]) == serving.head.id)
+    /// Decodes the whole records in the input, up to a request under an id that is still to be
+    /// answered. A client may send that ahead, and it must wait its turn.
+    pub(super) fn decode_ahead(&mut self) -> Result<(), ProtocolError> {
+        while let [_, kind, id1, id0, length1, length0, padding, ..] = self.input[..] {
+            let length =
+                HEADER_LEN + usize::from(u16::from_be_bytes([length1, length0])) + usize::from(padding);
+            let is_early = RecordType::from(kind) == RecordType::BeginRequest
+                && self.find(u16::from_be_bytes([id1, id0])).is_some_and(|earlier| !earlier.is_receiving());
+            if is_early || self.input.len() < length {
+                break;
+            }
+            // The codec would go on past a record that makes no event.
+            let rest = self.input.split_off(length);
+            let stepped = self.step();
+            self.input = rest;
+            stepped?;
+        }
+        Ok(())
     }
 
     /// Decodes one event. Returns false if that takes more input.
@@ -188,7 +225,9 @@ impl Exchanges {
                 }
             }
             Event::Aborted { id, keep_conn } => {
-                say!(Info, "the web server aborted a request");
+                if !mem::replace(&mut self.is_reported, true) {
+                    say!(Info, "the web server aborted a request");
+                }
                 match self.serving.as_mut().filter(|serving| serving.head.id == id) {
                     Some(serving) => serving.is_aborted = true,
                     None => self.refuse(id, keep_conn, ABORTED_STATUS, ProtocolStatus::RequestComplete),
@@ -205,8 +244,9 @@ impl Exchanges {
             }
         }
         if let Some((head, flaw)) = self.waiting.iter().find_map(|it| Some((&it.head, it.fatal_flaw()?))) {
-            self.log_refusal(flaw.status(), flaw);
-            self.refuse(head.id, head.keep_conn, flaw.status(), ProtocolStatus::RequestComplete);
+            let (id, keep_conn, flaw) = (head.id, head.keep_conn, flaw.clone());
+            self.log_refusal(flaw.status(), &flaw);
+            self.refuse(id, keep_conn, flaw.status(), ProtocolStatus::RequestComplete);
         }
         Ok(true)
     }
@@ -220,11 +260,14 @@ impl Exchanges {
     }
 
     /// Ends the request that is being served, and writes its last records to `out`.
-    pub(super) fn end_serving(&mut self, out: &mut BytesMut) {
+    pub(super) fn end_serving(&mut self, out: &mut BytesMut, went_well: bool) {
         let Some(Exchange { head, stdin, data, .. }) = self.serving.take() else { return };
         // It was active, since it was being served.
         let _ = self.codec.end_request(head.id, 0, out);
         self.keep = Some(head.keep_conn);
+        if went_well && head.keep_conn && self.is_idle() {
+            (self.has_unread, self.is_reported) = (false, false);
+        }
         // An authorizer may or may not be sent an empty STDIN record.
         self.has_unread |= !stdin.is_complete() || !data.is_complete() || head.role == Role::Authorizer;
     }
@@ -232,6 +275,12 @@ impl Exchanges {
     /// All that has come and is not answered, as bytes from which another worker can go on.
     pub(super) fn save(&self) -> Option<BytesMut> {
         let mut out = BytesMut::new();
+        // That a connection between requests is kept goes without saying, and so costs no stash.
+        let is_kept = self.keep == Some(true) && !(self.is_idle() && self.input.is_empty());
+        let facts = [(is_kept, MEMO_KEPT), (self.has_unread, MEMO_UNREAD), (self.is_reported, MEMO_REPORTED)];
+        if let memo @ 1.. = facts.into_iter().filter_map(|(holds, bit)| holds.then_some(bit)).sum::<u8>() {
+            out.put_u8(MEMO | memo);
+        }
         if !self.is_idle() {
             self.waiting.iter().try_for_each(|exchange| exchange.save(&mut out))?;
             self.codec.save_partial_heads(&mut out);
@@ -240,13 +289,22 @@ impl Exchanges {
         (out.len() <= STASH_LIMIT).then_some(out)
     }
 
+    /// Takes up where [`save`](Self::save) left off, if the input is a stash. Call it before reading.
+    pub(super) fn restore(&mut self) {
+        if mem::take(&mut self.is_fresh) && self.input.first().is_some_and(|first| first & MEMO != 0) {
+            let memo = self.input.get_u8();
+            self.keep = self.keep.or((memo & MEMO_KEPT != 0).then_some(true));
+            (self.has_unread, self.is_reported) = (memo & MEMO_UNREAD != 0, memo & MEMO_REPORTED != 0);
+        }
+    }
+
     fn find(&mut self, id: u16) -> Option<&mut Exchange> {
         self.serving.iter_mut().chain(&mut self.waiting).find(|exchange| exchange.head.id == id)
     }
 
     /// One line for a connection is enough, however many requests it goes on to have refused.
-    fn log_refusal(&self, status: u16, reason: impl Display) {
-        if !self.has_unread {
+    pub(super) fn log_refusal(&mut self, status: u16, reason: impl Display) {
+        if !mem::replace(&mut self.is_reported, true) {
             say!(Warn, "refused a request with {status}: {reason}");
         }
     }

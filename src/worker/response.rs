@@ -264,6 +264,10 @@ impl Terms {
             (Some(colon), _) if is_name(line[..colon].trim_ascii_end()) => {
                 let (name, value) = (line[..colon].trim_ascii_end(), &line[colon + 1..]);
                 if name.eq_ignore_ascii_case(b"status") {
+                    // A web server may not know `Status :`, and take a refusal for 200.
+                    if name.len() < colon {
+                        return Err(HeaderError::Malformed);
+                    }
                     self.status =
                         self.status.or(Some(leading_status(value).ok_or(HeaderError::InvalidStatus)?));
                 }
@@ -353,7 +357,7 @@ mod tests {
 
     #[test]
     fn what_is_not_a_header_spoils_the_response() {
-        for text in ["hello\n", "\r\n", "A: 1\n<html>\n", "Status: fine\n"] {
+        for text in ["hello\n", "\r\n", "A: 1\n<html>\n", "Status: fine\n", "Status : 403\n"] {
             let mut response = response();
             assert!(response.body_of(text.as_bytes()).is_err(), "{text:?}");
             assert!(response.body_of(b"A: 1\n\n").is_err(), "{text:?}");

@@ -34,6 +34,7 @@ impl Default for Patience {
 impl Connection {
     /// Reads until a request is ready. With `None`, the connection has been parked or closed.
     pub(super) fn gather(&mut self, patience: &mut Patience) -> Option<Head> {
+        self.exchanges.restore();
         match self.try_gather(patience.0) {
             Ok(Some(head)) => {
                 *patience = Patience::default();
@@ -43,11 +44,11 @@ impl Connection {
             // Between requests, a close is how every kept connection ends.
             Err(Fault::HungUp) if self.is_between_requests() => self.close(),
             Err(fault @ Fault::Protocol(_)) => {
-                fault.log();
+                self.log(&fault);
                 self.linger();
             }
             Err(fault) => {
-                fault.log();
+                self.log(&fault);
                 self.close();
             }
         }
@@ -191,7 +192,7 @@ impl Connection {
     }
 
     fn is_between_requests(&self) -> bool {
-        self.exchanges.is_idle() && (self.exchanges.input.is_empty() || self.exchanges.has_unread)
+        self.exchanges.is_idle() && self.exchanges.input.is_empty() || self.exchanges.is_skipping()
     }
 
     /// Whether the last request has been answered, and did not ask to keep the connection.
@@ -213,7 +214,9 @@ impl Connection {
         let deadline = match awaiting {
             Awaiting::NextRequest => now.limit(settings.keepalive_timeout),
             // Params have one deadline in all; a body only may not pause.
-            _ if self.exchanges.has_waiting() => now.limit(settings.read_timeout),
+            _ if self.exchanges.has_waiting() || self.exchanges.is_skipping() => {
+                now.limit(settings.read_timeout)
+            }
             _ => self.deadline,
         };
         Note { awaiting, deadline, heard: now, stashed: 0 }
