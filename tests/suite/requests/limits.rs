@@ -75,3 +75,21 @@ fn a_refused_client_that_leaves_in_mid_record_costs_no_second_log_line() {
     app.wait_until_parked();
     app.expect_logged(&["413"]);
 }
+
+#[test]
+fn a_stalled_request_with_nowhere_to_wait_gets_503_and_holds_no_worker() {
+    let app = App::start(&["--max-connections", "1"]);
+    let request = Request::post("ok&echo", b"body").kept();
+    let mut parked = app.connect();
+    parked.ask(&request).unwrap();
+    // The worker is kept busy until the head is there: a connection that has sent none is just closed.
+    parked.send(&Request::get("touch=busy&await=go&ok").kept().bytes());
+    app.wait_for_file("busy");
+    let mut surplus = app.connect();
+    surplus.send(&request.head());
+    app.write("go", "");
+    assert_eq!(surplus.reply().unwrap().status(), 503);
+    surplus.expect_close();
+    assert_eq!(parked.reply().unwrap().status(), 200);
+    assert_eq!(parked.ask(&request).unwrap().text(), "body");
+}
