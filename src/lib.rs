@@ -75,3 +75,7 @@ pub use self::settings::{Address, AddressError, OnHup};
 pub use self::settings::{CgiFlags, Flags, RunFlags};
 pub use self::worker::foreign::{pm_post_dispatch, pm_pre_dispatch};
 pub use self::worker::{HeaderError, Request, Worker};
+
+#[cfg(all(doctest, feature = "cli"))]
+#[doc = include_str!("../docs/library.md")]
+struct LibraryManual;
