@@ -55,7 +55,7 @@ fn recycling_every_five_requests_runs_each_of_500_posts_once() {
     assert_eq!(account.answered_by.len(), 500, "{:?}", account.lost);
     // A worn worker serves on until its replacement is ready, so there may be fewer than 100.
     let workers: HashSet<_> = account.answered_by.into_iter().collect();
-    assert!(workers.len() > 8, "only {} workers served", workers.len());
+    assert!(workers.len() >= 20, "only {} workers served", workers.len());
     pool.stop();
 }
 
@@ -112,6 +112,15 @@ fn a_hundred_reloads_lose_nothing_behind_haproxy() {
     a_hundred_reloads_lose_nothing("haproxy.conf");
 }
 
+/// Freezes what looked like a template, and looks again: a new worker has its template's title at first.
+fn has_become_a_worker(pid: u32) -> bool {
+    processes::send(pid, Signal::SIGSTOP);
+    wait_until("the process to freeze", || {
+        processes::stat(pid, 3).is_none_or(|state| ["T", "Z", "X"].contains(&&*state))
+    });
+    processes::title(pid).contains(": worker ")
+}
+
 /// `CHAOS_SEED` chooses another history.
 #[test]
 #[ignore = "needs nginx; run tests/run"]
@@ -140,8 +149,10 @@ fn in_chaos_each_post_is_answered_once_or_dies_with_its_worker() {
             _ => [&templates[..], &workers].concat(),
         };
         for victim in victims {
+            if workers.contains(&victim) || has_become_a_worker(victim) {
+                killed_workers.insert(victim);
+            }
             processes::send(victim, Signal::SIGKILL);
-            killed_workers.extend(workers.contains(&victim).then_some(victim));
         }
         // Often the next blow falls before the pool has healed.
         load.wait_for_answers(random.u32(..30).saturating_sub(10));
