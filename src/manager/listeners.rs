@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, lchown};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{env, thread};
 
 use nix::fcntl::AT_FDCWD;
@@ -21,6 +21,9 @@ use crate::sys::descriptor;
 /// The variables of systemd's socket activation.
 pub(crate) const ACTIVATION_VARIABLES: [&str; 3] = ["LISTEN_PID", "LISTEN_FDS", "LISTEN_FDNAMES"];
 const DEFAULT_PORT: u16 = 9000;
+/// How long an address that is taken is tried again. The processes of a manager that was killed need
+/// a moment to give it up, and a supervisor starts the next one at once.
+const HANDOVER: Duration = Duration::from_secs(1);
 const TAKEN: &str = "another process is serving it; stop that one or choose another address";
 
 /// Takes the listeners that this process was started with, unless `listen` names others.
@@ -61,10 +64,10 @@ pub(super) fn open(
     let mut sockets: Vec<_> = inherited.into_iter().map(|socket| (socket, true)).collect();
     let mut files = Vec::new();
     for (index, address) in addresses.iter().enumerate() {
-        if addresses[..index].contains(address) && !matches!(address.0, Endpoint::Tcp { port: 0, .. }) {
+        if addresses[..index].iter().any(|earlier| is_same(earlier, address)) {
             return Err(Error::setting("listen", format_args!("{address} is given twice")));
         }
-        let bound = match &address.0 {
+        let bound = patiently(|| match &address.0 {
             Endpoint::File(path) => {
                 let bound =
                     bind_file(path, settings.socket_mode, settings.socket_owner.as_ref(), settings.backlog);
@@ -74,7 +77,7 @@ pub(super) fn open(
                 })
             }
             Endpoint::Abstract(_) | Endpoint::Tcp { .. } => bind_each(address, addresses, settings.backlog),
-        };
+        });
         let bound = bound.map_err(|source| Error::Listen { address: address.to_string(), source })?;
         sockets.extend(bound.into_iter().map(|socket| (socket, false)));
     }
@@ -95,6 +98,30 @@ pub(super) fn open(
         Ok(Listener { socket, is_tcp, is_inherited })
     });
     Ok((listeners.collect::<io::Result<_>>().trying_to("prepare a listener")?, files))
+}
+
+fn is_same(one: &Address, other: &Address) -> bool {
+    match (&one.0, &other.0) {
+        (Endpoint::File(one), Endpoint::File(other)) => {
+            matches!((std::path::absolute(one), std::path::absolute(other)), (Ok(one), Ok(other)) if one == other)
+        }
+        (Endpoint::Tcp { port: 0, .. }, _) => false,
+        (one, other) => one == other,
+    }
+}
+
+fn patiently<T>(mut bind: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    let deadline = Instant::now() + HANDOVER;
+    let mut pause = Duration::from_millis(5);
+    loop {
+        match bind() {
+            Err(error) if error.kind() == ErrorKind::AddrInUse && Instant::now() < deadline => {
+                thread::sleep(pause);
+                pause = (pause * 2).min(HANDOVER / 5);
+            }
+            result => return result,
+        }
+    }
 }
 
 /// A listener's address as the kernel has it, with the real port in place of 0.
@@ -211,6 +238,8 @@ fn remove_if_dead(path: &Path, address: &SockAddr) -> io::Result<()> {
     match probe.connect(address) {
         Err(error) if error.kind() == ErrorKind::ConnectionRefused => fs::remove_file(path),
         Err(error) if error.kind() == ErrorKind::PermissionDenied => Err(error),
+        // Its manager has removed it since we looked.
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
         // It answered, or its queue is full.
         _ => Err(io::Error::new(ErrorKind::AddrInUse, TAKEN)),
     }
