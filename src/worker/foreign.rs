@@ -2,14 +2,20 @@
 //!
 //! That loop blocks where no order can reach it, so a thread watches for the order to leave.
 
+use std::fs::Permissions;
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixListener;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, Once, OnceLock};
+use std::thread::{self, ThreadId};
 use std::time::Duration;
-use std::{process, thread};
+use std::{io, process};
 
 use super::dispatch::{Dispatcher, HANDOVER, REMINDER};
 use super::site::{Site, lock};
 use crate::clock::Moment;
 use crate::error::{Context, Error};
+use crate::logging::say;
 use crate::pool::message::WorkerReport;
 use crate::pool::seat::Activity;
 use crate::sys::{poll, signal, title};
@@ -25,6 +31,11 @@ static WORKER: OnceLock<Foreign> = OnceLock::new();
 struct Foreign {
     site: Site,
     ready: Once,
+    diverted: Once,
+    /// The thread that called `pm_manage`.
+    home: ThreadId,
+    /// Whether a request has run on another thread, so that the loop can accept while it serves.
+    has_threads: AtomicBool,
     /// The dispatcher, and how many requests are between the two calls.
     state: Mutex<(Dispatcher, usize)>,
 }
@@ -38,6 +49,9 @@ pub(crate) fn start(site: Site) -> Result<(), Error> {
     let worker = WORKER.get_or_init(|| Foreign {
         state: Mutex::new((Dispatcher::new(&site), 0)),
         ready: Once::new(),
+        diverted: Once::new(),
+        home: thread::current().id(),
+        has_threads: AtomicBool::new(false),
         site,
     });
     let mask = signal::block_wake().trying_to("set up signals")?;
@@ -53,6 +67,9 @@ pub(crate) fn start(site: Site) -> Result<(), Error> {
 pub fn pm_pre_dispatch() {
     let Some(worker) = WORKER.get() else { return };
     worker.announce();
+    if thread::current().id() != worker.home {
+        worker.has_threads.store(true, Ordering::Relaxed);
+    }
     {
         let mut state = lock(&worker.state);
         state.1 += 1;
@@ -96,20 +113,58 @@ impl Foreign {
             }
             lock(&self.state).0.check_wear(&self.site, false);
             let reminder = if signal::stop_asked() { now + REMINDER } else { Moment::NEVER };
-            if poll::doze(&self.site.pool.lifeline, if now < ready_at { ready_at } else { reminder }, mask) {
+            let until = if now < ready_at { ready_at } else { reminder };
+            if poll::doze(&self.site.pool.lifeline, until, mask) {
                 self.site.lifeline_closed();
             }
         }
+        self.stop_accepting();
         if self.site.seat.is_retired() && !self.site.pool.board.is_stopping() {
             thread::sleep(LAST_CALL);
         }
         self.leave_if_due();
     }
 
+    fn stop_accepting(&self) {
+        if self.has_threads.load(Ordering::Relaxed) {
+            self.diverted.call_once(|| {
+                if let Err(error) = self.divert() {
+                    say!(Warn, "cannot take the listener from the loop, so it may be slow to leave: {error}");
+                }
+            });
+        }
+    }
+
+    /// Puts a listener that nobody can reach on descriptor 0. A loop that accepts while it serves
+    /// would otherwise never run out of requests. An `accept` that is waiting still gets one more.
+    fn divert(&self) -> io::Result<()> {
+        let Some(listener) = self.site.pool.listeners.first() else { return Ok(()) };
+        let folder = tempfile::Builder::new().permissions(Permissions::from_mode(0o700)).tempdir()?;
+        let dead_end = UnixListener::bind(folder.path().join("socket"))?;
+        dead_end.set_nonblocking(listener.socket.nonblocking()?)?;
+        Ok(nix::unistd::dup2_stdin(&dead_end)?)
+    }
+
     fn leave_if_due(&self) {
+        if !self.site.must_leave() {
+            return;
+        }
+        if self.has_threads.load(Ordering::Relaxed) {
+            self.stop_accepting();
+            // Another thread may be between `accept` and `pm_pre_dispatch`. If one was, it is the
+            // one to leave, after its request.
+            let served = self.site.seat.requests();
+            if lock(&self.state).1 > 0 {
+                return;
+            }
+            thread::sleep(LAST_CALL);
+            if self.site.seat.requests() != served {
+                return;
+            }
+        }
         // Held through the exit, so that no request begins.
         let state = lock(&self.state);
-        if state.1 == 0 && self.site.must_leave() {
+        if state.1 == 0 {
             self.site.report(&WorkerReport::Leaving);
             self.site.leave();
             process::exit(0);
