@@ -1,1 +1,15 @@
-//! The life of a pool: starts, stops, reloads, recycling and deaths.
+//! A pool's life: starting, stopping, reloading, recycling, and healing.
+
+mod app;
+mod control;
+mod foreign;
+mod healing;
+mod hooks;
+mod listening;
+mod orphans;
+mod pid_file;
+mod recycling;
+mod shortage;
+mod starting;
+mod stopping;
+mod timeouts;
