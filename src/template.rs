@@ -8,7 +8,7 @@ use std::process;
 
 use nix::poll::{PollFd, PollFlags};
 use nix::sys::prctl;
-use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signal::{SigSet, Signal, kill};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::{Pid, setpgid};
 
@@ -18,7 +18,7 @@ use crate::hooks::{self, InitHook};
 use crate::logging::say;
 use crate::pool::channel::{Channel, Heard};
 use crate::pool::message::{self, TemplateOrder, TemplateReport, VERSION, WorkerId};
-use crate::pool::seat::SeatId;
+use crate::pool::seat::{Activity, SeatId};
 use crate::pool::{LoopKind, Pool};
 use crate::process::{Process, ProcessRole};
 use crate::settings::Settings;
@@ -56,7 +56,7 @@ impl Template {
     /// Returns only in workers.
     pub(crate) fn run(self, settings: &Settings, kind: LoopKind, preload: Option<InitHook>) -> Newborn {
         self.load(settings, kind, preload)
-            .and_then(|(pool, proof)| self.serve(pool, &proof))
+            .and_then(|(pool, proof)| self.serve(pool, kind, &proof))
             .unwrap_or_else(|error| self.fail(&error))
     }
 
@@ -93,11 +93,11 @@ impl Template {
         Ok((pool, proof))
     }
 
-    fn serve(&self, pool: Pool, proof: &SingleThreaded) -> Result<Newborn, Error> {
+    fn serve(&self, pool: Pool, kind: LoopKind, proof: &SingleThreaded) -> Result<Newborn, Error> {
         let flags = SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK;
         let deaths =
             SignalFd::with_flags(&SigSet::from(Signal::SIGCHLD), flags).trying_to("watch for SIGCHLD")?;
-        let mut children = HashMap::<Pid, WorkerId>::new();
+        let mut children = HashMap::<Pid, (WorkerId, SeatId)>::new();
         loop {
             let mut watched =
                 [self.channel.as_fd(), deaths.as_fd()].map(|it| PollFd::new(it, PollFlags::POLLIN));
@@ -105,7 +105,7 @@ impl Template {
             while let Ok(Some(_)) = deaths.read_signal() {}
             while let Some(zombie) = Zombie::find() {
                 // Reported before it is reaped: if we die in between, the manager inherits the zombie.
-                if let Some(worker) = children.remove(&zombie.pid) {
+                if let Some((worker, _)) = children.remove(&zombie.pid) {
                     self.report(&TemplateReport::Exited {
                         worker,
                         status: zombie.status.into_raw().cast_unsigned(),
@@ -118,7 +118,7 @@ impl Template {
                     let channel =
                         enclosures.descriptors.pop().ok_or(io::Error::from(nix::errno::Errno::EMFILE));
                     match channel.and_then(|channel| Ok((proof.fork()?, channel))) {
-                        Ok((Some(pid), _)) => drop(children.insert(pid, worker)),
+                        Ok((Some(pid), _)) => drop(children.insert(pid, (worker, seat))),
                         Ok((None, channel)) => {
                             Process::assume(ProcessRole::Worker, number, Process::current().generation());
                             return Ok(Newborn { pool, channel, seat });
@@ -130,7 +130,7 @@ impl Template {
                 }
                 Heard::Nothing => {}
                 Heard::Message(TemplateOrder::Welcome { .. }, _) | Heard::Junk | Heard::Closed => {
-                    leave(&pool)
+                    leave(&pool, kind, &children)
                 }
             }
         }
@@ -143,11 +143,21 @@ impl Template {
 }
 
 /// Exits because the channel has closed, which usually means that the manager has died.
-fn leave(pool: &Pool) -> ! {
+fn leave(pool: &Pool, kind: LoopKind, children: &HashMap<Pid, (WorkerId, SeatId)>) -> ! {
     // A dying process closes its descriptors one by one.
     let soon = Moment::now() + std::time::Duration::from_millis(500);
     if poll::wait(&pool.lifeline, PollFlags::POLLIN, soon).is_ok_and(|events| !events.is_empty()) {
-        pool.abandon();
+        match kind {
+            LoopKind::Native => pool.abandon(),
+            // Shutting the socket down would fail the foreign loop's `accept`.
+            LoopKind::Foreign => pool.board.set_manager_gone(),
+        }
+        // Nobody is left to hold these to the start timeout.
+        for (&pid, &(_, seat)) in children {
+            if pool.board.seat(seat).activity() == Activity::Starting {
+                let _ = kill(pid, Signal::SIGKILL);
+            }
+        }
         say!(Warn, "the manager is gone; workers leave as they finish");
     }
     process::exit(0)

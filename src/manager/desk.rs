@@ -58,7 +58,7 @@ impl Desk {
     /// Reads what clients have sent. Each command that is returned awaits an [`answer`](Self::answer).
     pub(super) fn commands(&mut self, watch: &Watch, now: Moment) -> Vec<Command> {
         self.accept(watch, now);
-        let commands = self.clients.iter_mut().filter_map(|client| client.listen(now)).collect();
+        let commands = self.clients.iter_mut().filter_map(|client| client.listen(watch, now)).collect();
         self.clear(watch);
         commands
     }
@@ -122,11 +122,16 @@ impl Desk {
 }
 
 impl Client {
-    fn listen(&mut self, now: Moment) -> Option<Command> {
+    fn listen(&mut self, watch: &Watch, now: Moment) -> Option<Command> {
         let mut buffer = [0; LINE_LIMIT];
         let input = match (&self.socket).read(&mut buffer) {
             Ok(count @ 1..) => &buffer[..count],
             Err(error) if error.kind() == ErrorKind::WouldBlock => &[],
+            // It may only have finished sending, as socat and nc do.
+            Ok(0) if matches!(self.state, State::Awaiting(_)) => {
+                watch.remove(Some(&self.socket));
+                return None;
+            }
             // What it asked for goes on without it.
             Ok(0) | Err(_) => {
                 self.state = State::Done;

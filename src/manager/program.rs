@@ -31,10 +31,11 @@ impl Launcher {
         // The kernel knows the directory only by its real name; the shell's name for it is in PWD.
         let by_shell =
             origin.environment.iter().find(|(name, _)| name == "PWD").map(|(_, value)| PathBuf::from(value));
-        let directory = origin
-            .directory
-            .clone()
-            .map(|real| by_shell.filter(|name| name.is_absolute() && same_file(name, &real)).unwrap_or(real));
+        // A service manager sets no PWD, but the program's path may lead through the directory.
+        let by_program = origin.program.iter().flat_map(|path| path.ancestors()).map(PathBuf::from);
+        let mut names = by_shell.into_iter().chain(by_program).filter(|name| name.is_absolute());
+        let directory =
+            origin.directory.clone().map(|real| names.find(|name| same_file(name, &real)).unwrap_or(real));
         let given = origin.program.as_ref().map(|path| directory.clone().unwrap_or_default().join(path));
         // Started through a descriptor or as a script's interpreter, the given path is not ours.
         let running = Path::new("/proc/self/exe");

@@ -111,7 +111,7 @@ impl Board {
         self.header[MANAGER_GONE].load(SeqCst) != 0
     }
 
-    pub(super) fn set_manager_gone(&self) {
+    pub(crate) fn set_manager_gone(&self) {
         self.header[MANAGER_GONE].store(1, SeqCst);
     }
 

@@ -114,8 +114,10 @@ impl Foreign {
             lock(&self.state).0.check_wear(&self.site, false);
             let reminder = if signal::stop_asked() { now + REMINDER } else { Moment::NEVER };
             let until = if now < ready_at { ready_at } else { reminder };
-            if poll::doze(&self.site.pool.lifeline, until, mask) {
-                self.site.lifeline_closed();
+            // The listener is not shut down: that would fail the loop's `accept`, which ends most
+            // programs, whatever their other threads have in hand.
+            if poll::doze(&self.site.pool.lifeline, until, mask) && !self.site.seat.is_retired() {
+                self.site.pool.board.set_manager_gone();
             }
         }
         self.stop_accepting();

@@ -36,6 +36,13 @@ impl Connection {
                 self.site.lifeline_closed();
                 true
             }
+            // epoll gives an event before a signal, so a worker can wake with one after it was replaced.
+            source if self.site.seat.is_retired() && !self.site.pool.board.is_stopping() => {
+                if !matches!(source, Source::Listener(index) if self.site.pool.arm_listener(index).is_ok()) {
+                    self.site.report(&WorkerReport::Rearm);
+                }
+                true
+            }
             Source::Listener(index) => self.accept(index),
             Source::Parked(ticket) => self.resume(ticket),
         };

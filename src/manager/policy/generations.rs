@@ -9,7 +9,7 @@ use crate::clock::Moment;
 pub(super) struct Generation {
     pub(super) plan: Plan,
     pub(super) template: Template,
-    /// How many of its workers have been started; the start delay spaces the first round.
+    /// The highest number that has been started; the start delay spaces the first round.
     pub(super) started: u32,
     pub(super) next_start: Moment,
 }
@@ -175,6 +175,9 @@ impl Policy {
         let ready: Vec<_> = self.members(id).into_iter().filter(is_ready).collect();
         if ready.len() < if purpose == Purpose::Reload { workers as usize } else { 1 } {
             return;
+        }
+        if purpose == Purpose::Reload {
+            self.reloaded = id;
         }
         let old = std::mem::replace(&mut self.current, id);
         self.candidate = None;

@@ -52,6 +52,8 @@ pub(super) struct Policy {
     /// Every generation that is current, is a candidate, or still has a process.
     generations: BTreeMap<GenerationId, Generation>,
     current: GenerationId,
+    /// The last generation that came of a reload. Workers from before it have the die timeout to leave.
+    reloaded: GenerationId,
     /// The generation that is starting in order to replace the current one.
     candidate: Option<Candidate>,
     workers: BTreeMap<WorkerId, Worker>,
@@ -76,6 +78,7 @@ impl Policy {
             phase: Phase::Starting,
             generations: [(GenerationId::FIRST, Generation::loading(plan, now))].into(),
             current: GenerationId::FIRST,
+            reloaded: GenerationId::FIRST,
             candidate: None,
             workers: BTreeMap::new(),
             last_generation: GenerationId::FIRST,

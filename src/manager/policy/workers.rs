@@ -212,19 +212,17 @@ impl Policy {
                 if let (Some(wear), true) = (worn, is_current) {
                     self.report(Notice::Recycled { worker: id, wear });
                 }
-                // Recycling is no reason to cut a request short.
-                self.retire_worker(
-                    id,
-                    if is_current && !has_asked { Moment::NEVER } else { now + die_timeout },
-                );
+                // Neither recycling nor a lost template is a reason to cut a request short.
+                let may_finish = worker.generation >= self.reloaded && !has_asked;
+                self.retire_worker(id, if may_finish { Moment::NEVER } else { now + die_timeout });
             } else if is_current {
                 covered.insert(worker.number);
             }
         }
         if complete {
             // Workers that were being recycled when their generation ended are now just old.
-            let (current, latest) = (self.current, now + die_timeout);
-            for worker in self.workers.values_mut().filter(|worker| worker.generation != current) {
+            let (reloaded, latest) = (self.reloaded, now + die_timeout);
+            for worker in self.workers.values_mut().filter(|worker| worker.generation < reloaded) {
                 if worker.life == (Life::Retiring { deadline: Moment::NEVER }) {
                     worker.life = Life::Retiring { deadline: latest };
                     self.deadline = Moment::PAST;
@@ -255,17 +253,16 @@ impl Policy {
         }
         wanted.truncate(limit.saturating_sub(self.numbers(id, is_starting).count()));
         for number in wanted {
-            let Some(next_start) = self.generations.get(&id).map(|generation| generation.next_start) else {
-                return;
-            };
+            let Some(generation) = self.generations.get(&id) else { return };
+            let is_replacement = number <= generation.started;
+            let next_start = if is_replacement { Moment::PAST } else { generation.next_start };
             if !self.is_due(next_start.max(backoff.until), now) {
-                return;
+                continue;
             }
-            self.generations.entry(id).and_modify(|generation| {
-                generation.started = generation.started.saturating_add(1);
-                generation.next_start =
-                    if generation.started < plan.processes { now + plan.start_delay } else { now };
-            });
+            if let Some(generation) = self.generations.get_mut(&id).filter(|_| !is_replacement) {
+                generation.started = number;
+                generation.next_start = if number < plan.processes { now + plan.start_delay } else { now };
+            }
             self.last_worker.0 += 1;
             let deadline = now.limit(plan.start_timeout);
             self.deadline = self.deadline.min(deadline);

@@ -27,6 +27,17 @@ fn only_the_owner_may_use_the_control_socket() {
 }
 
 #[test]
+fn when_reload_returns_only_the_new_generation_takes_requests() {
+    let mut pool = start("-n 2");
+    for generation in 2..8 {
+        let outcome = format!("reloaded: generation {generation} is serving with 2 workers\n");
+        expect_output(&pool.control(&["reload"]), 0, &outcome);
+        assert!((0..5).all(|_| pool.get("generation").number() == generation));
+    }
+    pool.stop();
+}
+
+#[test]
 fn stop_returns_when_the_work_is_done_and_the_places_are_free() {
     let mut pool = start("-n 2");
     let mut held = pool.hold();
@@ -103,5 +114,15 @@ fn junk_on_the_control_socket_is_refused_and_harms_nobody() {
     assert_eq!(pool.get("").number(), worker);
     pool.reload();
     drop(silent);
+    pool.stop();
+}
+
+#[test]
+fn a_client_that_has_finished_sending_still_gets_the_outcome() {
+    let mut pool = start("-n 1");
+    let mut socket = connect(&pool);
+    socket.write_all(b"reload\n").unwrap();
+    socket.shutdown(std::net::Shutdown::Write).unwrap();
+    assert!(first_line(socket).starts_with("ok reloaded"));
     pool.stop();
 }

@@ -8,7 +8,7 @@ use nix::sys::signal::Signal::{SIGKILL, SIGTERM};
 use super::app::*;
 use crate::support::pool::{Pool, Yard};
 use crate::support::wire::{Client, Reply, Request};
-use crate::support::{example, processes};
+use crate::support::{example, processes, wait_until};
 
 fn start(flags: &str) -> Pool {
     Pool::start("foreign", &flags.split(' ').collect::<Vec<_>>())
@@ -46,6 +46,16 @@ fn a_stop_waits_for_a_request_between_the_two_calls() {
         assert_eq!(server_of(&client.reply().unwrap()), worker);
         pool.expect_clean_exit();
     }
+}
+
+#[test]
+fn when_the_manager_is_killed_idle_workers_exit_and_a_busy_one_answers_first() {
+    let pool = start("-n 2");
+    let (mut client, worker) = slow_request(&pool, 1500);
+    pool.signal(SIGKILL);
+    assert_eq!(server_of(&client.reply().unwrap()), worker);
+    wait_until("every process to leave", || pool.processes().is_empty());
+    assert!(!pool.log().contains("panicked"));
 }
 
 #[test]

@@ -47,6 +47,17 @@ fn a_killed_template_is_replaced_and_no_request_notices() {
 }
 
 #[test]
+fn a_long_request_is_not_cut_because_its_template_was_killed() {
+    let pool = start("-n 1 --die-timeout 100ms");
+    let mut held = pool.hold();
+    kill(&[pool.template()]);
+    assert_eq!(pool.get("generation").number(), 2);
+    std::thread::sleep(std::time::Duration::from_millis(400));
+    pool.release();
+    held.expect_answer();
+}
+
+#[test]
 fn the_pool_heals_when_all_workers_or_all_processes_are_killed_together() {
     let mut pool = start("-n 3 --listen 127.0.0.1:0");
     let mut kept = pool.kept();

@@ -1,7 +1,8 @@
 //! Addresses, socket files, inherited listeners, and who may connect.
 
 use std::fs;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::os::fd::OwnedFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::{self, UnixListener, UnixStream};
@@ -12,8 +13,8 @@ use socket2::{Domain, Socket, Type};
 
 use super::app::*;
 use crate::support::pool::{Pool, Yard};
-use crate::support::wait_for;
 use crate::support::wire::{Client, Request};
+use crate::support::{example, wait_for};
 
 const UMASK_077: [&str; 3] = ["sh", "-c", r#"umask 077; exec "$0" "$@""#];
 
@@ -59,6 +60,34 @@ fn ipv6_is_served_and_filtered() {
     pool.stop();
     let pool = start("-n 1 --listen [::1]:0 --allow 127.0.0.1");
     assert!(pool.connect_tcp().ask(&Request::get("")).is_err());
+}
+
+#[test]
+fn a_listener_on_descriptor_0_is_served_and_left_open_for_its_owner() {
+    let yard = Yard::new();
+    let unix = UnixListener::bind(yard.path("theirs.sock")).unwrap();
+    let tcp = TcpListener::bind("127.0.0.1:0").unwrap();
+    for listener in [Socket::from(unix), Socket::from(tcp)] {
+        let connect = || {
+            let socket = Socket::new(listener.domain().unwrap(), Type::STREAM, None).unwrap();
+            socket.connect(&listener.local_addr().unwrap()).unwrap();
+            Client::new(socket)
+        };
+        // The second pool finds a request that came while there was none.
+        for _ in 0..2 {
+            let mut early = connect();
+            early.send(&Request::get("generation").bytes());
+            let own_yard = Yard::new();
+            let mut command = own_yard.command(example(FIXTURE));
+            command.args(["-n", "1", "--control", "control.sock"]);
+            let mut pool = Pool::spawn(own_yard, command.stdin(OwnedFd::from(listener.try_clone().unwrap())));
+            assert_eq!(early.reply().unwrap().number(), 1);
+            pool.reload();
+            assert_eq!(connect().ask(&Request::get("generation")).unwrap().number(), 2);
+            pool.stop();
+        }
+    }
+    assert!(yard.path("theirs.sock").exists());
 }
 
 #[test]
@@ -139,6 +168,20 @@ fn allow_restricts_tcp_peers_and_leaves_unix_ones() {
     pool.kept();
     pool.stop();
     assert_eq!(pool.events("pre_dispatch").len(), 4);
+}
+
+#[test]
+fn a_peer_must_be_in_fcgi_web_server_addrs_too() {
+    let variable = ["env", "FCGI_WEB_SERVER_ADDRS=127.0.0.2, 127.0.0.4"];
+    let pool = launch_through(Yard::new(), &variable, "-n 1 --listen 127.0.0.1:0").ready();
+    assert_eq!(admitted(&pool), [2, 4]);
+    pool.write("flags", "--allow 127.0.0.3,127.0.0.4");
+    pool.reload();
+    assert_eq!(admitted(&pool), [4]);
+
+    let mut pool = launch_through(Yard::new(), &["env", "FCGI_WEB_SERVER_ADDRS=everyone"], "-n 1");
+    assert_eq!(pool.wait_for_exit().code(), Some(2));
+    pool.wait_for_log("invalid FCGI_WEB_SERVER_ADDRS");
 }
 
 #[test]

@@ -9,6 +9,7 @@ mod listening;
 mod orphans;
 mod pid_file;
 mod recycling;
+mod reloading;
 mod shortage;
 mod starting;
 mod stopping;

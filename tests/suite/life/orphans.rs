@@ -48,6 +48,14 @@ fn a_program_that_is_loading_dies_with_the_manager() {
 }
 
 #[test]
+fn a_worker_that_is_stuck_in_its_start_dies_with_the_manager() {
+    let pool = launch(yard_with(&["hang-handling_init"]), "-n 1");
+    pool.wait_for_events("handling_init", 1);
+    pool.signal(SIGKILL);
+    wait_for_all_to_leave(&pool);
+}
+
+#[test]
 fn a_new_manager_starts_at_once_in_the_places_of_a_killed_one() {
     let mut pool = start("-n 2 --listen 127.0.0.2:0");
     let flags = format!("-n 2 --listen {}", pool.tcp_addresses()[0]);
@@ -85,6 +93,15 @@ fn exit_with_parent_stops_gracefully_when_the_parent_is_killed() {
     held.expect_answer();
     wait_for_all_to_leave(&pool);
     assert!(!pool.path("app.pid").exists());
+}
+
+#[test]
+fn by_default_the_pool_outlives_its_parent() {
+    let mut pool = start_under_a_shell("-n 1");
+    pool.signal(SIGKILL);
+    pool.wait_for_exit();
+    pool.reload();
+    assert_eq!(pool.get("generation").number(), 2);
 }
 
 #[test]

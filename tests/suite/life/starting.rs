@@ -122,6 +122,17 @@ fn the_start_delay_spaces_the_workers_and_the_first_serves_at_once() {
 }
 
 #[test]
+fn a_worker_that_dies_is_replaced_without_waiting_for_the_start_delay() {
+    let mut pool = launch(Yard::new(), "-n 2 --start-delay 1h");
+    pool.wait_for_events("handling_init", 1);
+    let first = pool.get("").number();
+    processes::send(first, Signal::SIGKILL);
+    wait_for_death(&[first]);
+    assert_ne!(pool.get("").number(), first);
+    pool.stop();
+}
+
+#[test]
 fn with_processes_0_the_calling_process_serves() {
     let mut pool = launch_bare(Yard::new(), "-n 0 --listen app.sock --pid-file app.pid");
     assert_eq!(pool.wait_for_events("handling_init worker 1 1", 1), pool.pid());
