@@ -37,13 +37,13 @@ fn slow_starters_are_recycled_with_none_lost_and_the_pool_at_strength() {
     std::thread::scope(|scope| (0..4).for_each(|_| drop(scope.spawn(client))));
     pool.wait_for_events("worker_exit", 2);
 
-    // The last two to start under a number: the older may leave only after the newer has begun.
+    // Under each number, a worker may leave only when a later one has finished its start.
     let (mut starts, mut exits) = (HashMap::new(), HashMap::new());
     for event in pool.events("") {
         let words: Vec<_> = event.split(' ').collect();
         let number = words[2].to_owned();
         match words[0] {
-            "handling_init" => *starts.entry(number).or_insert(0) += 1,
+            "slept" => *starts.entry(number).or_insert(0) += 1,
             "worker_exit" => {
                 *exits.entry(number.clone()).or_insert(0) += 1;
                 assert!(starts[&number] > exits[&number], "{event} came before its replacement");
