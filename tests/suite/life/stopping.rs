@@ -108,6 +108,25 @@ fn a_stop_answers_a_queue_longer_than_the_connection_limit() {
 }
 
 #[test]
+fn under_load_everyone_who_gets_in_before_a_stop_is_answered() {
+    let mut pool = start("-n 2 --listen 127.0.0.3:0");
+    let (path, address) = (pool.path("app.sock"), pool.tcp_addresses()[0]);
+    let load = |is_tcp: bool| {
+        while let Ok(mut client) = if is_tcp { Client::tcp(address) } else { Client::unix(&path) } {
+            assert_eq!(client.ask(&Request::get("sleep=1")).unwrap().status(), 200);
+        }
+    };
+    std::thread::scope(|scope| {
+        for is_tcp in [true, false].repeat(3) {
+            scope.spawn(move || load(is_tcp));
+        }
+        pool.wait_for_events("answered", 100);
+        pool.signal_group(SIGTERM);
+    });
+    pool.expect_clean_exit();
+}
+
+#[test]
 fn a_worker_that_dies_during_a_stop_is_replaced_for_the_queue() {
     let mut pool = start(ONE_WORKER);
     let held = pool.hold();
