@@ -28,7 +28,7 @@ pub struct ProcManager {
     flags: Entries,
     /// The first value that a method could not read.
     error: Option<Error>,
-    hooks: Hooks,
+    pub(crate) hooks: Hooks,
 }
 
 impl ProcManager {

@@ -8,6 +8,7 @@ mod exchanges;
 pub(crate) mod foreign;
 mod intake;
 mod line;
+pub(crate) mod overseer;
 mod request;
 mod response;
 mod serve;

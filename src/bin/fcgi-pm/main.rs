@@ -6,6 +6,7 @@ mod request;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+use fcgi_pm::{CgiFlags, ProcManager, RunFlags};
 
 /// A FastCGI process manager that loses no request to a stop, a reload or a recycle.
 #[derive(Parser)]
@@ -17,6 +18,10 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run a pool of any FastCGI program
+    Run(RunFlags),
+    /// Run a CGI script for each request
+    Cgi(CgiFlags),
     /// Send one request to a FastCGI application, and print the answer
     Request(Box<request::Flags>),
     /// Reload a running pool, and wait for the outcome
@@ -27,8 +32,17 @@ enum Command {
 
 fn main() -> ExitCode {
     match Arguments::parse().command {
+        Command::Run(flags) => conclude(ProcManager::new().flags(flags).run_program()),
+        Command::Cgi(flags) => conclude(ProcManager::new().flags(flags).run_cgi()),
         Command::Request(flags) => request::run(*flags),
         Command::Reload(target) => control::report(target.control().reload()),
         Command::Stop(target) => control::report(target.control().stop()),
     }
+}
+
+/// The exit status of a pool that could not start, or of a worker that is done.
+fn conclude(outcome: Result<(), fcgi_pm::Error>) -> ExitCode {
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    eprintln!("fcgi-pm: {error}");
+    error.exit_code().into()
 }

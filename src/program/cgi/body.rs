@@ -1,0 +1,66 @@
+//! A request's body on its way to a script's standard input.
+
+use std::io::{self, ErrorKind, PipeWriter, Read, Seek, Write};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::process::Stdio;
+
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+
+use crate::program::answer::Failure;
+use crate::worker::Request;
+
+/// How much is read at a time. A body below this size is known to be whole before its script starts.
+const CHUNK: usize = 64 * 1024;
+
+pub(super) struct Body {
+    /// Closed when the script has had all, or wants no more.
+    pipe: Option<PipeWriter>,
+    unsent: Vec<u8>,
+    /// The length, if the web server did not declare one. A script may read no more than that.
+    pub(super) measured: Option<u64>,
+}
+
+impl Body {
+    /// Also gives the script's end.
+    pub(super) fn open(request: &mut Request) -> Result<(Self, Stdio), Failure> {
+        let is_declared = request
+            .param("CONTENT_LENGTH")
+            .is_some_and(|length| !length.is_empty() && length.iter().all(u8::is_ascii_digit));
+        let mut unsent = Vec::new();
+        request.take(CHUNK as u64).read_to_end(&mut unsent)?;
+        let ours = |error| Failure::Status(500, format!("cannot pass the body to a script: {error}"));
+        if !is_declared && unsent.len() == CHUNK {
+            let mut file = tempfile::tempfile().map_err(ours)?;
+            let length = io::copy(&mut unsent.chain(request), &mut file).map_err(ours)?;
+            file.rewind().map_err(ours)?;
+            return Ok((Self { pipe: None, unsent: Vec::new(), measured: Some(length) }, file.into()));
+        }
+        let (reader, writer) = io::pipe().map_err(ours)?;
+        fcntl(&writer, FcntlArg::F_SETFL(OFlag::O_NONBLOCK)).map_err(|error| ours(error.into()))?;
+        let measured = (!is_declared).then_some(unsent.len() as u64);
+        Ok((Self { pipe: (!unsent.is_empty()).then_some(writer), unsent, measured }, reader.into()))
+    }
+
+    /// What to wait on until [`feed`](Self::feed) can go on.
+    pub(super) fn pipe(&self) -> Option<BorrowedFd<'_>> {
+        self.pipe.as_ref().map(AsFd::as_fd)
+    }
+
+    /// Writes what the script has room for. After an error the pipe stays open, so that the script
+    /// cannot take part of a body for the whole before it is killed.
+    pub(super) fn feed(&mut self, request: &mut Request) -> io::Result<()> {
+        let Some(pipe) = &mut self.pipe else { return Ok(()) };
+        if self.unsent.is_empty() {
+            self.unsent.resize(CHUNK, 0);
+            let count = request.read(&mut self.unsent)?;
+            self.unsent.truncate(count);
+        }
+        match pipe.write(&self.unsent) {
+            Ok(count @ 1..) => drop(self.unsent.drain(..count)),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+            // The end of the body, or of the script's interest in it.
+            _ => self.pipe = None,
+        }
+        Ok(())
+    }
+}

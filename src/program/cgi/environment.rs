@@ -1,0 +1,83 @@
+//! A script's environment: the request's params, less those that would take the script over.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+
+use fcgi_pm_protocol::Params;
+
+use super::script::Script;
+use crate::logging::say;
+use crate::program::answer::Failure;
+use crate::program::child::Environment;
+use crate::program::executable::DEFAULT_PATH;
+
+/// Variables with which loaders, shells and interpreters are told to run other code, or to send
+/// their traffic elsewhere. A `*` stands for any ending, and case does not matter.
+const DANGEROUS: &str = "\
+    HTTP_PROXY HTTPS_PROXY FTP_PROXY ALL_PROXY NO_PROXY CGI_HTTP_PROXY \
+    LD_* GLIBC_TUNABLES GCONV_PATH GETCONF_DIR LOCPATH NLSPATH MALLOC_* HOSTALIASES LOCALDOMAIN \
+    RES_OPTIONS RESOLV_HOST_CONF OPENSSL_CONF* OPENSSL_ENGINES OPENSSL_MODULES \
+    PATH CDPATH IFS ENV BASH* SHELL SHELLOPTS GLOBIGNORE PS4 PROMPT_COMMAND ZDOTDIR FPATH \
+    PERL5* PERLLIB PERLIO* PERLDB_OPTS PERL_* PYTHON* RUBY* GEM_* BUNDLE_* NODE_OPTIONS NODE_PATH \
+    PHPRC PHP_INI_SCAN_DIR LUA_* TCLLIBPATH TCL_LIBRARY AWKPATH AWKLIBPATH GUILE_* R_PROFILE* \
+    JAVA_TOOL_OPTIONS _JAVA_OPTIONS JDK_JAVA_OPTIONS CLASSPATH DOTNET_STARTUP_HOOKS \
+    GIT_EXEC_PATH GIT_SSH* GIT_ASKPASS GIT_EXTERNAL_DIFF GIT_PROXY_COMMAND GIT_CONFIG_PARAMETERS";
+
+pub(super) fn build(params: &Params, script: &Script) -> Result<Environment, Failure> {
+    let mut environment = Environment::new();
+    for (name, value) in params {
+        if !is_allowed(name) {
+            say!(
+                Debug,
+                "left the param {:.100} out of a script's environment",
+                String::from_utf8_lossy(name)
+            );
+            continue;
+        }
+        if value.contains(&0) {
+            return Err(Failure::Status(400, format!("the param {} holds a NUL byte", name.escape_ascii())));
+        }
+        let held = environment.entry(OsStr::from_bytes(name).into()).or_default();
+        // RFC 3875 has repeated headers joined. Any other repeat is a configuration's override.
+        match name {
+            _ if held.is_empty() => {}
+            b"HTTP_COOKIE" => held.push("; "),
+            _ if name.starts_with(b"HTTP_") && name != b"HTTP_HOST" => held.push(", "),
+            _ => held.clear(),
+        }
+        held.push(OsStr::from_bytes(value));
+    }
+    for (name, default) in [("GATEWAY_INTERFACE", "CGI/1.1"), ("QUERY_STRING", ""), ("PATH", DEFAULT_PATH)] {
+        environment.entry(name.into()).or_insert_with(|| default.into());
+    }
+    environment.insert("SCRIPT_FILENAME".into(), script.name.clone().into());
+    if !script.path_info.is_empty() {
+        split_path(&mut environment, &script.path_info);
+    }
+    Ok(environment)
+}
+
+/// Moves `path_info` from the end of the script's name to a variable of its own.
+fn split_path(environment: &mut Environment, path_info: &OsStr) {
+    if let Some(name) = environment.get_mut(OsStr::new("SCRIPT_NAME"))
+        && let Some(start) = name.as_bytes().strip_suffix(path_info.as_bytes())
+    {
+        *name = OsStr::from_bytes(start).into();
+    }
+    let climbs = path_info.as_bytes().split(|&byte| byte == b'/').any(|part| part == b"..");
+    if let Some(root) = environment.get(OsStr::new("DOCUMENT_ROOT")).filter(|_| !climbs) {
+        let translated = OsString::from_iter([root, path_info]);
+        environment.entry("PATH_TRANSLATED".into()).or_insert(translated);
+    }
+    environment.insert("PATH_INFO".into(), path_info.into());
+}
+
+fn is_allowed(name: &[u8]) -> bool {
+    let matches = |pattern: &str| match pattern.strip_suffix('*') {
+        Some(start) => name.get(..start.len()).is_some_and(|it| it.eq_ignore_ascii_case(start.as_bytes())),
+        None => name.eq_ignore_ascii_case(pattern.as_bytes()),
+    };
+    !name.is_empty()
+        && name.iter().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(byte))
+        && !DANGEROUS.split(' ').any(matches)
+}

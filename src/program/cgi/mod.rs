@@ -1,0 +1,205 @@
+//! The handler that runs a CGI script (RFC 3875) for each request.
+
+mod body;
+mod environment;
+mod script;
+
+use std::collections::VecDeque;
+use std::ffi::OsStr;
+use std::fs;
+use std::io::{self, ErrorKind, PipeReader, Read};
+use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use nix::poll::{PollFd, PollFlags};
+use nix::sys::signal::Signal;
+
+use self::body::Body;
+use self::script::Script;
+use super::answer::{Answer, Failure};
+use super::child::{Child, Invocation, Remnant};
+use super::executable::{self, cannot_run};
+use crate::clock::Moment;
+use crate::error::BoxError;
+use crate::logging::say;
+use crate::settings::Settings;
+use crate::sys::{self, poll};
+use crate::worker::{Handler, Request};
+
+/// The end of a script's output is usually its exit. The response waits this long to see if it crashed.
+const EXIT_PATIENCE: Duration = Duration::from_millis(100);
+/// How long a script may run on without a client, and then again after TERM. Also how long output
+/// that an exited script's children hold open may stay silent.
+const GRACE: Duration = Duration::from_secs(1);
+/// How many scripts' background jobs a worker lets run. One more kills the oldest.
+const REMNANTS_LIMIT: usize = 128;
+
+pub(super) struct Cgi {
+    settings: Settings,
+    /// The one script, if requests do not choose.
+    fixed: Option<PathBuf>,
+    /// The last request's script, until it has been cleared away.
+    spent: Option<Child>,
+    remnants: VecDeque<Remnant>,
+    buffer: Box<[u8]>,
+}
+
+impl Cgi {
+    pub(super) fn new(settings: &Settings) -> Result<Self, BoxError> {
+        for root in &settings.root {
+            fs::metadata(root).map_err(|error| format!("cannot use the root {}: {error}", root.display()))?;
+        }
+        let fixed = settings.root.is_empty().then(|| executable::find(settings)).transpose()?;
+        let buffer = vec![0; 64 * 1024].into();
+        Ok(Self { settings: settings.clone(), fixed, spent: None, remnants: VecDeque::new(), buffer })
+    }
+
+    fn start(&self, request: &mut Request) -> Result<Run, Failure> {
+        let script = match &self.fixed {
+            Some(file) => Script::fixed(file)?,
+            None => Script::requested(request.params(), &self.settings.root)?,
+        };
+        let mut environment = environment::build(request.params(), &script)?;
+        let (body, stdin) = Body::open(request)?;
+        // An empty length is how CGI says that there is no body.
+        if let Some(length) = body.measured.filter(|&it| it > 0 || request.header("content-length").is_some())
+        {
+            environment.insert("CONTENT_LENGTH".into(), length.to_string().into());
+        }
+        environment.extend(self.settings.env.iter().map(|it| (it.name.clone(), it.value.clone())));
+        // As in fcgiwrap.
+        let directory = match environment.get(OsStr::new("FCGI_CHDIR")).map(|it| it.as_bytes()) {
+            Some(b"-") => None,
+            None | Some(b"") => script.file.parent(),
+            Some(folder) => Some(Path::new(OsStr::from_bytes(folder))),
+        };
+        if let Some(folder) = directory.filter(|folder| !folder.is_dir()) {
+            let cause = format!("cannot run a script in {:.400}: no such folder", folder.to_string_lossy());
+            return Err(Failure::Status(403, cause));
+        }
+        let arguments = self.settings.program.iter().skip(1).cloned();
+        let words: Vec<_> = [script.file.clone().into()].into_iter().chain(arguments).collect();
+        let started = io::pipe().and_then(|(output, stdout)| {
+            let (file, words, environment) = (&*script.file, &*words, &environment);
+            let stdout = Some(stdout.into());
+            let invocation =
+                Invocation { file, words, environment, directory, stdin, stdout, inherited: None };
+            Ok(Run { child: Child::spawn(invocation)?, body, output })
+        });
+        started.map_err(|error| {
+            let status = match error.kind() {
+                ErrorKind::PermissionDenied => 403,
+                ErrorKind::ArgumentListTooLong => 431,
+                _ => 502,
+            };
+            Failure::Status(status, cannot_run(&script.file, &error))
+        })
+    }
+}
+
+impl Handler for Cgi {
+    const KEEPS_TIME: bool = true;
+
+    fn handle(&mut self, request: &mut Request) -> Result<(), BoxError> {
+        let mut run = match self.start(request) {
+            Ok(run) => run,
+            Err(failure) => {
+                failure.report(request);
+                return Ok(());
+            }
+        };
+        match run.converse(request, &mut self.buffer) {
+            Ok(()) => {
+                request.finish()?;
+                // A script may close its output and work on, within the request's time.
+                let Run { mut child, .. } = run;
+                match child.wait_until(request.deadline) {
+                    Some(ending) if ending.0.success() => {}
+                    Some(ending) => say!(Info, "{child} {ending}"),
+                    None => say!(Warn, "killing {child}: it has answered, but is over the request timeout"),
+                }
+                self.spent = Some(child);
+            }
+            Err(failure) => {
+                let is_late = Moment::now() >= request.deadline;
+                run.child.signal(if is_late { Signal::SIGKILL } else { Signal::SIGTERM });
+                failure.report(request);
+                run.child.wait_until(request.deadline.min(Moment::now() + GRACE));
+                run.child.kill();
+            }
+        }
+        Ok(())
+    }
+
+    fn between_requests(&mut self) -> Result<(), BoxError> {
+        self.remnants.retain(Remnant::is_running);
+        self.remnants.extend(self.spent.take().and_then(Child::into_remnant));
+        if self.remnants.len() > REMNANTS_LIMIT {
+            say!(Warn, "killing the oldest background job: over {REMNANTS_LIMIT} scripts have left one");
+            self.remnants.pop_front();
+        }
+        Ok(())
+    }
+}
+
+/// A script that is serving a request.
+struct Run {
+    child: Child,
+    body: Body,
+    output: PipeReader,
+}
+
+impl Run {
+    /// Feeds and reads the script by turns until its output ends.
+    fn converse(&mut self, request: &mut Request, buffer: &mut [u8]) -> Result<(), Failure> {
+        let mut answer = Answer::new();
+        let (mut last_output, mut abandon_at) = (Moment::now(), Moment::NEVER);
+        loop {
+            self.body.feed(request)?;
+            if self.wait(answer.wake_at(request)).map_err(Failure::bad_gateway)? {
+                match sys::retry(|| self.output.read(buffer)).map_err(Failure::bad_gateway)? {
+                    0 => break,
+                    count => answer.pass(&buffer[..count], request, &self.child)?,
+                }
+                last_output = Moment::now();
+            }
+            let now = Moment::now();
+            if now >= request.deadline {
+                return Err(Failure::timeout(&self.child));
+            }
+            if !answer.tend(request, now)? {
+                continue;
+            }
+            if now >= last_output + GRACE && self.child.ending().is_some() && !poll::is_readable(&self.output)
+            {
+                break;
+            }
+            if request.client_gone() {
+                abandon_at = abandon_at.min(now + GRACE);
+            }
+            if now >= abandon_at {
+                return Err(Failure::Status(502, format!("stopped {}: its client is gone", self.child)));
+            }
+        }
+        let ending = self.child.wait_until(request.deadline.min(Moment::now() + EXIT_PATIENCE));
+        let child = &self.child;
+        match ending.filter(|ending| !ending.0.success()) {
+            // What a script wrote before a signal ended it cannot be taken for the whole.
+            Some(ending) if ending.0.code().is_none() => {
+                Err(Failure::bad_gateway(format_args!("{child} {ending}")))
+            }
+            Some(ending) => answer.check(format_args!("{child} {ending} and")),
+            None => answer.check(child),
+        }
+    }
+
+    /// Waits for output, room for more of the body, or the deadline. Returns whether there is output.
+    fn wait(&self, deadline: Moment) -> io::Result<bool> {
+        let mut watched = vec![PollFd::new(self.output.as_fd(), PollFlags::POLLIN)];
+        watched.extend(self.body.pipe().map(|pipe| PollFd::new(pipe, PollFlags::POLLOUT)));
+        poll::wait_any(&mut watched, deadline)?;
+        Ok(watched[0].any() != Some(false))
+    }
+}

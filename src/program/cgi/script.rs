@@ -1,0 +1,97 @@
+//! Which script a request means, and whether it may be run.
+
+use std::ffi::{OsStr, OsString};
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use fcgi_pm_protocol::Params;
+use nix::libc::PATH_MAX;
+
+use crate::program::answer::Failure;
+use crate::program::executable::Unfit;
+
+pub(super) struct Script {
+    /// The name that the request has for it.
+    pub(super) name: PathBuf,
+    /// The file to run.
+    pub(super) file: PathBuf,
+    /// What followed the script in the requested path.
+    pub(super) path_info: OsString,
+}
+
+impl Script {
+    pub(super) fn fixed(file: &Path) -> Result<Self, Failure> {
+        Unfit::check(file).map_err(|unfit| refusal(file, &unfit))?;
+        Ok(Self { name: file.into(), file: file.into(), path_info: OsString::new() })
+    }
+
+    /// Of several SCRIPT_FILENAMEs fcgiwrap takes the first, and most other programs the last. So the
+    /// first that can be run is taken.
+    pub(super) fn requested(params: &Params, roots: &[PathBuf]) -> Result<Self, Failure> {
+        // Resolved for each request, so that a root may be a release link.
+        let roots: Vec<_> = roots.iter().filter_map(|root| fs::canonicalize(root).ok()).collect();
+        let given = params.iter().filter(|&(name, value)| name == b"SCRIPT_FILENAME" && !value.is_empty());
+        let mut outcomes = given.take(4).map(|(_, value)| Self::at(&without_proxy(value), &roots));
+        match (outcomes.next(), params.get("DOCUMENT_ROOT"), params.get("SCRIPT_NAME")) {
+            (Some(first), ..) => first.or_else(|failure| outcomes.find_map(Result::ok).ok_or(failure)),
+            (None, Some(root), Some(name)) => Self::at(&[root, name].concat(), &roots),
+            _ => {
+                let cause = "it names no script; send SCRIPT_FILENAME, or DOCUMENT_ROOT and SCRIPT_NAME";
+                Err(Failure::Status(404, cause.into()))
+            }
+        }
+    }
+
+    fn at(requested: &[u8], roots: &[PathBuf]) -> Result<Self, Failure> {
+        let whole = as_path(requested);
+        let forbidden =
+            |why| Failure::Status(403, format!("cannot run {:.400}: {why}", whole.to_string_lossy()));
+        if !whole.is_absolute() || requested.contains(&0) {
+            return Err(forbidden("it is not an absolute path"));
+        }
+        // The longest start of the path that exists.
+        let cuts = (1..=requested.len().min(PATH_MAX as usize)).rev();
+        let mut cuts = cuts.filter(|&at| at == 1 || requested.get(at).is_none_or(|&byte| byte == b'/'));
+        let cut = cuts.find(|&at| as_path(&requested[..at]).exists()).unwrap_or(1);
+        let (name, rest) = (as_path(&requested[..cut]), &requested[cut..]);
+        let resolved = fs::canonicalize(name).map_err(|error| refusal(name, &error.into()))?;
+
+        let is_inside = |path: &Path| roots.iter().any(|root| path.starts_with(root));
+        if !is_inside(&resolved) {
+            // Whether it exists is not the client's business.
+            return Err(forbidden("it is outside every root, once links are resolved"));
+        }
+        if resolved.is_dir() && !rest.is_empty() {
+            return Err(refusal(whole, &Unfit::check(whole).err().unwrap_or(Unfit::Missing)));
+        }
+        Unfit::check(&resolved).map_err(|unfit| refusal(name, &unfit))?;
+        // A link inside a root keeps its own name and folder, which scripts go by.
+        let link =
+            name.parent().and_then(|folder| Some(fs::canonicalize(folder).ok()?.join(name.file_name()?)));
+        let file = link.filter(|link| is_inside(link)).unwrap_or(resolved);
+        Ok(Self { name: name.into(), file, path_info: OsStr::from_bytes(rest).into() })
+    }
+}
+
+fn refusal(path: &Path, unfit: &Unfit) -> Failure {
+    let status = if matches!(unfit, Unfit::Missing) { 404 } else { 403 };
+    Failure::Status(status, format!("cannot run {:.400}: {unfit}", path.to_string_lossy()))
+}
+
+fn as_path(bytes: &[u8]) -> &Path {
+    Path::new(OsStr::from_bytes(bytes))
+}
+
+/// The path in Apache's `proxy:fcgi://HOST/PATH`. `SetHandler` puts a file's name there as it is,
+/// and `ProxyPass` the rest of a URL.
+fn without_proxy(value: &[u8]) -> Vec<u8> {
+    let Some(rest) = value.strip_prefix(b"proxy:fcgi://").or(value.strip_prefix(b"proxy:balancer://")) else {
+        return value.into();
+    };
+    let path = &rest[rest.iter().position(|&byte| byte == b'/').unwrap_or(rest.len())..];
+    if as_path(path).is_file() {
+        return path.into();
+    }
+    percent_encoding::percent_decode(path.split(|&byte| byte == b'?').next().unwrap_or(path)).collect()
+}

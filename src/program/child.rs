@@ -1,0 +1,180 @@
+//! A running program or script, together with its process group.
+
+use std::collections::BTreeMap;
+use std::ffi::{OsStr, OsString};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::process::ExitStatusExt;
+use std::path::Path;
+use std::process::{self, Command, ExitStatus, Stdio};
+use std::time::Duration;
+use std::{fmt, io, thread};
+
+use nix::poll::PollFlags;
+use nix::sys::signal::{Signal, killpg};
+use nix::unistd::Pid;
+
+use super::output::Scribe;
+use crate::clock::Moment;
+use crate::logging::say;
+use crate::sys::child::{self, Tether, Words};
+use crate::sys::poll;
+
+/// How often to look at what gives no event.
+pub(super) const GLANCE: Duration = Duration::from_millis(10);
+/// How long the rest of a group has to follow its leader out.
+const STRAGGLERS: Duration = Duration::from_secs(1);
+
+pub(super) type Environment = BTreeMap<OsString, OsString>;
+
+/// All that goes into starting a child.
+pub(super) struct Invocation<'a> {
+    pub(super) file: &'a Path,
+    /// The name that it is told it has, and then its arguments.
+    pub(super) words: &'a [OsString],
+    pub(super) environment: &'a Environment,
+    pub(super) directory: Option<&'a Path>,
+    pub(super) stdin: Stdio,
+    /// Without it, standard output is logged, as standard error always is.
+    pub(super) stdout: Option<Stdio>,
+    pub(super) inherited: Option<BorrowedFd<'a>>,
+}
+
+/// Dropping it kills the whole group.
+pub(super) struct Child {
+    process: process::Child,
+    /// As in `php-cgi[4711]`.
+    name: String,
+    exit_notice: Option<OwnedFd>,
+    scribe: Option<Scribe>,
+    /// Present until the group is let go.
+    tether: Option<Tether>,
+}
+
+impl Child {
+    pub(super) fn spawn(invocation: Invocation<'_>) -> io::Result<Self> {
+        let Invocation { file, words, environment, directory, stdin, stdout, inherited } = invocation;
+        let mut command = Command::new(file);
+        command.stdin(stdin).stdout(stdout.unwrap_or_else(Stdio::piped)).stderr(Stdio::piped());
+        if let Some(directory) = directory {
+            command.current_dir(directory);
+        }
+        let variables = environment.iter().map(|(name, value)| [&**name, value].join(OsStr::new("=")));
+        let (mut process, tether) =
+            child::spawn(command, Words::new(words)?, Words::new(variables)?, inherited)?;
+
+        let (stdout, stderr) = (process.stdout.take().map(Into::into), process.stderr.take().map(Into::into));
+        let name = words.first().and_then(|name| Path::new(name).file_name()).unwrap_or_default();
+        let name = format!("{}[{}]", name.display(), process.id());
+        let mut child = Self { process, name, exit_notice: None, scribe: None, tether: Some(tether) };
+        child.exit_notice = child::exit_notice(child.pid());
+        child.scribe = Some(Scribe::start(&child.name, stdout, stderr)?);
+        Ok(child)
+    }
+
+    /// Its process id, which is also its group's.
+    pub(super) fn pid(&self) -> Pid {
+        Pid::from_raw(self.process.id().cast_signed())
+    }
+
+    /// Becomes readable when it ends, where the kernel offers that.
+    pub(super) fn exit_notice(&self) -> Option<BorrowedFd<'_>> {
+        self.exit_notice.as_ref().map(AsFd::as_fd)
+    }
+
+    /// How it ended, if it has.
+    pub(super) fn ending(&mut self) -> Option<Ending> {
+        // It fails only if SIGCHLD is ignored and the child is gone.
+        self.process.try_wait().unwrap_or(Some(ExitStatus::default())).map(Ending)
+    }
+
+    pub(super) fn wait_until(&mut self, deadline: Moment) -> Option<Ending> {
+        loop {
+            let ending = self.ending();
+            if ending.is_some() || Moment::now() >= deadline {
+                return ending;
+            }
+            if self.exit_notice().is_none_or(|it| poll::wait(it, PollFlags::POLLIN, deadline).is_err()) {
+                thread::sleep(GLANCE);
+            }
+        }
+    }
+
+    /// Signals the whole group, so that a program behind a wrapper script hears it too.
+    pub(super) fn signal(&self, signal: Signal) {
+        let _ = killpg(self.pid(), signal);
+    }
+
+    /// Gives a group that was told to stop until `deadline` to do so, and kills what is left.
+    pub(super) fn see_out(&mut self, deadline: Moment) {
+        if self.wait_until(deadline).is_none() {
+            say!(Warn, "killing {self}: it did not exit when it was told to");
+        }
+        let deadline = deadline.min(Moment::now() + STRAGGLERS);
+        while has_members(self.pid()) && Moment::now() < deadline {
+            thread::sleep(GLANCE);
+        }
+        self.kill();
+    }
+
+    /// Kills the group, and gives the last line that it wrote to standard error.
+    pub(super) fn kill(&mut self) -> Option<String> {
+        if self.tether.take().is_some() {
+            self.signal(Signal::SIGKILL);
+        }
+        // It may have left its group.
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+        self.scribe.take()?.finish()
+    }
+
+    /// Lets the rest of the group run on after the leader's end, if there is any.
+    pub(super) fn into_remnant(mut self) -> Option<Remnant> {
+        if self.ending().is_none() || !has_members(self.pid()) {
+            return None;
+        }
+        self.scribe = None;
+        Some(Remnant { group: self.pid(), _tether: self.tether.take()? })
+    }
+}
+
+impl fmt::Display for Child {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.name)
+    }
+}
+
+impl Drop for Child {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}
+
+/// What a script has left running in the background. Dropping it kills that.
+pub(super) struct Remnant {
+    group: Pid,
+    _tether: Tether,
+}
+
+impl Remnant {
+    pub(super) fn is_running(&self) -> bool {
+        has_members(self.group)
+    }
+}
+
+fn has_members(group: Pid) -> bool {
+    killpg(group, None).is_ok()
+}
+
+/// An exit status that reads as the rest of a sentence.
+#[derive(Clone, Copy)]
+pub(super) struct Ending(pub(super) ExitStatus);
+
+impl fmt::Display for Ending {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0.signal().map(|number| (number, Signal::try_from(number))) {
+            Some((_, Ok(signal))) => write!(f, "was killed by {signal}"),
+            Some((number, _)) => write!(f, "was killed by signal {number}"),
+            None => write!(f, "exited with status {}", self.0.code().unwrap_or_default()),
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! One connection to a program, and the knock that comes before each request on it.
+//!
+//! A program may exit or hang up after any response. If a request had been sent by then, nothing
+//! could tell whether it was run, so it could be neither failed nor sent again in good conscience.
+//! The first eight bytes of every request are the same, though. They go ahead as a knock, and the
+//! rest follows only when the program has read them: it is then back in its loop, and committed.
+
+use std::io::{self, ErrorKind};
+use std::mem::MaybeUninit;
+
+use bytes::{Buf, BytesMut};
+use fcgi_pm_protocol::{HEADER_LEN, MAX_RECORD_LEN};
+use nix::libc::{MSG_NOSIGNAL, MSG_PEEK};
+use nix::poll::PollFlags;
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
+use socket2::Socket;
+
+use super::child::Child;
+use crate::clock::Moment;
+use crate::sys::{self, child::has_unread_output, poll};
+
+/// The id of every request that a program is sent.
+pub(super) const ID: u16 = 1;
+/// The header of BEGIN_REQUEST for that id.
+pub(super) const KNOCK: [u8; HEADER_LEN] = [1, 1, 0, ID as u8, 0, 8, 0, 0];
+/// The longest wait for an event before looking anyway, in milliseconds.
+const LOOK_AGAIN: u8 = 20;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    /// The program may not have read the last request to its end. Its library would swallow a knock
+    /// that came in the same read.
+    Used,
+    Clear,
+    Knocked,
+    Heard,
+}
+
+/// Whether the program will take a request on a link.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Reception {
+    Listening,
+    NotYet,
+    Closed,
+}
+
+pub(super) struct Link {
+    pub(super) socket: Socket,
+    /// Wakes on the program's exit, and on each of its reads, for which `poll` has no event.
+    events: Epoll,
+    stage: Stage,
+}
+
+impl Link {
+    pub(super) fn new(socket: Socket, child: &Child) -> io::Result<Self> {
+        let events = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+        let on_change = |flags| EpollEvent::new(flags | EpollFlags::EPOLLET, 0);
+        events.add(&socket, on_change(EpollFlags::EPOLLOUT | EpollFlags::EPOLLRDHUP))?;
+        if let Some(notice) = child.exit_notice() {
+            events.add(notice, on_change(EpollFlags::EPOLLIN))?;
+        }
+        Ok(Self { socket, events, stage: Stage::Clear })
+    }
+
+    /// Knocks if that is due, and waits a moment for the program to hear it.
+    pub(super) fn knock(&mut self) -> Reception {
+        if self.stage == Stage::Used && self.is_all_read() {
+            self.stage = Stage::Clear;
+        }
+        if self.stage == Stage::Clear {
+            if self.socket.send_with_flags(&KNOCK, MSG_NOSIGNAL).ok() != Some(KNOCK.len()) {
+                return Reception::Closed;
+            }
+            self.stage = Stage::Knocked;
+        }
+        if self.stage == Stage::Knocked && self.is_all_read() {
+            self.stage = Stage::Heard;
+        }
+        // Looked at last: closing also empties the queue, as does a library that hangs up and drains.
+        match self.socket.recv_with_flags(&mut [MaybeUninit::uninit()], MSG_PEEK) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => match self.stage {
+                Stage::Heard => Reception::Listening,
+                _ => Reception::NotYet,
+            },
+            _ => Reception::Closed,
+        }
+    }
+
+    fn is_all_read(&self) -> bool {
+        // The first wait may end on an event that is left from the last request.
+        for _ in 0..2 {
+            if !has_unread_output(&self.socket) {
+                return true;
+            }
+            if self.events.wait(&mut [EpollEvent::empty(); 2], LOOK_AGAIN) != Ok(1) {
+                break;
+            }
+        }
+        !has_unread_output(&self.socket)
+    }
+
+    /// Notes that a request has been answered, and the connection is to be used again.
+    pub(super) fn kept(self) -> Self {
+        Self { stage: Stage::Used, ..self }
+    }
+}
+
+/// What one turn on a program's socket brought.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Turn {
+    Input,
+    Nothing,
+    Closed,
+}
+
+/// Sends as much of `output` as the socket takes. Returns false if the program reads no more.
+pub(super) fn send(socket: &Socket, output: &mut BytesMut) -> bool {
+    if output.is_empty() {
+        return true;
+    }
+    match socket.send_with_flags(output, MSG_NOSIGNAL) {
+        Ok(count) => output.advance(count),
+        Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+        Err(_) => {
+            output.clear();
+            return false;
+        }
+    }
+    true
+}
+
+/// Waits for input until the deadline, or until there is room to send if `has_output`.
+pub(super) fn receive(socket: &Socket, input: &mut BytesMut, has_output: bool, deadline: Moment) -> Turn {
+    let wanted = if has_output { PollFlags::POLLIN | PollFlags::POLLOUT } else { PollFlags::POLLIN };
+    if poll::wait(socket, wanted, deadline).is_ok_and(|events| (events - PollFlags::POLLOUT).is_empty()) {
+        return Turn::Nothing;
+    }
+    if input.capacity() - input.len() < MAX_RECORD_LEN {
+        input.reserve(2 * MAX_RECORD_LEN);
+    }
+    match sys::socket::receive(socket, input) {
+        Ok(1..) => Turn::Input,
+        Err(error) if error.kind() == ErrorKind::WouldBlock => Turn::Nothing,
+        _ => Turn::Closed,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use fcgi_pm_protocol::{Role, encode};
+
+    use super::*;
+
+    #[test]
+    fn the_knock_is_how_every_request_begins() {
+        for (role, keep) in [(Role::Responder, true), (Role::Filter, false)] {
+            let mut request = BytesMut::new();
+            encode::begin_request(&mut request, ID, role, keep);
+            assert!(request.starts_with(&KNOCK));
+        }
+    }
+}
