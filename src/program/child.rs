@@ -34,8 +34,10 @@ pub(super) struct Invocation<'a> {
     pub(super) environment: &'a Environment,
     pub(super) directory: Option<&'a Path>,
     pub(super) stdin: Stdio,
-    /// Without it, standard output is logged, as standard error always is.
+    /// Without it, standard output is logged.
     pub(super) stdout: Option<Stdio>,
+    /// Without it, standard error is logged.
+    pub(super) stderr: Option<Stdio>,
     pub(super) inherited: Option<BorrowedFd<'a>>,
 }
 
@@ -52,9 +54,10 @@ pub(super) struct Child {
 
 impl Child {
     pub(super) fn spawn(invocation: Invocation<'_>) -> io::Result<Self> {
-        let Invocation { file, words, environment, directory, stdin, stdout, inherited } = invocation;
+        let Invocation { file, words, environment, directory, stdin, stdout, stderr, inherited } = invocation;
         let mut command = Command::new(file);
-        command.stdin(stdin).stdout(stdout.unwrap_or_else(Stdio::piped)).stderr(Stdio::piped());
+        command.stdin(stdin).stdout(stdout.unwrap_or_else(Stdio::piped));
+        command.stderr(stderr.unwrap_or_else(Stdio::piped));
         if let Some(directory) = directory {
             command.current_dir(directory);
         }

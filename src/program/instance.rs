@@ -73,6 +73,7 @@ impl Launcher {
                 directory: None,
                 stdin: listener.into(),
                 stdout: None,
+                stderr: None,
                 inherited,
             })
         };

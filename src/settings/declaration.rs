@@ -93,8 +93,11 @@ macro_rules! for_each_setting {
                 direct(switch): bool = false, Restart;
             }
             "CGI scripts" {
-                /// Run only scripts inside this folder. May be repeated.
+                /// Run only scripts inside this folder, or this one script. May be repeated.
                 root(list "DIR"): Vec<PathBuf> = Vec::new(), Reload;
+                /// Send a script's standard error to the web server's log instead of ours, for as long
+                /// as its response lasts.
+                forward_stderr(switch): bool = false, Reload;
             }
         }
     };

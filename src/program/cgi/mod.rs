@@ -1,22 +1,24 @@
 //! The handler that runs a CGI script (RFC 3875) for each request.
 
 mod body;
+mod complaints;
 mod environment;
 mod script;
 
 use std::collections::VecDeque;
 use std::ffi::OsStr;
-use std::fs;
 use std::io::{self, ErrorKind, PipeReader, Read};
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
+use std::{fs, mem};
 
 use nix::poll::{PollFd, PollFlags};
 use nix::sys::signal::Signal;
 
 use self::body::Body;
+use self::complaints::Complaints;
 use self::script::Script;
 use super::answer::{Answer, Failure};
 use super::child::{Child, Invocation, Remnant};
@@ -84,9 +86,16 @@ impl Cgi {
         let started = io::pipe().and_then(|(output, stdout)| {
             let (file, words, environment) = (&*script.file, &*words, &environment);
             let stdout = Some(stdout.into());
+            let (complaints, stderr) =
+                self.settings.forward_stderr.then(Complaints::open).transpose()?.unzip();
             let invocation =
-                Invocation { file, words, environment, directory, stdin, stdout, inherited: None };
-            Ok(Run { child: Child::spawn(invocation)?, body, output })
+                Invocation { file, words, environment, directory, stdin, stdout, stderr, inherited: None };
+            Ok(Run {
+                child: Child::spawn(invocation)?,
+                body,
+                output,
+                complaints: complaints.unwrap_or_default(),
+            })
         });
         started.map_err(|error| {
             let status = match error.kind() {
@@ -110,7 +119,9 @@ impl Handler for Cgi {
                 return Ok(());
             }
         };
-        match run.converse(request, &mut self.buffer) {
+        let outcome = run.converse(request, &mut self.buffer);
+        mem::take(&mut run.complaints).finish(request, &mut self.buffer, &run.child);
+        match outcome {
             Ok(()) => {
                 request.finish()?;
                 // A script may close its output and work on, within the request's time.
@@ -149,6 +160,7 @@ struct Run {
     child: Child,
     body: Body,
     output: PipeReader,
+    complaints: Complaints,
 }
 
 impl Run {
@@ -158,6 +170,7 @@ impl Run {
         let (mut last_output, mut abandon_at) = (Moment::now(), Moment::NEVER);
         loop {
             self.body.feed(request)?;
+            self.complaints.forward(request, buffer);
             if self.wait(answer.wake_at(request)).map_err(Failure::bad_gateway)? {
                 match sys::retry(|| self.output.read(buffer)).map_err(Failure::bad_gateway)? {
                     0 => break,
@@ -195,10 +208,11 @@ impl Run {
         }
     }
 
-    /// Waits for output, room for more of the body, or the deadline. Returns whether there is output.
+    /// Waits for output, complaints, room for more of the body, or the deadline. Returns whether there is output.
     fn wait(&self, deadline: Moment) -> io::Result<bool> {
         let mut watched = vec![PollFd::new(self.output.as_fd(), PollFlags::POLLIN)];
         watched.extend(self.body.pipe().map(|pipe| PollFd::new(pipe, PollFlags::POLLOUT)));
+        watched.extend(self.complaints.pipe().map(|pipe| PollFd::new(pipe, PollFlags::POLLIN)));
         poll::wait_any(&mut watched, deadline)?;
         Ok(watched[0].any() != Some(false))
     }
