@@ -104,7 +104,7 @@ fn check_program(settings: &Settings) -> Result<LoopKind, Error> {
     if let Some(path) = settings.ready_path.as_ref().filter(|path| !path.as_bytes().starts_with(b"/")) {
         return Err(Error::setting("ready-path", format_args!("{path:?} does not start with a slash")));
     }
-    refuse(settings, &["root", "forward-stderr"], "it is for CGI scripts")?;
+    refuse(settings, &["root", "forward-stderr", "inherit-env"], "it is for CGI scripts")?;
     if !settings.direct {
         return Ok(LoopKind::Native);
     }

@@ -98,6 +98,8 @@ macro_rules! for_each_setting {
                 /// Send a script's standard error to the web server's log instead of ours, for as long
                 /// as its response lasts.
                 forward_stderr(switch): bool = false, Reload;
+                /// Pass our own environment on to scripts. A request's params override it.
+                inherit_env(switch): bool = false, Reload;
             }
         }
     };

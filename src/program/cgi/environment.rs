@@ -1,5 +1,6 @@
 //! A script's environment: the request's params, less those that would take the script over.
 
+use std::env;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
@@ -23,7 +24,23 @@ const DANGEROUS: &str = "\
     JAVA_TOOL_OPTIONS _JAVA_OPTIONS JDK_JAVA_OPTIONS CLASSPATH DOTNET_STARTUP_HOOKS \
     GIT_EXEC_PATH GIT_SSH* GIT_ASKPASS GIT_EXTERNAL_DIFF GIT_PROXY_COMMAND GIT_CONFIG_PARAMETERS";
 
-pub(super) fn build(params: &Params, script: &Script) -> Result<Environment, Failure> {
+/// How the names start of our own variables that a script would take for part of a request, or for
+/// what systemd says to it.
+const WITHHELD: &str = "\
+    AUTH_TYPE CONTENT_ DOCUMENT_ GATEWAY_INTERFACE HTTP PATH_INFO PATH_TRANSLATED QUERY_STRING REMOTE_ \
+    REQUEST_ SCRIPT_ SERVER_ LISTEN_ NOTIFY_SOCKET WATCHDOG_";
+
+/// What scripts may inherit of this process's environment.
+pub(super) fn inheritable() -> Environment {
+    let is_withheld = |name: &OsStr| WITHHELD.split(' ').any(|it| name.as_bytes().starts_with(it.as_bytes()));
+    env::vars_os().filter(|(name, _)| !is_withheld(name)).collect()
+}
+
+pub(super) fn build(
+    params: &Params,
+    script: &Script,
+    inherited: &Environment,
+) -> Result<Environment, Failure> {
     let mut environment = Environment::new();
     for (name, value) in params {
         if !is_allowed(name) {
@@ -46,6 +63,9 @@ pub(super) fn build(params: &Params, script: &Script) -> Result<Environment, Fai
             _ => held.clear(),
         }
         held.push(OsStr::from_bytes(value));
+    }
+    for (name, value) in inherited {
+        environment.entry(name.clone()).or_insert_with(|| value.clone());
     }
     for (name, default) in [("GATEWAY_INTERFACE", "CGI/1.1"), ("QUERY_STRING", ""), ("PATH", DEFAULT_PATH)] {
         environment.entry(name.into()).or_insert_with(|| default.into());

@@ -21,7 +21,7 @@ use self::body::Body;
 use self::complaints::Complaints;
 use self::script::Script;
 use super::answer::{Answer, Failure};
-use super::child::{Child, Invocation, Remnant};
+use super::child::{Child, Environment, Invocation, Remnant};
 use super::executable::{self, cannot_run};
 use crate::clock::Moment;
 use crate::error::BoxError;
@@ -42,6 +42,7 @@ pub(super) struct Cgi {
     settings: Settings,
     /// The one script, if requests do not choose.
     fixed: Option<PathBuf>,
+    inherited: Environment,
     /// The last request's script, until it has been cleared away.
     spent: Option<Child>,
     remnants: VecDeque<Remnant>,
@@ -54,8 +55,16 @@ impl Cgi {
             fs::metadata(root).map_err(|error| format!("cannot use the root {}: {error}", root.display()))?;
         }
         let fixed = settings.root.is_empty().then(|| executable::find(settings)).transpose()?;
+        let inherited = settings.inherit_env.then(environment::inheritable).unwrap_or_default();
         let buffer = vec![0; 64 * 1024].into();
-        Ok(Self { settings: settings.clone(), fixed, spent: None, remnants: VecDeque::new(), buffer })
+        Ok(Self {
+            settings: settings.clone(),
+            fixed,
+            inherited,
+            spent: None,
+            remnants: VecDeque::new(),
+            buffer,
+        })
     }
 
     fn start(&self, request: &mut Request) -> Result<Run, Failure> {
@@ -63,7 +72,7 @@ impl Cgi {
             Some(file) => Script::fixed(file)?,
             None => Script::requested(request.params(), &self.settings.root)?,
         };
-        let mut environment = environment::build(request.params(), &script)?;
+        let mut environment = environment::build(request.params(), &script, &self.inherited)?;
         let (body, stdin) = Body::open(request)?;
         // An empty length is how CGI says that there is no body.
         if let Some(length) = body.measured.filter(|&it| it > 0 || request.header("content-length").is_some())
