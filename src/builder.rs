@@ -13,21 +13,20 @@ use crate::launch::{self, Hooks};
 use crate::pool::LoopKind;
 use crate::process::Process;
 use crate::settings::{
-    self, Address, Entries, Mode, Network, OnHup, Owner, Settings, Size, Variable, for_each_setting,
+    self, Address, Group, Layers, LogFormat, LogTarget, Mode, Network, OnHup, Owner, Settings, Size,
+    TaskCommand, User, Variable, for_each_setting,
 };
+use crate::worker::task::Periodic;
 use crate::worker::{self, Request, Site, Worker};
 
 /// Describes a pool, and starts it.
 ///
-/// Each setting is a method here and a flag of the same name. A flag that was given wins over the
-/// method, whichever is called first, so the methods are a program's defaults.
+/// Each setting is a method here, and a flag and a key of the settings file by the same name. A flag
+/// wins over the file and the file over the method, so the methods are a program's defaults.
 #[derive(Default)]
 #[must_use = "nothing happens until `manage` or `serve` is called"]
 pub struct ProcManager {
-    settings: Settings,
-    flags: Entries,
-    /// The first value that a method could not read.
-    error: Option<Error>,
+    layers: Layers,
     pub(crate) hooks: Hooks,
 }
 
@@ -58,7 +57,7 @@ impl ProcManager {
     #[cfg(feature = "cli")]
     pub fn flags(mut self, flags: impl Into<crate::Flags>) -> Self {
         crate::logging::builtin::install();
-        self.flags.extend(flags.into().entries);
+        self.layers.flags.extend(flags.into().entries);
         self
     }
 
@@ -73,7 +72,14 @@ impl ProcManager {
     /// A wrong setting, a socket or pid file that cannot be had, or another thread running. After
     /// that point, a failure to start is logged and the manager exits with status 1.
     pub fn manage(self) -> Result<Worker, Error> {
-        self.launch(|_| Ok(LoopKind::Native)).map(Worker::new)
+        let check = |settings: &Settings| match settings.threads {
+            1 => settings.refuse_programs().map(|()| LoopKind::Native),
+            _ => Err(Error::setting(
+                "threads",
+                "this program runs its own request loop, on one thread; threads need `serve`",
+            )),
+        };
+        self.launch(check).map(Worker::new)
     }
 
     /// Starts the pool with `handler` as its request loop, and returns in each worker that is done.
@@ -88,7 +94,19 @@ impl ProcManager {
         self,
         handler: impl Fn(&mut Request) -> Result<(), BoxError> + Send + Sync,
     ) -> Result<(), Error> {
-        worker::serve(self.launch(|_| Ok(LoopKind::Native))?, |_| Ok(&handler))
+        worker::serve(self.launch(|settings| settings.refuse_programs().map(|()| LoopKind::Native))?, |_| {
+            Ok(&handler)
+        })
+    }
+
+    /// Checks the settings without starting anything, and returns the effective ones as TOML.
+    ///
+    /// # Errors
+    ///
+    /// The first wrong setting, with its file and line if it has them.
+    #[cfg(feature = "cli")]
+    pub fn check(self) -> Result<String, Error> {
+        self.layers.render(|settings| settings::PeerFilter::new(settings).map(drop))
     }
 
     /// Starts the pool once `check` has accepted the settings and said who reads the requests.
@@ -96,15 +114,13 @@ impl ProcManager {
         self,
         check: impl FnOnce(&Settings) -> Result<LoopKind, Error>,
     ) -> Result<Site, Error> {
-        let Self { mut settings, flags, error, hooks } = self;
-        let valid = error
-            .map_or(Ok(()), Err)
-            .and_then(|()| settings.apply(&flags))
-            .and_then(|()| settings.validate());
-        let kind = valid.and_then(|()| check(&settings));
-        let launched = launch::launch(kind.map(|kind| (settings, kind)), hooks);
+        let has_flags = !self.layers.flags.is_empty();
+        let resolved = self
+            .layers
+            .resolve(|settings| check(settings).and_then(|kind| settings.validate_for(kind).map(|()| kind)));
+        let launched = launch::launch(resolved, self.hooks);
         // A program that returns this error from `main` would exit with 1, and wrong flags mean 2.
-        if let (Err(error @ Error::Setting { .. }), false) = (&launched, flags.is_empty()) {
+        if let (Err(error @ (Error::Setting { .. } | Error::Config { .. })), true) = (&launched, has_flags) {
             crate::logging::say!(Error, "{error}");
             std::process::exit(error.exit_code().into());
         }
@@ -113,7 +129,7 @@ impl ProcManager {
 
     /// Reads a value that was given as text; a wrong one is reported when the pool starts.
     fn read<T: settings::Value>(&mut self, field: &str, text: &OsStr) -> Option<T> {
-        settings::parse(field, text).map_err(|error| self.error.get_or_insert(error)).ok()
+        settings::parse(field, text).map_err(|error| self.layers.error.get_or_insert(error)).ok()
     }
 }
 
@@ -145,6 +161,41 @@ impl ProcManager {
         hook: impl FnOnce(Process) -> Result<(), BoxError> + Send + 'static,
     ) -> Self {
         self.hooks.handling_init = Some(Box::new(hook));
+        self
+    }
+
+    /// Runs once on each thread that [`serve`](Self::serve) serves on, with its number from 1, before
+    /// the worker is ready.
+    pub fn thread_init(mut self, hook: impl Fn(u32) -> Result<(), BoxError> + Send + Sync + 'static) -> Self {
+        self.hooks.worker.thread_init = Some(Box::new(hook));
+        self
+    }
+
+    /// With `fork-per-request`, runs in the worker before each fork.
+    pub fn before_fork(mut self, hook: impl Fn(Process) + Send + Sync + 'static) -> Self {
+        self.hooks.worker.before_fork = Some(Box::new(hook));
+        self
+    }
+
+    /// With `fork-per-request`, runs in each copy before its request. Reseed random generators here.
+    pub fn after_fork(mut self, hook: impl Fn(Process) + Send + Sync + 'static) -> Self {
+        self.hooks.worker.after_fork = Some(Box::new(hook));
+        self
+    }
+
+    /// Adds a task: `job` runs once the pool is serving and then every `period`, each time in a new
+    /// process forked from the template. A run is stopped, reloaded and timed like a request, and at
+    /// most [`max_tasks`](Self::max_tasks) runs of one `name` overlap. An error is logged.
+    pub fn periodic(
+        mut self,
+        name: impl Into<String>,
+        period: Duration,
+        job: impl FnOnce(Process) -> Result<(), BoxError> + Send + 'static,
+    ) -> Self {
+        if period.is_zero() {
+            self.layers.error.get_or_insert(Error::setting("task", "its period must be more than 0"));
+        }
+        self.hooks.tasks.push(Periodic { name: name.into(), every: period, job: Box::new(job) });
         self
     }
 
@@ -193,12 +244,12 @@ impl ProcManager {
 macro_rules! method {
     ($(#[$help:meta])+ $field:ident number $type:ty) => { method!($(#[$help])+ $field takes u32, Into::into); };
     ($(#[$help:meta])+ $field:ident size $type:ty) => { method!($(#[$help])+ $field takes u64, Size); };
-    ($(#[$help:meta])+ $field:ident mode $type:ty) => { method!($(#[$help])+ $field takes u32, |mode| Mode(mode & 0o777)); };
+    ($(#[$help:meta])+ $field:ident mode $type:ty) => { method!($(#[$help])+ $field takes u32, |mode| Mode(mode & 0o777).into()); };
     ($(#[$help:meta])+ $field:ident path $type:ty) => { method!($(#[$help])+ $field takes impl Into<PathBuf>, |path| Some(Into::into(path))); };
     ($(#[$help:meta])+ $field:ident text $type:ty) => {
         $(#[$help])+
         pub fn $field(mut self, value: impl AsRef<OsStr>) -> Self {
-            self.settings.$field = self.read::<$type>(stringify!($field), value.as_ref()).unwrap_or_default();
+            self.layers.base.$field = self.read::<$type>(stringify!($field), value.as_ref()).unwrap_or_default();
             self
         }
     };
@@ -206,14 +257,14 @@ macro_rules! method {
         $(#[$help])+
         pub fn $field(mut self, value: impl AsRef<OsStr>) -> Self {
             let items = self.read::<$type>(stringify!($field), value.as_ref());
-            self.settings.$field.extend(items.unwrap_or_default());
+            self.layers.base.$field.extend(items.unwrap_or_default());
             self
         }
     };
     ($(#[$help:meta])+ $field:ident takes $argument:ty, $convert:expr) => {
         $(#[$help])+
         pub fn $field(mut self, value: $argument) -> Self {
-            self.settings.$field = $convert(value);
+            self.layers.base.$field = $convert(value);
             self
         }
     };
@@ -235,10 +286,7 @@ for_each_setting!(methods);
 
 impl fmt::Debug for ProcManager {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("ProcManager")
-            .field("settings", &self.settings)
-            .field("flags", &self.flags)
-            .finish_non_exhaustive()
+        f.debug_struct("ProcManager").field("settings", &self.layers).finish_non_exhaustive()
     }
 }
 
@@ -256,5 +304,5 @@ impl fmt::Debug for ProcManager {
 ///
 /// As for [`ProcManager::manage`].
 pub fn pm_manage(manager: ProcManager) -> Result<(), Error> {
-    worker::foreign::start(manager.launch(|_| Ok(LoopKind::Foreign))?)
+    worker::foreign::start(manager.launch(|settings| settings.refuse_programs().map(|()| LoopKind::Foreign))?)
 }

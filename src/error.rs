@@ -20,6 +20,16 @@ pub enum Error {
         /// What is wrong with it.
         reason: String,
     },
+    /// The settings file cannot be read, or has a mistake in it.
+    #[non_exhaustive]
+    Config {
+        /// The file.
+        path: PathBuf,
+        /// The line of the mistake, from 1.
+        line: Option<usize>,
+        /// What is wrong.
+        reason: String,
+    },
     /// Other threads are running, so forking would be unsound.
     #[non_exhaustive]
     Threads {
@@ -44,6 +54,22 @@ pub enum Error {
         /// The cause.
         source: io::Error,
     },
+    /// A log could not be opened.
+    #[non_exhaustive]
+    Log {
+        /// The log, as it was given.
+        target: String,
+        /// The cause.
+        source: io::Error,
+    },
+    /// The user, group, root, folder or limit of the workers could not be set.
+    #[non_exhaustive]
+    Confine {
+        /// What was tried.
+        action: String,
+        /// The cause.
+        source: io::Error,
+    },
     /// A start-up hook failed.
     #[non_exhaustive]
     Hook {
@@ -65,7 +91,7 @@ pub enum Error {
 impl Error {
     /// The exit status that suits this error: 2 for a wrong setting, otherwise 1.
     pub fn exit_code(&self) -> u8 {
-        if matches!(self, Self::Setting { .. }) { 2 } else { 1 }
+        if matches!(self, Self::Setting { .. } | Self::Config { .. }) { 2 } else { 1 }
     }
 
     pub(crate) fn setting(key: &str, reason: impl fmt::Display) -> Self {
@@ -77,6 +103,15 @@ impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Setting { key, reason } => write!(f, "invalid {key}: {reason}"),
+            Self::Config { path, line: Some(line), reason } => {
+                write!(f, "{}, line {line}: {reason}", path.display())
+            }
+            Self::Config { path, line: None, reason } => write!(f, "{}: {reason}", path.display()),
+            Self::Log { target, source } => write!(f, "cannot open the log {target}: {source}"),
+            Self::Confine { action, source } if source.raw_os_error() == Some(nix::libc::EPERM) => {
+                write!(f, "cannot {action}: {source}; that takes root")
+            }
+            Self::Confine { action, source } => write!(f, "cannot {action}: {source}"),
             Self::Threads { count } => write!(
                 f,
                 "cannot fork workers: {count} threads are running, and a fork copies only one; \

@@ -6,18 +6,22 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use nix::sys::signal::{SigSet, SigmaskHow, Signal, kill};
 use nix::unistd::Pid;
-use socket2::{SockRef, Type};
+use socket2::{SockRef, Socket, Type};
 
 use crate::error::{Context, Error};
 use crate::hooks::{self, InitHook};
+use crate::logging::builtin;
+use crate::manager::herald::{Herald, NOTIFY_VARIABLES};
 use crate::manager::{Manager, ManagerHooks, TemplateChannel, listeners, solo};
 use crate::pool::LoopKind;
-use crate::pool::message::CHANNEL_VARIABLE;
+use crate::pool::message::{CHANNEL_VARIABLE, Duty};
+use crate::privileges;
 use crate::process::{Process, ProcessRole};
-use crate::settings::{PeerFilter, Settings};
+use crate::settings::{LogFormat, PeerFilter, Settings};
 use crate::sys::process::SingleThreaded;
 use crate::sys::{self, descriptor};
-use crate::template::{Newborn, Template};
+use crate::template::{Newborn, Template, single_threaded};
+use crate::worker::task::{self, Periodic};
 use crate::worker::{Site, WorkerHooks};
 
 /// All that the application has said besides its settings.
@@ -27,6 +31,7 @@ pub(crate) struct Hooks {
     pub(crate) preload: Option<InitHook>,
     pub(crate) handling_init: Option<InitHook>,
     pub(crate) worker: WorkerHooks,
+    pub(crate) tasks: Vec<Periodic>,
     pub(crate) no_signals: bool,
 }
 
@@ -47,11 +52,17 @@ pub(crate) fn launch(settings: Result<(Settings, LoopKind), Error>, hooks: Hooks
     let recipe = settings.and_then(|(settings, kind)| {
         Ok(Recipe { peers: PeerFilter::new(&settings)?, settings, kind, hooks })
     });
+    if let Ok(Recipe { settings, .. }) = &recipe {
+        builtin::set_format(settings.log_format);
+        if settings.log_file.is_some() || settings.log_format != LogFormat::Text {
+            builtin::install();
+        }
+    }
     let launched =
         descriptor::fill_standard().trying_to("open /dev/null").and_then(|()| match inherited_channel()? {
             Some(channel) => Ok(rejoin(channel, recipe)),
             None => match recipe? {
-                recipe if recipe.settings.processes() == 0 => alone(recipe),
+                recipe if recipe.settings.is_solo() => alone(recipe),
                 recipe => start(recipe),
             },
         });
@@ -69,10 +80,6 @@ fn inherited_channel() -> Result<Option<OwnedFd>, Error> {
     descriptor::adopt(number, is_channel).trying_to("take over the manager's channel")
 }
 
-fn single_threaded() -> Result<SingleThreaded, Error> {
-    SingleThreaded::check().map_err(|count| Error::Threads { count })
-}
-
 /// Forks the first template, and becomes the manager.
 ///
 /// The fork comes before anything is opened, so the template holds nothing of the manager's, and
@@ -80,7 +87,31 @@ fn single_threaded() -> Result<SingleThreaded, Error> {
 fn start(recipe: Recipe) -> Result<Site, Error> {
     let proof = single_threaded()?;
     let inherited = listeners::inherit(&recipe.settings)?;
-    listeners::ACTIVATION_VARIABLES.iter().for_each(|name| proof.remove_variable(name));
+    let mut herald = introduce(&recipe.settings, Some(&proof))?;
+    fork_template(recipe, inherited, &proof, &mut herald).map_err(|error| herald.refuse(error))
+}
+
+/// Learns who is to hear of the pool, and makes it a daemon if it should be one.
+fn introduce(settings: &Settings, proof: Option<&SingleThreaded>) -> Result<Herald, Error> {
+    let mut herald = Herald::from_environment();
+    if let Some(proof) = proof {
+        listeners::ACTIVATION_VARIABLES
+            .iter()
+            .chain(&NOTIFY_VARIABLES)
+            .for_each(|name| proof.remove_variable(name));
+    }
+    if settings.daemon {
+        herald.daemonize(&single_threaded()?, settings)?;
+    }
+    Ok(herald)
+}
+
+fn fork_template(
+    recipe: Recipe,
+    inherited: Vec<Socket>,
+    proof: &SingleThreaded,
+    herald: &mut Herald,
+) -> Result<Site, Error> {
     let (channel, far) = TemplateChannel::pair().trying_to("open a channel")?;
     sys::signal::keep_zombies().trying_to("restore SIGCHLD")?;
     let old_mask =
@@ -88,7 +119,7 @@ fn start(recipe: Recipe) -> Result<Site, Error> {
     let manager = Pid::this();
     let error = match proof.fork().trying_to("fork the template") {
         Ok(None) => {
-            drop((channel, inherited));
+            drop((channel, inherited, std::mem::take(herald)));
             if sys::process::die_with(manager).is_err() || SigSet::empty().thread_set_mask().is_err() {
                 std::process::exit(1);
             }
@@ -96,7 +127,7 @@ fn start(recipe: Recipe) -> Result<Site, Error> {
         }
         Ok(Some(template)) => {
             drop(far);
-            match Manager::open(recipe.settings, inherited, recipe.kind, recipe.hooks.manager) {
+            match Manager::open(recipe.settings, inherited, recipe.kind, recipe.hooks.manager, herald) {
                 Ok(manager) => manager.run(template, channel),
                 Err(error) => {
                     let _ = kill(template, Signal::SIGKILL);
@@ -120,9 +151,17 @@ fn rejoin(channel: OwnedFd, recipe: Result<Recipe, Error>) -> Site {
 }
 
 /// Serves as a template, and returns in each worker once that has run its start-up hook.
-fn bear(template: Template, Recipe { settings, kind, peers, hooks }: Recipe) -> Site {
-    let Newborn { pool, channel, seat } = template.run(&settings, kind, hooks.preload);
+fn bear(template: Template, Recipe { mut settings, kind, peers, hooks }: Recipe) -> Site {
+    let mut tasks: Vec<_> = settings.task.iter().map(Periodic::command).chain(hooks.tasks).collect();
+    let schedule = tasks.iter().map(|task| (task.name.clone(), task.every)).collect();
+    let Newborn { pool, channel, seat, duty, sockets } =
+        template.run(&mut settings, kind, schedule, hooks.preload);
     let site = Site::new(pool, seat, channel, settings, peers, hooks.worker);
+    match duty {
+        Duty::Serve { .. } => {}
+        Duty::Task { index } => task::run(&site, tasks.drain(..).nth(index as usize), !hooks.no_signals),
+        Duty::Status => task::answer_status(&site, sockets),
+    }
     let started = site
         .settle_in(!hooks.no_signals)
         .and_then(|()| hooks::run_init("handling_init", hooks.handling_init));
@@ -135,16 +174,30 @@ fn bear(template: Template, Recipe { settings, kind, peers, hooks }: Recipe) -> 
 /// Serves in the calling process.
 fn alone(Recipe { settings, kind, peers, hooks }: Recipe) -> Result<Site, Error> {
     let inherited = listeners::inherit(&settings)?;
-    let process = Process::assume(ProcessRole::Worker, 1, 1);
-    if let Ok(proof) = SingleThreaded::check() {
-        listeners::ACTIVATION_VARIABLES.iter().for_each(|name| proof.remove_variable(name));
-        process.show_title();
+    if !hooks.tasks.is_empty() {
+        return Err(Error::setting(
+            "processes",
+            "a periodic task needs a manager, and with processes 0 there is none",
+        ));
     }
-    let solo = solo::start(settings.clone(), inherited, kind, !hooks.no_signals)?;
+    let proof = SingleThreaded::check().ok();
+    let mut herald = introduce(&settings, proof.as_ref())?;
+    let process = Process::assume(ProcessRole::Worker, 1, 1);
+    if proof.is_some() {
+        process.show_title(&settings);
+    }
+    let solo = solo::start(settings.clone(), inherited, kind, !hooks.no_signals, &mut herald)
+        .map_err(|error| herald.refuse(error))?;
     let site = Site::new(solo.pool, solo::SEAT, solo.channel, settings, peers, hooks.worker)
         .with_steward(solo.steward);
-    site.listen_for_wake()?;
-    hooks::run_init("preload", hooks.preload)?;
-    hooks::run_init("handling_init", hooks.handling_init)?;
-    Ok(site)
+    let started = site
+        .listen_for_wake()
+        .and_then(|()| privileges::confine(&site.settings, None))
+        .and_then(|()| hooks::run_init("preload", hooks.preload))
+        .and_then(|()| hooks::run_init("handling_init", hooks.handling_init));
+    match started {
+        // Only the steward can tell the command that is waiting.
+        Err(error) if site.settings.daemon => site.fail(&error),
+        started => started.map(|()| site),
+    }
 }

@@ -56,9 +56,11 @@ mod launch;
 mod logging;
 mod manager;
 mod pool;
+mod privileges;
 mod process;
 mod program;
 mod settings;
+mod status;
 mod sys;
 mod template;
 mod worker;
@@ -70,9 +72,10 @@ pub use self::control::{Control, ControlError};
 pub use self::error::{BoxError, Error};
 pub use self::hooks::{Peer, WorkerDeath};
 pub use self::process::{Process, ProcessRole};
-pub use self::settings::{Address, AddressError, OnHup};
+pub use self::settings::{Address, AddressError, LogFormat, OnHup};
 #[cfg(feature = "cli")]
 pub use self::settings::{CgiFlags, Flags, RunFlags};
+pub use self::status::Status;
 pub use self::worker::foreign::{pm_post_dispatch, pm_pre_dispatch};
 pub use self::worker::{HeaderError, Request, Worker};
 

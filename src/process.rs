@@ -1,9 +1,10 @@
 //! This process's place in the pool.
 
 use std::fmt;
-use std::path::Path;
 use std::sync::{OnceLock, PoisonError, RwLock};
 
+use crate::pool::message::CHANNEL_VARIABLE;
+use crate::settings::Settings;
 use crate::sys;
 
 /// What a process does in the pool.
@@ -17,6 +18,8 @@ pub enum ProcessRole {
     Template,
     /// Serves requests.
     Worker,
+    /// Runs a periodic job once, or answers the status address.
+    Task,
 }
 
 impl fmt::Display for ProcessRole {
@@ -25,6 +28,7 @@ impl fmt::Display for ProcessRole {
             Self::Manager => "manager",
             Self::Template => "template",
             Self::Worker => "worker",
+            Self::Task => "task",
         })
     }
 }
@@ -78,6 +82,12 @@ impl Process {
         }
     }
 
+    /// Whether a running manager has started this program again, as it does for a reload. Ask before
+    /// [`manage`](crate::ProcManager::manage), to skip what only the first start should do.
+    pub fn is_reload() -> bool {
+        std::env::var_os(CHANNEL_VARIABLE).is_some()
+    }
+
     /// Records what this process has become.
     pub(crate) fn assume(role: ProcessRole, number: u32, generation: u32) -> Self {
         let process = Self { role, number, generation };
@@ -86,14 +96,15 @@ impl Process {
     }
 
     /// Shows the process in `ps`, as in `app: worker 2 of generation 1`.
-    pub(crate) fn show_title(&self) {
+    pub(crate) fn show_title(&self, settings: &Settings) {
         let Self { role, number, generation } = self;
-        let program = std::env::args_os().next().unwrap_or_default();
-        let name = Path::new(&program).file_name().unwrap_or("fcgi-pm".as_ref()).to_string_lossy();
+        let name = settings.name();
         sys::title::set(&match role {
-            ProcessRole::Manager => format!("{name:.48}: {role}"),
-            ProcessRole::Template => format!("{name:.48}: {role} of generation {generation}"),
-            ProcessRole::Worker => format!("{name:.48}: {role} {number} of generation {generation}"),
+            ProcessRole::Manager => format!("{name:.80}: {role}"),
+            ProcessRole::Template | ProcessRole::Task => {
+                format!("{name:.80}: {role} of generation {generation}")
+            }
+            ProcessRole::Worker => format!("{name:.80}: {role} {number} of generation {generation}"),
         });
     }
 

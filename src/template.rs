@@ -5,10 +5,11 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::process::ExitStatusExt;
 use std::process;
+use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags};
 use nix::sys::prctl;
-use nix::sys::signal::{SigSet, Signal, kill};
+use nix::sys::signal::{SigSet, Signal, kill, killpg};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::{Pid, setpgid};
 
@@ -17,9 +18,10 @@ use crate::error::{Context, Error};
 use crate::hooks::{self, InitHook};
 use crate::logging::say;
 use crate::pool::channel::{Channel, Heard};
-use crate::pool::message::{self, TemplateOrder, TemplateReport, VERSION, WorkerId};
+use crate::pool::message::{self, Duty, TemplateOrder, TemplateReport, VERSION, WorkerId};
 use crate::pool::seat::{Activity, SeatId};
 use crate::pool::{LoopKind, Pool};
+use crate::privileges;
 use crate::process::{Process, ProcessRole};
 use crate::settings::Settings;
 use crate::sys::process::{SingleThreaded, Zombie};
@@ -30,6 +32,9 @@ pub(crate) struct Newborn {
     pub(crate) pool: Pool,
     pub(crate) channel: OwnedFd,
     pub(crate) seat: SeatId,
+    pub(crate) duty: Duty,
+    /// The sockets that its duty needs.
+    pub(crate) sockets: Vec<OwnedFd>,
 }
 
 /// The template's end of its channel.
@@ -53,33 +58,49 @@ impl Template {
         process::exit(error.exit_code().into())
     }
 
-    /// Returns only in workers.
-    pub(crate) fn run(self, settings: &Settings, kind: LoopKind, preload: Option<InitHook>) -> Newborn {
-        self.load(settings, kind, preload)
+    /// Returns only in workers and tasks, with `settings` as the manager has them.
+    pub(crate) fn run(
+        self,
+        settings: &mut Settings,
+        kind: LoopKind,
+        tasks: Vec<(String, Duration)>,
+        preload: Option<InitHook>,
+    ) -> Newborn {
+        self.load(settings, kind, tasks, preload)
             .and_then(|(pool, proof)| self.serve(pool, kind, &proof))
             .unwrap_or_else(|error| self.fail(&error))
     }
 
     fn load(
         &self,
-        settings: &Settings,
+        settings: &mut Settings,
         kind: LoopKind,
+        tasks: Vec<(String, Duration)>,
         preload: Option<InitHook>,
     ) -> Result<(Pool, SingleThreaded), Error> {
         self.channel
-            .send(&TemplateReport::Settings { entries: settings.entries(), kind }, &[])
+            .send(&TemplateReport::Settings { entries: settings.entries(), kind, tasks }, &[])
             .trying_to("send the settings")?;
         // The manager's start timeout limits this wait.
-        let Heard::Message(TemplateOrder::Welcome { generation, process_group, inherited }, enclosures) =
+        let Heard::Message(TemplateOrder::Welcome { generation, process_group, inherited, kept }, enclosures) =
             self.channel.receive(Moment::NEVER)
         else {
             process::exit(1);
         };
         let pool = Pool::join(enclosures.descriptors, &inherited).trying_to("join the pool")?;
-        Process::assume(ProcessRole::Template, 0, generation).show_title();
+        settings.apply(&kept)?;
+        pool.logs.connect_logger();
+        if settings.log_file.is_some() {
+            pool.logs.capture_output().trying_to("redirect the output to the log")?;
+        }
+        Process::assume(ProcessRole::Template, 0, generation).show_title(settings);
         title::set_state(" (loading)");
+        let parent = Pid::parent();
+        privileges::confine(settings, Some(&single_threaded()?))?;
+        // A change of user has cleared it.
+        sys::process::die_with(parent).trying_to("stay tied to the manager")?;
         hooks::run_init("preload", preload)?;
-        let proof = SingleThreaded::check().map_err(|count| Error::Threads { count })?;
+        let proof = single_threaded()?;
 
         // From here on, the signals that reach the whole process group are the manager's business.
         sys::signal::keep_zombies()
@@ -97,7 +118,7 @@ impl Template {
         let flags = SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK;
         let deaths =
             SignalFd::with_flags(&SigSet::from(Signal::SIGCHLD), flags).trying_to("watch for SIGCHLD")?;
-        let mut children = HashMap::<Pid, (WorkerId, SeatId)>::new();
+        let mut children = HashMap::<Pid, (WorkerId, SeatId, Duty)>::new();
         loop {
             let mut watched =
                 [self.channel.as_fd(), deaths.as_fd()].map(|it| PollFd::new(it, PollFlags::POLLIN));
@@ -105,7 +126,11 @@ impl Template {
             while let Ok(Some(_)) = deaths.read_signal() {}
             while let Some(zombie) = Zombie::find() {
                 // Reported before it is reaped: if we die in between, the manager inherits the zombie.
-                if let Some((worker, _)) = children.remove(&zombie.pid) {
+                if let Some((worker, _, duty)) = children.remove(&zombie.pid) {
+                    if let Duty::Task { .. } = duty {
+                        // A run leads a process group, and nothing in that outlives it.
+                        let _ = killpg(zombie.pid, Signal::SIGKILL);
+                    }
                     self.report(&TemplateReport::Exited {
                         worker,
                         status: zombie.status.into_raw().cast_unsigned(),
@@ -114,14 +139,22 @@ impl Template {
                 zombie.reap();
             }
             match self.channel.try_receive() {
-                Heard::Message(TemplateOrder::Fork { worker, number, seat }, mut enclosures) => {
-                    let channel =
-                        enclosures.descriptors.pop().ok_or(io::Error::from(nix::errno::Errno::EMFILE));
+                Heard::Message(TemplateOrder::Fork { worker, duty, seat }, enclosures) => {
+                    let mut descriptors = enclosures.descriptors.into_iter();
+                    let channel = descriptors.next().ok_or(io::Error::from(nix::errno::Errno::EMFILE));
                     match channel.and_then(|channel| Ok((proof.fork()?, channel))) {
-                        Ok((Some(pid), _)) => drop(children.insert(pid, (worker, seat))),
+                        Ok((Some(pid), _)) => drop(children.insert(pid, (worker, seat, duty))),
                         Ok((None, channel)) => {
-                            Process::assume(ProcessRole::Worker, number, Process::current().generation());
-                            return Ok(Newborn { pool, channel, seat });
+                            let generation = Process::current().generation();
+                            match duty {
+                                Duty::Serve { number } => {
+                                    Process::assume(ProcessRole::Worker, number, generation)
+                                }
+                                Duty::Task { .. } | Duty::Status => {
+                                    Process::assume(ProcessRole::Task, 0, generation)
+                                }
+                            };
+                            return Ok(Newborn { pool, channel, seat, duty, sockets: descriptors.collect() });
                         }
                         Err(error) => {
                             self.report(&TemplateReport::ForkFailed { worker, reason: error.to_string() })
@@ -142,10 +175,14 @@ impl Template {
     }
 }
 
+pub(crate) fn single_threaded() -> Result<SingleThreaded, Error> {
+    SingleThreaded::check().map_err(|count| Error::Threads { count })
+}
+
 /// Exits because the channel has closed, which usually means that the manager has died.
-fn leave(pool: &Pool, kind: LoopKind, children: &HashMap<Pid, (WorkerId, SeatId)>) -> ! {
+fn leave(pool: &Pool, kind: LoopKind, children: &HashMap<Pid, (WorkerId, SeatId, Duty)>) -> ! {
     // A dying process closes its descriptors one by one.
-    let soon = Moment::now() + std::time::Duration::from_millis(500);
+    let soon = Moment::now() + Duration::from_millis(500);
     if poll::wait(&pool.lifeline, PollFlags::POLLIN, soon).is_ok_and(|events| !events.is_empty()) {
         match kind {
             LoopKind::Native => pool.abandon(),
@@ -153,7 +190,7 @@ fn leave(pool: &Pool, kind: LoopKind, children: &HashMap<Pid, (WorkerId, SeatId)
             LoopKind::Foreign => pool.board.set_manager_gone(),
         }
         // Nobody is left to hold these to the start timeout.
-        for (&pid, &(_, seat)) in children {
+        for (&pid, &(_, seat, _)) in children {
             if pool.board.seat(seat).activity() == Activity::Starting {
                 let _ = kill(pid, Signal::SIGKILL);
             }

@@ -13,6 +13,7 @@ use socket2::SockRef;
 
 use self::wire::Command;
 use crate::settings::{Address, Endpoint};
+use crate::status::Status;
 
 /// The longest reply that is read.
 const REPLY_LIMIT: u64 = 16 << 20;
@@ -36,6 +37,17 @@ impl Control {
         Self { path: path.into(), timeout: Duration::from_secs(600) }
     }
 
+    /// A client of the socket that a settings file names.
+    ///
+    /// # Errors
+    ///
+    /// If the file cannot be read, or has no `control` key. Mistakes in other keys do not matter, so
+    /// that a pool can be asked and stopped while its file is being edited.
+    #[cfg(feature = "cli")]
+    pub fn from_config(path: impl AsRef<std::path::Path>) -> Result<Self, crate::Error> {
+        crate::settings::control_socket(path.as_ref()).map(Self::new)
+    }
+
     /// Limits the wait for an outcome; ten minutes by default, and zero is no limit.
     #[must_use]
     pub fn timeout(mut self, timeout: Duration) -> Self {
@@ -53,6 +65,18 @@ impl Control {
     /// worker had to be killed.
     pub fn stop(&self) -> Result<String, ControlError> {
         self.ask(Command::Stop)
+    }
+
+    /// Sets the number of workers, and waits until they are serving. A pool that sizes itself takes it
+    /// as its least. It holds until a reload finds `processes` changed.
+    pub fn scale(&self, workers: u32) -> Result<String, ControlError> {
+        self.ask(Command::Scale(workers))
+    }
+
+    /// What the pool is doing. It is answered by the manager, however busy the workers are.
+    pub fn status(&self) -> Result<Status, ControlError> {
+        Status::from_json(self.ask(Command::Status)?.as_bytes())
+            .map_err(|source| ControlError::NoAnswer { path: self.path.clone(), source })
     }
 
     fn ask(&self, command: Command) -> Result<String, ControlError> {

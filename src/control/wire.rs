@@ -11,24 +11,33 @@ pub(crate) const LINE_LIMIT: usize = 256;
 pub(crate) enum Command {
     Reload,
     Stop,
+    Status,
+    Scale(u32),
 }
 
 impl Command {
     pub(crate) fn parse(line: &[u8]) -> Result<Self, String> {
-        match line.trim_ascii() {
-            b"reload" => Ok(Self::Reload),
-            b"stop" => Ok(Self::Stop),
-            other => Err(format!("this manager has no command \"{}\"", other.escape_ascii())),
+        let words: Vec<_> = str::from_utf8(line).unwrap_or_default().split_whitespace().collect();
+        match words[..] {
+            ["reload"] => Ok(Self::Reload),
+            ["stop"] => Ok(Self::Stop),
+            ["status"] => Ok(Self::Status),
+            ["scale", count] => {
+                count.parse().map(Self::Scale).map_err(|_| "scale takes a number of workers".into())
+            }
+            _ => Err(format!("this manager has no command \"{}\"", line.trim_ascii().escape_ascii())),
         }
     }
 }
 
 impl fmt::Display for Command {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Reload => "reload",
-            Self::Stop => "stop",
-        })
+        match self {
+            Self::Reload => f.write_str("reload"),
+            Self::Stop => f.write_str("stop"),
+            Self::Status => f.write_str("status"),
+            Self::Scale(workers) => write!(f, "scale {workers}"),
+        }
     }
 }
 

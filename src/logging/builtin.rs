@@ -1,18 +1,81 @@
-//! The logger that comes with the flags.
+//! The logger that comes with the flags. In a pool it hands its lines to the manager, which writes
+//! them all, so that none is torn by another's.
 
 use std::io::Write;
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering;
-use std::time::SystemTime;
 
-use super::{LOGGER_IS_OURS, OneLine, Speaker};
+use log::{Level, LevelFilter, Log, Metadata, Record};
 
-/// Logs to standard error, filtered by `RUST_LOG`, unless the program has a logger already.
+use super::LOGGER_IS_OURS;
+use super::format::{Line, MESSAGE_LIMIT};
+use crate::process::Process;
+use crate::settings::LogFormat;
+
+/// Takes a line, or returns false if the manager is not there to.
+type Outlet = Box<dyn Fn(Level, &str) -> bool + Send + Sync>;
+
+static OUTLET: OnceLock<Outlet> = OnceLock::new();
+static FORMAT: OnceLock<LogFormat> = OnceLock::new();
+
+struct Logger {
+    /// Only its filter is used.
+    #[cfg(feature = "cli")]
+    filter: env_logger::Logger,
+}
+
+/// Installs the logger, unless the program has one already.
 pub(crate) fn install() {
-    let installed = env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("info"))
-        .format(|line, record| {
-            let time = humantime::format_rfc3339_millis(SystemTime::now());
-            writeln!(line, "{time} {:<5} {Speaker}: {}", record.level(), OneLine(record.args()))
-        })
-        .try_init();
-    LOGGER_IS_OURS.fetch_or(installed.is_ok(), Ordering::Relaxed);
+    #[cfg(feature = "cli")]
+    let (level, logger) = {
+        let filter = env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("info")).build();
+        (filter.filter(), Logger { filter })
+    };
+    #[cfg(not(feature = "cli"))]
+    let (level, logger) = (LevelFilter::Info, Logger {});
+    if log::set_boxed_logger(Box::new(logger)).is_ok() {
+        // Whatever the filter, the reason why a pool cannot start is told.
+        log::set_max_level(level.max(LevelFilter::Error));
+        LOGGER_IS_OURS.store(true, Ordering::Relaxed);
+    }
+}
+
+pub(crate) fn set_format(format: LogFormat) {
+    FORMAT.get_or_init(|| format);
+}
+
+pub(crate) fn set_outlet(outlet: impl Fn(Level, &str) -> bool + Send + Sync + 'static) {
+    OUTLET.get_or_init(|| Box::new(outlet));
+}
+
+impl Log for Logger {
+    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
+        #[cfg(feature = "cli")]
+        return self.filter.enabled(metadata)
+            || metadata.level() == Level::Error && metadata.target() == "fcgi_pm";
+        #[cfg(not(feature = "cli"))]
+        return metadata.level() <= Level::Info;
+    }
+
+    fn log(&self, record: &Record<'_>) {
+        if !self.enabled(record.metadata()) {
+            return;
+        }
+        let mut message = record.args().to_string();
+        if let Some(end) = (MESSAGE_LIMIT..message.len()).find(|&at| message.is_char_boundary(at)) {
+            message.replace_range(end.., "…");
+        }
+        if !OUTLET.get().is_some_and(|outlet| outlet(record.level(), &message)) {
+            let line = Line {
+                level: record.level(),
+                role: &Process::current().role(),
+                pid: std::process::id(),
+                message: &message,
+            };
+            let _ = std::io::stderr()
+                .write_all(line.render(FORMAT.get().copied().unwrap_or(LogFormat::Text)).as_bytes());
+        }
+    }
+
+    fn flush(&self) {}
 }

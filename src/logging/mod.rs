@@ -1,7 +1,7 @@
 //! Log lines: one line each, with the role and pid of the process that wrote it.
 
-#[cfg(feature = "cli")]
 pub(crate) mod builtin;
+pub(crate) mod format;
 
 use std::fmt::{self, Display, Write};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -20,7 +20,7 @@ macro_rules! say {
 pub(crate) use say;
 
 pub(crate) fn emit(level: log::Level, message: fmt::Arguments<'_>) {
-    if LOGGER_IS_OURS.load(Ordering::Relaxed) {
+    if is_builtin() {
         log::log!(target: "fcgi_pm", level, "{message}");
     } else if log::max_level() != log::LevelFilter::Off {
         log::log!(target: "fcgi_pm", level, "{Speaker}: {}", OneLine(message));
@@ -29,6 +29,11 @@ pub(crate) fn emit(level: log::Level, message: fmt::Arguments<'_>) {
         let line = format!("{Speaker}: {}\n", OneLine(message));
         let _ = std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes());
     }
+}
+
+/// Whether lines pass through [`builtin`], and so through the manager.
+pub(crate) fn is_builtin() -> bool {
+    LOGGER_IS_OURS.load(Ordering::Relaxed)
 }
 
 /// This process, as in `worker[4711]`.

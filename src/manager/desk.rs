@@ -1,23 +1,27 @@
 //! The manager's side of the control socket. It never waits for a client.
 
 use std::io::{ErrorKind, Read};
+use std::mem::discriminant;
 use std::path::Path;
 use std::time::Duration;
 
+use bytes::{Buf, Bytes};
 use nix::libc::{MSG_DONTWAIT, MSG_NOSIGNAL};
 use socket2::Socket;
 
 use super::listeners::{self, SocketFile};
 use super::watch::{Token, Watch};
 use crate::clock::Moment;
-use crate::control::wire::{Command, LINE_LIMIT, Reply};
+use crate::control::wire::{Command, LINE_LIMIT, Reply, format_reply};
 use crate::error::Error;
 use crate::settings::Mode;
 use crate::sys;
 
 /// How many clients may be connected at once.
 const CLIENT_LIMIT: usize = 128;
-/// How long a client has to send its command.
+/// How often the rest of a long reply is offered.
+const RETRY: Duration = Duration::from_millis(5);
+/// How long a client has to send its command, and to take its reply.
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long to stop accepting when out of descriptors.
 const PAUSE: Duration = Duration::from_millis(100);
@@ -28,6 +32,7 @@ pub(super) struct Desk {
     clients: Vec<Client>,
     /// While this is set, the listener is not watched.
     paused_until: Option<Moment>,
+    last_look: Moment,
 }
 
 struct Client {
@@ -36,8 +41,16 @@ struct Client {
 }
 
 enum State {
-    Talking { line: Vec<u8>, deadline: Moment },
+    Talking {
+        line: Vec<u8>,
+        deadline: Moment,
+    },
     Awaiting(Command),
+    /// A long reply is on its way.
+    Replying {
+        rest: Bytes,
+        deadline: Moment,
+    },
     Done,
 }
 
@@ -47,7 +60,13 @@ impl Desk {
             let (listener, file) = listeners::bind_file(path, Mode(0o600), None, CLIENT_LIMIT as u32)?;
             listener.set_nonblocking(true)?;
             watch.add(&listener, Token::Control)?;
-            Ok(Self { file: Some(file), listener, clients: Vec::new(), paused_until: None })
+            Ok(Self {
+                file: Some(file),
+                listener,
+                clients: Vec::new(),
+                paused_until: None,
+                last_look: Moment::PAST,
+            })
         };
         open().map_err(|source| Error::Listen {
             address: format!("the control socket {}", path.display()),
@@ -57,16 +76,18 @@ impl Desk {
 
     /// Reads what clients have sent. Each command that is returned awaits an [`answer`](Self::answer).
     pub(super) fn commands(&mut self, watch: &Watch, now: Moment) -> Vec<Command> {
+        self.last_look = now;
         self.accept(watch, now);
         let commands = self.clients.iter_mut().filter_map(|client| client.listen(watch, now)).collect();
         self.clear(watch);
         commands
     }
 
-    /// Tells everyone who awaits the outcome of `command`.
+    /// Tells everyone who awaits the outcome of this kind of command.
     pub(super) fn answer(&mut self, command: Command, reply: &Reply, watch: &Watch) {
         for client in &mut self.clients {
-            if matches!(client.state, State::Awaiting(awaited) if awaited == command) {
+            if matches!(client.state, State::Awaiting(awaited) if discriminant(&awaited) == discriminant(&command))
+            {
                 client.reply(reply);
             }
         }
@@ -81,6 +102,7 @@ impl Desk {
     pub(super) fn deadline(&self) -> Moment {
         let talking = self.clients.iter().filter_map(|client| match client.state {
             State::Talking { deadline, .. } => Some(deadline),
+            State::Replying { .. } => Some(self.last_look + RETRY),
             State::Awaiting(_) | State::Done => None,
         });
         talking.chain(self.paused_until).min().unwrap_or(Moment::NEVER)
@@ -123,6 +145,11 @@ impl Desk {
 
 impl Client {
     fn listen(&mut self, watch: &Watch, now: Moment) -> Option<Command> {
+        if let State::Replying { .. } = self.state {
+            watch.remove(Some(&self.socket));
+            self.send_rest(now);
+            return None;
+        }
         let mut buffer = [0; LINE_LIMIT];
         let input = match (&self.socket).read(&mut buffer) {
             Ok(count @ 1..) => &buffer[..count],
@@ -154,11 +181,17 @@ impl Client {
     }
 
     fn reply(&mut self, reply: &Reply) {
-        // One short line fits in a new socket's buffer.
-        let _ = self.socket.send_with_flags(
-            crate::control::wire::format_reply(reply).as_bytes(),
-            MSG_NOSIGNAL | MSG_DONTWAIT,
-        );
-        self.state = State::Done;
+        let now = Moment::now();
+        self.state = State::Replying { rest: format_reply(reply).into(), deadline: now + COMMAND_TIMEOUT };
+        self.send_rest(now);
+    }
+
+    fn send_rest(&mut self, now: Moment) {
+        let State::Replying { rest, deadline } = &mut self.state else { return };
+        match self.socket.send_with_flags(rest, MSG_NOSIGNAL | MSG_DONTWAIT) {
+            Ok(count) if count < rest.len() => rest.advance(count),
+            Err(error) if error.kind() == ErrorKind::WouldBlock && now < *deadline => {}
+            Ok(_) | Err(_) => self.state = State::Done,
+        }
     }
 }

@@ -35,19 +35,21 @@ pub(super) struct Keeper {
     held: HashMap<usize, (Ticket, Socket)>,
     /// How many descriptors the process had open with no worker and no connection.
     baseline: usize,
+    /// The most workers that there can be.
+    pub(super) workers: u32,
 }
 
 impl Keeper {
-    pub(super) fn new(pool: Pool) -> Self {
+    pub(super) fn new(pool: Pool, workers: u32) -> Self {
         let baseline = descriptor::count_open().unwrap_or(64);
-        Self { pool, shortages: Shortages::default(), held: HashMap::new(), baseline }
+        Self { pool, shortages: Shortages::default(), held: HashMap::new(), baseline, workers }
     }
 
     /// Fits the number of slots to the settings and the open-files limit, and returns it.
     pub(super) fn size(&self, settings: &Settings) -> usize {
         let wanted = settings.max_connections as usize;
-        let others =
-            self.baseline + SPARE_DESCRIPTORS + DESCRIPTORS_PER_WORKER * settings.processes() as usize;
+        let others = self.baseline + SPARE_DESCRIPTORS + DESCRIPTORS_PER_WORKER * self.workers as usize;
+        descriptor::raise_hard_limit(settings.open_files.unwrap_or(0));
         // Workers inherit the limit, and keep their copies above the application's descriptors.
         descriptor::raise_limit(wanted + others.max(crate::pool::APPLICATION_DESCRIPTORS));
         let capacity = wanted.min(descriptor::limit().saturating_sub(others));
@@ -68,6 +70,25 @@ impl Keeper {
         };
         self.held.insert(ticket.index(), (ticket, descriptor.into()));
         true
+    }
+
+    /// How many connections are parked.
+    pub(super) fn count(&self) -> usize {
+        self.held.len()
+    }
+
+    /// How many connections wait for a worker, in the listeners' queues or parked. `None` if the kernel
+    /// will not tell of one of the queues.
+    pub(super) fn waiting(&self) -> Option<u32> {
+        let open =
+            self.pool.listeners.iter().enumerate().filter(|&(index, _)| !self.pool.board.is_drained(index));
+        let queued: Option<u32> =
+            open.map(|(_, listener)| sys::queue::length(&listener.socket, listener.is_tcp)).sum();
+        if !sys::poll::is_readable(&self.pool.queue) {
+            return queued;
+        }
+        let needs_worker = |(ticket, _): &&(Ticket, Socket)| matches!(self.slot(*ticket).map(|slot| slot.read().1), Some(State::Waiting(awaiting)) if self.needs_worker(*ticket, awaiting));
+        Some(queued? + self.held.values().filter(needs_worker).count() as u32)
     }
 
     pub(super) fn has(&self, ticket: Ticket) -> bool {
@@ -102,10 +123,10 @@ impl Keeper {
     }
 
     /// Ends the connections that a dead worker had in hand.
-    pub(super) fn vacate(&mut self, seat: SeatId) {
+    pub(super) fn vacate(&mut self, is_its_seat: impl Fn(SeatId) -> bool) {
         for slot in self.pool.board.slots() {
             if let (ticket, State::Held(holder)) = slot.read()
-                && holder == seat
+                && is_its_seat(holder)
             {
                 if let Some(socket) = self.socket(ticket) {
                     sys::socket::reset(socket);

@@ -2,8 +2,12 @@
 //!
 //! It reads no request, and never waits for another process.
 
+mod census;
+mod crew;
 mod desk;
 mod drain;
+pub(crate) mod herald;
+mod init;
 mod keeper;
 pub(crate) mod listeners;
 mod notices;
@@ -11,38 +15,40 @@ mod pid_file;
 mod policy;
 mod premises;
 mod program;
+mod reports;
+mod scribe;
 mod shortage;
 mod signals;
+mod sizing;
 pub(crate) mod solo;
 mod templates;
 mod watch;
-mod workers;
+mod worker;
 
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::os::unix::process::ExitStatusExt;
-use std::process::{self, ExitStatus};
-use std::sync::mpsc::{self, RecvTimeoutError};
-use std::thread;
-use std::time::Duration;
+use std::process;
 
 use nix::sys::prctl;
-use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signal::SigSet;
 use nix::unistd::Pid;
 use socket2::Socket;
 
+use self::census::Ledger;
 use self::desk::Desk;
-use self::policy::{Event, GenerationId, Order, Outcome, Plan, Policy};
+use self::herald::Herald;
+use self::policy::{Event, GenerationId, Notice, Order, Outcome, Plan, Policy};
 use self::premises::Premises;
 use self::program::Launcher;
 use self::signals::{Demand, Signals};
+use self::sizing::Sizer;
 pub(crate) use self::templates::TemplateChannel;
 use self::watch::{Token, Watch};
 use crate::clock::Moment;
 use crate::control::wire::Command;
 use crate::error::{Context, Error};
-use crate::hooks::{self, DeathHook, InitHook};
-use crate::logging::say;
+use crate::hooks::{DeathHook, InitHook};
+use crate::logging::{self, say};
 use crate::pool::LoopKind;
 use crate::pool::message::WorkerId;
 use crate::pool::slot::Ticket;
@@ -61,7 +67,35 @@ pub(crate) struct ManagerHooks {
     pub(crate) worker_died: Option<DeathHook>,
 }
 
+/// What the pool is doing, as operators are told.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Mood {
+    Starting,
+    Serving,
+    Reloading,
+    /// A stop was asked for, and the pool serves on until the stop delay is over.
+    Bowing {
+        until: Moment,
+        cause: &'static str,
+    },
+    Stopping,
+}
+
+impl Mood {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Starting => "starting",
+            Self::Serving => "serving",
+            Self::Reloading => "reloading",
+            Self::Bowing { .. } | Self::Stopping => "stopping",
+        }
+    }
+}
+
 pub(crate) struct Manager {
+    mood: Mood,
+    ledger: Ledger,
+    sizer: Sizer,
     policy: Policy,
     premises: Premises,
     watch: Watch,
@@ -71,7 +105,7 @@ pub(crate) struct Manager {
     /// The file that the current generation runs.
     last_good: Option<File>,
     templates: BTreeMap<GenerationId, templates::Template>,
-    workers: BTreeMap<WorkerId, workers::Worker>,
+    workers: BTreeMap<WorkerId, worker::Worker>,
     unmet_fetches: Vec<(WorkerId, Ticket)>,
     needs_rearming: bool,
     commands_wait: bool,
@@ -85,6 +119,7 @@ impl Manager {
         inherited: Vec<Socket>,
         kind: LoopKind,
         hooks: ManagerHooks,
+        herald: &mut Herald,
     ) -> Result<Self, Error> {
         let launcher = Launcher::new();
         // Workers whose template dies become our children, so we still learn how they end.
@@ -95,11 +130,16 @@ impl Manager {
             .and_then(|watch| watch.add(&signals, Token::Signals).map(|()| watch))
             .trying_to("set up epoll")?;
         let desk = settings.control.as_ref().map(|path| Desk::open(path, &watch)).transpose()?;
-        let premises = Premises::open(settings, inherited, kind)?;
-        Process::current().show_title();
+        // Before the log's threads start.
+        Process::current().show_title(&settings);
         title::set_state(" (starting)");
-        run_init(hooks.init, premises.settings.start_timeout)?;
+        let premises = Premises::open(settings, inherited, kind, herald)?;
+        let (mut premises, desk) = init::run(hooks.init, premises, desk, herald)?;
+        premises.capture_output()?;
         Ok(Self {
+            mood: Mood::Starting,
+            ledger: Ledger::new(),
+            sizer: Sizer::default(),
             policy: Policy::new(Plan::from(&premises.settings), fastrand::u64(..), Moment::now()),
             premises,
             watch,
@@ -123,8 +163,7 @@ impl Manager {
             if let Some(outcome) = self.obey() {
                 break notices::farewell(&outcome);
             }
-            let desk = self.desk.as_ref().map_or(Moment::NEVER, Desk::deadline);
-            match self.watch.wait(self.policy.deadline().min(self.premises.deadline()).min(desk)) {
+            match self.watch.wait(self.deadline()) {
                 Ok(tokens) => self.attend(&tokens),
                 Err(error) => break Err(format!("cannot wait for events: {error}")),
             }
@@ -132,16 +171,31 @@ impl Manager {
         if let Some(desk) = &mut self.desk {
             desk.unlink();
         }
-        drop(self.premises);
-        match &reply {
-            Ok(text) => say!(Info, "{text}"),
-            Err(text) => say!(Error, "{text}"),
+        let (mut herald, scribe) = self.premises.close();
+        let (Ok(text) | Err(text)) = &reply;
+        logging::emit(
+            if reply.is_ok() { log::Level::Info } else { log::Level::Error },
+            format_args!("{text}"),
+        );
+        if self.mood == Mood::Starting && !herald.has_starter() {
+            scribe.echo(text);
         }
+        drop(scribe);
+        log::logger().flush();
+        herald.ended(text);
         if let Some(desk) = &mut self.desk {
             desk.answer(Command::Stop, &reply, &self.watch);
         }
-        log::logger().flush();
         process::exit(i32::from(reply.is_err()))
+    }
+
+    fn deadline(&self) -> Moment {
+        if !self.unmet_fetches.is_empty() {
+            return Moment::PAST;
+        }
+        let desk = self.desk.as_ref().map_or(Moment::NEVER, Desk::deadline);
+        let bow = if let Mood::Bowing { until, .. } = self.mood { until } else { Moment::NEVER };
+        self.policy.deadline().min(self.premises.deadline()).min(self.sizer.deadline()).min(desk).min(bow)
     }
 
     fn attend(&mut self, tokens: &[Token]) {
@@ -151,12 +205,19 @@ impl Manager {
                 Token::Worker(id) => self.hear_worker(id, BURST),
                 Token::Template(id) => self.hear_template(id, BURST),
                 Token::Control => self.commands_wait = true,
+                Token::Queue => self.sizer.look_now(),
             }
         }
         self.answer_unmet_fetches();
         let now = Moment::now();
         if self.premises.tick(now) {
             self.time_requests(now);
+            self.sizer.look_now();
+        }
+        if let Mood::Bowing { until, cause } = self.mood
+            && until <= now
+        {
+            self.shut(cause);
         }
         self.drain(now);
     }
@@ -169,11 +230,11 @@ impl Manager {
                 match order {
                     Order::StartTemplate { generation, program } => self.start_template(generation, program),
                     Order::KillTemplate { generation } => self.kill_template(generation),
-                    Order::StartWorker { worker, generation, number } => {
-                        self.start_worker(worker, generation, number)
+                    Order::StartWorker { worker, generation, duty } => {
+                        self.start_worker(worker, generation, duty)
                     }
                     Order::Admit { worker } => self.admit_worker(worker),
-                    Order::Retire { worker } => self.retire_worker(worker),
+                    Order::Retire { worker, cause } => self.retire_worker(worker, cause),
                     Order::Discard { worker } => self.discard_worker(worker),
                     Order::Kill { worker, why } => self.kill_worker(worker, why),
                     Order::Report(notice) => self.publish(notice),
@@ -183,6 +244,10 @@ impl Manager {
             let now = Moment::now();
             if self.policy.deadline() <= now {
                 self.policy.tick(now);
+                self.sizer.look_soon(now);
+                self.show_readiness();
+            } else if self.sizer.deadline() <= now {
+                self.size_pool(now);
             } else if !self.take_commands(now) {
                 break;
             }
@@ -203,6 +268,8 @@ impl Manager {
                 Demand::Stop { cause } => self.stop(cause),
                 Demand::KillNow => self.tell(Event::KillNow),
                 Demand::Reload { cause } => self.reload(cause),
+                Demand::Reopen => self.premises.scribe.reopen(),
+                Demand::Resize { by } => self.scale(self.policy.size().wanted.saturating_add_signed(by)),
                 Demand::Reap => self.reap(),
             }
         }
@@ -219,25 +286,59 @@ impl Manager {
             match command {
                 Command::Reload => self.reload("asked on the control socket"),
                 Command::Stop => self.stop("asked on the control socket"),
+                Command::Scale(workers) => self.scale(*workers),
+                Command::Status => {
+                    let reply = Ok(self.census(now).to_json());
+                    self.answer(Command::Status, &reply);
+                }
             }
         }
         !commands.is_empty()
     }
 
     fn reload(&mut self, cause: &str) {
-        if !self.is_stopping() {
-            say!(Info, "reloading: {cause}");
-            title::set_state(" (reloading)");
+        if self.is_stopping() {
+            return self.publish(Notice::ReloadFailed { reason: "the pool is stopping".into() });
         }
+        say!(Info, "reloading: {cause}");
+        self.premises.herald.reloading();
+        self.set_mood(Mood::Reloading);
         self.tell(Event::Reload);
     }
 
-    fn stop(&mut self, cause: &str) {
-        let now = Moment::now();
-        if self.premises.shut(cause, now) {
-            self.tell(Event::Stop);
-            self.drain(now);
+    fn stop(&mut self, cause: &'static str) {
+        let delay = self.premises.settings.stop_delay;
+        if self.is_stopping() {
+            // A second request neither hastens nor prolongs it.
+        } else if delay.is_zero() || self.mood == Mood::Starting {
+            self.shut(cause);
+        } else {
+            say!(
+                Info,
+                "stopping in {}: {cause}; until then /ready fails and requests are served",
+                humantime::format_duration(delay)
+            );
+            self.premises.herald.stopping(cause);
+            self.set_mood(Mood::Bowing { until: Moment::now() + delay, cause });
         }
+    }
+
+    fn shut(&mut self, cause: &str) {
+        let now = Moment::now();
+        self.set_mood(Mood::Stopping);
+        self.premises.shut(cause, now);
+        self.tell(Event::Stop);
+        self.drain(now);
+    }
+
+    fn set_mood(&mut self, mood: Mood) {
+        self.mood = mood;
+        title::set_state(&format!(" ({})", mood.name()));
+        self.show_readiness();
+    }
+
+    fn show_readiness(&self) {
+        self.premises.keeper.pool.board.set_ready(self.policy.is_serving() && !self.is_stopping());
     }
 
     fn drain(&mut self, now: Moment) {
@@ -247,7 +348,7 @@ impl Manager {
     }
 
     fn is_stopping(&self) -> bool {
-        !self.premises.is_open()
+        matches!(self.mood, Mood::Bowing { .. } | Mood::Stopping)
     }
 
     /// Reaps templates, adopted workers, and quietly any other orphan that has come our way.
@@ -257,37 +358,9 @@ impl Manager {
             if let Some((&generation, _)) = template {
                 self.template_gone(generation, zombie.status);
             } else if let Some(worker) = self.worker_by_pid(zombie.pid) {
-                self.worker_gone(worker, Ok(zombie.status));
+                self.adopted_worker_gone(worker, &zombie);
             }
             zombie.reap();
         }
-    }
-}
-
-/// Runs `managing_init`. Nobody supervises the manager, so a thread keeps the time.
-fn run_init(hook: Option<InitHook>, timeout: Duration) -> Result<(), Error> {
-    let (done, waiting) = mpsc::channel::<()>();
-    if hook.is_some() && !timeout.is_zero() {
-        let timer = move || {
-            if waiting.recv_timeout(timeout) == Err(RecvTimeoutError::Timeout) {
-                say!(Error, "cannot start: the managing_init hook did not return within the start timeout");
-                process::exit(1);
-            }
-        };
-        thread::Builder::new().spawn(timer).trying_to("start a thread")?;
-    }
-    let result = hooks::run_init("managing_init", hook);
-    drop(done);
-    result
-}
-
-/// How a process ended, as the rest of a sentence about it.
-fn ending(status: ExitStatus) -> String {
-    match (status.code(), status.signal()) {
-        (Some(code), _) => format!("exited with status {code}"),
-        (None, number) => match number.map(Signal::try_from) {
-            Some(Ok(signal)) => format!("was killed by {signal}"),
-            _ => format!("was killed by signal {}", number.unwrap_or_default()),
-        },
     }
 }

@@ -2,20 +2,22 @@
 
 use humantime::format_duration;
 
-use super::Manager;
 use super::policy::{GenerationId, Notice, Outcome};
+use super::{Manager, Mood};
+use crate::clock::Moment;
 use crate::control::wire::{Command, Reply};
 use crate::logging::say;
-use crate::pool::message::Wear;
-use crate::sys::title;
 
 impl Manager {
     pub(super) fn publish(&mut self, notice: Notice) {
         match notice {
             Notice::Started { workers } => {
                 self.take_over(GenerationId::FIRST);
-                self.show_serving();
                 say!(Info, "ready: serving with {}", count(workers));
+                if self.mood == Mood::Starting {
+                    self.set_mood(Mood::Serving);
+                }
+                self.premises.herald.ready(&format!("serving with {}", count(workers)));
             }
             Notice::Switched { generation, workers } => {
                 let deferred = self.take_over(generation);
@@ -52,16 +54,15 @@ impl Manager {
             }
             Notice::WorkersFailing { reason } => say!(Error, "{reason}; trying again until one starts"),
             Notice::WorkersRecovered => say!(Info, "workers are starting again"),
-            Notice::Recycled { worker, wear } => {
-                let why = match wear {
-                    Wear::Requests => "it has reached max-requests",
-                    Wear::Memory => "it has reached max-memory",
-                    Wear::Age => "it has reached max-age",
-                    Wear::Asked => "it was asked to stop",
-                };
-                if let Some(worker) = self.workers.get(&worker) {
-                    say!(Info, "recycling {worker}: {why}");
+            Notice::Scaled { outcome } => {
+                let reply = outcome
+                    .map(|workers| format!("scaled to {}", count(workers)))
+                    .map_err(|reason| format!("cannot scale: {reason}"));
+                match &reply {
+                    Ok(text) => say!(Info, "{text}"),
+                    Err(text) => say!(Warn, "{text}"),
                 }
+                self.answer(Command::Scale(0), &reply);
             }
         }
     }
@@ -72,6 +73,7 @@ impl Manager {
         else {
             return Vec::new();
         };
+        self.premises.keeper.workers = self.policy.size().most;
         self.premises.keeper.size(&offer.settings);
         self.premises.settings = offer.settings;
         self.last_good = offer.file.or(self.last_good.take());
@@ -79,15 +81,25 @@ impl Manager {
     }
 
     fn conclude_reload(&mut self, reply: &Reply) {
-        self.show_serving();
-        if let Some(desk) = &mut self.desk {
-            desk.answer(Command::Reload, reply, &self.watch);
+        let (Ok(text) | Err(text)) = reply;
+        self.ledger.last_reload = Some((reply.is_ok(), text.clone(), Moment::now()));
+        // systemd has no word for a failed reload; the pool is ready all the same.
+        if !self.is_stopping() && (reply.is_ok() || self.policy.is_serving()) {
+            self.premises.herald.ready(text);
         }
+        if !self.is_stopping() {
+            self.set_mood(if reply.is_ok() || self.policy.is_serving() {
+                Mood::Serving
+            } else {
+                Mood::Starting
+            });
+        }
+        self.answer(Command::Reload, reply);
     }
 
-    fn show_serving(&self) {
-        if !self.is_stopping() {
-            title::set_state(" (serving)");
+    pub(super) fn answer(&mut self, command: Command, reply: &Reply) {
+        if let Some(desk) = &mut self.desk {
+            desk.answer(command, reply, &self.watch);
         }
     }
 }

@@ -1,20 +1,23 @@
-//! All that a pool has besides its processes: sockets, parked connections, the pid file.
+//! All that a pool has besides its processes: sockets, parked connections, the pid file, logs.
 
 use std::os::fd::OwnedFd;
 use std::time::Duration;
 
+use nix::unistd::Uid;
 use socket2::Socket;
 
 use super::drain::Drain;
+use super::herald::Herald;
 use super::keeper::{Keeper, WorkerChannel};
 use super::listeners::{self, SocketFile};
 use super::pid_file::PidFile;
+use super::scribe::Scribe;
 use crate::clock::Moment;
 use crate::error::{Context, Error};
 use crate::logging::say;
 use crate::pool::message::WorkerReport;
-use crate::pool::{LoopKind, Pool};
-use crate::settings::Settings;
+use crate::pool::{Listener, LoopKind, Pool};
+use crate::settings::{PeerFilter, Settings};
 
 /// The least time between two looks at all deadlines, however many fall due.
 const LOOK_INTERVAL: Duration = Duration::from_millis(20);
@@ -36,40 +39,97 @@ pub(super) struct Premises {
     /// The settings in force.
     pub(super) settings: Settings,
     pub(super) kind: LoopKind,
+    pub(super) status_listeners: Vec<Listener>,
+    pub(super) herald: Herald,
+    pub(super) scribe: Scribe,
     doors: Doors,
     last_look: Moment,
 }
 
 impl Premises {
-    /// The sockets come first, so whoever sees the pid file can connect.
-    pub(super) fn open(settings: Settings, inherited: Vec<Socket>, kind: LoopKind) -> Result<Self, Error> {
-        let (listeners, socket_files) = listeners::open(&settings, inherited, kind)?;
+    /// The sockets come before the pid file, so whoever sees that can connect. On success it takes
+    /// the `herald`.
+    pub(super) fn open(
+        settings: Settings,
+        inherited: Vec<Socket>,
+        kind: LoopKind,
+        herald: &mut Herald,
+    ) -> Result<Self, Error> {
+        let (scribe, logs) = Scribe::open(&settings)?;
+        let owned = settings.with_socket_owner();
+        let (listeners, mut socket_files) = listeners::open(&owned, inherited, kind)?;
+        let mut status_listeners = Vec::new();
+        if let Some(address) = settings.status_listen.clone() {
+            let (listeners, files) =
+                listeners::open(&Settings { listen: vec![address], ..owned }, Vec::new(), LoopKind::Native)?;
+            status_listeners = listeners;
+            socket_files.extend(files);
+        }
         let pid_file = settings.pid_file.as_ref().map(|path| {
             PidFile::create(path).map_err(|source| Error::PidFile { path: path.clone(), source })
         });
         let _pid_file = pid_file.transpose()?;
-        let (pool, lifeline) = Pool::create(listeners, settings.max_connections as usize)
+        let (pool, lifeline) = Pool::create(listeners, settings.max_connections as usize, logs)
             .trying_to("set up the pool's shared memory")?;
         pool.board.clear_alarm();
-        let keeper = Keeper::new(pool);
-        let capacity = keeper.size(&settings);
-        if capacity < settings.max_connections as usize && kind == LoopKind::Native {
-            say!(Info, "the hard open-files limit leaves room for {capacity} kept connections");
-        }
-        for listener in &keeper.pool.listeners {
-            say!(Info, "listening on {}", listeners::describe(listener));
-        }
-        let (doors, last_look) = (Doors::Open, Moment::PAST);
-        Ok(Self {
+        let premises = Self {
             socket_files,
             _pid_file,
-            keeper,
+            keeper: Keeper::new(pool, settings.max_processes()),
             lifeline: Some(lifeline),
             settings,
             kind,
-            doors,
-            last_look,
-        })
+            status_listeners,
+            herald: std::mem::take(herald),
+            scribe,
+            doors: Doors::Open,
+            last_look: Moment::PAST,
+        };
+        premises.introduce(premises.keeper.size(&premises.settings));
+        Ok(premises)
+    }
+
+    fn introduce(&self, capacity: usize) {
+        if capacity < self.settings.max_connections as usize && self.kind == LoopKind::Native {
+            say!(Info, "the hard open-files limit leaves room for {capacity} kept connections");
+        }
+        let is_restricted = PeerFilter::new(&self.settings).is_ok_and(|peers| !peers.is_open());
+        for listener in &self.keeper.pool.listeners {
+            let address = listeners::describe(listener);
+            say!(Info, "listening on {address}");
+            let ip = listener
+                .socket
+                .local_addr()
+                .ok()
+                .and_then(|address| address.as_socket())
+                .map(|address| address.ip());
+            if ip.is_some_and(|ip| !ip.to_canonical().is_loopback()) && !is_restricted {
+                say!(
+                    Warn,
+                    "anyone who can reach {address} can run the application, since FastCGI has no authentication; set --allow"
+                );
+            }
+        }
+        for listener in &self.status_listeners {
+            say!(Info, "status is at {}", listeners::describe(listener));
+        }
+        if self.settings.user.is_none() && Uid::effective().is_root() {
+            say!(Warn, "workers run as root; set --user");
+        }
+    }
+
+    /// With a log file, sends what this process prints there too.
+    pub(super) fn capture_output(&mut self) -> Result<(), Error> {
+        if self.settings.log_file.is_some() {
+            self.scribe.capture_output(&self.keeper.pool.logs).trying_to("redirect the output to the log")?;
+        }
+        Ok(())
+    }
+
+    /// Removes the socket files and the pid file, and leaves the means to say so.
+    pub(super) fn close(self) -> (Herald, Scribe) {
+        drop((self.socket_files, self._pid_file));
+        (self.herald, self.scribe)
     }
 
     /// Acts on a report about a connection. Returns false if the worker must be woken.
@@ -91,7 +151,7 @@ impl Premises {
         true
     }
 
-    pub(super) fn is_open(&self) -> bool {
+    fn is_open(&self) -> bool {
         matches!(self.doors, Doors::Open)
     }
 
@@ -106,6 +166,7 @@ impl Premises {
         }
         self.doors = Doors::Draining(Drain::begin(&self.keeper, self.kind, self.settings.die_timeout, now));
         crate::sys::title::set_state(" (stopping)");
+        self.herald.stopping(cause);
         say!(Info, "stopping: {cause}");
         true
     }
@@ -123,6 +184,7 @@ impl Premises {
     /// Sees to the deadlines of connections. Returns whether the alarm rang, in which case the caller
     /// must set it for any deadlines of its own.
     pub(super) fn tick(&mut self, now: Moment) -> bool {
+        self.herald.tick(now);
         if self.keeper.shortages.expire(now) {
             self.keeper.size(&self.settings);
             self.keeper.rearm();
@@ -139,7 +201,7 @@ impl Premises {
 
     pub(super) fn deadline(&self) -> Moment {
         let drain = if let Doors::Draining(drain) = &self.doors { drain.next_look } else { Moment::NEVER };
-        drain.min(self.alarm()).min(self.keeper.shortages.deadline())
+        drain.min(self.alarm()).min(self.keeper.shortages.deadline()).min(self.herald.deadline())
     }
 
     fn alarm(&self) -> Moment {

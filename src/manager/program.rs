@@ -12,6 +12,7 @@ use std::{env, io};
 use nix::libc;
 use nix::unistd::Pid;
 
+use super::herald::NOTIFY_VARIABLES;
 use super::listeners::{ACTIVATION_VARIABLES, identity};
 use crate::pool::message::CHANNEL_VARIABLE;
 use crate::sys::{self, origin};
@@ -56,7 +57,9 @@ impl Launcher {
         if let Some((name, arguments)) = self.arguments.split_first() {
             command.arg0(name).args(arguments);
         }
-        let is_inherited = |name: &OsString| !ACTIVATION_VARIABLES.iter().any(|variable| name == variable);
+        let is_inherited = |name: &OsString| {
+            !ACTIVATION_VARIABLES.iter().chain(&NOTIFY_VARIABLES).any(|variable| name == variable)
+        };
         command
             .env_clear()
             .envs(origin::get().environment.iter().filter(|(name, _)| is_inherited(name)).cloned());

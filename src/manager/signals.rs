@@ -19,9 +19,18 @@ const PARENT_CHANGED: Signal = Signal::SIGURG;
 /// What a signal asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Demand {
-    Stop { cause: &'static str },
+    Stop {
+        cause: &'static str,
+    },
     KillNow,
-    Reload { cause: &'static str },
+    Reload {
+        cause: &'static str,
+    },
+    Reopen,
+    /// One worker more, or one fewer.
+    Resize {
+        by: i32,
+    },
     Reap,
 }
 
@@ -58,6 +67,9 @@ impl Signals {
                 Signal::SIGINT if std::mem::replace(&mut self.was_interrupted, true) => Some(Demand::KillNow),
                 Signal::SIGHUP if on_hup == OnHup::Reload => Some(Demand::Reload { cause: signal.as_str() }),
                 Signal::SIGUSR2 => Some(Demand::Reload { cause: signal.as_str() }),
+                Signal::SIGUSR1 => Some(Demand::Reopen),
+                Signal::SIGTTIN => Some(Demand::Resize { by: 1 }),
+                Signal::SIGTTOU => Some(Demand::Resize { by: -1 }),
                 Signal::SIGCHLD => Some(Demand::Reap),
                 PARENT_CHANGED if self.parent.is_some_and(|parent| parent != Pid::parent()) => {
                     Some(Demand::Stop { cause: "the parent process ended" })

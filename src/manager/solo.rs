@@ -7,6 +7,7 @@ use nix::poll::{PollFd, PollFlags};
 use nix::sys::signal::SigSet;
 use socket2::Socket;
 
+use super::herald::Herald;
 use super::keeper::WorkerChannel;
 use super::premises::Premises;
 use super::signals::{Demand, Signals};
@@ -35,6 +36,7 @@ pub(crate) fn start(
     inherited: Vec<Socket>,
     kind: LoopKind,
     catch_signals: bool,
+    herald: &mut Herald,
 ) -> Result<Solo, Error> {
     let wanted = if catch_signals {
         signal::STOP.into_iter().chain(signal::CONTROL).collect()
@@ -42,7 +44,8 @@ pub(crate) fn start(
         SigSet::empty()
     };
     let signals = Signals::catch(wanted, &settings).trying_to("catch signals")?;
-    let premises = Premises::open(settings, inherited, kind)?;
+    let mut premises = Premises::open(settings, inherited, kind, herald)?;
+    premises.capture_output()?;
     let shared = &premises.keeper.pool;
     let copies = shared
         .descriptors()
@@ -81,8 +84,9 @@ impl Steward {
             for demand in &demands {
                 match demand {
                     Demand::Stop { cause } => self.stop(cause, now),
-                    Demand::Reload { .. } => {
-                        say!(Warn, "cannot reload: with processes 0 there is no manager")
+                    Demand::Reopen => self.premises.scribe.reopen(),
+                    Demand::Reload { .. } | Demand::Resize { .. } => {
+                        say!(Warn, "cannot reload or resize: with processes 0 there is no manager")
                     }
                     Demand::KillNow | Demand::Reap => {}
                 }
@@ -118,9 +122,13 @@ impl Steward {
         loop {
             match self.channel.try_receive() {
                 Heard::Message(WorkerReport::Ready, _) => {
-                    drop(self.channel.try_send(&WorkerOrder::Admit, &[]))
+                    let _ = self.channel.try_send(&WorkerOrder::Admit, &[]);
+                    self.premises.herald.ready("serving with no manager");
                 }
-                Heard::Message(WorkerReport::Failed { reason }, _) => say!(Error, "{reason}"),
+                Heard::Message(WorkerReport::Failed { reason }, _) => {
+                    say!(Error, "{reason}");
+                    self.premises.herald.ended(&reason);
+                }
                 Heard::Message(WorkerReport::Worn { .. }, _) => self.stop("the application asked", now),
                 Heard::Message(report, mut enclosures) => {
                     if !self.premises.attend(&report, enclosures.descriptors.pop(), &self.channel) {

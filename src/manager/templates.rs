@@ -3,17 +3,19 @@
 use std::fs::File;
 use std::os::fd::AsFd;
 use std::process::ExitStatus;
+use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::{Pid, getpgrp};
 
-use super::policy::{Event, GenerationId, Plan, Program};
+use super::policy::{Event, GenerationId, Plan, Program, Task};
 use super::watch::Token;
-use super::{BURST, Manager, ending, program};
+use super::{BURST, Manager, program};
 use crate::pool::channel::{Channel, Heard};
-use crate::pool::message::{TemplateOrder, TemplateReport, VERSION};
+use crate::pool::message::{Duty, TemplateOrder, TemplateReport, VERSION};
 use crate::pool::{LoopKind, message};
 use crate::settings::{Entries, Settings};
+use crate::sys::process::ending;
 
 pub(crate) type TemplateChannel = Channel<TemplateOrder, TemplateReport>;
 
@@ -25,6 +27,10 @@ pub(super) struct Template {
     stage: Stage,
     /// What takes effect if its generation takes over.
     pub(super) offer: Option<Offer>,
+    /// How many threads each of its workers has.
+    pub(super) threads: u32,
+    /// The names of its periodic tasks.
+    pub(super) tasks: Vec<String>,
 }
 
 /// How far the handshake has come. Each message is accepted at one stage only.
@@ -60,8 +66,17 @@ impl Manager {
 
     pub(super) fn add_template(&mut self, generation: GenerationId, pid: Pid, channel: TemplateChannel) {
         let watched = self.watch.add(&channel, Token::Template(generation));
-        self.templates
-            .insert(generation, Template { pid, channel: Some(channel), stage: Stage::Started, offer: None });
+        self.templates.insert(
+            generation,
+            Template {
+                pid,
+                channel: Some(channel),
+                stage: Stage::Started,
+                offer: None,
+                threads: 1,
+                tasks: Vec::new(),
+            },
+        );
         if let Err(error) = watched {
             self.tell(Event::TemplateFailed { generation, reason: format!("could not be watched: {error}") });
         }
@@ -107,9 +122,9 @@ impl Manager {
                 ));
             }
             (_, TemplateReport::Failed { reason }) => return Err(format!("failed: {reason}")),
-            (Stage::Greeted, TemplateReport::Settings { entries, kind }) => {
+            (Stage::Greeted, TemplateReport::Settings { entries, kind, tasks }) => {
                 template.stage = Stage::Welcomed;
-                self.welcome(generation, entries, kind, sender)?;
+                self.welcome(generation, entries, kind, tasks, sender)?;
             }
             (Stage::Welcomed, TemplateReport::Loaded) => {
                 template.stage = Stage::Loaded;
@@ -140,22 +155,40 @@ impl Manager {
         generation: GenerationId,
         entries: Entries,
         kind: LoopKind,
+        periodic: Vec<(String, Duration)>,
         sender: Option<Pid>,
     ) -> Result<(), String> {
         if kind != self.premises.kind {
             return Err("has another kind of request loop; it needs a restart".into());
         }
-        let (settings, deferred) = self
+        let (settings, kept) = self
             .premises
             .settings
             .reloaded(entries)
             .map_err(|error| format!("failed: {}", message::reason(&error)))?;
-        let plan = Plan::from(&settings);
+        let (plan, deferred) = (Plan::from(&settings), kept.iter().map(|(key, _)| key.clone()).collect());
+        let names = periodic.iter().map(|(name, _)| name.clone()).collect();
+        let periodic = periodic.into_iter().zip(0..).map(|((name, every), index)| Task {
+            name,
+            duty: Duty::Task { index },
+            every: Some(every),
+        });
+        let status = settings.status_listen.as_ref().map(|_| Task {
+            name: String::new(),
+            duty: Duty::Status,
+            every: None,
+        });
+        let tasks = periodic.chain(status).collect();
         let pool = &self.premises.keeper.pool;
         let process_group = getpgrp().as_raw().cast_unsigned();
-        let welcome =
-            TemplateOrder::Welcome { generation: generation.0, process_group, inherited: pool.inherited() };
+        let welcome = TemplateOrder::Welcome {
+            generation: generation.0,
+            process_group,
+            inherited: pool.inherited(),
+            kept,
+        };
         if let Some(template) = self.templates.get_mut(&generation) {
+            (template.threads, template.tasks) = (settings.threads, names);
             template.offer = Some(Offer { settings, deferred, file: sender.and_then(program::pin) });
             let sent =
                 template.channel.as_ref().map(|channel| channel.try_send(&welcome, &pool.descriptors()));
@@ -166,7 +199,7 @@ impl Manager {
                 _ => {}
             }
         }
-        self.tell(Event::TemplatePlanned { generation, plan });
+        self.tell(Event::TemplatePlanned { generation, plan, tasks });
         Ok(())
     }
 

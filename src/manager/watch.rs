@@ -17,6 +17,8 @@ pub(super) enum Token {
     Worker(WorkerId),
     Template(GenerationId),
     Control,
+    /// The pool's own event queue has something that no worker is taking.
+    Queue,
 }
 
 #[derive(Debug)]
@@ -33,6 +35,7 @@ impl Watch {
             Token::Worker(id) => id.0 << 2 | 1,
             Token::Template(id) => u64::from(id.0) << 2 | 2,
             Token::Control => 3,
+            Token::Queue => 4 | 3,
         };
         Ok(self.0.add(descriptor, EpollEvent::new(EpollFlags::EPOLLIN, bits))?)
     }
@@ -56,7 +59,8 @@ impl Watch {
             (0, _) => Token::Signals,
             (1, id) => Token::Worker(WorkerId(id)),
             (2, id) => Token::Template(GenerationId(id as u32)),
-            _ => Token::Control,
+            (_, 0) => Token::Control,
+            _ => Token::Queue,
         };
         let mut tokens: Vec<_> = events.iter().take(count).map(token).collect();
         tokens.sort();

@@ -12,7 +12,7 @@ use super::slot::{self, Slot, Ticket};
 use crate::clock::Moment;
 
 /// Room for a full generation, its replacement, and those still retiring.
-pub(crate) const SEATS: usize = 8192;
+pub(crate) const SEATS: usize = 4 * crate::settings::MAX_LANES as usize;
 
 const HEADER_WORDS: usize = 512;
 // Words that change often have cache lines of their own.
@@ -20,6 +20,7 @@ const STOPPING: usize = 0;
 const MANAGER_GONE: usize = 1;
 const DRAINED_LISTENERS: usize = 2;
 const CAPACITY: usize = 3;
+const READY: usize = 4;
 const ALARM: usize = 8;
 const FIRST_FREE: usize = 16;
 const HIGH_WATER: usize = 17;
@@ -105,6 +106,17 @@ impl Board {
     /// Says that the doors are shut: nothing joins a listener's queue from now on.
     pub(crate) fn set_stopping(&self) {
         self.header[STOPPING].store(1, SeqCst);
+    }
+
+    /// Whether a balancer should send requests here.
+    pub(crate) fn is_ready(&self) -> bool {
+        self.header[READY].load(SeqCst) != 0 && !self.is_manager_gone()
+    }
+
+    pub(crate) fn set_ready(&self, is_ready: bool) {
+        if self.header[READY].load(SeqCst) != u64::from(is_ready) {
+            self.header[READY].store(is_ready.into(), SeqCst);
+        }
     }
 
     pub(crate) fn is_manager_gone(&self) -> bool {

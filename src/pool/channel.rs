@@ -14,7 +14,7 @@ use crate::clock::Moment;
 use crate::sys::socket::Enclosures;
 use crate::sys::{self, poll};
 
-/// The longest message. Settings are the only large one.
+/// The longest message. Only settings and log lines are large.
 const MESSAGE_LIMIT: usize = 128 * 1024;
 /// How long a template or worker waits for a manager that is alive but not listening.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
@@ -56,10 +56,19 @@ impl<Out: Wire, In: Wire> Channel<Out, In> {
 
     /// Sends, waiting up to [`PATIENCE`] for room.
     pub(crate) fn send(&self, message: &Out, descriptors: &[BorrowedFd<'_>]) -> io::Result<()> {
+        self.send_within(PATIENCE, message, descriptors)
+    }
+
+    pub(crate) fn send_within(
+        &self,
+        patience: Duration,
+        message: &Out,
+        descriptors: &[BorrowedFd<'_>],
+    ) -> io::Result<()> {
         loop {
             match self.try_send(message, descriptors) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                    if poll::wait(&self.socket, PollFlags::POLLOUT, Moment::now() + PATIENCE)?.is_empty() {
+                    if poll::wait(&self.socket, PollFlags::POLLOUT, Moment::now() + patience)?.is_empty() {
                         return Err(io::ErrorKind::TimedOut.into());
                     }
                 }

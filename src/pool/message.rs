@@ -2,12 +2,15 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
+use std::time::Duration;
 
 use bytes::Buf;
+use log::Level;
 
 use super::LoopKind;
 use super::seat::SeatId;
 use super::slot::Ticket;
+use crate::process::ProcessRole;
 use crate::settings::Entries;
 
 /// Covers these messages, the scoreboard's layout and the settings that the manager acts on. A
@@ -63,7 +66,7 @@ messages! {
         /// The first message. It and `Failed` keep their form in every version.
         0 Hello { version: u32 },
         1 Failed { reason: String },
-        2 Settings { entries: Entries, kind: LoopKind },
+        2 Settings { entries: Entries, kind: LoopKind, tasks: Vec<(String, Duration)> },
         /// It has preloaded, and can fork.
         3 Loaded,
         4 ForkFailed { worker: WorkerId, reason: String },
@@ -73,10 +76,26 @@ messages! {
 
     /// To a template.
     enum TemplateOrder {
-        /// Comes with the pool's descriptors.
-        0 Welcome { generation: u32, process_group: u32, inherited: Vec<bool> },
-        /// Comes with the worker's end of its channel.
-        1 Fork { worker: WorkerId, number: u32, seat: SeatId },
+        /// Comes with the pool's descriptors. `kept` are the settings that a reload cannot change.
+        0 Welcome { generation: u32, process_group: u32, inherited: Vec<bool>, kept: Entries },
+        /// Comes with the worker's end of its channel, and then any sockets that its duty needs.
+        /// `seat` is the first of one for each thread.
+        1 Fork { worker: WorkerId, duty: Duty, seat: SeatId },
+    }
+
+    /// What a forked process is for.
+    #[derive(Copy)]
+    enum Duty {
+        0 Serve { number: u32 },
+        /// One run of the task at this place in the template's list.
+        1 Task { index: u32 },
+        2 Status,
+    }
+
+    /// For the manager's log, from any process.
+    enum LogRecord {
+        0 Line { level: Level, role: ProcessRole, text: String },
+        1 Access { client: String, method: String, uri: String, status: u32, bytes: u64, time: Duration },
     }
 
     /// From a worker.
@@ -101,6 +120,8 @@ messages! {
         /// The alarm was brought forward.
         9 Nudge,
         10 Short { of: Shortage },
+        /// From the status task; answered by `Status`.
+        11 Status,
     }
 
     /// To a worker. The order to retire is on its seat.
@@ -108,6 +129,8 @@ messages! {
         0 Admit,
         /// Comes with the connection if `found`, and if the worker has room for it.
         1 Connection { ticket: Ticket, found: bool },
+        /// Comes with a file of JSON.
+        2 Status,
     }
 
     /// Why a worker should be replaced.
@@ -118,6 +141,8 @@ messages! {
         2 Age,
         /// It got a stop signal of its own.
         3 Asked,
+        /// One of its threads is over the request timeout.
+        4 Stuck,
     }
 
     /// What the pool has run out of.
@@ -157,6 +182,11 @@ macro_rules! as_number {
 as_number! {
     u32: u64::from, |number| number.try_into().ok();
     bool: u64::from, |number| Some(number != 0);
+    Duration: |time| time.as_nanos().try_into().unwrap_or(u64::MAX), |number| Some(Duration::from_nanos(number));
+    Level: |level| level as u64, |number| Level::iter().find(|&level| level as u64 == number);
+    ProcessRole: |role| role as u64, |number| {
+        [ProcessRole::Template, ProcessRole::Worker, ProcessRole::Task].into_iter().find(|&role| role as u64 == number)
+    };
     WorkerId: |id| id.0, |number| Some(WorkerId(number));
     SeatId: |id| id.0.into(), |number| number.try_into().ok().map(SeatId);
     Ticket: Ticket::to_bits, |number| Some(Ticket::from_bits(number));
@@ -226,8 +256,11 @@ mod tests {
 
     #[test]
     fn a_message_is_read_back_whole_and_never_from_a_part() {
-        let message =
-            TemplateReport::Settings { entries: Settings::default().entries(), kind: LoopKind::Foreign };
+        let message = TemplateReport::Settings {
+            entries: Settings::default().entries(),
+            kind: LoopKind::Foreign,
+            tasks: Vec::new(),
+        };
         let bytes = bytes(&message);
         assert_eq!(TemplateReport::take(&mut &bytes[..]), Some(message));
         assert!((0..bytes.len()).all(|cut| TemplateReport::take(&mut &bytes[..cut]).is_none()));

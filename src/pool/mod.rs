@@ -5,6 +5,7 @@
 
 pub(crate) mod board;
 pub(crate) mod channel;
+pub(crate) mod logs;
 pub(crate) mod message;
 pub(crate) mod seat;
 pub(crate) mod slot;
@@ -21,6 +22,7 @@ use nix::sys::epoll::EpollFlags;
 use socket2::Socket;
 
 use self::board::Board;
+use self::logs::Logs;
 use self::slot::{Awaiting, Ticket};
 use crate::sys::poll::EventQueue;
 use crate::sys::shared;
@@ -88,6 +90,7 @@ pub(crate) struct Pool {
     /// The read end of a pipe whose write end the manager alone holds.
     pub(crate) lifeline: OwnedFd,
     pub(crate) listeners: Vec<Listener>,
+    pub(crate) logs: Logs,
     board_file: File,
     /// A sparse file with [`STASH_LIMIT`] bytes for each slot.
     stash: File,
@@ -95,7 +98,7 @@ pub(crate) struct Pool {
 
 impl Pool {
     /// Makes a pool with `slots` places for parked connections. Also gives the lifeline's write end.
-    pub(crate) fn create(listeners: Vec<Listener>, slots: usize) -> io::Result<(Self, OwnedFd)> {
+    pub(crate) fn create(listeners: Vec<Listener>, slots: usize, logs: Logs) -> io::Result<(Self, OwnedFd)> {
         let board_file = shared::create("fcgi-pm board", Board::words(slots))?;
         let (lifeline, write_end) = nix::unistd::pipe2(OFlag::O_CLOEXEC)?;
         let pool = Self {
@@ -104,6 +107,7 @@ impl Pool {
             stash: shared::memory_file("fcgi-pm stash")?,
             lifeline,
             listeners,
+            logs,
             board_file,
         };
         pool.queue.watch(&pool.lifeline, Source::Lifeline.token())?;
@@ -114,7 +118,11 @@ impl Pool {
     /// The descriptors from which [`join`](Self::join) makes the same pool in another process.
     pub(crate) fn descriptors(&self) -> Vec<BorrowedFd<'_>> {
         let fixed = [self.board_file.as_fd(), self.stash.as_fd(), self.queue.as_fd(), self.lifeline.as_fd()];
-        fixed.into_iter().chain(self.listeners.iter().map(|listener| listener.socket.as_fd())).collect()
+        fixed
+            .into_iter()
+            .chain(self.logs.descriptors())
+            .chain(self.listeners.iter().map(|listener| listener.socket.as_fd()))
+            .collect()
     }
 
     /// Which listeners are inherited, for [`join`](Self::join).
@@ -128,6 +136,7 @@ impl Pool {
         let mut next = || descriptors.next().ok_or(nix::errno::Errno::EMFILE);
         let (board_file, stash, queue, lifeline) =
             (File::from(next()?), next()?.into(), next()?.into(), next()?);
+        let logs = Logs::new(next()?, next()?, next()?);
         let listeners = inherited.iter().map(|&is_inherited| {
             let socket = Socket::from(next()?);
             Ok(Listener { is_tcp: !socket.local_addr()?.is_unix(), is_inherited, socket })
@@ -138,6 +147,7 @@ impl Pool {
             queue,
             lifeline,
             listeners,
+            logs,
             board_file,
             stash,
         })

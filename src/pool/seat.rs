@@ -1,11 +1,12 @@
-//! A worker's place on the scoreboard.
+//! A worker's place on the scoreboard. A worker with threads has one for each.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::time::Duration;
 
 use crate::clock::Moment;
 
-pub(super) const WORDS: usize = 64;
+pub(super) const WORDS: usize = 80;
 
 const RETIRE: usize = 0;
 const ACTIVITY: usize = 1;
@@ -13,7 +14,31 @@ const REQUESTS: usize = 2;
 const STARTED: usize = 3;
 const DEADLINE: usize = 4;
 const LABEL_LENGTH: usize = 5;
-const LABEL: usize = 8;
+const ENDED: usize = 6;
+const BUSY_TIME: usize = 7;
+const SUBJECT: usize = 8;
+const BUCKETS: usize = 9;
+const LABEL: usize = 32;
+
+/// The upper bounds, in microseconds, by which requests are counted.
+pub(crate) const BOUNDS: [u64; 16] = [
+    500,
+    1000,
+    2500,
+    5000,
+    10_000,
+    25_000,
+    50_000,
+    100_000,
+    250_000,
+    500_000,
+    1_000_000,
+    2_500_000,
+    5_000_000,
+    10_000_000,
+    30_000_000,
+    u64::MAX,
+];
 
 /// The most bytes of a request's method and URI that are kept.
 pub(crate) const LABEL_LIMIT: usize = (WORDS - LABEL) * 8;
@@ -28,6 +53,11 @@ pub(crate) struct SeatId(pub(crate) u16);
 impl SeatId {
     /// Stands for the manager as the holder of a slot.
     pub(crate) const MANAGER: Self = Self(u16::MAX);
+
+    /// This seat and those after it, for a worker with `threads`.
+    pub(crate) fn row(self, threads: u32) -> impl Iterator<Item = Self> {
+        (self.0..).take(threads as usize).map(Self)
+    }
 }
 
 /// What a worker is doing.
@@ -84,7 +114,7 @@ impl Seat {
             word.store(u64::from_ne_bytes(bytes), Relaxed);
         }
         self.0[LABEL_LENGTH].store(label.len() as u64, Relaxed);
-        self.0[REQUESTS].store(self.requests().wrapping_add(1), Relaxed);
+        self.add(REQUESTS, 1);
         self.0[STARTED].store(now.0, Relaxed);
         if deadline != Moment::NEVER {
             self.0[DEADLINE].store(deadline.0, SeqCst);
@@ -94,7 +124,11 @@ impl Seat {
 
     /// Returns false if the manager got there first. The worker is then about to be killed, and must
     /// not take another request down with it.
-    pub(crate) fn end_request(&self) -> bool {
+    pub(crate) fn end_request(&self, now: Moment) -> bool {
+        let nanoseconds = now.0.saturating_sub(self.started().0);
+        self.add(BUCKETS + BOUNDS.iter().take_while(|&&bound| bound < nanoseconds / 1000).count(), 1);
+        self.add(BUSY_TIME, nanoseconds);
+        self.0[ENDED].store(now.0, Relaxed);
         let in_time = self.0[DEADLINE].load(Relaxed) == NO_DEADLINE
             || self.0[DEADLINE].swap(NO_DEADLINE, SeqCst) != CONDEMNED;
         if in_time {
@@ -114,6 +148,37 @@ impl Seat {
     /// Marks the request with this `deadline` as one to be ended, unless it has just finished.
     pub(crate) fn condemn(&self, deadline: Moment) -> bool {
         self.0[DEADLINE].compare_exchange(deadline.0, CONDEMNED, SeqCst, SeqCst).is_ok()
+    }
+
+    pub(crate) fn is_condemned(&self) -> bool {
+        self.0[DEADLINE].load(SeqCst) == CONDEMNED
+    }
+
+    /// When the latest request to end did so.
+    pub(crate) fn ended(&self) -> Moment {
+        Moment(self.0[ENDED].load(Relaxed))
+    }
+
+    /// How many requests ended within each of [`BOUNDS`] and not an earlier one, and their total time.
+    pub(crate) fn times(&self) -> ([u64; BOUNDS.len()], Duration) {
+        (
+            std::array::from_fn(|index| self.0[BUCKETS + index].load(Relaxed)),
+            Duration::from_nanos(self.0[BUSY_TIME].load(Relaxed)),
+        )
+    }
+
+    /// The child whose memory stands for the worker's, by the worker's own word. It is never signalled.
+    pub(crate) fn subject(&self) -> Option<u32> {
+        self.0[SUBJECT].load(Relaxed).try_into().ok().filter(|&pid| pid != 0)
+    }
+
+    pub(crate) fn set_subject(&self, pid: Option<u32>) {
+        self.0[SUBJECT].store(pid.map_or(0, u64::from), Relaxed);
+    }
+
+    /// Only the seat's own thread counts in it, so no lock is needed.
+    fn add(&self, word: usize, amount: u64) {
+        self.0[word].store(self.0[word].load(Relaxed).wrapping_add(amount), Relaxed);
     }
 
     /// When the latest request began.

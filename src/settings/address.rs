@@ -148,6 +148,12 @@ impl Item for Address {
         Self::read(text).map_err(|reason| format!("{text:?} is not an address: {reason}"))
     }
 
+    fn move_to(&mut self, folder: &std::path::Path) {
+        if let Endpoint::File(path) = &mut self.0 {
+            path.move_to(folder);
+        }
+    }
+
     fn text(&self) -> OsString {
         let joined = |prefix: &[u8], name: &[u8]| OsString::from_vec([prefix, name].concat());
         match &self.0 {

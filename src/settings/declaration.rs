@@ -18,30 +18,66 @@ macro_rules! for_each_setting {
                 backlog(number "N"): u32 = 4096, Restart;
                 /// The permissions of socket files, in octal.
                 socket_mode(mode "MODE"): Mode = Mode(0o660), Restart;
-                /// The owner of socket files: `USER`, `USER:GROUP` or `:GROUP`, by name or number.
+                /// The owner of socket files: `USER`, `USER:GROUP` or `:GROUP`, by name or number. By
+                /// default, the workers' user and group.
                 socket_owner(text "OWNER"): Option<Owner> = None, Restart;
                 /// Accept TCP connections only from this IP address or CIDR network. May be repeated,
                 /// or be a list with commas.
                 allow(list "NETWORK"): Vec<Network> = Vec::new(), Reload;
             }
             "Pool" {
-                /// How many workers to run; by default one for each CPU. With 0, serve in the calling
-                /// process, with no manager.
+                /// How many workers to run; by default one for each CPU that the cgroup allows. With 0 and
+                /// no `max-processes`, serve in the calling process, with no manager.
                 processes(number "N"): Option<u32> = None, Reload;
+                /// Start more workers, up to this many, when requests have to wait.
+                max_processes(number "N"): Option<u32> = None, Reload;
+                /// Retire a worker beyond `processes` that has been idle for this long. 0 is never.
+                idle_timeout(duration "DURATION"): Duration = Duration::from_secs(10), Reload;
+                /// Serve this many requests at once in each worker, on as many threads.
+                threads(number "N"): u32 = 1, Reload;
+                /// Run each request in a fresh copy of its worker.
+                fork_per_request(switch): bool = false, Reload;
                 /// Wait this long between starting one worker of a generation and the next.
                 start_delay(duration "DURATION"): Duration = Duration::ZERO, Reload;
                 /// Kill a program or worker that is not ready after this long. 0 is no limit.
                 start_timeout(duration "DURATION"): Duration = Duration::from_secs(60), Reload;
+            }
+            "Tasks" {
+                /// Run a shell command every so often, in a supervised process, as in `5m ./clean-up`.
+                /// May be repeated.
+                task(list "'EVERY COMMAND'"): Vec<TaskCommand> = Vec::new(), Reload;
+                /// How many runs of one task may overlap.
+                max_tasks(number "N"): u32 = 1, Reload;
             }
             "Life" {
                 /// Keep the manager's pid in this file, locked, while it runs.
                 pid_file(path "FILE"): Option<PathBuf> = None, Restart;
                 /// On a stop or a reload, kill workers that have not finished after this long.
                 die_timeout(duration "DURATION"): Duration = Duration::from_secs(30), Reload;
+                /// On a stop, fail `/ready` and go on serving for this long first.
+                stop_delay(duration "DURATION"): Duration = Duration::ZERO, Reload;
                 /// What HUP does: `stop` or `reload`.
                 on_hup(choice "ACTION"): OnHup = OnHup::Stop, Reload;
                 /// Stop gracefully when the process that started the manager ends.
                 exit_with_parent(switch): bool = false, Restart;
+                /// Go into the background. The command returns once the pool is serving, or fails with
+                /// the reason.
+                daemon(switch): bool = false, Restart;
+            }
+            "Privileges" {
+                /// Run everything but the manager as this user, with that user's groups.
+                user(text "USER"): Option<User> = None, Reload;
+                /// Run everything but the manager with this primary group.
+                group(text "GROUP"): Option<Group> = None, Reload;
+                /// Run everything but the manager in this folder, which is inside `chroot` if that is set.
+                chdir(path "DIR"): Option<PathBuf> = None, Reload;
+                /// Run everything but the manager with this folder as the root.
+                chroot(path "DIR"): Option<PathBuf> = None, Reload;
+                /// The umask of everything but the manager, in octal.
+                umask(mode "MODE"): Option<Mode> = None, Reload;
+                /// The open-files limit of everything but the manager. Root may go above the hard limit,
+                /// and the manager's then rises too.
+                open_files(number "N"): Option<u32> = None, Reload;
             }
             "Recycling" {
                 /// Replace a worker after this many requests, less up to 10%. 0 is no limit.
@@ -71,8 +107,24 @@ macro_rules! for_each_setting {
                 max_connections(number "N"): u32 = 16384, Restart;
             }
             "Seeing" {
+                /// Read settings from this TOML file, at the start and at each reload. Flags win over it.
+                config(path "FILE"): Option<PathBuf> = None, Reload;
+                /// The name that the pool's processes show in `ps`, in place of the program's.
+                title(text "NAME"): Option<OsString> = None, Reload;
                 /// Take commands such as `fcgi-pm reload` on this Unix socket, which has mode 0600.
                 control(path "SOCKET"): Option<PathBuf> = None, Restart;
+                /// Answer `/ping`, `/ready`, `/status` and `/metrics` over FastCGI on this address, from
+                /// outside the pool.
+                status_listen(text "ADDRESS"): Option<Address> = None, Restart;
+                /// Log to this file, or to `syslog`, instead of standard error. It also gets what workers
+                /// print. USR1 opens it again.
+                log_file(text "FILE"): Option<LogTarget> = None, Restart;
+                /// The form of log lines: `text` or `json`.
+                log_format(choice "FORMAT"): LogFormat = LogFormat::Text, Restart;
+                /// Log each request to this file, to `syslog`, or with `-` to standard output.
+                access_log(text "FILE"): Option<LogTarget> = None, Restart;
+                /// Log a request that has run for this long, while it is still running. 0 is never.
+                slow_after(duration "DURATION"): Duration = Duration::ZERO, Reload;
             }
             "Programs" {
                 /// The program to run, or for `cgi` the one script to run, and then its arguments.

@@ -70,7 +70,7 @@ macro_rules! flags_without {
 }
 
 flags_without! {
-    Flags: ["Programs", "FastCGI programs", "CGI scripts"];
+    Flags: super::PROGRAM_GROUPS;
     RunFlags: ["CGI scripts"];
     CgiFlags: ["FastCGI programs"];
 }
@@ -125,7 +125,11 @@ fn flag(declaration: &'static Declaration) -> Arg {
     };
     // A later flag overrides an earlier one, so that a unit's defaults can be amended.
     match declaration.arity {
-        Arity::Switch => flag.action(ArgAction::SetTrue).overrides_with(key),
+        // `--daemon=false` overrules a settings file.
+        Arity::Switch => {
+            let flag = with_value(flag).value_name("BOOL").num_args(0..=1).require_equals(true);
+            flag.default_missing_value("true").overrides_with(key)
+        }
         Arity::One => with_value(flag).overrides_with(key),
         Arity::Many => with_value(flag).action(ArgAction::Append),
     }

@@ -1,37 +1,47 @@
-//! The settings: declared once, and read from builder calls, flags and the reload handshake.
+//! The settings: declared once, and read from builder calls, a file, flags and the reload handshake.
 
+mod accounts;
 mod address;
 mod declaration;
 #[cfg(feature = "cli")]
+mod file;
+#[cfg(feature = "cli")]
 mod flags;
+mod layers;
+mod outputs;
 mod peers;
+mod rules;
 mod value;
 
 use std::ffi::{OsStr, OsString};
-use std::num::NonZero;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
 
+pub(crate) use accounts::{Group, Owner, User};
 pub(crate) use address::Endpoint;
 pub use address::{Address, AddressError};
 pub(crate) use declaration::for_each_setting;
 #[cfg(feature = "cli")]
+pub(crate) use file::control_socket;
+#[cfg(feature = "cli")]
 pub use flags::{CgiFlags, Flags, RunFlags};
+pub(crate) use layers::Layers;
+pub use outputs::LogFormat;
+pub(crate) use outputs::LogTarget;
 pub(crate) use peers::{Network, PeerFilter};
+pub(crate) use rules::{MAX_LANES, MAX_PROCESSES};
 pub use value::OnHup;
-pub(crate) use value::{Arity, Mode, Owner, Size, Value, Variable};
+pub(crate) use value::{Arity, Mode, Size, TaskCommand, Value, Variable};
 
 use crate::error::Error;
 
-/// The most workers in one generation.
-pub(crate) const MAX_PROCESSES: u32 = 2048;
-/// The highest `max-connections`.
-pub(crate) const MAX_CONNECTIONS: u32 = 1_000_000;
-
 /// Settings as text: each key with its values, in the syntax of the flags.
 pub(crate) type Entries = Vec<(String, Vec<OsString>)>;
+
+/// The groups of settings that only `run` and `cgi` have.
+const PROGRAM_GROUPS: [&str; 3] = ["Programs", "FastCGI programs", "CGI scripts"];
 
 /// When a changed value takes effect.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -51,11 +61,16 @@ struct Declaration {
     takes: Takes,
     get: fn(&Settings) -> Vec<OsString>,
     set: fn(&mut Settings, &[OsString]) -> Result<(), String>,
+    rebase: fn(&mut Settings, &Path),
 }
 
 impl Declaration {
     fn key(&self) -> String {
         self.field.replace('_', "-")
+    }
+
+    fn is_for_programs(&self) -> bool {
+        PROGRAM_GROUPS.contains(&self.group)
     }
 }
 
@@ -85,6 +100,7 @@ macro_rules! define {
             takes: Takes::$takes,
             get: |settings| settings.$field.texts(),
             set: |settings, texts| Value::from_texts(texts).map(|value| settings.$field = value),
+            rebase: |settings, folder| Value::rebase(&mut settings.$field, folder),
         },)+)+];
     };
 }
@@ -104,14 +120,14 @@ impl Settings {
         DECLARATIONS.iter().map(|declaration| (declaration.key(), (declaration.get)(self))).collect()
     }
 
-    /// The settings that a running manager has after a reload to `entries`, and the keys whose
-    /// change must wait for a restart.
-    pub(crate) fn reloaded(&self, entries: Entries) -> Result<(Self, Vec<String>), Error> {
+    /// The settings that a running manager has after a reload to `entries`, and the old values
+    /// that stay because their change must wait for a restart.
+    pub(crate) fn reloaded(&self, entries: Entries) -> Result<(Self, Entries), Error> {
         let (mut accepted, mut deferred) = (Entries::new(), Vec::new());
         for (key, texts) in entries {
             match find(&key) {
                 Some(known) if known.takes == Takes::Restart && (known.get)(self) != texts => {
-                    deferred.push(key)
+                    deferred.push((key, (known.get)(self)))
                 }
                 Some(_) => accepted.push((key, texts)),
                 // A newer program's setting; what the manager must know of raises the handshake version.
@@ -120,48 +136,12 @@ impl Settings {
         }
         let mut settings = self.clone();
         settings.apply(&accepted)?;
-        if settings.processes() == 0 {
-            settings.processes = self.processes;
-            deferred.push("processes".into());
+        if settings.is_solo() {
+            (settings.processes, settings.max_processes) = (self.processes, self.max_processes);
+            deferred.push(("processes".into(), self.processes.texts()));
         }
         settings.validate()?;
         Ok((settings, deferred))
-    }
-
-    /// Checks the ranges, and the settings that depend on each other.
-    pub(crate) fn validate(&self) -> Result<(), Error> {
-        let at_most = |key, value: u32, most: u32| match value <= most {
-            true => Ok(()),
-            false => Err(Error::setting(key, format_args!("{value} is too many; the most is {most}"))),
-        };
-        at_most("processes", self.processes(), MAX_PROCESSES)?;
-        at_most("max-connections", self.max_connections, MAX_CONNECTIONS)?;
-        if self.max_connections == 0 {
-            return Err(Error::setting("max-connections", "it must be at least 1"));
-        }
-        if self.backlog == 0 {
-            return Err(Error::setting("backlog", "it must be at least 1"));
-        }
-        if self.processes() == 0 {
-            let needs_manager = [
-                ("max-requests", self.max_requests != 0),
-                ("max-memory", self.max_memory.0 != 0),
-                ("max-age", !self.max_age.is_zero()),
-                ("request-timeout", !self.request_timeout.is_zero()),
-                ("control", self.control.is_some()),
-                ("on-hup", self.on_hup == OnHup::Reload),
-            ];
-            if let Some((key, _)) = needs_manager.into_iter().find(|&(_, set)| set) {
-                return Err(Error::setting(key, "it needs a manager, and with processes 0 there is none"));
-            }
-        }
-        Ok(())
-    }
-
-    /// How many workers to run.
-    pub(crate) fn processes(&self) -> u32 {
-        let cpus = || std::thread::available_parallelism().map_or(1, NonZero::get);
-        self.processes.unwrap_or_else(|| u32::try_from(cpus()).unwrap_or(u32::MAX).min(MAX_PROCESSES))
     }
 }
 
@@ -207,7 +187,7 @@ mod tests {
         let changes = entries(&[("listen", "9001"), ("processes", "7"), ("from-the-future", "1")]);
         let (settings, deferred) = Settings::default().reloaded(changes).unwrap();
         assert_eq!((settings.processes(), settings.listen.len()), (7, 0));
-        assert_eq!(deferred, ["listen"]);
+        assert_eq!(deferred, [("listen".into(), vec![])]);
     }
 
     #[test]

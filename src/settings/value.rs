@@ -3,11 +3,10 @@
 use std::ffi::{OsStr, OsString};
 use std::fmt;
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
-use nix::unistd::{Gid, Group, Uid, User};
 
 /// How many values a setting takes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -22,6 +21,8 @@ pub(crate) trait Value: Sized {
     const ARITY: Arity;
     fn from_texts(texts: &[OsString]) -> Result<Self, String>;
     fn texts(&self) -> Vec<OsString>;
+    /// Makes relative paths start from `folder`.
+    fn rebase(&mut self, folder: &Path);
 }
 
 /// The type of a single value. `parse` reads back what `text` writes.
@@ -29,6 +30,9 @@ pub(crate) trait Item: Sized {
     const ARITY: Arity = Arity::One;
     fn parse(text: &OsStr) -> Result<Self, String>;
     fn text(&self) -> OsString;
+
+    /// Makes a relative path start from `folder`.
+    fn move_to(&mut self, _folder: &Path) {}
 
     /// The items in one text of a list.
     fn parse_list(text: &OsStr) -> Result<Vec<Self>, String> {
@@ -46,6 +50,10 @@ impl<T: Item> Value for T {
     fn texts(&self) -> Vec<OsString> {
         vec![self.text()]
     }
+
+    fn rebase(&mut self, folder: &Path) {
+        self.move_to(folder);
+    }
 }
 
 impl<T: Item> Value for Option<T> {
@@ -62,6 +70,10 @@ impl<T: Item> Value for Option<T> {
     fn texts(&self) -> Vec<OsString> {
         self.iter().map(T::text).collect()
     }
+
+    fn rebase(&mut self, folder: &Path) {
+        self.iter_mut().for_each(|item| item.move_to(folder));
+    }
 }
 
 impl<T: Item> Value for Vec<T> {
@@ -74,6 +86,10 @@ impl<T: Item> Value for Vec<T> {
 
     fn texts(&self) -> Vec<OsString> {
         self.iter().map(T::text).collect()
+    }
+
+    fn rebase(&mut self, folder: &Path) {
+        self.iter_mut().for_each(|item| item.move_to(folder));
     }
 }
 
@@ -115,6 +131,10 @@ impl Item for PathBuf {
 
     fn text(&self) -> OsString {
         self.into()
+    }
+
+    fn move_to(&mut self, folder: &Path) {
+        *self = folder.join(&self);
     }
 }
 
@@ -231,33 +251,25 @@ impl Item for Mode {
     }
 }
 
-/// A user, a group or both, as `chown` takes them.
+/// A shell command to run every so often.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Owner {
-    name: String,
-    pub(crate) user: Option<Uid>,
-    pub(crate) group: Option<Gid>,
+pub(crate) struct TaskCommand {
+    pub(crate) every: Duration,
+    pub(crate) command: String,
 }
 
-impl Item for Owner {
+impl Item for TaskCommand {
     fn parse(text: &OsStr) -> Result<Self, String> {
-        let name = read(text, "USER, USER:GROUP or :GROUP", |text| {
-            (!matches!(text, "" | ":")).then(|| text.to_owned())
-        })?;
-        let (user, group) = name.split_once(':').unwrap_or((&name, ""));
-        let user = (!user.is_empty()).then(|| {
-            let by_name = User::from_name(user).ok().flatten().map(|user| user.uid);
-            by_name.or(user.parse().ok().map(Uid::from_raw)).ok_or(format!("there is no user {user:?}"))
-        });
-        let group = (!group.is_empty()).then(|| {
-            let by_name = Group::from_name(group).ok().flatten().map(|group| group.gid);
-            by_name.or(group.parse().ok().map(Gid::from_raw)).ok_or(format!("there is no group {group:?}"))
-        });
-        Ok(Self { user: user.transpose()?, group: group.transpose()?, name })
+        read(text, "a period and a command, such as '5m ./clean-up'", |text| {
+            let (every, command) = text.split_once(char::is_whitespace).filter(|_| !text.contains('\0'))?;
+            let every = Duration::parse(every.as_ref()).ok().filter(|every| !every.is_zero())?;
+            Some(Self { every, command: command.trim().into() })
+        })
     }
 
     fn text(&self) -> OsString {
-        self.name.clone().into()
+        format!("{} {}", humantime::format_duration(self.every).to_string().replace(' ', ""), self.command)
+            .into()
     }
 }
 
@@ -318,12 +330,5 @@ mod tests {
     fn a_mode_is_octal_with_or_without_its_zero() {
         assert_eq!([parse("660"), parse("0660"), parse("0o660")], [const { Ok(Mode(0o660)) }; 3]);
         assert!(parse::<Mode>("689").is_err() && parse::<Mode>("4755").is_err());
-    }
-
-    #[test]
-    fn an_unknown_owner_is_named() {
-        assert_eq!(parse::<Owner>("root:no-such-group"), Err(r#"there is no group "no-such-group""#.into()));
-        let owner: Owner = parse(":12").unwrap();
-        assert_eq!((owner.user, owner.group), (None, Some(Gid::from_raw(12))));
     }
 }

@@ -69,6 +69,13 @@ pub(crate) fn raise_limit(wanted: usize) {
     }
 }
 
+/// Raises the hard limit to `wanted`, if it is lower and this process may.
+pub(crate) fn raise_hard_limit(wanted: u32) {
+    if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, soft, hard.max(wanted.into()));
+    }
+}
+
 /// How many descriptors this process has open, if `/proc` tells.
 pub(crate) fn count_open() -> Option<usize> {
     Some(fs::read_dir("/proc/self/fd").ok()?.count())

@@ -7,6 +7,7 @@ pub(crate) mod origin;
 pub(crate) mod poll;
 pub(crate) mod proc;
 pub(crate) mod process;
+pub(crate) mod queue;
 pub(crate) mod shared;
 pub(crate) mod signal;
 pub(crate) mod socket;

@@ -46,6 +46,11 @@ impl SingleThreaded {
         })
     }
 
+    pub(crate) fn set_variable(&self, name: &str, value: impl AsRef<std::ffi::OsStr>) {
+        // SAFETY: no other thread can be reading the environment.
+        unsafe { std::env::set_var(name, value) }
+    }
+
     /// Removes an environment variable, so that programs started later do not see it.
     pub(crate) fn remove_variable(&self, name: &str) {
         // SAFETY: no other thread can be reading the environment.
@@ -105,10 +110,33 @@ impl Zombie {
     }
 }
 
-/// Waits for the child `pid` to end, and frees its pid.
-pub(crate) fn reap(pid: Pid) {
-    // SAFETY: a null status pointer is allowed.
-    let _ = super::retry(|| Errno::result(unsafe { libc::waitpid(pid.as_raw(), ptr::null_mut(), 0) }));
+/// Waits for the child `pid` to end, and frees its pid. `None` if something else has reaped it.
+pub(crate) fn reap(pid: Pid) -> Option<ExitStatus> {
+    let mut status = 0;
+    // SAFETY: the status is written to a live integer.
+    super::retry(|| Errno::result(unsafe { libc::waitpid(pid.as_raw(), &mut status, 0) })).ok()?;
+    Some(ExitStatus::from_raw(status))
+}
+
+/// Ends a forked copy without the exit handlers that it shares with its parent.
+pub(crate) fn exit_copy() -> ! {
+    let _ = io::stdout().flush();
+    // SAFETY: neither call takes a pointer to anything.
+    unsafe {
+        libc::fflush(ptr::null_mut());
+        libc::_exit(0)
+    }
+}
+
+/// How a process ended, as the rest of a sentence about it.
+pub(crate) fn ending(status: ExitStatus) -> String {
+    match (status.code(), status.signal()) {
+        (Some(code), _) => format!("exited with status {code}"),
+        (None, number) => match number.map(Signal::try_from) {
+            Some(Ok(signal)) => format!("was killed by {signal}"),
+            _ => format!("was killed by signal {}", number.unwrap_or_default()),
+        },
+    }
 }
 
 /// A process that can be signalled without the risk that its pid has passed to another.

@@ -12,7 +12,7 @@ use nix::libc;
 
 use super::proc::Stat;
 
-const CAPACITY: usize = 128;
+const CAPACITY: usize = 192;
 
 static BUFFER: OnceLock<Option<Box<[AtomicU8]>>> = OnceLock::new();
 static STATE_AT: AtomicUsize = AtomicUsize::new(0);

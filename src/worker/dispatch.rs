@@ -1,5 +1,6 @@
 //! What happens around every request, whichever loop reads it: hooks, the scoreboard and wear.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use nix::poll::PollFlags;
@@ -16,6 +17,8 @@ use crate::sys::{poll, signal, title};
 /// How long a worker that has just worn out waits to be retired before it serves on. A quick
 /// replacement makes the limit exact; a slow one leaves no gap.
 pub(super) const HANDOVER: Duration = Duration::from_millis(20);
+/// How soon after a request begins the manager of a pool that sizes itself looks for others waiting.
+const SIZING_LOOK: Duration = Duration::from_millis(10);
 /// How often it reminds the manager.
 pub(super) const REMINDER: Duration = Duration::from_secs(1);
 
@@ -30,7 +33,7 @@ pub(super) struct Dispatcher {
 
 impl Dispatcher {
     pub(super) fn new(site: &Site) -> Self {
-        Self { gauge: Gauge::new(&site.settings), grace: Duration::ZERO, worn: None }
+        Self { gauge: Gauge::new(&site.settings, site.born), grace: Duration::ZERO, worn: None }
     }
 
     /// Starts the request's clock, and returns its deadline.
@@ -39,7 +42,17 @@ impl Dispatcher {
         let deadline = now.limit(site.settings.request_timeout);
         site.seat.begin_request(now, deadline + self.grace, label);
         site.wake_manager_by(deadline + self.grace);
-        title::set_state(" (busy)");
+        let settings = &site.settings;
+        let is_elastic = settings.max_processes.is_some() && settings.max_processes > settings.processes;
+        site.wake_manager_by(now.limit(settings.slow_after).min(if is_elastic {
+            now + SIZING_LOOK
+        } else {
+            Moment::NEVER
+        }));
+        site.requests.fetch_add(1, Relaxed);
+        if settings.threads == 1 || site.in_hand.fetch_add(1, Relaxed) == 0 {
+            title::set_state(" (busy)");
+        }
         deadline
     }
 
@@ -57,11 +70,14 @@ impl Dispatcher {
 
     /// Stops the request's clock.
     pub(super) fn end(site: &Site) {
-        if !site.seat.end_request() {
+        // A thread of several is not killed: its worker leaves, and nothing waits for it.
+        if !site.seat.end_request(Moment::now()) && site.settings.threads == 1 {
             // The kill is on its way, unless the manager dies first.
             let _ = poll::wait(&site.pool.lifeline, PollFlags::POLLIN, Moment::now() + PATIENCE);
         }
-        title::set_state(" (idle)");
+        if site.settings.threads == 1 || site.in_hand.fetch_sub(1, Relaxed) == 1 {
+            title::set_state(" (idle)");
+        }
     }
 
     /// Tells the manager if this worker should be replaced. Returns true when that is news.
@@ -69,7 +85,7 @@ impl Dispatcher {
         let known = self.worn.map(|(wear, _)| wear);
         let wear = match known {
             _ if signal::stop_asked() => Some(Wear::Asked),
-            None if has_served => self.gauge.check(site.seat.requests()),
+            None if has_served => self.gauge.check(site.requests.load(Relaxed)),
             known => known,
         };
         let Some(wear) = wear else { return false };

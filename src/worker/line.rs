@@ -3,6 +3,7 @@
 use std::net::Shutdown;
 use std::os::fd::AsFd;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use bytes::BytesMut;
 use socket2::Socket;
@@ -75,6 +76,10 @@ impl Line {
 
     /// Hands the connection to the pool, with `stash` as what it has sent so far.
     pub(super) fn park(self, site: &Site, note: Note, stash: &[u8]) -> Result<(), (Self, Unparked)> {
+        if site.is_copy.load(Ordering::Relaxed) {
+            return Err((self, Unparked::NoRoom));
+        }
+        site.untether();
         let (socket, slot, ticket) = match self {
             Self::Pooled { socket, slot, ticket } => (socket, slot, ticket),
             Self::Own(socket) => {
@@ -102,6 +107,7 @@ impl Line {
     }
 
     pub(super) fn close(self, site: &Site) {
+        site.untether();
         if let Self::Pooled { socket, ticket, .. } = self {
             // Other processes have copies, so closing ours would not be seen.
             let _ = socket.shutdown(Shutdown::Both);

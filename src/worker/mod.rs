@@ -6,6 +6,7 @@ mod dialogue;
 mod dispatch;
 mod exchanges;
 pub(crate) mod foreign;
+mod fork;
 mod intake;
 mod line;
 pub(crate) mod overseer;
@@ -15,6 +16,8 @@ mod serve;
 mod site;
 mod spool;
 mod status;
+pub(crate) mod task;
+mod threads;
 mod turn;
 mod wear;
 
@@ -33,14 +36,13 @@ pub use self::response::HeaderError;
 pub(crate) use self::serve::{Handler, serve};
 use self::site::lock;
 pub(crate) use self::site::{ExitHook, Site, WorkerHooks};
+use self::threads::Timekeeper;
 use self::turn::Patience;
 use crate::clock::Moment;
 use crate::error::{Context, Error};
-use crate::pool::channel::Heard;
-use crate::pool::message::{WorkerOrder, WorkerReport};
 use crate::pool::seat::LABEL_LIMIT;
 use crate::process::Process;
-use crate::sys::{poll, signal, title};
+use crate::sys::{poll, signal};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Stage {
@@ -50,6 +52,10 @@ enum Stage {
     /// It has just worn out, and waits a moment to be retired.
     HandingOver,
     Left,
+    /// This process is a copy that was forked for the request in hand...
+    Forked,
+    /// ...and is done with it.
+    Spent,
 }
 
 /// A worker's hold on the pool, from [`ProcManager::manage`](crate::ProcManager::manage).
@@ -64,14 +70,18 @@ pub struct Worker {
     /// The signal mask while it waits.
     mask: SigSet,
     label: Vec<u8>,
+    /// With several threads, the one that speaks for the process and keeps their time.
+    overseer: Option<Arc<Timekeeper>>,
 }
 
 impl Worker {
-    pub(crate) fn new(site: Site) -> Self {
+    pub(crate) fn new(site: impl Into<Arc<Site>>) -> Self {
+        let site = site.into();
         let (shelf, patience, label) = Default::default();
         Self {
             dispatcher: Dispatcher::new(&site),
-            site: Arc::new(site),
+            site,
+            overseer: None,
             stage: Stage::Starting,
             shelf,
             patience,
@@ -83,6 +93,8 @@ impl Worker {
     /// Waits for the next request. `None` means that this worker is to leave: the pool is stopping,
     /// the worker has been replaced, or the manager is gone.
     ///
+    /// With `fork-per-request` it returns in a fresh copy of the worker, and the next call ends that copy.
+    ///
     /// The first call tells the manager that the worker is ready. Finish each request before the next
     /// call: a worker's time limit and its exit know of one request at a time.
     ///
@@ -90,10 +102,62 @@ impl Worker {
     ///
     /// Only if the worker cannot wait at all. Bad input never comes out here.
     pub fn accept(&mut self) -> Result<Option<Request>, Error> {
-        self.post_dispatch();
-        if self.stage == Stage::Starting {
-            self.report_for_duty()?;
+        loop {
+            self.post_dispatch();
+            match self.stage {
+                Stage::Starting => self.start()?,
+                Stage::Spent => crate::sys::process::exit_copy(),
+                _ => {}
+            }
+            let Some(request) = self.next_request()? else { return Ok(None) };
+            if let Some(request) =
+                if self.site.settings.fork_per_request { self.fork(request) } else { Some(request) }
+            {
+                Dispatcher::before(&self.site);
+                return Ok(Some(request));
+            }
         }
+    }
+
+    /// Marks the start of a request, as in FCGI::ProcManager. It may be left out:
+    /// [`accept`](Self::accept) has already started the request's clock and run the `pre_dispatch`
+    /// hook, so that neither depends on this call.
+    pub fn pre_dispatch(&mut self) {}
+
+    /// Marks the end of a request: runs the `post_dispatch` hook, stops the request's clock, and
+    /// checks the limits for recycling. If it is left out, the next [`accept`](Self::accept) does it.
+    pub fn post_dispatch(&mut self) {
+        match self.stage {
+            Stage::Dispatched => {
+                self.stage = Stage::Between;
+                if !self.site.settings.fork_per_request {
+                    Dispatcher::after(&self.site);
+                }
+                Dispatcher::end(&self.site);
+                self.check_wear(true);
+            }
+            Stage::Forked => {
+                self.stage = Stage::Spent;
+                Dispatcher::after(&self.site);
+            }
+            _ => {}
+        }
+    }
+
+    /// This worker's role, number and generation, and whether a stop is pending.
+    pub fn process(&self) -> Process {
+        Process::current()
+    }
+
+    fn start(&mut self) -> Result<(), Error> {
+        self.mask = signal::block_wake().trying_to("set up signals")?;
+        self.stage =
+            if self.overseer.is_some() || self.site.report_for_duty() { Stage::Between } else { Stage::Left };
+        Ok(())
+    }
+
+    /// Waits for a request, and starts its clock.
+    fn next_request(&mut self) -> Result<Option<Request>, Error> {
         let shelved = lock(&self.shelf).pop();
         let mut dialogue =
             shelved.unwrap_or_else(|| Box::new(Dialogue::new(Connection::new(self.site.clone()))));
@@ -109,41 +173,11 @@ impl Worker {
         dialogue.begin(&head, method);
         self.stage = Stage::Dispatched;
         let deadline = self.dispatcher.begin(&self.site, self.label.trim_ascii());
-        Dispatcher::before(&self.site);
-        Ok(Some(Request::new(head, deadline, dialogue, self.shelf.clone())))
-    }
-
-    /// Marks the start of a request, as in FCGI::ProcManager. It may be left out:
-    /// [`accept`](Self::accept) has already started the request's clock and run the `pre_dispatch`
-    /// hook, so that neither depends on this call.
-    pub fn pre_dispatch(&mut self) {}
-
-    /// Marks the end of a request: runs the `post_dispatch` hook, stops the request's clock, and
-    /// checks the limits for recycling. If it is left out, the next [`accept`](Self::accept) does it.
-    pub fn post_dispatch(&mut self) {
-        if self.stage == Stage::Dispatched {
-            self.stage = Stage::Between;
-            Dispatcher::after(&self.site);
-            Dispatcher::end(&self.site);
-            self.check_wear(true);
+        if let (Some(tether), Some(overseer)) = (&self.site.tether, &self.overseer) {
+            *lock(tether) = dialogue.connection.socket().ok().and_then(|socket| socket.try_clone().ok());
+            overseer.mind_the_time();
         }
-    }
-
-    /// This worker's role, number and generation, and whether a stop is pending.
-    pub fn process(&self) -> Process {
-        Process::current()
-    }
-
-    /// Says that the worker is ready, and waits until the rest of a new generation is too.
-    fn report_for_duty(&mut self) -> Result<(), Error> {
-        self.mask = signal::block_wake().trying_to("set up signals")?;
-        self.site.report(&WorkerReport::Ready);
-        // The manager admits or kills us within its start timeout.
-        let is_admitted =
-            matches!(self.site.channel.receive(Moment::NEVER), Heard::Message(WorkerOrder::Admit, _));
-        self.stage = if is_admitted { Stage::Between } else { Stage::Left };
-        title::set_state(" (idle)");
-        Ok(())
+        Ok(Some(Request::new(head, deadline, dialogue, self.shelf.clone())))
     }
 
     fn next_head(&mut self, connection: &mut Connection) -> Result<Option<Head>, Error> {
@@ -175,9 +209,13 @@ impl Worker {
     }
 
     fn take_leave(&mut self) {
-        if std::mem::replace(&mut self.stage, Stage::Left) != Stage::Left {
-            title::set_state(" (leaving)");
-            self.site.report(&WorkerReport::Leaving);
+        if std::mem::replace(&mut self.stage, Stage::Left) == Stage::Left {
+            // It has been said.
+        } else if self.overseer.is_some() {
+            // The manager's signal woke one thread; each passes it on to the next.
+            signal::wake_self();
+        } else {
+            self.site.report_leaving();
         }
     }
 }
@@ -185,7 +223,9 @@ impl Worker {
 impl Drop for Worker {
     fn drop(&mut self) {
         self.post_dispatch();
-        self.site.leave();
+        if self.overseer.is_none() && self.stage != Stage::Spent {
+            self.site.leave();
+        }
     }
 }
 

@@ -3,17 +3,20 @@
 use std::borrow::Cow;
 use std::fmt::{self, Display};
 use std::io::{self, Read, Write};
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 
 use fcgi_pm_protocol::server::Head;
 use fcgi_pm_protocol::{Params, Role, Stream};
 
 use super::dialogue::Dialogue;
+use super::exchanges::ABORTED_STATUS;
 use super::response::HeaderError;
 use super::site::lock;
 use crate::clock::Moment;
 use crate::error::{BoxError, Error};
 use crate::logging::{OneLine, say};
+use crate::pool::message::LogRecord;
 
 /// Where a finished request leaves its buffers for the next.
 pub(super) type Shelf = Arc<Mutex<Vec<Box<Dialogue>>>>;
@@ -38,17 +41,21 @@ pub(super) type Shelf = Arc<Mutex<Vec<Box<Dialogue>>>>;
 /// the next request instead of leaving the loop. A body that was cut short is an error, never an
 /// early end.
 pub struct Request {
-    head: Head,
+    pub(super) head: Head,
     /// When the request timeout runs out.
     pub(crate) deadline: Moment,
     /// Present until the drop.
     dialogue: Option<Box<Dialogue>>,
     shelf: Shelf,
+    /// Its line in the access log is still to be written.
+    is_unrecorded: bool,
 }
 
 impl Request {
     pub(super) fn new(head: Head, deadline: Moment, dialogue: Box<Dialogue>, shelf: Shelf) -> Self {
-        Self { head, deadline, dialogue: Some(dialogue), shelf }
+        let site = &dialogue.connection.site;
+        let is_unrecorded = site.settings.access_log.is_some() && !site.is_copy.load(Ordering::Relaxed);
+        Self { head, deadline, dialogue: Some(dialogue), shelf, is_unrecorded }
     }
 
     /// What the web server is asking for. An authorizer allows with status 200, and denies with any
@@ -194,6 +201,7 @@ impl Request {
         if let Some(dialogue) = &mut self.dialogue {
             dialogue.finish(Label(&self.head.params));
         }
+        self.record();
         Ok(())
     }
 
@@ -204,6 +212,7 @@ impl Request {
         if let Some(dialogue) = &mut self.dialogue {
             dialogue.fail(if (400..600).contains(&status) { status } else { 500 });
         }
+        self.record();
     }
 
     /// Fails the request for a handler's error, and logs that unless the cause is logged already.
@@ -212,6 +221,31 @@ impl Request {
             say!(Error, "{} failed: {error}", Label(&self.head.params));
         }
         self.fail(status);
+    }
+
+    /// In a forked copy: closes its descriptor of the connection, and leaves the rest to the parent.
+    pub(super) fn disown(mut self) {
+        self.dialogue = None;
+    }
+
+    /// Writes the request's line in the access log, once it has ended.
+    fn record(&mut self) {
+        let Some(dialogue) = self.dialogue.as_mut().filter(|_| std::mem::take(&mut self.is_unrecorded))
+        else {
+            return;
+        };
+        let text = |bytes: &[u8], limit| String::from_utf8_lossy(&bytes[..bytes.len().min(limit)]).into();
+        let (method, uri) = Label(&self.head.params).parts();
+        let status = if dialogue.client_gone() { ABORTED_STATUS } else { dialogue.response.status() };
+        let site = &dialogue.connection.site;
+        site.pool.logs.send(&LogRecord::Access {
+            client: text(self.head.params.get("REMOTE_ADDR").unwrap_or_default(), 64),
+            method: text(method, 32),
+            uri: text(&uri.concat(), 8192),
+            status: status.into(),
+            bytes: dialogue.response.written,
+            time: Moment::now().since(site.seat.started()),
+        });
     }
 
     fn dialogue(&mut self) -> io::Result<&mut Dialogue> {
@@ -240,6 +274,7 @@ impl Drop for Request {
         if self.dialogue().is_ok_and(|dialogue| dialogue.is_open()) {
             self.fail_because(500, &"the request was dropped without finish()".into());
         }
+        self.record();
         lock(&self.shelf).extend(self.dialogue.take());
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use nix::unistd::Pid;
 
-use super::{Request, Site, Worker};
+use super::{Request, Site, Worker, threads};
 use crate::error::{BoxError, Error};
 use crate::hooks;
 use crate::settings::Settings;
@@ -44,10 +44,35 @@ pub(crate) fn serve<H: Handler>(
     site: Site,
     make: impl Fn(&Settings) -> Result<H, BoxError> + Sync,
 ) -> Result<(), Error> {
-    let mut handler = make(&site.settings).unwrap_or_else(|error| site.fail(&error));
+    if site.settings.threads > 1 {
+        return threads::serve(&site, &make);
+    }
+    let handler = prepare(&site, 1, &make).unwrap_or_else(|error| site.fail(&error));
     let mut worker = Worker::new(site);
-    worker.dispatcher.grace = if H::KEEPS_TIME { GRACE } else { Duration::ZERO };
-    while let Some(mut request) = worker.accept()? {
+    if let Err(error) = run(&mut worker, handler, Duration::ZERO) {
+        worker.site.fail(&error);
+    }
+    Ok(())
+}
+
+/// Readies the calling thread, which has this `number`.
+pub(super) fn prepare<H>(
+    site: &Site,
+    number: u32,
+    make: &impl Fn(&Settings) -> Result<H, BoxError>,
+) -> Result<H, BoxError> {
+    if let Some(hook) = &site.hooks.thread_init {
+        hooks::contain(|| hook(number)).map_err(|source| Error::Hook { name: "thread_init", source })?;
+    }
+    make(&site.settings)
+}
+
+/// One thread's loop. The manager holds back for `grace` beyond what the handler needs.
+pub(super) fn run<H: Handler>(worker: &mut Worker, mut handler: H, grace: Duration) -> Result<(), BoxError> {
+    worker.dispatcher.grace = grace + if H::KEEPS_TIME { GRACE } else { Duration::ZERO };
+    loop {
+        worker.site.seat.set_subject(handler.subject().map(|pid| pid.as_raw().cast_unsigned()));
+        let Some(mut request) = worker.accept()? else { return Ok(()) };
         match hooks::contain(|| handler.handle(&mut request)) {
             Ok(()) => request.finish()?,
             Err(error) => request.fail_because(500, &error),
@@ -55,10 +80,6 @@ pub(crate) fn serve<H: Handler>(
         drop(request);
         worker.dispatcher.gauge.subject = handler.subject();
         worker.post_dispatch();
-        if let Err(error) = handler.between_requests() {
-            drop(handler);
-            worker.site.fail(&error);
-        }
+        handler.between_requests()?;
     }
-    Ok(())
 }

@@ -1,22 +1,24 @@
 //! What a worker process has: the pool, its seat, its line to the manager, its settings and hooks.
 
+use std::ops::Deref;
 use std::os::fd::{BorrowedFd, OwnedFd};
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 use std::time::Duration;
 use std::{io, process};
 
 use nix::libc;
 use nix::sys::signal::{SigSet, Signal};
+use socket2::Socket;
 
 use super::copies::Copies;
 use crate::clock::Moment;
-use crate::error::{Context, Error};
+use crate::error::{BoxError, Context, Error};
 use crate::hooks::{self, Peer};
 use crate::pool::Pool;
 use crate::pool::board::Board;
-use crate::pool::channel::Channel;
+use crate::pool::channel::{Channel, Heard};
 use crate::pool::message::{self, Shortage, WorkerOrder, WorkerReport};
 use crate::pool::seat::{Seat, SeatId};
 use crate::process::Process;
@@ -27,6 +29,7 @@ use crate::sys::{signal, title};
 const SHORTAGE_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(crate) type ExitHook = Box<dyn FnOnce(Process) + Send>;
+type ThreadHook = Box<dyn Fn(u32) -> Result<(), BoxError> + Send + Sync>;
 type Hook<T> = Option<Box<dyn Fn(T) + Send + Sync>>;
 
 /// The application's hooks that run in a serving worker.
@@ -35,22 +38,46 @@ pub(crate) struct WorkerHooks {
     pub(crate) connection: Hook<Peer>,
     pub(crate) pre_dispatch: Hook<Process>,
     pub(crate) post_dispatch: Hook<Process>,
+    pub(crate) thread_init: Option<ThreadHook>,
+    pub(crate) before_fork: Hook<Process>,
+    pub(crate) after_fork: Hook<Process>,
     pub(crate) exit: Mutex<Option<ExitHook>>,
 }
 
+/// One serving thread's view: its own seat, and all that the process has.
 pub(crate) struct Site {
-    pub(super) pool: Pool,
+    shared: Arc<Shared>,
     pub(super) seat_id: SeatId,
     pub(super) seat: Seat,
+    /// A second descriptor of the connection in hand, by which another thread can cut it.
+    pub(super) tether: Option<Mutex<Option<Socket>>>,
+}
+
+pub(crate) struct Shared {
+    pub(super) pool: Pool,
     pub(super) channel: Channel<WorkerReport, WorkerOrder>,
     pub(crate) settings: Settings,
     pub(super) peers: PeerFilter,
     pub(super) hooks: WorkerHooks,
     /// Its lock also keeps a `Fetch` and the answer together.
     pub(super) copies: Mutex<Copies>,
+    pub(super) born: Moment,
+    /// How many requests the process has begun, and how many it has in hand.
+    pub(super) requests: AtomicU64,
+    pub(super) in_hand: AtomicU64,
+    /// This process was forked for one request, and the pool's connections are not its business.
+    pub(super) is_copy: AtomicBool,
     next_shortage_report: AtomicU64,
     /// The thread that stands in for the manager, if there is none.
     steward: Mutex<Option<JoinHandle<()>>>,
+}
+
+impl Deref for Site {
+    type Target = Shared;
+
+    fn deref(&self) -> &Shared {
+        &self.shared
+    }
 }
 
 impl Site {
@@ -64,9 +91,23 @@ impl Site {
     ) -> Self {
         let (board, seat) = (pool.board, pool.board.seat(seat_id));
         Process::watch_stop(move || must_leave(board, seat) || board.is_stopping() || signal::stop_asked());
-        let (channel, copies) = (channel.into(), Mutex::new(Copies::new(board)));
-        let (next_shortage_report, steward) = Default::default();
-        Self { pool, seat_id, seat, channel, settings, peers, hooks, copies, next_shortage_report, steward }
+        let (channel, copies, born) = (channel.into(), Mutex::new(Copies::new(board)), Moment::now());
+        let (requests, in_hand, is_copy, next_shortage_report, steward) = Default::default();
+        let shared = Shared {
+            pool,
+            channel,
+            settings,
+            peers,
+            hooks,
+            copies,
+            born,
+            requests,
+            in_hand,
+            is_copy,
+            next_shortage_report,
+            steward,
+        };
+        Self { shared: Arc::new(shared), seat_id, seat, tether: None }
     }
 
     pub(crate) fn with_steward(self, steward: JoinHandle<()>) -> Self {
@@ -74,9 +115,24 @@ impl Site {
         self
     }
 
+    /// A site for each of the worker's threads.
+    pub(super) fn lanes(&self) -> impl Iterator<Item = Self> {
+        self.seat_id.row(self.settings.threads).map(|seat_id| Self {
+            shared: self.shared.clone(),
+            seat_id,
+            seat: self.pool.board.seat(seat_id),
+            tether: (!self.settings.request_timeout.is_zero()).then(Mutex::default),
+        })
+    }
+
+    /// Call it before the connection in hand is closed or becomes someone else's.
+    pub(super) fn untether(&self) -> Option<Socket> {
+        lock(self.tether.as_ref()?).take()
+    }
+
     /// Sets up the signals of a newly forked worker, and makes it known to the manager.
     pub(crate) fn settle_in(&self, catch_signals: bool) -> Result<(), Error> {
-        Process::current().show_title();
+        Process::current().show_title(&self.settings);
         title::set_state(" (starting)");
         let set_up = || {
             if catch_signals {
@@ -113,6 +169,23 @@ impl Site {
         self.report(&WorkerReport::Failed { reason: message::reason(error) });
         self.dismiss_steward();
         process::exit(1)
+    }
+
+    /// Says that the worker is ready, and waits until the rest of a new generation is too. Returns
+    /// false if the manager has died meanwhile.
+    pub(super) fn report_for_duty(&self) -> bool {
+        self.report(&WorkerReport::Ready);
+        // The manager admits or kills us within its start timeout.
+        let is_admitted =
+            matches!(self.channel.receive(Moment::NEVER), Heard::Message(WorkerOrder::Admit, _));
+        title::set_state(" (idle)");
+        is_admitted
+    }
+
+    /// Says that the worker has finished its last request.
+    pub(super) fn report_leaving(&self) {
+        title::set_state(" (leaving)");
+        self.report(&WorkerReport::Leaving);
     }
 
     /// Whether to take no more work.
@@ -163,7 +236,9 @@ impl Site {
         }
         self.dismiss_steward();
     }
+}
 
+impl Shared {
     fn dismiss_steward(&self) {
         if let Some(steward) = lock(&self.steward).take() {
             self.channel.hang_up();
@@ -172,7 +247,7 @@ impl Site {
     }
 }
 
-impl Drop for Site {
+impl Drop for Shared {
     fn drop(&mut self) {
         self.dismiss_steward();
     }

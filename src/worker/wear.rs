@@ -28,9 +28,9 @@ pub(super) struct Gauge {
 }
 
 impl Gauge {
-    pub(super) fn new(settings: &Settings) -> Self {
+    pub(super) fn new(settings: &Settings, born: Moment) -> Self {
         // The thread's own generator was copied by the fork, and is the same in every worker.
-        let mut random = fastrand::Rng::with_seed(Moment::now().0 ^ u64::from(std::process::id()));
+        let mut random = fastrand::Rng::with_seed(born.0 ^ u64::from(std::process::id()));
         let mut jitter = |limit: u64| (limit != 0).then(|| limit - random.u64(..=limit / 10));
         Self {
             max_requests: jitter(settings.max_requests.into()).unwrap_or(u64::MAX),

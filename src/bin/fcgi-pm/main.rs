@@ -2,11 +2,12 @@
 
 mod control;
 mod request;
+mod status;
 
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
-use fcgi_pm::{CgiFlags, ProcManager, RunFlags};
+use fcgi_pm::{CgiFlags, Control, ProcManager, RunFlags};
 
 /// A FastCGI process manager that loses no request to a stop, a reload or a recycle.
 #[derive(Parser)]
@@ -24,6 +25,18 @@ enum Command {
     Cgi(CgiFlags),
     /// Send one request to a FastCGI application, and print the answer
     Request(Box<request::Flags>),
+    /// Show what a running pool is doing
+    Status(status::Flags),
+    /// Set the number of workers of a running pool, and wait until they serve
+    Scale {
+        /// How many workers to have
+        #[arg(value_name = "N")]
+        workers: u32,
+        #[command(flatten)]
+        target: control::Target,
+    },
+    /// Check a settings file, and print the effective settings
+    Check(RunFlags),
     /// Reload a running pool, and wait for the outcome
     Reload(control::Target),
     /// Stop a running pool, and wait until it is gone
@@ -35,8 +48,11 @@ fn main() -> ExitCode {
         Command::Run(flags) => conclude(ProcManager::new().flags(flags).run_program()),
         Command::Cgi(flags) => conclude(ProcManager::new().flags(flags).run_cgi()),
         Command::Request(flags) => request::run(*flags),
-        Command::Reload(target) => control::report(target.control().reload()),
-        Command::Stop(target) => control::report(target.control().stop()),
+        Command::Status(flags) => status::run(&flags),
+        Command::Scale { workers, target } => control::report(target.ask(|control| control.scale(workers))),
+        Command::Check(flags) => control::report(ProcManager::new().flags(flags).check().map_err(Into::into)),
+        Command::Reload(target) => control::report(target.ask(Control::reload)),
+        Command::Stop(target) => control::report(target.ask(Control::stop)),
     }
 }
 

@@ -1,14 +1,23 @@
 //! Starting a generation, switching to it, and giving it up.
 
+use std::collections::BTreeSet;
+
 use humantime::format_duration;
 
-use super::{Backoff, GenerationId, Life, Notice, Order, Outcome, Phase, Plan, Policy, Program};
+use super::{Backoff, GenerationId, Life, Notice, Order, Outcome, Phase, Plan, Policy, Program, Task};
 use crate::clock::Moment;
 
 #[derive(Debug)]
 pub(super) struct Generation {
     pub(super) plan: Plan,
     pub(super) template: Template,
+    pub(super) tasks: Vec<Task>,
+    /// The numbers that should have a worker.
+    pub(super) roster: BTreeSet<u32>,
+    /// The size that an operator has set by hand, in place of `processes`.
+    pub(super) manual_size: Option<u32>,
+    /// It wants no worker, and is starting one only to show that it can.
+    pub(super) is_on_trial: bool,
     /// The highest number that has been started; the start delay spaces the first round.
     pub(super) started: u32,
     pub(super) next_start: Moment,
@@ -16,7 +25,16 @@ pub(super) struct Generation {
 
 impl Generation {
     pub(super) fn loading(plan: Plan, now: Moment) -> Self {
-        Self { plan, template: Template::Loading { since: now }, started: 0, next_start: Moment::PAST }
+        Self {
+            plan,
+            template: Template::Loading { since: now },
+            tasks: Vec::new(),
+            roster: BTreeSet::new(),
+            manual_size: None,
+            is_on_trial: false,
+            started: 0,
+            next_start: Moment::PAST,
+        }
     }
 }
 
@@ -76,11 +94,16 @@ impl Policy {
         self.report(notice);
     }
 
-    pub(super) fn template_planned(&mut self, id: GenerationId, plan: Plan) {
+    pub(super) fn template_planned(&mut self, id: GenerationId, plan: Plan, tasks: Vec<Task>) {
+        // A size that was set by hand lasts until the setting itself is changed.
+        let current =
+            self.generations.get(&self.current).filter(|current| current.plan.processes == plan.processes);
+        let (manual_size, size) = (current.and_then(|current| current.manual_size), self.size().wanted);
         if let Some(generation @ Generation { template: Template::Loading { .. }, .. }) =
             self.generations.get_mut(&id)
         {
-            generation.plan = plan;
+            (generation.plan, generation.tasks, generation.manual_size) = (plan, tasks, manual_size);
+            generation.enlist(size);
         }
     }
 
@@ -168,12 +191,12 @@ impl Policy {
 
     pub(super) fn commit_candidate(&mut self, now: Moment) {
         let Some(Candidate { id, purpose }) = self.candidate else { return };
-        let Some(workers) = self.generations.get(&id).map(|generation| generation.plan.processes) else {
+        let Some(workers) = self.generations.get(&id).map(|generation| generation.size().wanted) else {
             return;
         };
         let is_ready = |worker: &_| self.workers.get(worker).is_some_and(|worker| worker.life == Life::Ready);
         let ready: Vec<_> = self.members(id).into_iter().filter(is_ready).collect();
-        if ready.len() < if purpose == Purpose::Reload { workers as usize } else { 1 } {
+        if ready.len() < if purpose == Purpose::Reload { workers.max(1) as usize } else { 1 } {
             return;
         }
         if purpose == Purpose::Reload {
@@ -193,13 +216,14 @@ impl Policy {
         }
         // The old workers are told first, so whoever hears of the switch finds only new ones.
         self.retire_replaced(now);
-        self.report(Notice::Switched { generation: id, workers });
+        self.end_trial();
+        self.report(Notice::Switched { generation: id, workers: self.size().wanted });
     }
 
     pub(super) fn announce_start(&mut self) {
-        if self.phase == Phase::Starting && self.is_complete() {
+        if self.phase == Phase::Starting && self.has_served && self.is_complete() {
             self.phase = Phase::Running;
-            self.report(Notice::Started { workers: self.plan().processes });
+            self.report(Notice::Started { workers: self.size().wanted });
         }
     }
 
@@ -208,7 +232,7 @@ impl Policy {
         for id in self.generation_ids() {
             let wanted =
                 self.is_candidate(id) || id == self.current && !matches!(self.phase, Phase::Leaving { .. });
-            if !wanted && self.members(id).is_empty() {
+            if !wanted && self.members(id).is_empty() && self.runs.values().all(|run| run.generation != id) {
                 self.kill_template(id);
                 self.generations
                     .retain(|&other, it| other != id || id == self.current || it.template != Template::Gone);

@@ -7,6 +7,8 @@ mod backoff;
 mod generations;
 #[cfg(test)]
 mod simulation;
+mod sizing;
+mod tasks;
 #[cfg(test)]
 mod tests;
 mod vocabulary;
@@ -17,7 +19,10 @@ use std::time::Duration;
 
 use self::backoff::Backoff;
 use self::generations::{Candidate, Generation, Purpose, Template};
-pub(super) use self::vocabulary::{Event, GenerationId, Notice, Order, Outcome, Plan, Program, Why};
+use self::tasks::Run;
+pub(super) use self::vocabulary::{
+    Cause, Event, GenerationId, Notice, Order, Outcome, Plan, Program, Size, Task, Why,
+};
 use self::workers::{Life, Worker};
 use crate::clock::Moment;
 use crate::pool::message::WorkerId;
@@ -57,6 +62,14 @@ pub(super) struct Policy {
     /// The generation that is starting in order to replace the current one.
     candidate: Option<Candidate>,
     workers: BTreeMap<WorkerId, Worker>,
+    /// The processes that are running tasks.
+    runs: BTreeMap<WorkerId, Run>,
+    /// When each task may next start, by name.
+    next_runs: BTreeMap<String, Moment>,
+    /// An operator waits to hear that the pool has its new size.
+    is_scaling: bool,
+    /// As of the last tick, a request would be answered.
+    is_serving: bool,
     last_generation: GenerationId,
     last_worker: WorkerId,
     worker_backoff: Backoff,
@@ -81,6 +94,10 @@ impl Policy {
             reloaded: GenerationId::FIRST,
             candidate: None,
             workers: BTreeMap::new(),
+            runs: BTreeMap::new(),
+            next_runs: BTreeMap::new(),
+            is_scaling: false,
+            is_serving: false,
             last_generation: GenerationId::FIRST,
             last_worker: WorkerId(0),
             worker_backoff: Backoff::default(),
@@ -101,7 +118,16 @@ impl Policy {
             Event::KillNow => self.kill_all(Outcome::Interrupted, now),
             Event::Reload if self.is_open() => self.start_candidate(Purpose::Reload, Program::OnDisk, now),
             Event::Reload => self.report(Notice::ReloadFailed { reason: "the pool is stopping".into() }),
-            Event::TemplatePlanned { generation, plan } => self.template_planned(generation, plan),
+            Event::Scale { workers } => self.scale(workers),
+            Event::Demand { workers } => self.grow(workers),
+            Event::WorkerIdle { worker } => self.shrink(worker),
+            Event::WorkerAtFault { worker, why } if self.runs.contains_key(&worker) => {
+                self.kill_run(worker, why)
+            }
+            Event::WorkerGone { worker, .. } if self.runs.contains_key(&worker) => self.run_gone(worker),
+            Event::TemplatePlanned { generation, plan, tasks } => {
+                self.template_planned(generation, plan, tasks)
+            }
             Event::TemplateLoaded { generation } => self.template_loaded(generation),
             Event::TemplateFailed { generation, reason } => self.template_failed(generation, reason, now),
             Event::TemplateGone { generation, reason } => self.template_gone(generation, reason, now),
@@ -127,10 +153,16 @@ impl Policy {
         if self.is_open() || matches!(self.phase, Phase::Draining { .. }) {
             self.recover(now);
             self.commit_candidate(now);
+            self.end_trial();
             self.retire_replaced(now);
             self.start_workers(now);
             self.announce_start();
         }
+        self.announce_size();
+        self.tend_tasks(now);
+        let has_a_worker = self.workers.values().any(|worker| matches!(worker.life, Life::Serving { .. }));
+        let is_failing = self.worker_backoff.failures + self.recovery_backoff.failures > 0;
+        self.is_serving = self.phase == Phase::Running && (has_a_worker || !is_failing);
         self.dismiss_generations();
         self.finish(now);
     }
@@ -141,6 +173,14 @@ impl Policy {
 
     pub(super) fn deadline(&self) -> Moment {
         self.deadline
+    }
+
+    pub(super) fn is_serving(&self) -> bool {
+        self.is_serving
+    }
+
+    pub(super) fn generation(&self) -> GenerationId {
+        self.current
     }
 
     /// Whether `deadline` has come. If not, the policy will ask to be woken for it.
@@ -183,14 +223,15 @@ impl Policy {
             match life {
                 Life::Starting { .. } | Life::Ready => self.discard_worker(worker, now),
                 // The stop's own deadline covers them.
-                Life::Serving { .. } => self.retire_worker(worker, Moment::NEVER),
+                Life::Serving { .. } => self.retire_worker(worker, Cause::Stop, Moment::NEVER),
                 Life::Retiring { .. } | Life::Killed { .. } => {}
             }
         }
     }
 
     fn run_out_of_time(&mut self, now: Moment) {
-        let clean = self.workers.values().all(|worker| matches!(worker.life, Life::Killed { .. }));
+        let clean = self.workers.values().all(|worker| matches!(worker.life, Life::Killed { .. }))
+            && !self.has_periodic_runs();
         let outcome = match self.phase {
             Phase::Leaving { .. } if clean && self.overdue == 0 => Outcome::Clean,
             _ => Outcome::TimedOut,
@@ -210,12 +251,16 @@ impl Policy {
         for (worker, _) in self.lives() {
             self.kill_worker(worker, why, now);
         }
+        for run in self.runs.keys().copied().collect::<Vec<_>>() {
+            self.kill_run(run, why);
+        }
         self.kill_templates();
     }
 
     fn finish(&mut self, now: Moment) {
-        let all_gone =
-            self.workers.is_empty() && self.generations.values().all(|it| it.template == Template::Gone);
+        let all_gone = self.workers.is_empty()
+            && self.runs.is_empty()
+            && self.generations.values().all(|it| it.template == Template::Gone);
         let outcome = match self.phase.clone() {
             Phase::Leaving { .. } if all_gone && self.overdue == 0 => Outcome::Clean,
             Phase::Leaving { .. } if all_gone => Outcome::TimedOut,

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use crate::pool::message::{Wear, WorkerId};
+use crate::pool::message::{Duty, Wear, WorkerId};
 use crate::settings::Settings;
 
 /// Counts the starts of the program. One that fails uses up its number.
@@ -24,6 +24,8 @@ impl fmt::Display for GenerationId {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Plan {
     pub(crate) processes: u32,
+    pub(crate) max_processes: u32,
+    pub(crate) max_tasks: u32,
     pub(crate) start_delay: Duration,
     pub(crate) start_timeout: Duration,
     pub(crate) die_timeout: Duration,
@@ -32,9 +34,35 @@ pub(crate) struct Plan {
 
 impl From<&Settings> for Plan {
     fn from(settings: &Settings) -> Self {
-        let &Settings { start_delay, start_timeout, die_timeout, max_age, .. } = settings;
-        Self { processes: settings.processes(), start_delay, start_timeout, die_timeout, max_age }
+        let &Settings { start_delay, start_timeout, die_timeout, max_age, max_tasks, .. } = settings;
+        Self {
+            processes: settings.processes(),
+            max_processes: settings.max_processes(),
+            max_tasks,
+            start_delay,
+            start_timeout,
+            die_timeout,
+            max_age,
+        }
     }
+}
+
+/// Work for a process that is not a worker.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Task {
+    /// It identifies the task from one generation to the next.
+    pub(crate) name: String,
+    pub(crate) duty: Duty,
+    /// `None` for a service, which is always running.
+    pub(crate) every: Option<Duration>,
+}
+
+/// How many workers the pool wants, and between which bounds that moves by itself.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Size {
+    pub(crate) least: u32,
+    pub(crate) wanted: u32,
+    pub(crate) most: u32,
 }
 
 /// Something that has happened. A `reason` completes a sentence about the process: "exited with status 1".
@@ -45,9 +73,22 @@ pub(crate) enum Event {
     Drained,
     KillNow,
     Reload,
+    /// An operator wants this many workers.
+    Scale {
+        workers: u32,
+    },
+    /// No worker is idle, and this many more would have work.
+    Demand {
+        workers: u32,
+    },
+    /// It has been idle for the idle timeout.
+    WorkerIdle {
+        worker: WorkerId,
+    },
     TemplatePlanned {
         generation: GenerationId,
         plan: Plan,
+        tasks: Vec<Task>,
     },
     TemplateLoaded {
         generation: GenerationId,
@@ -94,7 +135,7 @@ pub(crate) enum Order {
     StartWorker {
         worker: WorkerId,
         generation: GenerationId,
-        number: u32,
+        duty: Duty,
     },
     /// Let a ready worker take work.
     Admit {
@@ -103,6 +144,7 @@ pub(crate) enum Order {
     /// Have it leave after the request in hand.
     Retire {
         worker: WorkerId,
+        cause: Cause,
     },
     /// End a worker that was never admitted.
     Discard {
@@ -123,6 +165,17 @@ pub(crate) enum Program {
     OnDisk,
     /// The file that the current generation ran, even if it has been replaced since.
     LastGood,
+}
+
+/// Why a worker is retired.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Cause {
+    Stop,
+    /// Its generation was replaced.
+    Outdated,
+    /// The pool has shrunk.
+    Surplus,
+    Worn(Wear),
 }
 
 /// Why a worker is killed.
@@ -164,9 +217,9 @@ pub(crate) enum Notice {
         reason: String,
     },
     WorkersRecovered,
-    Recycled {
-        worker: WorkerId,
-        wear: Wear,
+    /// The size that an operator asked for has been reached, or will not be.
+    Scaled {
+        outcome: Result<u32, String>,
     },
 }
 

@@ -6,10 +6,10 @@ use std::time::Duration;
 use humantime::format_duration;
 
 use super::{
-    Backoff, GenerationId, KILL_PATIENCE, Notice, Order, Outcome, Phase, Plan, Policy, Template, Why,
+    Backoff, Cause, GenerationId, KILL_PATIENCE, Notice, Order, Outcome, Phase, Policy, Template, Why,
 };
 use crate::clock::Moment;
-use crate::pool::message::{Wear, WorkerId};
+use crate::pool::message::{Duty, Wear, WorkerId};
 
 /// How many workers of a generation start at once. More orders would not fit in its template's channel.
 const STARTING_LIMIT: usize = 128;
@@ -66,7 +66,7 @@ impl Policy {
     pub(super) fn is_complete(&self) -> bool {
         let serving: BTreeSet<_> =
             self.numbers(self.current, |life| matches!(life, Life::Serving { .. })).collect();
-        (1..=self.plan().processes).all(|number| serving.contains(&number))
+        self.generations.get(&self.current).is_some_and(|generation| generation.roster.is_subset(&serving))
     }
 
     fn set_life(&mut self, id: WorkerId, life: Life) {
@@ -98,23 +98,28 @@ impl Policy {
 
     pub(super) fn worker_worn(&mut self, id: WorkerId, wear: Wear) {
         if let Some(Worker { life: Life::Serving { worn, .. }, .. }) = self.workers.get_mut(&id)
-            && *worn != Some(Wear::Asked)
+            && !matches!(worn, Some(Wear::Asked | Wear::Stuck))
         {
             *worn = Some(wear);
         }
     }
 
-    /// A recycled worker may take its time over its last request, but not over its exit.
+    /// A recycled worker may take its time over its last request, but not over its exit. One that leaves
+    /// unasked is replaced without waiting for that.
     pub(super) fn worker_leaving(&mut self, id: WorkerId, now: Moment) {
         let latest = now + self.plan().die_timeout;
-        if let Some(Worker { life: Life::Retiring { deadline }, .. }) = self.workers.get_mut(&id) {
-            *deadline = latest.min(*deadline);
+        match self.workers.get(&id).map(|worker| worker.life) {
+            Some(Life::Retiring { deadline }) => {
+                self.set_life(id, Life::Retiring { deadline: latest.min(deadline) })
+            }
+            Some(Life::Serving { .. }) => self.set_life(id, Life::Retiring { deadline: latest }),
+            _ => {}
         }
     }
 
-    pub(super) fn retire_worker(&mut self, id: WorkerId, deadline: Moment) {
+    pub(super) fn retire_worker(&mut self, id: WorkerId, cause: Cause, deadline: Moment) {
         self.set_life(id, Life::Retiring { deadline });
-        self.orders.push_back(Order::Retire { worker: id });
+        self.orders.push_back(Order::Retire { worker: id, cause });
     }
 
     /// Ends a worker if it was never admitted.
@@ -198,26 +203,32 @@ impl Policy {
 
     /// Retires each old or worn worker whose replacement is serving.
     pub(super) fn retire_replaced(&mut self, now: Moment) {
-        let Plan { processes, die_timeout, .. } = self.plan();
-        let complete = self.is_complete();
+        let (die_timeout, complete) = (self.plan().die_timeout, self.is_complete());
+        let roster =
+            self.generations.get(&self.current).map(|current| current.roster.clone()).unwrap_or_default();
         let mut covered = BTreeSet::new();
         // Newest first: a replacement can be worn itself by now, and still replaces an older worker.
-        for (id, worker) in self.workers.clone().into_iter().rev() {
-            let Life::Serving { worn, .. } = worker.life else { continue };
-            let is_current = worker.generation == self.current;
-            let is_replaced = covered.contains(&worker.number) || worker.number > processes && complete;
-            // During a stop, a worker's own signal is only the one sent to the whole process group.
-            let has_asked = worn == Some(Wear::Asked) && self.is_open();
-            if is_replaced || has_asked {
-                if let (Some(wear), true) = (worn, is_current) {
-                    self.report(Notice::Recycled { worker: id, wear });
+        for (id, Worker { generation, number, life }) in self.workers.clone().into_iter().rev() {
+            let (is_current, is_wanted) = (generation == self.current, roster.contains(&number));
+            let Life::Serving { worn, .. } = life else {
+                if is_current && !is_wanted {
+                    self.discard_worker(id, now);
                 }
-                // Neither recycling nor a lost template is a reason to cut a request short.
-                let may_finish = worker.generation >= self.reloaded && !has_asked;
-                self.retire_worker(id, if may_finish { Moment::NEVER } else { now + die_timeout });
-            } else if is_current {
-                covered.insert(worker.number);
-            }
+                continue;
+            };
+            let cause = match worn {
+                // During a stop, a worker's own signal is only the one sent to the whole process group.
+                Some(Wear::Asked) if self.is_open() => Cause::Worn(Wear::Asked),
+                Some(Wear::Stuck) => Cause::Worn(Wear::Stuck),
+                _ if !is_current && (covered.contains(&number) || !is_wanted && complete) => Cause::Outdated,
+                _ if !is_current => continue,
+                _ if !is_wanted => Cause::Surplus,
+                _ if covered.insert(number) => continue,
+                worn => worn.map_or(Cause::Surplus, Cause::Worn),
+            };
+            // Recycling, shrinking and a lost template are no reason to cut a request short.
+            let may_finish = generation >= self.reloaded && cause != Cause::Worn(Wear::Asked);
+            self.retire_worker(id, cause, if may_finish { Moment::NEVER } else { now + die_timeout });
         }
         if complete {
             // Workers that were being recycled when their generation ended are now just old.
@@ -244,7 +255,7 @@ impl Policy {
         else {
             return;
         };
-        let mut wanted = self.vacancies(id, plan.processes);
+        let mut wanted = self.vacancies(id);
         let mut limit = STARTING_LIMIT;
         if backoff.failures > 0 {
             // One at a time, taking turns, in case it is one number that cannot start.
@@ -270,12 +281,18 @@ impl Policy {
                 self.last_worker,
                 Worker { generation: id, number, life: Life::Starting { deadline } },
             );
-            self.orders.push_back(Order::StartWorker { worker: self.last_worker, generation: id, number });
+            self.orders.push_back(Order::StartWorker {
+                worker: self.last_worker,
+                generation: id,
+                duty: Duty::Serve { number },
+            });
         }
     }
 
     /// The numbers that need a new worker: those that have none, then some whose worker is worn.
-    fn vacancies(&self, id: GenerationId, processes: u32) -> Vec<u32> {
+    fn vacancies(&self, id: GenerationId) -> Vec<u32> {
+        let Some(generation) = self.generations.get(&id) else { return Vec::new() };
+        let processes = generation.size().wanted;
         let is_fresh =
             |life| matches!(life, Life::Starting { .. } | Life::Ready | Life::Serving { worn: None, .. });
         let fresh: BTreeSet<_> = self.numbers(id, is_fresh).collect();
@@ -284,7 +301,11 @@ impl Policy {
             self.numbers(id, |life| matches!(life, Life::Serving { worn: Some(_), .. })).collect();
         let (under_way, waiting): (Vec<u32>, Vec<u32>) =
             worn.iter().partition(|number| fresh.contains(number));
-        let missing = (1..=processes).filter(|number| !fresh.contains(number) && !worn.contains(number));
+        let missing = generation
+            .roster
+            .iter()
+            .copied()
+            .filter(|number| !fresh.contains(number) && !worn.contains(number));
         // Recycled workers can be slow to finish. No more than a pool's worth of them may pile up.
         let retiring = self.numbers(id, |life| matches!(life, Life::Retiring { .. })).count();
         let room = recycle_limit(processes).min((processes as usize).saturating_sub(retiring));

@@ -108,7 +108,7 @@ fn workers_and_the_template_disregard_the_signals_that_are_for_the_manager() {
     }
     assert_eq!(pool.get("").number(), worker);
     pool.stop();
-    assert_eq!(pool.lines_with(" WARN "), [""; 0]);
+    assert_eq!(pool.warnings(), [""; 0]);
 }
 
 #[test]
@@ -182,5 +182,5 @@ fn rust_log_filters_the_log() {
     pool.wait_for_events("handling_init", 1);
     pool.connect().send(&Request::get("exit=1").bytes()).expect_close();
     pool.stop();
-    assert_eq!((pool.log().lines().count(), pool.lines_with(" WARN ").len()), (1, 1));
+    assert_eq!((pool.lines_with(" INFO ").len(), pool.warnings().len()), (0, 1));
 }

@@ -117,7 +117,7 @@ fn a_live_socket_is_never_taken_over() {
     pool.kept();
     pool.reload();
     pool.stop();
-    assert_eq!(pool.lines_with(" WARN "), [""; 0]);
+    assert_eq!(pool.warnings(), [""; 0]);
 }
 
 #[test]

@@ -80,7 +80,7 @@ fn a_limit_of_one_request_loses_nothing() {
     let mut pool = start("-n 2 --max-requests 1");
     pool.under_load(|| pool.wait_for_lines("recycling", 30));
     pool.stop();
-    assert_eq!(pool.lines_with(" WARN "), [""; 0]);
+    assert_eq!(pool.warnings(), [""; 0]);
 }
 
 #[test]

@@ -19,7 +19,7 @@ fn reloads_under_load_lose_nothing_and_leak_nothing() {
     assert_eq!(pool.get("generation").number(), 11);
     wait_until("the old generations to go", || pool.processes().len() == 4 && descriptors() <= before);
     pool.stop();
-    assert_eq!(pool.lines_with(" WARN "), [""; 0]);
+    assert_eq!(pool.warnings(), [""; 0]);
 }
 
 #[test]

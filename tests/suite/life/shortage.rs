@@ -62,7 +62,7 @@ fn at_max_connections_requests_are_answered_but_not_kept_until_there_is_room() {
     drop((kept, slow));
     pool.wait_for_log("no longer being shed");
     assert!(is_kept(&mut pool.kept()));
-    assert_eq!(pool.lines_with(" WARN ").len(), 1);
+    assert_eq!(pool.warnings().len(), 1);
     pool.stop();
 }
 
@@ -71,7 +71,7 @@ fn silent_connections_beyond_the_limit_do_not_block_a_request() {
     let mut pool = start("-n 1 --max-connections 2");
     let silent = [(); 50].map(|()| pool.connect());
     assert_eq!(pool.get("generation").number(), 1);
-    assert_eq!(pool.lines_with(" WARN ").len(), 1);
+    assert_eq!(pool.warnings().len(), 1);
     drop(silent);
     pool.stop();
 }
@@ -117,7 +117,7 @@ fn workers_with_no_descriptors_left_wait_without_spinning_and_lose_nothing() {
     limit_files(&pool.workers(), 1024);
     clients.iter_mut().for_each(|client| assert_eq!(client.reply().unwrap().number(), 1));
     pool.wait_for_log("the shortage has passed");
-    assert_eq!(pool.lines_with(" WARN ").len(), 1);
+    assert_eq!(pool.warnings().len(), 1);
     pool.stop();
 }
 

@@ -58,7 +58,7 @@ fn a_start_up_hook_that_fails_or_panics_ends_the_start_with_its_reason() {
 fn a_start_up_hook_that_never_returns_is_killed_at_the_start_timeout() {
     for hook in ["preload", "handling_init", "managing_init"] {
         let pool = launch(yard_with(&[&format!("hang-{hook}")]), "-n 2 --start-timeout 300ms");
-        expect_failed_start(pool, "within the start timeout");
+        expect_no_files(&expect_failed_start(pool, "within the start timeout"));
     }
 }
 
@@ -169,7 +169,7 @@ fn wrong_flags_exit_with_2_and_open_nothing() {
         ("--listen :9000", "no host"),
         ("--listen app.sock", "given twice"),
         ("--listen ./app.sock", "given twice"),
-        ("--max-connections 0", "at least 1"),
+        ("--max-connections 0", "the least is 1"),
         ("-n 0 --max-requests 5", "needs a manager"),
     ];
     for (flags, complaint) in cases {

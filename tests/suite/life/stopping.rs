@@ -59,7 +59,7 @@ fn stop_answers_everyone_inside(mut pool: Pool, stop: impl FnOnce(&Pool)) {
     }
     idle.into_iter().for_each(|mut client| client.expect_close());
     pool.expect_clean_exit();
-    assert_eq!(pool.lines_with(" WARN "), [""; 0]);
+    assert_eq!(pool.warnings(), [""; 0]);
 }
 
 const ONE_WORKER: &str = "-n 1 --listen 127.0.0.1:0";

@@ -58,7 +58,7 @@ fn a_kept_connection_is_closed_at_the_keepalive_timeout_after_its_last_request()
     kept.expect_close();
     assert!(began.elapsed() >= Duration::from_secs(2));
     pool.stop();
-    assert_eq!(pool.lines_with(" WARN "), [""; 0]);
+    assert_eq!(pool.warnings(), [""; 0]);
 }
 
 #[test]

@@ -61,7 +61,7 @@ fn requests_over_the_limit_of_one_connection_get_503_and_the_rest_are_served() {
     for id in (1..=16).rev() {
         assert_eq!(
             client.send(&stream(STDIN, id, id.to_string().as_bytes())).reply().unwrap().number(),
-            id.into()
+            u32::from(id)
         );
     }
     app.expect_logged(&["limit of active requests"]);

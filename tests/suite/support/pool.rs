@@ -91,6 +91,11 @@ impl Yard {
         self.log().lines().filter(|line| line.contains(text)).map(String::from).collect()
     }
 
+    /// The warnings, less the one that depends on who runs the tests.
+    pub(crate) fn warnings(&self) -> Vec<String> {
+        self.lines_with(" WARN ").into_iter().filter(|line| !line.contains("workers run as root")).collect()
+    }
+
     /// Waits for a line that holds `text`, and returns it.
     #[track_caller]
     pub(crate) fn wait_for_log(&self, text: &str) -> String {

@@ -1,0 +1,230 @@
+//! Counting what the pool is doing and has done, for its status.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, SystemTime};
+
+use super::Manager;
+use super::policy::{Cause, Why};
+use super::worker::{Standing, Worker};
+use crate::clock::Moment;
+use crate::logging::OneLine;
+use crate::pool::LoopKind;
+use crate::pool::message::Wear;
+use crate::pool::seat::{BOUNDS, Seat};
+use crate::status::{Bucket, Figures, LastReload, RequestFigures, Status, TaskFigures, WorkerFigures};
+use crate::sys::proc::{Stat, private_memory};
+
+/// How long one census may spend on measuring memory. The rest keep their last figure.
+const MEASURING_BUDGET: Duration = Duration::from_millis(20);
+/// Why workers end. Each is listed from the start, so that a rate can be taken of it.
+const REASONS: [&str; 12] = [
+    "stop",
+    "reload",
+    "shrink",
+    "max_requests",
+    "max_memory",
+    "max_age",
+    "signal",
+    "request_timeout",
+    "die_timeout",
+    "start_failure",
+    "exit",
+    "crash",
+];
+
+/// The totals that outlive workers.
+#[derive(Debug)]
+pub(super) struct Ledger {
+    born: Moment,
+    /// In seconds since 1970.
+    start_time: u64,
+    departed: Totals,
+    exits: BTreeMap<String, u64>,
+    pub(super) slow_requests: u64,
+    pub(super) most_busy: u32,
+    pub(super) longest_queue: u32,
+    pub(super) times_full: u64,
+    pub(super) last_reload: Option<(bool, String, Moment)>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Totals {
+    requests: u64,
+    buckets: [u64; BOUNDS.len()],
+    time: Duration,
+}
+
+impl Totals {
+    /// A seat may hold any numbers at all.
+    fn add(&mut self, seat: Seat) {
+        let (buckets, time) = seat.times();
+        self.buckets.iter_mut().zip(buckets).for_each(|(total, count)| *total = total.saturating_add(count));
+        (self.requests, self.time) =
+            (self.requests.saturating_add(seat.requests()), self.time.saturating_add(time));
+    }
+}
+
+impl Ledger {
+    pub(super) fn new() -> Self {
+        Self {
+            born: Moment::now(),
+            start_time: SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs()),
+            departed: Totals::default(),
+            exits: REASONS.into_iter().map(|reason| (reason.into(), 0)).collect(),
+            slow_requests: 0,
+            most_busy: 0,
+            longest_queue: 0,
+            times_full: 0,
+            last_reload: None,
+        }
+    }
+
+    pub(super) fn close_account(&mut self, worker: &Worker, succeeded: bool) {
+        worker.seats().for_each(|seat| self.departed.add(seat));
+        let reason = match worker.standing {
+            Standing::Starting | Standing::Killed(Why::StartTimeout) => "start_failure",
+            Standing::Killed(Why::RequestTimeout) | Standing::Retired(Cause::Worn(Wear::Stuck)) => {
+                "request_timeout"
+            }
+            Standing::Killed(Why::DieTimeout) => "die_timeout",
+            Standing::Killed(Why::Unwanted) => "stop",
+            Standing::Discarded => "reload",
+            _ if !succeeded => "crash",
+            Standing::Admitted { .. } | Standing::Killed(Why::Junk) => "exit",
+            Standing::Retired(Cause::Stop) => "stop",
+            Standing::Retired(Cause::Outdated) => "reload",
+            Standing::Retired(Cause::Surplus) => "shrink",
+            Standing::Retired(Cause::Worn(Wear::Requests)) => "max_requests",
+            Standing::Retired(Cause::Worn(Wear::Memory)) => "max_memory",
+            Standing::Retired(Cause::Worn(Wear::Age)) => "max_age",
+            Standing::Retired(Cause::Worn(Wear::Asked)) => "signal",
+        };
+        *self.exits.entry(reason.into()).or_default() += 1;
+    }
+}
+
+impl Manager {
+    pub(super) fn census(&mut self, now: Moment) -> Status {
+        self.measure_memory(now);
+        let (settings, size) = (&self.premises.settings, self.policy.size());
+        let sees_requests = !settings.direct;
+        let (mut totals, mut workers, mut tasks) = (self.ledger.departed, Vec::new(), Vec::new());
+        for worker in self.workers.values() {
+            let Some(pid) = worker.pid().map(|pid| pid.as_raw().cast_unsigned()) else { continue };
+            match worker.number() {
+                Some(number) => workers.push(describe(worker, pid, number, sees_requests, now)),
+                None => tasks.push(TaskFigures {
+                    pid,
+                    name: OneLine(&worker.name).to_string(),
+                    age_seconds: seconds(now.since(worker.born)),
+                }),
+            }
+            worker.seats().filter(|_| worker.number().is_some()).for_each(|seat| totals.add(seat));
+        }
+        workers.sort_by_key(|worker| (worker.number, worker.generation));
+        let busy = workers.iter().map(|worker| worker.current.len() as u32).sum();
+        let is_serving = |worker: &&WorkerFigures| matches!(&*worker.state, "idle" | "busy");
+        let idle = workers
+            .iter()
+            .filter(is_serving)
+            .map(|worker| worker.threads.saturating_sub(worker.current.len() as u32))
+            .sum();
+        let queue = self.premises.keeper.waiting().filter(|_| {
+            self.premises.kind == LoopKind::Native || !self.premises.keeper.pool.listeners.is_empty()
+        });
+        let ledger = &mut self.ledger;
+        (ledger.most_busy, ledger.longest_queue) =
+            (ledger.most_busy.max(busy), ledger.longest_queue.max(queue.unwrap_or(0)));
+        let cumulative = totals.buckets.into_iter().scan(0_u64, |sum, count| {
+            *sum = sum.saturating_add(count);
+            Some(*sum)
+        });
+        let bucket =
+            |(bound, count)| Bucket { le_seconds: (bound != u64::MAX).then(|| bound as f64 / 1e6), count };
+        Status::new(Figures {
+            name: OneLine(settings.name()).to_string(),
+            pid: std::process::id(),
+            state: self.mood.name().into(),
+            ready: self.premises.keeper.pool.board.is_ready(),
+            generation: self.policy.generation().0,
+            start_time: ledger.start_time,
+            uptime_seconds: seconds(now.since(ledger.born)),
+            min_processes: size.least,
+            max_processes: size.most,
+            threads: settings.threads,
+            busy,
+            idle,
+            limit: size.most * settings.threads,
+            queue,
+            backlog: settings.backlog,
+            connections: self.premises.keeper.count() as u32,
+            requests: totals.requests,
+            slow_requests: ledger.slow_requests,
+            max_busy: ledger.most_busy,
+            max_queue: ledger.longest_queue,
+            times_full: ledger.times_full,
+            request_seconds: seconds(totals.time),
+            request_histogram: BOUNDS.into_iter().zip(cumulative).map(bucket).collect(),
+            worker_exits: ledger.exits.clone(),
+            last_reload: ledger.last_reload.as_ref().map(|(ok, message, at)| LastReload {
+                ok: *ok,
+                message: OneLine(message).to_string(),
+                age_seconds: seconds(now.since(*at)),
+            }),
+            workers,
+            tasks,
+        })
+    }
+
+    /// Those that were measured longest ago go first.
+    fn measure_memory(&mut self, now: Moment) {
+        let mut workers: Vec<_> =
+            self.workers.values_mut().filter(|worker| worker.number().is_some()).collect();
+        workers.sort_by_key(|worker| worker.memory.map(|(_, measured)| measured));
+        for worker in workers.into_iter().take_while(|_| Moment::now() < now + MEASURING_BUDGET) {
+            let Some(pid) = worker.pid().map(|pid| pid.as_raw().cast_unsigned()) else { continue };
+            let is_its_child =
+                |child: &u32| Stat::read(child).and_then(|stat| stat.field(4)) == Some(pid.into());
+            let programs = worker.seats().filter_map(|seat| seat.subject()).filter(is_its_child);
+            worker.memory =
+                private_memory(pid).map(|own| (own + programs.filter_map(private_memory).sum::<u64>(), now));
+        }
+    }
+}
+
+fn describe(worker: &Worker, pid: u32, number: u32, sees_requests: bool, now: Moment) -> WorkerFigures {
+    let current: Vec<_> = worker
+        .seats()
+        .filter_map(|seat| {
+            let label = OneLine(seat.request()?).to_string();
+            let (method, uri) = label.split_once(' ').filter(|_| label != "a request").unwrap_or_default();
+            Some(RequestFigures {
+                method: method.into(),
+                uri: uri.into(),
+                age_seconds: seconds(now.since(seat.started())),
+            })
+        })
+        .collect();
+    let state = match worker.standing {
+        Standing::Starting => "starting",
+        Standing::Admitted { .. } if !sees_requests => "running",
+        Standing::Admitted { .. } if current.is_empty() => "idle",
+        Standing::Admitted { .. } => "busy",
+        Standing::Retired(_) | Standing::Discarded | Standing::Killed(_) => "leaving",
+    };
+    WorkerFigures {
+        pid,
+        number,
+        generation: worker.generation.0,
+        state: state.into(),
+        threads: worker.lanes.len() as u32,
+        requests: worker.seats().fold(0, |sum: u64, seat| sum.saturating_add(seat.requests())),
+        memory_bytes: worker.memory.map(|(bytes, _)| bytes),
+        age_seconds: seconds(now.since(worker.born)),
+        current,
+    }
+}
+
+fn seconds(time: Duration) -> f64 {
+    time.as_micros() as f64 / 1e6
+}

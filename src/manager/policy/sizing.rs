@@ -1,0 +1,122 @@
+//! How many workers to have: growing on demand, shrinking when idle, and resizing by hand.
+
+use super::{Generation, Life, Notice, Policy, Size};
+use crate::pool::message::WorkerId;
+
+impl Generation {
+    pub(super) fn size(&self) -> Size {
+        let least = self.manual_size.unwrap_or(self.plan.processes);
+        let most = if self.is_elastic() { self.plan.max_processes.max(least) } else { least };
+        Size { least, wanted: self.roster.len() as u32, most }
+    }
+
+    fn is_elastic(&self) -> bool {
+        self.plan.max_processes > self.plan.processes
+    }
+
+    /// Sets a new generation's size as near to that of the old one as its bounds allow.
+    pub(super) fn enlist(&mut self, old_size: u32) {
+        let Size { least, most, .. } = self.size();
+        let wanted = old_size.min(most).max(least);
+        self.resize(wanted.max(1));
+        self.is_on_trial = wanted == 0;
+    }
+
+    /// Adds the lowest free numbers, or drops the highest.
+    fn resize(&mut self, wanted: u32) {
+        while self.roster.len() > wanted as usize {
+            self.roster.pop_last();
+        }
+        let free: Vec<_> = (1..)
+            .filter(|number| !self.roster.contains(number))
+            .take(wanted as usize - self.roster.len())
+            .collect();
+        self.roster.extend(free);
+    }
+}
+
+impl Policy {
+    pub(in crate::manager) fn size(&self) -> Size {
+        self.generations.get(&self.current).map(Generation::size).unwrap_or_default()
+    }
+
+    pub(super) fn scale(&mut self, workers: u32) {
+        let refusal = match self.generations.get(&self.current) {
+            _ if !self.is_open() => Some("the pool is stopping"),
+            _ if !self.has_served => Some("the pool is still starting"),
+            Some(current) if workers == 0 && !current.is_elastic() => {
+                Some("without --max-processes, a pool of 0 would never answer")
+            }
+            _ => None,
+        };
+        if let Some(reason) = refusal {
+            return self.report(Notice::Scaled { outcome: Err(reason.into()) });
+        }
+        self.is_scaling = true;
+        self.generations.entry(self.current).and_modify(|current| {
+            (current.manual_size, current.is_on_trial) = (Some(workers), false);
+            current.resize(workers);
+        });
+        // One that has not sent its settings yet takes the size over when it does.
+        let candidate = self.candidate.and_then(|candidate| self.generations.get_mut(&candidate.id));
+        if let Some(candidate) =
+            candidate.filter(|it| !it.roster.is_empty() && (workers > 0 || it.is_elastic()))
+        {
+            candidate.manual_size = Some(workers);
+            candidate.enlist(workers);
+        }
+    }
+
+    pub(super) fn announce_size(&mut self) {
+        let outcome = match () {
+            () if !self.is_scaling => return,
+            () if !self.is_open() => Err("the pool is stopping".into()),
+            () if self.is_complete() => Ok(self.size().wanted),
+            () if self.worker_backoff.failures + self.recovery_backoff.failures > 0 => {
+                Err("new workers are failing to start; the pool keeps trying".into())
+            }
+            () => return,
+        };
+        self.is_scaling = false;
+        self.report(Notice::Scaled { outcome });
+    }
+
+    /// Workers that are on their way count toward the demand.
+    pub(super) fn grow(&mut self, workers: u32) {
+        let serving =
+            self.workers.values().filter(|worker| matches!(worker.life, Life::Serving { .. })).count() as u32;
+        if let Some(current) = self
+            .generations
+            .get_mut(&self.current)
+            .filter(|current| !current.roster.is_empty() || self.has_served)
+        {
+            let Size { wanted, most, .. } = current.size();
+            current.resize(serving.min(wanted).saturating_add(workers).min(most).max(wanted));
+            current.is_on_trial = false;
+        }
+    }
+
+    pub(super) fn shrink(&mut self, id: WorkerId) {
+        let Size { least, wanted, .. } = self.size();
+        let is_surplus = |worker: &&super::Worker| {
+            worker.generation == self.current && matches!(worker.life, Life::Serving { .. }) && wanted > least
+        };
+        if let (Some(worker), Some(current)) =
+            (self.workers.get(&id).filter(is_surplus), self.generations.get_mut(&self.current))
+        {
+            current.roster.remove(&worker.number);
+        }
+    }
+
+    /// Lets the only worker of an on-demand pool go, now that it has shown that the program starts.
+    pub(super) fn end_trial(&mut self) {
+        let has_passed = self.is_complete();
+        if let Some(current) =
+            self.generations.get_mut(&self.current).filter(|current| current.is_on_trial && has_passed)
+        {
+            current.is_on_trial = false;
+            current.roster.clear();
+            self.deadline = crate::clock::Moment::PAST;
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! Running tasks on time, and keeping services alive.
+
+use std::time::Duration;
+
+use super::{Cause, GenerationId, Order, Phase, Policy, Task, Template, Why};
+use crate::clock::Moment;
+use crate::pool::message::WorkerId;
+
+/// A service is started at most this often.
+const SERVICE_PAUSE: Duration = Duration::from_millis(500);
+
+/// One process that is running a task.
+#[derive(Clone, Debug)]
+pub(super) struct Run {
+    pub(super) generation: GenerationId,
+    pub(super) task: Task,
+    state: State,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum State {
+    Running,
+    Retiring { deadline: Moment },
+    Killed,
+}
+
+impl Policy {
+    pub(super) fn tend_tasks(&mut self, now: Moment) {
+        let has_ended = matches!(self.phase, Phase::Leaving { .. })
+            && self.workers.is_empty()
+            && !self.has_periodic_runs();
+        for (id, Run { generation, task, state }) in self.runs.clone() {
+            let is_service = task.every.is_none();
+            let (cause, deadline) = match state {
+                // A service answers for the pool to the last.
+                _ if is_service && has_ended => {
+                    self.kill_run(id, Why::Unwanted);
+                    continue;
+                }
+                State::Retiring { deadline } if self.is_due(deadline, now) => {
+                    self.kill_run(id, Why::DieTimeout);
+                    continue;
+                }
+                State::Running if generation < self.reloaded || is_service && generation != self.current => {
+                    (Cause::Outdated, now + self.plan().die_timeout)
+                }
+                // The stop's own deadline covers it.
+                State::Running if !is_service && !self.is_open() => (Cause::Stop, Moment::NEVER),
+                _ => continue,
+            };
+            self.runs.entry(id).and_modify(|run| run.state = State::Retiring { deadline });
+            self.orders.push_back(Order::Retire { worker: id, cause });
+            self.deadline = self.deadline.min(deadline);
+        }
+        let Some(current) =
+            self.generations.get(&self.current).filter(|current| current.template == Template::Ready)
+        else {
+            return;
+        };
+        let tasks = current.tasks.clone();
+        self.next_runs.retain(|name, _| tasks.iter().any(|task| task.name == *name));
+        for task in tasks.into_iter().filter(|_| !has_ended) {
+            self.start_if_due(task, now);
+        }
+    }
+
+    /// A run that falls due while the task is at its cap starts when one ends; missed runs do not pile up.
+    fn start_if_due(&mut self, task: Task, now: Moment) {
+        let runs = self.runs.values().filter(|run| run.task.name == task.name);
+        let has_room = match task.every {
+            Some(_) => self.phase == Phase::Running && runs.count() < self.plan().max_tasks as usize,
+            None => {
+                !matches!(self.phase, Phase::Killing { .. } | Phase::Finished)
+                    && runs.filter(|run| run.state == State::Running).count() == 0
+            }
+        };
+        let period = task.every.unwrap_or(SERVICE_PAUSE);
+        // A reload may have shortened the period.
+        let due = self.next_runs.get(&task.name).map_or(now, |&due| due.min(now + period));
+        self.next_runs.insert(task.name.clone(), due);
+        if !has_room || !self.is_due(due, now) {
+            return;
+        }
+        let next = if due + period > now && task.every.is_some() { due + period } else { now + period };
+        self.next_runs.insert(task.name.clone(), next);
+        self.last_worker.0 += 1;
+        self.orders.push_back(Order::StartWorker {
+            worker: self.last_worker,
+            generation: self.current,
+            duty: task.duty,
+        });
+        self.runs.insert(self.last_worker, Run { generation: self.current, task, state: State::Running });
+        self.deadline = Moment::PAST;
+    }
+
+    pub(super) fn has_periodic_runs(&self) -> bool {
+        self.runs.values().any(|run| run.task.every.is_some() && run.state != State::Killed)
+    }
+
+    pub(super) fn kill_run(&mut self, id: WorkerId, why: Why) {
+        let is_stopping = !self.is_open();
+        let Some(run) = self.runs.get_mut(&id).filter(|run| run.state != State::Killed) else { return };
+        run.state = State::Killed;
+        let why = if run.task.every.is_none() && is_stopping { Why::Unwanted } else { why };
+        self.overdue += usize::from(why == Why::DieTimeout && is_stopping);
+        self.orders.push_back(Order::Kill { worker: id, why });
+    }
+
+    pub(super) fn run_gone(&mut self, id: WorkerId) {
+        self.runs.remove(&id);
+    }
+}

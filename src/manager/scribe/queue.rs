@@ -1,0 +1,100 @@
+//! Lines on their way to one log, and the thread that writes them.
+
+use std::collections::VecDeque;
+use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use log::Level;
+
+use super::sink::Sink;
+use crate::logging::say;
+
+/// Other processes' lines wait at their sockets while this many bytes are queued.
+const SHARED_LIMIT: usize = 1 << 20;
+/// The manager cannot wait, so its lines have room beyond that, and are then dropped.
+const LIMIT: usize = 2 << 20;
+
+#[derive(Debug, Default)]
+pub(super) struct Queue {
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    items: VecDeque<Item>,
+    /// The bytes that are queued or being written.
+    bytes: usize,
+    lost: u64,
+}
+
+#[derive(Debug)]
+enum Item {
+    Line(Level, String),
+    Reopen,
+}
+
+impl Queue {
+    /// Never waits.
+    pub(super) fn push(&self, level: Level, line: String) {
+        let mut state = self.lock();
+        if state.bytes + line.len() > LIMIT {
+            state.lost += 1;
+            return;
+        }
+        state.bytes += line.len();
+        state.items.push_back(Item::Line(level, line));
+        self.changed.notify_all();
+    }
+
+    pub(super) fn wait_for_room(&self) {
+        drop(self.changed.wait_while(self.lock(), |state| state.bytes > SHARED_LIMIT));
+    }
+
+    pub(super) fn reopen(&self) {
+        let mut state = self.lock();
+        if !matches!(state.items.back(), Some(Item::Reopen)) {
+            state.items.push_back(Item::Reopen);
+            self.changed.notify_all();
+        }
+    }
+
+    /// Waits until everything is written, for at most `limit`.
+    pub(super) fn flush(&self, limit: Duration) {
+        drop(self.changed.wait_timeout_while(self.lock(), limit, |state| state.bytes > 0));
+    }
+
+    /// Writes to `sink` for ever.
+    pub(super) fn write_to(&self, mut sink: Sink) {
+        let mut failure = None;
+        loop {
+            let waited = self.changed.wait_while(self.lock(), |state| state.items.is_empty());
+            let item = waited.unwrap_or_else(PoisonError::into_inner).items.pop_front();
+            let Some(Item::Line(level, line)) = item else {
+                if let Err(error) = sink.reopen() {
+                    say!(Error, "cannot open the log {} again: {error}", sink.target);
+                }
+                continue;
+            };
+            let written = sink.write(level, &line);
+            let mut state = self.lock();
+            state.bytes -= line.len();
+            self.changed.notify_all();
+            match written {
+                Err(error) => (state.lost, failure) = (state.lost + 1, Some(error)),
+                Ok(()) if state.lost > 0 && state.bytes < SHARED_LIMIT => {
+                    let lost = std::mem::take(&mut state.lost);
+                    drop(state);
+                    let cause =
+                        failure.take().map_or_else(|| "it was blocked".into(), |error| error.to_string());
+                    say!(Warn, "{lost} lines were lost from the log {}: {cause}", sink.target);
+                }
+                Ok(()) => {}
+            }
+        }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

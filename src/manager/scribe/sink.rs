@@ -1,0 +1,108 @@
+//! One open log: a file, a standard descriptor or syslog.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, Write};
+use std::os::fd::AsFd;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::net::UnixDatagram;
+use std::path::Path;
+
+use log::Level;
+use nix::libc;
+use nix::poll::PollFlags;
+
+use crate::clock::Moment;
+use crate::logging::format::without_time;
+use crate::settings::LogTarget;
+use crate::sys::poll;
+
+#[derive(Debug)]
+pub(super) struct Sink {
+    pub(super) target: LogTarget,
+    /// What syslog is told that the lines are from.
+    name: String,
+    file: File,
+    /// Part of a line was written before the disk filled up.
+    is_mid_line: bool,
+}
+
+impl Sink {
+    pub(super) fn open(target: &LogTarget, name: String) -> io::Result<Self> {
+        // A relative path must mean the same when it is opened again.
+        let target = match target {
+            LogTarget::File(path) => LogTarget::File(std::path::absolute(path)?),
+            other => other.clone(),
+        };
+        let file = match &target {
+            LogTarget::Stdout => io::stdout().as_fd().try_clone_to_owned()?.into(),
+            LogTarget::Stderr => io::stderr().as_fd().try_clone_to_owned()?.into(),
+            LogTarget::File(path) => open_file(path)?,
+            LogTarget::Syslog(path) => {
+                let socket = UnixDatagram::unbound()?;
+                socket.connect(path)?;
+                std::os::fd::OwnedFd::from(socket).into()
+            }
+        };
+        Ok(Self { target, name, file, is_mid_line: false })
+    }
+
+    /// If that fails, the old one stays in use.
+    pub(super) fn reopen(&mut self) -> io::Result<()> {
+        if let LogTarget::File(_) | LogTarget::Syslog(_) = self.target {
+            *self = Self::open(&self.target, self.name.clone())?;
+        }
+        Ok(())
+    }
+
+    /// Blocks for as long as the log does.
+    pub(super) fn write(&mut self, level: Level, line: &str) -> io::Result<()> {
+        if let LogTarget::Syslog(_) = self.target {
+            let severity = [libc::LOG_ERR, libc::LOG_WARNING, libc::LOG_INFO]
+                .get(level as usize - 1)
+                .unwrap_or(&libc::LOG_DEBUG);
+            let (priority, pid) = (libc::LOG_DAEMON | severity, std::process::id());
+            let message = format!("<{priority}>{}[{pid}]: {}", self.name, without_time(line).trim_end());
+            // The daemon may have been restarted.
+            return self
+                .put(message.as_bytes())
+                .or_else(|_| self.reopen().and_then(|()| self.put(message.as_bytes())));
+        }
+        if self.is_mid_line {
+            self.put(b"\n")?;
+        }
+        self.put(line.as_bytes())
+    }
+
+    fn put(&mut self, mut bytes: &[u8]) -> io::Result<()> {
+        while !bytes.is_empty() {
+            match self.file.write(bytes) {
+                Ok(0) => return Err(ErrorKind::WriteZero.into()),
+                Ok(count) => (bytes, self.is_mid_line) = (&bytes[count..], count < bytes.len()),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    poll::wait(&self.file, PollFlags::POLLOUT, Moment::NEVER)?;
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The manager may be root and the folder anyone's, so a link of either kind is refused.
+fn open_file(path: &Path) -> io::Result<File> {
+    let linked = || io::Error::other("it is a link, which is not followed; name the file itself");
+    // Without O_NONBLOCK, a FIFO with no reader would block the open.
+    let opened = File::options()
+        .append(true)
+        .create(true)
+        .mode(0o640)
+        .custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK)
+        .open(path);
+    let file = opened.map_err(|error| match error.raw_os_error() {
+        Some(libc::ELOOP) => linked(),
+        Some(libc::ENOENT) => io::Error::new(error.kind(), "its folder does not exist"),
+        Some(libc::ENXIO) => io::Error::new(error.kind(), "nothing is reading it"),
+        _ => error,
+    })?;
+    if file.metadata()?.nlink() > 1 { Err(linked()) } else { Ok(file) }
+}

@@ -1,0 +1,134 @@
+//! Watching for requests that wait and workers that idle, in a pool that sizes itself.
+//!
+//! While a worker is idle no request waits, and the worker that takes one sets the alarm. With none
+//! idle, the manager watches the pool's event queue itself. So an idle pool never wakes.
+
+use std::time::Duration;
+
+use super::Manager;
+use super::policy::{Event, Notice};
+use super::watch::Token;
+use super::worker::Standing;
+use crate::clock::Moment;
+use crate::logging::say;
+use crate::pool::seat::Activity;
+use crate::settings::MAX_LANES;
+use crate::sys::poll;
+
+/// How often the queue is measured while requests wait and the pool can grow...
+const GROWING: Duration = Duration::from_millis(20);
+/// ...and when it cannot.
+const FULL: Duration = Duration::from_millis(250);
+/// How long after saying that the pool is full it may be said again.
+const QUIET: Duration = Duration::from_secs(60);
+
+#[derive(Debug)]
+pub(super) struct Sizer {
+    next_look: Moment,
+    is_watching: bool,
+    is_full: bool,
+    next_warning: Moment,
+}
+
+impl Default for Sizer {
+    fn default() -> Self {
+        Self { next_look: Moment::NEVER, is_watching: false, is_full: false, next_warning: Moment::PAST }
+    }
+}
+
+impl Sizer {
+    pub(super) fn look_now(&mut self) {
+        self.next_look = Moment::PAST;
+    }
+
+    /// After a change in the crew.
+    pub(super) fn look_soon(&mut self, now: Moment) {
+        self.next_look = self.next_look.min(now + GROWING);
+    }
+
+    pub(super) fn deadline(&self) -> Moment {
+        self.next_look
+    }
+}
+
+impl Manager {
+    pub(super) fn scale(&mut self, workers: u32) {
+        let most = (MAX_LANES / self.premises.settings.threads).min(crate::settings::MAX_PROCESSES);
+        if workers > most {
+            return self.publish(Notice::Scaled {
+                outcome: Err(format!("{workers} is too many; the most is {most}")),
+            });
+        }
+        self.tell(Event::Scale { workers });
+        self.premises.keeper.workers = self.policy.size().most;
+        self.premises.keeper.size(&self.premises.settings);
+    }
+
+    pub(super) fn size_pool(&mut self, now: Moment) {
+        let size = self.policy.size();
+        self.sizer.next_look = Moment::NEVER;
+        let lanes =
+            || self.workers.values().filter(|worker| worker.is_serving()).flat_map(|worker| worker.seats());
+        let busy =
+            lanes().filter(|seat| matches!(seat.activity(), Activity::Reading | Activity::Busy)).count();
+        let is_stretched = size.least < size.most && busy == lanes().count();
+        self.ledger.most_busy = self.ledger.most_busy.max(busy as u32);
+        let requests_wait = is_stretched && poll::is_readable(&self.premises.keeper.pool.queue);
+        self.watch_queue(is_stretched && !requests_wait, now);
+        let was_full =
+            std::mem::replace(&mut self.sizer.is_full, requests_wait && size.wanted >= size.most && busy > 0);
+        if requests_wait {
+            // A connection that has closed needs a worker too, to be rid of it.
+            let waiting = self.premises.keeper.waiting().unwrap_or(1);
+            self.ledger.longest_queue = self.ledger.longest_queue.max(waiting);
+            self.sizer.next_look = now + if size.wanted < size.most { GROWING } else { FULL };
+            if size.wanted < size.most && (waiting > 0 || size.wanted == 0) {
+                self.tell(Event::Demand { workers: waiting.max(1).div_ceil(self.premises.settings.threads) });
+            }
+        }
+        if self.sizer.is_full && !was_full {
+            self.ledger.times_full += 1;
+            if self.sizer.next_warning <= now {
+                self.sizer.next_warning = now + QUIET;
+                say!(
+                    Warn,
+                    "requests are waiting, and all {} workers are busy; raise --max-processes",
+                    size.most
+                );
+            }
+        }
+        if size.wanted > size.least {
+            self.time_idlers(now);
+        }
+    }
+
+    fn watch_queue(&mut self, wanted: bool, now: Moment) {
+        let queue = &self.premises.keeper.pool.queue;
+        match (std::mem::replace(&mut self.sizer.is_watching, wanted), wanted) {
+            (true, false) => self.watch.remove(Some(queue)),
+            (false, true) if self.watch.add(queue, Token::Queue).is_err() => {
+                (self.sizer.is_watching, self.sizer.next_look) = (false, now + GROWING);
+            }
+            _ => {}
+        }
+    }
+
+    /// The kernel wakes the worker that slept last, so under a trickle the surplus really is idle.
+    fn time_idlers(&mut self, now: Moment) {
+        let timeout = self.premises.settings.idle_timeout;
+        let mut idlers = Vec::new();
+        for (&id, worker) in self.workers.iter().rev() {
+            let Standing::Admitted { at } = worker.standing else { continue };
+            let last_used = worker
+                .seats()
+                .map(|seat| if seat.activity() == Activity::Busy { now } else { seat.ended().min(now) });
+            match last_used.fold(at, Moment::max).limit(timeout) {
+                due if due <= now => idlers.push(id),
+                due => self.sizer.next_look = self.sizer.next_look.min(due.max(now + GROWING)),
+            }
+        }
+        for worker in idlers {
+            self.tell(Event::WorkerIdle { worker });
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! The way from every process to the manager's log.
+
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use log::Level;
+use nix::unistd::{dup2_stderr, dup2_stdout};
+
+use super::channel::Channel;
+use super::message::LogRecord;
+use crate::process::Process;
+
+/// How long a process waits for a log that takes no more, before it drops lines until it does again.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+pub(crate) type LogChannel = Channel<LogRecord, LogRecord>;
+
+#[derive(Debug)]
+pub(crate) struct Logs {
+    records: Arc<Records>,
+    /// Stands in for standard output and error when there is a log file.
+    output: OwnedFd,
+    /// The manager's end of `output`. With it open here, printing cannot fail once the manager is gone.
+    output_reader: OwnedFd,
+}
+
+#[derive(Debug)]
+struct Records {
+    channel: LogChannel,
+    lost: AtomicU64,
+}
+
+impl Logs {
+    pub(crate) fn new(records: OwnedFd, output: OwnedFd, output_reader: OwnedFd) -> Self {
+        Self {
+            records: Arc::new(Records { channel: records.into(), lost: AtomicU64::new(0) }),
+            output,
+            output_reader,
+        }
+    }
+
+    pub(super) fn descriptors(&self) -> [BorrowedFd<'_>; 3] {
+        [self.records.channel.as_fd(), self.output.as_fd(), self.output_reader.as_fd()]
+    }
+
+    /// Sends this process's log lines to the manager from now on, and those of its forks.
+    pub(crate) fn connect_logger(&self) {
+        let records = self.records.clone();
+        crate::logging::builtin::set_outlet(move |level, text| records.send(&line(level, text.into())));
+    }
+
+    /// Does the same for what it prints.
+    pub(crate) fn capture_output(&self) -> io::Result<()> {
+        Ok(dup2_stdout(&self.output).and(dup2_stderr(&self.output))?)
+    }
+
+    pub(crate) fn send(&self, record: &LogRecord) {
+        self.records.send(record);
+    }
+}
+
+impl Records {
+    /// Returns false if nobody is reading.
+    fn send(&self, record: &LogRecord) -> bool {
+        let patience = if self.lost.load(Relaxed) == 0 { PATIENCE } else { Duration::ZERO };
+        match self.channel.send_within(patience, record, &[]) {
+            Ok(()) => {
+                if let lost @ 1.. = self.lost.swap(0, Relaxed) {
+                    let _ = self.channel.try_send(
+                        &line(Level::Warn, format!("{lost} lines were lost while the log was blocked")),
+                        &[],
+                    );
+                }
+            }
+            Err(error) if error.kind() == ErrorKind::TimedOut => {
+                self.lost.fetch_add(1, Relaxed);
+            }
+            Err(_) => return false,
+        }
+        true
+    }
+}
+
+fn line(level: Level, text: String) -> LogRecord {
+    LogRecord::Line { level, role: Process::current().role(), text }
+}

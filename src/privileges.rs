@@ -1,0 +1,93 @@
+//! Giving up root, and the other surroundings that the application runs in.
+
+use std::ffi::CString;
+use std::io;
+use std::path::Path;
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::stat::{Mode, umask};
+use nix::unistd::{
+    Gid, Uid, getgrouplist, getgroups, getresgid, getresuid, setgroups, setresgid, setresuid, setuid,
+};
+
+use crate::error::Error;
+use crate::settings::Settings;
+use crate::sys::process::SingleThreaded;
+
+/// Applies `open-files`, `umask`, `chroot`, `user`, `group` and `chdir` to this process, for good.
+/// With `proof`, HOME, USER and LOGNAME follow the user.
+pub(crate) fn confine(settings: &Settings, proof: Option<&SingleThreaded>) -> Result<(), Error> {
+    if let Some(wanted) = settings.open_files.map(Into::into) {
+        let set = getrlimit(Resource::RLIMIT_NOFILE)
+            .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, wanted, hard.max(wanted)));
+        attempt(format_args!("set the open-files limit to {wanted}"), set)?;
+    }
+    if let Some(mask) = settings.umask {
+        umask(Mode::from_bits_truncate(mask.0));
+    }
+    // The user database is outside the new root.
+    let groups = attempt(format_args!("look up the user's groups"), groups(settings))?;
+    if let Some(root) = &settings.chroot {
+        let entered = std::os::unix::fs::chroot(root).and_then(|()| std::env::set_current_dir("/"));
+        attempt(format_args!("chroot to {}", root.display()), entered)?;
+        if settings.max_memory.0 != 0 && !Path::new("/proc/self/smaps_rollup").exists() {
+            return Err(Error::setting("max-memory", "it needs /proc to be mounted inside the chroot"));
+        }
+    }
+    if let Some(groups) = groups {
+        attempt(format_args!("change to group {}", groups[0]), become_member(&groups))?;
+    }
+    if let Some(account) = &settings.user {
+        attempt(format_args!("change to user {}", account.name), become_user(account.uid))?;
+        if let (Some(proof), Some(user)) = (proof, &account.entry) {
+            proof.set_variable("HOME", &user.dir);
+            ["USER", "LOGNAME"].into_iter().for_each(|name| proof.set_variable(name, &user.name));
+        }
+    }
+    // As the new user, so that a folder which that user cannot enter fails now.
+    settings.chdir.as_ref().map_or(Ok(()), |folder| {
+        attempt(format_args!("change to the folder {}", folder.display()), std::env::set_current_dir(folder))
+    })
+}
+
+fn attempt<T>(action: std::fmt::Arguments<'_>, result: Result<T, impl Into<io::Error>>) -> Result<T, Error> {
+    result.map_err(|source| Error::Confine { action: action.to_string(), source: source.into() })
+}
+
+/// The groups to have, the primary one first, if they are to change.
+fn groups(settings: &Settings) -> io::Result<Option<Vec<Gid>>> {
+    let Some(primary) = settings.primary_group() else { return Ok(None) };
+    let listed = match settings.user.as_ref().and_then(|account| account.entry.as_ref()) {
+        Some(user) => getgrouplist(&CString::new(user.name.as_str())?, primary)?,
+        None => Vec::new(),
+    };
+    Ok(Some([primary].into_iter().chain(listed.into_iter().filter(|&group| group != primary)).collect()))
+}
+
+fn become_member(groups: &[Gid]) -> io::Result<()> {
+    let primary = groups[0];
+    if let Err(error) = setgroups(groups) {
+        // A process that was started as the user already may not, and need not, set them again.
+        if Uid::effective().is_root() && !getgroups()?.iter().all(|group| groups.contains(group)) {
+            return Err(error.into());
+        }
+    }
+    setresgid(primary, primary, primary)?;
+    let now = getresgid()?;
+    if [now.real, now.effective, now.saved] == [primary; 3] {
+        Ok(())
+    } else {
+        Err(io::Error::other("the change did not take"))
+    }
+}
+
+fn become_user(uid: Uid) -> io::Result<()> {
+    setresuid(uid, uid, uid)?;
+    let now = getresuid()?;
+    // Capabilities can outlive the change, if the starter has set secure bits.
+    if [now.real, now.effective, now.saved] != [uid; 3] || !uid.is_root() && setuid(Uid::from_raw(0)).is_ok()
+    {
+        return Err(io::Error::other("the process could become root again"));
+    }
+    Ok(())
+}

@@ -1,0 +1,306 @@
+//! The settings as a TOML file.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use toml::de::{DeTable, DeValue};
+
+use super::{Arity, DECLARATIONS, Declaration, Settings, find};
+use crate::error::Error;
+
+/// The largest settings file.
+const SIZE_LIMIT: u64 = 1 << 20;
+
+/// Where each setting was found, so that a later complaint can point at it.
+#[derive(Debug)]
+pub(super) struct Lines {
+    path: PathBuf,
+    by_key: Vec<(String, usize)>,
+}
+
+impl Lines {
+    /// Adds the file and line to a complaint about a setting that came from there.
+    pub(super) fn locate(&self, error: Error) -> Error {
+        let Error::Setting { key, .. } = &error else { return error };
+        match self.by_key.iter().find(|(known, _)| known == key) {
+            Some(&(_, line)) => {
+                Error::Config { path: self.path.clone(), line: Some(line), reason: error.to_string() }
+            }
+            None => error,
+        }
+    }
+
+    pub(super) fn forget(&mut self, key: &str) {
+        self.by_key.retain(|(known, _)| known != key);
+    }
+}
+
+/// Applies the file at `path`. Relative paths in it start from its folder.
+pub(super) fn apply(settings: &mut Settings, path: &Path) -> Result<Lines, Error> {
+    let complain = |line, reason| Error::Config { path: path.into(), line, reason };
+    let text = read(path).map_err(|reason| complain(None, reason))?;
+    let line_at = |offset: usize| text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1;
+    let table = DeTable::parse(&text).map_err(|error| {
+        let line = error.span().map(|span| line_at(span.start));
+        complain(line, explain_syntax(error.message(), line.and_then(|line| text.lines().nth(line - 1))))
+    })?;
+    let mut entries: Vec<_> = table.get_ref().iter().collect();
+    entries.sort_by_key(|(key, _)| key.span().start);
+    let mut lines = Lines { path: path.into(), by_key: Vec::new() };
+    for (written, value) in entries {
+        let (key, line) = (written.get_ref().replace('_', "-"), line_at(written.span().start));
+        let declaration = find(&key)
+            .filter(|_| key != "config")
+            .ok_or_else(|| complain(Some(line), unknown(written.get_ref(), value.get_ref())))?;
+        if let Some((_, first)) = lines.by_key.iter().find(|(known, _)| *known == key) {
+            return Err(complain(Some(line), format!("{key} is set already, on line {first}")));
+        }
+        lines.by_key.push((key.clone(), line));
+        let set = texts(declaration, value.get_ref()).and_then(|texts| (declaration.set)(settings, &texts));
+        set.map_err(|reason| lines.locate(Error::setting(&key, reason)))?;
+        (declaration.rebase)(settings, path.parent().unwrap_or(path));
+        // Only the program is a path, and only if it has a slash: a bare name is looked for on PATH.
+        if let Some(program) = settings
+            .program
+            .first_mut()
+            .filter(|it| key == "program" && it.as_encoded_bytes().contains(&b'/'))
+        {
+            *program = path.parent().unwrap_or(path).join(&program).into();
+        }
+    }
+    Ok(lines)
+}
+
+/// The `control` key alone, whatever else is wrong with the file.
+pub(crate) fn control_socket(path: &Path) -> Result<PathBuf, Error> {
+    let complain = |reason| Error::Config { path: path.into(), line: None, reason };
+    let text = read(path).map_err(complain)?;
+    let (table, _mistakes) = DeTable::parse_recoverable(&text);
+    let socket = table
+        .get_ref()
+        .iter()
+        .find(|(key, _)| key.get_ref() == "control")
+        .and_then(|(_, value)| value.get_ref().as_str());
+    socket
+        .map(|socket| path.parent().unwrap_or(path).join(socket))
+        .ok_or_else(|| complain("it names no control socket".into()))
+}
+
+/// The settings as a file that gives the same again.
+pub(super) fn render(settings: &Settings) -> String {
+    let mut out = String::new();
+    let mut group = "";
+    for declaration in DECLARATIONS.iter().filter(|declaration| declaration.field != "config") {
+        let item = |text: &OsString| match (text.to_string_lossy(), declaration.arity, declaration.value_name)
+        {
+            (text, Arity::Switch, _) | (text, _, "N") => text.into_owned(),
+            (text, ..) => toml::Value::String(text.into()).to_string(),
+        };
+        let items: Vec<_> = (declaration.get)(settings).iter().map(item).collect();
+        let value = match (declaration.arity, &items[..]) {
+            (_, []) => continue,
+            // Other commands refuse these, even when they are off.
+            (Arity::Switch, [off]) if off == "false" && declaration.is_for_programs() => continue,
+            (Arity::Many, _) => format!("[{}]", items.join(", ")),
+            _ => items.concat(),
+        };
+        if std::mem::replace(&mut group, declaration.group) != declaration.group {
+            out += &format!("{}# {group}\n", if out.is_empty() { "" } else { "\n" });
+        }
+        out += &format!("{} = {value}\n", declaration.key());
+    }
+    out
+}
+
+fn read(path: &Path) -> Result<String, String> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(SIZE_LIMIT + 1).read_to_end(&mut bytes))
+        .map_err(|error| format!("cannot read it: {error}"))?;
+    if bytes.len() as u64 > SIZE_LIMIT {
+        return Err("it is over 1 MiB, so it cannot be a settings file".into());
+    }
+    Ok(decode(&bytes))
+}
+
+/// The text of a file as editors save it. Bytes of a legacy code page become U+FFFD, which does no
+/// harm in a comment and is refused in a value.
+fn decode(bytes: &[u8]) -> String {
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
+    };
+    let utf32 = |unit: fn([u8; 4]) -> u32| {
+        bytes.as_chunks().0.iter().map(|&it| char::from_u32(unit(it)).unwrap_or('\u{fffd}')).collect()
+    };
+    // TOML starts with ASCII and has no zero bytes, so their place tells what a missing mark would.
+    let text: String = match bytes {
+        [0xff, 0xfe, 0, 0, ..] => utf32(u32::from_le_bytes),
+        [0, 0, 0xfe, 0xff, ..] => utf32(u32::from_be_bytes),
+        [0xff, 0xfe, ..] | [_, 0, ..] => utf16(u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, _, ..] => utf16(u16::from_be_bytes),
+        _ => String::from_utf8_lossy(bytes).into(),
+    };
+    let text = text.trim_start_matches('\u{feff}').trim_end_matches(['\0', '\u{1a}']);
+    text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n")
+}
+
+/// A value in the syntax of the flags.
+fn texts(declaration: &Declaration, value: &DeValue<'_>) -> Result<Vec<OsString>, String> {
+    let scalar = |value: &DeValue<'_>| match value {
+        DeValue::String(text) if text.contains('\u{fffd}') => {
+            Err("it is not valid text; save the file as UTF-8".into())
+        }
+        DeValue::String(text) => Ok(text.to_string()),
+        // A mode's digits are octal however they are written.
+        DeValue::Integer(number)
+            if matches!((declaration.value_name, number.radix()), ("MODE", 8) | (_, 10)) =>
+        {
+            Ok(number.as_str().into())
+        }
+        DeValue::Integer(number) if declaration.value_name != "MODE" => {
+            u64::from_str_radix(number.as_str(), number.radix())
+                .map(|number| number.to_string())
+                .map_err(|error| error.to_string())
+        }
+        DeValue::Float(number) => Ok(number.as_str().into()),
+        DeValue::Boolean(flag) if declaration.arity == Arity::Switch || declaration.field == "env" => {
+            Ok(flag.to_string())
+        }
+        other => Err(format!("it cannot be this {}", other.type_str())),
+    };
+    let texts: Result<Vec<String>, String> = match value {
+        DeValue::Array(items) => items.iter().map(|item| scalar(item.get_ref())).collect(),
+        DeValue::Table(variables) if declaration.field == "env" => variables
+            .iter()
+            .map(|(name, value)| Ok(format!("{}={}", name.get_ref(), scalar(value.get_ref())?)))
+            .collect(),
+        one => scalar(one).map(|text| vec![text]),
+    };
+    Ok(texts?.into_iter().map(OsString::from).collect())
+}
+
+fn unknown(key: &str, value: &DeValue<'_>) -> String {
+    if value.is_table() {
+        return format!("there is no section {key:?}; every key stands at the top of the file");
+    }
+    if key == "config" {
+        return "a settings file cannot name another".into();
+    }
+    let typed = key.to_lowercase().replace('_', "-");
+    let likeness = |known: &String| {
+        strsim::normalized_damerau_levenshtein(&typed, known) + strsim::jaro_winkler(&typed, known)
+    };
+    let nearest = DECLARATIONS
+        .iter()
+        .map(Declaration::key)
+        .filter(|known| known != "config")
+        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+    format!("there is no setting {key:?}; the nearest is {:?}", nearest.unwrap_or_default())
+}
+
+fn explain_syntax(message: &str, line: Option<&str>) -> String {
+    let Some(line) = line.map(str::trim).filter(|line| !line.is_empty()) else { return message.into() };
+    let value = line.split_once('=').map_or("", |(_, value)| value.trim());
+    let hint = match value.chars().next() {
+        _ if line.contains(['“', '”', '‘', '’']) => "; use straight quotes",
+        _ if line.contains('\u{a0}') => "; it has a non-breaking space",
+        Some('"' | '\'' | '[' | '{') | None => "",
+        Some(_) if message.contains("duplicate") => "",
+        Some(_) => "; put text, durations, sizes and modes in quotes",
+    };
+    format!("{message} in `{line:.100}`{hint}")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn load(bytes: impl AsRef<[u8]>) -> Result<Settings, String> {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, bytes).unwrap();
+        let mut settings = Settings::default();
+        apply(&mut settings, file.path())
+            .map(|_| settings)
+            .map_err(|error| error.to_string().replace(file.path().to_str().unwrap(), "FILE"))
+    }
+
+    #[test]
+    fn a_file_reads_the_same_however_it_was_saved() {
+        let clean = "# é\nprocesses = 3\ndie-timeout = \"5s\"\nlisten = [\"/run/é.sock\"]\n";
+        let windows = clean.replace('\n', "\r\n");
+        let marked = format!("\u{feff}{windows}");
+        let utf16 =
+            |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect::<Vec<_>>();
+        let expected = load(clean).unwrap();
+        assert_eq!(expected.processes, Some(3));
+        for saved in [
+            marked.clone().into_bytes(),
+            clean.replace('\n', "\r").into_bytes(),
+            clean.replace("die-timeout", "die_timeout").into_bytes(),
+            utf16(&marked, u16::to_le_bytes),
+            utf16(&marked, u16::to_be_bytes),
+            utf16(&windows, u16::to_le_bytes),
+        ] {
+            assert_eq!(load(saved).as_ref(), Ok(&expected));
+        }
+    }
+
+    #[test]
+    fn a_legacy_code_page_is_refused_only_where_it_matters() {
+        assert!(load(b"# caf\xe9\nprocesses = 1").is_ok());
+        assert!(
+            load(b"\npid-file = 'caf\xe9'")
+                .unwrap_err()
+                .starts_with("FILE, line 2: invalid pid-file: it is not valid text")
+        );
+    }
+
+    #[test]
+    fn a_mistake_names_the_line_and_the_key() {
+        for (text, expected) in [
+            (
+                "\nprocceses = 2",
+                r#"FILE, line 2: there is no setting "procceses"; the nearest is "processes""#,
+            ),
+            ("\n\nmax_age = 'soon'", r#"FILE, line 3: invalid max-age: "soon" is not a duration"#),
+            ("max-age = 1\nmax_age = 2", "FILE, line 2: max-age is set already, on line 1"),
+            ("[pool]\nprocesses = 2", r#"FILE, line 1: there is no section "pool""#),
+            ("processes = [1, 2]", "FILE, line 1: invalid processes: it takes one value"),
+            ("pid-file = true", "FILE, line 1: invalid pid-file: it cannot be this boolean"),
+            ("die-timeout = 30s", "in `die-timeout = 30s`; put text, durations, sizes and modes in quotes"),
+        ] {
+            let error = load(text).unwrap_err();
+            assert!(error.contains(expected), "{error}");
+        }
+    }
+
+    #[test]
+    fn a_mode_is_octal_in_every_spelling() {
+        for value in ["640", "0o640", "'0640'"] {
+            assert_eq!(load(format!("socket-mode = {value}")).unwrap().socket_mode.0, 0o640);
+        }
+    }
+
+    #[test]
+    fn paths_start_from_the_file_and_a_bare_program_name_does_not() {
+        let folder = std::env::temp_dir();
+        let settings =
+            load("pid-file = 'a.pid'\nlisten = ['a.sock', '9000']\nprogram = ['bin/app', 'x/y']").unwrap();
+        assert_eq!(settings.pid_file, Some(folder.join("a.pid")));
+        assert_eq!(settings.listen[0].to_string(), folder.join("a.sock").to_str().unwrap());
+        assert_eq!(settings.listen[1].to_string(), "127.0.0.1:9000");
+        assert_eq!(settings.program, [folder.join("bin/app").into_os_string(), "x/y".into()]);
+        assert_eq!(load("program = 'php-cgi'").unwrap().program, ["php-cgi"]);
+    }
+
+    #[test]
+    fn what_is_printed_reads_back_the_same() {
+        let settings = load(
+            "processes = 2\nprogram = ['/bin/a', '\"q\"\\']\nenv = { A = 1 }\numask = 27\ndaemon = true",
+        )
+        .unwrap();
+        assert_eq!(load(render(&settings)), Ok(settings));
+    }
+}

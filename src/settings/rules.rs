@@ -1,0 +1,149 @@
+//! What settings must satisfy beyond each being well-formed, and what follows from several together.
+
+use std::num::NonZero;
+use std::path::Path;
+
+use nix::unistd::{Gid, Uid};
+
+use super::{DECLARATIONS, OnHup, Owner, Settings};
+use crate::error::Error;
+use crate::pool::LoopKind;
+
+/// The most workers in one generation.
+pub(crate) const MAX_PROCESSES: u32 = 2048;
+const MAX_THREADS: u32 = 1024;
+/// The most requests that one generation serves at once.
+pub(crate) const MAX_LANES: u32 = 8192;
+const MAX_CONNECTIONS: u32 = 1_000_000;
+
+impl Settings {
+    /// The fewest workers to run.
+    pub(crate) fn processes(&self) -> u32 {
+        // It follows the affinity mask and the cgroup's CPU limit.
+        let cpus = || {
+            u32::try_from(std::thread::available_parallelism().map_or(1, NonZero::get)).unwrap_or(u32::MAX)
+        };
+        self.processes.unwrap_or_else(|| cpus().min(self.max_processes.unwrap_or(MAX_PROCESSES)))
+    }
+
+    /// The most workers to run.
+    pub(crate) fn max_processes(&self) -> u32 {
+        self.max_processes.unwrap_or_else(|| self.processes())
+    }
+
+    /// What the pool is called: its title, or else the program's name.
+    pub(crate) fn name(&self) -> String {
+        let program = || Some(Path::new(&std::env::args_os().next()?).file_name()?.to_owned());
+        self.title
+            .clone()
+            .or_else(program)
+            .map_or_else(|| "fcgi-pm".into(), |name| name.to_string_lossy().into())
+    }
+
+    /// Whether the calling process serves, with no manager.
+    pub(crate) fn is_solo(&self) -> bool {
+        self.max_processes() == 0
+    }
+
+    /// The group that workers run as, if it is to change.
+    pub(crate) fn primary_group(&self) -> Option<Gid> {
+        // A number with no entry gets the group of the same number; keeping root's would be worse.
+        let of_user = self
+            .user
+            .as_ref()
+            .map(|user| user.entry.as_ref().map_or(Gid::from_raw(user.uid.as_raw()), |entry| entry.gid));
+        self.group.as_ref().map(|group| group.gid).or(of_user)
+    }
+
+    /// These settings with the sockets given to the workers' user and group, unless they have an owner.
+    pub(crate) fn with_socket_owner(&self) -> Self {
+        let user = self.user.as_ref().map(|user| user.uid);
+        let default =
+            self.primary_group().filter(|_| Uid::effective().is_root()).map(|group| Owner::new(user, group));
+        Self { socket_owner: self.socket_owner.clone().or(default), ..self.clone() }
+    }
+
+    /// Checks the ranges, and the settings that depend on each other.
+    pub(crate) fn validate(&self) -> Result<(), Error> {
+        let ranges = [
+            ("processes", self.processes(), 0, MAX_PROCESSES),
+            ("max-processes", self.max_processes(), self.processes(), MAX_PROCESSES),
+            ("threads", self.threads, 1, MAX_THREADS.min(MAX_LANES / self.max_processes().max(1))),
+            ("max-connections", self.max_connections, 1, MAX_CONNECTIONS),
+            ("backlog", self.backlog, 1, u32::MAX),
+            ("max-tasks", self.max_tasks, 1, 64),
+            ("open-files", self.open_files.unwrap_or(64), 32, u32::MAX),
+        ];
+        for (key, value, least, most) in ranges {
+            match value {
+                _ if value < least => {
+                    return Err(Error::setting(
+                        key,
+                        format_args!("{value} is too few; the least is {least}"),
+                    ));
+                }
+                _ if value > most => {
+                    return Err(Error::setting(key, format_args!("{value} is too many; the most is {most}")));
+                }
+                _ => {}
+            }
+        }
+        let needs_manager = [
+            ("max-requests", self.max_requests != 0),
+            ("max-memory", self.max_memory.0 != 0),
+            ("max-age", !self.max_age.is_zero()),
+            ("request-timeout", !self.request_timeout.is_zero()),
+            ("slow-after", !self.slow_after.is_zero()),
+            ("stop-delay", !self.stop_delay.is_zero()),
+            ("control", self.control.is_some()),
+            ("status-listen", self.status_listen.is_some()),
+            ("on-hup", self.on_hup == OnHup::Reload),
+            ("threads", self.threads > 1),
+            ("fork-per-request", self.fork_per_request),
+            ("task", !self.task.is_empty()),
+        ];
+        refuse(
+            needs_manager.map(|(key, is_set)| (key, is_set && self.is_solo())),
+            "it needs a manager, and with processes 0 there is none",
+        )?;
+        refuse(
+            [("exit-with-parent", self.exit_with_parent && self.daemon)],
+            "a daemon's parent exits at once",
+        )?;
+        refuse(
+            [("fork-per-request", self.fork_per_request && self.threads > 1)],
+            "a worker with several threads cannot fork",
+        )
+    }
+
+    /// Refuses what only this crate's own request loop can do.
+    pub(crate) fn validate_for(&self, kind: LoopKind) -> Result<(), Error> {
+        let needs_requests = [
+            ("max-processes", self.max_processes() > self.processes()),
+            ("threads", self.threads > 1),
+            ("fork-per-request", self.fork_per_request),
+            ("access-log", self.access_log.is_some()),
+            ("allow", !self.allow.is_empty()),
+        ];
+        let reason = "the program accepts its own connections, so the pool cannot see them";
+        refuse(needs_requests.map(|(key, is_set)| (key, is_set && kind == LoopKind::Foreign)), reason)
+    }
+
+    /// Refuses the settings of `run` and `cgi` in a program that answers requests itself.
+    pub(crate) fn refuse_programs(&self) -> Result<(), Error> {
+        let default = Self::default();
+        match DECLARATIONS.iter().find(|it| it.is_for_programs() && (it.get)(self) != (it.get)(&default)) {
+            Some(declaration) => {
+                Err(Error::setting(&declaration.key(), "it is for `fcgi-pm run` and `fcgi-pm cgi`"))
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+/// Fails for the first key that is marked.
+fn refuse<const N: usize>(keys: [(&str, bool); N], reason: &str) -> Result<(), Error> {
+    keys.into_iter()
+        .find(|&(_, is_wrong)| is_wrong)
+        .map_or(Ok(()), |(key, _)| Err(Error::setting(key, reason)))
+}

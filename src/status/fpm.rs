@@ -1,0 +1,119 @@
+//! The status as PHP-FPM gives it, for the exporters and dashboards that read that.
+//!
+//! There a process serves one request, so each thread of a worker is listed as a process. Fields for
+//! which the pool has no figure are there, as PHP-FPM has them for a request that is running.
+
+use std::time::{Duration, SystemTime};
+
+use serde_json::{Value, json};
+
+use super::{Figures, RequestFigures, WorkerFigures};
+
+/// In PHP-FPM's order, which a JSON map would lose.
+type Fields = Vec<(&'static str, Value)>;
+
+pub(super) fn json(pool: &Figures, full: bool) -> String {
+    let members = |fields: &Fields| {
+        fields.iter().map(|(name, value)| format!("\"{name}\":{value}")).collect::<Vec<_>>().join(",")
+    };
+    let (summary, processes) = fields(pool);
+    let list: Vec<_> = processes.iter().map(|process| format!("{{{}}}", members(process))).collect();
+    let list = if full { format!(",\"processes\":[{}]", list.join(",")) } else { String::new() };
+    format!("{{{}{list}}}", members(&summary))
+}
+
+pub(super) fn text(pool: &Figures, full: bool) -> String {
+    let lines = |fields: &Fields| -> String {
+        let line = |(name, value): &(&str, Value)| {
+            let value = match (*name, value) {
+                ("start time", value) => date(value.as_u64().unwrap_or(0)),
+                ("last request cpu", _) => "0.00".into(),
+                (_, Value::String(text)) => text.clone(),
+                (_, Value::Null) => "unknown".into(),
+                (_, number) => number.to_string(),
+            };
+            format!("{:<22}{value}\n", format!("{}:", name.replace("uri", "URI")))
+        };
+        fields.iter().map(line).collect()
+    };
+    let (summary, processes) = fields(pool);
+    let processes =
+        processes.iter().filter(|_| full).map(|process| format!("\n{}\n{}", "*".repeat(24), lines(process)));
+    [lines(&summary)].into_iter().chain(processes).collect()
+}
+
+fn fields(pool: &Figures) -> (Fields, Vec<Fields>) {
+    let mut processes = Vec::new();
+    for worker in &pool.workers {
+        let idle = if matches!(&*worker.state, "idle" | "busy") {
+            (worker.threads as usize).saturating_sub(worker.current.len())
+        } else {
+            0
+        };
+        let lanes = worker.current.iter().map(Some).chain(std::iter::repeat_n(None, idle));
+        processes.extend(lanes.enumerate().map(|(lane, request)| process(pool, worker, lane == 0, request)));
+    }
+    let manager = match pool.min_processes {
+        least if least == pool.max_processes => "static",
+        0 => "ondemand",
+        _ => "dynamic",
+    };
+    let summary = vec![
+        ("pool", json!(pool.name)),
+        ("process manager", json!(manager)),
+        ("start time", json!(pool.start_time)),
+        ("start since", json!(pool.uptime_seconds as u64)),
+        ("accepted conn", json!(pool.requests)),
+        ("listen queue", json!(pool.queue)),
+        ("max listen queue", json!(pool.max_queue)),
+        ("listen queue len", json!(pool.backlog)),
+        ("idle processes", json!(pool.idle)),
+        ("active processes", json!(pool.busy)),
+        ("total processes", json!(pool.idle + pool.busy)),
+        ("max active processes", json!(pool.max_busy)),
+        ("max children reached", json!(pool.times_full)),
+        ("slow requests", json!(pool.slow_requests)),
+    ];
+    (summary, processes)
+}
+
+fn process(
+    pool: &Figures,
+    worker: &WorkerFigures,
+    is_first: bool,
+    request: Option<&RequestFigures>,
+) -> Fields {
+    vec![
+        ("pid", json!(worker.pid)),
+        ("state", json!(if request.is_some() { "Running" } else { "Idle" })),
+        ("start time", json!(pool.start_time + (pool.uptime_seconds - worker.age_seconds) as u64)),
+        ("start since", json!(worker.age_seconds as u64)),
+        ("requests", json!(if is_first { worker.requests } else { 0 })),
+        ("request duration", json!(request.map_or(0, |request| (request.age_seconds * 1e6) as u64))),
+        ("request method", json!(request.map_or("-", |request| &request.method))),
+        ("request uri", json!(request.map_or("-", |request| &request.uri))),
+        ("content length", json!(0)),
+        ("user", json!("-")),
+        ("script", json!("-")),
+        ("last request cpu", json!(0.0)),
+        ("last request memory", json!(0)),
+    ]
+}
+
+/// As in `21/Dec/2026:12:00:00 +0000`.
+fn date(seconds: u64) -> String {
+    const MONTHS: [&str; 12] =
+        ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
+    let time = SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.min(253_402_300_799));
+    let iso = humantime::format_rfc3339_seconds(time).to_string();
+    let month = iso[5..7].parse::<usize>().ok().and_then(|month| MONTHS.get(month - 1)).unwrap_or(&"");
+    format!("{}/{month}/{}:{} +0000", &iso[8..10], &iso[..4], &iso[11..19])
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_date_is_written_as_php_fpm_writes_it() {
+        assert_eq!(super::date(1_000_000_000), "09/Sep/2001:01:46:40 +0000");
+    }
+}

@@ -1,0 +1,115 @@
+//! What a pool is doing, and the forms in which that is shown.
+
+mod fpm;
+mod metrics;
+pub(crate) mod server;
+mod table;
+
+use std::collections::BTreeMap;
+use std::{fmt, io};
+
+use serde::{Deserialize, Serialize};
+
+/// A pool's status at one moment, from [`Control::status`](crate::Control::status).
+///
+/// `Display` gives the table that `fcgi-pm status` prints.
+#[derive(Clone, Debug)]
+pub struct Status(Figures);
+
+impl Status {
+    pub(crate) fn new(figures: Figures) -> Self {
+        Self(figures)
+    }
+
+    pub(crate) fn from_json(json: &[u8]) -> io::Result<Self> {
+        Ok(Self(serde_json::from_slice(json)?))
+    }
+
+    /// One JSON object on one line. Later versions may add fields, and keep these.
+    pub fn to_json(&self) -> String {
+        serde_json::to_string(&self.0).unwrap_or_default()
+    }
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        table::write(&self.0, f)
+    }
+}
+
+/// The field names are those of the JSON. Text in them is escaped already, as for a log line.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Figures {
+    pub(crate) name: String,
+    pub(crate) pid: u32,
+    pub(crate) state: String,
+    pub(crate) ready: bool,
+    pub(crate) generation: u32,
+    pub(crate) start_time: u64,
+    pub(crate) uptime_seconds: f64,
+    pub(crate) min_processes: u32,
+    pub(crate) max_processes: u32,
+    pub(crate) threads: u32,
+    /// These three count requests, and so threads.
+    pub(crate) busy: u32,
+    pub(crate) idle: u32,
+    pub(crate) limit: u32,
+    /// `None` is unknown.
+    pub(crate) queue: Option<u32>,
+    pub(crate) backlog: u32,
+    pub(crate) connections: u32,
+    pub(crate) requests: u64,
+    pub(crate) slow_requests: u64,
+    pub(crate) max_busy: u32,
+    pub(crate) max_queue: u32,
+    pub(crate) times_full: u64,
+    pub(crate) request_seconds: f64,
+    pub(crate) request_histogram: Vec<Bucket>,
+    pub(crate) worker_exits: BTreeMap<String, u64>,
+    pub(crate) last_reload: Option<LastReload>,
+    pub(crate) workers: Vec<WorkerFigures>,
+    pub(crate) tasks: Vec<TaskFigures>,
+}
+
+/// How many requests took at most so long; `None` is any time at all.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Bucket {
+    pub(crate) le_seconds: Option<f64>,
+    pub(crate) count: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct LastReload {
+    pub(crate) ok: bool,
+    pub(crate) message: String,
+    pub(crate) age_seconds: f64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct WorkerFigures {
+    pub(crate) pid: u32,
+    pub(crate) number: u32,
+    pub(crate) generation: u32,
+    pub(crate) state: String,
+    pub(crate) threads: u32,
+    pub(crate) requests: u64,
+    pub(crate) memory_bytes: Option<u64>,
+    pub(crate) age_seconds: f64,
+    pub(crate) current: Vec<RequestFigures>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct RequestFigures {
+    pub(crate) method: String,
+    pub(crate) uri: String,
+    pub(crate) age_seconds: f64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct TaskFigures {
+    pub(crate) pid: u32,
+    pub(crate) name: String,
+    pub(crate) age_seconds: f64,
+}

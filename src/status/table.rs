@@ -1,0 +1,148 @@
+//! The status as a table for a terminal.
+
+use std::fmt;
+
+use super::{Figures, WorkerFigures};
+
+pub(super) fn write(pool: &Figures, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    let Figures { name, state, pid, generation, busy, idle, limit, .. } = pool;
+    writeln!(f, "{name} is {state}: pid {pid}, generation {generation}, up {}", span(pool.uptime_seconds))?;
+    writeln!(f)?;
+    let queue = pool.queue.map_or("unknown".into(), |queue| queue.to_string());
+    let full = if *busy >= *limit && pool.queue != Some(0) { "   FULL" } else { "" };
+    writeln!(
+        f,
+        "  now       busy {busy}   idle {idle}   limit {limit}   queue {queue}   kept connections {}{full}",
+        pool.connections
+    )?;
+    let ended = pool.request_histogram.last().map_or(0, |bucket| bucket.count);
+    let mean = if ended == 0 { "-".into() } else { span(pool.request_seconds / ended as f64) };
+    writeln!(
+        f,
+        "  requests  total {}   slow {}   mean time {mean}",
+        grouped(pool.requests),
+        grouped(pool.slow_requests)
+    )?;
+    let exits: Vec<_> = pool
+        .worker_exits
+        .iter()
+        .filter(|&(_, &count)| count > 0)
+        .map(|(reason, count)| format!("{} {count}", reason.replace('_', "-")))
+        .collect();
+    if !exits.is_empty() {
+        writeln!(f, "  exits     {}", exits.join("   "))?;
+    }
+    if let Some(reload) = &pool.last_reload {
+        writeln!(f, "  reload    {} ago: {}", span(reload.age_seconds), reload.message)?;
+    }
+    for task in &pool.tasks {
+        writeln!(f, "  running   {} (pid {}) for {}", task.name, task.pid, span(task.age_seconds))?;
+    }
+    if pool.workers.is_empty() {
+        return writeln!(f, "\n  no workers");
+    }
+    let header = ["WORKER", "PID", "GEN", "STATE", "REQUESTS", "MEMORY", "AGE", "FOR", "CURRENT REQUEST"]
+        .map(String::from);
+    let rows: Vec<_> = [header].into_iter().chain(pool.workers.iter().flat_map(rows)).collect();
+    let widths: [usize; 9] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
+    writeln!(f)?;
+    rows.iter().try_for_each(|row| {
+        let cells = row.iter().zip(widths).enumerate().map(|(column, (cell, width))| match column {
+            3 | 8 => format!("  {cell:<width$}"),
+            _ => format!("  {cell:>width$}"),
+        });
+        writeln!(f, "{}", cells.collect::<String>().trim_end())
+    })
+}
+
+/// One row, and another for each further request that the worker's threads have.
+fn rows(worker: &WorkerFigures) -> Vec<[String; 9]> {
+    let mut rows = vec![<[String; 9]>::default(); worker.current.len().max(1)];
+    rows[0][..7].clone_from_slice(&[
+        worker.number.to_string(),
+        worker.pid.to_string(),
+        worker.generation.to_string(),
+        worker.state.clone(),
+        grouped(worker.requests),
+        worker.memory_bytes.map_or("-".into(), size),
+        span(worker.age_seconds),
+    ]);
+    for (row, request) in rows.iter_mut().zip(&worker.current) {
+        (row[7], row[8]) = (span(request.age_seconds), format!("{} {}", request.method, request.uri));
+    }
+    rows
+}
+
+/// A time to two or three figures.
+fn span(seconds: f64) -> String {
+    let whole = seconds as u64;
+    match seconds {
+        ..0.01 => format!("{:.2}ms", seconds * 1e3),
+        ..1.0 => format!("{:.0}ms", seconds * 1e3),
+        ..60.0 => format!("{seconds:.1}s"),
+        ..3600.0 => format!("{}m{:02}s", whole / 60, whole % 60),
+        ..86400.0 => format!("{}h{:02}m", whole / 3600, whole / 60 % 60),
+        _ => format!("{}d{:02}h", whole / 86400, whole / 3600 % 24),
+    }
+}
+
+fn size(bytes: u64) -> String {
+    match bytes >> 10 {
+        kibibytes @ ..1024 => format!("{kibibytes}K"),
+        kibibytes @ ..0x10_0000 => format!("{:.1}M", kibibytes as f64 / 1024.0),
+        kibibytes => format!("{:.2}G", kibibytes as f64 / 1024.0 / 1024.0),
+    }
+}
+
+fn grouped(number: u64) -> String {
+    if number < 1000 {
+        number.to_string()
+    } else {
+        format!("{},{:03}", grouped(number / 1000), number % 1000)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::{RequestFigures, Status};
+    use super::*;
+
+    #[test]
+    fn a_full_pool_says_so_and_shows_what_holds_it_up() {
+        let request = RequestFigures { method: "GET".into(), uri: "/report".into(), age_seconds: 75.0 };
+        let worker = WorkerFigures {
+            pid: 4712,
+            number: 1,
+            generation: 2,
+            state: "busy".into(),
+            requests: 12345,
+            memory_bytes: Some(3 << 19),
+            age_seconds: 7500.0,
+            current: vec![request],
+            threads: 1,
+        };
+        let figures = Figures {
+            name: "app".into(),
+            state: "serving".into(),
+            pid: 4710,
+            generation: 2,
+            uptime_seconds: 90000.0,
+            busy: 1,
+            limit: 1,
+            requests: 1_002_003,
+            workers: vec![worker],
+            ..Figures::default()
+        };
+        let expected = "\
+app is serving: pid 4710, generation 2, up 1d01h
+
+  now       busy 1   idle 0   limit 1   queue unknown   kept connections 0   FULL
+  requests  total 1,002,003   slow 0   mean time -
+
+  WORKER   PID  GEN  STATE  REQUESTS  MEMORY    AGE    FOR  CURRENT REQUEST
+       1  4712    2  busy     12,345    1.5M  2h05m  1m15s  GET /report
+";
+        assert_eq!(Status::new(figures).to_string(), expected);
+    }
+}

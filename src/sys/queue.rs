@@ -1,0 +1,117 @@
+//! How many connections wait in a listener's queue.
+
+use std::io::Read;
+use std::os::fd::AsRawFd;
+use std::{fs, mem};
+
+use nix::libc;
+use socket2::{Domain, Protocol, Socket, Type};
+
+const SOCK_DIAG_BY_FAMILY: u16 = 20;
+const UDIAG_SHOW_RQLEN: u32 = 0x10;
+const UNIX_DIAG_RQLEN: u16 = 4;
+
+/// `None` if the kernel will not tell.
+pub(crate) fn length(listener: &Socket, is_tcp: bool) -> Option<u32> {
+    match is_tcp {
+        _ if !super::poll::is_readable(listener) => Some(0),
+        true => of_tcp(listener),
+        false => by_netlink(listener).or_else(|| by_proc(listener)),
+    }
+}
+
+fn of_tcp(listener: &Socket) -> Option<u32> {
+    let mut size = size_of::<libc::tcp_info>() as libc::socklen_t;
+    // SAFETY: zeroes are a valid `tcp_info`, and the kernel writes at most `size` bytes of it.
+    let (result, info) = unsafe {
+        let mut info: libc::tcp_info = mem::zeroed();
+        (
+            libc::getsockopt(
+                listener.as_raw_fd(),
+                libc::IPPROTO_TCP,
+                libc::TCP_INFO,
+                (&raw mut info).cast(),
+                &mut size,
+            ),
+            info,
+        )
+    };
+    // That is what the field holds for a listener.
+    (result == 0).then_some(info.tcpi_unacked)
+}
+
+/// See sock_diag(7). The kernel answers during the send, so this does not wait.
+fn by_netlink(listener: &Socket) -> Option<u32> {
+    let inode = u32::try_from(nix::sys::stat::fstat(listener).ok()?.st_ino).ok()?;
+    let protocol = Protocol::from(libc::NETLINK_SOCK_DIAG);
+    let mut netlink =
+        Socket::new(Domain::from(libc::AF_NETLINK), Type::DGRAM.nonblocking(), Some(protocol)).ok()?;
+    let header = [
+        &40_u32.to_ne_bytes()[..],
+        &SOCK_DIAG_BY_FAMILY.to_ne_bytes(),
+        &(libc::NLM_F_REQUEST as u16).to_ne_bytes(),
+        &[0; 8],
+    ];
+    // Family, any state, this inode, what to show, and no cookie.
+    let request = [
+        [libc::AF_UNIX as u8, 0, 0, 0],
+        [0xff; 4],
+        inode.to_ne_bytes(),
+        UDIAG_SHOW_RQLEN.to_ne_bytes(),
+        [0xff; 4],
+        [0xff; 4],
+    ];
+    netlink.send(&[header.concat(), request.concat()].concat()).ok()?;
+
+    let mut reply = [0; 256];
+    let count = netlink.read(&mut reply).ok()?;
+    let half = |bytes: &[u8], at: usize| Some(u16::from_ne_bytes(*bytes.get(at..)?.first_chunk()?));
+    // The attributes follow two headers of 16 bytes.
+    let mut attributes = reply.get(32..count).filter(|_| half(&reply, 4) == Some(SOCK_DIAG_BY_FAMILY))?;
+    while half(attributes, 2)? != UNIX_DIAG_RQLEN {
+        attributes = attributes.get(usize::from(half(attributes, 0)?).max(4).next_multiple_of(4)..)?;
+    }
+    Some(u32::from_ne_bytes(*attributes.get(4..)?.first_chunk()?))
+}
+
+/// Queued connections are listed under their listener's name, as still connecting. A relative name
+/// may be another listener's too, and no count at all belies the poll that brought us here.
+fn by_proc(listener: &Socket) -> Option<u32> {
+    let address = listener.local_addr().ok()?;
+    let path = address.as_pathname().filter(|path| path.is_absolute()).map(|path| path.display().to_string());
+    let name =
+        path.or_else(|| Some(format!("@{}", String::from_utf8_lossy(address.as_abstract_namespace()?))))?;
+    let (table, suffix) = (fs::read("/proc/net/unix").ok()?, format!(" 0 {name}"));
+    let is_queued = |line: &&str| line.ends_with(&suffix) && line.split_whitespace().nth(5) == Some("02");
+    u32::try_from(String::from_utf8_lossy(&table).lines().filter(is_queued).count())
+        .ok()
+        .filter(|&count| count > 0)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::{TcpListener, TcpStream};
+    use std::os::unix::net::{UnixListener, UnixStream};
+
+    use super::*;
+
+    #[test]
+    fn a_unix_queue_is_counted_by_either_means() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("a b.sock");
+        let listener = Socket::from(UnixListener::bind(&path).unwrap());
+        assert_eq!(length(&listener, false), Some(0));
+        let _clients = [(); 4].map(|()| UnixStream::connect(&path).unwrap());
+        let _accepted = listener.accept().unwrap();
+        assert_eq!((length(&listener, false), by_proc(&listener)), (Some(3), Some(3)));
+    }
+
+    #[test]
+    fn a_tcp_queue_is_counted() {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let _client = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+        let listener = Socket::from(listener);
+        crate::sys::poll::wait(&listener, nix::poll::PollFlags::POLLIN, crate::clock::Moment::NEVER).unwrap();
+        assert_eq!(length(&listener, true), Some(1));
+    }
+}
