@@ -37,21 +37,17 @@ impl Members {
         if sockets.is_empty() {
             return false;
         }
-        // An accepted socket has its listener's port or path. These are the columns of the tables.
-        let is_tcp = listener.local_addr().is_ok_and(|address| !address.is_unix());
-        let (table, inode, address) = match is_tcp {
-            true => (read("/proc/net/tcp") + &read("/proc/net/tcp6"), 9, 1),
-            false => (read("/proc/net/unix"), 6, 7),
-        };
-        let rows = || {
-            table.lines().filter_map(|row| {
-                let column = |index| row.split_whitespace().nth(index);
-                let address = column(address)?;
-                Some((column(inode)?, if is_tcp { address.rsplit(':').next()? } else { address }))
-            })
-        };
-        let Some((_, public)) = rows().find(|&(inode, _)| inode == own) else { return false };
-        rows().any(|(inode, address)| address == public && sockets.contains(inode))
+        // An accepted socket has its listener's port or path. A TCP listener that has been shut down
+        // is in no table any more, so its port is not looked up there.
+        if let Some(address) = listener.local_addr().ok().and_then(|address| address.as_socket()) {
+            let table = read("/proc/net/tcp") + &read("/proc/net/tcp6");
+            let port = format!(":{:04X}", address.port());
+            columns(&table, 9, 1).any(|(inode, local)| local.ends_with(&port) && sockets.contains(inode))
+        } else {
+            let table = read("/proc/net/unix");
+            let public = columns(&table, 6, 7).find_map(|(inode, path)| (inode == own).then_some(path));
+            columns(&table, 6, 7).any(|(inode, path)| Some(path) == public && sockets.contains(inode))
+        }
     }
 
     /// The inode numbers of the sockets that they have open.
@@ -63,6 +59,13 @@ impl Members {
         };
         descriptors.filter_map(inode).collect()
     }
+}
+
+/// Two columns of each row of a table.
+fn columns(table: &str, first: usize, second: usize) -> impl Iterator<Item = (&str, &str)> {
+    table
+        .lines()
+        .filter_map(move |row| row.split_whitespace().nth(first).zip(row.split_whitespace().nth(second)))
 }
 
 fn names_in(folder: &str) -> impl Iterator<Item = String> + use<> {

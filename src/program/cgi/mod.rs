@@ -80,7 +80,7 @@ impl Cgi {
             environment.insert("CONTENT_LENGTH".into(), length.to_string().into());
         }
         environment.extend(self.settings.env.iter().map(|it| (it.name.clone(), it.value.clone())));
-        // As in fcgiwrap.
+        // fcgiwrap has this param too.
         let directory = match environment.get(OsStr::new("FCGI_CHDIR")).map(|it| it.as_bytes()) {
             Some(b"-") => None,
             None | Some(b"") => script.file.parent(),

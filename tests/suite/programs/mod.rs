@@ -1,1 +1,82 @@
 //! `fcgi-pm run` and `fcgi-pm cgi`.
+
+mod cgi;
+mod debian;
+mod direct;
+mod life;
+mod relay;
+mod start;
+
+use std::path::Path;
+
+use crate::support::pool::{PLACES, Pool, Yard};
+use crate::support::wire::{Client, Request, STDOUT};
+use crate::support::{BINARY, example, processes, wait_until};
+
+/// Starts `fcgi-pm COMMAND` with one worker unless `arguments` say otherwise, and does not wait.
+fn spawn(yard: Yard, command: &str, arguments: &[&str]) -> Pool {
+    let mut fcgi_pm = yard.command(BINARY);
+    Pool::spawn(yard, fcgi_pm.arg(command).args(PLACES).args(["-n", "1"]).args(arguments))
+}
+
+fn fixture() -> String {
+    example("fixture-programs").to_str().unwrap().into()
+}
+
+/// Starts a pool of the fixture with these habits, and does not wait.
+fn spawn_fixture(flags: &[&str], habits: &[&str]) -> Pool {
+    spawn(Yard::new(), "run", &[flags, &["--", &fixture()], habits].concat())
+}
+
+#[track_caller]
+fn run_fixture(flags: &[&str], habits: &[&str]) -> Pool {
+    spawn_fixture(flags, habits).ready()
+}
+
+/// Waits for the start to fail with this status, and for nothing to be left. Returns the log.
+#[track_caller]
+fn failure(mut pool: Pool, status: i32) -> String {
+    assert_eq!(pool.wait_for_exit().code(), Some(status));
+    wait_until("every process to end", || pool.processes().is_empty());
+    assert!(!pool.log().contains("ready: serving"));
+    pool.log()
+}
+
+/// What the fixture has done so far.
+fn ledger(yard: &Yard) -> Vec<String> {
+    yard.read("ledger").lines().map(String::from).collect()
+}
+
+#[track_caller]
+fn wait_for_ledger(yard: &Yard, line: &str) {
+    wait_until(&format!("{line:?} in the ledger"), || ledger(yard).iter().any(|it| it == line));
+}
+
+/// Sends a GET, and waits until the fixture has begun to run it.
+#[track_caller]
+fn begin(pool: &Pool, query: &str) -> Client {
+    let mut client = pool.connect();
+    client.send(&Request::get(query).bytes());
+    wait_for_ledger(pool, query);
+    client
+}
+
+/// Reads output until it ends with `text`.
+#[track_caller]
+fn read_up_to(client: &mut Client, text: &str) {
+    let mut output = Vec::new();
+    while !output.ends_with(text.as_bytes()) {
+        let (kind, _, content) = client.record().unwrap();
+        assert_eq!(kind, STDOUT);
+        output.extend(content);
+    }
+}
+
+#[track_caller]
+fn wait_for_end(pid: u32) {
+    wait_until("a process to end", || !processes::is_alive(pid));
+}
+
+fn text(path: &Path) -> &str {
+    path.to_str().unwrap()
+}

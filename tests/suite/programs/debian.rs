@@ -1,0 +1,203 @@
+//! Real programs from Debian, behind nginx.
+
+use std::collections::HashSet;
+use std::fs;
+use std::process::Stdio;
+
+use super::*;
+use crate::support::front::{Front, Server};
+use crate::support::noise;
+
+/// nginx with kept connections and no retries, so that no lost request is hidden.
+fn nginx(yard: &Yard, locations: &str) -> Front {
+    let site = format!(
+        "upstream app {{ server unix:@SOCKET@ max_fails=0; keepalive 4; }}
+         server {{
+             listen 127.0.0.1:@PORT@; root @DIR@; client_max_body_size 0;
+             fastcgi_keep_conn on; fastcgi_next_upstream off;
+             {}
+         }}",
+        locations.replace("PASS;", "include /etc/nginx/fastcgi_params; fastcgi_pass app;")
+    );
+    Front::site(yard, Server::Nginx, &site)
+}
+
+fn php(flags: &[&str], source: &str) -> (Pool, Front) {
+    let yard = Yard::new();
+    yard.write("index.php", source);
+    let pool =
+        spawn(yard, "run", &[flags, &["--", "php-cgi", "-d", "upload_max_filesize=8M"]].concat()).ready();
+    let front = nginx(&pool, "location / { fastcgi_param SCRIPT_FILENAME @DIR@/index.php; PASS; }");
+    (pool, front)
+}
+
+#[track_caller]
+fn git(yard: &Yard, arguments: &str) {
+    let mut git = yard.command("git");
+    git.env("GIT_CONFIG_GLOBAL", "/dev/null").env("no_proxy", "*");
+    git.args(["-c", "user.name=Tester", "-c", "user.email=tester@example.com"]).args(arguments.split(' '));
+    assert!(git.status().expect("cannot run git; run tests/run").success(), "git {arguments}");
+}
+
+/// A yard with a checkout `work`, and its bare clone `repos/demo.git`.
+fn repository() -> Yard {
+    let yard = Yard::new();
+    git(&yard, "init -q -b main work");
+    yard.write("work/README", "Read me first.\n");
+    for command in ["-C work add .", "-C work commit -q -m Groundwork", "clone -q --bare work repos/demo.git"]
+    {
+        git(&yard, command);
+    }
+    yard
+}
+
+#[test]
+#[ignore = "needs nginx and php-cgi; run tests/run"]
+fn php_runs_each_of_5000_requests_once_though_it_exits_after_every_500() {
+    let source = "<?php file_put_contents(__DIR__ . '/ledger', \"$_GET[n]\\n\", FILE_APPEND);
+                  echo getmypid(), ' ', $_POST['order'], \"\\n\";";
+    let (mut pool, front) = php(&["-n", "2"], source);
+    let mut curl = pool.command("curl");
+    curl.args(["--disable", "-sS", "--noproxy", "*", "--parallel", "--parallel-max", "8", "-d", "order=one"]);
+    let output = curl.arg(format!("http://{}/?n=[1-5000]", front.address())).stdout(Stdio::piped()).output();
+    let answers = String::from_utf8(output.unwrap().stdout).unwrap();
+    assert_eq!(answers.lines().filter(|line| line.ends_with(" one")).count(), 5000);
+    assert!(answers.lines().collect::<HashSet<_>>().len() >= 10, "php-cgi was never replaced");
+    let runs = ledger(&pool);
+    assert_eq!((runs.len(), runs.iter().collect::<HashSet<_>>().len()), (5000, 5000));
+    pool.stop();
+}
+
+#[test]
+#[ignore = "needs nginx and php-cgi; run tests/run"]
+fn php_takes_a_file_upload() {
+    let source = "<?php if ($_FILES) readfile($_FILES['file']['tmp_name']); else error_log('no file');";
+    let (mut pool, front) = php(&["--ready-path", "/index.php"], source);
+    pool.wait_for_log("]: no file");
+    let file = pool.write("upload", noise(3_000_000));
+    assert!(front.curl("/", &["-F", &format!("file=@{}", file.display())]).ok().body == noise(3_000_000));
+    pool.stop();
+}
+
+#[test]
+#[ignore = "needs nginx and php-cgi; run tests/run"]
+fn php_serves_the_socket_directly_through_a_reload() {
+    let yard = Yard::new();
+    yard.write("index.php", "<?php echo getmypid();");
+    let mut pool = spawn(yard, "run", &["--direct", "php-cgi"]).ready();
+    let location =
+        "location / { fastcgi_keep_conn off; fastcgi_param SCRIPT_FILENAME @DIR@/index.php; PASS; }";
+    let front = nginx(&pool, location);
+    let old = front.get("/").ok().text().parse().unwrap();
+    pool.signal(nix::sys::signal::Signal::SIGUSR2);
+    wait_until("the old program to end", || front.get("/").ok().status == 200 && !processes::is_alive(old));
+    pool.stop();
+}
+
+#[test]
+#[ignore = "needs nginx, gitweb and libcgi-fast-perl; run tests/run"]
+fn gitweb_serves_in_fastcgi_mode_beyond_its_own_limit_of_100_requests() {
+    let yard = repository();
+    yard.write("gitweb.conf", format!("$projectroot = '{}';\n", yard.path("repos").display()));
+    let mut pool = spawn(yard, "run", &["--", "/usr/share/gitweb/gitweb.cgi", "--fastcgi"]).ready();
+    let front = nginx(&pool, "location / { fastcgi_param GITWEB_CONFIG @DIR@/gitweb.conf; PASS; }");
+    assert!(front.get("/?p=demo.git;a=summary").ok().text().contains("Groundwork"));
+    let first = pool.titled("--fastcgi");
+    for _ in 0..110 {
+        assert!(front.get("/?a=project_index").ok().text().contains("demo.git"));
+    }
+    assert_eq!(front.get("/?p=demo.git;a=blob_plain;f=README").ok().text(), "Read me first.\n");
+    assert_ne!(pool.titled("--fastcgi"), first);
+    assert_eq!(front.get("/?p=other.git").status, 404);
+    pool.stop();
+}
+
+#[test]
+#[ignore = "needs nginx and cgit; run tests/run"]
+fn cgit_shows_a_repository() {
+    let yard = repository();
+    yard.write("cgitrc", format!("virtual-root=/\nscan-path={}\n", yard.path("repos").display()));
+    let mut pool = spawn(yard, "cgi", &["--root", "/usr/lib/cgit"]).ready();
+    let front = nginx(
+        &pool,
+        "location / {
+             fastcgi_param SCRIPT_FILENAME /usr/lib/cgit/cgit.cgi;
+             fastcgi_param CGIT_CONFIG @DIR@/cgitrc;
+             fastcgi_param PATH_INFO $uri;
+             PASS;
+         }",
+    );
+    assert!(front.get("/demo.git/log/").ok().text().contains("Groundwork"));
+    assert_eq!(front.get("/demo.git/plain/README").ok().text(), "Read me first.\n");
+    pool.stop();
+}
+
+#[test]
+#[ignore = "needs nginx and git; run tests/run"]
+fn git_pushes_and_clones_through_its_http_backend() {
+    let yard = repository();
+    git(&yard, "-C repos/demo.git config http.receivepack true");
+    let mut pool = spawn(yard, "cgi", &["-n", "2", "--root", "/usr/lib/git-core"]).ready();
+    let front = nginx(
+        &pool,
+        "location ~ ^/git(/.*) {
+             fastcgi_request_buffering off;
+             fastcgi_param SCRIPT_FILENAME /usr/lib/git-core/git-http-backend;
+             fastcgi_param GIT_HTTP_EXPORT_ALL '';
+             fastcgi_param GIT_PROJECT_ROOT @DIR@/repos;
+             fastcgi_param PATH_INFO $1;
+             PASS;
+         }",
+    );
+    // Over 1 MiB, git sends its pack in chunks, with no length.
+    pool.write("work/large", noise(3_000_000));
+    let url = format!("http://{}/git/demo.git", front.address());
+    for command in ["add .", "commit -q -m Large", &format!("push -q {url} main")] {
+        git(&pool, &format!("-C work {command}"));
+    }
+    git(&pool, &format!("clone -q {url} copy"));
+    assert!(fs::read(pool.path("copy/large")).unwrap() == noise(3_000_000));
+    pool.stop();
+}
+
+#[test]
+#[ignore = "needs nginx and fcgiwrap; run tests/run"]
+fn configurations_for_fcgiwrap_get_the_same_answers_from_both() {
+    let answers = |start: &dyn Fn(Yard) -> Pool| {
+        let yard = Yard::new();
+        fs::create_dir(yard.path("bin")).unwrap();
+        let show = "echo \"$SCRIPT_NAME|$PATH_INFO|$QUERY_STRING|$HTTP_X_NOTE|$SITE|${PWD##*/}|$#\"; cat";
+        yard.script("bin/show", &format!("#!/bin/sh\nprintf 'Status: 201 Made\\nA: b\\n\\n'; {show}\n"));
+        yard.script("bin/moved", "#!/bin/sh\nprintf 'Location: http://example.com/\\n\\n'\n");
+        yard.script("bin/mute", "#!/bin/sh\n");
+        yard.write("bin/plain", "");
+        let pool = start(yard);
+        wait_until("the socket", || Client::unix(pool.path("app.sock")).is_ok());
+        let front = nginx(
+            &pool,
+            "fastcgi_buffering off;
+             location /bin/ { fastcgi_keep_conn off; PASS; }
+             location /named/ {
+                 fastcgi_keep_conn off;
+                 fastcgi_param SCRIPT_FILENAME @DIR@/bin/show;
+                 fastcgi_param SCRIPT_FILENAME $request_filename;
+                 fastcgi_param SITE one;
+                 PASS;
+             }",
+        );
+        ["/bin/show?a+b", "/bin/show/x%20y/z/", "/named/x?q=1", "/bin/moved", "/bin/mute", "/bin/plain"].map(
+            |target| {
+                let body: &[&str] = if target.contains('?') { &["-d", "form"] } else { &[] };
+                let answer = front.curl(target, &[&["-H", "X-Note: hi"], body].concat());
+                let headers = ["A", "Location"].map(|name| answer.header(name).map(String::from));
+                (answer.status, headers, (answer.status < 400).then(|| answer.text()))
+            },
+        )
+    };
+    let theirs = answers(&|yard| {
+        let mut fcgiwrap = yard.command("/usr/sbin/fcgiwrap");
+        Pool::spawn(yard, fcgiwrap.args(["-s", "unix:app.sock"]))
+    });
+    assert_eq!(theirs.each_ref().map(|answer| answer.0), [201, 201, 201, 302, 502, 403]);
+    assert_eq!(answers(&|yard| spawn(yard, "cgi", &["--root", "bin"]).ready()), theirs);
+}

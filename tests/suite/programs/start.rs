@@ -1,0 +1,139 @@
+//! What a program starts with, and what is said when it does not start.
+
+use std::fs;
+
+use super::*;
+
+fn start_failure(content: &str, flags: &[&str]) -> String {
+    let yard = Yard::new();
+    yard.script("app", content);
+    failure(spawn(yard, "run", &[flags, &["--", "./app"]].concat()), 1)
+}
+
+#[test]
+fn a_missing_program_fails_the_start() {
+    assert!(failure(spawn(Yard::new(), "run", &["./app"]), 1).contains("cannot run ./app: not found"));
+    assert!(failure(spawn(Yard::new(), "run", &["no-such-app"]), 1).contains("not found in PATH"));
+    assert!(start_failure("#!/no/such/shell\n", &[]).contains("its interpreter was not found"));
+    assert!(failure(spawn(Yard::new(), "run", &[]), 2).contains("invalid program: there is none"));
+}
+
+#[test]
+fn a_program_that_is_not_executable_fails_the_start() {
+    let yard = Yard::new();
+    yard.write("app", "#!/bin/sh\n");
+    assert!(failure(spawn(yard, "run", &["./app"]), 1).contains("./app: it is not executable"));
+    assert!(failure(spawn(Yard::new(), "run", &["/"]), 1).contains("it is a folder"));
+    assert!(start_failure("echo no shell runs this\n", &[]).contains("nor a #! script"));
+}
+
+#[test]
+fn a_program_that_exits_fails_the_start_with_its_last_words() {
+    let log = start_failure("#!/bin/sh\necho no database >&2; exit 3\n", &["-n", "3"]);
+    assert!(log.contains("exited with status 3 without answering; its last words: no database"));
+    assert!(start_failure("#!/bin/sh\n", &[]).contains("does not speak FastCGI: it exited with status 0"));
+}
+
+#[test]
+fn a_program_that_never_accepts_fails_the_start() {
+    let log = start_failure("#!/bin/sh\nsleep 600\n", &["--start-timeout", "5s"]);
+    assert!(log.contains("does not speak FastCGI, or is slow to load"));
+}
+
+#[test]
+fn a_program_that_talks_junk_fails_the_start() {
+    assert!(failure(spawn_fixture(&[], &["junk"]), 1).contains("does not speak FastCGI: "));
+}
+
+#[test]
+fn a_program_that_stays_silent_fails_the_start_without_a_start_timeout() {
+    let log = failure(spawn_fixture(&["--start-timeout", "0"], &["no-values"]), 1);
+    assert!(log.contains("does not speak FastCGI: it read the first record and stayed silent"));
+}
+
+#[test]
+fn a_worker_is_ready_only_when_its_program_answers() {
+    let pool = spawn_fixture(&[], &["slow-start"]);
+    wait_for_ledger(&pool, "loading");
+    assert!(processes::title(pool.workers()[0]).ends_with("(starting)"));
+    assert!(!pool.log().contains("ready: serving"));
+    pool.write("open", "");
+    let mut pool = pool.ready();
+    assert_eq!(ledger(&pool), ["loading"], "no request was made up");
+    pool.stop();
+}
+
+#[test]
+fn the_ready_path_is_a_real_request_that_must_succeed() {
+    let mut pool = run_fixture(&["--ready-path", "/health?status=302"], &["no-values"]);
+    assert_eq!(ledger(&pool), ["status=302"]);
+    pool.stop();
+    let log = failure(spawn_fixture(&["--ready-path", "/health?status=503"], &[]), 1);
+    assert!(log.contains("the ready-path was answered with status 503"));
+    assert!(failure(spawn_fixture(&["--ready-path", "health"], &[]), 2).contains("start with a slash"));
+}
+
+#[test]
+fn the_environment_is_inherited_and_added_to_or_cleared() {
+    let mut pool = run_fixture(&["--env", "A=1", "--env", "A=b=c"], &[]);
+    let variables = pool.get("env").text();
+    assert!(variables.lines().any(|line| line == "A=b=c") && variables.contains("TEST_YARD="));
+    pool.stop();
+    let mut pool = run_fixture(&["--clear-env", "--env", "A=1"], &[]);
+    assert_eq!(pool.get("env").text(), "A=1\n");
+    pool.stop();
+}
+
+#[test]
+fn a_program_starts_with_no_signal_state_or_descriptor_of_ours() {
+    let yard = Yard::new();
+    let report = "grep '^Sig[BI]' /proc/self/status >signals; ls /proc/self/fd >descriptors";
+    yard.script("app", &format!("#!/bin/sh\n{report}; exec {}\n", fixture()));
+    let mut shell = yard.command("sh");
+    shell.args(["-c", "trap '' USR2 ALRM; exec \"$@\" 7</dev/null", "sh", BINARY, "run"]);
+    let mut pool = Pool::spawn(yard, shell.args(PLACES).args(["-n", "1", "./app"])).ready();
+    assert_eq!(pool.read("signals"), "SigBlk:\t0000000000000000\nSigIgn:\t0000000000000000\n");
+    assert_eq!(pool.read("descriptors"), "0\n1\n2\n3\n", "3 is the listing itself");
+    let program = pool.get("pid").number();
+    assert_eq!(processes::stat(program, 5), Some(program.to_string()), "it leads a process group");
+    pool.stop();
+}
+
+#[test]
+fn the_private_socket_has_no_name_that_anybody_could_connect_to() {
+    let yard = Yard::new();
+    let temp = yard.path("tmp");
+    fs::create_dir(&temp).unwrap();
+    let mut command = yard.command(BINARY);
+    command.env("TMPDIR", &temp).arg("run").args(PLACES).args(["-n", "1", &fixture()]);
+    let mut pool = Pool::spawn(yard, &mut command).ready();
+    let listener = fs::read_link(format!("/proc/{}/fd/0", pool.get("pid").number())).unwrap();
+    let inode = text(&listener).trim_matches(|it: char| !it.is_ascii_digit());
+    let table = String::from_utf8_lossy(&fs::read("/proc/net/unix").unwrap()).into_owned();
+    let row = table.lines().find(|row| row.split_whitespace().nth(6) == Some(inode)).unwrap();
+    let name = row.split_whitespace().nth(7).unwrap();
+    assert!(name.starts_with(text(&temp)), "{name}");
+    assert!(Client::unix(name).is_err());
+    assert_eq!(fs::read_dir(temp).unwrap().count(), 0);
+    pool.stop();
+}
+
+#[test]
+fn a_temp_folder_that_is_missing_does_not_stop_the_start() {
+    let yard = Yard::new();
+    let mut command = yard.command(BINARY);
+    command.env("TMPDIR", yard.path("missing")).arg("run").args(PLACES).arg(fixture());
+    let mut pool = Pool::spawn(yard, &mut command).ready();
+    assert_eq!(pool.get("").text(), "hello\n");
+    pool.stop();
+}
+
+#[test]
+fn a_program_is_run_without_a_manager_too() {
+    let yard = Yard::new();
+    let mut command = yard.command(BINARY);
+    let mut pool = Pool::spawn(yard, command.args(["run", "--listen", "app.sock", "-n", "0", &fixture()]));
+    wait_until("the socket", || Client::unix(pool.path("app.sock")).is_ok());
+    assert_eq!(processes::parent(pool.get("pid").number()), Some(pool.pid()));
+    pool.stop();
+}
