@@ -16,7 +16,7 @@ use nix::unistd::{Pid, setpgid};
 use crate::clock::Moment;
 use crate::error::{Context, Error};
 use crate::hooks::{self, InitHook};
-use crate::logging::say;
+use crate::logging::{builtin, say};
 use crate::pool::channel::{Channel, Heard};
 use crate::pool::message::{self, Duty, TemplateOrder, TemplateReport, VERSION, WorkerId};
 use crate::pool::seat::{Activity, SeatId};
@@ -89,7 +89,9 @@ impl Template {
         };
         let pool = Pool::join(enclosures.descriptors, &inherited).trying_to("join the pool")?;
         settings.apply(&kept)?;
-        pool.logs.connect_logger();
+        if !builtin::needs_no_manager(settings) {
+            pool.logs.connect_logger();
+        }
         if settings.log_file.is_some() {
             pool.logs.capture_output().trying_to("redirect the output to the log")?;
         }

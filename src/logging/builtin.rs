@@ -6,11 +6,13 @@ use std::sync::OnceLock;
 use std::sync::atomic::Ordering;
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
+use nix::sys::stat::{FileStat, SFlag, fstat};
 
 use super::LOGGER_IS_OURS;
 use super::format::{Line, MESSAGE_LIMIT};
 use crate::process::Process;
-use crate::settings::LogFormat;
+use crate::settings::{LogFormat, Settings};
+use crate::sys::signal;
 
 /// Takes a line, or returns false if the manager is not there to.
 type Outlet = Box<dyn Fn(Level, &str) -> bool + Send + Sync>;
@@ -38,6 +40,16 @@ pub(crate) fn install() {
         log::set_max_level(level.max(LevelFilter::Error));
         LOGGER_IS_OURS.store(true, Ordering::Relaxed);
     }
+}
+
+/// Whether each process can write its own lines: a write to a regular file is whole and waits for
+/// no reader, and the line is there before whatever the process does next.
+pub(crate) fn needs_no_manager(settings: &Settings) -> bool {
+    let is_file = |stat: FileStat| SFlag::from_bits_truncate(stat.st_mode) & SFlag::S_IFMT == SFlag::S_IFREG;
+    // A limit on file size then fails the write, and not the process.
+    settings.log_file.is_none()
+        && fstat(std::io::stderr()).is_ok_and(is_file)
+        && signal::disregard(nix::libc::SIGXFSZ).is_ok()
 }
 
 pub(crate) fn set_format(format: LogFormat) {

@@ -62,8 +62,9 @@ impl Scribe {
         let is_open = Arc::new(());
         let mut scribe =
             Self { queues: Vec::new(), collector: None, displaced: None, _is_open: is_open.clone() };
-        if !logging::is_builtin() && settings.log_file.is_none() && access.is_none() {
-            // The program has its own logger, and no use for ours.
+        let writes_directly = builtin::needs_no_manager(settings);
+        // A program with a logger of its own has no use for ours either.
+        if (writes_directly || !logging::is_builtin() && settings.log_file.is_none()) && access.is_none() {
             return Ok((scribe, logs));
         }
         let mut serve = |sink| {
@@ -89,6 +90,9 @@ impl Scribe {
         })?;
         scribe.collector = Some((ask, wait));
 
+        if writes_directly {
+            return Ok((scribe, logs));
+        }
         let is_open: Weak<()> = Arc::downgrade(&is_open);
         builtin::set_outlet(move |level, message| {
             let line = Line { level, role: &Process::current().role(), pid: std::process::id(), message };
