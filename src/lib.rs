@@ -43,6 +43,9 @@
 //! # Features
 //!
 //! `cli`, on by default, brings the flags, a logger and the `fcgi-pm` command.
+//!
+//! `http`, on by default, brings the gateway behind `http://` and `https://` addresses. Without it
+//! there is no async runtime.
 
 #[cfg(not(target_os = "linux"))]
 compile_error!("fcgi-pm runs on Linux only");
@@ -51,6 +54,8 @@ mod builder;
 mod clock;
 mod control;
 mod error;
+#[cfg(feature = "http")]
+mod gateway;
 mod hooks;
 mod launch;
 mod logging;

@@ -76,7 +76,7 @@ pub(super) fn open(
                     vec![socket]
                 })
             }
-            Endpoint::Abstract(_) | Endpoint::Tcp { .. } => bind_each(address, addresses, settings.backlog),
+            _ => bind_each(address, addresses, settings.backlog),
         });
         let bound = bound.map_err(|source| Error::Listen { address: address.to_string(), source })?;
         sockets.extend(bound.into_iter().map(|socket| (socket, false)));

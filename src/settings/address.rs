@@ -15,11 +15,13 @@ use super::value::Item;
 
 /// The longest name that fits in `sockaddr_un` beside its zero byte.
 const MAX_UNIX_NAME: usize = 107;
+const NOT_A_URL: &str = "a FastCGI address is a path or HOST:PORT, not a URL";
 
 /// The address of a FastCGI socket.
 ///
 /// It is written as a path, `unix:PATH`, `@abstract`, `HOST:PORT`, `[::1]:PORT` or a bare port,
-/// which means loopback because FastCGI has no authentication.
+/// which means loopback because FastCGI has no authentication. An address to listen on may also be
+/// `http://HOST:PORT` or `https://HOST:PORT`.
 ///
 /// ```
 /// let address: fcgi_pm::Address = "9000".parse()?;
@@ -34,6 +36,7 @@ pub(crate) enum Endpoint {
     File(PathBuf),
     Abstract(Vec<u8>),
     Tcp { host: String, port: u16 },
+    Web { is_tls: bool, host: String, port: u16 },
 }
 
 /// Why a text is not an [`Address`].
@@ -84,7 +87,41 @@ impl Address {
                 addresses.dedup();
                 addresses.into_iter().map(SockAddr::from).collect()
             }
+            Endpoint::Web { .. } => return Err(io::Error::new(io::ErrorKind::InvalidInput, NOT_A_URL)),
         })
+    }
+
+    /// Whether it is `http://` or `https://`, and so not a FastCGI address.
+    pub fn is_web(&self) -> bool {
+        matches!(self.0, Endpoint::Web { .. })
+    }
+
+    pub(crate) fn is_tls(&self) -> bool {
+        matches!(self.0, Endpoint::Web { is_tls: true, .. })
+    }
+
+    /// The socket that it is served on, without the scheme.
+    pub(crate) fn transport(&self) -> Self {
+        match self.0.clone() {
+            Endpoint::Web { host, port, .. } => Self(Endpoint::Tcp { host, port }),
+            other => Self(other),
+        }
+    }
+
+    fn read_url(text: &str) -> Result<Self, &'static str> {
+        let (is_tls, rest) = match text.split_once("://") {
+            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("http") => (false, rest),
+            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("https") => (true, rest),
+            _ => return Err(NOT_A_URL),
+        };
+        let rest = rest.strip_suffix('/').unwrap_or(rest);
+        let (name, port) = match rest.rsplit_once(':').filter(|_| !rest.ends_with(']')) {
+            _ if rest.contains(['/', '?', '#']) => return Err("a URL to listen on has no path"),
+            Some((name, number)) => (name, port(number)?),
+            None if rest.parse::<u64>().is_ok() => ("127.0.0.1", port(rest)?),
+            None => (rest, if is_tls { 443 } else { 80 }),
+        };
+        Ok(Self(Endpoint::Web { is_tls, host: host(name)?.into(), port }))
     }
 
     pub(crate) fn loopback(port: u16) -> Self {
@@ -107,7 +144,7 @@ impl Address {
             return Ok(Self(Endpoint::Abstract(name(rest)?)));
         }
         match text.to_str() {
-            Some(text) if text.contains("://") => Err("a FastCGI address is a path or HOST:PORT, not a URL"),
+            Some(text) if text.contains("://") => Self::read_url(text),
             Some(text) if text == "localhost" || text.trim_matches(['[', ']']).parse::<IpAddr>().is_ok() => {
                 Err("it has no port; write HOST:PORT, or [::1]:PORT for IPv6")
             }
@@ -162,6 +199,8 @@ impl Item for Address {
             Endpoint::Abstract(name) => joined(b"@", name),
             Endpoint::Tcp { host, port } if host.contains(':') => format!("[{host}]:{port}").into(),
             Endpoint::Tcp { host, port } => format!("{host}:{port}").into(),
+            Endpoint::Web { is_tls: true, .. } => format!("https://{}", self.transport()).into(),
+            Endpoint::Web { .. } => format!("http://{}", self.transport()).into(),
         }
     }
 }
@@ -196,6 +235,8 @@ mod tests {
             ("9000", tcp("127.0.0.1")),
             ("localhost:9000", tcp("localhost")),
             ("[::1]:9000", tcp("::1")),
+            ("http://9000", Endpoint::Web { is_tls: false, host: "127.0.0.1".into(), port: 9000 }),
+            ("https://[::1]/", Endpoint::Web { is_tls: true, host: "::1".into(), port: 443 }),
         ];
         for (text, endpoint) in cases {
             let address: Address = text.parse().unwrap();
@@ -215,6 +256,7 @@ mod tests {
             ("::1:9000", "[::1]:PORT"),
             ("[x]:1", "IPv6"),
             ("tcp://host:1", "URL"),
+            ("http://host:1/app", "no path"),
             (&"/x".repeat(60), "107"),
         ];
         for (text, hint) in cases {

@@ -10,8 +10,9 @@ macro_rules! for_each_setting {
         $then! {
             "Sockets" {
                 /// Listen on this address: a path, `unix:PATH`, `@abstract`, `HOST:PORT`, `[::1]:PORT`
-                /// or a bare port on loopback. May be repeated. Without it: systemd's sockets, else a
-                /// listener on descriptor 0, else `127.0.0.1:9000`.
+                /// or a bare port on loopback for FastCGI; `http://HOST:PORT` or `https://HOST:PORT` for
+                /// browsers. May be repeated. Without it: systemd's sockets, else a listener on
+                /// descriptor 0, else `127.0.0.1:9000`.
                 listen(list "ADDRESS"): Vec<Address> = Vec::new(), Restart;
                 /// How many connections may wait in each socket's queue. The kernel caps it at
                 /// `net.core.somaxconn`.
@@ -106,6 +107,32 @@ macro_rules! for_each_setting {
                 /// How many kept or slow connections the pool holds. The hard open-files limit caps it.
                 max_connections(number "N"): u32 = 16384, Restart;
             }
+            "HTTP" {
+                /// The certificate chain for `https://` addresses, as a PEM file. It is read again at
+                /// each reload.
+                tls_certificate(path "FILE"): Option<PathBuf> = None, Reload;
+                /// The certificate's private key, as a PEM file, unless it is in the certificate's file.
+                /// Only the manager needs permission to read it.
+                tls_key(path "FILE"): Option<PathBuf> = None, Reload;
+                /// Answer 431 to an HTTP request with more bytes of headers than this. Less than 8KiB
+                /// counts as 8KiB.
+                http_max_header(size "SIZE"): Size = Size(64 << 10), Reload;
+                /// Drop an HTTP client that takes this long over its TLS handshake and headers. 0 is no
+                /// limit.
+                http_header_timeout(duration "DURATION"): Duration = Duration::from_secs(30), Reload;
+                /// Close an HTTP connection that is idle for this long. 0 is no limit.
+                http_idle_timeout(duration "DURATION"): Duration = Duration::from_secs(75), Reload;
+                /// Close an HTTP connection after this many requests. 0 is no limit.
+                http_max_requests(number "N"): u32 = 10_000, Reload;
+                /// How many HTTP connections are open at once; more wait in the socket's queue. The
+                /// open-files limit caps it. 0 is no other limit.
+                http_max_connections(number "N"): u32 = 10_000, Reload;
+                /// Hold up to this much of one response in a temporary file for a slow HTTP client.
+                /// Beyond it, the application waits for the client.
+                http_buffer(size "SIZE"): Size = Size(256 << 20), Reload;
+                /// The most that all uploads and responses together hold in temporary files.
+                http_max_spool(size "SIZE"): Size = Size(4 << 30), Reload;
+            }
             "Seeing" {
                 /// Read settings from this TOML file, at the start and at each reload. Flags win over it.
                 config(path "FILE"): Option<PathBuf> = None, Reload;
@@ -113,8 +140,8 @@ macro_rules! for_each_setting {
                 title(text "NAME"): Option<OsString> = None, Reload;
                 /// Take commands such as `fcgi-pm reload` on this Unix socket, which has mode 0600.
                 control(path "SOCKET"): Option<PathBuf> = None, Restart;
-                /// Answer `/ping`, `/ready`, `/status` and `/metrics` over FastCGI on this address, from
-                /// outside the pool.
+                /// Answer `/ping`, `/ready`, `/status` and `/metrics` on this FastCGI, `http://` or
+                /// `https://` address, from outside the pool.
                 status_listen(text "ADDRESS"): Option<Address> = None, Restart;
                 /// Log to this file, or to `syslog`, instead of standard error. It also gets what workers
                 /// print. USR1 opens it again.

@@ -2,6 +2,7 @@
 
 mod accounts;
 mod address;
+mod certificates;
 mod declaration;
 #[cfg(feature = "cli")]
 mod file;

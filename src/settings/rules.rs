@@ -88,6 +88,7 @@ impl Settings {
                 _ => {}
             }
         }
+        self.validate_web(LoopKind::Native)?;
         let needs_manager = [
             ("max-requests", self.max_requests != 0),
             ("max-memory", self.max_memory.0 != 0),
@@ -118,6 +119,7 @@ impl Settings {
 
     /// Refuses what only this crate's own request loop can do.
     pub(crate) fn validate_for(&self, kind: LoopKind) -> Result<(), Error> {
+        self.validate_web(kind)?;
         let needs_requests = [
             ("max-processes", self.max_processes() > self.processes()),
             ("threads", self.threads > 1),

@@ -1,0 +1,28 @@
+//! HTTP and HTTPS in front of the pool.
+//!
+//! The gateway is a process of its own, with one thread that serves every client. It speaks FastCGI
+//! to the workers as any web server would, so they know nothing of it.
+#![allow(dead_code, unused_imports)]
+
+mod body;
+mod exchange;
+mod head;
+mod limits;
+mod sites;
+mod spool;
+mod upstream;
+mod variables;
+
+use std::net::SocketAddr;
+
+use self::body::{Body, OwnPage, page};
+use self::upstream::Upstream;
+use self::variables::Script;
+
+/// The two ends of a client's connection.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Client {
+    pub(crate) remote: SocketAddr,
+    pub(crate) local: SocketAddr,
+    pub(crate) is_tls: bool,
+}

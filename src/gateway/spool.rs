@@ -1,0 +1,328 @@
+//! Holding bodies for slow clients: in memory at first, and then in a temporary file.
+
+use std::fs::File;
+use std::future::poll_fn;
+use std::os::unix::fs::FileExt;
+use std::pin::{Pin, pin};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll, Waker};
+use std::{env, io};
+
+use bytes::{Buf, Bytes, BytesMut};
+use http_body_util::BodyExt;
+use hyper::StatusCode;
+use hyper::body::{Body as HttpBody, Frame, Incoming, SizeHint};
+use tokio::sync::Notify;
+
+use super::{Body, limits};
+use crate::logging::say;
+
+/// The most that one spool holds in memory, and reads back at a time.
+const CHUNK: usize = 64 * 1024;
+/// The most that all spools hold in memory.
+const MEMORY_LIMIT: u64 = 64 << 20;
+
+static MEMORY: AtomicU64 = AtomicU64::new(0);
+static DISK: AtomicU64 = AtomicU64::new(0);
+
+/// Takes `amount` of a budget, if that stays within `limit`.
+fn charge(budget: &AtomicU64, amount: usize, limit: u64) -> bool {
+    let add = |used: u64| Some(used + amount as u64).filter(|&sum| sum <= limit);
+    budget.fetch_update(Relaxed, Relaxed, add).is_ok()
+}
+
+/// A queue of bytes. What is in memory comes before what is in the file.
+pub(crate) struct Spool {
+    memory: BytesMut,
+    ring: Option<Ring>,
+    /// The most that the file may grow to.
+    file_limit: u64,
+}
+
+/// A file that grows while it may, and then reuses what has been read.
+struct Ring {
+    file: File,
+    size: u64,
+    start: u64,
+    length: u64,
+}
+
+impl Spool {
+    fn new(file_limit: u64) -> Self {
+        Self { memory: BytesMut::new(), ring: None, file_limit }
+    }
+
+    pub(crate) fn len(&self) -> u64 {
+        self.memory.len() as u64 + self.ring.as_ref().map_or(0, |ring| ring.length)
+    }
+
+    /// Takes from `data` what fits in memory.
+    fn hold(&mut self, data: &mut Bytes) {
+        let count = data.len().min(CHUNK.saturating_sub(self.memory.len()));
+        if self.len() == self.memory.len() as u64 && charge(&MEMORY, count, MEMORY_LIMIT) {
+            self.memory.extend_from_slice(&data.split_to(count));
+        }
+    }
+
+    /// Takes from `data` what fits in the file.
+    fn spill(&mut self, data: &mut Bytes) -> io::Result<()> {
+        if data.is_empty() || self.file_limit == 0 {
+            return Ok(());
+        }
+        let ring = match &mut self.ring {
+            Some(ring) => ring,
+            None => self.ring.insert(Ring { file: tempfile::tempfile()?, size: 0, start: 0, length: 0 }),
+        };
+        while !data.is_empty() {
+            let growth = (data.len() as u64).min(self.file_limit - ring.size);
+            if ring.start + ring.length == ring.size
+                && charge(&DISK, growth as usize, limits::settings().http_max_spool.0)
+            {
+                ring.size += growth;
+            }
+            if ring.length == ring.size {
+                break;
+            }
+            let at = (ring.start + ring.length) % ring.size;
+            let count = (data.len() as u64).min(ring.size - ring.length).min(ring.size - at);
+            ring.file.write_all_at(&data[..count as usize], at)?;
+            ring.length += count;
+            data.advance(count as usize);
+        }
+        Ok(())
+    }
+
+    /// The next bytes, if there are any.
+    pub(super) fn take(&mut self) -> io::Result<Option<Bytes>> {
+        if !self.memory.is_empty() {
+            MEMORY.fetch_sub(self.memory.len() as u64, Relaxed);
+            return Ok(Some(std::mem::take(&mut self.memory).freeze()));
+        }
+        let Some(ring) = self.ring.as_mut().filter(|ring| ring.length > 0) else { return Ok(None) };
+        let count = ring.length.min(ring.size - ring.start).min(CHUNK as u64);
+        let mut bytes = vec![0; count as usize];
+        ring.file.read_exact_at(&mut bytes, ring.start)?;
+        ring.length -= count;
+        ring.start = if ring.length == 0 { 0 } else { (ring.start + count) % ring.size };
+        Ok(Some(bytes.into()))
+    }
+}
+
+impl Drop for Spool {
+    fn drop(&mut self) {
+        MEMORY.fetch_sub(self.memory.len() as u64, Relaxed);
+        DISK.fetch_sub(self.ring.as_ref().map_or(0, |ring| ring.size), Relaxed);
+    }
+}
+
+impl HttpBody for Spool {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn poll_frame(mut self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        Poll::Ready(self.take().map(|bytes| bytes.map(Frame::data)).transpose())
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.len() == 0
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        SizeHint::with_exact(self.len())
+    }
+}
+
+/// Reads a whole upload, however slowly it comes, or gives the status that refuses it.
+pub(crate) async fn take_in(mut body: Incoming) -> Result<Spool, StatusCode> {
+    let settings = limits::settings();
+    let most = Some(settings.max_body.0).filter(|&most| most != 0).unwrap_or(u64::MAX);
+    let most = most.min(settings.http_max_spool.0.max(CHUNK as u64));
+    let mut spool = Spool::new(most);
+    // Before the first read, which is what sends `100 Continue`.
+    if body.size_hint().lower() > most {
+        return Err(StatusCode::PAYLOAD_TOO_LARGE);
+    }
+    while !body.is_end_stream() {
+        let frame = limits::within(settings.read_timeout, body.frame()).await;
+        let Some(frame) = frame.ok_or(StatusCode::REQUEST_TIMEOUT)? else { break };
+        // CGI has no place for trailers.
+        let Ok(mut data) = frame.map_err(|_| StatusCode::BAD_REQUEST)?.into_data() else { continue };
+        if spool.len() + data.len() as u64 > most {
+            return Err(StatusCode::PAYLOAD_TOO_LARGE);
+        }
+        spool.hold(&mut data);
+        if let Err(error) = spool.spill(&mut data) {
+            say!(Error, "cannot hold an upload in {}: {error}; set TMPDIR", env::temp_dir().display());
+            return Err(StatusCode::INSUFFICIENT_STORAGE);
+        }
+        if !data.is_empty() {
+            say!(Warn, "refused an upload: the gateway's temporary files have reached http-max-spool");
+            return Err(StatusCode::SERVICE_UNAVAILABLE);
+        }
+    }
+    Ok(spool)
+}
+
+/// A response on its way from a task that fills it to the client.
+struct Pipe {
+    state: Mutex<PipeState>,
+    /// The reader has taken something, or has gone.
+    taken: Notify,
+}
+
+struct PipeState {
+    spool: Spool,
+    /// What the spool had no room for. It comes last.
+    rest: Bytes,
+    end: Option<io::Result<()>>,
+    reader: Option<Waker>,
+    is_abandoned: bool,
+}
+
+impl Pipe {
+    fn state(&self) -> MutexGuard<'_, PipeState> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn update(&self, change: impl FnOnce(&mut PipeState)) {
+        let mut state = self.state();
+        change(&mut state);
+        if let Some(reader) = state.reader.take() {
+            reader.wake();
+        }
+    }
+}
+
+/// The filling end of a response body. Dropping it without [`finish`](Self::finish) breaks the response.
+pub(super) struct Feed(Arc<Pipe>);
+
+struct Reader(Arc<Pipe>);
+
+pub(super) fn pipe() -> (Feed, Body) {
+    let spool = Spool::new(limits::settings().http_buffer.0);
+    let state = PipeState { spool, rest: Bytes::new(), end: None, reader: None, is_abandoned: false };
+    let pipe = Arc::new(Pipe { state: Mutex::new(state), taken: Notify::new() });
+    (Feed(pipe.clone()), Reader(pipe).boxed_unsync())
+}
+
+impl Feed {
+    /// Returns once all of `data` is in the spool or with the client, or the client has gone.
+    pub(super) async fn send(&self, data: Bytes) {
+        self.0.update(|state| {
+            state.rest = data;
+            state.spool.hold(&mut state.rest);
+        });
+        let is_done = || {
+            let state = self.0.state();
+            state.rest.is_empty() || state.is_abandoned
+        };
+        if !is_done() {
+            // A client that keeps up never needs the file.
+            tokio::task::yield_now().await;
+        }
+        while !is_done() {
+            self.0.update(|PipeState { spool, rest, .. }| {
+                spool.hold(rest);
+                // With no file to be had, the application goes at the client's pace.
+                if let Err(error) = spool.spill(rest) {
+                    say!(Debug, "cannot hold a response in {}: {error}", env::temp_dir().display());
+                }
+            });
+            if !is_done() {
+                self.0.taken.notified().await;
+            }
+        }
+    }
+
+    /// Returns when nobody is left to read the body.
+    pub(super) async fn abandoned(&self) {
+        while !self.0.state().is_abandoned {
+            self.0.taken.notified().await;
+        }
+    }
+
+    pub(super) fn finish(self) {
+        self.0.update(|state| state.end = Some(Ok(())));
+    }
+}
+
+impl Drop for Feed {
+    fn drop(&mut self) {
+        self.0.update(|state| {
+            state.end.get_or_insert_with(|| Err(io::Error::other("the response broke off")));
+        });
+    }
+}
+
+impl HttpBody for Reader {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn poll_frame(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        let mut state = self.0.state();
+        let data = state.spool.take()?.unwrap_or_else(|| std::mem::take(&mut state.rest));
+        if !data.is_empty() {
+            self.0.taken.notify_one();
+            return Poll::Ready(Some(Ok(Frame::data(data))));
+        }
+        match &mut state.end {
+            Some(end) => Poll::Ready(std::mem::replace(end, Ok(())).err().map(Err)),
+            None => {
+                state.reader = Some(context.waker().clone());
+                Poll::Pending
+            }
+        }
+    }
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        self.0.state().is_abandoned = true;
+        self.0.taken.notify_one();
+    }
+}
+
+/// Reads `body` as fast as it comes, so that its source need not wait for a slow client.
+pub(crate) fn read_ahead(body: impl HttpBody<Data = Bytes> + 'static) -> Body {
+    let (feed, reader) = pipe();
+    tokio::task::spawn_local(async move {
+        let mut body = pin!(body);
+        loop {
+            let frame = tokio::select! {
+                frame = poll_fn(|context| body.as_mut().poll_frame(context)) => frame,
+                () = feed.abandoned() => return,
+            };
+            match frame {
+                Some(Ok(frame)) => feed.send(frame.into_data().unwrap_or_default()).await,
+                Some(Err(_)) => return,
+                None => return feed.finish(),
+            }
+        }
+    });
+    reader
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn bytes_come_out_in_order_however_often_the_file_wraps() {
+        let source: Bytes = (0..3_000_000u32).map(|number| (number % 251) as u8).collect();
+        let (mut spool, mut left, mut out) = (Spool::new(200_001), source.clone(), Vec::new());
+        let mut random = fastrand::Rng::with_seed(1);
+        while out.len() < source.len() {
+            let mut data = left.slice(..random.usize(..150_000).min(left.len()));
+            let offered = data.len();
+            spool.hold(&mut data);
+            spool.spill(&mut data).unwrap();
+            left.advance(offered - data.len());
+            assert!(spool.ring.as_ref().is_none_or(|ring| ring.file.metadata().unwrap().len() <= 200_001));
+            for _ in 0..random.usize(..3) {
+                out.extend(spool.take().unwrap().unwrap_or_default());
+            }
+        }
+        assert!(out == source);
+    }
+}

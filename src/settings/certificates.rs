@@ -1,0 +1,63 @@
+//! Which certificates the gateway presents, and what `http://` and `https://` addresses need.
+
+use std::path::PathBuf;
+
+use super::{Address, Endpoint, Settings};
+use crate::error::Error;
+use crate::pool::LoopKind;
+
+/// A certificate chain and its private key, as PEM files.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Certificate {
+    /// The names that it is presented for. `*.example.org` stands for any name below that.
+    pub(crate) hosts: Vec<String>,
+    pub(crate) chain: PathBuf,
+    pub(crate) key: PathBuf,
+}
+
+impl Settings {
+    /// Every certificate. The first is for clients that ask for no name, or for an unknown one.
+    pub(crate) fn certificates(&self) -> Vec<Certificate> {
+        let default = self.tls_certificate.clone().map(|chain| Certificate {
+            hosts: Vec::new(),
+            key: self.tls_key.clone().unwrap_or_else(|| chain.clone()),
+            chain,
+        });
+        default.into_iter().collect()
+    }
+
+    /// Whether any address is `https://`.
+    pub(crate) fn has_tls(&self) -> bool {
+        self.web_addresses().any(|(_, address)| address.is_tls())
+    }
+
+    /// Each `http://` or `https://` address, with the setting that it is in.
+    fn web_addresses(&self) -> impl Iterator<Item = (&'static str, &Address)> {
+        let listen = self.listen.iter().map(|address| ("listen", address));
+        let status = self.status_listen.iter().map(|address| ("status-listen", address));
+        listen.chain(status).filter(|(_, address)| matches!(address.0, Endpoint::Web { .. }))
+    }
+
+    /// Refuses an address that no gateway could serve.
+    pub(super) fn validate_web(&self, kind: LoopKind) -> Result<(), Error> {
+        if self.tls_key.is_some() && self.tls_certificate.is_none() {
+            return Err(Error::setting("tls-key", "it needs tls-certificate"));
+        }
+        for (key, address) in self.web_addresses() {
+            let reason = if !cfg!(feature = "http") {
+                "needs the gateway, and this program was built without fcgi-pm's `http` feature"
+            } else if self.is_solo() {
+                "needs a manager to run the gateway, and with processes 0 there is none"
+            } else if kind == LoopKind::Foreign && key == "listen" {
+                "needs the gateway, which cannot reach a program that accepts its own connections; \
+                 use `fcgi-pm run` without --direct"
+            } else if address.is_tls() && self.certificates().is_empty() {
+                "needs a certificate; set tls-certificate and tls-key"
+            } else {
+                continue;
+            };
+            return Err(Error::setting(key, format_args!("{address} {reason}")));
+        }
+        Ok(())
+    }
+}
