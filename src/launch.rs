@@ -161,6 +161,10 @@ fn bear(template: Template, Recipe { mut settings, kind, peers, hooks }: Recipe)
         Duty::Serve { .. } => {}
         Duty::Task { index } => task::run(&site, tasks.drain(..).nth(index as usize), !hooks.no_signals),
         Duty::Status => task::answer_status(&site, sockets),
+        #[cfg(feature = "http")]
+        Duty::Gateway { .. } | Duty::WebStatus => crate::gateway::run(site, duty, sockets),
+        #[cfg(not(feature = "http"))]
+        Duty::Gateway { .. } | Duty::WebStatus => site.fail(&"the program lacks fcgi-pm's `http` feature"),
     }
     let started = site
         .settle_in(!hooks.no_signals)

@@ -18,7 +18,7 @@ pub enum ProcessRole {
     Template,
     /// Serves requests.
     Worker,
-    /// Runs a periodic job once, or answers the status address.
+    /// Runs a periodic job once, answers the status address, or is the HTTP gateway.
     Task,
 }
 

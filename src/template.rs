@@ -152,9 +152,7 @@ impl Template {
                                 Duty::Serve { number } => {
                                     Process::assume(ProcessRole::Worker, number, generation)
                                 }
-                                Duty::Task { .. } | Duty::Status => {
-                                    Process::assume(ProcessRole::Task, 0, generation)
-                                }
+                                _ => Process::assume(ProcessRole::Task, 0, generation),
                             };
                             return Ok(Newborn { pool, channel, seat, duty, sockets: descriptors.collect() });
                         }

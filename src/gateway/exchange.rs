@@ -1,6 +1,7 @@
 //! One FastCGI request on one connection.
 
-use std::io::{self, ErrorKind, Read};
+use std::io::{self, ErrorKind};
+use std::mem::MaybeUninit;
 
 use bytes::{Buf, Bytes, BytesMut};
 use fcgi_pm_protocol::client::{Connection, Event};
@@ -16,6 +17,8 @@ use crate::sys;
 
 const ID: u16 = 1;
 const READ_SIZE: usize = 32 * 1024;
+/// The least that a worker asks for in a read.
+const ONE_READ: usize = 8 * 1024;
 
 /// A connection to an application.
 pub(super) enum Link {
@@ -34,11 +37,6 @@ impl Link {
             return Self::unix(socket);
         }
         TcpStream::from_std(socket.into()).map(Self::Tcp)
-    }
-
-    /// Whether a kept connection is still open, with nothing to read.
-    pub(super) fn is_quiet(&self) -> bool {
-        (&*self.socket()).read(&mut [0]).is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
     }
 
     fn socket(&self) -> SockRef<'_> {
@@ -78,15 +76,26 @@ impl Outgoing {
         Ok(request)
     }
 
-    /// Sends the first bytes. After an error the application has seen nothing, so it is safe to try
-    /// another connection.
-    pub(super) fn begin(&mut self, link: &Link) -> io::Result<()> {
-        match link.send(&self.output) {
-            Ok(count) => self.output.advance(count),
-            Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-            Err(error) => return Err(error),
+    /// Whether a worker that reads any of it reads all of it.
+    pub(super) fn is_small(&self) -> bool {
+        self.upload.is_none() && self.output.len() <= ONE_READ
+    }
+
+    /// Sends a small request on a kept Unix connection, and waits for the pool to react. Returns false
+    /// if the connection was closed with the request unread, so that it is safe to send it again.
+    pub(super) async fn offer(&mut self, link: &Link) -> bool {
+        let Ok(count) = link.send(&self.output) else { return false };
+        let peek = || link.socket().peek(&mut [MaybeUninit::uninit()]);
+        let is_unread = count == self.output.len()
+            && match link.when(Interest::READABLE, peek).await {
+                Ok(0) => sys::socket::is_unread(&link.socket()),
+                Ok(_) => false,
+                Err(error) => error.kind() == ErrorKind::ConnectionReset,
+            };
+        if !is_unread {
+            self.output.advance(count);
         }
-        Ok(())
+        !is_unread
     }
 
     fn refill(&mut self) -> io::Result<()> {

@@ -4,18 +4,25 @@
 //! to the workers as any web server would, so they know nothing of it.
 #![allow(dead_code, unused_imports)]
 
+mod activity;
 mod body;
+mod connection;
 mod exchange;
+mod front;
 mod head;
 mod limits;
+mod phase;
+mod server;
 mod sites;
 mod spool;
+mod tls;
 mod upstream;
 mod variables;
 
 use std::net::SocketAddr;
 
 use self::body::{Body, OwnPage, page};
+pub(crate) use self::server::run;
 use self::upstream::Upstream;
 use self::variables::Script;
 

@@ -15,7 +15,7 @@ use hyper::StatusCode;
 use hyper::body::{Body as HttpBody, Frame, Incoming, SizeHint};
 use tokio::sync::Notify;
 
-use super::{Body, limits};
+use super::{Body, limits, phase};
 use crate::logging::say;
 
 /// The most that one spool holds in memory, and reads back at a time.
@@ -144,8 +144,12 @@ pub(crate) async fn take_in(mut body: Incoming) -> Result<Spool, StatusCode> {
         return Err(StatusCode::PAYLOAD_TOO_LARGE);
     }
     while !body.is_end_stream() {
-        let frame = limits::within(settings.read_timeout, body.frame()).await;
-        let Some(frame) = frame.ok_or(StatusCode::REQUEST_TIMEOUT)? else { break };
+        let frame = tokio::select! {
+            biased;
+            frame = body.frame() => frame,
+            () = phase::stalled(settings.read_timeout) => return Err(StatusCode::REQUEST_TIMEOUT),
+        };
+        let Some(frame) = frame else { break };
         // CGI has no place for trailers.
         let Ok(mut data) = frame.map_err(|_| StatusCode::BAD_REQUEST)?.into_data() else { continue };
         if spool.len() + data.len() as u64 > most {

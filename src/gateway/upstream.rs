@@ -122,14 +122,17 @@ impl Upstream {
         }
     }
 
+    /// The pool may close a kept connection at any time, so only a request that can be taken back
+    /// goes on one.
     async fn begin(&self, mut request: Outgoing) -> io::Result<Exchange> {
-        while let Some(link) = self.take_kept() {
-            if link.is_quiet() && request.begin(&link).is_ok() {
+        while request.is_small()
+            && let Some(link) = self.take_kept()
+        {
+            if request.offer(&link).await {
                 return Ok(Exchange::new(link, request));
             }
         }
         let link = limits::within(CONNECT_TIMEOUT, self.connect()).await.ok_or(ErrorKind::TimedOut)??;
-        request.begin(&link)?;
         Ok(Exchange::new(link, request))
     }
 

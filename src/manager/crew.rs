@@ -52,7 +52,10 @@ impl Manager {
             Duty::Task { index } => {
                 (format!("task {:?}", template.tasks.get(index as usize).map_or("", |name| name)), 1, &[][..])
             }
-            Duty::Status => ("the status task".into(), 1, &self.premises.status_listeners[..]),
+            Duty::Status | Duty::WebStatus => {
+                ("the status task".into(), 1, &self.premises.status_listeners[..])
+            }
+            Duty::Gateway { .. } => ("the gateway".into(), 1, &self.premises.gates.listeners[..]),
         };
         let seat = self
             .free_seats(threads)
@@ -248,6 +251,9 @@ impl Manager {
         self.hear_worker(id, BACKLOG);
         let Some(mut worker) = self.workers.remove(&id) else { return };
         self.watch.remove(worker.channel.take());
+        if let Duty::Gateway { .. } = worker.duty {
+            self.premises.keeper.pool.board.vouch_for(worker.generation.0, None);
+        }
         let is_early = worker.standing == Standing::Starting && worker.number().is_some();
         let reason = match (worker.failure.take(), &end) {
             (Some(failure), _) => format!("failed: {failure}"),

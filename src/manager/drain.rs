@@ -15,13 +15,13 @@ use crate::sys::{self, poll};
 /// How often a stopping manager looks at the queues.
 const INTERVAL: Duration = Duration::from_millis(10);
 /// Time for TCP handshakes that were under way when the doors shut.
-const HANDSHAKES: Duration = Duration::from_millis(20);
+pub(super) const HANDSHAKES: Duration = Duration::from_millis(20);
 /// Time for a foreign loop to get from `accept` to `pm_pre_dispatch`.
 const FOREIGN_GRACE: Duration = Duration::from_millis(50);
 
 /// Drops packets that have SYN without ACK. Closing a TCP listener resets all that it has queued,
 /// so this stops the queue from growing while it is emptied.
-const NO_NEW_CONNECTIONS: [SockFilter; 5] = [
+pub(super) const NO_NEW_CONNECTIONS: [SockFilter; 5] = [
     SockFilter::new(0x30, 0, 0, 13),       // load the flags
     SockFilter::new(0x54, 0, 0, 0x12),     // keep SYN and ACK
     SockFilter::new(0x15, 0, 1, 0x02),     // SYN alone?
@@ -46,7 +46,7 @@ impl Drain {
             // If either fails, the door stays open until the queue is first seen empty.
             if listener.is_tcp {
                 let _ = listener.socket.attach_filter(&NO_NEW_CONNECTIONS);
-            } else if kind == LoopKind::Native {
+            } else if kind == LoopKind::Native && !listener.is_private {
                 // New connections are refused; queued ones can still be accepted.
                 let _ = listener.socket.shutdown(Shutdown::Read);
             }
@@ -78,6 +78,10 @@ impl Drain {
     /// slot stays for them to accept. Returns whether the queue is done with.
     fn empty_queue(&self, keeper: &mut Keeper, index: usize, now: Moment) -> bool {
         let board = keeper.pool.board;
+        if keeper.pool.listeners[index].is_private {
+            // It is done with when the last gateway has left.
+            return board.is_drained(index);
+        }
         while self.kind == LoopKind::Native && !board.is_drained(index) {
             let Some((slot, ticket)) = board.reserve(SeatId::MANAGER) else { break };
             let listener = &keeper.pool.listeners[index];

@@ -95,7 +95,7 @@ pub(super) fn open(
             // Connections inherit it.
             socket.set_tcp_nodelay(true)?;
         }
-        Ok(Listener { socket, is_tcp, is_inherited })
+        Listener::new(socket, is_inherited)
     });
     Ok((listeners.collect::<io::Result<_>>().trying_to("prepare a listener")?, files))
 }

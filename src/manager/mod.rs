@@ -6,6 +6,7 @@ mod census;
 mod crew;
 mod desk;
 mod drain;
+mod gates;
 pub(crate) mod herald;
 mod init;
 mod keeper;
@@ -342,6 +343,7 @@ impl Manager {
     }
 
     fn drain(&mut self, now: Moment) {
+        self.see_gateways_off(now);
         if self.premises.drain(now) {
             self.tell(Event::Drained);
         }

@@ -7,6 +7,7 @@ use nix::unistd::Uid;
 use socket2::Socket;
 
 use super::drain::Drain;
+use super::gates::{self, Gates};
 use super::herald::Herald;
 use super::keeper::{Keeper, WorkerChannel};
 use super::listeners::{self, SocketFile};
@@ -17,7 +18,7 @@ use crate::error::{Context, Error};
 use crate::logging::say;
 use crate::pool::message::WorkerReport;
 use crate::pool::{Listener, LoopKind, Pool};
-use crate::settings::{PeerFilter, Settings};
+use crate::settings::{Address, PeerFilter, Settings};
 
 /// The least time between two looks at all deadlines, however many fall due.
 const LOOK_INTERVAL: Duration = Duration::from_millis(20);
@@ -40,6 +41,7 @@ pub(super) struct Premises {
     pub(super) settings: Settings,
     pub(super) kind: LoopKind,
     pub(super) status_listeners: Vec<Listener>,
+    pub(super) gates: Gates,
     pub(super) herald: Herald,
     pub(super) scribe: Scribe,
     doors: Doors,
@@ -56,10 +58,11 @@ impl Premises {
         herald: &mut Herald,
     ) -> Result<Self, Error> {
         let (scribe, logs) = Scribe::open(&settings)?;
-        let owned = settings.with_socket_owner();
+        let mut owned = settings.with_socket_owner();
+        let gates = Gates::open(&mut owned)?;
         let (listeners, mut socket_files) = listeners::open(&owned, inherited, kind)?;
         let mut status_listeners = Vec::new();
-        if let Some(address) = settings.status_listen.clone() {
+        if let Some(address) = settings.status_listen.as_ref().map(Address::transport) {
             let (listeners, files) =
                 listeners::open(&Settings { listen: vec![address], ..owned }, Vec::new(), LoopKind::Native)?;
             status_listeners = listeners;
@@ -80,6 +83,7 @@ impl Premises {
             settings,
             kind,
             status_listeners,
+            gates,
             herald: std::mem::take(herald),
             scribe,
             doors: Doors::Open,
@@ -94,7 +98,7 @@ impl Premises {
             say!(Info, "the hard open-files limit leaves room for {capacity} kept connections");
         }
         let is_restricted = PeerFilter::new(&self.settings).is_ok_and(|peers| !peers.is_open());
-        for listener in &self.keeper.pool.listeners {
+        for listener in self.keeper.pool.listeners.iter().filter(|listener| !listener.is_private) {
             let address = listeners::describe(listener);
             say!(Info, "listening on {address}");
             let ip = listener
@@ -110,8 +114,11 @@ impl Premises {
                 );
             }
         }
+        self.gates.introduce();
         for listener in &self.status_listeners {
-            say!(Info, "status is at {}", listeners::describe(listener));
+            let web = self.settings.status_listen.as_ref().filter(|address| address.is_web());
+            let url = web.map(|address| gates::url(listener, address.is_tls()));
+            say!(Info, "status is at {}", url.unwrap_or_else(|| listeners::describe(listener)));
         }
         if self.settings.user.is_none() && Uid::effective().is_root() {
             say!(Warn, "workers run as root; set --user");
@@ -164,6 +171,7 @@ impl Premises {
             // Shutting the socket down would fail the foreign loop's `accept`.
             self.socket_files.clear();
         }
+        self.gates.shut(now);
         self.doors = Doors::Draining(Drain::begin(&self.keeper, self.kind, self.settings.die_timeout, now));
         crate::sys::title::set_state(" (stopping)");
         self.herald.stopping(cause);

@@ -49,7 +49,10 @@ impl Manager {
                 worker.has_left = true;
                 self.tell(Event::WorkerLeaving { worker: id });
             }
-            WorkerReport::Status if worker.duty == Duty::Status => self.send_status(id),
+            WorkerReport::Status if matches!(worker.duty, Duty::Status | Duty::WebStatus) => {
+                self.send_status(id)
+            }
+            WorkerReport::Credentials => self.send_credentials(id),
             WorkerReport::Fetch { ticket } if !self.premises.keeper.has(ticket) => {
                 self.unmet_fetches.push((id, ticket))
             }

@@ -10,7 +10,7 @@ use nix::unistd::{Pid, getpgrp};
 
 use super::policy::{Event, GenerationId, Plan, Program, Task};
 use super::watch::Token;
-use super::{BURST, Manager, program};
+use super::{BURST, Manager, gates, program};
 use crate::pool::channel::{Channel, Heard};
 use crate::pool::message::{Duty, TemplateOrder, TemplateReport, VERSION};
 use crate::pool::{LoopKind, message};
@@ -31,6 +31,8 @@ pub(super) struct Template {
     pub(super) threads: u32,
     /// The names of its periodic tasks.
     pub(super) tasks: Vec<String>,
+    /// The certificates and keys of its gateway.
+    pub(super) credentials: Option<File>,
 }
 
 /// How far the handshake has come. Each message is accepted at one stage only.
@@ -75,6 +77,7 @@ impl Manager {
                 offer: None,
                 threads: 1,
                 tasks: Vec::new(),
+                credentials: None,
             },
         );
         if let Err(error) = watched {
@@ -173,12 +176,13 @@ impl Manager {
             duty: Duty::Task { index },
             every: Some(every),
         });
-        let status = settings.status_listen.as_ref().map(|_| Task {
+        let status = settings.status_listen.as_ref().map(|address| Task {
             name: String::new(),
-            duty: Duty::Status,
+            duty: if address.is_web() { Duty::WebStatus } else { Duty::Status },
             every: None,
         });
-        let tasks = periodic.chain(status).collect();
+        let tasks = periodic.chain(status).chain(self.premises.gates.task()).collect();
+        let credentials = gates::read_credentials(&settings).map_err(|reason| format!("failed: {reason}"))?;
         let pool = &self.premises.keeper.pool;
         let process_group = getpgrp().as_raw().cast_unsigned();
         let welcome = TemplateOrder::Welcome {
@@ -189,6 +193,7 @@ impl Manager {
         };
         if let Some(template) = self.templates.get_mut(&generation) {
             (template.threads, template.tasks) = (settings.threads, names);
+            template.credentials = credentials;
             template.offer = Some(Offer { settings, deferred, file: sender.and_then(program::pin) });
             let sent =
                 template.channel.as_ref().map(|channel| channel.try_send(&welcome, &pool.descriptors()));

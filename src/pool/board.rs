@@ -4,8 +4,11 @@
 //! is checked, and no value in it names a process.
 
 use std::io;
+use std::ops::Range;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use nix::unistd::Uid;
 
 use super::seat::{self, Seat, SeatId};
 use super::slot::{self, Slot, Ticket};
@@ -25,6 +28,7 @@ const ALARM: usize = 8;
 const FIRST_FREE: usize = 16;
 const HIGH_WATER: usize = 17;
 const ENDED: usize = 24;
+const GATEWAY_USERS: Range<usize> = 448..512;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Board {
@@ -134,6 +138,17 @@ impl Board {
 
     pub(crate) fn set_drained(&self, listener: usize) {
         self.header[DRAINED_LISTENERS].fetch_or(1 << (listener % 64), SeqCst);
+    }
+
+    /// Notes which user a generation's gateway runs as. Across a reload that changes the user, it
+    /// is not the workers' own.
+    pub(crate) fn vouch_for(&self, generation: u32, user: Option<Uid>) {
+        let word = &self.header[GATEWAY_USERS][generation as usize % GATEWAY_USERS.len()];
+        word.store(user.map_or(0, |user| u64::from(user.as_raw()) + 1), SeqCst);
+    }
+
+    pub(crate) fn is_vouched_for(&self, user: Uid) -> bool {
+        self.header[GATEWAY_USERS].iter().any(|word| word.load(SeqCst) == u64::from(user.as_raw()) + 1)
     }
 
     /// When the manager will next look at the deadlines in seats and slots.

@@ -90,6 +90,10 @@ messages! {
         /// One run of the task at this place in the template's list.
         1 Task { index: u32 },
         2 Status,
+        /// Comes with the HTTP listeners: `plain` without TLS, and then those with it.
+        3 Gateway { plain: u32 },
+        /// As `Status`, over HTTP.
+        4 WebStatus,
     }
 
     /// For the manager's log, from any process.
@@ -122,6 +126,8 @@ messages! {
         10 Short { of: Shortage },
         /// From the status task; answered by `Status`.
         11 Status,
+        /// From a gateway; answered by `Credentials`.
+        20 Credentials,
     }
 
     /// To a worker. The order to retire is on its seat.
@@ -131,6 +137,8 @@ messages! {
         1 Connection { ticket: Ticket, found: bool },
         /// Comes with a file of JSON.
         2 Status,
+        /// Comes with a file of [`Credentials`] in their wire form.
+        20 Credentials,
     }
 
     /// Why a worker should be replaced.
@@ -152,6 +160,15 @@ messages! {
         1 Descriptors,
     }
 }
+
+impl Duty {
+    pub(crate) fn speaks_http(self) -> bool {
+        matches!(self, Self::Gateway { .. } | Self::WebStatus)
+    }
+}
+
+/// The PEM text of each certificate and its key.
+pub(crate) type Credentials = Vec<(OsString, OsString)>;
 
 impl Wire for u64 {
     fn put(&self, out: &mut Vec<u8>) {

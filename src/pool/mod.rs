@@ -29,6 +29,8 @@ use crate::sys::shared;
 
 /// The most sockets that a pool listens on.
 pub(crate) const MAX_LISTENERS: usize = 64;
+/// How the name starts of the abstract socket on which the gateway reaches the workers.
+pub(crate) const PRIVATE_PREFIX: &str = "fcgi-pm/gateway/";
 /// The most bytes that a parked connection keeps of what it has sent so far.
 pub(crate) const STASH_LIMIT: usize = 128 * 1024;
 
@@ -51,6 +53,17 @@ pub(crate) struct Listener {
     pub(crate) is_tcp: bool,
     /// It was handed to the manager, so it is somebody else's to shut down.
     pub(crate) is_inherited: bool,
+    /// It is the gateway's way into the pool.
+    pub(crate) is_private: bool,
+}
+
+impl Listener {
+    pub(crate) fn new(socket: Socket, is_inherited: bool) -> io::Result<Self> {
+        let address = socket.local_addr()?;
+        let name = address.as_abstract_namespace().unwrap_or_default();
+        let is_private = name.starts_with(PRIVATE_PREFIX.as_bytes());
+        Ok(Self { socket, is_tcp: !address.is_unix(), is_inherited, is_private })
+    }
 }
 
 /// Where an event came from.
@@ -137,10 +150,7 @@ impl Pool {
         let (board_file, stash, queue, lifeline) =
             (File::from(next()?), next()?.into(), next()?.into(), next()?);
         let logs = Logs::new(next()?, next()?, next()?);
-        let listeners = inherited.iter().map(|&is_inherited| {
-            let socket = Socket::from(next()?);
-            Ok(Listener { is_tcp: !socket.local_addr()?.is_unix(), is_inherited, socket })
-        });
+        let listeners = inherited.iter().map(|&is_inherited| Listener::new(next()?.into(), is_inherited));
         let listeners = listeners.collect::<io::Result<_>>()?;
         Ok(Self {
             board: Board::new(shared::map(&board_file)?)?,

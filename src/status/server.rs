@@ -1,6 +1,7 @@
 //! The FastCGI server behind `status-listen`. It has a process of its own, so it answers however
 //! busy the pool is, and it never waits for one client.
 
+use std::borrow::Cow;
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
@@ -160,11 +161,14 @@ impl Client {
     }
 }
 
+fn respond(params: &Params, source: &impl Source) -> String {
+    answer(|name| String::from_utf8_lossy(params.get(name).unwrap_or_default()), source)
+}
+
 /// Pages are known by the last part of their path, so a web server can mount them anywhere. Exporters
 /// send SCRIPT_NAME and no REQUEST_URI.
-fn respond(params: &Params, source: &impl Source) -> String {
-    let text = |name| String::from_utf8_lossy(params.get(name).unwrap_or_default());
-    let (query, paths) = (text("QUERY_STRING"), ["SCRIPT_NAME", "PATH_INFO", "REQUEST_URI"].map(text));
+pub(crate) fn answer<'a>(text: impl Fn(&'a str) -> Cow<'a, str>, source: &impl Source) -> String {
+    let (query, paths) = (text("QUERY_STRING"), ["SCRIPT_NAME", "PATH_INFO", "REQUEST_URI"].map(&text));
     let has = |option| query.split('&').any(|pair| pair.split('=').next() == Some(option));
     let mut names = paths
         .iter()

@@ -35,6 +35,17 @@ pub(crate) fn has_input(socket: &Socket) -> bool {
         .is_ok_and(|count| count > 0)
 }
 
+/// Whether the peer of a Unix socket has left unread, or closed over, something that was sent to it.
+#[cfg(feature = "http")]
+pub(crate) fn is_unread(socket: &Socket) -> bool {
+    let mut queued: libc::c_int = 0;
+    // SAFETY: the request writes one int.
+    let result = unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &mut queued) };
+    // In this order: a close sets the error before it empties the queue.
+    result == 0 && queued > 0
+        || matches!(socket.take_error(), Ok(Some(error)) if error.kind() == io::ErrorKind::ConnectionReset)
+}
+
 /// Ends a connection in every process that holds it; over TCP with a reset, which a web server can
 /// tell from the end of a response.
 pub(crate) fn reset(socket: &Socket) {

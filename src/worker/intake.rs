@@ -4,6 +4,9 @@ use std::io::ErrorKind;
 use std::time::Duration;
 
 use nix::sys::signal::SigSet;
+use nix::sys::socket::getsockopt;
+use nix::sys::socket::sockopt::PeerCredentials;
+use nix::unistd::Uid;
 use socket2::Socket;
 
 use super::connection::{Connection, INPUT_SIZE};
@@ -76,7 +79,7 @@ impl Connection {
         let is_empty = accepted
             .as_ref()
             .is_err_and(|error| matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::InvalidInput));
-        if is_empty && doors_were_shut && !listener.is_tcp {
+        if is_empty && doors_were_shut && !listener.is_tcp && !listener.is_private {
             board.set_drained(index);
             return true;
         }
@@ -85,7 +88,9 @@ impl Connection {
         }
         match accepted {
             Ok(socket) => {
-                if admits(site, &socket, listener.is_tcp) {
+                if (!listener.is_private || is_gateway(site, &socket))
+                    && admits(site, &socket, listener.is_tcp)
+                {
                     self.prepare();
                     self.line = Some(Line::Own(socket));
                 }
@@ -134,6 +139,18 @@ impl Connection {
         self.exchanges.input.reserve(INPUT_SIZE);
         self.deadline = Moment::now().limit(self.site.settings.read_timeout);
     }
+}
+
+/// An abstract socket has no permissions, and the application believes what a gateway says of a client.
+fn is_gateway(site: &Site, socket: &Socket) -> bool {
+    let Ok(user) = getsockopt(socket, PeerCredentials).map(|peer| Uid::from_raw(peer.uid())) else {
+        return false;
+    };
+    let is_known = user == Uid::effective() || site.pool.board.is_vouched_for(user);
+    if !is_known {
+        say!(Warn, "refused a connection from user {user}: that socket is for the gateway alone");
+    }
+    is_known
 }
 
 /// Checks a new connection's peer, and tells the application of it.

@@ -13,6 +13,8 @@ pub(crate) mod overseer;
 mod request;
 mod response;
 mod serve;
+#[cfg(feature = "http")]
+mod service;
 mod site;
 mod spool;
 mod status;

@@ -199,6 +199,9 @@ impl Policy {
         if ready.len() < if purpose == Purpose::Reload { workers.max(1) as usize } else { 1 } {
             return;
         }
+        if !self.has_gateways(id) {
+            return;
+        }
         if purpose == Purpose::Reload {
             self.reloaded = id;
         }
@@ -216,12 +219,17 @@ impl Policy {
         }
         // The old workers are told first, so whoever hears of the switch finds only new ones.
         self.retire_replaced(now);
+        self.tend_gateways(now);
         self.end_trial();
         self.report(Notice::Switched { generation: id, workers: self.size().wanted });
     }
 
     pub(super) fn announce_start(&mut self) {
-        if self.phase == Phase::Starting && self.has_served && self.is_complete() {
+        if self.phase == Phase::Starting
+            && self.has_served
+            && self.is_complete()
+            && self.has_gateways(self.current)
+        {
             self.phase = Phase::Running;
             self.report(Notice::Started { workers: self.size().wanted });
         }

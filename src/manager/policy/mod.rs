@@ -4,6 +4,7 @@
 //! so. [`Policy::tick`] then compares that with what is wanted, and orders the difference.
 
 mod backoff;
+mod gateways;
 mod generations;
 #[cfg(test)]
 mod simulation;
@@ -66,6 +67,9 @@ pub(super) struct Policy {
     runs: BTreeMap<WorkerId, Run>,
     /// When each task may next start, by name.
     next_runs: BTreeMap<String, Moment>,
+    /// When a gateway may start again, after one has failed to.
+    next_gateway: Moment,
+    are_gates_closed: bool,
     /// An operator waits to hear that the pool has its new size.
     is_scaling: bool,
     /// As of the last tick, a request would be answered.
@@ -96,6 +100,8 @@ impl Policy {
             workers: BTreeMap::new(),
             runs: BTreeMap::new(),
             next_runs: BTreeMap::new(),
+            next_gateway: Moment::PAST,
+            are_gates_closed: false,
             is_scaling: false,
             is_serving: false,
             last_generation: GenerationId::FIRST,
@@ -115,6 +121,7 @@ impl Policy {
         match event {
             Event::Stop => self.stop(now),
             Event::Drained => self.drained(now),
+            Event::GatesClosed => self.gates_closed(),
             Event::KillNow => self.kill_all(Outcome::Interrupted, now),
             Event::Reload if self.is_open() => self.start_candidate(Purpose::Reload, Program::OnDisk, now),
             Event::Reload => self.report(Notice::ReloadFailed { reason: "the pool is stopping".into() }),
@@ -124,7 +131,10 @@ impl Policy {
             Event::WorkerAtFault { worker, why } if self.runs.contains_key(&worker) => {
                 self.kill_run(worker, why)
             }
-            Event::WorkerGone { worker, .. } if self.runs.contains_key(&worker) => self.run_gone(worker),
+            Event::WorkerGone { worker, reason } if self.runs.contains_key(&worker) => {
+                self.run_gone(worker, &reason, now)
+            }
+            Event::WorkerReady { worker } if self.runs.contains_key(&worker) => self.run_ready(worker),
             Event::TemplatePlanned { generation, plan, tasks } => {
                 self.template_planned(generation, plan, tasks)
             }
@@ -159,6 +169,7 @@ impl Policy {
             self.announce_start();
         }
         self.announce_size();
+        self.tend_gateways(now);
         self.tend_tasks(now);
         let has_a_worker = self.workers.values().any(|worker| matches!(worker.life, Life::Serving { .. }));
         let is_failing = self.worker_backoff.failures + self.recovery_backoff.failures > 0;

@@ -14,13 +14,20 @@ const SERVICE_PAUSE: Duration = Duration::from_millis(500);
 pub(super) struct Run {
     pub(super) generation: GenerationId,
     pub(super) task: Task,
-    state: State,
+    pub(super) state: State,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum State {
+pub(super) enum State {
+    /// Only a gateway says when it is ready, and then waits for its generation to take over.
+    Starting {
+        deadline: Moment,
+    },
+    Ready,
     Running,
-    Retiring { deadline: Moment },
+    Retiring {
+        deadline: Moment,
+    },
     Killed,
 }
 
@@ -59,14 +66,15 @@ impl Policy {
         };
         let tasks = current.tasks.clone();
         self.next_runs.retain(|name, _| tasks.iter().any(|task| task.name == *name));
-        for task in tasks.into_iter().filter(|_| !has_ended) {
+        for task in tasks.into_iter().filter(|task| !has_ended && !task.duty.speaks_http()) {
             self.start_if_due(task, now);
         }
     }
 
     /// A run that falls due while the task is at its cap starts when one ends; missed runs do not pile up.
     fn start_if_due(&mut self, task: Task, now: Moment) {
-        let runs = self.runs.values().filter(|run| run.task.name == task.name);
+        let runs =
+            self.runs.values().filter(|run| run.task.name == task.name && !run.task.duty.speaks_http());
         let has_room = match task.every {
             Some(_) => self.phase == Phase::Running && runs.count() < self.plan().max_tasks as usize,
             None => {
@@ -106,7 +114,11 @@ impl Policy {
         self.orders.push_back(Order::Kill { worker: id, why });
     }
 
-    pub(super) fn run_gone(&mut self, id: WorkerId) {
-        self.runs.remove(&id);
+    pub(super) fn run_gone(&mut self, id: WorkerId, reason: &str, now: Moment) {
+        if let Some(Run { generation, state: State::Starting { .. } | State::Ready, .. }) =
+            self.runs.remove(&id)
+        {
+            self.gateway_failed(generation, reason, now);
+        }
     }
 }

@@ -71,6 +71,8 @@ pub(crate) enum Event {
     Stop,
     /// Since the stop began, every connection has been answered or is in a worker's hands.
     Drained,
+    /// Since the stop began, the gateway has accepted every HTTP connection.
+    GatesClosed,
     KillNow,
     Reload,
     /// An operator wants this many workers.

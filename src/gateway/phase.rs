@@ -1,0 +1,81 @@
+//! Where the gateway is in its life, and how that shortens its patience with clients.
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep_until};
+
+use super::limits;
+
+/// How long a stopping gateway waits for a client that has stalled in a request or a response.
+pub(super) const STALL_AT_STOP: Duration = Duration::from_secs(5);
+
+static PHASE: LazyLock<watch::Sender<Phase>> = LazyLock::new(|| watch::Sender::new(Phase::Serving));
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Phase {
+    Serving,
+    /// Every place is taken, so quiet clients must make room.
+    Crowded,
+    /// Another gateway has taken over. Closing an idle connection would race the client's next
+    /// request, so it is left open until `give_up`, and closed by that request's response.
+    Retiring {
+        give_up: Instant,
+    },
+    Stopping {
+        since: Instant,
+    },
+}
+
+impl Phase {
+    pub(super) fn now() -> Self {
+        *PHASE.borrow()
+    }
+
+    pub(super) fn watch() -> watch::Receiver<Self> {
+        PHASE.subscribe()
+    }
+
+    /// Moves to this phase, unless the gateway is further on its way out.
+    pub(super) fn enter(self) {
+        PHASE.send_if_modified(|phase| {
+            let may_move = match phase {
+                Self::Serving | Self::Crowded => *phase != self,
+                Self::Retiring { .. } => matches!(self, Self::Stopping { .. }),
+                Self::Stopping { .. } => false,
+            };
+            if may_move {
+                *phase = self;
+            }
+            may_move
+        });
+    }
+
+    pub(super) fn is_leaving(self) -> bool {
+        matches!(self, Self::Retiring { .. } | Self::Stopping { .. })
+    }
+
+    /// When to give up on a client that has been quiet from `start`: after `limit`, or during a stop
+    /// after `at_stop`.
+    pub(super) fn deadline(self, start: Instant, limit: Duration, at_stop: Duration) -> Instant {
+        let usual = limits::deadline(start, limit);
+        match self {
+            Self::Stopping { since } => {
+                usual.min(start.max(since) + at_stop.min(limits::settings().die_timeout / 2))
+            }
+            _ => usual,
+        }
+    }
+}
+
+/// Returns when a client that stalls now has had `limit`, or as much of it as a stop allows.
+pub(super) async fn stalled(limit: Duration) {
+    let (start, mut phases) = (Instant::now(), Phase::watch());
+    loop {
+        tokio::select! {
+            () = sleep_until(Phase::now().deadline(start, limit, STALL_AT_STOP)) => return,
+            _ = phases.changed() => {}
+        }
+    }
+}
