@@ -1,5 +1,6 @@
 //! The `fcgi-pm` command.
 
+mod compat;
 mod control;
 mod request;
 mod status;
@@ -44,6 +45,9 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    if let Some(status) = compat::run() {
+        return status;
+    }
     match Arguments::parse().command {
         Command::Run(flags) => conclude(ProcManager::new().flags(flags).run_program()),
         Command::Cgi(flags) => conclude(ProcManager::new().flags(flags).run_cgi()),

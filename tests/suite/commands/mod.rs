@@ -1,9 +1,60 @@
 //! The `request` command, and the names of other tools that the binary answers to.
 
+mod fcgiwrap;
 mod php_fpm;
 mod request;
+mod spawn_fcgi;
 
-use std::process::Output;
+use std::os::unix::fs::symlink;
+use std::process::{Command, Output, Stdio};
+
+use crate::support::BINARY;
+use crate::support::pool::Yard;
+use crate::support::wire::{Client, Reply, Request};
+
+/// A CGI script that prints its user id and the variable GREETING, and complains.
+const SCRIPT: &str = r#"#!/bin/sh
+echo a complaint >&2
+printf 'Content-Type: text/plain\n\n%s %s' "$(id -u)" "$GREETING"
+"#;
+
+/// A yard with the links `spawn-fcgi` and `fcgiwrap`, which any user can run, and `hello.cgi`.
+fn linked() -> Yard {
+    let yard = Yard::new();
+    let binary = yard.install(BINARY.as_ref(), "fcgi-pm");
+    for name in ["spawn-fcgi", "fcgiwrap"] {
+        symlink(&binary, yard.path(name)).unwrap();
+    }
+    yard.script("hello.cgi", SCRIPT);
+    yard
+}
+
+/// A shell's command line, whose last command takes over the shell's pid if it starts with `exec`.
+fn shell(yard: &Yard, line: &str) -> Command {
+    let mut command = yard.command("sh");
+    command.args(["-c", line]);
+    command
+}
+
+/// Runs a command line, and returns once nothing holds its output open.
+fn output_of(yard: &Yard, line: &str) -> Output {
+    shell(yard, line).stdout(Stdio::piped()).stderr(Stdio::piped()).output().unwrap()
+}
+
+fn for_script(yard: &Yard, name: &str) -> Request {
+    Request::get("").param("SCRIPT_FILENAME", yard.path(name).to_str().unwrap())
+}
+
+/// Asks for a script on `app.sock`.
+#[track_caller]
+fn run_script(yard: &Yard, name: &str) -> Reply {
+    Client::unix(yard.path("app.sock")).unwrap().ask(&for_script(yard, name)).unwrap()
+}
+
+/// What `hello.cgi` prints when it runs as the tests' user.
+fn greeting(text: &str) -> String {
+    format!("{} {text}", nix::unistd::geteuid())
+}
 
 /// Checks the exit status and that standard error holds `complaint`, and returns standard output.
 #[track_caller]
