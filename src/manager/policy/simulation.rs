@@ -1,1 +1,425 @@
+//! Drives the policy through random histories on a fake clock, and checks what must always hold.
+//!
+//! A history is a storm of reloads, resizes, kills and broken deploys, then a calm in which the pool
+//! must heal, and then a stop that must end. Some are stopped in mid-storm. A failure names its seed.
 
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::workers::recycle_limit;
+use super::{Cause, Event, GenerationId, KILL_PATIENCE, Notice, Order, Outcome, Plan, Policy, Task, Why};
+use crate::clock::Moment;
+use crate::pool::message::{Duty, Wear, WorkerId};
+
+const HISTORIES: u64 = 5000;
+const START_TIMEOUT: Duration = Duration::from_secs(2);
+const DIE_TIMEOUT: Duration = Duration::from_secs(3);
+const TASK_LIMIT: u32 = 2;
+
+/// What is wrong with the program that is deployed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Defect {
+    None,
+    Exits,
+    Hangs,
+    WorkersExit,
+    WorkersHang,
+}
+
+/// What a process has been told, as the world outside the policy knows it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Told {
+    Nothing,
+    Admitted,
+    ToLeave,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Child {
+    generation: GenerationId,
+    duty: Duty,
+    is_ready: bool,
+    told: Told,
+}
+
+struct World {
+    policy: Policy,
+    random: fastrand::Rng,
+    now: Moment,
+    /// Events that are on their way, by time and then order of scheduling.
+    agenda: BTreeMap<(Moment, u64), Event>,
+    scheduled: u64,
+    defect: Defect,
+    is_calm: bool,
+    templates: BTreeMap<GenerationId, Plan>,
+    children: BTreeMap<WorkerId, Child>,
+    awaits_reload: bool,
+    awaits_scale: bool,
+    stopped_at: Option<Moment>,
+    outcome: Option<Outcome>,
+}
+
+impl World {
+    fn new(seed: u64) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let (plan, now) = (random_plan(&mut random), Moment(1));
+        let mut world = Self {
+            policy: Policy::new(plan, seed, now),
+            defect: if random.u8(..20) == 0 { random_defect(&mut random) } else { Defect::None },
+            random,
+            now,
+            agenda: BTreeMap::new(),
+            scheduled: 0,
+            is_calm: false,
+            templates: BTreeMap::new(),
+            children: BTreeMap::new(),
+            awaits_reload: false,
+            awaits_scale: false,
+            stopped_at: None,
+            outcome: None,
+        };
+        world.start_template(GenerationId::FIRST, plan);
+        world
+    }
+
+    /// Schedules `event` for at most `milliseconds` from now.
+    fn within(&mut self, milliseconds: u64, event: Event) {
+        self.scheduled += 1;
+        let at = self.now + Duration::from_micros(self.random.u64(..=milliseconds * 1000));
+        self.agenda.insert((at, self.scheduled), event);
+    }
+
+    fn run_for(&mut self, time: Duration) {
+        let end = self.now + time;
+        while self.outcome.is_none() {
+            let next_event = self.agenda.keys().next().map_or(Moment::NEVER, |&(at, _)| at);
+            self.now = self.now.max(next_event.min(self.policy.deadline()).min(end));
+            if self.now == end {
+                return;
+            }
+            if let Some(entry) = self.agenda.first_entry().filter(|_| next_event <= self.now) {
+                let event = entry.remove();
+                self.happen(event);
+            }
+            self.settle();
+        }
+    }
+
+    /// Tells the policy, unless the process that would have said it is gone.
+    fn happen(&mut self, event: Event) {
+        let is_possible = match &event {
+            Event::WorkerGone { worker, .. } => self.children.remove(worker).is_some(),
+            Event::TemplateGone { generation, .. } => self.templates.remove(generation).is_some(),
+            Event::WorkerReady { worker } => {
+                self.children.get_mut(worker).map(|child| child.is_ready = true).is_some()
+            }
+            Event::TemplateLoaded { generation } => self.templates.contains_key(generation),
+            _ => true,
+        };
+        if is_possible {
+            self.policy.handle(event, self.now);
+        }
+    }
+
+    /// Obeys as the manager does, until the policy has nothing more to say at this instant.
+    fn settle(&mut self) {
+        for _ in 0..100 {
+            while let Some(order) = self.policy.next_order() {
+                assert_eq!(self.outcome, None, "{order:?} came after the exit");
+                self.obey(order);
+            }
+            if self.policy.deadline() > self.now || self.outcome.is_some() {
+                return self.check_counts();
+            }
+            self.policy.tick(self.now);
+        }
+        panic!("the policy spins");
+    }
+
+    fn obey(&mut self, order: Order) {
+        let gone = |worker| Event::WorkerGone { worker, reason: "ended".into() };
+        match order {
+            // It died in the same batch of events that brought the order about.
+            Order::Discard { worker } | Order::Kill { worker, .. }
+                if !self.children.contains_key(&worker) => {}
+            Order::StartTemplate { generation, .. } => {
+                let plan =
+                    if self.random.bool() { random_plan(&mut self.random) } else { self.policy.plan() };
+                self.start_template(generation, plan);
+            }
+            Order::KillTemplate { generation } => {
+                self.within(5, Event::TemplateGone { generation, reason: "was killed".into() })
+            }
+            Order::StartWorker { worker, generation, duty } => {
+                self.children
+                    .insert(worker, Child { generation, duty, is_ready: false, told: Told::Nothing });
+                match (duty, self.defect) {
+                    _ if !self.templates.contains_key(&generation) => self.within(1, gone(worker)),
+                    (Duty::Task { .. }, _) => self.within(1500, gone(worker)),
+                    (_, Defect::WorkersExit) => self.within(20, gone(worker)),
+                    (_, Defect::WorkersHang) => {}
+                    _ => self.within(300, Event::WorkerReady { worker }),
+                }
+            }
+            Order::Admit { worker } => {
+                let child = self.children.get_mut(&worker).expect("it is alive");
+                assert!(child.is_ready && child.told == Told::Nothing, "{child:?} was admitted");
+                assert_eq!(
+                    child.generation,
+                    self.policy.generation(),
+                    "a worker of another generation was admitted"
+                );
+                child.told = Told::Admitted;
+            }
+            Order::Retire { worker, cause } => {
+                self.check_retirement(worker, cause);
+                self.dismiss(worker);
+                // Now and then one is slow to leave, or never does until it is killed.
+                let is_stubborn = !self.is_calm && self.random.u8(..10) == 0;
+                self.within(if is_stubborn { 8000 } else { 50 }, Event::WorkerLeaving { worker });
+                self.within(if is_stubborn { 16000 } else { 100 }, gone(worker));
+            }
+            Order::Discard { worker } => {
+                assert_eq!(
+                    self.dismiss(worker),
+                    Told::Nothing,
+                    "a worker that may have a request was discarded"
+                );
+                self.within(5, gone(worker));
+            }
+            Order::Kill { worker, why } => {
+                let is_worker = matches!(self.children[&worker].duty, Duty::Serve { .. });
+                let has_reason = why == Why::RequestTimeout || self.stopped_at.is_some() || !is_worker;
+                assert!(
+                    self.dismiss(worker) != Told::Admitted || has_reason,
+                    "a serving worker was killed: {why:?}"
+                );
+                self.within(5, gone(worker));
+            }
+            Order::Report(Notice::Switched { .. } | Notice::ReloadFailed { .. }) => {
+                self.awaits_reload = false
+            }
+            Order::Report(Notice::Scaled { .. }) => self.awaits_scale = false,
+            Order::Report(_) => {}
+            Order::Exit(outcome) => self.outcome = Some(outcome),
+        }
+    }
+
+    fn dismiss(&mut self, worker: WorkerId) -> Told {
+        std::mem::replace(&mut self.children.get_mut(&worker).expect("it is alive").told, Told::ToLeave)
+    }
+
+    fn start_template(&mut self, generation: GenerationId, plan: Plan) {
+        self.templates.insert(generation, plan);
+        let job =
+            Task { name: "job".into(), duty: Duty::Task { index: 0 }, every: Some(Duration::from_secs(1)) };
+        let service = Task { name: String::new(), duty: Duty::Status, every: None };
+        let tasks = if self.random.u8(..4) == 0 { vec![job, service] } else { Vec::new() };
+        self.within(0, Event::TemplatePlanned { generation, plan, tasks });
+        match self.defect {
+            Defect::Exits => self.within(100, Event::TemplateGone { generation, reason: "exited".into() }),
+            Defect::Hangs => {}
+            _ => self.within(200, Event::TemplateLoaded { generation }),
+        }
+    }
+
+    /// The admitted workers, with their numbers.
+    fn serving(&self) -> impl Iterator<Item = (WorkerId, u32, GenerationId)> {
+        self.children.iter().filter_map(|(&id, child)| match (child.duty, child.told) {
+            (Duty::Serve { number }, Told::Admitted) => Some((id, number, child.generation)),
+            _ => None,
+        })
+    }
+
+    /// No old or worn worker retires before its replacement is serving.
+    fn check_retirement(&self, worker: WorkerId, cause: Cause) {
+        let Duty::Serve { number } = self.children[&worker].duty else { return };
+        let current = self.policy.generation();
+        let is_replaced = self.serving().any(|(id, other, generation)| {
+            (generation, id) > (self.children[&worker].generation, worker)
+                && other == number
+                && generation == current
+        });
+        let successors = self.serving().filter(|&(_, _, generation)| generation == current).count();
+        let holds = match cause {
+            Cause::Stop => self.stopped_at.is_some(),
+            Cause::Outdated => is_replaced || successors >= self.policy.size().wanted as usize,
+            Cause::Worn(Wear::Requests | Wear::Memory | Wear::Age) => is_replaced,
+            Cause::Worn(Wear::Asked | Wear::Stuck) => true,
+            Cause::Surplus => is_replaced || !self.policy.generations[&current].roster.contains(&number),
+        };
+        assert!(holds, "worker {number} was retired for {cause:?} with nobody to take over");
+    }
+
+    fn check_counts(&self) {
+        let size = self.policy.size();
+        let is_loaded = size.wanted > 0 || self.policy.has_served;
+        assert!(!is_loaded || size.least <= size.wanted && size.wanted <= size.most.max(1), "{size:?}");
+        let count =
+            |such: &dyn Fn(&Child) -> bool| self.children.values().filter(|child| such(child)).count();
+        let current = self.policy.generation();
+        let working = count(&|child| {
+            child.generation == current
+                && matches!(child.duty, Duty::Serve { .. })
+                && child.told != Told::ToLeave
+        });
+        // Replacements that were under way when the pool shrank may be more than its new share.
+        assert!(
+            working <= size.wanted as usize + recycle_limit(size.most.max(8)),
+            "{working} workers for {size:?}"
+        );
+        assert!(count(&|child| matches!(child.duty, Duty::Task { .. })) <= TASK_LIMIT as usize);
+        assert!(
+            count(&|child| child.duty == Duty::Status
+                && child.generation == current
+                && child.told != Told::ToLeave)
+                <= 1
+        );
+    }
+
+    fn disturb(&mut self) {
+        let worker =
+            self.random.choice(self.children.keys().copied().collect::<Vec<_>>()).unwrap_or(WorkerId(0));
+        let generation =
+            self.random.choice(self.templates.keys().copied().collect::<Vec<_>>()).unwrap_or(GenerationId(0));
+        let kill = |worker| Event::WorkerGone { worker, reason: "was killed".into() };
+        let kill_template = |generation| Event::TemplateGone { generation, reason: "was killed".into() };
+        let events = match self.random.u8(..14) {
+            0 | 1 => vec![Event::Reload],
+            2 | 3 => vec![kill(worker)],
+            4 => vec![kill_template(generation)],
+            5 => self
+                .children
+                .keys()
+                .copied()
+                .map(kill)
+                .chain(self.templates.keys().copied().map(kill_template))
+                .collect(),
+            6 => self
+                .serving()
+                .map(|(worker, ..)| Event::WorkerWorn { worker, wear: Wear::Requests })
+                .collect(),
+            7 => vec![Event::WorkerWorn {
+                worker,
+                wear: self.random.choice([Wear::Memory, Wear::Asked, Wear::Stuck]).unwrap(),
+            }],
+            8 => vec![Event::WorkerAtFault { worker, why: Why::RequestTimeout }],
+            9 => vec![Event::Scale { workers: self.random.u32(..=8) }],
+            10 => vec![Event::Demand { workers: self.random.u32(1..20) }],
+            11 => self.serving().map(|(worker, ..)| Event::WorkerIdle { worker }).collect(),
+            _ => {
+                self.defect = if self.random.bool() { random_defect(&mut self.random) } else { Defect::None };
+                Vec::new()
+            }
+        };
+        for event in events {
+            self.awaits_reload |= event == Event::Reload;
+            self.awaits_scale |= matches!(event, Event::Scale { .. });
+            self.happen(event);
+        }
+        self.settle();
+    }
+
+    fn heal(&mut self) {
+        (self.defect, self.is_calm) = (Defect::None, true);
+        self.run_for(Duration::from_secs(30));
+        if self.outcome.is_some() {
+            return;
+        }
+        let current = self.policy.generation();
+        let mut numbers: Vec<_> = self
+            .serving()
+            .filter(|&(_, _, generation)| generation == current)
+            .map(|(_, number, _)| number)
+            .collect();
+        numbers.sort_unstable();
+        numbers.dedup();
+        assert_eq!(numbers.len(), self.policy.size().wanted as usize, "the pool has not healed");
+        assert_eq!(self.templates.keys().collect::<Vec<_>>(), [&current], "old templates are left");
+        assert!(self.policy.is_serving() && !self.awaits_reload && !self.awaits_scale);
+        let has_timers =
+            !self.policy.plan().max_age.is_zero() || !self.policy.generations[&current].tasks.is_empty();
+        assert!(has_timers || self.policy.deadline() == Moment::NEVER, "an idle pool has a deadline");
+    }
+
+    fn stop(&mut self) {
+        self.stopped_at = Some(self.now);
+        self.happen(Event::Stop);
+        self.settle();
+        self.within(if self.is_calm { 100 } else { 4000 }, Event::Drained);
+        while self.outcome.is_none() {
+            assert!(
+                Some(self.now) <= self.stopped_at.map(|at| at + DIE_TIMEOUT + KILL_PATIENCE),
+                "the stop does not end"
+            );
+            if !self.is_calm && self.random.u8(..4) == 0 {
+                self.disturb();
+            }
+            self.run_for(Duration::from_millis(200));
+        }
+        assert!(!self.is_calm || self.outcome == Some(Outcome::Clean), "{:?}", self.outcome);
+    }
+}
+
+fn random_plan(random: &mut fastrand::Rng) -> Plan {
+    let processes = random.u32(..=6);
+    Plan {
+        processes,
+        max_processes: if processes == 0 || random.bool() {
+            processes + random.u32(1..=2)
+        } else {
+            processes
+        },
+        max_tasks: TASK_LIMIT,
+        start_delay: Duration::from_millis(random.choice([0, 0, 100]).unwrap()),
+        start_timeout: START_TIMEOUT,
+        die_timeout: DIE_TIMEOUT,
+        max_age: Duration::from_secs(random.choice([0, 0, 0, 7]).unwrap()),
+    }
+}
+
+fn random_defect(random: &mut fastrand::Rng) -> Defect {
+    random.choice([Defect::Exits, Defect::Hangs, Defect::WorkersExit, Defect::WorkersHang]).unwrap()
+}
+
+fn live(seed: u64) -> Outcome {
+    let mut world = World::new(seed);
+    let lead_in = if world.random.u8(..8) == 0 { 100 } else { 1500 };
+    world.run_for(Duration::from_millis(lead_in));
+    for _ in 0..world.random.u8(..30) {
+        if world.outcome.is_none() {
+            world.disturb();
+            let pause = world.random.choice([0, 10, 200, 1000]).unwrap();
+            world.run_for(Duration::from_millis(pause));
+        }
+    }
+    if world.random.bool() {
+        world.heal();
+    }
+    if world.outcome.is_none() {
+        world.stop();
+    }
+    let outcome = world.outcome.unwrap();
+    assert!(world.children.is_empty() && world.templates.is_empty(), "processes outlive the manager");
+    assert!(!world.awaits_reload && !world.awaits_scale, "a command was never answered");
+    assert!(
+        world.stopped_at.is_some() || !world.policy.has_served,
+        "a pool that had served gave up: {outcome:?}"
+    );
+    outcome
+}
+
+#[test]
+fn every_history_keeps_the_invariants() {
+    let mut endings = [0; 3];
+    for seed in 0..HISTORIES {
+        match std::panic::catch_unwind(|| live(seed))
+            .unwrap_or_else(|_| panic!("in the history of seed {seed}"))
+        {
+            Outcome::Clean => endings[0] += 1,
+            Outcome::TimedOut | Outcome::Interrupted => endings[1] += 1,
+            Outcome::CannotStart { .. } => endings[2] += 1,
+        }
+    }
+    assert!(endings.iter().all(|&count| count > HISTORIES / 100), "an ending is hardly tried: {endings:?}");
+}

@@ -1,6 +1,6 @@
 //! How many workers to have: growing on demand, shrinking when idle, and resizing by hand.
 
-use super::{Generation, Life, Notice, Policy, Size};
+use super::{Backoff, Generation, Life, Notice, Policy, Size};
 use crate::pool::message::WorkerId;
 
 impl Generation {
@@ -53,6 +53,10 @@ impl Policy {
             return self.report(Notice::Scaled { outcome: Err(reason.into()) });
         }
         self.is_scaling = true;
+        if workers == 0 {
+            // No worker would ever start to clear it.
+            self.worker_backoff = Backoff::default();
+        }
         self.generations.entry(self.current).and_modify(|current| {
             (current.manual_size, current.is_on_trial) = (Some(workers), false);
             current.resize(workers);

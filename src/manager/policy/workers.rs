@@ -1,5 +1,6 @@
 //! Keeping a generation at strength: starting, replacing and ending workers.
 
+use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
@@ -207,8 +208,11 @@ impl Policy {
         let roster =
             self.generations.get(&self.current).map(|current| current.roster.clone()).unwrap_or_default();
         let mut covered = BTreeSet::new();
-        // Newest first: a replacement can be worn itself by now, and still replaces an older worker.
-        for (id, Worker { generation, number, life }) in self.workers.clone().into_iter().rev() {
+        // Newest first: a replacement can be worn itself by now, and still replaces an older worker. An old
+        // generation goes on forking while the next one starts, so ids alone do not give that order.
+        let mut workers: Vec<_> = self.workers.iter().map(|(&id, &worker)| (id, worker)).collect();
+        workers.sort_by_key(|&(id, worker)| Reverse((worker.generation, id)));
+        for (id, Worker { generation, number, life }) in workers {
             let (is_current, is_wanted) = (generation == self.current, roster.contains(&number));
             let Life::Serving { worn, .. } = life else {
                 if is_current && !is_wanted {
