@@ -211,8 +211,10 @@ impl Instance {
         self.misses < MISSES_LIMIT
     }
 
-    pub(super) fn keep(&mut self, link: Link) {
-        self.link = Some((link.kept(), true));
+    /// Takes back the link on which a request of `size` bytes has been answered.
+    pub(super) fn keep(&mut self, mut link: Link, size: usize) {
+        link.keep(size);
+        self.link = Some((link, true));
     }
 
     /// Stops a program that is idle.

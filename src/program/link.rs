@@ -23,6 +23,8 @@ use crate::sys::{self, child::has_unread_output, poll};
 pub(super) const ID: u16 = 1;
 /// The header of BEGIN_REQUEST for that id.
 pub(super) const KNOCK: [u8; HEADER_LEN] = [1, 1, 0, ID as u8, 0, 8, 0, 0];
+/// A library that reads ahead gets a request of this size in one read, and has none of it left over.
+const ONE_READ: usize = 4096;
 /// The longest wait for an event before looking anyway, in milliseconds.
 const LOOK_AGAIN: u8 = 20;
 
@@ -34,6 +36,7 @@ enum Stage {
     Clear,
     Knocked,
     Heard,
+    Broken,
 }
 
 /// Whether the program will take a request on a link.
@@ -68,10 +71,7 @@ impl Link {
             self.stage = Stage::Clear;
         }
         if self.stage == Stage::Clear {
-            if self.socket.send_with_flags(&KNOCK, MSG_NOSIGNAL).ok() != Some(KNOCK.len()) {
-                return Reception::Closed;
-            }
-            self.stage = Stage::Knocked;
+            self.send_knock();
         }
         if self.stage == Stage::Knocked && self.is_all_read() {
             self.stage = Stage::Heard;
@@ -80,6 +80,7 @@ impl Link {
         match self.socket.recv_with_flags(&mut [MaybeUninit::uninit()], MSG_PEEK) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => match self.stage {
                 Stage::Heard => Reception::Listening,
+                Stage::Broken => Reception::Closed,
                 _ => Reception::NotYet,
             },
             _ => Reception::Closed,
@@ -99,9 +100,16 @@ impl Link {
         !has_unread_output(&self.socket)
     }
 
-    /// Notes that a request has been answered, and the connection is to be used again.
-    pub(super) fn kept(self) -> Self {
-        Self { stage: Stage::Used, ..self }
+    fn send_knock(&mut self) {
+        let is_sent = self.socket.send_with_flags(&KNOCK, MSG_NOSIGNAL).ok() == Some(KNOCK.len());
+        self.stage = if is_sent { Stage::Knocked } else { Stage::Broken };
+    }
+
+    /// Notes that a request of `size` bytes has been answered, and the link is to be used again.
+    ///
+    /// An early knock is usually there before the program looks, which spares both sides a sleep.
+    pub(super) fn keep(&mut self, size: usize) {
+        if size <= ONE_READ { self.send_knock() } else { self.stage = Stage::Used }
     }
 }
 

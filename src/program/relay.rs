@@ -88,10 +88,11 @@ impl Relay {
         let mut passage = Passage::begin(request, &mut self.buffers, instance.keeps_connections())?;
         let link =
             instance.take_link().ok_or_else(|| Failure::bad_gateway("the program is not listening"))?;
+        let size = passage.buffers.to_program.len();
         let outcome = passage.run(&link.socket, instance);
         instance.complaints.flush();
         match outcome {
-            Ok(()) if passage.leaves_link_clean() => instance.keep(link),
+            Ok(()) if passage.leaves_link_clean() => instance.keep(link, size),
             // The program is not signalled. It learns from the record, or when it next reads or writes.
             Err(Failure::Client(_)) => passage.abort(&link.socket),
             _ => {}
