@@ -30,7 +30,6 @@ pub(super) const NEEDS_THE_RELAY: &[&str] = &[
     "max-processes",
     "idle-timeout",
     "threads",
-    "fork-per-request",
     "access-log",
     "slow-after",
 ];

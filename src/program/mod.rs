@@ -105,6 +105,7 @@ fn check_program(settings: &Settings) -> Result<LoopKind, Error> {
         return Err(Error::setting("ready-path", format_args!("{path:?} does not start with a slash")));
     }
     refuse(settings, &["root", "forward-stderr", "inherit-env"], "it is for CGI scripts")?;
+    refuse(settings, &["fork-per-request"], "the program is a process of its own, which cannot be forked")?;
     if !settings.direct {
         return Ok(LoopKind::Native);
     }
@@ -115,6 +116,7 @@ fn check_program(settings: &Settings) -> Result<LoopKind, Error> {
 
 fn check_cgi(settings: &Settings) -> Result<LoopKind, Error> {
     refuse(settings, &["direct", "ready-path", "stop-signal"], "it is for FastCGI programs")?;
+    refuse(settings, &["fork-per-request"], "each script is a fresh process already; leave it out")?;
     let reason = match (settings.program.is_empty(), settings.root.is_empty()) {
         (true, true) => {
             "without one, a request could run any file; give --root DIR, or one script after `--`"

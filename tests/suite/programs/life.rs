@@ -68,6 +68,19 @@ fn nothing_is_left_when_the_whole_pool_is_killed_at_once() {
 }
 
 #[test]
+fn each_thread_has_a_copy_of_the_program_and_stops_it() {
+    let mut pool = run_fixture(&["--threads", "3"], &[]);
+    let clients = ["gate=1", "gate=2", "gate=3"].map(|query| begin(&pool, query));
+    pool.signal(Signal::SIGTERM);
+    pool.write("open", "");
+    for mut client in clients {
+        assert_eq!(client.reply().unwrap().text(), "hello\n");
+    }
+    pool.expect_clean_exit();
+    assert_eq!(ledger(&pool).iter().filter(|line| *line == "signal 15").count(), 3);
+}
+
+#[test]
 fn recycling_goes_by_the_memory_of_the_program() {
     let mut pool = run_fixture(&["--max-memory", "32MiB"], &[]);
     let program = pool.get("pid").number();

@@ -1,6 +1,7 @@
 //! What a program starts with, and what is said when it does not start.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 
 use super::*;
 
@@ -136,4 +137,31 @@ fn a_program_is_run_without_a_manager_too() {
     wait_until("the socket", || Client::unix(pool.path("app.sock")).is_ok());
     assert_eq!(processes::parent(pool.get("pid").number()), Some(pool.pid()));
     pool.stop();
+}
+
+#[test]
+fn a_fork_per_request_is_refused() {
+    for command in ["run", "cgi"] {
+        let log = failure(spawn(Yard::new(), command, &["--fork-per-request", "/bin/true"]), 2);
+        assert!(log.contains("invalid fork-per-request"));
+    }
+}
+
+#[test]
+#[ignore = "needs root; run tests/run"]
+fn a_program_runs_as_another_user_and_in_a_chroot_without_proc() {
+    for confinement in [&[][..], &["--chroot", "."]] {
+        let yard = Yard::new();
+        yard.install(fixture().as_ref(), "app");
+        let libraries = "ldd app | grep -o '/[^ ]*' | xargs cp --parents -t . && mkdir -m 1777 tmp";
+        let prepare = format!("umask 022; {libraries} && install -m 666 /dev/null ledger");
+        assert!(yard.command("sh").args(["-c", &prepare]).status().unwrap().success());
+        let arguments = [confinement, &["--user", "nobody", "./app", "short-lived"]].concat();
+        let mut pool = spawn(yard, "run", &arguments).ready();
+        let programs = [(); 4].map(|()| pool.get("pid").number());
+        assert_ne!(programs[0], programs[3]);
+        assert_ne!(fs::metadata(format!("/proc/{}", programs[3])).unwrap().uid(), 0);
+        pool.stop();
+        assert_eq!(fs::read_dir(pool.path("tmp")).unwrap().count(), 0);
+    }
 }
