@@ -2,12 +2,13 @@
 
 mod compat;
 mod control;
+mod manual;
 mod request;
 mod status;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use fcgi_pm::{CgiFlags, Control, ProcManager, RunFlags};
 
 /// A FastCGI process manager that loses no request to a stop, a reload or a recycle.
@@ -42,6 +43,10 @@ enum Command {
     Reload(control::Target),
     /// Stop a running pool, and wait until it is gone
     Stop(control::Target),
+    /// Print the script that completes this command in a shell
+    Completions(manual::Completions),
+    /// Write the manual pages into a folder
+    Manual(manual::Pages),
 }
 
 fn main() -> ExitCode {
@@ -57,6 +62,8 @@ fn main() -> ExitCode {
         Command::Check(flags) => control::report(ProcManager::new().flags(flags).check().map_err(Into::into)),
         Command::Reload(target) => control::report(target.ask(Control::reload)),
         Command::Stop(target) => control::report(target.ask(Control::stop)),
+        Command::Completions(flags) => control::report(flags.script(Arguments::command())),
+        Command::Manual(flags) => control::report(flags.write(Arguments::command())),
     }
 }
 
