@@ -5,6 +5,7 @@
 mod commands;
 mod life;
 mod operating;
+mod packaging;
 mod programs;
 mod requests;
 mod support;

@@ -48,7 +48,8 @@ impl Completions {
     pub(crate) fn script(&self, mut command: Command) -> Result<String, BoxError> {
         let (name, mut script) = (command.get_name().to_owned(), Vec::new());
         clap_complete::generate(self.shell, &mut command, name, &mut script);
-        Ok(String::from_utf8(script)?)
+        // For bash, clap_complete 4.6 spells a name with a hyphen in two ways, and no subcommand matches.
+        Ok(String::from_utf8(script)?.replace("fcgi__subcmd__pm", "fcgi__pm"))
     }
 }
 
