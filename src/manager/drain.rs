@@ -81,7 +81,8 @@ impl Drain {
         while self.kind == LoopKind::Native && !board.is_drained(index) {
             let Some((slot, ticket)) = board.reserve(SeatId::MANAGER) else { break };
             let listener = &keeper.pool.listeners[index];
-            match sys::socket::accept(&listener.socket) {
+            // Workers share the flag, and one that cleared it would leave the manager waiting here.
+            match listener.socket.set_nonblocking(true).and_then(|()| sys::socket::accept(&listener.socket)) {
                 Ok(socket) => keeper.adopt(slot, ticket, socket, now),
                 Err(error) => {
                     board.free(slot);

@@ -1,5 +1,6 @@
 //! The manager's hold on parked connections: it keeps a descriptor of each, so they outlive workers.
 
+use std::cell::Cell;
 use std::collections::HashMap;
 use std::net::Shutdown;
 use std::os::fd::{AsFd, OwnedFd};
@@ -35,6 +36,8 @@ pub(super) struct Keeper {
     held: HashMap<usize, (Ticket, Socket)>,
     /// How many descriptors the process had open with no worker and no connection.
     baseline: usize,
+    /// How many slots may be in use. The board has a copy, which workers can spoil.
+    capacity: Cell<usize>,
     /// The most workers that there can be.
     pub(super) workers: u32,
 }
@@ -42,7 +45,14 @@ pub(super) struct Keeper {
 impl Keeper {
     pub(super) fn new(pool: Pool, workers: u32) -> Self {
         let baseline = descriptor::count_open().unwrap_or(64);
-        Self { pool, shortages: Shortages::default(), held: HashMap::new(), baseline, workers }
+        Self {
+            pool,
+            shortages: Shortages::default(),
+            held: HashMap::new(),
+            baseline,
+            capacity: Cell::new(0),
+            workers,
+        }
     }
 
     /// Fits the number of slots to the settings and the open-files limit, and returns it.
@@ -53,8 +63,18 @@ impl Keeper {
         // Workers inherit the limit, and keep their copies above the application's descriptors.
         descriptor::raise_limit(wanted + others.max(crate::pool::APPLICATION_DESCRIPTORS));
         let capacity = wanted.min(descriptor::limit().saturating_sub(others));
-        self.pool.board.set_capacity(capacity);
+        self.set_capacity(capacity);
         capacity
+    }
+
+    fn set_capacity(&self, capacity: usize) {
+        self.capacity.set(capacity);
+        self.pool.board.set_capacity(capacity);
+    }
+
+    /// Undoes any scribbling on the words of the board that are the manager's to write.
+    pub(super) fn mend_board(&self, is_stopping: bool) {
+        self.pool.board.mend(is_stopping, self.capacity.get());
     }
 
     /// Takes a connection that a worker has parked. Returns false if its descriptor did not arrive;
@@ -63,7 +83,7 @@ impl Keeper {
         let Some(slot) = self.slot(ticket) else { return true };
         let Some(descriptor) = descriptor else {
             self.shortages.note(Shortage::Descriptors);
-            self.pool.board.set_capacity(self.held.len());
+            self.set_capacity(self.held.len());
             self.free(slot);
             self.pool.board.demand_sweep();
             return false;

@@ -209,6 +209,7 @@ impl Manager {
             }
         }
         self.answer_unmet_fetches();
+        self.show_readiness();
         let now = Moment::now();
         if self.premises.tick(now) {
             self.time_requests(now);

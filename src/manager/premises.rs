@@ -164,6 +164,7 @@ impl Premises {
             // Shutting the socket down would fail the foreign loop's `accept`.
             self.socket_files.clear();
         }
+        self.keeper.mend_board(false);
         self.doors = Doors::Draining(Drain::begin(&self.keeper, self.kind, self.settings.die_timeout, now));
         crate::sys::title::set_state(" (stopping)");
         self.herald.stopping(cause);
@@ -185,6 +186,7 @@ impl Premises {
     /// must set it for any deadlines of its own.
     pub(super) fn tick(&mut self, now: Moment) -> bool {
         self.herald.tick(now);
+        self.keeper.mend_board(!self.is_open());
         if self.keeper.shortages.expire(now) {
             self.keeper.size(&self.settings);
             self.keeper.rearm();

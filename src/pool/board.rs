@@ -99,6 +99,17 @@ impl Board {
         self.header[CAPACITY].store(capacity as u64, SeqCst);
     }
 
+    /// Writes again what only a living manager may say. Left wrong, it would send every new worker away.
+    pub(crate) fn mend(&self, is_stopping: bool, capacity: usize) {
+        let truths = [(STOPPING, is_stopping.into()), (MANAGER_GONE, 0), (CAPACITY, capacity as u64)];
+        for (word, truth) in truths.into_iter().chain((!is_stopping).then_some((DRAINED_LISTENERS, 0))) {
+            // Workers read these all the time, so a needless write would cost each of them a cache miss.
+            if self.header[word].load(Relaxed) != truth {
+                self.header[word].store(truth, SeqCst);
+            }
+        }
+    }
+
     pub(crate) fn is_stopping(&self) -> bool {
         self.header[STOPPING].load(SeqCst) != 0
     }

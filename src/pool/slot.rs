@@ -126,7 +126,10 @@ impl Slot {
     }
 
     pub(crate) fn read(&self) -> (Ticket, State) {
-        let word = self.words[STATE].load(SeqCst);
+        self.decode(self.words[STATE].load(SeqCst))
+    }
+
+    fn decode(&self, word: u64) -> (Ticket, State) {
         let detail = word as u16;
         let state = match word as u32 & !0xffff {
             HELD => State::Held(SeatId(detail)),
@@ -148,8 +151,11 @@ impl Slot {
     }
 
     pub(super) fn reserve(&self, holder: SeatId) -> Option<Ticket> {
-        let (ticket, _) = self.read();
-        self.exchange(ticket, State::Free, State::Held(holder)).then_some(ticket)
+        // A word that was scribbled on reads as free, and must be as good as any other free one.
+        let word = self.words[STATE].load(SeqCst);
+        let (ticket, State::Free) = self.decode(word) else { return None };
+        let held = State::Held(holder).word(ticket.epoch);
+        self.words[STATE].compare_exchange(word, held, SeqCst, SeqCst).is_ok().then_some(ticket)
     }
 
     /// Takes a waiting connection. It fails if the event was stale or someone else has it; that one
