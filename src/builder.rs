@@ -26,7 +26,7 @@ use crate::worker::{self, Request, Site, Worker};
 #[derive(Default)]
 #[must_use = "nothing happens until `manage` or `serve` is called"]
 pub struct ProcManager {
-    layers: Layers,
+    pub(crate) layers: Layers,
     pub(crate) hooks: Hooks,
 }
 
@@ -97,16 +97,6 @@ impl ProcManager {
         worker::serve(self.launch(|settings| settings.refuse_programs().map(|()| LoopKind::Native))?, |_| {
             Ok(&handler)
         })
-    }
-
-    /// Checks the settings without starting anything, and returns the effective ones as TOML.
-    ///
-    /// # Errors
-    ///
-    /// The first wrong setting, with its file and line if it has them.
-    #[cfg(feature = "cli")]
-    pub fn check(self) -> Result<String, Error> {
-        self.layers.render(|settings| settings::PeerFilter::new(settings).map(drop))
     }
 
     /// Starts the pool once `check` has accepted the settings and said who reads the requests.

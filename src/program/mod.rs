@@ -78,6 +78,17 @@ impl ProcManager {
     pub fn run_cgi(self) -> Result<(), Error> {
         worker::serve(self.launch(check_cgi)?, Cgi::new)
     }
+
+    /// Checks the settings without starting anything, and returns the effective ones as TOML.
+    ///
+    /// # Errors
+    ///
+    /// The first wrong setting, with its file and line if it has them. A program or a root that is
+    /// not there is one.
+    #[cfg(feature = "cli")]
+    pub fn check(self) -> Result<String, Error> {
+        self.layers.render(check_any)
+    }
 }
 
 /// The file that one generation runs, found once.
@@ -95,6 +106,37 @@ impl Pin {
         };
         Ok(self.found.get_or_init(find).clone()?)
     }
+}
+
+/// Checks settings as the command that they are meant for would.
+#[cfg(feature = "cli")]
+fn check_any(settings: &Settings) -> Result<(), Error> {
+    crate::settings::PeerFilter::new(settings)?;
+    // The program may be left for the command line to name.
+    let mut named = settings.clone();
+    if named.program.is_empty() && named.root.is_empty() {
+        named.program.push("program".into());
+    }
+    let is_for_cgi = !settings.root.is_empty() || settings.forward_stderr || settings.inherit_env;
+    settings.validate_for(if is_for_cgi { check_cgi(&named) } else { check_program(&named) }?)?;
+    if settings.chroot.is_some() {
+        return Ok(());
+    }
+    let folder = settings.chdir.clone().unwrap_or_default();
+    for (key, path) in settings
+        .chdir
+        .iter()
+        .map(|it| ("chdir", it.clone()))
+        .chain(settings.root.iter().map(|it| ("root", folder.join(it))))
+    {
+        std::fs::metadata(&path)
+            .map_err(|error| Error::setting(key, format_args!("{}: {error}", path.display())))?;
+    }
+    let Some(program) = settings.program.first() else { return Ok(()) };
+    if program.as_bytes().contains(&b'/') {
+        named.program[0] = folder.join(program).into();
+    }
+    executable::find(&named).map(drop).map_err(|reason| Error::setting("program", reason))
 }
 
 fn check_program(settings: &Settings) -> Result<LoopKind, Error> {
