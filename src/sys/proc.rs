@@ -3,13 +3,24 @@
 use std::fmt::Display;
 use std::fs;
 
+/// Whether pids in `/proc` mean what ours do. In a pid namespace that has kept the outer `/proc`, they
+/// name strangers.
+pub(crate) fn has_our_pids() -> bool {
+    fs::read_link("/proc/self").is_ok_and(|pid| pid.as_os_str() == std::process::id().to_string().as_str())
+}
+
+fn read(process: impl Display, file: &str) -> Option<String> {
+    let process = Some(process.to_string()).filter(|process| process == "self" || has_our_pids())?;
+    Some(String::from_utf8_lossy(&fs::read(format!("/proc/{process}/{file}")).ok()?).into())
+}
+
 /// The numbers in `/proc/PID/stat`.
 pub(crate) struct Stat(String);
 
 impl Stat {
     pub(crate) fn read(process: impl Display) -> Option<Self> {
-        let stat = fs::read(format!("/proc/{process}/stat")).ok()?;
-        Some(Self(String::from_utf8_lossy(&stat).rsplit_once(')')?.1.into()))
+        let stat = read(process, "stat")?;
+        Some(Self(stat.rsplit_once(')')?.1.into()))
     }
 
     /// Numbered as in proc(5), where the name is the second field.
@@ -20,7 +31,7 @@ impl Stat {
 
 /// The bytes that `process` has written and shares with no other, swapped out or not.
 pub(crate) fn private_memory(process: impl Display) -> Option<u64> {
-    let rollup = fs::read_to_string(format!("/proc/{process}/smaps_rollup")).ok()?;
+    let rollup = read(process, "smaps_rollup")?;
     let kibibytes = rollup.lines().filter_map(|line| {
         let (name, value) = line.split_once(':')?;
         matches!(name, "Private_Dirty" | "SwapPss" | "Private_Hugetlb")
