@@ -153,7 +153,7 @@ fn rejoin(channel: OwnedFd, recipe: Result<Recipe, Error>) -> Site {
 /// Serves as a template, and returns in each worker once that has run its start-up hook.
 fn bear(template: Template, Recipe { mut settings, kind, peers, hooks }: Recipe) -> Site {
     let mut tasks: Vec<_> = settings.task.iter().map(Periodic::command).chain(hooks.tasks).collect();
-    let schedule = tasks.iter().map(|task| (task.name.clone(), task.every)).collect();
+    let schedule = task::schedule(&tasks);
     let Newborn { pool, channel, seat, duty, sockets } =
         template.run(&mut settings, kind, schedule, hooks.preload);
     let site = Site::new(pool, seat, channel, settings, peers, hooks.worker);

@@ -181,6 +181,28 @@ pub(crate) fn single_threaded() -> Result<SingleThreaded, Error> {
     SingleThreaded::check().map_err(|count| Error::Threads { count })
 }
 
+/// Waits for the tasks that are running, since nobody else is left to kill what they leave behind.
+fn outlast_runs(children: &HashMap<Pid, (WorkerId, SeatId, Duty)>) {
+    let mut runs: Vec<_> = children
+        .iter()
+        .filter(|(_, (.., duty))| matches!(duty, Duty::Task { .. }))
+        .map(|(&pid, _)| pid)
+        .collect();
+    while !runs.is_empty() {
+        match Zombie::find() {
+            Some(zombie) => {
+                if runs.extract_if(.., |run| *run == zombie.pid).count() > 0 {
+                    let _ = killpg(zombie.pid, Signal::SIGKILL);
+                }
+                zombie.reap();
+            }
+            // It is blocked, so none is missed.
+            None if SigSet::from(Signal::SIGCHLD).wait().is_ok() => {}
+            None => return,
+        }
+    }
+}
+
 /// Exits because the channel has closed, which usually means that the manager has died.
 fn leave(pool: &Pool, kind: LoopKind, children: &HashMap<Pid, (WorkerId, SeatId, Duty)>) -> ! {
     // A dying process closes its descriptors one by one.
@@ -198,6 +220,7 @@ fn leave(pool: &Pool, kind: LoopKind, children: &HashMap<Pid, (WorkerId, SeatId,
             }
         }
         say!(Warn, "the manager is gone; workers leave as they finish");
+        outlast_runs(children);
     }
     process::exit(0)
 }

@@ -270,7 +270,7 @@ impl Manager {
                 Demand::KillNow => self.tell(Event::KillNow),
                 Demand::Reload { cause } => self.reload(cause),
                 Demand::Reopen => self.premises.scribe.reopen(),
-                Demand::Resize { by } => self.scale(self.policy.size().wanted.saturating_add_signed(by)),
+                Demand::Resize { by } => self.resize(by),
                 Demand::Reap => self.reap(),
             }
         }

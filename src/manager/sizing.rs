@@ -64,6 +64,21 @@ impl Manager {
         self.premises.keeper.size(&self.premises.settings);
     }
 
+    /// One worker more or fewer. Taking one from a pool that has grown must not raise its least size.
+    pub(super) fn resize(&mut self, by: i32) {
+        let size = self.policy.size();
+        let serving = self.workers.iter().filter(|(_, worker)| worker.is_serving());
+        let idlest =
+            serving.max_by_key(|(_, worker)| worker.seats().all(|it| it.activity() == Activity::Idle));
+        match idlest {
+            Some((&worker, _)) if by < 0 && size.wanted > size.least && !self.is_stopping() => {
+                self.tell(Event::WorkerIdle { worker });
+                self.publish(Notice::Scaled { outcome: Ok(self.policy.size().wanted) });
+            }
+            _ => self.scale(size.wanted.saturating_add_signed(by)),
+        }
+    }
+
     pub(super) fn size_pool(&mut self, now: Moment) {
         let size = self.policy.size();
         self.sizer.next_look = Moment::NEVER;
@@ -75,13 +90,13 @@ impl Manager {
         self.ledger.most_busy = self.ledger.most_busy.max(busy as u32);
         let requests_wait = is_stretched && poll::is_readable(&self.premises.keeper.pool.queue);
         self.watch_queue(is_stretched && !requests_wait, now);
-        let was_full =
-            std::mem::replace(&mut self.sizer.is_full, requests_wait && size.wanted >= size.most && busy > 0);
+        let waiting = if requests_wait { self.premises.keeper.waiting().unwrap_or(1) } else { 0 };
+        let is_full = waiting > 0 && busy > 0 && self.serving_workers() >= size.most;
+        let was_full = std::mem::replace(&mut self.sizer.is_full, is_full);
         if requests_wait {
-            // A connection that has closed needs a worker too, to be rid of it.
-            let waiting = self.premises.keeper.waiting().unwrap_or(1);
             self.ledger.longest_queue = self.ledger.longest_queue.max(waiting);
             self.sizer.next_look = now + if size.wanted < size.most { GROWING } else { FULL };
+            // A connection that has closed needs a worker too, to be rid of it.
             if size.wanted < size.most && (waiting > 0 || size.wanted == 0) {
                 self.tell(Event::Demand { workers: waiting.max(1).div_ceil(self.premises.settings.threads) });
             }
@@ -100,6 +115,10 @@ impl Manager {
         if size.wanted > size.least {
             self.time_idlers(now);
         }
+    }
+
+    fn serving_workers(&self) -> u32 {
+        self.workers.values().filter(|worker| worker.is_serving()).count() as u32
     }
 
     fn watch_queue(&mut self, wanted: bool, now: Moment) {
@@ -121,7 +140,7 @@ impl Manager {
             let Standing::Admitted { at } = worker.standing else { continue };
             let last_used = worker
                 .seats()
-                .map(|seat| if seat.activity() == Activity::Busy { now } else { seat.ended().min(now) });
+                .map(|seat| if seat.activity() == Activity::Idle { seat.ended().min(now) } else { now });
             match last_used.fold(at, Moment::max).limit(timeout) {
                 due if due <= now => idlers.push(id),
                 due => self.sizer.next_look = self.sizer.next_look.min(due.max(now + GROWING)),

@@ -65,7 +65,7 @@ impl SeatId {
 pub(crate) enum Activity {
     Starting,
     Idle,
-    /// It has a connection, and no whole request from it yet.
+    /// It has no request in hand and cannot take one: it is reading one, or clearing up after the last.
     Reading,
     Busy,
 }
@@ -124,7 +124,7 @@ impl Seat {
 
     /// Returns false if the manager got there first. The worker is then about to be killed, and must
     /// not take another request down with it.
-    pub(crate) fn end_request(&self, now: Moment) -> bool {
+    pub(crate) fn end_request(&self, now: Moment, next: Activity) -> bool {
         let nanoseconds = now.0.saturating_sub(self.started().0);
         self.add(BUCKETS + BOUNDS.iter().take_while(|&&bound| bound < nanoseconds / 1000).count(), 1);
         self.add(BUSY_TIME, nanoseconds);
@@ -132,7 +132,7 @@ impl Seat {
         let in_time = self.0[DEADLINE].load(Relaxed) == NO_DEADLINE
             || self.0[DEADLINE].swap(NO_DEADLINE, SeqCst) != CONDEMNED;
         if in_time {
-            self.set_activity(Activity::Idle);
+            self.set_activity(next);
         }
         in_time
     }

@@ -140,7 +140,7 @@ impl Connection {
             }
             self.send_replies()?;
             let (now, received) = (Moment::now(), self.serving()?.received());
-            let renewed = (received, now.limit(self.site.settings.read_timeout));
+            let renewed = (received, self.site.wait_limit(self.site.settings.read_timeout));
             let (_, deadline) =
                 *wait.insert(wait.filter(|&(before, _)| before == received).unwrap_or(renewed));
             let is_in_time = now < deadline
@@ -204,7 +204,7 @@ impl Connection {
                     let listen =
                         if peer_may_send && self.has_room() { PollFlags::POLLIN } else { PollFlags::empty() };
                     let deadline = *deadline
-                        .get_or_insert_with(|| Moment::now().limit(self.site.settings.write_timeout));
+                        .get_or_insert_with(|| self.site.wait_limit(self.site.settings.write_timeout));
                     let ready = poll::wait(self.socket()?, PollFlags::POLLOUT | listen, deadline)?;
                     if !ready.contains(PollFlags::POLLOUT) && Moment::now() >= deadline {
                         return Err(Fault::WriteTimeout);

@@ -1,24 +1,23 @@
 //! What happens around every request, whichever loop reads it: hooks, the scoreboard and wear.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 use nix::poll::PollFlags;
 
-use super::site::Site;
+use super::site::{Site, lock};
 use super::wear::Gauge;
 use crate::clock::Moment;
 use crate::hooks;
 use crate::pool::channel::PATIENCE;
 use crate::pool::message::{Wear, WorkerReport};
+use crate::pool::seat::Activity;
 use crate::process::Process;
 use crate::sys::{poll, signal, title};
 
 /// How long a worker that has just worn out waits to be retired before it serves on. A quick
 /// replacement makes the limit exact; a slow one leaves no gap.
 pub(super) const HANDOVER: Duration = Duration::from_millis(20);
-/// How soon after a request begins the manager of a pool that sizes itself looks for others waiting.
-const SIZING_LOOK: Duration = Duration::from_millis(10);
 /// How often it reminds the manager.
 pub(super) const REMINDER: Duration = Duration::from_secs(1);
 
@@ -41,18 +40,10 @@ impl Dispatcher {
         let now = Moment::now();
         let deadline = now.limit(site.settings.request_timeout);
         site.seat.begin_request(now, deadline + self.grace, label);
-        site.wake_manager_by(deadline + self.grace);
-        let settings = &site.settings;
-        let is_elastic = settings.max_processes.is_some() && settings.max_processes > settings.processes;
-        site.wake_manager_by(now.limit(settings.slow_after).min(if is_elastic {
-            now + SIZING_LOOK
-        } else {
-            Moment::NEVER
-        }));
-        site.requests.fetch_add(1, Relaxed);
-        if settings.threads == 1 || site.in_hand.fetch_add(1, Relaxed) == 0 {
-            title::set_state(" (busy)");
-        }
+        // It also orders the seat's new state before the look at the alarm.
+        site.requests.fetch_add(1, SeqCst);
+        site.wake_manager_by((deadline + self.grace).min(now.limit(site.settings.slow_after)));
+        count_in_hand(site, 1);
         deadline
     }
 
@@ -68,16 +59,16 @@ impl Dispatcher {
         }
     }
 
-    /// Stops the request's clock.
-    pub(super) fn end(site: &Site) {
+    /// Stops the request's clock. Returns false if it was too late.
+    pub(super) fn end(site: &Site, next: Activity) -> bool {
+        let is_in_time = site.seat.end_request(Moment::now(), next);
         // A thread of several is not killed: its worker leaves, and nothing waits for it.
-        if !site.seat.end_request(Moment::now()) && site.settings.threads == 1 {
+        if !is_in_time && site.settings.threads == 1 {
             // The kill is on its way, unless the manager dies first.
             let _ = poll::wait(&site.pool.lifeline, PollFlags::POLLIN, Moment::now() + PATIENCE);
         }
-        if site.settings.threads == 1 || site.in_hand.fetch_sub(1, Relaxed) == 1 {
-            title::set_state(" (idle)");
-        }
+        count_in_hand(site, -1);
+        is_in_time
     }
 
     /// Tells the manager if this worker should be replaced. Returns true when that is news.
@@ -96,4 +87,14 @@ impl Dispatcher {
         }
         is_news
     }
+}
+
+/// Keeps the title true. With threads, it is written under the lock so that the last word is the latest.
+fn count_in_hand(site: &Site, change: i32) {
+    let mut in_hand = (site.settings.threads > 1).then(|| lock(&site.in_hand));
+    let count = in_hand.as_deref_mut().map_or(change, |count| {
+        *count += change;
+        *count
+    });
+    title::set_state(if count > 0 { " (busy)" } else { " (idle)" });
 }

@@ -87,7 +87,7 @@ pub fn pm_post_dispatch() {
         let (dispatcher, in_hand) = &mut *lock(&worker.state);
         *in_hand = in_hand.saturating_sub(1);
         if *in_hand == 0 {
-            Dispatcher::end(&worker.site);
+            Dispatcher::end(&worker.site, Activity::Idle);
         }
         dispatcher.check_wear(&worker.site, true)
     };

@@ -12,6 +12,7 @@ use fcgi_pm_protocol::server::Head;
 use fcgi_pm_protocol::{Record, RecordType, Role, Stream, encode};
 use nix::libc::MSG_NOSIGNAL;
 use nix::poll::PollFlags;
+use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 use nix::unistd::Pid;
 use socket2::{Domain, Socket, Type};
 
@@ -22,14 +23,14 @@ use super::request::Label;
 use super::site::lock;
 use super::{Request, Stage, Worker};
 use crate::clock::Moment;
-use crate::error::{BoxError, Error};
+use crate::error::BoxError;
 use crate::hooks;
 use crate::logging::say;
 use crate::process::Process;
 use crate::sys::process::{SingleThreaded, ending, exit_copy, reap};
 use crate::sys::{self, poll, title};
 
-/// How often the worker looks whether the client of a silent copy has gone.
+/// How often the worker looks whether a silent copy, or its client, has gone.
 const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 
 impl Worker {
@@ -42,20 +43,20 @@ impl Worker {
             Ok((Some(copy), socket)) => (copy, socket),
             Ok((None, socket)) => return Some(self.become_copy(request, socket)),
             Err(error) => {
-                request.fail_because(if error.is::<Error>() { 500 } else { 503 }, &error);
+                request.fail_because(503, &error);
                 return None;
             }
         };
-        let is_answered =
-            pass_request(&mut request, &socket).and_then(|()| pass_response(&mut request, &socket)).is_ok();
+        let outcome =
+            pass_request(&mut request, &socket).and_then(|()| pass_response(&mut request, &socket, copy));
         drop(socket);
         // The client does not wait for what the copy does after its answer, or after a failure.
-        if is_answered {
+        if matches!(outcome, Ok(true)) {
             let _ = request.finish();
         } else {
             request.fail(500);
         }
-        if let Some(status) = reap(copy).filter(|status| !status.success()) {
+        if let Some(status) = reap(copy).filter(|status| !status.success() || matches!(outcome, Ok(false))) {
             say!(
                 Warn,
                 "the copy that was serving {} (pid {copy}) {}",
@@ -84,9 +85,16 @@ impl Worker {
     }
 }
 
+pub(super) fn single_threaded() -> Result<SingleThreaded, BoxError> {
+    SingleThreaded::check().map_err(|count| {
+        format!("cannot fork for each request: the worker has {count} threads; start them in after_fork")
+            .into()
+    })
+}
+
 /// Forks, and gives each side its end of a socket pair, and the worker the copy's pid.
 fn split() -> Result<(Option<Pid>, Socket), BoxError> {
-    let proof = SingleThreaded::check().map_err(|count| Error::Threads { count })?;
+    let proof = single_threaded()?;
     let explain = |error| format!("cannot fork a copy: {error}");
     let (near, far) = Socket::pair(Domain::UNIX, Type::STREAM, None).map_err(explain)?;
     let worker = Pid::this();
@@ -151,17 +159,17 @@ fn send(socket: &Socket, mut bytes: &[u8]) -> io::Result<()> {
     Ok(())
 }
 
-/// Succeeds only if the copy ends its response.
-fn pass_response(request: &mut Request, socket: &Socket) -> io::Result<()> {
+/// Returns whether the copy ended its response. An error is the client's doing.
+fn pass_response(request: &mut Request, socket: &Socket, copy: Pid) -> io::Result<bool> {
     let (mut input, mut is_unflushed) = (BytesMut::new(), false);
     loop {
         while let Some(record) = Record::decode(&mut input).map_err(io::Error::other)? {
             match record.kind {
                 RecordType::Stdout => (_, is_unflushed) = (request.write_all(&record.content)?, true),
                 RecordType::Stderr if !record.content.is_empty() => {
-                    request.log_to_server(String::from_utf8_lossy(&record.content).trim_end())?
+                    request.pass_to_server_log(&String::from_utf8_lossy(&record.content))?
                 }
-                RecordType::EndRequest => return Ok(()),
+                RecordType::EndRequest => return Ok(true),
                 _ => {}
             }
         }
@@ -173,10 +181,20 @@ fn pass_response(request: &mut Request, socket: &Socket) -> io::Result<()> {
             if request.client_gone() {
                 return Err(ErrorKind::ConnectionAborted.into());
             }
+            // A process that the copy has forked may be keeping the socket open.
+            if has_ended(copy) && !poll::is_readable(socket) {
+                return Ok(false);
+            }
         }
         input.reserve(2 * INPUT_SIZE);
-        if sys::retry(|| sys::socket::receive(socket, &mut input))? == 0 {
-            return Err(ErrorKind::UnexpectedEof.into());
+        // A copy that dies with input unread resets the socket.
+        if matches!(sys::retry(|| sys::socket::receive(socket, &mut input)), Ok(0) | Err(_)) {
+            return Ok(false);
         }
     }
+}
+
+fn has_ended(copy: Pid) -> bool {
+    let flags = WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
+    waitid(Id::Pid(copy), flags) != Ok(WaitStatus::StillAlive)
 }

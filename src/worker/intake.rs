@@ -25,12 +25,15 @@ const STAND_BACK: Duration = Duration::from_millis(50);
 impl Connection {
     /// Waits for one event or signal. There may be a connection in hand afterwards.
     pub(super) fn take_event(&mut self, mask: &SigSet) -> Result<(), Error> {
-        lock(&self.site.copies).sweep();
+        // Another thread may hold the lock while it waits for the manager.
+        if let Ok(mut copies) = self.site.copies.try_lock() {
+            copies.sweep();
+        }
         self.site.seat.set_activity(Activity::Idle);
         let Some(token) = self.site.pool.queue.take(mask).trying_to("wait for requests")? else {
             return Ok(());
         };
-        self.site.seat.set_activity(Activity::Reading);
+        self.site.leave_idleness();
         let had_room = match Source::from_token(token) {
             Source::Lifeline => {
                 self.site.lifeline_closed();

@@ -40,7 +40,7 @@ use self::threads::Timekeeper;
 use self::turn::Patience;
 use crate::clock::Moment;
 use crate::error::{Context, Error};
-use crate::pool::seat::LABEL_LIMIT;
+use crate::pool::seat::{Activity, LABEL_LIMIT};
 use crate::process::Process;
 use crate::sys::{poll, signal};
 
@@ -133,12 +133,19 @@ impl Worker {
                 if !self.site.settings.fork_per_request {
                     Dispatcher::after(&self.site);
                 }
-                Dispatcher::end(&self.site);
-                self.check_wear(true);
+                // Not idle until it waits for the next: a handler may have work between requests.
+                if Dispatcher::end(&self.site, Activity::Reading) || self.overseer.is_none() {
+                    self.check_wear(true);
+                } else {
+                    // The process may exit at any moment now, without a thought for this thread.
+                    self.take_leave();
+                }
             }
             Stage::Forked => {
                 self.stage = Stage::Spent;
                 Dispatcher::after(&self.site);
+                // A copy that was asked to stop speaks for its worker.
+                self.dispatcher.check_wear(&self.site, false);
             }
             _ => {}
         }
@@ -151,6 +158,10 @@ impl Worker {
 
     fn start(&mut self) -> Result<(), Error> {
         self.mask = signal::block_wake().trying_to("set up signals")?;
+        if self.site.settings.fork_per_request {
+            // Found now, it fails the start or the reload instead of every request.
+            fork::single_threaded().unwrap_or_else(|error| self.site.fail(&error));
+        }
         self.stage =
             if self.overseer.is_some() || self.site.report_for_duty() { Stage::Between } else { Stage::Left };
         Ok(())
@@ -172,9 +183,11 @@ impl Worker {
         }
         dialogue.begin(&head, method);
         self.stage = Stage::Dispatched;
-        let deadline = self.dispatcher.begin(&self.site, self.label.trim_ascii());
-        if let (Some(tether), Some(overseer)) = (&self.site.tether, &self.overseer) {
+        if let Some(tether) = &self.site.tether {
             *lock(tether) = dialogue.connection.socket().ok().and_then(|socket| socket.try_clone().ok());
+        }
+        let deadline = self.dispatcher.begin(&self.site, self.label.trim_ascii());
+        if let Some(overseer) = self.overseer.as_ref().filter(|_| deadline != Moment::NEVER) {
             overseer.mind_the_time();
         }
         Ok(Some(Request::new(head, deadline, dialogue, self.shelf.clone())))

@@ -175,7 +175,12 @@ impl Request {
     ///
     /// As for a write.
     pub fn log_to_server(&mut self, message: impl Display) -> io::Result<()> {
-        self.dialogue()?.log_to_server(&format!("{}\n", OneLine(message)))
+        self.pass_to_server_log(&format!("{}\n", OneLine(message)))
+    }
+
+    /// Sends text that is escaped already.
+    pub(super) fn pass_to_server_log(&mut self, text: &str) -> io::Result<()> {
+        self.dialogue()?.log_to_server(text)
     }
 
     /// Whether the web server has closed the connection or aborted the request. It does not wait.

@@ -2,7 +2,7 @@
 
 use std::ops::Deref;
 use std::os::fd::{BorrowedFd, OwnedFd};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering, fence};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 use std::time::Duration;
@@ -20,13 +20,15 @@ use crate::pool::Pool;
 use crate::pool::board::Board;
 use crate::pool::channel::{Channel, Heard};
 use crate::pool::message::{self, Shortage, WorkerOrder, WorkerReport};
-use crate::pool::seat::{Seat, SeatId};
+use crate::pool::seat::{Activity, Seat, SeatId};
 use crate::process::Process;
 use crate::settings::{OnHup, PeerFilter, Settings};
 use crate::sys::{signal, title};
 
 /// A shortage is reported at most this often.
 const SHORTAGE_INTERVAL: Duration = Duration::from_secs(1);
+/// How soon after a worker takes an event the manager of a pool that sizes itself looks at the queue.
+const SIZING_LOOK: Duration = Duration::from_millis(10);
 
 pub(crate) type ExitHook = Box<dyn FnOnce(Process) + Send>;
 type ThreadHook = Box<dyn Fn(u32) -> Result<(), BoxError> + Send + Sync>;
@@ -64,7 +66,7 @@ pub(crate) struct Shared {
     pub(super) born: Moment,
     /// How many requests the process has begun, and how many it has in hand.
     pub(super) requests: AtomicU64,
-    pub(super) in_hand: AtomicU64,
+    pub(super) in_hand: Mutex<i32>,
     /// This process was forked for one request, and the pool's connections are not its business.
     pub(super) is_copy: AtomicBool,
     next_shortage_report: AtomicU64,
@@ -226,6 +228,23 @@ impl Site {
         if self.pool.board.advance_alarm(deadline) {
             self.report(&WorkerReport::Nudge);
         }
+    }
+
+    /// Marks the seat as taken up. In a pool that sizes itself, that may have been the last idle one,
+    /// so the manager is to look for others waiting.
+    pub(super) fn leave_idleness(&self) {
+        self.seat.set_activity(Activity::Reading);
+        if self.settings.max_processes > self.settings.processes {
+            // The manager clears the alarm and then reads the seats; one of us must see the other.
+            fence(Ordering::SeqCst);
+            self.wake_manager_by(Moment::now() + SIZING_LOOK);
+        }
+    }
+
+    /// When a wait for the peer that begins now must end. A copy's peer is its worker, which keeps
+    /// these limits itself and passes bytes on only in blocks.
+    pub(super) fn wait_limit(&self, timeout: Duration) -> Moment {
+        if self.is_copy.load(Ordering::Relaxed) { Moment::NEVER } else { Moment::now().limit(timeout) }
     }
 
     /// Runs the exit hook, and with no manager, cleans up. Only the first call does anything.

@@ -47,6 +47,19 @@ impl Periodic {
     }
 }
 
+/// Each task's name and period. The manager tells tasks apart by name, so one that repeats is numbered.
+pub(crate) fn schedule(tasks: &[Periodic]) -> Vec<(String, Duration)> {
+    let entry = |(index, task): (usize, &Periodic)| match tasks[..index]
+        .iter()
+        .filter(|earlier| earlier.name == task.name)
+        .count()
+    {
+        0 => (task.name.clone(), task.every),
+        earlier => (format!("{} #{}", task.name, earlier + 1), task.every),
+    };
+    tasks.iter().enumerate().map(entry).collect()
+}
+
 /// Runs `task` once, and exits.
 pub(crate) fn run(site: &Site, task: Option<Periodic>, catch_signals: bool) -> ! {
     // A group of its own, which is killed when the run ends, and which Ctrl-C does not cut short.

@@ -13,6 +13,7 @@ use super::serve::{self, Handler};
 use super::{Site, Worker};
 use crate::clock::Moment;
 use crate::error::{BoxError, Error};
+use crate::hooks;
 use crate::logging::say;
 use crate::pool::message::{Wear, WorkerReport};
 use crate::settings::Settings;
@@ -91,7 +92,8 @@ pub(super) fn serve<H: Handler>(
 fn run(lane: &Lane, handler: impl Handler, timekeeper: &Arc<Timekeeper>) {
     let mut worker = Worker::new(lane.site.clone());
     worker.overseer = Some(timekeeper.clone());
-    if let Err(error) = serve::run(&mut worker, handler, BACKSTOP) {
+    // A panic between requests must not end the thread unnoticed.
+    if let Err(error) = hooks::contain(|| serve::run(&mut worker, handler, BACKSTOP)) {
         // The other threads finish what they have; an exit from here would lose it.
         say!(Error, "a thread cannot go on: {error}");
         lane.site.report(&WorkerReport::Worn { wear: Wear::Stuck });
@@ -107,6 +109,7 @@ fn keep_time(site: &Site, lanes: &[Lane], timekeeper: &Timekeeper) -> bool {
         let now = Moment::now();
         let next = lanes.iter().map(|lane| cut_if_overdue(&lane.site, now)).min().unwrap_or(Moment::NEVER);
         let running = || lanes.iter().filter(|lane| !lane.has_ended.load(SeqCst));
+        // A thread whose request was condemned takes no other, even if it comes back.
         if running().all(|lane| lane.site.seat.is_condemned()) {
             return running().count() > 0;
         }

@@ -99,6 +99,8 @@ impl Policy {
         let current =
             self.generations.get(&self.current).filter(|current| current.plan.processes == plan.processes);
         let (manual_size, size) = (current.and_then(|current| current.manual_size), self.size().wanted);
+        // A pool that can no longer grow would never answer with no worker.
+        let manual_size = manual_size.filter(|&size| size > 0 || plan.max_processes > plan.processes);
         if let Some(generation @ Generation { template: Template::Loading { .. }, .. }) =
             self.generations.get_mut(&id)
         {

@@ -105,10 +105,15 @@ impl Policy {
         let is_surplus = |worker: &&super::Worker| {
             worker.generation == self.current && matches!(worker.life, Life::Serving { .. }) && wanted > least
         };
+        let is_served = |number: u32| {
+            self.workers.values().any(|it| it.number == number && matches!(it.life, Life::Serving { .. }))
+        };
         if let (Some(worker), Some(current)) =
             (self.workers.get(&id).filter(is_surplus), self.generations.get_mut(&self.current))
         {
-            current.roster.remove(&worker.number);
+            // A worker that serves is worth more than one that is slow to start, or cannot.
+            let vacant = current.roster.iter().copied().rfind(|&number| !is_served(number));
+            current.roster.remove(&vacant.unwrap_or(worker.number));
         }
     }
 
