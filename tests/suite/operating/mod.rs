@@ -1,1 +1,3 @@
 //! Settings files, sizing, dispatch models, status and logs.
+
+mod dispatch;
