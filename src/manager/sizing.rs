@@ -84,14 +84,16 @@ impl Manager {
         self.sizer.next_look = Moment::NEVER;
         let lanes =
             || self.workers.values().filter(|worker| worker.is_serving()).flat_map(|worker| worker.seats());
-        let busy =
-            lanes().filter(|seat| matches!(seat.activity(), Activity::Reading | Activity::Busy)).count();
-        let is_stretched = size.least < size.most && busy == lanes().count();
+        let activities: Vec<_> = lanes().map(|seat| seat.activity()).collect();
+        let count = |activity| activities.iter().filter(|&&it| it == activity).count();
+        let (reading, busy) = (count(Activity::Reading), count(Activity::Reading) + count(Activity::Busy));
+        let is_stretched = size.least < size.most && busy == activities.len();
         self.ledger.most_busy = self.ledger.most_busy.max(busy as u32);
         let requests_wait = is_stretched && poll::is_readable(&self.premises.keeper.pool.queue);
         self.watch_queue(is_stretched && !requests_wait, now);
         let waiting = if requests_wait { self.premises.keeper.waiting().unwrap_or(1) } else { 0 };
-        let is_full = waiting > 0 && busy > 0 && self.serving_workers() >= size.most;
+        // A worker that is reading may be about to accept one of them.
+        let is_full = waiting as usize > reading && busy > 0 && self.serving_workers() >= size.most;
         let was_full = std::mem::replace(&mut self.sizer.is_full, is_full);
         if requests_wait {
             self.ledger.longest_queue = self.ledger.longest_queue.max(waiting);
