@@ -183,7 +183,8 @@ fn alone(Recipe { settings, kind, peers, hooks }: Recipe) -> Result<Site, Error>
     let proof = SingleThreaded::check().ok();
     let mut herald = introduce(&settings, proof.as_ref())?;
     let process = Process::assume(ProcessRole::Worker, 1, 1);
-    if proof.is_some() {
+    if let Some(proof) = &proof {
+        privileges::name_user(&settings, proof);
         process.show_title(&settings);
     }
     let solo = solo::start(settings.clone(), inherited, kind, !hooks.no_signals, &mut herald)
@@ -192,7 +193,7 @@ fn alone(Recipe { settings, kind, peers, hooks }: Recipe) -> Result<Site, Error>
         .with_steward(solo.steward);
     let started = site
         .listen_for_wake()
-        .and_then(|()| privileges::confine(&site.settings, None))
+        .and_then(|()| privileges::confine(&site.settings))
         .and_then(|()| hooks::run_init("preload", hooks.preload))
         .and_then(|()| hooks::run_init("handling_init", hooks.handling_init));
     match started {

@@ -4,10 +4,12 @@ use std::ffi::CString;
 use std::io;
 use std::path::Path;
 
+use nix::sys::prctl;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::signal::kill;
 use nix::sys::stat::{Mode, umask};
 use nix::unistd::{
-    Gid, Uid, getgrouplist, getgroups, getresgid, getresuid, setgroups, setresgid, setresuid, setuid,
+    Gid, Pid, Uid, getgrouplist, getgroups, getresgid, getresuid, setgroups, setresgid, setresuid, setuid,
 };
 
 use crate::error::Error;
@@ -15,8 +17,8 @@ use crate::settings::Settings;
 use crate::sys::process::SingleThreaded;
 
 /// Applies `open-files`, `umask`, `chroot`, `user`, `group` and `chdir` to this process, for good.
-/// With `proof`, HOME, USER and LOGNAME follow the user.
-pub(crate) fn confine(settings: &Settings, proof: Option<&SingleThreaded>) -> Result<(), Error> {
+pub(crate) fn confine(settings: &Settings) -> Result<(), Error> {
+    let (parent, on_its_death) = (Pid::parent(), prctl::get_pdeathsig().ok().flatten());
     if let Some(wanted) = settings.open_files.map(Into::into) {
         let set = getrlimit(Resource::RLIMIT_NOFILE)
             .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, wanted, hard.max(wanted)));
@@ -35,19 +37,34 @@ pub(crate) fn confine(settings: &Settings, proof: Option<&SingleThreaded>) -> Re
         }
     }
     if let Some(groups) = groups {
-        attempt(format_args!("change to group {}", groups[0]), become_member(&groups))?;
+        let keeps_user = settings.user.as_ref().is_none_or(|user| user.uid == Uid::effective());
+        let whom = settings.user.as_ref().map(|user| format!("user {} and ", user.name)).unwrap_or_default();
+        attempt(format_args!("change to {whom}group {}", groups[0]), become_member(&groups, keeps_user))?;
     }
     if let Some(account) = &settings.user {
         attempt(format_args!("change to user {}", account.name), become_user(account.uid))?;
-        if let (Some(proof), Some(user)) = (proof, &account.entry) {
-            proof.set_variable("HOME", &user.dir);
-            ["USER", "LOGNAME"].into_iter().for_each(|name| proof.set_variable(name, &user.name));
+    }
+    // A change of user or group has cleared it.
+    if let Some(signal) = on_its_death {
+        attempt(format_args!("stay tied to the parent process"), prctl::set_pdeathsig(signal))?;
+        if Pid::parent() != parent {
+            let _ = kill(Pid::this(), signal);
         }
     }
     // As the new user, so that a folder which that user cannot enter fails now.
     settings.chdir.as_ref().map_or(Ok(()), |folder| {
         attempt(format_args!("change to the folder {}", folder.display()), std::env::set_current_dir(folder))
     })
+}
+
+/// Makes HOME, USER and LOGNAME those of `user`.
+pub(crate) fn name_user(settings: &Settings, proof: &SingleThreaded) {
+    let Some(account) = &settings.user else { return };
+    // A bare number has no home, and must not be left with root's.
+    let (home, name) =
+        account.entry.as_ref().map_or((Path::new("/"), &account.name), |it| (&it.dir, &it.name));
+    proof.set_variable("HOME", home);
+    ["USER", "LOGNAME"].into_iter().for_each(|variable| proof.set_variable(variable, name));
 }
 
 fn attempt<T>(action: std::fmt::Arguments<'_>, result: Result<T, impl Into<io::Error>>) -> Result<T, Error> {
@@ -64,11 +81,12 @@ fn groups(settings: &Settings) -> io::Result<Option<Vec<Gid>>> {
     Ok(Some([primary].into_iter().chain(listed.into_iter().filter(|&group| group != primary)).collect()))
 }
 
-fn become_member(groups: &[Gid]) -> io::Result<()> {
+fn become_member(groups: &[Gid], keeps_user: bool) -> io::Result<()> {
     let primary = groups[0];
     if let Err(error) = setgroups(groups) {
         // A process that was started as the user already may not, and need not, set them again.
-        if Uid::effective().is_root() && !getgroups()?.iter().all(|group| groups.contains(group)) {
+        let is_the_user = keeps_user && !Uid::effective().is_root();
+        if !is_the_user && !getgroups()?.iter().all(|group| groups.contains(group)) {
             return Err(error.into());
         }
     }

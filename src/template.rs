@@ -97,10 +97,10 @@ impl Template {
         }
         Process::assume(ProcessRole::Template, 0, generation).show_title(settings);
         title::set_state(" (loading)");
-        let parent = Pid::parent();
-        privileges::confine(settings, Some(&single_threaded()?))?;
-        // A change of user has cleared it.
-        sys::process::die_with(parent).trying_to("stay tied to the manager")?;
+        // Behind a wrapper that does not `exec`, this process has not been tied to anything yet.
+        sys::process::die_with(Pid::parent()).trying_to("stay tied to the manager")?;
+        privileges::name_user(settings, &single_threaded()?);
+        privileges::confine(settings)?;
         hooks::run_init("preload", preload)?;
         let proof = single_threaded()?;
 

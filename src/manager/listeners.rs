@@ -1,19 +1,20 @@
 //! Opening the listening sockets, or taking over inherited ones.
 
-use std::fs::{self, File, Metadata};
+use std::fs::{self, File, Metadata, Permissions};
 use std::io::{self, ErrorKind};
-use std::os::fd::OwnedFd;
-use std::os::unix::fs::{FileTypeExt, MetadataExt, lchown};
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 use std::{env, thread};
 
-use nix::fcntl::AT_FDCWD;
+use nix::fcntl::AtFlags;
 use nix::libc;
-use nix::sys::stat::{self, FchmodatFlags, fchmodat};
+use nix::unistd::fchownat;
 use socket2::{Domain, SockAddr, SockRef, Socket, Type};
 
 use crate::error::{Context, Error};
+use crate::logging::say;
 use crate::pool::{Listener, LoopKind, MAX_LISTENERS};
 use crate::settings::{Address, Endpoint, Mode, Owner, Settings};
 use crate::sys::descriptor;
@@ -26,7 +27,7 @@ const DEFAULT_PORT: u16 = 9000;
 const HANDOVER: Duration = Duration::from_secs(1);
 const TAKEN: &str = "another process is serving it; stop that one or choose another address";
 
-/// Takes the listeners that this process was started with, unless `listen` names others.
+/// Takes the listeners that this process was started with, less those that `listen` leaves out.
 pub(crate) fn inherit(settings: &Settings) -> Result<Vec<Socket>, Error> {
     let listens = |descriptor: &OwnedFd| {
         let socket = SockRef::from(descriptor);
@@ -45,7 +46,14 @@ pub(crate) fn inherit(settings: &Settings) -> Result<Vec<Socket>, Error> {
         })?);
     }
     if !settings.listen.is_empty() {
-        sockets.clear();
+        sockets.retain(|socket| {
+            let is_named = settings.listen.iter().any(|address| serves(&SockRef::from(socket), address));
+            if !is_named {
+                let address = name(&SockRef::from(socket));
+                say!(Warn, "systemd's socket {address} is not served, since --listen does not name it");
+            }
+            is_named
+        });
     } else if sockets.is_empty() {
         sockets.extend(descriptor::adopt(0, listens).trying_to("take over the listener on descriptor 0")?);
     }
@@ -66,6 +74,9 @@ pub(super) fn open(
     for (index, address) in addresses.iter().enumerate() {
         if addresses[..index].iter().any(|earlier| is_same(earlier, address)) {
             return Err(Error::setting("listen", format_args!("{address} is given twice")));
+        }
+        if sockets.iter().any(|(socket, is_inherited)| *is_inherited && serves(socket, address)) {
+            continue;
         }
         let bound = patiently(|| match &address.0 {
             Endpoint::File(path) => {
@@ -100,6 +111,20 @@ pub(super) fn open(
     Ok((listeners.collect::<io::Result<_>>().trying_to("prepare a listener")?, files))
 }
 
+/// Whether `socket` is bound to `address`.
+fn serves(socket: &Socket, address: &Address) -> bool {
+    let Ok(bound) = socket.local_addr() else { return false };
+    match &address.0 {
+        Endpoint::File(path) => {
+            let file = |path: &Path| fs::metadata(path).ok().map(|found| identity(&found));
+            file(path).is_some_and(|named| bound.as_pathname().and_then(file) == Some(named))
+        }
+        Endpoint::Abstract(_) | Endpoint::Tcp { .. } => {
+            address.resolve().is_ok_and(|all| all.contains(&bound))
+        }
+    }
+}
+
 fn is_same(one: &Address, other: &Address) -> bool {
     match (&one.0, &other.0) {
         (Endpoint::File(one), Endpoint::File(other)) => {
@@ -126,13 +151,17 @@ fn patiently<T>(mut bind: impl FnMut() -> io::Result<T>) -> io::Result<T> {
 
 /// A listener's address as the kernel has it, with the real port in place of 0.
 pub(super) fn describe(listener: &Listener) -> String {
+    name(&listener.socket)
+}
+
+fn name(socket: &Socket) -> String {
     let describe = |address: SockAddr| {
         let name =
             || address.as_abstract_namespace().map(|name| format!("@{}", String::from_utf8_lossy(name)));
         let path = || address.as_pathname().map(|path| path.display().to_string());
         address.as_socket().map(|address| address.to_string()).or_else(path).or_else(name)
     };
-    listener.socket.local_addr().ok().and_then(describe).unwrap_or_else(|| "an unnamed socket".into())
+    socket.local_addr().ok().and_then(describe).unwrap_or_else(|| "an unnamed socket".into())
 }
 
 /// Binds each address that a name has, skipping those that this host lacks.
@@ -191,17 +220,24 @@ pub(super) fn bind_file(
     remove_if_dead(path, &address)?;
     let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
     socket.bind(&address).map_err(explain)?;
-    let file =
-        SocketFile { path: std::path::absolute(path)?, identity: identity(&fs::symlink_metadata(path)?) };
+    // The folder may be another user's, who can put anything at the path at any moment. So the file is
+    // opened once, checked, and changed through that descriptor.
+    let opened = File::options().read(true).custom_flags(libc::O_PATH | libc::O_NOFOLLOW).open(path)?;
+    let found = opened.metadata()?;
+    if !found.file_type().is_socket() || found.nlink() != 1 {
+        return Err(io::Error::other("another process has replaced it"));
+    }
+    let file = SocketFile { path: std::path::absolute(path)?, identity: identity(&found) };
     if let Some(owner) = owner {
-        lchown(path, owner.user.map(Into::into), owner.group.map(Into::into))
+        fchownat(&opened, "", owner.user, owner.group, AtFlags::AT_EMPTY_PATH)
+            .map_err(io::Error::from)
             .map_err(|error| io::Error::new(error.kind(), format!("cannot change its owner: {error}")))?;
     }
-    let mode = stat::Mode::from_bits_truncate(mode.0);
-    match fchmodat(AT_FDCWD, path, mode, FchmodatFlags::NoFollowSymlink) {
-        // An old C library, or one with no /proc to work through, cannot do it in one step.
-        Err(nix::errno::Errno::ENOTSUP) if file.is_in_place() => {
-            fchmodat(AT_FDCWD, path, mode, FchmodatFlags::FollowSymlink)?
+    let mode = Permissions::from_mode(mode.0);
+    match fs::set_permissions(format!("/proc/self/fd/{}", opened.as_raw_fd()), mode.clone()) {
+        // With no /proc, there is only the name to go by.
+        Err(error) if error.kind() == ErrorKind::NotFound && file.is_in_place() => {
+            fs::set_permissions(path, mode)?
         }
         result => result?,
     }

@@ -8,7 +8,7 @@ use super::policy::{Event, Why};
 use super::{BURST, Manager, Mood};
 use crate::clock::Moment;
 use crate::pool::channel::Heard;
-use crate::pool::message::{Duty, Wear, WorkerId, WorkerOrder, WorkerReport};
+use crate::pool::message::{self, Duty, Wear, WorkerId, WorkerOrder, WorkerReport};
 use crate::sys::process::Handle;
 use crate::sys::socket::Enclosures;
 use crate::sys::{shared, signal};
@@ -28,6 +28,10 @@ impl Manager {
                     return self.forget_unborn();
                 }
                 Heard::Junk => self.tell(Event::WorkerAtFault { worker: id, why: Why::Junk }),
+                // A census is dear, so everything else gets a turn after each.
+                Heard::Message(WorkerReport::Status, _) if worker.duty == Duty::Status => {
+                    return self.send_status(id);
+                }
                 Heard::Message(report, enclosures) => self.worker_reported(id, report, enclosures),
             }
         }
@@ -40,7 +44,7 @@ impl Manager {
                 worker.process = enclosures.sender.map(|pid| (pid, Handle::open(pid)));
                 self.enforce(id);
             }
-            WorkerReport::Failed { reason } => worker.failure = Some(reason),
+            WorkerReport::Failed { reason } => worker.failure = Some(message::reason(&reason)),
             WorkerReport::Ready => self.tell(Event::WorkerReady { worker: id }),
             // The stop signal went to the whole process group, and the pool is to serve on for now.
             WorkerReport::Worn { wear: Wear::Asked } if matches!(self.mood, Mood::Bowing { .. }) => {}
@@ -49,7 +53,8 @@ impl Manager {
                 worker.has_left = true;
                 self.tell(Event::WorkerLeaving { worker: id });
             }
-            WorkerReport::Status if worker.duty == Duty::Status => self.send_status(id),
+            // Done once for however many ask, since it costs a call for each parked connection.
+            WorkerReport::Rearm => self.needs_rearming = true,
             WorkerReport::Fetch { ticket } if !self.premises.keeper.has(ticket) => {
                 self.unmet_fetches.push((id, ticket))
             }

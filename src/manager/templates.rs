@@ -6,11 +6,12 @@ use std::process::ExitStatus;
 use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill, killpg};
-use nix::unistd::{Pid, getpgrp};
+use nix::unistd::{Pid, Uid, getpgrp};
 
 use super::policy::{Event, GenerationId, Plan, Program, Task};
 use super::watch::Token;
 use super::{BURST, Manager, program};
+use crate::logging::say;
 use crate::pool::channel::{Channel, Heard};
 use crate::pool::message::{Duty, TemplateOrder, TemplateReport, VERSION};
 use crate::pool::{LoopKind, message};
@@ -179,6 +180,14 @@ impl Manager {
             every: None,
         });
         let tasks = periodic.chain(status).collect();
+        let old = &self.premises.settings;
+        if old.user.is_some() && settings.user.is_none() && Uid::effective().is_root() {
+            say!(Warn, "the new workers run as root; set --user");
+        }
+        if !old.allow.is_empty() && settings.allow.is_empty() {
+            say!(Warn, "the new workers take connections from anyone, since --allow is no longer set");
+        }
+        let file = sender.filter(|_| proc_is_ours()).and_then(program::pin);
         let pool = &self.premises.keeper.pool;
         let process_group = getpgrp().as_raw().cast_unsigned();
         let welcome = TemplateOrder::Welcome {
@@ -189,7 +198,7 @@ impl Manager {
         };
         if let Some(template) = self.templates.get_mut(&generation) {
             (template.threads, template.tasks) = (settings.threads, names);
-            template.offer = Some(Offer { settings, deferred, file: sender.and_then(program::pin) });
+            template.offer = Some(Offer { settings, deferred, file });
             let sent =
                 template.channel.as_ref().map(|channel| channel.try_send(&welcome, &pool.descriptors()));
             match sent {
@@ -216,4 +225,9 @@ impl Manager {
         self.tell(Event::TemplateGone { generation, reason: format!("{}{early}", ending(status)) });
         self.forget_unborn();
     }
+}
+
+/// In a pid namespace that has kept the outer `/proc`, our pids name strangers there.
+fn proc_is_ours() -> bool {
+    std::fs::read_link("/proc/self").is_ok_and(|pid| pid.as_os_str() == &*Pid::this().to_string())
 }
