@@ -51,6 +51,8 @@ impl Manager {
             WorkerReport::Worn { wear } => self.tell(Event::WorkerWorn { worker: id, wear }),
             WorkerReport::Leaving => {
                 worker.has_left = true;
+                // It is held to its word, since the policy will not order it to leave any more.
+                worker.seats().for_each(|seat| seat.retire());
                 self.tell(Event::WorkerLeaving { worker: id });
             }
             // Done once for however many ask, since it costs a call for each parked connection.

@@ -6,6 +6,7 @@ mod commands;
 mod life;
 mod operating;
 mod packaging;
+mod production;
 mod programs;
 mod requests;
 mod support;

@@ -1,0 +1,118 @@
+//! `--chdir`, `--chroot`, `--umask` and `--open-files`.
+
+use std::fs;
+use std::os::unix::fs::chown;
+use std::path::Path;
+use std::process::Command;
+
+use super::{FIXTURE, SOLO, lose_template, reload, start_in, start_solo};
+use crate::support::pool::{PLACES, Pool, Yard};
+use crate::support::wire::Request;
+use crate::support::{BINARY, example};
+
+const SURROUNDINGS: [&str; 6] = ["--chdir", "site", "--umask", "027", "--open-files", "100"];
+const JAILED: [&str; 6] = ["--chroot", "jail", "--chdir", "/site", "--user", "61009"];
+
+fn yard() -> Yard {
+    let yard = Yard::new();
+    for folder in ["site", "jail/site"] {
+        fs::create_dir_all(yard.path(folder)).unwrap();
+    }
+    yard.write("jail/site/page", "inside");
+    yard
+}
+
+#[track_caller]
+fn assert_surroundings(pool: &Pool) {
+    let folder = fs::canonicalize(pool.path("site")).unwrap();
+    // A kept connection needs a descriptor for its copy, within the limit.
+    let mut client = pool.connect();
+    let found =
+        ["folder", "umask", "open-files"].map(|it| client.ask(&Request::get(it).kept()).unwrap().text());
+    assert_eq!(found, [folder.to_str().unwrap(), "027", "100"]);
+}
+
+#[track_caller]
+fn assert_jailed(pool: &Pool) {
+    let found = ["folder", "read=page", "read=/etc/passwd", "read=../../log"].map(|it| pool.get(it).text());
+    assert_eq!(found, ["/site", "inside", "entity not found", "entity not found"]);
+}
+
+#[test]
+fn the_folder_umask_and_open_files_limit_hold_in_every_generation() {
+    let mut pool = start_in(yard(), &[], &[&["-n2"][..], &SURROUNDINGS].concat());
+    assert_surroundings(&pool);
+    reload(&pool);
+    assert_surroundings(&pool);
+    assert_eq!(pool.warnings(), [""; 0]);
+    pool.stop();
+}
+
+#[test]
+fn the_folder_umask_and_open_files_limit_hold_with_no_manager() {
+    let mut pool = start_solo(yard(), &[], &SURROUNDINGS);
+    assert_surroundings(&pool);
+    pool.stop();
+}
+
+#[test]
+fn a_folder_root_or_limit_that_cannot_be_had_is_fatal() {
+    for (flags, reason) in [
+        (["--chdir", "missing"], "cannot change to the folder missing"),
+        (["--chroot", "missing"], "cannot chroot to missing"),
+        (["--open-files", "4000000000"], "cannot set the open-files limit to 4000000000"),
+    ] {
+        for places in [PLACES, SOLO] {
+            let yard = Yard::new();
+            let mut command = yard.command(example(FIXTURE));
+            let mut pool = Pool::spawn(yard, command.args(places).args(flags));
+            assert_eq!(pool.wait_for_exit().code(), Some(1));
+            assert!(pool.log().contains(reason) && !pool.path("app.sock").exists());
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs root; run tests/run"]
+fn an_application_sees_only_its_chroot_in_every_generation() {
+    let mut pool = start_in(yard(), &[], &[&["-n2"][..], &JAILED].concat());
+    assert_jailed(&pool);
+    reload(&pool);
+    assert_jailed(&pool);
+    lose_template(&pool, 2);
+    assert_jailed(&pool);
+    pool.stop();
+}
+
+#[test]
+#[ignore = "needs root; run tests/run"]
+fn an_application_with_no_manager_sees_only_its_chroot() {
+    assert_jailed(&start_solo(yard(), &[], &JAILED));
+}
+
+#[test]
+#[ignore = "needs root; run tests/run"]
+fn a_program_is_found_and_run_inside_the_chroot() {
+    let yard = yard();
+    yard.install(&example(FIXTURE), "jail/app");
+    let libraries = Command::new("ldd").arg(example(FIXTURE)).output().unwrap().stdout;
+    for library in String::from_utf8(libraries).unwrap().split_whitespace().filter(|it| it.starts_with('/')) {
+        let copy = format!("jail{library}");
+        fs::create_dir_all(yard.path(&copy).parent().unwrap()).unwrap();
+        yard.install(Path::new(library), &copy);
+    }
+    fs::create_dir(yard.path("jail/tmp")).unwrap();
+    chown(yard.path("jail/tmp"), Some(61009), None).unwrap();
+    // The fixture opens it, to put in the place of its listener.
+    fs::create_dir(yard.path("jail/dev")).unwrap();
+    chown(yard.write("jail/dev/null", ""), Some(61009), None).unwrap();
+
+    let mut command = yard.command(BINARY);
+    command.arg("run").args(PLACES).args(JAILED).args(["-n2", "--", "/app", "-n0"]);
+    let mut pool = Pool::spawn(yard, &mut command).ready();
+    assert_jailed(&pool);
+    reload(&pool);
+    assert_jailed(&pool);
+    pool.stop();
+    assert_eq!(fs::read_dir(pool.path("jail/tmp")).unwrap().count(), 0);
+}

@@ -1,0 +1,137 @@
+//! A worker that scribbles over the scoreboard, or abuses its channel.
+
+use std::time::Duration;
+use std::{fs, thread};
+
+use super::{FIXTURE, Helper, readiness, reload};
+use crate::support::pool::Pool;
+use crate::support::wire::Request;
+use crate::support::{processes, wait_until};
+
+/// A pool that reads all that there is on its scoreboard, and a process that is none of its business.
+struct Scene {
+    pool: Pool,
+    bystander: Helper,
+}
+
+impl Scene {
+    fn new(more: &[&str]) -> Self {
+        let flags = ["-n2", "--max-processes=3", "--request-timeout=1h", "--slow-after=1h"];
+        let pool = Pool::start(FIXTURE, &[&flags[..], &["--status-listen=status.sock"], more].concat());
+        let bystander = Helper(pool.command("sleep").arg("600").env_remove("TEST_YARD").spawn().unwrap());
+        Self { pool, bystander }
+    }
+
+    /// Has a worker misbehave. It may well not live to answer.
+    fn provoke(&self, query: &str) {
+        let _ = self.pool.connect().ask(&Request::get(query));
+    }
+
+    /// Checks that the pool serves, keeps connections, comes to rest, reloads and stops.
+    #[track_caller]
+    fn assert_recovery(mut self) {
+        let pool = &mut self.pool;
+        assert!(pool.control(&["status"]).status.success());
+        wait_until("a connection to be kept", || {
+            let mut client = pool.connect();
+            (0..5).all(|_| client.ask(&Request::get("pid").kept()).is_ok())
+        });
+        wait_until("the pool to be ready", || readiness(pool) == 200);
+        wait_until("the manager to rest", || {
+            let work = || ([14, 15].map(|field| processes::stat(pool.pid(), field)), pool.workers());
+            let before = work();
+            thread::sleep(Duration::from_millis(300));
+            work() == before
+        });
+        reload(pool);
+        pool.get("pid").number();
+        pool.stop();
+        assert_eq!(pool.lines_with("panicked"), [""; 0]);
+        // Any signal that the manager sends would have ended it.
+        assert_eq!(self.bystander.0.try_wait().unwrap(), None);
+    }
+}
+
+fn survives_scribbling(pattern: impl Fn(&Scene) -> String) {
+    let scene = Scene::new(&[]);
+    let mut parked = scene.pool.connect();
+    parked.ask(&Request::get("pid").kept()).unwrap();
+    scene.provoke(&format!("scribble={}", pattern(&scene)));
+    scene.assert_recovery();
+}
+
+#[test]
+fn a_scoreboard_of_random_words_is_survived() {
+    survives_scribbling(|_| "random".into());
+}
+
+#[test]
+fn a_scoreboard_of_ones_is_survived() {
+    survives_scribbling(|_| u64::MAX.to_string());
+}
+
+#[test]
+fn a_scoreboard_of_zeros_is_survived() {
+    survives_scribbling(|_| "0".into());
+}
+
+#[test]
+fn a_scoreboard_full_of_a_strangers_pid_does_the_stranger_no_harm() {
+    survives_scribbling(|scene| scene.bystander.0.id().to_string());
+}
+
+#[test]
+fn a_pool_stops_straight_after_a_scribble() {
+    for pattern in ["random", "0", &u64::MAX.to_string()] {
+        let mut scene = Scene::new(&[]);
+        scene.provoke(&format!("scribble={pattern}"));
+        scene.pool.stop();
+    }
+}
+
+#[test]
+fn a_worker_that_sends_junk_is_killed_and_replaced() {
+    let scene = Scene::new(&[]);
+    scene.provoke("junk");
+    scene.pool.wait_for_log("it sent junk to the manager");
+    scene.assert_recovery();
+}
+
+#[test]
+fn lies_get_no_stranger_signalled_and_leave_no_descriptor_behind() {
+    let scene = Scene::new(&[]);
+    let nulls = || processes::descriptors(scene.pool.pid()).iter().filter(|it| *it == "/dev/null").count();
+    let before = nulls();
+    assert!(scene.pool.get(&format!("lies={}", scene.bystander.0.id())).number() > 80);
+    // The last but one of the lies.
+    scene.pool.wait_for_log("the connection limit is reached");
+    assert_eq!(nulls(), before);
+    scene.assert_recovery();
+}
+
+#[test]
+fn the_manager_does_its_work_during_a_flood() {
+    let scene = Scene::new(&[]);
+    let flood = scene.pool.write("flood", "");
+    let mut client = scene.pool.connect();
+    client.send(&Request::get("flood").bytes());
+    scene.pool.wait_for_log("flooding");
+    reload(&scene.pool);
+    scene.pool.get("pid").number();
+    fs::remove_file(flood).unwrap();
+    assert!(client.reply().unwrap().number() >= 400);
+    scene.assert_recovery();
+}
+
+#[test]
+fn a_worker_that_floods_to_the_end_is_killed_at_the_die_timeout() {
+    let mut scene = Scene::new(&["--die-timeout=500ms"]);
+    scene.pool.write("flood", "");
+    let mut client = scene.pool.connect();
+    client.send(&Request::get("flood").bytes());
+    scene.pool.wait_for_log("flooding");
+    scene.pool.signal(nix::sys::signal::Signal::SIGTERM);
+    assert_eq!(scene.pool.wait_for_exit().code(), Some(1));
+    scene.pool.wait_for_log("it outlasted the die timeout");
+    assert_eq!(scene.pool.processes(), [0; 0]);
+}

@@ -1,0 +1,81 @@
+//! The pool as root, as a daemon, under systemd, in a container and behind a balancer.
+
+mod confinement;
+mod containers;
+mod daemon;
+mod hostile;
+mod links;
+mod rolling;
+mod systemd;
+mod users;
+
+use std::ffi::OsStr;
+use std::process::{Child, Command};
+
+use nix::sys::signal::Signal;
+
+use crate::support::pool::{PLACES, Pool, Yard};
+use crate::support::wire::{Client, Request};
+use crate::support::{example, processes, wait_for, wait_until};
+
+const FIXTURE: &str = "fixture-production";
+/// The flags of a pool with no manager, which has no control socket.
+const SOLO: [&str; 6] = ["--listen", "app.sock", "--pid-file", "app.pid", "--processes", "0"];
+
+/// A command that runs `program` by way of `wrapper`, which may be empty.
+fn wrapped(yard: &Yard, wrapper: &[&str], program: impl AsRef<OsStr>) -> Command {
+    let Some((first, rest)) = wrapper.split_first() else { return yard.command(program) };
+    let mut command = yard.command(first);
+    command.args(rest).arg(program);
+    command
+}
+
+/// Starts the fixture by way of `wrapper`, and waits until it is ready.
+#[track_caller]
+fn start_in(yard: Yard, wrapper: &[&str], flags: &[&str]) -> Pool {
+    let mut command = wrapped(&yard, wrapper, example(FIXTURE));
+    Pool::spawn(yard, command.args(PLACES).args(flags)).ready()
+}
+
+/// Starts the fixture with no manager, and waits until it answers.
+#[track_caller]
+fn start_solo(yard: Yard, wrapper: &[&str], flags: &[&str]) -> Pool {
+    let mut command = wrapped(&yard, wrapper, example(FIXTURE));
+    let pool = Pool::spawn(yard, command.args(SOLO).args(flags));
+    wait_until("the pid file", || pool.path("app.pid").exists());
+    pool.get("pid");
+    pool
+}
+
+#[track_caller]
+fn reload(pool: &Pool) {
+    let output = pool.control(&["reload"]);
+    assert!(output.status.success(), "{output:?}");
+}
+
+/// Kills the template of `generation`, and waits until only workers of the next one are left.
+#[track_caller]
+fn lose_template(pool: &Pool, generation: u32) {
+    let template = wait_for("one template", || <[u32; 1]>::try_from(pool.titled(": template")).ok());
+    let old = pool.workers();
+    processes::send(template[0], Signal::SIGKILL);
+    pool.wait_for_log(&format!("the template of generation {generation} was killed"));
+    wait_until("the old workers to leave", || !old.iter().any(|&pid| processes::is_alive(pid)));
+}
+
+/// The status of `/ready` on the socket `status.sock`.
+#[track_caller]
+fn readiness(yard: &Yard) -> u16 {
+    let request = Request::get("").param("REQUEST_URI", "/ready");
+    Client::unix(yard.path("status.sock")).unwrap().ask(&request).unwrap().status()
+}
+
+/// A child that is killed when this is dropped.
+struct Helper(Child);
+
+impl Drop for Helper {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}

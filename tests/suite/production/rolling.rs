@@ -1,0 +1,140 @@
+//! Three hosts behind HAProxy, restarted in turn. Each host is a network namespace, and so is the
+//! balancer's, so nothing of this shows on the machine's own network.
+
+use std::io::{self, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::process::Stdio;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use super::{Helper, wrapped};
+use crate::support::pool::{Pool, Yard};
+use crate::support::{PATIENCE, example, noise, processes, wait_for, wait_until};
+
+const CLIENTS: usize = 4;
+const BODY: usize = 20_000;
+
+/// A network namespace, which lasts as long as the process that holds it.
+struct Host(Helper);
+
+impl Host {
+    fn new(yard: &Yard) -> Self {
+        let mut holder =
+            yard.command("unshare").args(["--net", "cat"]).stdin(Stdio::piped()).spawn().unwrap();
+        // Until then, it is in the machine's own namespace.
+        wait_until("a namespace", || {
+            assert_eq!(holder.try_wait().unwrap(), None, "cannot make a network namespace");
+            processes::title(holder.id()) == "cat"
+        });
+        Self(Helper(holder))
+    }
+
+    fn pid(&self) -> u32 {
+        self.0.0.id()
+    }
+
+    fn command(&self, yard: &Yard, program: &Path) -> std::process::Command {
+        wrapped(yard, &["nsenter", "--net", "--target", &self.pid().to_string()], program)
+    }
+
+    /// Runs commands of `ip`, one a line.
+    #[track_caller]
+    fn configure(&self, yard: &Yard, commands: &str) {
+        let batch = yard.write("ip.batch", commands);
+        assert!(self.command(yard, "ip".as_ref()).arg("-batch").arg(batch).status().unwrap().success());
+    }
+
+    fn start_pool(&self, number: usize) -> Pool {
+        let yard = Yard::new();
+        let mut command = self.command(&yard, &example("probe"));
+        command.args([
+            format!("--listen=10.0.{number}.2:9000"),
+            format!("--status-listen=10.0.{number}.2:9001"),
+        ]);
+        command.args(["-n2", "--allow=10.0.0.0/16", "--stop-delay=2s", "--access-log=access.log"]);
+        Pool::spawn(yard, &mut command).ready()
+    }
+}
+
+/// The manual's configuration, with quicker checks and a Unix socket for the test to come in by.
+fn configuration(yard: &Yard) -> String {
+    let manual = include_str!("../../../docs/several-hosts.md");
+    let text = manual.split("```haproxy\n").nth(1).unwrap().split("```").next().unwrap();
+    let door = format!("bind unix@{}", yard.path("front.sock").display());
+    [("bind :80", &*door), ("inter 1s", "inter 100ms"), ("log /dev/log", "log stderr format raw")]
+        .into_iter()
+        .fold(text.into(), |text: String, (shown, used)| {
+            assert!(text.contains(shown) && text.contains("retries 0"));
+            text.replace(shown, used)
+        })
+}
+
+fn post(yard: &Yard, body: &[u8]) -> io::Result<()> {
+    let mut stream = UnixStream::connect(yard.path("front.sock"))?;
+    stream.set_read_timeout(Some(PATIENCE)).and(stream.set_write_timeout(Some(PATIENCE)))?;
+    // HTTP/1.0, so that the answer is not in chunks.
+    write!(stream, "POST /?echo HTTP/1.0\r\nHost: app\r\nContent-Length: {}\r\n\r\n", body.len())?;
+    stream.write_all(body)?;
+    let mut answer = Vec::new();
+    stream.take(2 * BODY as u64).read_to_end(&mut answer)?;
+    if answer.get(8..13) == Some(b" 200 ") && answer.ends_with(body) {
+        Ok(())
+    } else {
+        Err(io::Error::other(format!("{:.200}", String::from_utf8_lossy(&answer))))
+    }
+}
+
+#[test]
+#[ignore = "needs root, haproxy and iproute2; run tests/run"]
+fn a_rolling_restart_behind_haproxy_loses_no_request() {
+    let yard = Yard::new();
+    let balancer = Host::new(&yard);
+    let hosts = [1, 2, 3].map(|n| {
+        let host = Host::new(&yard);
+        let cable = format!("link add web{n} type veth peer name eth0 netns {}", host.pid());
+        balancer
+            .configure(&yard, &format!("{cable}\naddr add 10.0.{n}.1/24 dev web{n}\nlink set web{n} up\n"));
+        host.configure(&yard, &format!("addr add 10.0.{n}.2/24 dev eth0\nlink set eth0 up\n"));
+        (n, host)
+    });
+    let mut pools = hosts.each_ref().map(|(number, host)| host.start_pool(*number));
+    let mut haproxy = balancer.command(&yard, "haproxy".as_ref());
+    let _haproxy = Helper(
+        haproxy.arg("-db").arg("-f").arg(yard.write("haproxy.cfg", configuration(&yard))).spawn().unwrap(),
+    );
+    wait_until("HAProxy to serve", || post(&yard, b"first").is_ok());
+
+    let (is_over, deadline) = (AtomicBool::new(false), Instant::now() + PATIENCE);
+    let load = |client| {
+        let (body, mut answered) = (noise(BODY + client), 0);
+        while !is_over.load(SeqCst) && Instant::now() < deadline {
+            post(&yard, &body).expect("a request was lost");
+            answered += 1;
+            thread::sleep(Duration::from_millis(5));
+        }
+        answered
+    };
+    let served = |pool: &Pool| pool.read("access.log").lines().count();
+    let (answered, mut run) = thread::scope(|scope| {
+        let clients: Vec<_> = (0..CLIENTS).map(|client| scope.spawn(move || load(client))).collect();
+        let mut run = 0;
+        for (pool, (number, host)) in pools.iter_mut().zip(&hosts) {
+            wait_until("the pool to have its share", || served(pool) >= 20);
+            pool.stop();
+            assert!(yard.wait_for_log(&format!("app/web{number} is DOWN")).contains("code: 503"));
+            assert_eq!(pool.warnings(), [""; 0]);
+            run += served(pool);
+            *pool = host.start_pool(*number);
+            wait_until("the new pool to have its share", || served(pool) >= 20);
+        }
+        is_over.store(true, SeqCst);
+        (clients.into_iter().map(|client| client.join().unwrap()).sum::<usize>(), run)
+    });
+    run += wait_for("every request to be logged", || {
+        Some(pools.iter().map(served).sum::<usize>()).filter(|since| run + since > answered)
+    });
+    assert_eq!(run, answered + 1, "each request is run once");
+    println!("{answered} requests were answered");
+}
