@@ -1,6 +1,8 @@
 //! Stops, reloads, a lost manager and timeouts are the same under every dispatch model.
 
-use nix::sys::signal::Signal::{SIGKILL, SIGTERM};
+use nix::sys::signal::Signal::{SIGINT, SIGKILL, SIGTERM};
+use nix::sys::signal::killpg;
+use nix::unistd::Pid;
 
 use super::{App, ask, wait_for_end};
 use crate::support::wire::Request;
@@ -11,6 +13,7 @@ macro_rules! under_each_model {
         mod $model {
             under_each_model!($flags =>
                 a_stop_answers_what_is_running_and_what_is_queued
+                a_signal_to_the_whole_group_is_a_graceful_stop
                 a_stop_kills_what_outlasts_the_die_timeout
                 a_reload_loses_nothing_on_kept_connections
                 a_killed_manager_leaves_only_running_requests_to_finish
@@ -47,6 +50,16 @@ fn a_stop_answers_what_is_running_and_what_is_queued(model: &str) {
     clients.extend([kept, app.connect(), app.connect()].map(|client| app.send_hold(client, "go")));
     app.signal(SIGTERM);
     idle.expect_close();
+    app.open("go", &mut clients);
+    app.expect_clean_exit();
+}
+
+fn a_signal_to_the_whole_group_is_a_graceful_stop(model: &str) {
+    let mut app = start(model, "");
+    let mut clients = app.occupy(2, "go");
+    clients.push(app.send_hold(app.connect(), "go"));
+    killpg(Pid::from_raw(app.pid().cast_signed()), SIGINT).unwrap();
+    app.wait_for_log("stopping: SIGINT");
     app.open("go", &mut clients);
     app.expect_clean_exit();
 }
@@ -107,5 +120,21 @@ fn a_request_over_its_timeout_costs_no_other(model: &str) {
     ask(&mut bystander);
     let mut clients = app.occupy(2, "go");
     app.open("go", &mut clients);
+    app.stop();
+}
+
+#[test]
+fn a_reload_can_change_the_model() {
+    let mut app = App::start("-n 1");
+    let mut kept = app.keep();
+    for (flags, at_once) in [("--threads 3", 3), ("--fork-per-request --max-processes 2", 2), ("", 1)] {
+        app.write("flags", flags);
+        app.order("reload");
+        let gate = format!("go-{at_once}");
+        let mut clients = app.occupy(at_once, &gate);
+        app.open(&gate, &mut clients);
+        ask(&mut kept);
+    }
+    assert!(!app.noted("after_fork").is_empty());
     app.stop();
 }
