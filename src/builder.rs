@@ -175,7 +175,7 @@ impl ProcManager {
 
     /// Adds a task: `job` runs once the pool is serving and then every `period`, each time in a new
     /// process forked from the template. A run is stopped, reloaded and timed like a request, and at
-    /// most [`max_tasks`](Self::max_tasks) runs of one `name` overlap. An error is logged.
+    /// most [`max_tasks`](Self::max_tasks) runs of it overlap. An error is logged.
     pub fn periodic(
         mut self,
         name: impl Into<String>,
