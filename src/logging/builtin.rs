@@ -8,14 +8,11 @@ use std::sync::atomic::Ordering;
 use log::{Level, LevelFilter, Log, Metadata, Record};
 use nix::sys::stat::{FileStat, SFlag, fstat};
 
-use super::LOGGER_IS_OURS;
 use super::format::{Line, MESSAGE_LIMIT};
+use super::{LOGGER_IS_OURS, Outlet};
 use crate::process::Process;
 use crate::settings::{LogFormat, Settings};
 use crate::sys::signal;
-
-/// Takes a line, or returns false if the manager is not there to.
-type Outlet = Box<dyn Fn(Level, &str) -> bool + Send + Sync>;
 
 static OUTLET: OnceLock<Outlet> = OnceLock::new();
 static FORMAT: OnceLock<LogFormat> = OnceLock::new();

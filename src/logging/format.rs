@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use log::Level;
 use serde::Serialize;
 
-use super::OneLine;
+use super::{OneLine, deceives};
 use crate::settings::LogFormat;
 
 /// The longest message; the rest of a longer one is left out.
@@ -87,7 +87,13 @@ fn json(fields: &impl Serialize) -> String {
         fields: T,
     }
 
-    serde_json::to_string(&Timed { time: now().to_string(), fields }).unwrap_or_default() + "\n"
+    let line = serde_json::to_string(&Timed { time: now().to_string(), fields }).unwrap_or_default();
+    if line.is_ascii() && !line.contains('\u{7f}') {
+        return line + "\n";
+    }
+    // JSON allows the rest unescaped, but a terminal or a line splitter would act on them.
+    let escaped = |c: char| if deceives(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() };
+    line.chars().map(escaped).collect::<String>() + "\n"
 }
 
 fn now() -> impl Display {
@@ -106,7 +112,7 @@ mod tests {
 
     #[test]
     fn text_from_a_request_stays_in_its_field() {
-        let uri = "/a\" 200 1\n\u{1b}";
+        let uri = "/a\" 200 1\n\u{1b}\u{85}";
         let access = Access {
             pid: 7,
             client: "",
@@ -118,10 +124,10 @@ mod tests {
         };
         assert_eq!(
             without_time(&access.render(LogFormat::Text)),
-            "- \"GET /a\\\"\\x20200\\x201\\n\\x1b\" 404 5 0.002000s pid=7\n"
+            "- \"GET /a\\\"\\x20200\\x201\\n\\x1b\\xc2\\x85\" 404 5 0.002000s pid=7\n"
         );
         let line = access.render(LogFormat::Json);
-        assert_eq!(line.lines().count(), 1);
+        assert_eq!(line.matches(deceives).count(), 1);
         assert_eq!(serde_json::from_str::<serde_json::Value>(&line).unwrap()["uri"], uri);
     }
 }

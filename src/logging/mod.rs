@@ -4,12 +4,17 @@ pub(crate) mod builtin;
 pub(crate) mod format;
 
 use std::fmt::{self, Display, Write};
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::process::Process;
 
 /// Set when the installed logger adds role and pid and escapes by itself.
 static LOGGER_IS_OURS: AtomicBool = AtomicBool::new(false);
+static DETOUR: OnceLock<Outlet> = OnceLock::new();
+
+/// Takes a line, or returns false if the manager is not there to.
+type Outlet = Box<dyn Fn(log::Level, &str) -> bool + Send + Sync>;
 
 /// Logs a line at a `log::Level`, as in `say!(Warn, "{count} left")`.
 macro_rules! say {
@@ -22,13 +27,27 @@ pub(crate) use say;
 pub(crate) fn emit(level: log::Level, message: fmt::Arguments<'_>) {
     if is_builtin() {
         log::log!(target: "fcgi_pm", level, "{message}");
-    } else if log::max_level() != log::LevelFilter::Off {
-        log::log!(target: "fcgi_pm", level, "{Speaker}: {}", OneLine(message));
+    } else if level <= log::max_level().max(log::LevelFilter::Error) {
+        let line = format!("{Speaker}: {}", OneLine(message));
+        if !DETOUR.get().is_some_and(|detour| detour(level, &line)) {
+            tell_program(level, &line);
+        }
+    }
+}
+
+/// Gives a line to the program's own logger, for as long as that takes.
+pub(crate) fn tell_program(level: log::Level, line: &str) {
+    if log::max_level() != log::LevelFilter::Off {
+        log::log!(target: "fcgi_pm", level, "{line}");
     } else if level == log::Level::Error {
         // With no logger at all, a pool that cannot start must still say why.
-        let line = format!("{Speaker}: {}\n", OneLine(message));
-        let _ = std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes());
+        let _ = std::io::Write::write_all(&mut std::io::stderr(), format!("{line}\n").as_bytes());
     }
+}
+
+/// Has `detour` take the lines for the program's own logger, which a manager must not wait for.
+pub(crate) fn set_detour(detour: impl Fn(log::Level, &str) -> bool + Send + Sync + 'static) {
+    DETOUR.get_or_init(|| Box::new(detour));
 }
 
 /// Whether lines pass through [`builtin`], and so through the manager.
@@ -54,10 +73,6 @@ impl<T: Display> Display for OneLine<T> {
 
         impl Write for Escaping<'_, '_> {
             fn write_str(&mut self, text: &str) -> fmt::Result {
-                // Unicode's line separators and direction overrides deceive as well as a newline.
-                let deceives = |c: char| {
-                    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-                };
                 for piece in text.split_inclusive(deceives) {
                     let mut characters = piece.chars();
                     match characters.next_back() {
@@ -73,6 +88,11 @@ impl<T: Display> Display for OneLine<T> {
 
         write!(Escaping(f), "{}", self.0)
     }
+}
+
+/// Unicode's line separators and direction overrides deceive as well as a newline.
+fn deceives(character: char) -> bool {
+    character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 #[cfg(test)]

@@ -1,6 +1,7 @@
 //! Counting what the pool is doing and has done, for its status.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use super::Manager;
@@ -11,11 +12,14 @@ use crate::logging::OneLine;
 use crate::pool::LoopKind;
 use crate::pool::message::Wear;
 use crate::pool::seat::{BOUNDS, Seat};
+use crate::settings::Settings;
 use crate::status::{Bucket, Figures, LastReload, RequestFigures, Status, TaskFigures, WorkerFigures};
 use crate::sys::proc::{Stat, private_memory};
 
 /// How long one census may spend on measuring memory. The rest keep their last figure.
-const MEASURING_BUDGET: Duration = Duration::from_millis(20);
+const MEASURING_BUDGET: Duration = Duration::from_millis(50);
+/// How long a measure of memory is good for, so that frequent questions cost the manager little.
+const MEASURE_LIFE: Duration = Duration::from_millis(500);
 /// Why workers end. Each is listed from the start, so that a rate can be taken of it.
 const REASONS: [&str; 12] = [
     "stop",
@@ -142,7 +146,7 @@ impl Manager {
         let bucket =
             |(bound, count)| Bucket { le_seconds: (bound != u64::MAX).then(|| bound as f64 / 1e6), count };
         Status::new(Figures {
-            name: OneLine(settings.name()).to_string(),
+            name: OneLine(name(settings)).to_string(),
             pid: std::process::id(),
             state: self.mood.name().into(),
             ready: self.premises.keeper.pool.board.is_ready(),
@@ -152,13 +156,13 @@ impl Manager {
             min_processes: size.least,
             max_processes: size.most,
             threads: settings.threads,
-            busy,
-            idle,
-            limit: size.most * settings.threads,
+            busy: sees_requests.then_some(busy),
+            idle: sees_requests.then_some(idle),
+            limit: size.most.saturating_mul(settings.threads),
             queue,
             backlog: settings.backlog,
             connections: self.premises.keeper.count() as u32,
-            requests: totals.requests,
+            requests: sees_requests.then_some(totals.requests),
             slow_requests: ledger.slow_requests,
             max_busy: ledger.most_busy,
             max_queue: ledger.longest_queue,
@@ -178,8 +182,10 @@ impl Manager {
 
     /// Those that were measured longest ago go first.
     fn measure_memory(&mut self, now: Moment) {
-        let mut workers: Vec<_> =
-            self.workers.values_mut().filter(|worker| worker.number().is_some()).collect();
+        let is_due = |worker: &&mut Worker| {
+            worker.number().is_some() && worker.memory.is_none_or(|(_, at)| at + MEASURE_LIFE <= now)
+        };
+        let mut workers: Vec<_> = self.workers.values_mut().filter(is_due).collect();
         workers.sort_by_key(|worker| worker.memory.map(|(_, measured)| measured));
         for worker in workers.into_iter().take_while(|_| Moment::now() < now + MEASURING_BUDGET) {
             let Some(pid) = worker.pid().map(|pid| pid.as_raw().cast_unsigned()) else { continue };
@@ -190,6 +196,14 @@ impl Manager {
                 private_memory(pid).map(|own| (own + programs.filter_map(private_memory).sum::<u64>(), now));
         }
     }
+}
+
+/// A pool of another program goes by that program's name, unless it has a title.
+fn name(settings: &Settings) -> String {
+    let program = settings.program.first().filter(|_| settings.title.is_none());
+    program
+        .and_then(|it| Path::new(it).file_name())
+        .map_or_else(|| settings.name(), |it| it.display().to_string())
 }
 
 fn describe(worker: &Worker, pid: u32, number: u32, sees_requests: bool, now: Moment) -> WorkerFigures {
@@ -218,7 +232,8 @@ fn describe(worker: &Worker, pid: u32, number: u32, sees_requests: bool, now: Mo
         generation: worker.generation.0,
         state: state.into(),
         threads: worker.lanes.len() as u32,
-        requests: worker.seats().fold(0, |sum: u64, seat| sum.saturating_add(seat.requests())),
+        requests: sees_requests
+            .then(|| worker.seats().fold(0, |sum: u64, seat| sum.saturating_add(seat.requests()))),
         memory_bytes: worker.memory.map(|(bytes, _)| bytes),
         age_seconds: seconds(now.since(worker.born)),
         current,

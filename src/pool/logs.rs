@@ -65,22 +65,22 @@ impl Logs {
 impl Records {
     /// Returns false if nobody is reading.
     fn send(&self, record: &LogRecord) -> bool {
-        let patience = if self.lost.load(Relaxed) == 0 { PATIENCE } else { Duration::ZERO };
-        match self.channel.send_within(patience, record, &[]) {
-            Ok(()) => {
-                if let lost @ 1.. = self.lost.swap(0, Relaxed) {
-                    let _ = self.channel.try_send(
-                        &line(Level::Warn, format!("{lost} lines were lost while the log was blocked")),
-                        &[],
-                    );
-                }
+        let confession = match self.lost.swap(0, Relaxed) {
+            0 => Ok(()),
+            lost => {
+                let notice = line(Level::Warn, format!("{lost} lines were lost while the log was blocked"));
+                self.channel.send_within(Duration::ZERO, &notice, &[]).inspect_err(|_| {
+                    self.lost.fetch_add(lost, Relaxed);
+                })
             }
+        };
+        match confession.and_then(|()| self.channel.send_within(PATIENCE, record, &[])) {
             Err(error) if error.kind() == ErrorKind::TimedOut => {
                 self.lost.fetch_add(1, Relaxed);
+                true
             }
-            Err(_) => return false,
+            sent => sent.is_ok(),
         }
-        true
     }
 }
 

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use toml::de::{DeTable, DeValue};
 
-use super::{Arity, DECLARATIONS, Declaration, Settings, find};
+use super::{Arity, DECLARATIONS, Declaration, Settings, Takes, find};
 use crate::error::Error;
 
 /// The largest settings file.
@@ -60,17 +60,35 @@ pub(super) fn apply(settings: &mut Settings, path: &Path) -> Result<Lines, Error
         lines.by_key.push((key.clone(), line));
         let set = texts(declaration, value.get_ref()).and_then(|texts| (declaration.set)(settings, &texts));
         set.map_err(|reason| lines.locate(Error::setting(&key, reason)))?;
-        (declaration.rebase)(settings, path.parent().unwrap_or(path));
-        // Only the program is a path, and only if it has a slash: a bare name is looked for on PATH.
-        if let Some(program) = settings
-            .program
-            .first_mut()
-            .filter(|it| key == "program" && it.as_encoded_bytes().contains(&b'/'))
-        {
-            *program = path.parent().unwrap_or(path).join(&program).into();
-        }
+    }
+    let folder = path.parent().unwrap_or(path);
+    let absolute = std::path::absolute(path).unwrap_or_else(|_| path.into());
+    for declaration in lines.by_key.iter().filter_map(|(key, _)| find(key)) {
+        // The manager's own paths stay short, as a socket's must. The rest are used after `chdir`.
+        let is_the_managers = declaration.takes == Takes::Restart;
+        anchor(settings, declaration, absolute.parent().filter(|_| !is_the_managers).unwrap_or(folder));
     }
     Ok(lines)
+}
+
+/// Makes one setting's relative paths start from `folder`.
+fn anchor(settings: &mut Settings, declaration: &Declaration, folder: &Path) {
+    match (declaration.field, settings.program.first_mut()) {
+        ("chdir" | "program" | "root", _) if settings.chroot.is_some() => {}
+        // Only the program is a path, and only if it has a slash: a bare name is looked for on PATH.
+        ("program", Some(program)) if program.as_encoded_bytes().contains(&b'/') => {
+            *program = folder.join(&program).components().collect::<PathBuf>().into();
+        }
+        _ => (declaration.rebase)(settings, folder),
+    }
+}
+
+/// Makes the paths that flags gave absolute, so that they mean the same in a file.
+pub(super) fn anchor_all(settings: &mut Settings, working_folder: &Path) {
+    for declaration in DECLARATIONS {
+        let entered = settings.chdir.clone().filter(|_| matches!(declaration.field, "program" | "root"));
+        anchor(settings, declaration, entered.as_deref().unwrap_or(working_folder));
+    }
 }
 
 /// The `control` key alone, whatever else is wrong with the file.
@@ -293,6 +311,13 @@ mod tests {
         assert_eq!(settings.listen[1].to_string(), "127.0.0.1:9000");
         assert_eq!(settings.program, [folder.join("bin/app").into_os_string(), "x/y".into()]);
         assert_eq!(load("program = 'php-cgi'").unwrap().program, ["php-cgi"]);
+    }
+
+    #[test]
+    fn paths_inside_a_chroot_stay_as_they_are() {
+        let settings = load("chdir = 'www'\nprogram = './app'\nchroot = 'jail'").unwrap();
+        assert_eq!(settings.chroot, Some(std::env::temp_dir().join("jail")));
+        assert_eq!((settings.chdir, settings.program), (Some("www".into()), vec!["./app".into()]));
     }
 
     #[test]

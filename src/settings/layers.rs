@@ -28,7 +28,7 @@ impl Layers {
         Ok((settings, checked))
     }
 
-    /// The effective settings as TOML, with the file's paths made absolute.
+    /// The effective settings as TOML, with paths made absolute.
     #[cfg(feature = "cli")]
     pub(crate) fn render(
         mut self,
@@ -37,7 +37,9 @@ impl Layers {
         self.base.apply(&self.flags)?;
         self.flags.retain(|(key, _)| key != "config");
         self.base.config = self.base.config.map(|path| std::path::absolute(&path).unwrap_or(path));
-        self.resolve(check).map(|(settings, ())| super::file::render(&settings))
+        let (mut settings, ()) = self.resolve(check)?;
+        super::file::anchor_all(&mut settings, &std::env::current_dir().unwrap_or_default());
+        Ok(super::file::render(&settings))
     }
 }
 

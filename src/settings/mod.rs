@@ -10,6 +10,8 @@ mod flags;
 mod layers;
 mod outputs;
 mod peers;
+#[cfg(all(test, feature = "cli"))]
+mod reference;
 mod rules;
 mod value;
 

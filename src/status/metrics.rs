@@ -26,14 +26,13 @@ pub(super) fn render(pool: &Figures) -> String {
         "The most worker processes that the pool grows to.",
         pool.max_processes,
     );
-    page.one("requests_in_flight", "gauge", "Requests that are being served.", pool.busy);
+    page.if_known("requests_in_flight", "gauge", "Requests that are being served.", pool.busy);
     page.one("requests_limit", "gauge", "The most requests that the pool serves at once.", pool.limit);
-    let queue = pool.queue.map(|queue| (String::new(), queue));
-    page.family("queue_length", "gauge", "Connections that wait for a worker; absent if unknown.", queue);
+    page.if_known("queue_length", "gauge", "Connections that wait for a worker.", pool.queue);
     page.one("connections", "gauge", "Kept and slow connections that the pool holds.", pool.connections);
     let memory: u64 = pool.workers.iter().filter_map(|worker| worker.memory_bytes).sum();
     page.one("workers_memory_bytes", "gauge", "Private memory of all workers and their programs.", memory);
-    page.one("requests_total", "counter", "Requests that have been begun.", pool.requests);
+    page.if_known("requests_total", "counter", "Requests that have been begun.", pool.requests);
     page.one(
         "slow_requests_total",
         "counter",
@@ -71,6 +70,10 @@ struct Page(String);
 impl Page {
     fn one(&mut self, name: &str, kind: &str, help: &str, value: impl Display) {
         self.family(name, kind, help, [(String::new(), value)]);
+    }
+
+    fn if_known(&mut self, name: &str, kind: &str, help: &str, value: Option<impl Display>) {
+        self.family(name, kind, help, value.map(|value| (String::new(), value)));
     }
 
     /// Each sample is what follows the name, and a value.

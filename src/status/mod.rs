@@ -51,15 +51,14 @@ pub(crate) struct Figures {
     pub(crate) min_processes: u32,
     pub(crate) max_processes: u32,
     pub(crate) threads: u32,
-    /// These three count requests, and so threads.
-    pub(crate) busy: u32,
-    pub(crate) idle: u32,
+    /// These three count requests, and so threads. `None` is unknown, here and below.
+    pub(crate) busy: Option<u32>,
+    pub(crate) idle: Option<u32>,
     pub(crate) limit: u32,
-    /// `None` is unknown.
     pub(crate) queue: Option<u32>,
     pub(crate) backlog: u32,
     pub(crate) connections: u32,
-    pub(crate) requests: u64,
+    pub(crate) requests: Option<u64>,
     pub(crate) slow_requests: u64,
     pub(crate) max_busy: u32,
     pub(crate) max_queue: u32,
@@ -94,7 +93,7 @@ pub(crate) struct WorkerFigures {
     pub(crate) generation: u32,
     pub(crate) state: String,
     pub(crate) threads: u32,
-    pub(crate) requests: u64,
+    pub(crate) requests: Option<u64>,
     pub(crate) memory_bytes: Option<u64>,
     pub(crate) age_seconds: f64,
     pub(crate) current: Vec<RequestFigures>,

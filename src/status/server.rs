@@ -165,6 +165,7 @@ impl Client {
 fn respond(params: &Params, source: &impl Source) -> String {
     let text = |name| String::from_utf8_lossy(params.get(name).unwrap_or_default());
     let (query, paths) = (text("QUERY_STRING"), ["SCRIPT_NAME", "PATH_INFO", "REQUEST_URI"].map(text));
+    let query = if query.is_empty() { paths[2].split_once('?').unwrap_or_default().1 } else { &query };
     let has = |option| query.split('&').any(|pair| pair.split('=').next() == Some(option));
     let mut names = paths
         .iter()

@@ -4,25 +4,36 @@ use std::fmt;
 
 use super::{Figures, WorkerFigures};
 
+/// With more workers than this, those with the oldest requests come first, where a screen shows them.
+const SCREENFUL: usize = 16;
+
 pub(super) fn write(pool: &Figures, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-    let Figures { name, state, pid, generation, busy, idle, limit, .. } = pool;
+    let Figures { name, state, pid, generation, limit, connections, .. } = pool;
     writeln!(f, "{name} is {state}: pid {pid}, generation {generation}, up {}", span(pool.uptime_seconds))?;
     writeln!(f)?;
-    let queue = pool.queue.map_or("unknown".into(), |queue| queue.to_string());
-    let full = if *busy >= *limit && pool.queue != Some(0) { "   FULL" } else { "" };
-    writeln!(
-        f,
-        "  now       busy {busy}   idle {idle}   limit {limit}   queue {queue}   kept connections {}{full}",
-        pool.connections
-    )?;
-    let ended = pool.request_histogram.last().map_or(0, |bucket| bucket.count);
-    let mean = if ended == 0 { "-".into() } else { span(pool.request_seconds / ended as f64) };
-    writeln!(
-        f,
-        "  requests  total {}   slow {}   mean time {mean}",
-        grouped(pool.requests),
-        grouped(pool.slow_requests)
-    )?;
+    let [busy, idle, queue] =
+        [pool.busy, pool.idle, pool.queue].map(|count| count.map_or("unknown".into(), |it| it.to_string()));
+    let is_full = pool.idle == Some(0) && pool.busy >= Some(*limit.max(&1));
+    let verdict = if is_full { "   FULL" } else { "" };
+    writeln!(f, "  now       busy {busy}   idle {idle}   limit {limit}   queue {queue}{verdict}")?;
+    write!(f, "  pool      workers {}", pool.workers.len())?;
+    if pool.min_processes != pool.max_processes {
+        write!(f, " ({} to {})", pool.min_processes, pool.max_processes)?;
+    }
+    if pool.threads > 1 {
+        write!(f, "   threads {} each", pool.threads)?;
+    }
+    let memory = pool.workers.iter().filter_map(|worker| worker.memory_bytes).fold(0, u64::saturating_add);
+    write!(f, "   memory {}", size(memory))?;
+    if let Some(requests) = pool.requests {
+        writeln!(f, "   kept connections {connections}")?;
+        let ended = pool.request_histogram.last().map_or(0, |bucket| bucket.count);
+        let mean = if ended == 0 { "-".into() } else { span(pool.request_seconds / ended as f64) };
+        let (total, slow) = (grouped(requests), grouped(pool.slow_requests));
+        writeln!(f, "  requests  total {total}   slow {slow}   mean time {mean}")?;
+    } else {
+        writeln!(f, "\n  requests  unknown: the program takes them itself")?;
+    }
     let exits: Vec<_> = pool
         .worker_exits
         .iter()
@@ -43,7 +54,13 @@ pub(super) fn write(pool: &Figures, f: &mut fmt::Formatter<'_>) -> fmt::Result {
     }
     let header = ["WORKER", "PID", "GEN", "STATE", "REQUESTS", "MEMORY", "AGE", "FOR", "CURRENT REQUEST"]
         .map(String::from);
-    let rows: Vec<_> = [header].into_iter().chain(pool.workers.iter().flat_map(rows)).collect();
+    let mut workers: Vec<_> = pool.workers.iter().collect();
+    if workers.len() > SCREENFUL {
+        let oldest =
+            |worker: &WorkerFigures| worker.current.iter().map(|it| it.age_seconds).fold(0.0, f64::max);
+        workers.sort_by(|a, b| oldest(b).total_cmp(&oldest(a)));
+    }
+    let rows: Vec<_> = [header].into_iter().chain(workers.into_iter().flat_map(rows)).collect();
     let widths: [usize; 9] =
         std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
     writeln!(f)?;
@@ -64,12 +81,13 @@ fn rows(worker: &WorkerFigures) -> Vec<[String; 9]> {
         worker.pid.to_string(),
         worker.generation.to_string(),
         worker.state.clone(),
-        grouped(worker.requests),
+        worker.requests.map_or("-".into(), grouped),
         worker.memory_bytes.map_or("-".into(), size),
         span(worker.age_seconds),
     ]);
     for (row, request) in rows.iter_mut().zip(&worker.current) {
-        (row[7], row[8]) = (span(request.age_seconds), format!("{} {}", request.method, request.uri));
+        let label = format!("{} {}", request.method, request.uri);
+        (row[7], row[8]) = (span(request.age_seconds), label.trim().into());
     }
     rows
 }
@@ -116,7 +134,7 @@ mod tests {
             number: 1,
             generation: 2,
             state: "busy".into(),
-            requests: 12345,
+            requests: Some(12345),
             memory_bytes: Some(3 << 19),
             age_seconds: 7500.0,
             current: vec![request],
@@ -128,16 +146,18 @@ mod tests {
             pid: 4710,
             generation: 2,
             uptime_seconds: 90000.0,
-            busy: 1,
+            busy: Some(1),
+            idle: Some(0),
             limit: 1,
-            requests: 1_002_003,
+            requests: Some(1_002_003),
             workers: vec![worker],
             ..Figures::default()
         };
         let expected = "\
 app is serving: pid 4710, generation 2, up 1d01h
 
-  now       busy 1   idle 0   limit 1   queue unknown   kept connections 0   FULL
+  now       busy 1   idle 0   limit 1   queue unknown   FULL
+  pool      workers 1   memory 1.5M   kept connections 0
   requests  total 1,002,003   slow 0   mean time -
 
   WORKER   PID  GEN  STATE  REQUESTS  MEMORY    AGE    FOR  CURRENT REQUEST

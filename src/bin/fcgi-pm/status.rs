@@ -51,8 +51,8 @@ fn page(flags: &Flags) -> Result<String, BoxError> {
     Ok(if flags.json { status.to_json() } else { status.to_string() })
 }
 
-/// Writes over the last page instead of clearing it first, which would flicker. It changes no mode of
-/// the terminal, so an interrupt leaves nothing to undo.
+/// Writes over the last page instead of clearing it first, which would flicker. It leaves the terminal's
+/// modes as they were, so an interrupt leaves nothing to undo.
 fn redraw(page: &str) -> io::Result<()> {
     let (Width(width), Height(height)) = terminal_size().unwrap_or((Width(80), Height(24)));
     let (width, room) = (usize::from(width.saturating_sub(1)), usize::from(height.saturating_sub(2)));
@@ -60,6 +60,7 @@ fn redraw(page: &str) -> io::Result<()> {
     let more = (hidden > 0).then(|| format!("  … and {hidden} more"));
     let lines = page.lines().take(room).chain(more.as_deref()).map(|line| format!("{line:.width$}\x1b[K\n"));
     let mut stdout = io::stdout().lock();
-    write!(stdout, "\x1b[H{}\x1b[J", lines.collect::<String>())?;
+    // Wrapping is off meanwhile, since some characters take two columns.
+    stdout.write_all(format!("\x1b[?7l\x1b[H{}\x1b[J\x1b[?7h", lines.collect::<String>()).as_bytes())?;
     stdout.flush()
 }

@@ -20,7 +20,7 @@ use socket2::{Domain, Socket, Type};
 
 use self::collector::Collector;
 use self::queue::Queue;
-use self::sink::Sink;
+use self::sink::{Destination, ProgramLogger, Sink};
 use crate::error::{Context, Error};
 use crate::logging::format::Line;
 use crate::logging::{self, OneLine, builtin};
@@ -34,6 +34,8 @@ const FLUSH_LIMIT: Duration = Duration::from_millis(500);
 /// Dropping it writes out what is queued, and gives the process its standard descriptors back.
 pub(super) struct Scribe {
     queues: Vec<Arc<Queue>>,
+    /// This process's lines, if they go to the program's own logger.
+    detour: Option<Arc<Queue>>,
     /// Closing the first asks the collector for a last round, whose end closes the second.
     collector: Option<(PipeWriter, mpsc::Receiver<()>)>,
     /// Standard output and error, while the log file stands in for them.
@@ -60,20 +62,29 @@ impl Scribe {
         output.set_passcred(true)?;
         let logs = Logs::new(far_records, far_output.into(), output.try_clone()?.into());
         let is_open = Arc::new(());
-        let mut scribe =
-            Self { queues: Vec::new(), collector: None, displaced: None, _is_open: is_open.clone() };
+        let mut scribe = Self {
+            queues: Vec::new(),
+            detour: None,
+            collector: None,
+            displaced: None,
+            _is_open: is_open.clone(),
+        };
+        let is_open: Weak<()> = Arc::downgrade(&is_open);
+        if !logging::is_builtin() && !settings.is_solo() {
+            let (queue, is_open) = (scribe.detour.insert(serve(ProgramLogger)?).clone(), is_open.clone());
+            logging::set_detour(move |level, line| {
+                is_open.upgrade().map(|_| queue.push(level, line.into())).is_some()
+            });
+        }
         let writes_directly = builtin::needs_no_manager(settings);
         // A program with a logger of its own has no use for ours either.
         if (writes_directly || !logging::is_builtin() && settings.log_file.is_none()) && access.is_none() {
             return Ok((scribe, logs));
         }
-        let mut serve = |sink| {
-            let queue = Arc::new(Queue::default());
-            scribe.queues.push(queue.clone());
-            let writer = queue.clone();
-            spawn(move || writer.write_to(sink)).map(|()| queue)
-        };
-        let (main, access) = (serve(main)?, access.map(serve).transpose()?);
+        let access = access.map(|access| (!access.shares_stream_with(&main)).then_some(access));
+        let main = serve(main)?;
+        let access = access.map(|own| own.map_or_else(|| Ok(main.clone()), serve)).transpose()?;
+        scribe.queues.extend(access.iter().chain([&main]).cloned());
         let ((finish, ask), (done, wait), format) = (io::pipe()?, mpsc::channel(), settings.log_format);
         let collector = Collector {
             records,
@@ -93,7 +104,6 @@ impl Scribe {
         if writes_directly {
             return Ok((scribe, logs));
         }
-        let is_open: Weak<()> = Arc::downgrade(&is_open);
         builtin::set_outlet(move |level, message| {
             let line = Line { level, role: &Process::current().role(), pid: std::process::id(), message };
             is_open.upgrade().map(|_| main.push(level, line.render(format))).is_some()
@@ -122,6 +132,7 @@ impl Scribe {
 
 impl Drop for Scribe {
     fn drop(&mut self) {
+        self.detour.iter().for_each(|queue| queue.flush(FLUSH_LIMIT));
         if let Some([stdout, stderr]) = self.displaced.take() {
             let _ = dup2_stdout(stdout).and(dup2_stderr(stderr));
         }
@@ -133,10 +144,17 @@ impl Drop for Scribe {
     }
 }
 
+/// A queue, with a thread that writes it to `destination`.
+fn serve(destination: impl Destination) -> io::Result<Arc<Queue>> {
+    let queue = Arc::new(Queue::default());
+    let writer = queue.clone();
+    spawn(move || writer.write_to(destination)).map(|()| queue)
+}
+
 /// Starts a thread that takes no signals.
 fn spawn(job: impl FnOnce() + Send + 'static) -> io::Result<()> {
     let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)?;
-    let spawned = thread::Builder::new().name("fcgi-pm log".into()).stack_size(256 * 1024).spawn(job);
+    let spawned = thread::Builder::new().name("fcgi-pm log".into()).spawn(job);
     mask.thread_set_mask()?;
     spawned.map(drop)
 }

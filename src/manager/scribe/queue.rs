@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use log::Level;
 
-use super::sink::Sink;
+use super::sink::Destination;
 use crate::logging::say;
 
 /// Other processes' lines wait at their sockets while this many bytes are queued.
@@ -65,14 +65,14 @@ impl Queue {
     }
 
     /// Writes to `sink` for ever.
-    pub(super) fn write_to(&self, mut sink: Sink) {
+    pub(super) fn write_to(&self, mut sink: impl Destination) {
         let mut failure = None;
         loop {
             let waited = self.changed.wait_while(self.lock(), |state| state.items.is_empty());
             let item = waited.unwrap_or_else(PoisonError::into_inner).items.pop_front();
             let Some(Item::Line(level, line)) = item else {
                 if let Err(error) = sink.reopen() {
-                    say!(Error, "cannot open the log {} again: {error}", sink.target);
+                    say!(Error, "cannot open {sink} again: {error}");
                 }
                 continue;
             };
@@ -81,13 +81,20 @@ impl Queue {
             state.bytes -= line.len();
             self.changed.notify_all();
             match written {
-                Err(error) => (state.lost, failure) = (state.lost + 1, Some(error)),
+                Err(error) => {
+                    state.lost += 1;
+                    drop(state);
+                    if failure.is_none() {
+                        say!(Error, "cannot write {sink}: {error}; its lines are dropped until that ends");
+                    }
+                    failure = Some(error);
+                }
                 Ok(()) if state.lost > 0 && state.bytes < SHARED_LIMIT => {
                     let lost = std::mem::take(&mut state.lost);
                     drop(state);
                     let cause =
                         failure.take().map_or_else(|| "it was blocked".into(), |error| error.to_string());
-                    say!(Warn, "{lost} lines were lost from the log {}: {cause}", sink.target);
+                    say!(Warn, "{lost} lines were lost from {sink}: {cause}");
                 }
                 Ok(()) => {}
             }

@@ -1,5 +1,6 @@
-//! One open log: a file, a standard descriptor or syslog.
+//! One open log: a file, a standard descriptor, syslog or the program's own logger.
 
+use std::fmt;
 use std::fs::File;
 use std::io::{self, ErrorKind, Write};
 use std::os::fd::AsFd;
@@ -16,9 +17,36 @@ use crate::logging::format::without_time;
 use crate::settings::LogTarget;
 use crate::sys::poll;
 
+/// Where a queue's lines end up.
+pub(super) trait Destination: fmt::Display + Send + 'static {
+    /// Blocks for as long as the log does.
+    fn write(&mut self, level: Level, line: &str) -> io::Result<()>;
+
+    /// If that fails, the old one stays in use.
+    fn reopen(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// The logger that the program has installed in place of ours.
+pub(super) struct ProgramLogger;
+
+impl fmt::Display for ProgramLogger {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the program's log")
+    }
+}
+
+impl Destination for ProgramLogger {
+    fn write(&mut self, level: Level, line: &str) -> io::Result<()> {
+        crate::logging::tell_program(level, line);
+        Ok(())
+    }
+}
+
 #[derive(Debug)]
 pub(super) struct Sink {
-    pub(super) target: LogTarget,
+    target: LogTarget,
     /// What syslog is told that the lines are from.
     name: String,
     file: File,
@@ -46,16 +74,43 @@ impl Sink {
         Ok(Self { target, name, file, is_mid_line: false })
     }
 
-    /// If that fails, the old one stays in use.
-    pub(super) fn reopen(&mut self) -> io::Result<()> {
+    /// Whether both lead to one pipe or terminal, where two writers could tear each other's lines.
+    pub(super) fn shares_stream_with(&self, other: &Self) -> bool {
+        let identity =
+            |sink: &Self| sink.file.metadata().ok().filter(|it| !it.is_file()).map(|it| (it.dev(), it.ino()));
+        identity(self).is_some_and(|it| Some(it) == identity(other))
+    }
+
+    fn put(&mut self, mut bytes: &[u8]) -> io::Result<()> {
+        while !bytes.is_empty() {
+            match self.file.write(bytes) {
+                Ok(0) => return Err(ErrorKind::WriteZero.into()),
+                Ok(count) => (bytes, self.is_mid_line) = (&bytes[count..], count < bytes.len()),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    poll::wait(&self.file, PollFlags::POLLOUT, Moment::NEVER)?;
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for Sink {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "the log {}", self.target)
+    }
+}
+
+impl Destination for Sink {
+    fn reopen(&mut self) -> io::Result<()> {
         if let LogTarget::File(_) | LogTarget::Syslog(_) = self.target {
             *self = Self::open(&self.target, self.name.clone())?;
         }
         Ok(())
     }
 
-    /// Blocks for as long as the log does.
-    pub(super) fn write(&mut self, level: Level, line: &str) -> io::Result<()> {
+    fn write(&mut self, level: Level, line: &str) -> io::Result<()> {
         if let LogTarget::Syslog(_) = self.target {
             let severity = [libc::LOG_ERR, libc::LOG_WARNING, libc::LOG_INFO]
                 .get(level as usize - 1)
@@ -71,20 +126,6 @@ impl Sink {
             self.put(b"\n")?;
         }
         self.put(line.as_bytes())
-    }
-
-    fn put(&mut self, mut bytes: &[u8]) -> io::Result<()> {
-        while !bytes.is_empty() {
-            match self.file.write(bytes) {
-                Ok(0) => return Err(ErrorKind::WriteZero.into()),
-                Ok(count) => (bytes, self.is_mid_line) = (&bytes[count..], count < bytes.len()),
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                    poll::wait(&self.file, PollFlags::POLLOUT, Moment::NEVER)?;
-                }
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(())
     }
 }
 

@@ -1,3 +1,4 @@
 //! Settings files, sizing, dispatch models, status and logs.
 
 mod dispatch;
+mod seeing;
