@@ -1,6 +1,7 @@
 //! Counting what the pool is doing and has done, for its status.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
@@ -20,6 +21,8 @@ use crate::sys::proc::{Stat, private_memory};
 const MEASURING_BUDGET: Duration = Duration::from_millis(50);
 /// How long a measure of memory is good for, so that frequent questions cost the manager little.
 const MEASURE_LIFE: Duration = Duration::from_millis(500);
+/// How many of the children that a worker has started by itself count towards its memory.
+const CHILD_LIMIT: usize = 16;
 /// Why workers end. Each is listed from the start, so that a rate can be taken of it.
 const REASONS: [&str; 12] = [
     "stop",
@@ -191,7 +194,11 @@ impl Manager {
             let Some(pid) = worker.pid().map(|pid| pid.as_raw().cast_unsigned()) else { continue };
             let is_its_child =
                 |child: &u32| Stat::read(child).and_then(|stat| stat.field(4)) == Some(pid.into());
-            let programs = worker.seats().filter_map(|seat| seat.subject()).filter(is_its_child);
+            // The kernel's list is of the first thread's children alone, and some kernels have none.
+            let listed = fs::read_to_string(format!("/proc/{pid}/task/{pid}/children")).unwrap_or_default();
+            let listed = listed.split_whitespace().filter_map(|child| child.parse().ok()).take(CHILD_LIMIT);
+            let named = worker.seats().filter_map(|seat| seat.subject()).filter(is_its_child);
+            let programs = listed.chain(named).collect::<BTreeSet<u32>>().into_iter();
             worker.memory =
                 private_memory(pid).map(|own| (own + programs.filter_map(private_memory).sum::<u64>(), now));
         }

@@ -83,7 +83,11 @@ pub(super) fn find(settings: &Settings) -> Result<PathBuf, String> {
         let files = || env::split_paths(&folders).map(|folder| folder.join(name)).filter(|it| it.is_file());
         files().find(|file| Unfit::check(file).is_ok()).or_else(|| files().next()).ok_or_else(|| {
             let (name, folders) = (name.display(), folders.display());
-            format!("cannot run {name}: not found in PATH ({folders}); give its path, as in ./{name}")
+            let advice = match name.to_string().contains(' ') {
+                true => "give the program and each argument as words of their own".into(),
+                false => format!("give its path, as in ./{name}"),
+            };
+            format!("cannot run {name}: not found in PATH ({folders}); {advice}")
         })?
     };
     Unfit::check(&path).map_err(|unfit| format!("cannot run {}: {unfit}", path.display()))?;

@@ -123,12 +123,8 @@ fn check_any(settings: &Settings) -> Result<(), Error> {
         return Ok(());
     }
     let folder = settings.chdir.clone().unwrap_or_default();
-    for (key, path) in settings
-        .chdir
-        .iter()
-        .map(|it| ("chdir", it.clone()))
-        .chain(settings.root.iter().map(|it| ("root", folder.join(it))))
-    {
+    let roots = settings.root.iter().map(|root| ("root", folder.join(root)));
+    for (key, path) in settings.chdir.iter().map(|it| ("chdir", it.clone())).chain(roots) {
         std::fs::metadata(&path)
             .map_err(|error| Error::setting(key, format_args!("{}: {error}", path.display())))?;
     }

@@ -13,6 +13,18 @@ use crate::error::Error;
 /// The largest settings file.
 const SIZE_LIMIT: u64 = 1 << 20;
 
+/// What other process managers call some of the settings.
+const SYNONYMS: [(&str, &[&str]); 8] = [
+    ("processes", &["workers", "children", "n-processes", "nproc", "start-servers", "min-processes"]),
+    ("max-processes", &["max-workers", "max-children"]),
+    ("listen", &["bind", "socket", "address", "port"]),
+    ("program", &["command", "exec"]),
+    ("user", &["uid"]),
+    ("group", &["gid"]),
+    ("request-timeout", &["timeout", "harakiri", "request-terminate-timeout"]),
+    ("die-timeout", &["graceful-timeout", "stop-timeout"]),
+];
+
 /// Where each setting was found, so that a later complaint can point at it.
 #[derive(Debug)]
 pub(super) struct Lines {
@@ -170,6 +182,11 @@ fn texts(declaration: &Declaration, value: &DeValue<'_>) -> Result<Vec<OsString>
         DeValue::String(text) if text.contains('\u{fffd}') => {
             Err("it is not valid text; save the file as UTF-8".into())
         }
+        DeValue::String(text)
+            if text.starts_with("~/") && !matches!(declaration.field, "env" | "program") =>
+        {
+            Err("only a shell expands ~; write the whole path".into())
+        }
         DeValue::String(text) => Ok(text.to_string()),
         // A mode's digits are octal however they are written.
         DeValue::Integer(number)
@@ -201,12 +218,15 @@ fn texts(declaration: &Declaration, value: &DeValue<'_>) -> Result<Vec<OsString>
 
 fn unknown(key: &str, value: &DeValue<'_>) -> String {
     if value.is_table() {
-        return format!("there is no section {key:?}; every key stands at the top of the file");
+        return format!("there is no section {key:?}; keys stand at the top, and only env is a section");
     }
     if key == "config" {
         return "a settings file cannot name another".into();
     }
     let typed = key.to_lowercase().replace('_', "-");
+    if let Some((ours, _)) = SYNONYMS.iter().find(|(_, theirs)| theirs.contains(&&*typed)) {
+        return format!("there is no setting {key:?}; the nearest is {ours:?}");
+    }
     let likeness = |known: &String| {
         strsim::normalized_damerau_levenshtein(&typed, known) + strsim::jaro_winkler(&typed, known)
     };
@@ -285,6 +305,8 @@ mod tests {
             ("\n\nmax_age = 'soon'", r#"FILE, line 3: invalid max-age: "soon" is not a duration"#),
             ("max-age = 1\nmax_age = 2", "FILE, line 2: max-age is set already, on line 1"),
             ("[pool]\nprocesses = 2", r#"FILE, line 1: there is no section "pool""#),
+            ("workers = 2", r#"the nearest is "processes""#),
+            ("pid-file = '~/a.pid'", "invalid pid-file: only a shell expands ~"),
             ("processes = [1, 2]", "FILE, line 1: invalid processes: it takes one value"),
             ("pid-file = true", "FILE, line 1: invalid pid-file: it cannot be this boolean"),
             ("die-timeout = 30s", "in `die-timeout = 30s`; put text, durations, sizes and modes in quotes"),

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::support::pool::{PLACES, Pool, Yard};
 use crate::support::wire::{Client, Request};
-use crate::support::{BINARY, example};
+use crate::support::{BINARY, example, wait_until};
 
 fn run(flags: &[&str]) -> Pool {
     let yard = Yard::new();
@@ -88,15 +88,26 @@ fn each_thread_shows_its_request() {
 }
 
 #[test]
-fn a_relayed_program_shows_its_request_and_its_memory() {
+fn a_relayed_program_shows_its_request() {
     let mut pool = run(&["-n", "1"]);
     let mut client = begin(&pool, &Request::get("gate"));
     let status = status_with(&pool, "/busy", 1);
     assert_eq!([&status["name"], &status["workers"][0]["current"][0]["uri"]], ["fixture-programs", "/?gate"]);
-    assert!(status["workers"][0]["memory_bytes"].as_u64() > Some(0));
     pool.write("open", "");
     client.reply().unwrap();
     pool.stop();
+}
+
+#[test]
+fn a_workers_memory_includes_its_programs() {
+    for flags in [&["-n", "1"][..], &["-n", "1", "--direct"]] {
+        let mut pool = run(flags);
+        pool.get("grow");
+        wait_until("the growth to show", || {
+            status(&pool)["workers"][0]["memory_bytes"].as_u64() > Some(32 << 20)
+        });
+        pool.stop();
+    }
 }
 
 #[test]
