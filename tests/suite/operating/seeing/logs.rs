@@ -140,7 +140,8 @@ fn syslog_gets_one_message_for_each_line_also_after_its_restart() {
     let mut command = app(&yard, "-n 1 --title shop --log-file syslog:syslog.sock");
     let mut pool = Pool::spawn(yard, &mut command);
     assert!(expect(&daemon, "ready: serving").starts_with(&format!("<30>shop[{}]: INFO ", pool.pid())));
-    drop(daemon);
+    // Closing is not enough while another test's fork has a copy.
+    daemon.shutdown(std::net::Shutdown::Read).unwrap();
     fs::remove_file(&path).unwrap();
     let daemon = UnixDatagram::bind(&path).unwrap();
     pool.get(&format!("fail={HOSTILE}"));
