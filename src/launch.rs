@@ -153,7 +153,7 @@ fn rejoin(channel: OwnedFd, recipe: Result<Recipe, Error>) -> Site {
 /// Serves as a template, and returns in each worker once that has run its start-up hook.
 fn bear(template: Template, Recipe { mut settings, kind, peers, hooks }: Recipe) -> Site {
     let mut tasks: Vec<_> = settings.task.iter().map(Periodic::command).chain(hooks.tasks).collect();
-    let schedule = tasks.iter().map(|task| (task.name.clone(), task.every)).collect();
+    let schedule = task::schedule(&tasks);
     let Newborn { pool, channel, seat, duty, sockets } =
         template.run(&mut settings, kind, schedule, hooks.preload);
     let site = Site::new(pool, seat, channel, settings, peers, hooks.worker);
@@ -187,7 +187,8 @@ fn alone(Recipe { settings, kind, peers, hooks }: Recipe) -> Result<Site, Error>
     let proof = SingleThreaded::check().ok();
     let mut herald = introduce(&settings, proof.as_ref())?;
     let process = Process::assume(ProcessRole::Worker, 1, 1);
-    if proof.is_some() {
+    if let Some(proof) = &proof {
+        privileges::name_user(&settings, proof);
         process.show_title(&settings);
     }
     let solo = solo::start(settings.clone(), inherited, kind, !hooks.no_signals, &mut herald)
@@ -196,7 +197,7 @@ fn alone(Recipe { settings, kind, peers, hooks }: Recipe) -> Result<Site, Error>
         .with_steward(solo.steward);
     let started = site
         .listen_for_wake()
-        .and_then(|()| privileges::confine(&site.settings, None))
+        .and_then(|()| privileges::confine(&site.settings))
         .and_then(|()| hooks::run_init("preload", hooks.preload))
         .and_then(|()| hooks::run_init("handling_init", hooks.handling_init));
     match started {

@@ -97,10 +97,10 @@ impl Template {
         }
         Process::assume(ProcessRole::Template, 0, generation).show_title(settings);
         title::set_state(" (loading)");
-        let parent = Pid::parent();
-        privileges::confine(settings, Some(&single_threaded()?))?;
-        // A change of user has cleared it.
-        sys::process::die_with(parent).trying_to("stay tied to the manager")?;
+        // Behind a wrapper that does not `exec`, this process has not been tied to anything yet.
+        sys::process::die_with(Pid::parent()).trying_to("stay tied to the manager")?;
+        privileges::name_user(settings, &single_threaded()?);
+        privileges::confine(settings)?;
         hooks::run_init("preload", preload)?;
         let proof = single_threaded()?;
 
@@ -179,6 +179,28 @@ pub(crate) fn single_threaded() -> Result<SingleThreaded, Error> {
     SingleThreaded::check().map_err(|count| Error::Threads { count })
 }
 
+/// Waits for the tasks that are running, since nobody else is left to kill what they leave behind.
+fn outlast_runs(children: &HashMap<Pid, (WorkerId, SeatId, Duty)>) {
+    let mut runs: Vec<_> = children
+        .iter()
+        .filter(|(_, (.., duty))| matches!(duty, Duty::Task { .. }))
+        .map(|(&pid, _)| pid)
+        .collect();
+    while !runs.is_empty() {
+        match Zombie::find() {
+            Some(zombie) => {
+                if runs.extract_if(.., |run| *run == zombie.pid).count() > 0 {
+                    let _ = killpg(zombie.pid, Signal::SIGKILL);
+                }
+                zombie.reap();
+            }
+            // It is blocked, so none is missed.
+            None if SigSet::from(Signal::SIGCHLD).wait().is_ok() => {}
+            None => return,
+        }
+    }
+}
+
 /// Exits because the channel has closed, which usually means that the manager has died.
 fn leave(pool: &Pool, kind: LoopKind, children: &HashMap<Pid, (WorkerId, SeatId, Duty)>) -> ! {
     // A dying process closes its descriptors one by one.
@@ -196,6 +218,7 @@ fn leave(pool: &Pool, kind: LoopKind, children: &HashMap<Pid, (WorkerId, SeatId,
             }
         }
         say!(Warn, "the manager is gone; workers leave as they finish");
+        outlast_runs(children);
     }
     process::exit(0)
 }

@@ -78,6 +78,17 @@ impl ProcManager {
     pub fn run_cgi(self) -> Result<(), Error> {
         worker::serve(self.launch(check_cgi)?, Cgi::new)
     }
+
+    /// Checks the settings without starting anything, and returns the effective ones as TOML.
+    ///
+    /// # Errors
+    ///
+    /// The first wrong setting, with its file and line if it has them. A program or a root that is
+    /// not there is one.
+    #[cfg(feature = "cli")]
+    pub fn check(self) -> Result<String, Error> {
+        self.layers.render(check_any)
+    }
 }
 
 /// The file that one generation runs, found once.
@@ -97,6 +108,33 @@ impl Pin {
     }
 }
 
+/// Checks settings as the command that they are meant for would.
+#[cfg(feature = "cli")]
+fn check_any(settings: &Settings) -> Result<(), Error> {
+    crate::settings::PeerFilter::new(settings)?;
+    // The program may be left for the command line to name.
+    let mut named = settings.clone();
+    if named.program.is_empty() && named.root.is_empty() {
+        named.program.push("program".into());
+    }
+    let is_for_cgi = !settings.root.is_empty() || settings.forward_stderr || settings.inherit_env;
+    settings.validate_for(if is_for_cgi { check_cgi(&named) } else { check_program(&named) }?)?;
+    if settings.chroot.is_some() {
+        return Ok(());
+    }
+    let folder = settings.chdir.clone().unwrap_or_default();
+    let roots = settings.root.iter().map(|root| ("root", folder.join(root)));
+    for (key, path) in settings.chdir.iter().map(|it| ("chdir", it.clone())).chain(roots) {
+        std::fs::metadata(&path)
+            .map_err(|error| Error::setting(key, format_args!("{}: {error}", path.display())))?;
+    }
+    let Some(program) = settings.program.first() else { return Ok(()) };
+    if program.as_bytes().contains(&b'/') {
+        named.program[0] = folder.join(program).into();
+    }
+    executable::find(&named).map(drop).map_err(|reason| Error::setting("program", reason))
+}
+
 fn check_program(settings: &Settings) -> Result<LoopKind, Error> {
     if settings.program.is_empty() {
         return Err(Error::setting("program", "there is none; name it last, as in `run -- php-cgi`"));
@@ -105,6 +143,7 @@ fn check_program(settings: &Settings) -> Result<LoopKind, Error> {
         return Err(Error::setting("ready-path", format_args!("{path:?} does not start with a slash")));
     }
     refuse(settings, &["root", "forward-stderr", "inherit-env"], "it is for CGI scripts")?;
+    refuse(settings, &["fork-per-request"], "the program is a process of its own, which cannot be forked")?;
     if !settings.direct {
         return Ok(LoopKind::Native);
     }
@@ -115,6 +154,7 @@ fn check_program(settings: &Settings) -> Result<LoopKind, Error> {
 
 fn check_cgi(settings: &Settings) -> Result<LoopKind, Error> {
     refuse(settings, &["direct", "ready-path", "stop-signal"], "it is for FastCGI programs")?;
+    refuse(settings, &["fork-per-request"], "each script is a fresh process already; leave it out")?;
     let reason = match (settings.program.is_empty(), settings.root.is_empty()) {
         (true, true) => {
             "without one, a request could run any file; give --root DIR, or one script after `--`"

@@ -7,11 +7,23 @@ use std::path::{Path, PathBuf};
 
 use toml::de::{DeTable, DeValue};
 
-use super::{Arity, DECLARATIONS, Declaration, Settings, find};
+use super::{Arity, DECLARATIONS, Declaration, Settings, Takes, find};
 use crate::error::Error;
 
 /// The largest settings file.
 const SIZE_LIMIT: u64 = 1 << 20;
+
+/// What other process managers call some of the settings.
+const SYNONYMS: [(&str, &[&str]); 8] = [
+    ("processes", &["workers", "children", "n-processes", "nproc", "start-servers", "min-processes"]),
+    ("max-processes", &["max-workers", "max-children"]),
+    ("listen", &["bind", "socket", "address", "port"]),
+    ("program", &["command", "exec"]),
+    ("user", &["uid"]),
+    ("group", &["gid"]),
+    ("request-timeout", &["timeout", "harakiri", "request-terminate-timeout"]),
+    ("die-timeout", &["graceful-timeout", "stop-timeout"]),
+];
 
 /// Where each setting was found, so that a later complaint can point at it.
 #[derive(Debug)]
@@ -60,17 +72,35 @@ pub(super) fn apply(settings: &mut Settings, path: &Path) -> Result<Lines, Error
         lines.by_key.push((key.clone(), line));
         let set = texts(declaration, value.get_ref()).and_then(|texts| (declaration.set)(settings, &texts));
         set.map_err(|reason| lines.locate(Error::setting(&key, reason)))?;
-        (declaration.rebase)(settings, path.parent().unwrap_or(path));
-        // Only the program is a path, and only if it has a slash: a bare name is looked for on PATH.
-        if let Some(program) = settings
-            .program
-            .first_mut()
-            .filter(|it| key == "program" && it.as_encoded_bytes().contains(&b'/'))
-        {
-            *program = path.parent().unwrap_or(path).join(&program).into();
-        }
+    }
+    let folder = path.parent().unwrap_or(path);
+    let absolute = std::path::absolute(path).unwrap_or_else(|_| path.into());
+    for declaration in lines.by_key.iter().filter_map(|(key, _)| find(key)) {
+        // The manager's own paths stay short, as a socket's must. The rest are used after `chdir`.
+        let is_the_managers = declaration.takes == Takes::Restart;
+        anchor(settings, declaration, absolute.parent().filter(|_| !is_the_managers).unwrap_or(folder));
     }
     Ok(lines)
+}
+
+/// Makes one setting's relative paths start from `folder`.
+fn anchor(settings: &mut Settings, declaration: &Declaration, folder: &Path) {
+    match (declaration.field, settings.program.first_mut()) {
+        ("chdir" | "program" | "root", _) if settings.chroot.is_some() => {}
+        // Only the program is a path, and only if it has a slash: a bare name is looked for on PATH.
+        ("program", Some(program)) if program.as_encoded_bytes().contains(&b'/') => {
+            *program = folder.join(&program).components().collect::<PathBuf>().into();
+        }
+        _ => (declaration.rebase)(settings, folder),
+    }
+}
+
+/// Makes the paths that flags gave absolute, so that they mean the same in a file.
+pub(super) fn anchor_all(settings: &mut Settings, working_folder: &Path) {
+    for declaration in DECLARATIONS {
+        let entered = settings.chdir.clone().filter(|_| matches!(declaration.field, "program" | "root"));
+        anchor(settings, declaration, entered.as_deref().unwrap_or(working_folder));
+    }
 }
 
 /// The `control` key alone, whatever else is wrong with the file.
@@ -152,6 +182,11 @@ fn texts(declaration: &Declaration, value: &DeValue<'_>) -> Result<Vec<OsString>
         DeValue::String(text) if text.contains('\u{fffd}') => {
             Err("it is not valid text; save the file as UTF-8".into())
         }
+        DeValue::String(text)
+            if text.starts_with("~/") && !matches!(declaration.field, "env" | "program") =>
+        {
+            Err("only a shell expands ~; write the whole path".into())
+        }
         DeValue::String(text) => Ok(text.to_string()),
         // A mode's digits are octal however they are written.
         DeValue::Integer(number)
@@ -183,12 +218,15 @@ fn texts(declaration: &Declaration, value: &DeValue<'_>) -> Result<Vec<OsString>
 
 fn unknown(key: &str, value: &DeValue<'_>) -> String {
     if value.is_table() {
-        return format!("there is no section {key:?}; every key stands at the top of the file");
+        return format!("there is no section {key:?}; keys stand at the top, and only env is a section");
     }
     if key == "config" {
         return "a settings file cannot name another".into();
     }
     let typed = key.to_lowercase().replace('_', "-");
+    if let Some((ours, _)) = SYNONYMS.iter().find(|(_, theirs)| theirs.contains(&&*typed)) {
+        return format!("there is no setting {key:?}; the nearest is {ours:?}");
+    }
     let likeness = |known: &String| {
         strsim::normalized_damerau_levenshtein(&typed, known) + strsim::jaro_winkler(&typed, known)
     };
@@ -267,6 +305,8 @@ mod tests {
             ("\n\nmax_age = 'soon'", r#"FILE, line 3: invalid max-age: "soon" is not a duration"#),
             ("max-age = 1\nmax_age = 2", "FILE, line 2: max-age is set already, on line 1"),
             ("[pool]\nprocesses = 2", r#"FILE, line 1: there is no section "pool""#),
+            ("workers = 2", r#"the nearest is "processes""#),
+            ("pid-file = '~/a.pid'", "invalid pid-file: only a shell expands ~"),
             ("processes = [1, 2]", "FILE, line 1: invalid processes: it takes one value"),
             ("pid-file = true", "FILE, line 1: invalid pid-file: it cannot be this boolean"),
             ("die-timeout = 30s", "in `die-timeout = 30s`; put text, durations, sizes and modes in quotes"),
@@ -293,6 +333,13 @@ mod tests {
         assert_eq!(settings.listen[1].to_string(), "127.0.0.1:9000");
         assert_eq!(settings.program, [folder.join("bin/app").into_os_string(), "x/y".into()]);
         assert_eq!(load("program = 'php-cgi'").unwrap().program, ["php-cgi"]);
+    }
+
+    #[test]
+    fn paths_inside_a_chroot_stay_as_they_are() {
+        let settings = load("chdir = 'www'\nprogram = './app'\nchroot = 'jail'").unwrap();
+        assert_eq!(settings.chroot, Some(std::env::temp_dir().join("jail")));
+        assert_eq!((settings.chdir, settings.program), (Some("www".into()), vec!["./app".into()]));
     }
 
     #[test]

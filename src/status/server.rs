@@ -169,6 +169,7 @@ fn respond(params: &Params, source: &impl Source) -> String {
 /// send SCRIPT_NAME and no REQUEST_URI.
 pub(crate) fn answer<'a>(text: impl Fn(&'a str) -> Cow<'a, str>, source: &impl Source) -> String {
     let (query, paths) = (text("QUERY_STRING"), ["SCRIPT_NAME", "PATH_INFO", "REQUEST_URI"].map(&text));
+    let query = if query.is_empty() { paths[2].split_once('?').unwrap_or_default().1 } else { &query };
     let has = |option| query.split('&').any(|pair| pair.split('=').next() == Some(option));
     let mut names = paths
         .iter()

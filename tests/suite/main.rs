@@ -5,6 +5,8 @@
 mod commands;
 mod life;
 mod operating;
+mod packaging;
+mod production;
 mod programs;
 mod requests;
 mod support;

@@ -1,6 +1,6 @@
 //! How many workers to have: growing on demand, shrinking when idle, and resizing by hand.
 
-use super::{Generation, Life, Notice, Policy, Size};
+use super::{Backoff, Generation, Life, Notice, Policy, Size};
 use crate::pool::message::WorkerId;
 
 impl Generation {
@@ -53,6 +53,10 @@ impl Policy {
             return self.report(Notice::Scaled { outcome: Err(reason.into()) });
         }
         self.is_scaling = true;
+        if workers == 0 {
+            // No worker would ever start to clear it.
+            self.worker_backoff = Backoff::default();
+        }
         self.generations.entry(self.current).and_modify(|current| {
             (current.manual_size, current.is_on_trial) = (Some(workers), false);
             current.resize(workers);
@@ -101,10 +105,15 @@ impl Policy {
         let is_surplus = |worker: &&super::Worker| {
             worker.generation == self.current && matches!(worker.life, Life::Serving { .. }) && wanted > least
         };
+        let is_served = |number: u32| {
+            self.workers.values().any(|it| it.number == number && matches!(it.life, Life::Serving { .. }))
+        };
         if let (Some(worker), Some(current)) =
             (self.workers.get(&id).filter(is_surplus), self.generations.get_mut(&self.current))
         {
-            current.roster.remove(&worker.number);
+            // A worker that serves is worth more than one that is slow to start, or cannot.
+            let vacant = current.roster.iter().copied().rfind(|&number| !is_served(number));
+            current.roster.remove(&vacant.unwrap_or(worker.number));
         }
     }
 
