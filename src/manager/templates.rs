@@ -16,6 +16,7 @@ use crate::pool::channel::{Channel, Heard};
 use crate::pool::message::{Duty, TemplateOrder, TemplateReport, VERSION};
 use crate::pool::{LoopKind, message};
 use crate::settings::{Entries, Settings};
+use crate::sys::proc;
 use crate::sys::process::ending;
 
 pub(crate) type TemplateChannel = Channel<TemplateOrder, TemplateReport>;
@@ -191,7 +192,7 @@ impl Manager {
         if !old.allow.is_empty() && settings.allow.is_empty() {
             say!(Warn, "the new workers take connections from anyone, since --allow is no longer set");
         }
-        let file = sender.filter(|_| proc_is_ours()).and_then(program::pin);
+        let file = sender.filter(|_| proc::has_our_pids()).and_then(program::pin);
         let pool = &self.premises.keeper.pool;
         let process_group = getpgrp().as_raw().cast_unsigned();
         let welcome = TemplateOrder::Welcome {
@@ -230,9 +231,4 @@ impl Manager {
         self.tell(Event::TemplateGone { generation, reason: format!("{}{early}", ending(status)) });
         self.forget_unborn();
     }
-}
-
-/// In a pid namespace that has kept the outer `/proc`, our pids name strangers there.
-fn proc_is_ours() -> bool {
-    std::fs::read_link("/proc/self").is_ok_and(|pid| pid.as_os_str() == &*Pid::this().to_string())
 }

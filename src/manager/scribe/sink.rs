@@ -52,6 +52,8 @@ pub(super) struct Sink {
     file: File,
     /// Part of a line was written before the disk filled up.
     is_mid_line: bool,
+    /// It is systemd's journal, which adds the time and takes the level from a prefix.
+    is_journal: bool,
 }
 
 impl Sink {
@@ -61,7 +63,7 @@ impl Sink {
             LogTarget::File(path) => LogTarget::File(std::path::absolute(path)?),
             other => other.clone(),
         };
-        let file = match &target {
+        let file: File = match &target {
             LogTarget::Stdout => io::stdout().as_fd().try_clone_to_owned()?.into(),
             LogTarget::Stderr => io::stderr().as_fd().try_clone_to_owned()?.into(),
             LogTarget::File(path) => open_file(path)?,
@@ -71,7 +73,9 @@ impl Sink {
                 std::os::fd::OwnedFd::from(socket).into()
             }
         };
-        Ok(Self { target, name, file, is_mid_line: false })
+        let identity = file.metadata().map(|it| format!("{}:{}", it.dev(), it.ino()));
+        let is_journal = identity.is_ok_and(|it| std::env::var("JOURNAL_STREAM") == Ok(it));
+        Ok(Self { target, name, file, is_mid_line: false, is_journal })
     }
 
     /// Whether both lead to one pipe or terminal, where two writers could tear each other's lines.
@@ -111,10 +115,13 @@ impl Destination for Sink {
     }
 
     fn write(&mut self, level: Level, line: &str) -> io::Result<()> {
+        let severity = match level {
+            Level::Error => libc::LOG_ERR,
+            Level::Warn => libc::LOG_WARNING,
+            Level::Info => libc::LOG_INFO,
+            Level::Debug | Level::Trace => libc::LOG_DEBUG,
+        };
         if let LogTarget::Syslog(_) = self.target {
-            let severity = [libc::LOG_ERR, libc::LOG_WARNING, libc::LOG_INFO]
-                .get(level as usize - 1)
-                .unwrap_or(&libc::LOG_DEBUG);
             let (priority, pid) = (libc::LOG_DAEMON | severity, std::process::id());
             let message = format!("<{priority}>{}[{pid}]: {}", self.name, without_time(line).trim_end());
             // The daemon may have been restarted.
@@ -124,6 +131,9 @@ impl Destination for Sink {
         }
         if self.is_mid_line {
             self.put(b"\n")?;
+        }
+        if self.is_journal {
+            return self.put(format!("<{severity}>{}", without_time(line)).as_bytes());
         }
         self.put(line.as_bytes())
     }

@@ -1,9 +1,11 @@
 //! Socket activation and the notification protocol.
 
 use std::fs;
+use std::io::{BufRead, BufReader};
+use std::os::fd::OwnedFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::MetadataExt;
-use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::os::unix::net::{SocketAddr, UnixDatagram, UnixStream};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
@@ -64,6 +66,21 @@ impl Notify {
             assert!(Instant::now() < deadline, "gave up waiting for {line}");
         }
     }
+}
+
+#[test]
+fn the_journal_gets_levels_and_no_second_time() {
+    let yard = Yard::new();
+    let (journal, stderr) = UnixStream::pair().unwrap();
+    let stderr = fs::File::from(OwnedFd::from(stderr));
+    let identity = stderr.metadata().map(|it| format!("{}:{}", it.dev(), it.ino())).unwrap();
+    let mut command = yard.command(example(FIXTURE));
+    command.args(PLACES).env("JOURNAL_STREAM", identity).stderr(stderr);
+    let pool = Pool::spawn(yard, &mut command);
+    journal.set_read_timeout(Some(PATIENCE)).unwrap();
+    let line =
+        BufReader::new(journal).lines().map(Result::unwrap).find(|line| line.contains("ready: ")).unwrap();
+    assert!(line.starts_with(&format!("<6>INFO  manager[{}]: ready: ", pool.pid())), "{line}");
 }
 
 fn microseconds() -> u128 {
