@@ -27,6 +27,8 @@ use crate::logging::say;
 const HEADER_LIMITS: (u64, u64) = (8 << 10, 16 << 20);
 const MAX_HEADERS: usize = 256;
 const MAX_STREAMS: u32 = 128;
+/// How much of a response an HTTP/2 stream queues, beside its spool.
+const STREAM_BUFFER: usize = 64 * 1024;
 /// How long input is discarded after the last response.
 const LINGER: Duration = Duration::from_secs(2);
 /// How often a connection with a request in hand is checked for a stalled HTTP/2 response.
@@ -92,6 +94,7 @@ async fn converse(
     let mut builder = Builder::new(ThisThread);
     builder.http1().max_buf_size(head_limit as usize).max_headers(MAX_HEADERS).header_read_timeout(None);
     builder.http2().max_header_list_size(head_limit as u32).max_concurrent_streams(MAX_STREAMS);
+    builder.http2().max_send_buf_size(STREAM_BUFFER);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(socket), service));
     // HTTP/1 says `Connection: close` in a response instead.
     let owes_goaway = || activity.is_http2() && activity.is_spent() && activity.farewell.get().is_none();

@@ -38,6 +38,8 @@ pub(crate) struct Spool {
     ring: Option<Ring>,
     /// The most that the file may grow to.
     file_limit: u64,
+    /// It does not grow once all spools together have this much on disk.
+    disk_limit: u64,
 }
 
 /// A file that grows while it may, and then reuses what has been read.
@@ -49,8 +51,8 @@ struct Ring {
 }
 
 impl Spool {
-    fn new(file_limit: u64) -> Self {
-        Self { memory: BytesMut::new(), ring: None, file_limit }
+    fn new(file_limit: u64, disk_limit: u64) -> Self {
+        Self { memory: BytesMut::new(), ring: None, file_limit, disk_limit }
     }
 
     pub(crate) fn len(&self) -> u64 {
@@ -76,9 +78,7 @@ impl Spool {
         };
         while !data.is_empty() {
             let growth = (data.len() as u64).min(self.file_limit - ring.size);
-            if ring.start + ring.length == ring.size
-                && charge(&DISK, growth as usize, limits::settings().http_max_spool.0)
-            {
+            if ring.start + ring.length == ring.size && charge(&DISK, growth as usize, self.disk_limit) {
                 ring.size += growth;
             }
             if ring.length == ring.size {
@@ -138,7 +138,7 @@ pub(crate) async fn take_in(mut body: Incoming) -> Result<Spool, StatusCode> {
     let settings = limits::settings();
     let most = Some(settings.max_body.0).filter(|&most| most != 0).unwrap_or(u64::MAX);
     let most = most.min(settings.http_max_spool.0.max(CHUNK as u64));
-    let mut spool = Spool::new(most);
+    let mut spool = Spool::new(most, settings.http_max_spool.0);
     // Before the first read, which is what sends `100 Continue`.
     if body.size_hint().lower() > most {
         return Err(StatusCode::PAYLOAD_TOO_LARGE);
@@ -204,7 +204,9 @@ pub(super) struct Feed(Arc<Pipe>);
 struct Reader(Arc<Pipe>);
 
 pub(super) fn pipe() -> (Feed, Body) {
-    let spool = Spool::new(limits::settings().http_buffer.0);
+    let settings = limits::settings();
+    // A response can wait for room and an upload cannot, so slow readers get half of it at most.
+    let spool = Spool::new(settings.http_buffer.0, settings.http_max_spool.0 / 2);
     let state = PipeState { spool, rest: Bytes::new(), end: None, reader: None, is_abandoned: false };
     let pipe = Arc::new(Pipe { state: Mutex::new(state), taken: Notify::new() });
     (Feed(pipe.clone()), Reader(pipe).boxed_unsync())
@@ -314,7 +316,7 @@ mod tests {
     #[test]
     fn bytes_come_out_in_order_however_often_the_file_wraps() {
         let source: Bytes = (0..3_000_000u32).map(|number| (number % 251) as u8).collect();
-        let (mut spool, mut left, mut out) = (Spool::new(200_001), source.clone(), Vec::new());
+        let (mut spool, mut left, mut out) = (Spool::new(200_001, u64::MAX), source.clone(), Vec::new());
         let mut random = fastrand::Rng::with_seed(1);
         while out.len() < source.len() {
             let mut data = left.slice(..random.usize(..150_000).min(left.len()));

@@ -87,6 +87,7 @@ impl Upstream {
         };
         let params = variables::of(&request, upload.len(), client, script);
         let label = format!("{} {:.200}", request.method, request.uri.path());
+        let overdue = limits::deadline(Instant::now(), limits::settings().request_timeout);
         let answer = async {
             let exchange = self.begin(Outgoing::new(params, upload, self.kept_limit() > 0)?).await?;
             self.answer(exchange, request.method == Method::HEAD, &label).await
@@ -100,7 +101,9 @@ impl Upstream {
             }
             Err(Failure(status, reason)) => {
                 self.complain(&label, &reason);
-                page(status)
+                // The manager ends such a request by killing its worker.
+                let was_ended = matches!(*self.0, Target::Pool { .. }) && Instant::now() >= overdue;
+                page(if was_ended { StatusCode::GATEWAY_TIMEOUT } else { status })
             }
         }
     }

@@ -3,6 +3,8 @@
 //! Those marked `#[ignore]` need Debian packages or root; `tests/run` provides for them and runs all.
 
 mod commands;
+#[cfg(feature = "http")]
+mod gateway;
 mod life;
 mod operating;
 mod packaging;

@@ -1,0 +1,109 @@
+//! An HTTP/1 client that sends exactly what it is told, and never retries.
+
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
+use std::net::{SocketAddr, TcpStream};
+
+use crate::support::PATIENCE;
+use crate::support::front::Answer;
+
+/// More than any test asks for.
+const BODY_LIMIT: u64 = 200 << 20;
+
+pub(super) struct Browser(pub(super) BufReader<TcpStream>);
+
+impl Browser {
+    #[track_caller]
+    pub(super) fn connect(address: SocketAddr) -> Self {
+        let stream = TcpStream::connect(address).unwrap();
+        stream.set_nodelay(true).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_write_timeout(Some(PATIENCE)).unwrap();
+        Self(BufReader::new(stream))
+    }
+
+    #[track_caller]
+    pub(super) fn send(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
+        self.0.get_mut().write_all(bytes.as_ref()).unwrap();
+        self
+    }
+
+    /// Sends a head. Each of `headers` ends with its own line break.
+    #[track_caller]
+    pub(super) fn begin(&mut self, method: &str, target: &str, headers: &str) -> &mut Self {
+        self.send(format!("{method} {target} HTTP/1.1\r\nHost: example.org\r\n{headers}\r\n"))
+    }
+
+    #[track_caller]
+    pub(super) fn get(&mut self, target: &str) -> Answer {
+        self.begin("GET", target, "").answer()
+    }
+
+    #[track_caller]
+    pub(super) fn post(&mut self, target: &str, body: &[u8]) -> Answer {
+        self.begin("POST", target, &format!("Content-Length: {}\r\n", body.len())).send(body).answer()
+    }
+
+    /// Reads a head, and leaves the body.
+    #[track_caller]
+    pub(super) fn head(&mut self) -> Answer {
+        let mut head = String::new();
+        while !head.ends_with("\r\n\r\n") {
+            assert!(head.len() < 1 << 20);
+            head += &self.line().expect("no whole head came");
+        }
+        Answer { status: head[9..12].parse().unwrap(), head, body: Vec::new(), error: None }
+    }
+
+    #[track_caller]
+    pub(super) fn answer(&mut self) -> Answer {
+        let head = self.head();
+        self.rest(head)
+    }
+
+    /// Reads what is left of the body that belongs to `answer`.
+    pub(super) fn rest(&mut self, mut answer: Answer) -> Answer {
+        let length = answer.header("content-length").map(|length| length.parse().unwrap());
+        let is_chunked = answer.header("transfer-encoding").is_some();
+        let mut read = || -> io::Result<()> {
+            match length {
+                Some(length) => answer.body = self.exactly(length)?,
+                None if is_chunked => {
+                    while let chunk @ [_, ..] = &self.chunk()?[..] {
+                        answer.body.extend(chunk);
+                        assert!(answer.body.len() < BODY_LIMIT as usize);
+                    }
+                }
+                None => drop((&mut self.0).take(BODY_LIMIT).read_to_end(&mut answer.body)?),
+            }
+            Ok(())
+        };
+        answer.error = read().err().map(|error| error.to_string());
+        answer
+    }
+
+    pub(super) fn chunk(&mut self) -> io::Result<Vec<u8>> {
+        let length = u64::from_str_radix(self.line()?.trim(), 16).unwrap();
+        let chunk = self.exactly(length)?;
+        self.line().map(|_| chunk)
+    }
+
+    #[track_caller]
+    pub(super) fn expect_close(&mut self) {
+        match self.0.read(&mut [0]) {
+            Ok(count) => assert_eq!(count, 0, "more came"),
+            Err(error) => assert_eq!(error.kind(), ErrorKind::ConnectionReset),
+        }
+    }
+
+    fn line(&mut self) -> io::Result<String> {
+        let mut line = String::new();
+        (&mut self.0).take(1 << 20).read_line(&mut line)?;
+        if line.ends_with('\n') { Ok(line) } else { Err(ErrorKind::UnexpectedEof.into()) }
+    }
+
+    fn exactly(&mut self, length: u64) -> io::Result<Vec<u8>> {
+        assert!(length < BODY_LIMIT);
+        let mut bytes = vec![0; length as usize];
+        self.0.read_exact(&mut bytes).map(|()| bytes)
+    }
+}
