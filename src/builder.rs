@@ -258,6 +258,8 @@ macro_rules! method {
             self
         }
     };
+    // Only the settings file can hold tables.
+    ($(#[$help:meta])+ $field:ident tables $type:ty) => {};
     // Durations, switches and choices are given as they are stored.
     ($(#[$help:meta])+ $field:ident $kind:ident $type:ty) => { method!($(#[$help])+ $field takes $type, std::convert::identity); };
 }

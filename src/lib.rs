@@ -64,6 +64,8 @@ mod pool;
 mod privileges;
 mod process;
 mod program;
+#[cfg(all(feature = "cli", feature = "http"))]
+mod serve;
 mod settings;
 mod status;
 mod sys;
@@ -77,6 +79,8 @@ pub use self::control::{Control, ControlError};
 pub use self::error::{BoxError, Error};
 pub use self::hooks::{Peer, WorkerDeath};
 pub use self::process::{Process, ProcessRole};
+#[cfg(all(feature = "cli", feature = "http"))]
+pub use self::serve::ServeFlags;
 pub use self::settings::{Address, AddressError, LogFormat, OnHup};
 #[cfg(feature = "cli")]
 pub use self::settings::{CgiFlags, Flags, RunFlags};

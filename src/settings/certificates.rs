@@ -23,7 +23,7 @@ impl Settings {
             key: self.tls_key.clone().unwrap_or_else(|| chain.clone()),
             chain,
         });
-        default.into_iter().collect()
+        default.into_iter().chain(self.site_certificates()).collect()
     }
 
     /// Whether any address is `https://`.

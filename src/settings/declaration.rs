@@ -132,6 +132,8 @@ macro_rules! for_each_setting {
                 http_buffer(size "SIZE"): Size = Size(256 << 20), Reload;
                 /// The most that all uploads and responses together hold in temporary files.
                 http_max_spool(size "SIZE"): Size = Size(4 << 30), Reload;
+                /// The `[[site]]` tables of the settings file. There is no such flag or method.
+                site(tables "TABLES"): Vec<sites::VirtualHost> = Vec::new(), Reload;
             }
             "Seeing" {
                 /// Read settings from this TOML file, at the start and at each reload. Flags win over it.

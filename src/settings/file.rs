@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use toml::de::{DeTable, DeValue};
 
-use super::{Arity, DECLARATIONS, Declaration, Settings, Takes, find};
+use super::{Arity, DECLARATIONS, Declaration, Settings, Takes, find, sites};
 use crate::error::Error;
 
 /// The largest settings file.
@@ -70,6 +70,11 @@ pub(super) fn apply(settings: &mut Settings, path: &Path) -> Result<Lines, Error
             return Err(complain(Some(line), format!("{key} is set already, on line {first}")));
         }
         lines.by_key.push((key.clone(), line));
+        if key == "site" {
+            settings.site =
+                sites::file::read(value, path).map_err(|(at, reason)| complain(Some(line_at(at)), reason))?;
+            continue;
+        }
         let set = texts(declaration, value.get_ref()).and_then(|texts| (declaration.set)(settings, &texts));
         set.map_err(|reason| lines.locate(Error::setting(&key, reason)))?;
     }
@@ -122,7 +127,9 @@ pub(crate) fn control_socket(path: &Path) -> Result<PathBuf, Error> {
 pub(super) fn render(settings: &Settings) -> String {
     let mut out = String::new();
     let mut group = "";
-    for declaration in DECLARATIONS.iter().filter(|declaration| declaration.field != "config") {
+    for declaration in
+        DECLARATIONS.iter().filter(|declaration| !["config", "site"].contains(&declaration.field))
+    {
         let item = |text: &OsString| match (text.to_string_lossy(), declaration.arity, declaration.value_name)
         {
             (text, Arity::Switch, _) | (text, _, "N") => text.into_owned(),
@@ -141,7 +148,7 @@ pub(super) fn render(settings: &Settings) -> String {
         }
         out += &format!("{} = {value}\n", declaration.key());
     }
-    out
+    out + &sites::file::render(&settings.site)
 }
 
 fn read(path: &Path) -> Result<String, String> {
@@ -217,25 +224,32 @@ fn texts(declaration: &Declaration, value: &DeValue<'_>) -> Result<Vec<OsString>
 }
 
 fn unknown(key: &str, value: &DeValue<'_>) -> String {
+    let typed = key.replace('_', "-");
+    if sites::file::has_key(&typed) && !SYNONYMS.iter().any(|(_, theirs)| theirs.contains(&&*typed)) {
+        return format!("there is no setting {key:?} here; it belongs to a [[site]]");
+    }
     if value.is_table() {
-        return format!("there is no section {key:?}; keys stand at the top, and only env is a section");
+        return format!("there is no section {key:?}; keys stand at the top, but for env and [[site]]");
     }
     if key == "config" {
         return "a settings file cannot name another".into();
     }
+    let known = DECLARATIONS.iter().map(Declaration::key).filter(|known| known != "config");
+    format!("there is no setting {key:?}; the nearest is {:?}", nearest(key, known))
+}
+
+pub(super) fn nearest(key: &str, known: impl Iterator<Item = String>) -> String {
     let typed = key.to_lowercase().replace('_', "-");
-    if let Some((ours, _)) = SYNONYMS.iter().find(|(_, theirs)| theirs.contains(&&*typed)) {
-        return format!("there is no setting {key:?}; the nearest is {ours:?}");
+    let known: Vec<_> = known.collect();
+    if let Some((ours, _)) = SYNONYMS.iter().find(|(_, theirs)| theirs.contains(&&*typed))
+        && known.iter().any(|key| key == ours)
+    {
+        return ours.to_string();
     }
     let likeness = |known: &String| {
         strsim::normalized_damerau_levenshtein(&typed, known) + strsim::jaro_winkler(&typed, known)
     };
-    let nearest = DECLARATIONS
-        .iter()
-        .map(Declaration::key)
-        .filter(|known| known != "config")
-        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
-    format!("there is no setting {key:?}; the nearest is {:?}", nearest.unwrap_or_default())
+    known.into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default()
 }
 
 fn explain_syntax(message: &str, line: Option<&str>) -> String {

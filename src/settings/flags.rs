@@ -88,7 +88,9 @@ impl From<CgiFlags> for Flags {
 }
 
 fn all_but(groups: &[&str]) -> impl Iterator<Item = &'static Declaration> {
-    DECLARATIONS.iter().filter(|declaration| !groups.contains(&declaration.group))
+    DECLARATIONS
+        .iter()
+        .filter(|declaration| !groups.contains(&declaration.group) && declaration.field != "site")
 }
 
 fn given(without: &[&str], matches: &ArgMatches) -> Entries {

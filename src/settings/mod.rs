@@ -14,6 +14,8 @@ mod peers;
 #[cfg(all(test, feature = "cli"))]
 mod reference;
 mod rules;
+#[cfg_attr(not(feature = "http"), path = "sites/absent.rs")]
+pub(crate) mod sites;
 mod value;
 
 use std::ffi::{OsStr, OsString};

@@ -25,6 +25,9 @@ enum Command {
     Run(RunFlags),
     /// Run a CGI script for each request
     Cgi(CgiFlags),
+    /// Serve a folder, or the sites of a settings file, over HTTP with no application
+    #[cfg(feature = "http")]
+    Serve(fcgi_pm::ServeFlags),
     /// Send one request to a FastCGI application, and print the answer
     Request(Box<request::Flags>),
     /// Show what a running pool is doing
@@ -56,6 +59,8 @@ fn main() -> ExitCode {
     match Arguments::parse().command {
         Command::Run(flags) => conclude(ProcManager::new().flags(flags).run_program()),
         Command::Cgi(flags) => conclude(ProcManager::new().flags(flags).run_cgi()),
+        #[cfg(feature = "http")]
+        Command::Serve(flags) => conclude(ProcManager::new().serve_sites(flags)),
         Command::Request(flags) => request::run(*flags),
         Command::Status(flags) => status::run(&flags),
         Command::Scale { workers, target } => control::report(target.ask(|control| control.scale(workers))),

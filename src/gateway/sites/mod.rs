@@ -1,25 +1,92 @@
-//! Deciding where a request goes.
+//! Deciding where a request goes: to which site, and there to a folder, a script or a server.
 
+mod access;
+mod beneath;
+mod blocking;
+mod expand;
+mod file;
+mod folder;
+mod hashes;
+mod listing;
+mod names;
+mod passwords;
+mod proxy;
+mod route;
+mod rules;
+mod target;
+
+use std::collections::HashMap;
 use std::ffi::OsStr;
+use std::fs::File;
+use std::io;
+use std::net::IpAddr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
+use bytes::Bytes;
+use http_body_util::BodyExt;
 use hyper::body::Incoming;
+use hyper::header::{CONTENT_LENGTH, CONTENT_TYPE, HOST, HeaderName, HeaderValue, X_CONTENT_TYPE_OPTIONS};
+use hyper::http::uri::Authority;
 use hyper::{Request, Response, StatusCode};
 
-use super::{Body, Client, Script, Upstream, page};
+use self::access::Access;
+use self::beneath::Place;
+use self::blocking::FILES;
+use self::proxy::Proxy;
+use self::route::Route;
+use self::rules::Rules;
+use super::{Body, Client, OwnPage, Script, Upstream, page};
 use crate::error::{Context, Error};
+use crate::logging::say;
 use crate::settings::Settings;
+use crate::settings::sites::{Pair, VirtualHost};
 
 pub(crate) struct Sites {
-    /// The folder of CGI scripts.
-    root: Option<PathBuf>,
+    /// Never empty: with none in the settings, one with no rules sends everything to the pool.
+    sites: Vec<VirtualHost>,
+    by_host: HashMap<String, usize>,
+    default: usize,
+    access: Access,
+    proxy: Proxy,
+    /// The files that no folder gives away, even if they are in it.
+    secrets: Arc<[PathBuf]>,
+    /// The pool's folder of CGI scripts.
+    cgi_root: Option<PathBuf>,
 }
 
 impl Sites {
+    /// Fails if a folder or file that the sites need cannot be read.
     pub(crate) fn new(settings: &Settings) -> Result<Self, Error> {
-        let root = settings.root.iter().find(|root| root.is_dir()).map(std::path::absolute);
-        Ok(Self { root: root.transpose().trying_to("find the folder of scripts")? })
+        let tables = || settings.site.iter().flat_map(VirtualHost::tables);
+        for table in tables() {
+            if let Some(root) = &table.root {
+                Place::root(root).map_err(|error| unreadable("root", root, &error))?;
+            }
+            for Pair(_, page) in table.error_pages.iter().flatten() {
+                open_page(page).map_err(|error| unreadable("error-pages", page, &error))?;
+            }
+        }
+        let keys = settings.certificates().into_iter().map(|certificate| certificate.key);
+        let secrets =
+            tables().filter_map(|it| it.password_file.clone()).chain(keys).chain(settings.config.clone());
+        let hosts = settings.site.iter().enumerate();
+        let cgi_root = settings.root.iter().find(|root| root.is_dir()).map(std::path::absolute);
+        Ok(Self {
+            sites: if settings.site.is_empty() {
+                vec![VirtualHost::default()]
+            } else {
+                settings.site.clone()
+            },
+            by_host: hosts.flat_map(|(index, site)| site.hosts().map(move |it| (it.into(), index))).collect(),
+            default: settings.default_site(),
+            access: Access::new(tables())?,
+            proxy: Proxy::new(),
+            secrets: secrets.flat_map(|path| [path.canonicalize().ok(), Some(path)]).flatten().collect(),
+            cgi_root: cgi_root.transpose().trying_to("find the folder of scripts")?,
+        })
     }
 
     pub(crate) async fn respond(
@@ -28,19 +95,129 @@ impl Sites {
         client: &Client,
         pool: &Upstream,
     ) -> Response<Body> {
-        let path: Vec<u8> = percent_encoding::percent_decode_str(request.uri().path()).collect();
-        if path.contains(&0) {
-            return page(StatusCode::BAD_REQUEST);
+        let host = host(&request, client);
+        let mut route = Route::new(self, self.site(&host), host, client, request.headers());
+        let mut response = route.follow(request, pool).await.unwrap_or_else(Refusal::into_response);
+        let rules = route.trail();
+        use_error_page(&mut response, &rules).await;
+        for headers in rules.tables.iter().rev().filter_map(|table| table.headers.as_ref()) {
+            for Pair(name, _) in headers {
+                response.headers_mut().remove(name);
+            }
+            for Pair(name, value) in headers.iter().filter(|pair| !pair.1.is_empty()) {
+                // It fails only if an application has sent tens of thousands of headers.
+                let _ = response.headers_mut().try_append(name, value.clone());
+            }
         }
-        let script = match &self.root {
+        response
+    }
+
+    /// The site of this very name, or else of the longest domain above it, or else the default.
+    fn site(&self, host: &str) -> &VirtualHost {
+        let host = host.trim_matches(['[', ']']);
+        let domains = host.match_indices('.').take(127).map(|(dot, _)| format!("*{}", &host[dot..]));
+        let named = std::iter::once(host.into()).chain(domains).find_map(|name| self.by_host.get(&name));
+        &self.sites[*named.unwrap_or(&self.default)]
+    }
+
+    /// How a path goes to the pool when it names no script of a site's.
+    fn whole_path(&self, path: Vec<u8>) -> Script {
+        match &self.cgi_root {
             Some(root) => Script {
-                file: Some(OsStr::from_bytes(&[root.as_os_str().as_bytes(), &path].concat()).into()),
+                file: Some(inside(root, &path)),
                 document_root: Some(root.clone()),
                 name: path,
                 ..Script::default()
             },
             None => Script { path_info: path, ..Script::default() },
-        };
-        pool.pass(request, client, script).await
+        }
+    }
+}
+
+/// The host that a request names, in lower case and with no port.
+fn host(request: &Request<Incoming>, client: &Client) -> String {
+    let named = request.headers().get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
+    match (named, client.local.ip()) {
+        (Some(named), _) => named.host().trim_end_matches('.').to_ascii_lowercase(),
+        (None, IpAddr::V4(address)) => address.to_string(),
+        (None, IpAddr::V6(address)) => format!("[{address}]"),
+    }
+}
+
+/// The name of the file at `path`, which starts with a slash, in `root`.
+fn inside(root: &Path, path: &[u8]) -> PathBuf {
+    root.join(OsStr::from_bytes(path.get(1..).unwrap_or_default()))
+}
+
+fn unreadable(key: &str, path: &Path, error: &io::Error) -> Error {
+    let hint = "it is opened as the workers' user, and inside chroot if that is set";
+    Error::setting(key, format_args!("cannot open {}: {error}; {hint}", path.display()))
+}
+
+fn open_page(path: &Path) -> io::Result<(File, u64)> {
+    let file = File::options().read(true).custom_flags(nix::libc::O_NONBLOCK).open(path)?;
+    let metadata = file.metadata()?;
+    if metadata.is_file() { Ok((file, metadata.len())) } else { Err(io::Error::other("it is not a file")) }
+}
+
+/// Puts the site's own page, if it has one, in place of the gateway's.
+async fn use_error_page(response: &mut Response<Body>, rules: &Rules<'_>) {
+    let status = response.status();
+    let page = rules.entries(|table| &table.error_pages).find(|page| page.0.0 == status);
+    let Some(Pair(_, path)) = page.filter(|_| response.extensions().get::<OwnPage>().is_some()) else {
+        return;
+    };
+    let owned = path.clone();
+    match FILES.run(move || open_page(&owned)).await {
+        Ok(Ok((file, size))) => {
+            let (head, body) = file::whole(status, file, size, &file::media_type(path, rules)).into_parts();
+            response.headers_mut().extend(head.headers);
+            *response.body_mut() = body;
+        }
+        Ok(Err(error)) => say!(Warn, "cannot open the error page {}: {error}", path.display()),
+        Err(_) => {}
+    }
+}
+
+/// A response with content of a known length, whose type browsers must not guess.
+fn own_response(
+    status: StatusCode,
+    kind: &str,
+    body: impl hyper::body::Body<Data = Bytes, Error = io::Error> + Send + 'static,
+) -> Response<Body> {
+    let length = body.size_hint().lower();
+    let mut response = Response::new(body.boxed_unsync());
+    *response.status_mut() = status;
+    let headers = response.headers_mut();
+    headers.extend(HeaderValue::try_from(kind).ok().map(|kind| (CONTENT_TYPE, kind)));
+    headers.insert(CONTENT_LENGTH, length.into());
+    headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    response
+}
+
+/// An answer that is no more than a status, and perhaps one header.
+struct Refusal(StatusCode, Option<(HeaderName, String)>);
+
+impl Refusal {
+    fn with(status: StatusCode, name: HeaderName, value: impl Into<String>) -> Self {
+        Self(status, Some((name, value.into())))
+    }
+
+    fn into_response(self) -> Response<Body> {
+        let mut response = page(self.0);
+        if matches!(self.0, StatusCode::NO_CONTENT | StatusCode::RESET_CONTENT) {
+            *response.body_mut() = Body::default();
+        }
+        if let Some((name, value)) = self.1 {
+            let Ok(value) = HeaderValue::try_from(value) else { return page(StatusCode::BAD_REQUEST) };
+            response.headers_mut().insert(name, value);
+        }
+        response
+    }
+}
+
+impl From<StatusCode> for Refusal {
+    fn from(status: StatusCode) -> Self {
+        Self(status, None)
     }
 }

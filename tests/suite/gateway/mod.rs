@@ -5,6 +5,7 @@ mod clients;
 mod exchanges;
 mod life;
 mod programs;
+mod sites;
 mod tls;
 
 use std::net::SocketAddr;

@@ -1,0 +1,147 @@
+//! An htpasswd file, read again when it changes.
+
+use std::collections::HashMap;
+use std::fs::{File, Metadata};
+use std::io::{self, Read};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+
+use hyper::StatusCode;
+use subtle::ConstantTimeEq;
+
+use super::blocking::{FILES, HASHES};
+use super::hashes;
+use crate::logging::say;
+
+const SIZE_LIMIT: u64 = 64 << 20;
+/// The cost of some hashes grows with the square of the password's length.
+const PASSWORD_LIMIT: usize = 1024;
+
+pub(super) struct PasswordFile {
+    path: PathBuf,
+    latest: Mutex<Arc<Accounts>>,
+}
+
+/// One version of the file.
+struct Accounts {
+    version: Version,
+    by_name: HashMap<Vec<u8>, Account>,
+}
+
+struct Account {
+    hash: String,
+    /// The fingerprint of the right password, once it has been seen.
+    verified: OnceLock<[u8; 20]>,
+}
+
+/// A file's inode, size and time of change.
+type Version = (u64, u64, i64, i64);
+
+fn version(metadata: &Metadata) -> Version {
+    (metadata.ino(), metadata.len(), metadata.ctime(), metadata.ctime_nsec())
+}
+
+impl PasswordFile {
+    pub(super) fn open(path: &Path) -> io::Result<Self> {
+        Ok(Self { path: path.into(), latest: Mutex::new(Arc::new(Accounts::read(path)?)) })
+    }
+
+    pub(super) async fn accepts(self: &Arc<Self>, user: &[u8], password: &[u8]) -> Result<bool, StatusCode> {
+        let file = self.clone();
+        let accounts = FILES.run(move || file.accounts()).await?.map_err(|error| {
+            say!(Error, "cannot read the password file {}: {error}", self.path.display());
+            StatusCode::INTERNAL_SERVER_ERROR
+        })?;
+        if password.len() > PASSWORD_LIMIT || password.contains(&0) {
+            return Ok(false);
+        }
+        if accounts.by_name.get(user).is_some_and(|account| account.remembers(password)) {
+            return Ok(true);
+        }
+        let (user, password) = (user.to_vec(), password.to_vec());
+        HASHES.run(move || accounts.verify(&user, &password)).await
+    }
+
+    fn accounts(&self) -> io::Result<Arc<Accounts>> {
+        let current = version(&self.path.metadata()?);
+        let mut latest = self.latest.lock().unwrap_or_else(PoisonError::into_inner);
+        if latest.version != current {
+            *latest = Arc::new(Accounts::read(&self.path)?);
+        }
+        Ok(latest.clone())
+    }
+}
+
+impl Accounts {
+    fn read(path: &Path) -> io::Result<Self> {
+        let mut file = File::options().read(true).custom_flags(nix::libc::O_NONBLOCK).open(path)?;
+        let metadata = file.metadata()?;
+        if !metadata.is_file() || metadata.len() > SIZE_LIMIT {
+            return Err(io::Error::other("it is not a regular file of at most 64 MiB"));
+        }
+        let mut bytes = Vec::new();
+        file.by_ref().take(SIZE_LIMIT).read_to_end(&mut bytes)?;
+        let mut by_name = HashMap::new();
+        let mut unusable = Vec::new();
+        for (index, line) in lines(&as_utf8(bytes)).enumerate() {
+            let mut fields = line.split(|&byte| byte == b':');
+            let (name, hash) = (fields.next().unwrap_or_default(), fields.next().unwrap_or_default());
+            match String::from_utf8_lossy(hash.trim_ascii()) {
+                _ if matches!(line, [] | [b'#', ..]) => {}
+                hash if hashes::is_known(&hash) && !name.is_empty() => {
+                    by_name
+                        .entry(name.to_vec())
+                        .or_insert(Account { hash: hash.into(), verified: OnceLock::new() });
+                }
+                _ => unusable.push(index + 1),
+            }
+        }
+        if let [first, more @ ..] = &unusable[..] {
+            let more = if more.is_empty() { String::new() } else { format!(" and {} more", more.len()) };
+            let reason =
+                "it is not a user and a known hash, so it lets nobody in; write it with `htpasswd -B`";
+            say!(Warn, "{}, line {first}{more}: {reason}", path.display());
+        }
+        Ok(Self { version: version(&metadata), by_name })
+    }
+
+    fn verify(&self, user: &[u8], password: &[u8]) -> bool {
+        let Some(account) = self.by_name.get(user) else {
+            // The same work, so that the time does not tell which users there are.
+            std::hint::black_box(self.by_name.values().next().map(|it| hashes::verify(password, &it.hash)));
+            return false;
+        };
+        // Another request may have brought the same password while this one waited.
+        let is_right = account.remembers(password) || hashes::verify(password, &account.hash);
+        if is_right {
+            account.verified.get_or_init(|| hashes::fingerprint(password, &account.hash));
+        }
+        is_right
+    }
+}
+
+impl Account {
+    fn remembers(&self, password: &[u8]) -> bool {
+        self.verified
+            .get()
+            .is_some_and(|known| known.ct_eq(&hashes::fingerprint(password, &self.hash)).into())
+    }
+}
+
+/// Undoes the UTF-16 that PowerShell writes.
+fn as_utf8(bytes: Vec<u8>) -> Vec<u8> {
+    let unit = match bytes[..] {
+        [0xff, 0xfe, ..] => u16::from_le_bytes,
+        [0xfe, 0xff, ..] => u16::from_be_bytes,
+        _ => return bytes,
+    };
+    String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>()).into()
+}
+
+/// The lines, without blanks around them or a byte order mark, which joined files have anywhere.
+fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let end = if text.contains(&b'\n') { b'\n' } else { b'\r' };
+    text.split(move |&byte| byte == end)
+        .map(|line| line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line).trim_ascii())
+}

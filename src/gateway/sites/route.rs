@@ -1,0 +1,275 @@
+//! One request's way through a site. Access is judged at every step.
+
+use std::ffi::OsStr;
+use std::io::ErrorKind;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use hyper::body::Incoming;
+use hyper::header::{ALLOW, HeaderMap, LOCATION};
+use hyper::{Method, Request, Response, StatusCode};
+
+use super::access::Visitor;
+use super::blocking::FILES;
+use super::folder::{Folder, Found, Root};
+use super::rules::{self, Rules, prefix_length};
+use super::target::Target;
+use super::{Refusal, Sites, expand, file, inside, listing, own_response};
+use crate::gateway::body::full;
+use crate::gateway::{Body, Client, Script, Upstream};
+use crate::logging::say;
+use crate::settings::Address;
+use crate::settings::sites::{Fallback, HttpServer, Pair, Scheme, Table, VirtualHost};
+
+pub(super) struct Route<'a> {
+    sites: &'a Sites,
+    site: &'a VirtualHost,
+    host: String,
+    client: &'a Client,
+    scheme: Scheme,
+    visitor: Visitor<'a>,
+    /// The locations that have matched, from the latest step to the first.
+    trail: Vec<&'a Table>,
+    /// Each table rewrites a request once and there is one fallback, so every route ends.
+    has_rewritten: Vec<&'a Table>,
+    has_fallen_back: bool,
+}
+
+/// What comes of one path.
+enum Step<'a> {
+    Again(Target),
+    Answer(Response<Body>),
+    /// To this server, or else to the pool.
+    FastCgi(Option<&'a Address>, Script),
+    /// To this server, from a prefix of this length.
+    Http(&'a HttpServer, usize),
+}
+
+impl<'a> Route<'a> {
+    pub(super) fn new(
+        sites: &'a Sites,
+        site: &'a VirtualHost,
+        host: String,
+        client: &'a Client,
+        headers: &HeaderMap,
+    ) -> Self {
+        Self {
+            sites,
+            site,
+            host,
+            client,
+            scheme: if client.is_tls { Scheme::Https } else { Scheme::Http },
+            visitor: Visitor::new(client.remote.ip(), headers),
+            trail: Vec::new(),
+            has_rewritten: Vec::new(),
+            has_fallen_back: false,
+        }
+    }
+
+    /// Every table that the request has met.
+    pub(super) fn trail(&self) -> Rules<'a> {
+        Rules { tables: [&self.trail[..], &[&self.site.table]].concat() }
+    }
+
+    pub(super) async fn follow(
+        &mut self,
+        mut request: Request<Incoming>,
+        pool: &Upstream,
+    ) -> Result<Response<Body>, Refusal> {
+        let first = Target::parse(request.uri().path(), request.uri().query())?;
+        let mut target = first.clone();
+        loop {
+            match self.step(&request, &target).await? {
+                Step::Again(next) => target = next,
+                Step::Answer(response) => return Ok(response),
+                Step::Http(server, length) => {
+                    let proxy = &self.sites.proxy;
+                    return Ok(proxy
+                        .pass(request, self.client, self.visitor.user(), server, &target, length)
+                        .await?);
+                }
+                Step::FastCgi(server, script) => {
+                    if target != first {
+                        *request.uri_mut() = target.uri().parse().or(Err(StatusCode::URI_TOO_LONG))?;
+                    }
+                    let script = Script {
+                        // An application that routes by it must find the path that was judged.
+                        request_uri: Some(first.uri()),
+                        user: self.visitor.user().map(|user| String::from_utf8_lossy(user).into()),
+                        params: self.params(),
+                        ..script
+                    };
+                    let remote = server.cloned().map(Upstream::remote);
+                    return Ok(remote.as_ref().unwrap_or(pool).pass(request, self.client, script).await);
+                }
+            }
+        }
+    }
+
+    fn params(&self) -> Vec<(String, Vec<u8>)> {
+        let mut params: Vec<(String, _)> = Vec::new();
+        for Pair(name, value) in self.trail().entries(|table| &table.params) {
+            if !params.iter().any(|(known, _)| name == known.as_str()) {
+                params.push((name.to_string_lossy().into(), value.as_bytes().into()));
+            }
+        }
+        params
+    }
+
+    async fn judge(&mut self, path: &[u8]) -> Result<(), Refusal> {
+        self.sites.access.judge(&mut self.visitor, rules::guards(self.site, self.scheme, path)).await
+    }
+
+    async fn step(&mut self, request: &Request<Incoming>, target: &Target) -> Result<Step<'a>, Refusal> {
+        let rules = Rules::new(self.site, self.scheme, &target.path);
+        self.trail.retain(|table| !rules::is_among(table, &rules.tables));
+        self.trail.splice(..0, rules.locations().iter().copied());
+        self.judge(&target.path).await?;
+
+        let decides =
+            |it: &&Table| it.destinations().next().is_some() && !rules::is_among(it, &self.has_rewritten);
+        let table = rules.tables.iter().copied().find(decides);
+        let is_claimed = table.is_some_and(|table| prefix_length(table) > 0 || table.regex.is_some());
+        if let (Some(folders), Some(rest), false) =
+            (&self.site.table.user_folders, target.path.strip_prefix(b"/~"), is_claimed)
+        {
+            let name = rest.split(|&byte| byte == b'/').next().unwrap_or_default();
+            let root = Root::OfUser(folders.clone(), OsStr::from_bytes(name).into());
+            let found = self.look(root, "/~".len() + name.len(), &rules, target).await?;
+            return show(found, request, &rules, target);
+        }
+        match table {
+            Some(table @ Table { redirect: Some(template), status, .. }) => {
+                let url = expand::url(template, table, target, &self.host);
+                Err(Refusal::with(status.unwrap_or(StatusCode::FOUND), LOCATION, url))
+            }
+            Some(Table { status: Some(status), .. }) => Err((*status).into()),
+            Some(table @ Table { rewrite: Some(template), .. }) => {
+                self.has_rewritten.push(table);
+                Ok(Step::Again(expand::target(template, table, target, &self.host)?))
+            }
+            Some(table @ Table { proxy: Some(server), .. }) => Ok(Step::Http(server, prefix_length(table))),
+            Some(table @ Table { root: Some(root), fastcgi, .. }) => {
+                let length = prefix_length(table);
+                match self.look(Root::Folder(root.clone()), length, &rules, target).await? {
+                    Found::Script(end) => {
+                        Ok(Step::FastCgi(fastcgi.as_ref(), script(root, length, end, target)))
+                    }
+                    found @ (Found::Missing | Found::Closed) => {
+                        self.fall_back(&rules, target).unwrap_or_else(|| show(found, request, &rules, target))
+                    }
+                    found => show(found, request, &rules, target),
+                }
+            }
+            _ => self.to_application(table.and_then(|table| table.fastcgi.as_ref()), &rules, target).await,
+        }
+    }
+
+    /// Passes a path whole, unless it names a script in the root of a wider table.
+    async fn to_application(
+        &mut self,
+        server: Option<&'a Address>,
+        rules: &Rules<'a>,
+        target: &Target,
+    ) -> Result<Step<'a>, Refusal> {
+        if let Some((root, length)) = rules.root()
+            && Folder::may_run(rules, &target.path)
+            && let Found::Script(end) = self.look(Root::Folder(root.into()), length, rules, target).await?
+        {
+            return Ok(Step::FastCgi(server, script(root, length, end, target)));
+        }
+        let path = target.path.clone();
+        let script = match server {
+            Some(_) => Script { path_info: path, ..Script::default() },
+            None => self.sites.whole_path(path),
+        };
+        Ok(Step::FastCgi(server, script))
+    }
+
+    /// Looks in `root`, which stands for the first `length` bytes of the path, and judges the other
+    /// names of what it finds: a script's without what follows it, and the one that links lead to.
+    async fn look(
+        &mut self,
+        root: Root,
+        length: usize,
+        rules: &Rules<'a>,
+        target: &Target,
+    ) -> Result<Found, Refusal> {
+        let (prefix, rest) = target.path.split_at(length);
+        let (folder, owned) = (Folder::new(root, rules, self.sites.secrets.clone()), rest.to_vec());
+        let (found, resolved) = FILES.run(move || folder.look(&owned)).await?.map_err(|error| {
+            say!(Warn, "cannot open the file for {:.200}: {error}", String::from_utf8_lossy(&target.path));
+            match error.kind() {
+                ErrorKind::PermissionDenied => StatusCode::FORBIDDEN,
+                _ => StatusCode::INTERNAL_SERVER_ERROR,
+            }
+        })?;
+        if let Found::Script(end) = found {
+            self.judge(&target.path[..length + end]).await?;
+        }
+        if let Some(resolved) = resolved.as_ref().map(|it| it.as_os_str().as_bytes()) {
+            let slash = if target.path.ends_with(b"/") && !resolved.is_empty() { "/" } else { "" };
+            let slash = if matches!(found, Found::Script(_)) { "" } else { slash };
+            self.judge(&[prefix, b"/", resolved, slash.as_bytes()].concat()).await?;
+        }
+        Ok(found)
+    }
+
+    fn fall_back(&mut self, rules: &Rules<'a>, target: &Target) -> Option<Result<Step<'a>, Refusal>> {
+        if std::mem::replace(&mut self.has_fallen_back, true) {
+            return None;
+        }
+        match rules.find(|table| &table.fallback)? {
+            (_, Fallback::None) => None,
+            (_, Fallback::Pool) => Some(Ok(Step::FastCgi(None, self.sites.whole_path(target.path.clone())))),
+            (table, Fallback::Path(template)) => {
+                Some(expand::target(template, table, target, &self.host).map(Step::Again).map_err(Into::into))
+            }
+        }
+    }
+}
+
+/// The script whose name ends `end` bytes after a prefix of `length` bytes.
+fn script(root: &Path, length: usize, end: usize, target: &Target) -> Script {
+    let (name, path_info) = target.path.split_at(length + end);
+    Script {
+        document_root: Some(root.into()),
+        file: Some(inside(root, &name[length..])),
+        name: name.into(),
+        path_info: path_info.into(),
+        ..Script::default()
+    }
+}
+
+/// What comes of anything in a folder that is not run.
+fn show<'a>(
+    found: Found,
+    request: &Request<Incoming>,
+    rules: &Rules<'_>,
+    target: &Target,
+) -> Result<Step<'a>, Refusal> {
+    let only_reads = matches!(*request.method(), Method::GET | Method::HEAD);
+    match found {
+        Found::Missing | Found::Hidden | Found::Script(_) => Err(StatusCode::NOT_FOUND.into()),
+        Found::Closed => Err(StatusCode::FORBIDDEN.into()),
+        Found::Index(name) => Ok(Step::Again(target.join(&name))),
+        Found::LacksSlash => {
+            let status =
+                if only_reads { StatusCode::MOVED_PERMANENTLY } else { StatusCode::PERMANENT_REDIRECT };
+            Err(Refusal::with(status, LOCATION, target.join("/").uri()))
+        }
+        _ if !only_reads => {
+            let is_asking = request.method() == Method::OPTIONS;
+            let status = if is_asking { StatusCode::NO_CONTENT } else { StatusCode::METHOD_NOT_ALLOWED };
+            Err(Refusal::with(status, ALLOW, "GET, HEAD, OPTIONS"))
+        }
+        Found::File(file, metadata) => {
+            let kind = file::media_type(OsStr::from_bytes(&target.path).as_ref(), rules);
+            file::respond(request.method(), request.headers(), (file, metadata), &kind).map(Step::Answer)
+        }
+        Found::Listing(rows) => {
+            let page = full(listing::page(&target.path, &rows));
+            Ok(Step::Answer(own_response(StatusCode::OK, "text/html; charset=utf-8", page)))
+        }
+    }
+}

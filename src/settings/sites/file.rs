@@ -1,0 +1,195 @@
+//! Sites as TOML tables.
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::VirtualHost;
+use super::table::{KEYS, Key, Place, Shape, Table};
+use crate::settings::file::nearest;
+use crate::settings::value::Item;
+
+/// How much text all sites may come to. It has to fit in one message to the manager.
+const SIZE_LIMIT: usize = 100 * 1024;
+
+/// A byte offset in the file, and what is wrong there.
+type Mistake = (usize, String);
+
+type Node<'a> = Spanned<DeValue<'a>>;
+
+/// Reads the value of `site` in the file at `path`.
+pub(crate) fn read(value: &Node<'_>, path: &Path) -> Result<Vec<VirtualHost>, Mistake> {
+    // Absolute, since a script's name goes to a program that may run in another folder.
+    let path = std::path::absolute(path).unwrap_or_else(|_| path.into());
+    let (mut sites, mut size) = (Vec::<VirtualHost>::new(), 0);
+    for (start, entries) in tables(value, "site")? {
+        let mut site = VirtualHost { table: read_table(start, entries, Place::Site)?, locations: Vec::new() };
+        if let Some(locations) = entries.get("location") {
+            for (start, entries) in tables(locations, "site.location")? {
+                site.locations.push(read_location(start, entries, &site.locations)?);
+            }
+        }
+        site.move_to(path.parent().unwrap_or(&path));
+        let at = |key| offset_of(entries, key).unwrap_or(start);
+        let is_taken = |host: &&str| sites.iter().flat_map(VirtualHost::hosts).any(|known| known == *host);
+        if let Some(host) = site.hosts().find(is_taken) {
+            return Err((at("host"), format!("invalid host: an earlier site has {host} already")));
+        }
+        if site.claims_default() && sites.iter().any(VirtualHost::claims_default) {
+            let reason = "an earlier site is the default already, by saying so or by having no host";
+            return Err((at("default"), format!("invalid default: {reason}")));
+        }
+        size += site.text().len() + size_of::<u64>();
+        if size > SIZE_LIMIT {
+            return Err((start, "the sites come to over 100 KiB here; split them between pools".into()));
+        }
+        sites.push(site);
+    }
+    Ok(sites)
+}
+
+/// Each table of an array, with its offset.
+fn tables<'a, 'i>(value: &'a Node<'i>, name: &str) -> Result<Vec<(usize, &'a DeTable<'i>)>, Mistake> {
+    let wrong = |node: &Node<'_>| (node.span().start, format!("write [[{name}]], with double brackets"));
+    let items = value.get_ref().as_array().ok_or_else(|| wrong(value))?;
+    let table = |item: &'a Node<'i>| Some((item.span().start, item.get_ref().as_table()?));
+    items.iter().map(|item| table(item).ok_or_else(|| wrong(item))).collect()
+}
+
+fn offset_of(entries: &DeTable<'_>, name: &str) -> Option<usize> {
+    entries.keys().find(|key| key.get_ref().replace('_', "-") == name).map(|key| key.span().start)
+}
+
+fn read_location(start: usize, entries: &DeTable<'_>, earlier: &[Table]) -> Result<Table, Mistake> {
+    let location = read_table(start, entries, Place::Location)?;
+    if location.prefix.is_none() && location.regex.is_none() {
+        return Err((start, "this location needs a prefix or a regex".into()));
+    }
+    let extent = |it: &Table| (it.prefix.clone().map(|prefix| prefix.path), it.regex.clone(), it.scheme);
+    let own = extent(&location);
+    if earlier.iter().any(|other| extent(other) == own) {
+        let key = if location.prefix.is_some() { "prefix" } else { "regex" };
+        let reason = format!("invalid {key}: an earlier location of this site has the same; join the two");
+        return Err((offset_of(entries, key).unwrap_or(start), reason));
+    }
+    Ok(location)
+}
+
+fn read_table(start: usize, entries: &DeTable<'_>, place: Place) -> Result<Table, Mistake> {
+    let mut in_order: Vec<_> = entries.iter().collect();
+    in_order.sort_by_key(|(key, _)| key.span().start);
+    let (mut table, mut seen) = (Table::default(), Vec::new());
+    for (written, value) in in_order {
+        let (name, at) = (written.get_ref().replace('_', "-"), written.span().start);
+        if name == "location" && place == Place::Site {
+            continue;
+        }
+        let key = keys_of(place).find(|key| key.name() == name).ok_or_else(|| (at, unknown(&name, place)))?;
+        if seen.contains(&key.field) {
+            return Err((at, format!("{name} is set already in this table")));
+        }
+        seen.push(key.field);
+        let invalid = |(at, reason)| (at, format!("invalid {name}: {reason}"));
+        let items = texts(key, value).map_err(invalid)?;
+        // One at a time first, so that a mistake in a long list is found on its own line.
+        for (at, text) in items.iter().filter(|_| items.len() > 1) {
+            (key.set)(&mut table, std::slice::from_ref(text)).map_err(|reason| invalid((*at, reason)))?;
+        }
+        let at = if let [(only, _)] = items[..] { only } else { at };
+        let texts: Vec<_> = items.into_iter().map(|(_, text)| text).collect();
+        (key.set)(&mut table, &texts).map_err(|reason| invalid((at, reason)))?;
+    }
+    let locate =
+        |(key, reason)| (offset_of(entries, key).unwrap_or(start), format!("invalid {key}: {reason}"));
+    table.check().map(|()| table).map_err(locate)
+}
+
+fn keys_of(place: Place) -> impl Iterator<Item = &'static Key> {
+    KEYS.iter().filter(move |key| [place, Place::Both].contains(&key.place))
+}
+
+/// Whether a site or a location may have this key.
+pub(crate) fn has_key(name: &str) -> bool {
+    name == "location" || KEYS.iter().any(|key| key.name() == name)
+}
+
+fn unknown(name: &str, place: Place) -> String {
+    let (here, other) = if place == Place::Site { ("site", "site.location") } else { ("location", "site") };
+    if has_key(name) {
+        return format!("a {here} has no key {name:?}; it belongs under [[{other}]]");
+    }
+    if crate::settings::find(name).is_some() {
+        return format!("a {here} has no key {name:?}; it belongs above the first [[site]]");
+    }
+    let known = keys_of(place).map(Key::name).chain((place == Place::Site).then(|| "location".into()));
+    format!("a {here} has no key {name:?}; the nearest is {:?}", nearest(name, known))
+}
+
+/// Each item of a value as text, with its offset.
+fn texts(key: &Key, value: &Node<'_>) -> Result<Vec<(usize, OsString)>, Mistake> {
+    let scalar = |label: &str, node: &Node<'_>| {
+        let at = node.span().start;
+        let text = match (node.get_ref(), key.shape) {
+            (DeValue::String(text), _) if text.contains('\u{fffd}') => {
+                return Err((at, "it is not valid text; save the file as UTF-8".into()));
+            }
+            (DeValue::String(text), _) => text.to_string(),
+            (DeValue::Integer(number), _) if number.radix() == 10 => number.as_str().into(),
+            (DeValue::Boolean(flag), Shape::Switch | Shape::Map) => flag.to_string(),
+            (other, _) => return Err((at, format!("it cannot be this {}", other.type_str()))),
+        };
+        Ok((at, format!("{label}{text}").into()))
+    };
+    let each = |label: &str, node: &Node<'_>| match node.get_ref() {
+        DeValue::Array(items) => items.iter().map(|item| scalar(label, item)).collect(),
+        _ => vec![scalar(label, node)],
+    };
+    match (value.get_ref(), key.shape) {
+        (DeValue::Table(map), Shape::Map) => {
+            let mut entries: Vec<_> = map.iter().collect();
+            entries.sort_by_key(|(name, _)| name.span().start);
+            entries.into_iter().flat_map(|(name, node)| each(&format!("{}=", name.get_ref()), node)).collect()
+        }
+        (_, Shape::Map) => Err((value.span().start, "it is a table, as in { name = \"value\" }".into())),
+        _ => each("", value).into_iter().collect(),
+    }
+}
+
+/// The sites as tables that give the same again.
+pub(crate) fn render(sites: &[VirtualHost]) -> String {
+    let mut out = String::new();
+    for site in sites {
+        for (index, table) in site.tables().enumerate() {
+            out += if index == 0 { "\n[[site]]\n" } else { "\n[[site.location]]\n" };
+            for (key, texts) in table.entries() {
+                let texts: Vec<String> = texts.iter().map(|text| text.to_string_lossy().into()).collect();
+                out += &format!("{} = {}\n", key.name(), render_value(key.shape, &texts));
+            }
+        }
+    }
+    out
+}
+
+fn render_value(shape: Shape, texts: &[String]) -> String {
+    match shape {
+        Shape::Switch | Shape::Number => texts.concat(),
+        Shape::Text => toml::Value::from(texts.concat()).to_string(),
+        Shape::List => toml::Value::from(texts.to_vec()).to_string(),
+        Shape::Map => {
+            let mut groups: Vec<(&str, Vec<&str>)> = Vec::new();
+            for (name, value) in texts.iter().filter_map(|text| text.split_once('=')) {
+                match groups.iter_mut().find(|(known, _)| *known == name) {
+                    Some((_, values)) => values.push(value),
+                    None => groups.push((name, vec![value])),
+                }
+            }
+            let entries = groups.into_iter().map(|(name, values)| {
+                let value = if let [one] = values[..] { one.into() } else { toml::Value::from(values) };
+                format!("{} = {value}", serde_json::Value::from(name))
+            });
+            format!("{{ {} }}", entries.collect::<Vec<_>>().join(", "))
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! Sites: folders, routes and access rules.
+
+mod access;
+mod files;
+mod php;
+mod routes;
+mod settings;
+
+use std::fs;
+use std::io::{Read, Write};
+use std::net::{Ipv4Addr, SocketAddr, TcpStream};
+use std::os::unix::fs::symlink;
+use std::path::Path;
+
+use socket2::{Domain, Socket, Type};
+
+use crate::support::pool::{Pool, Yard};
+use crate::support::{BINARY, PATIENCE, example};
+
+const FLAGS: [&str; 6] = ["--listen", "http://127.0.0.1:0", "--control", "control.sock", "-n", "1"];
+
+/// A yard with these files, each of which holds its own name. `A -> B` makes a link.
+fn yard(files: &[&str]) -> Yard {
+    let yard = Yard::new();
+    fs::create_dir(yard.path("www")).unwrap();
+    for file in files {
+        let (name, target) = file.split_once(" -> ").map_or((*file, None), |(name, to)| (name, Some(to)));
+        fs::create_dir_all(yard.path(name).parent().unwrap()).unwrap();
+        match target {
+            Some(target) => symlink(target, yard.path(name)).unwrap(),
+            None => drop(yard.write(name, name)),
+        }
+    }
+    yard
+}
+
+/// A pool with a gateway.
+struct Web {
+    pool: Pool,
+    port: u16,
+}
+
+impl Web {
+    /// These sites before an application that answers the query `params` with its params.
+    #[track_caller]
+    fn start(yard: Yard, sites: &str) -> Self {
+        yard.write("sites.toml", sites);
+        Self::launch(yard, &example("fixture-web"), &[], &["--config", "sites.toml"])
+    }
+
+    #[track_caller]
+    fn serve(yard: Yard, arguments: &[&str]) -> Self {
+        Self::launch(yard, BINARY.as_ref(), &["serve"], arguments)
+    }
+
+    #[track_caller]
+    fn launch(yard: Yard, program: &Path, before: &[&str], after: &[&str]) -> Self {
+        let mut command = yard.command(program);
+        let pool = Pool::spawn(yard, command.args(before).args(FLAGS).args(after)).ready();
+        Self { port: port(&pool, "http"), pool }
+    }
+
+    #[track_caller]
+    fn get(&self, target: &str) -> Answer {
+        self.ask(&format!("GET {target}"), &[], "")
+    }
+
+    #[track_caller]
+    fn get_with(&self, target: &str, header: &str) -> Answer {
+        self.ask(&format!("GET {target}"), &[header], "")
+    }
+
+    #[track_caller]
+    fn ask(&self, line: &str, headers: &[&str], body: &str) -> Answer {
+        self.ask_from(Ipv4Addr::LOCALHOST, line, headers, body)
+    }
+
+    /// Sends `line` untouched, which no HTTP library would.
+    #[track_caller]
+    fn ask_from(&self, source: Ipv4Addr, line: &str, headers: &[&str], body: &str) -> Answer {
+        let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+        socket.bind(&SocketAddr::from((source, 0)).into()).unwrap();
+        socket.connect(&SocketAddr::from((Ipv4Addr::LOCALHOST, self.port)).into()).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        let mut stream = TcpStream::from(socket);
+        let headers: String = headers.iter().map(|header| format!("{header}\r\n")).collect();
+        let request = format!("{line} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n{body}", body.len());
+        stream.write_all(request.as_bytes()).unwrap();
+        let mut bytes = Vec::new();
+        stream.take(16 << 20).read_to_end(&mut bytes).unwrap();
+        let body = bytes.split_off(bytes.windows(4).position(|it| it == b"\r\n\r\n").expect("no head") + 4);
+        let head = String::from_utf8(bytes).unwrap();
+        Answer { status: head[9..12].parse().unwrap(), head, body }
+    }
+
+    /// Expects this status for each of `targets`.
+    #[track_caller]
+    fn expect(&self, status: u16, targets: &[&str]) {
+        for target in targets {
+            assert_eq!(self.get(target).status, status, "{target}");
+        }
+    }
+}
+
+/// The port of the URL that the pool has printed.
+#[track_caller]
+fn port(pool: &Pool, scheme: &str) -> u16 {
+    let start = format!("{scheme}://127.0.0.1:");
+    let line = pool.wait_for_log(&start);
+    line.split_once(&start).unwrap().1.split(|c: char| !c.is_ascii_digit()).next().unwrap().parse().unwrap()
+}
+
+struct Answer {
+    status: u16,
+    head: String,
+    body: Vec<u8>,
+}
+
+impl Answer {
+    fn header(&self, name: &str) -> Option<&str> {
+        let mut headers = self.head.lines().filter_map(|line| line.split_once(": "));
+        headers.find(|(own, _)| own.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+    }
+
+    fn text(&self) -> &str {
+        str::from_utf8(&self.body).unwrap()
+    }
+
+    /// A param that the application has listed.
+    #[track_caller]
+    fn param(&self, name: &str) -> Option<&str> {
+        assert_eq!(self.status, 200, "{}", self.text());
+        self.text().lines().find_map(|line| line.strip_prefix(name)?.strip_prefix('='))
+    }
+}

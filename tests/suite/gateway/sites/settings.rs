@@ -1,0 +1,81 @@
+//! Sites in the settings file, as `fcgi-pm check` sees them.
+
+use super::yard;
+use crate::support::pool::Yard;
+
+fn check(yard: &Yard, name: &str, text: &str) -> Result<String, String> {
+    yard.write(name, text);
+    let output = yard.fcgi_pm(&["check", "--config", name]);
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
+}
+
+#[test]
+fn what_is_printed_reads_back_the_same_from_any_folder() {
+    let sites = r#"
+        [[site]]
+        host = "A.test"
+        root = "my files"
+        user_folders = "people/*/www"
+        error_pages = { 404 = "lost.html" }
+        scripts = []
+        [site.headers]
+        Link = ["<a>; rel=\"x\"", "<b>"]
+        [[site.location]]
+        regex = '^/(\d+)\.html$'
+        redirect = "/é/$1?a=$$"
+        status = 301
+        allow = ["10.0.0.0/8, 10.1.0.1-10.1.0.9", "*.a.test"]
+        [[site]]
+        fastcgi = "php.sock"
+        location = [{ prefix = "/a", proxy = "http://[::1]:3000/", inherit_access = false }]"#;
+    let yard = yard(&[]);
+    let printed = check(&yard, "www/first.toml", sites).unwrap();
+    for name in ["my files", "people/*/www", "lost.html", "php.sock"] {
+        assert!(printed.contains(yard.path("www").join(name).to_str().unwrap()), "{printed}");
+    }
+    for line in ["scripts = []", "status = 301", "inherit-access = false", r"'^/(\d+)\.html$'", "<b>"] {
+        assert!(printed.contains(line), "{printed}");
+    }
+    assert_eq!(check(&yard, "second.toml", &printed), Ok(printed));
+}
+
+#[test]
+fn a_mistake_names_the_file_the_line_and_the_key() {
+    let yard = yard(&[]);
+    for (keys, expected) in [
+        ("rot = 'a'", r#"line 2: a site has no key "rot"; the nearest is "root""#),
+        ("[[site.locations]]", r#"line 2: a site has no key "locations"; the nearest is "location""#),
+        ("processes = 2", "it belongs above the first [[site]]"),
+        ("[site.location]", "line 2: write [[site.location]]"),
+        ("[[site.location]]\nroot = 'a'", "line 2: this location needs a prefix or a regex"),
+        (
+            "[[site.location]]\nregex = '(a'",
+            "line 3: invalid regex: `(a` is not a regular expression: unclosed",
+        ),
+        ("[[site.location]]\nprefix = '/a/*'", "line 3: invalid prefix"),
+        ("[[site.location]]\nprefix = '/a'\nhost = 'a'", "line 4: a location has no key \"host\""),
+        ("allow = [\n'::1',\n'10.0.0.0/33']", "line 4: invalid allow: \"10.0.0.0/33\" is not an IP address"),
+        ("root = 'a'\nredirect = '/'", "line 3: invalid redirect: requests go to one place"),
+        ("redirect = '/$2'", "line 2: invalid redirect: nothing here captures ${2}"),
+        ("proxy = 'https://a.test'", "line 2: invalid proxy"),
+        ("proxy = 'http://a.test:99999'", "line 2: invalid proxy"),
+        ("headers = { A = \"b\\nc\" }", "line 2: invalid headers"),
+        ("users = 'ann'", "line 2: invalid users: it needs password-file"),
+        ("password-file = 'a'\npassword_file = 'b'", "line 3: password-file is set already"),
+        ("host = 'a'\n[[site]]\nhost = 'A'", "line 4: invalid host: an earlier site has a already"),
+        ("[[site]]", "line 2: invalid default"),
+    ] {
+        let error = check(&yard, "sites.toml", &format!("[[site]]\n{keys}")).unwrap_err();
+        assert!(error.contains("sites.toml, line") && error.contains(expected), "{error}");
+    }
+}
+
+#[test]
+fn the_examples_in_the_manual_are_valid() {
+    let examples: Vec<_> = include_str!("../../../../docs/sites.md").split("```toml\n").skip(1).collect();
+    assert!(!examples.is_empty());
+    for example in examples {
+        check(&yard(&[]), "sites.toml", example.split("```").next().unwrap()).unwrap();
+    }
+}
