@@ -30,7 +30,7 @@ pub(crate) fn notify(name: &str, hook: impl FnOnce()) {
 }
 
 /// Calls application code, and turns a panic into an error.
-pub(crate) fn contain(call: impl FnOnce() -> Result<(), BoxError>) -> Result<(), BoxError> {
+pub(crate) fn contain<T>(call: impl FnOnce() -> Result<T, BoxError>) -> Result<T, BoxError> {
     catch_unwind(AssertUnwindSafe(call)).unwrap_or_else(|panic| {
         let text =
             panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());

@@ -46,6 +46,10 @@
 //!
 //! `http`, on by default, brings the gateway behind `http://` and `https://` addresses. Without it
 //! there is no async runtime.
+//!
+//! `http-handler` brings `ProcManager::serve_http`, for a function from `http::Request` to
+//! `http::Response`. `tower` adds `ProcManager::serve_tower`, for an axum `Router` or any other tower
+//! `Service`. Both are off by default.
 
 #[cfg(not(target_os = "linux"))]
 compile_error!("fcgi-pm runs on Linux only");
@@ -70,6 +74,8 @@ mod settings;
 mod status;
 mod sys;
 mod template;
+#[cfg(feature = "http-handler")]
+pub mod web;
 mod worker;
 
 pub use fcgi_pm_protocol::{Params, Role};

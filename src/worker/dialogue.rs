@@ -327,7 +327,7 @@ impl Dialogue {
         let _ = self.connection.socket().map(|socket| socket.set_linger(linger));
     }
 
-    fn check_open(&self) -> io::Result<()> {
+    pub(super) fn check_open(&self) -> io::Result<()> {
         match &self.progress {
             Progress::Lost(fault) => Err(fault.clone().into()),
             Progress::Finished | Progress::Failed => {
@@ -341,7 +341,7 @@ impl Dialogue {
     }
 
     /// Passes `result` on; a fault ends the connection first.
-    fn survive<T>(&mut self, result: Result<T, Fault>) -> io::Result<T> {
+    pub(super) fn survive<T>(&mut self, result: Result<T, Fault>) -> io::Result<T> {
         Ok(result.inspect_err(|fault| self.lose(fault))?)
     }
 

@@ -10,6 +10,8 @@ mod fork;
 mod intake;
 mod line;
 pub(crate) mod overseer;
+#[cfg(feature = "tower")]
+mod readiness;
 mod request;
 mod response;
 mod serve;
@@ -36,8 +38,7 @@ pub use self::request::Request;
 use self::request::{Label, Shelf};
 pub use self::response::HeaderError;
 pub(crate) use self::serve::{Handler, serve};
-use self::site::lock;
-pub(crate) use self::site::{ExitHook, Site, WorkerHooks};
+pub(crate) use self::site::{ExitHook, Site, WorkerHooks, lock};
 use self::threads::Timekeeper;
 use self::turn::Patience;
 use crate::clock::Moment;

@@ -228,6 +228,19 @@ impl Request {
         self.fail(status);
     }
 
+    /// Its method and URI, for a log line.
+    #[cfg(feature = "http-handler")]
+    pub(crate) fn label(&self) -> impl Display {
+        Label(&self.head.params)
+    }
+
+    /// A stand-in with the same params and no connection, on which every read and write fails.
+    #[cfg(feature = "http-handler")]
+    pub(crate) fn husk(&self) -> Self {
+        let (head, shelf) = (self.head.clone(), self.shelf.clone());
+        Self { head, deadline: self.deadline, dialogue: None, shelf, is_unrecorded: false }
+    }
+
     /// In a forked copy: closes its descriptor of the connection, and leaves the rest to the parent.
     pub(super) fn disown(mut self) {
         self.dialogue = None;
@@ -253,7 +266,7 @@ impl Request {
         });
     }
 
-    fn dialogue(&mut self) -> io::Result<&mut Dialogue> {
+    pub(super) fn dialogue(&mut self) -> io::Result<&mut Dialogue> {
         self.dialogue.as_deref_mut().ok_or_else(|| io::ErrorKind::NotConnected.into())
     }
 }

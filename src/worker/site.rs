@@ -277,6 +277,6 @@ fn must_leave(board: Board, seat: Seat) -> bool {
 }
 
 /// A panic in a handler leaves nothing that these locks guard half done.
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -5,6 +5,8 @@
 mod commands;
 #[cfg(feature = "http")]
 mod gateway;
+#[cfg(feature = "tower")]
+mod handlers;
 mod life;
 mod operating;
 mod packaging;

@@ -45,6 +45,9 @@ pub(crate) fn example(name: &str) -> PathBuf {
     BUILT.call_once(|| {
         let mut cargo = Command::new(env!("CARGO"));
         cargo.current_dir(env!("CARGO_MANIFEST_DIR")).args(["build", "--quiet", "--examples"]);
+        if cfg!(feature = "tower") {
+            cargo.args(["--workspace", "--all-features", "--bin", "guestbook"]);
+        }
         cargo.args(folder.ends_with("release").then_some("--release"));
         assert!(cargo.status().unwrap().success(), "cannot build the examples");
     });

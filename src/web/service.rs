@@ -1,0 +1,210 @@
+//! A tower `Service` as the handler.
+//!
+//! The serving thread polls the service and its response itself, so they need not be `Send`, and a
+//! write that waits for the web server holds up nothing else. The runtime has threads of its own for
+//! spawned tasks, timers and sockets, which therefore go on while the worker waits for a request.
+
+use std::pin::pin;
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use bytes::Buf;
+use http_body::Body;
+use tokio::runtime::{self, EnterGuard, Runtime};
+use tower_service::Service;
+
+use super::bell::Bell;
+use super::incoming::{Feeder, Incoming};
+use super::response::Outgoing;
+use super::{CHUNK, request};
+use crate::builder::ProcManager;
+use crate::clock::Moment;
+use crate::error::{BoxError, Error};
+use crate::hooks;
+use crate::pool::LoopKind;
+use crate::worker::{self, Handler, Request};
+
+/// How often a request that is waiting looks for an abort, or for a close over TCP.
+const LOOK_INTERVAL: Duration = Duration::from_millis(100);
+/// How long a worker that is leaving waits for `spawn_blocking` calls.
+const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(5);
+
+/// # Web code on tokio
+impl ProcManager {
+    /// Starts the pool with a tower `Service`, such as an axum `Router`, as its handler, and returns
+    /// in each worker that is done. It takes the feature `tower`.
+    ///
+    /// Call it from a plain `main`, without `#[tokio::main]`: a runtime's threads would not survive
+    /// the fork. Each worker starts a tokio runtime and calls `make` in it, once for each of its
+    /// [`threads`](Self::threads), before it is ready. With
+    /// [`fork_per_request`](Self::fork_per_request) each copy does that instead. Spawned tasks and
+    /// timers run between requests too, until the worker leaves.
+    ///
+    /// ```no_run
+    /// # fn run<S>(router: fn() -> S) -> Result<(), fcgi_pm::Error> where S: tower_service::Service<
+    /// #     http::Request<fcgi_pm::web::Incoming>, Response = http::Response<String>, Error = std::io::Error> {
+    /// fcgi_pm::ProcManager::new().serve_tower(async || Ok(router()))
+    /// # }
+    /// ```
+    ///
+    /// An `Err` or a panic, in the service or in its response's body, is logged and becomes a 500, or
+    /// cuts the connection if the response had begun. If the client goes, the future or the body is
+    /// dropped. See [`web`](crate::web) for what a request holds.
+    ///
+    /// # Errors
+    ///
+    /// As for [`serve`](Self::serve). An error from `make` fails the start of its worker.
+    pub fn serve_tower<S, B>(self, make: impl AsyncFn() -> Result<S, BoxError> + Sync) -> Result<(), Error>
+    where
+        S: Service<http::Request<Incoming>, Response = http::Response<B>, Error: Into<BoxError>>,
+        B: Body<Error: Into<BoxError>>,
+    {
+        let site = self.launch(|settings| settings.refuse_programs().map(|()| LoopKind::Native))?;
+        let (threads, runtime) = (site.settings.threads as usize, OnceLock::new());
+        let start = || {
+            let started = runtime.get_or_init(|| {
+                let mut builder = runtime::Builder::new_multi_thread();
+                builder.worker_threads(threads).thread_name("tokio").enable_all().build()
+            });
+            let runtime = started.as_ref().map_err(|error| format!("cannot start tokio: {error}"))?;
+            Running::start(runtime, &make)
+        };
+        let served = worker::serve(site, |settings| {
+            // A worker that is going to fork must stay without threads.
+            let running = if settings.fork_per_request { None } else { Some(start()?) };
+            Ok(Host { start: &start, running, is_per_request: settings.fork_per_request })
+        });
+        if let Some(Ok(runtime)) = runtime.into_inner() {
+            runtime.shutdown_timeout(SHUTDOWN_PATIENCE);
+        }
+        served
+    }
+}
+
+/// One serving thread's service, or the means to start it.
+struct Host<'a, S> {
+    start: &'a dyn Fn() -> Result<Running<'a, S>, BoxError>,
+    running: Option<Running<'a, S>>,
+    /// Each request has a process, and so a service, of its own.
+    is_per_request: bool,
+}
+
+impl<S, B> Handler for Host<'_, S>
+where
+    S: Service<http::Request<Incoming>, Response = http::Response<B>, Error: Into<BoxError>>,
+    B: Body<Error: Into<BoxError>>,
+{
+    fn handle(&mut self, request: &mut Request) -> Result<(), BoxError> {
+        let Some(head) = request::admit(request) else { return Ok(()) };
+        let Running { service, is_broken, bell, buffer, .. } = match &mut self.running {
+            Some(running) => running,
+            none => none.insert((self.start)()?),
+        };
+        let waker = Waker::from(bell.clone());
+        let (feeder, body) = Feeder::new(request, buffer, waker.clone());
+        let mut call = Call { request, feeder, bell, waker, next_look: Moment::now() + LOOK_INTERVAL };
+        call.drive(|context| service.poll_ready(context))?
+            .inspect_err(|_| *is_broken = true)
+            .map_err(Into::into)?;
+        let response = {
+            let mut future = pin!(service.call(head.map(|()| body)));
+            call.drive(|context| future.as_mut().poll(context))?.map_err(Into::into)?
+        };
+        call.answer(response)
+    }
+
+    fn between_requests(&mut self) -> Result<(), BoxError> {
+        match &self.running {
+            Some(running) if running.is_broken && !self.is_per_request => {
+                Err("its service has failed for good, with an error from poll_ready".into())
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+struct Running<'a, S> {
+    service: S,
+    /// tower's rule is that a service whose `poll_ready` has failed is discarded.
+    is_broken: bool,
+    bell: Arc<Bell>,
+    buffer: Vec<u8>,
+    /// Last, so that the service's destructor still has the runtime.
+    _context: EnterGuard<'a>,
+}
+
+impl<'a, S> Running<'a, S> {
+    fn start(runtime: &'a Runtime, make: &impl AsyncFn() -> Result<S, BoxError>) -> Result<Self, BoxError> {
+        let context = runtime.enter();
+        let service = hooks::contain(|| runtime.block_on(make()))
+            .map_err(|error| format!("cannot make the service: {error}"))?;
+        let bell = Bell::new().map_err(|error| format!("cannot make an eventfd: {error}"))?.into();
+        Ok(Self { service, is_broken: false, bell, buffer: vec![0; CHUNK], _context: context })
+    }
+}
+
+/// One request on its way through the service.
+struct Call<'a> {
+    request: &'a mut Request,
+    feeder: Feeder<'a>,
+    bell: &'a Bell,
+    /// Rings the bell.
+    waker: Waker,
+    next_look: Moment,
+}
+
+impl Call<'_> {
+    fn answer(&mut self, response: http::Response<impl Body<Error: Into<BoxError>>>) -> Result<(), BoxError> {
+        let (head, body) = response.into_parts();
+        let mut body = pin!(body);
+        let mut outgoing = Outgoing::begin(self.request, &head, body.size_hint().exact())?;
+        while !outgoing.is_complete() {
+            let Some(frame) = self.drive(|context| body.as_mut().poll_frame(context))? else { break };
+            // CGI has no place for trailers.
+            let Ok(mut data) = frame.map_err(Into::into)?.into_data() else { continue };
+            while data.has_remaining() {
+                outgoing.send(self.request, data.chunk(), body.is_end_stream())?;
+                data.advance(data.chunk().len());
+            }
+        }
+        Ok(())
+    }
+
+    /// Polls until there is a result, and feeds the request's body meanwhile. It fails if the client goes.
+    fn drive<T>(&mut self, mut poll: impl FnMut(&mut Context<'_>) -> Poll<T>) -> Result<T, BoxError> {
+        loop {
+            self.look_for_client()?;
+            if let Poll::Ready(result) = poll(&mut Context::from_waker(&self.waker)) {
+                return Ok(result);
+            }
+            self.wait_for_bell()?;
+        }
+    }
+
+    fn wait_for_bell(&mut self) -> Result<(), BoxError> {
+        while !self.bell.answer() {
+            self.look_for_client()?;
+            let wants_input = self.feeder.tend(self.request);
+            let slept = self.bell.sleep(|bell| self.request.wait(bell, wants_input, self.next_look));
+            // If input was not asked for, the news is a close.
+            if slept.transpose()? == Some(true) && !wants_input {
+                self.next_look = Moment::PAST;
+            }
+        }
+        // The ring may have been for a chunk, and a future that keeps ringing must get it too.
+        self.feeder.tend(self.request);
+        Ok(())
+    }
+
+    fn look_for_client(&mut self) -> Result<(), BoxError> {
+        let now = Moment::now();
+        if now >= self.next_look {
+            self.next_look = now + LOOK_INTERVAL;
+            if self.request.client_gone() {
+                return Err("the client has gone".into());
+            }
+        }
+        Ok(())
+    }
+}
