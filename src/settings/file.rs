@@ -225,11 +225,11 @@ fn texts(declaration: &Declaration, value: &DeValue<'_>) -> Result<Vec<OsString>
 
 fn unknown(key: &str, value: &DeValue<'_>) -> String {
     let typed = key.replace('_', "-");
-    if sites::file::has_key(&typed) && !SYNONYMS.iter().any(|(_, theirs)| theirs.contains(&&*typed)) {
-        return format!("there is no setting {key:?} here; it belongs to a [[site]]");
-    }
     if value.is_table() {
         return format!("there is no section {key:?}; keys stand at the top, but for env and [[site]]");
+    }
+    if sites::file::has_key(&typed) && !SYNONYMS.iter().any(|(_, theirs)| theirs.contains(&&*typed)) {
+        return format!("there is no setting {key:?} here; it belongs to a [[site]]");
     }
     if key == "config" {
         return "a settings file cannot name another".into();
