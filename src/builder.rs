@@ -10,11 +10,10 @@ use nix::sys::signal::Signal;
 use crate::error::{BoxError, Error};
 use crate::hooks::{Peer, WorkerDeath};
 use crate::launch::{self, Hooks};
-use crate::pool::LoopKind;
 use crate::process::Process;
 use crate::settings::{
-    self, Address, Group, Layers, LogFormat, LogTarget, Mode, Network, OnHup, Owner, Settings, Size,
-    TaskCommand, User, Variable, for_each_setting,
+    self, Address, Group, Layers, LogFormat, LogTarget, LoopKind, Mode, Network, OnHup, Owner, Settings,
+    Size, TaskCommand, User, Variable, for_each_setting,
 };
 use crate::worker::task::Periodic;
 use crate::worker::{self, Request, Site, Worker};
@@ -42,11 +41,11 @@ impl ProcManager {
     #[cfg(feature = "cli")]
     pub fn from_args() -> Self {
         use clap::{Args, FromArgMatches};
-        let command = crate::Flags::augment_args(
+        let command = settings::Flags::augment_args(
             clap::Command::new("fcgi-pm").about("A FastCGI application with its own process manager"),
         );
         Self::new().flags(
-            crate::Flags::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit()),
+            settings::Flags::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit()),
         )
     }
 
@@ -55,7 +54,7 @@ impl ProcManager {
     /// Unless the program has installed a logger, this installs one that writes to standard error
     /// and is filtered by `RUST_LOG`.
     #[cfg(feature = "cli")]
-    pub fn flags(mut self, flags: impl Into<crate::Flags>) -> Self {
+    pub fn flags(mut self, flags: impl Into<settings::Flags>) -> Self {
         crate::logging::builtin::install();
         self.layers.flags.extend(flags.into().entries);
         self

@@ -39,7 +39,7 @@ pub(crate) fn contain<T>(call: impl FnOnce() -> Result<T, BoxError>) -> Result<T
 }
 
 /// The other end of a new connection, for [`ProcManager::on_connection`](crate::ProcManager::on_connection).
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Peer {
     pub(crate) address: Option<SocketAddr>,
 }
@@ -52,7 +52,7 @@ impl Peer {
 }
 
 /// A worker that has ended, for [`ProcManager::on_worker_died`](crate::ProcManager::on_worker_died).
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct WorkerDeath {
     /// Its process id.

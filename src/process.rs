@@ -3,9 +3,11 @@
 use std::fmt;
 use std::sync::{OnceLock, PoisonError, RwLock};
 
-use crate::pool::message::CHANNEL_VARIABLE;
 use crate::settings::Settings;
 use crate::sys;
+
+/// Tells a reloaded program the number of its channel's descriptor.
+pub(crate) const CHANNEL_VARIABLE: &str = "FCGI_PM_CHANNEL";
 
 /// What a process does in the pool.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -34,7 +36,7 @@ impl fmt::Display for ProcessRole {
 }
 
 /// A process's view of itself. Hooks are given one, and [`Process::current`] works anywhere.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Process {
     role: ProcessRole,
     number: u32,

@@ -5,9 +5,8 @@ use std::path::PathBuf;
 
 use crate::builder::ProcManager;
 use crate::error::Error;
-use crate::pool::LoopKind;
 use crate::settings::sites::{Table, VirtualHost};
-use crate::settings::{Address, Endpoint, Flags, Settings};
+use crate::settings::{Address, Endpoint, Flags, LoopKind, Settings};
 use crate::worker::{self, Request};
 
 /// The pool's flags together with those of [`ProcManager::serve_sites`].

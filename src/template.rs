@@ -17,13 +17,13 @@ use crate::clock::Moment;
 use crate::error::{Context, Error};
 use crate::hooks::{self, InitHook};
 use crate::logging::{builtin, say};
+use crate::pool::Pool;
 use crate::pool::channel::{Channel, Heard};
 use crate::pool::message::{self, Duty, TemplateOrder, TemplateReport, VERSION, WorkerId};
 use crate::pool::seat::{Activity, SeatId};
-use crate::pool::{LoopKind, Pool};
 use crate::privileges;
 use crate::process::{Process, ProcessRole};
-use crate::settings::Settings;
+use crate::settings::{LoopKind, Settings};
 use crate::sys::process::{SingleThreaded, Zombie};
 use crate::sys::{self, poll, title};
 

@@ -88,6 +88,7 @@ pub fn end_stream(out: &mut BytesMut, stream: Stream, id: u16) {
 ///
 /// A `len` of 0 ends the stream. For STDERR use [`stream`], which pads.
 #[inline]
+#[must_use]
 pub fn stream_header(stream: Stream, id: u16, len: u16) -> [u8; HEADER_LEN] {
     header(stream.into(), id, len.into(), 0)
 }

@@ -21,7 +21,7 @@ const LONG_LENGTH: u32 = 1 << 31;
 /// assert_eq!(params.get("HTTPS"), Some(&b"on"[..]));
 /// # Ok::<(), fcgi_pm_protocol::ProtocolError>(())
 /// ```
-#[derive(Clone, Default, PartialEq, Eq)]
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
 pub struct Params(Bytes);
 
 impl Params {
@@ -87,6 +87,7 @@ impl fmt::Debug for Params {
 
 /// The iterator over names and values that [`Params::iter`] returns.
 #[derive(Clone, Debug)]
+#[must_use = "an iterator does nothing until it is consumed"]
 pub struct Pairs<'a> {
     rest: &'a [u8],
 }

@@ -27,7 +27,7 @@ pub struct Record {
     /// The record's type.
     pub kind: RecordType,
     /// The request that it belongs to, or 0 for a management record.
-    pub request_id: u16,
+    pub id: u16,
     /// The content, which shares the input buffer's memory.
     pub content: Bytes,
 }
@@ -44,7 +44,7 @@ impl Record {
     pub fn decode(input: &mut BytesMut) -> Result<Option<Self>, ProtocolError> {
         Ok(Header::peek(input)?.map(|header| Self {
             kind: header.kind,
-            request_id: header.id,
+            id: header.id,
             content: header.take(input),
         }))
     }

@@ -26,6 +26,7 @@ const REPLY_LIMIT: u64 = 16 << 20;
 /// # Ok::<(), fcgi_pm::ControlError>(())
 /// ```
 #[derive(Clone, Debug)]
+#[must_use = "nothing is sent until a command is called"]
 pub struct Control {
     path: PathBuf,
     timeout: Duration,
@@ -44,12 +45,11 @@ impl Control {
     /// If the file cannot be read, or has no `control` key. Mistakes in other keys do not matter, so
     /// that a pool can be asked and stopped while its file is being edited.
     #[cfg(feature = "cli")]
-    pub fn from_config(path: impl AsRef<std::path::Path>) -> Result<Self, crate::Error> {
+    pub fn from_config(path: impl AsRef<std::path::Path>) -> Result<Self, crate::error::Error> {
         crate::settings::control_socket(path.as_ref()).map(Self::new)
     }
 
     /// Limits the wait for an outcome; ten minutes by default, and zero is no limit.
-    #[must_use]
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
         self

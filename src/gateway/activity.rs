@@ -112,7 +112,9 @@ impl Activity {
             (Some(said), _) => {
                 Wait::Client(quiet(said.max(idle_since), settings.write_timeout, SHORT_PATIENCE))
             }
-            (None, None) => Wait::NextRequest(quiet(idle_since, settings.http_idle_timeout, IDLE_AT_STOP)),
+            (None, None) => {
+                Wait::NextRequest(quiet(idle_since, settings.http_keepalive_timeout, IDLE_AT_STOP))
+            }
         }
     }
 

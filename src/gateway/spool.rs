@@ -206,7 +206,7 @@ struct Reader(Arc<Pipe>);
 pub(super) fn pipe() -> (Feed, Body) {
     let settings = limits::settings();
     // A response can wait for room and an upload cannot, so slow readers get half of it at most.
-    let spool = Spool::new(settings.http_buffer.0, settings.http_max_spool.0 / 2);
+    let spool = Spool::new(settings.http_max_buffer.0, settings.http_max_spool.0 / 2);
     let state = PipeState { spool, rest: Bytes::new(), end: None, reader: None, is_abandoned: false };
     let pipe = Arc::new(Pipe { state: Mutex::new(state), taken: Notify::new() });
     (Feed(pipe.clone()), Reader(pipe).boxed_unsync())

@@ -10,10 +10,9 @@ use super::policy::{Cause, Why};
 use super::worker::{Standing, Worker};
 use crate::clock::Moment;
 use crate::logging::OneLine;
-use crate::pool::LoopKind;
 use crate::pool::message::Wear;
 use crate::pool::seat::{BOUNDS, Seat};
-use crate::settings::Settings;
+use crate::settings::{LoopKind, Settings};
 use crate::status::{Bucket, Figures, LastReload, RequestFigures, Status, TaskFigures, WorkerFigures};
 use crate::sys::proc::{Stat, private_memory};
 

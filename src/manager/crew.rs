@@ -18,10 +18,10 @@ use super::{BURST, Manager};
 use crate::clock::Moment;
 use crate::hooks::{self, WorkerDeath};
 use crate::logging::say;
-use crate::pool::LoopKind;
 use crate::pool::board::SEATS;
 use crate::pool::message::{Duty, TemplateOrder, Wear, WorkerId, WorkerOrder};
 use crate::pool::seat::{Activity, SeatId};
+use crate::settings::LoopKind;
 use crate::sys::process::{Zombie, ending};
 use crate::sys::signal;
 

@@ -8,8 +8,8 @@ use socket2::SockFilter;
 
 use super::keeper::Keeper;
 use crate::clock::Moment;
-use crate::pool::LoopKind;
 use crate::pool::seat::SeatId;
+use crate::settings::LoopKind;
 use crate::sys::{self, poll};
 
 /// How often a stopping manager looks at the queues.

@@ -21,8 +21,8 @@ use crate::clock::Moment;
 use crate::error::Error;
 use crate::logging::say;
 use crate::pool::message::{Credentials, Duty, Wire, WorkerId, WorkerOrder};
-use crate::pool::{Listener, LoopKind, MAX_LISTENERS, PRIVATE_PREFIX};
-use crate::settings::{Address, Endpoint, Settings};
+use crate::pool::{Listener, MAX_LISTENERS, PRIVATE_PREFIX};
+use crate::settings::{Address, Endpoint, LoopKind, Settings};
 use crate::sys::{poll, shared};
 
 /// The most bytes in a certificate's or a key's file.

@@ -15,8 +15,8 @@ use socket2::{Domain, SockAddr, SockRef, Socket, Type};
 
 use crate::error::{Context, Error};
 use crate::logging::say;
-use crate::pool::{Listener, LoopKind, MAX_LISTENERS};
-use crate::settings::{Address, Endpoint, Mode, Owner, Settings};
+use crate::pool::{Listener, MAX_LISTENERS};
+use crate::settings::{Address, Endpoint, LoopKind, Mode, Owner, Settings};
 use crate::sys::descriptor;
 
 /// The variables of systemd's socket activation.

@@ -50,11 +50,10 @@ use crate::control::wire::Command;
 use crate::error::{Context, Error};
 use crate::hooks::{DeathHook, InitHook};
 use crate::logging::{self, say};
-use crate::pool::LoopKind;
 use crate::pool::message::WorkerId;
 use crate::pool::slot::Ticket;
 use crate::process::Process;
-use crate::settings::Settings;
+use crate::settings::{LoopKind, Settings};
 use crate::sys::process::Zombie;
 use crate::sys::{self, title};
 

@@ -17,8 +17,8 @@ use crate::clock::Moment;
 use crate::error::{Context, Error};
 use crate::logging::say;
 use crate::pool::message::WorkerReport;
-use crate::pool::{Listener, LoopKind, Pool};
-use crate::settings::{Address, PeerFilter, Settings};
+use crate::pool::{Listener, Pool};
+use crate::settings::{Address, LoopKind, PeerFilter, Settings};
 
 /// The least time between two looks at all deadlines, however many fall due.
 const LOOK_INTERVAL: Duration = Duration::from_millis(20);

@@ -14,7 +14,7 @@ use nix::unistd::Pid;
 
 use super::herald::NOTIFY_VARIABLES;
 use super::listeners::{ACTIVATION_VARIABLES, identity};
-use crate::pool::message::CHANNEL_VARIABLE;
+use crate::process::CHANNEL_VARIABLE;
 use crate::sys::{self, origin};
 
 /// The program's path, arguments and directory, with links left unresolved so that a release link

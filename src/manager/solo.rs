@@ -14,11 +14,11 @@ use super::signals::{Demand, Signals};
 use crate::clock::Moment;
 use crate::error::{Context, Error};
 use crate::logging::say;
+use crate::pool::Pool;
 use crate::pool::channel::Heard;
 use crate::pool::message::{WorkerOrder, WorkerReport};
 use crate::pool::seat::SeatId;
-use crate::pool::{LoopKind, Pool};
-use crate::settings::{OnHup, Settings};
+use crate::settings::{LoopKind, OnHup, Settings};
 use crate::sys::{poll, signal};
 
 pub(crate) const SEAT: SeatId = SeatId(0);

@@ -13,9 +13,9 @@ use super::watch::Token;
 use super::{BURST, Manager, gates, program};
 use crate::logging::say;
 use crate::pool::channel::{Channel, Heard};
+use crate::pool::message;
 use crate::pool::message::{Duty, TemplateOrder, TemplateReport, VERSION};
-use crate::pool::{LoopKind, message};
-use crate::settings::{Entries, Settings};
+use crate::settings::{Entries, LoopKind, Settings};
 use crate::sys::proc;
 use crate::sys::process::ending;
 

@@ -7,17 +7,14 @@ use std::time::Duration;
 use bytes::Buf;
 use log::Level;
 
-use super::LoopKind;
 use super::seat::SeatId;
 use super::slot::Ticket;
 use crate::process::ProcessRole;
-use crate::settings::Entries;
+use crate::settings::{Entries, LoopKind};
 
 /// Covers these messages, the scoreboard's layout and the settings that the manager acts on. A
 /// reload across a change of it is refused, since the manager is still the old program.
 pub(crate) const VERSION: u32 = 1;
-/// Tells a reloaded program the number of its channel's descriptor.
-pub(crate) const CHANNEL_VARIABLE: &str = "FCGI_PM_CHANNEL";
 
 /// Names a worker for the whole life of the manager.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

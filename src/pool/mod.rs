@@ -37,15 +37,6 @@ pub(crate) const STASH_LIMIT: usize = 128 * 1024;
 /// Descriptor numbers below this are left to the application, which may be using `select`.
 pub(crate) const APPLICATION_DESCRIPTORS: usize = 1024;
 
-/// Who reads the requests.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum LoopKind {
-    /// This crate's `Worker`.
-    Native,
-    /// Another FastCGI library, which accepts on the listener by itself.
-    Foreign,
-}
-
 /// A listening socket.
 #[derive(Debug)]
 pub(crate) struct Listener {

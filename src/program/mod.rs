@@ -23,8 +23,7 @@ use self::instance::Launcher;
 use self::relay::Relay;
 use crate::builder::ProcManager;
 use crate::error::{BoxError, Error};
-use crate::pool::LoopKind;
-use crate::settings::Settings;
+use crate::settings::{LoopKind, Settings};
 use crate::{hooks, worker};
 
 /// # Other programs

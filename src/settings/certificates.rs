@@ -2,9 +2,8 @@
 
 use std::path::PathBuf;
 
-use super::{Address, Endpoint, Settings};
+use super::{Address, Endpoint, LoopKind, Settings};
 use crate::error::Error;
-use crate::pool::LoopKind;
 
 /// A certificate chain and its private key, as PEM files.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -121,7 +121,7 @@ macro_rules! for_each_setting {
                 /// limit.
                 http_header_timeout(duration "DURATION"): Duration = Duration::from_secs(30), Reload;
                 /// Close an HTTP connection that is idle for this long. 0 is no limit.
-                http_idle_timeout(duration "DURATION"): Duration = Duration::from_secs(75), Reload;
+                http_keepalive_timeout(duration "DURATION"): Duration = Duration::from_secs(75), Reload;
                 /// Close an HTTP connection after this many requests. 0 is no limit.
                 http_max_requests(number "N"): u32 = 10_000, Reload;
                 /// How many HTTP connections are open at once; more wait in the socket's queue. The
@@ -129,7 +129,7 @@ macro_rules! for_each_setting {
                 http_max_connections(number "N"): u32 = 10_000, Reload;
                 /// Hold up to this much of one response in a temporary file for a slow HTTP client.
                 /// Beyond it, the application waits for the client.
-                http_buffer(size "SIZE"): Size = Size(256 << 20), Reload;
+                http_max_buffer(size "SIZE"): Size = Size(256 << 20), Reload;
                 /// The most that all uploads and responses together hold in temporary files.
                 http_max_spool(size "SIZE"): Size = Size(4 << 30), Reload;
                 /// The `[[site]]` tables of the settings file. There is no such flag or method.

@@ -36,7 +36,7 @@ pub(crate) use layers::Layers;
 pub use outputs::LogFormat;
 pub(crate) use outputs::LogTarget;
 pub(crate) use peers::{Network, PeerFilter};
-pub(crate) use rules::{MAX_LANES, MAX_PROCESSES};
+pub(crate) use rules::{LoopKind, MAX_LANES, MAX_PROCESSES};
 pub use value::OnHup;
 pub(crate) use value::{Arity, Mode, Size, TaskCommand, Value, Variable};
 

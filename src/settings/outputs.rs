@@ -9,10 +9,11 @@ use super::value::{Item, read};
 const SYSLOG_SOCKET: &str = "/dev/log";
 
 /// The form of log lines.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum LogFormat {
     /// For people.
+    #[default]
     Text,
     /// One JSON object on each line.
     Json,

@@ -7,7 +7,6 @@ use nix::unistd::{Gid, Uid};
 
 use super::{DECLARATIONS, OnHup, Owner, Settings};
 use crate::error::Error;
-use crate::pool::LoopKind;
 
 /// The most workers in one generation.
 pub(crate) const MAX_PROCESSES: u32 = 2048;
@@ -15,6 +14,15 @@ const MAX_THREADS: u32 = 1024;
 /// The most requests that one generation serves at once.
 pub(crate) const MAX_LANES: u32 = 8192;
 const MAX_CONNECTIONS: u32 = 1_000_000;
+
+/// Who reads the requests.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum LoopKind {
+    /// This crate's `Worker`.
+    Native,
+    /// Another FastCGI library, which accepts on the listener by itself.
+    Foreign,
+}
 
 impl Settings {
     /// The fewest workers to run.

@@ -274,10 +274,11 @@ impl Item for TaskCommand {
 }
 
 /// What the manager does on HUP.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum OnHup {
     /// Stop gracefully, as on TERM.
+    #[default]
     Stop,
     /// Reload, as on USR2.
     Reload,

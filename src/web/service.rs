@@ -22,7 +22,7 @@ use crate::builder::ProcManager;
 use crate::clock::Moment;
 use crate::error::{BoxError, Error};
 use crate::hooks;
-use crate::pool::LoopKind;
+use crate::settings::LoopKind;
 use crate::worker::{self, Handler, Request};
 
 /// How often a request that is waiting looks for an abort, or for a close over TCP.

@@ -237,7 +237,7 @@ impl Exchanges {
                 let (status, protocol_status) = match reason {
                     Refusal::ParamsTooLarge { .. } => (431, ProtocolStatus::RequestComplete),
                     Refusal::UnknownRole(_) => (501, ProtocolStatus::UnknownRole),
-                    Refusal::TooManyRequests { .. } => (503, ProtocolStatus::Overloaded),
+                    _ => (503, ProtocolStatus::Overloaded),
                 };
                 self.log_refusal(status, reason);
                 self.refuse(id, keep_conn, status, protocol_status);

@@ -64,6 +64,7 @@ enum Stage {
 /// A worker's hold on the pool, from [`ProcManager::manage`](crate::ProcManager::manage).
 ///
 /// Call [`accept`](Self::accept) until it returns `None`, and then return from `main`.
+#[must_use = "a worker serves nothing until `accept` is called"]
 pub struct Worker {
     site: Arc<Site>,
     stage: Stage,

@@ -19,7 +19,7 @@ pub struct Head {
     pub params: Params,
 }
 
-/// Something that the web server did.
+/// Something that the web server did. An application must handle every event, so none will be added.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
     /// A request's params have ended.
@@ -66,7 +66,8 @@ pub enum Event {
 }
 
 /// Why a request was refused.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Refusal {
     /// Its params passed [`Limits::max_params`](super::Limits::max_params).
     ParamsTooLarge {

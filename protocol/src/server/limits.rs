@@ -2,7 +2,7 @@
 
 /// The bounds on a [`Connection`](super::Connection), which collects at most `max_requests` times
 /// `max_params` bytes of unfinished params and buffers nothing else.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[must_use]
 pub struct Limits {
     pub(super) max_params: usize,

@@ -9,7 +9,7 @@ fn decode(bytes: &[u8]) -> Outcome<Record> {
 
 #[test]
 fn header_fields_are_big_endian_and_padding_is_dropped() {
-    let expected = Record { kind: RecordType::Stdin, request_id: 0x0102, content: "abc".into() };
+    let expected = Record { kind: RecordType::Stdin, id: 0x0102, content: "abc".into() };
     assert_eq!(decode(b"\x01\x05\x01\x02\x00\x03\x02\x00abcxx").only_events(), [expected]);
 }
 

@@ -18,7 +18,7 @@ pub(crate) struct Target {
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// Give up waiting after this long; 0 is no limit [default: 10m, or 5s for status]
-    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "DURATION", value_parser = crate::duration)]
     timeout: Option<Duration>,
 }
 

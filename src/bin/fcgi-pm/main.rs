@@ -7,6 +7,7 @@ mod request;
 mod status;
 
 use std::process::ExitCode;
+use std::time::Duration;
 
 use clap::{CommandFactory, Parser, Subcommand};
 use fcgi_pm::{CgiFlags, Control, ProcManager, RunFlags};
@@ -77,4 +78,10 @@ fn conclude(outcome: Result<(), fcgi_pm::Error>) -> ExitCode {
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     eprintln!("fcgi-pm: {error}");
     error.exit_code().into()
+}
+
+/// Reads a duration as the settings do: a bare number is seconds.
+fn duration(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    seconds.or(humantime::parse_duration(text).ok()).ok_or("write it like 500ms, 30s or 2m")
 }

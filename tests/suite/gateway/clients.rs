@@ -55,7 +55,7 @@ fn a_slow_reader_holds_neither_a_worker_nor_memory() {
 
 #[test]
 fn beyond_the_buffer_the_application_goes_at_the_pace_of_the_client() {
-    let mut pool = start(&["--http-buffer", "1MiB"]);
+    let mut pool = start(&["--http-max-buffer", "1MiB"]);
     let mut browser = browser(&pool);
     browser.begin("GET", "/?ok&endless", "").head();
     let gateway = pool.titled("(gateway)")[0];
@@ -96,10 +96,10 @@ fn uploads_share_one_bound_on_disk_and_give_it_back() {
 
 #[test]
 fn each_kind_of_stall_has_its_own_limit() {
-    let limits = ["--http-header-timeout", "--http-idle-timeout", "--read-timeout", "--write-timeout"];
+    let limits = ["--http-header-timeout", "--http-keepalive-timeout", "--read-timeout", "--write-timeout"];
     let with_only = |limit| {
         let flags = limits.map(|other| [other, if other == limit { "1s" } else { "0" }]);
-        start(&[flags.as_flattened(), &["--http-buffer", "1M"]].concat())
+        start(&[flags.as_flattened(), &["--http-max-buffer", "1M"]].concat())
     };
     thread::scope(|scope| {
         scope.spawn(|| {
@@ -146,7 +146,8 @@ fn the_last_request_that_a_connection_may_make_is_told_so() {
 
 #[test]
 fn quiet_clients_make_room_when_every_place_is_taken() {
-    let limits = ["--http-max-connections", "3", "--http-header-timeout", "0", "--http-idle-timeout", "0"];
+    let limits =
+        ["--http-max-connections", "3", "--http-header-timeout", "0", "--http-keepalive-timeout", "0"];
     let mut pool = start(&limits);
     let _quiet = [(); 3].map(|()| browser(&pool));
     assert_eq!(browser(&pool).get("/?ok&text=in").ok().text(), "in");

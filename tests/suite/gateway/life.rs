@@ -134,7 +134,7 @@ fn a_retiring_gateway_gives_up_idle_connections_before_it_would_be_killed() {
 
 #[test]
 fn a_stop_does_not_wait_for_idle_or_stalled_clients_of_any_generation() {
-    let limits = ["--die-timeout", "--http-idle-timeout", "--http-header-timeout", "--read-timeout"];
+    let limits = ["--die-timeout", "--http-keepalive-timeout", "--http-header-timeout", "--read-timeout"];
     let mut pool = start(limits.map(|limit| [limit, "1h"]).as_flattened());
     let mut old = browser(&pool);
     old.get("/?ok").ok();

@@ -34,7 +34,7 @@ pub(crate) struct Flags {
     pub(super) uri: Option<Uri>,
 
     /// The method [default: GET, or POST with a body]
-    #[arg(short = 'X', long, alias = "request", value_parser = method)]
+    #[arg(short = 'X', long, visible_alias = "request", value_parser = method)]
     pub(super) method: Option<String>,
     /// Send this header; 'Name:' leaves out one of ours. May be repeated
     #[arg(short = 'H', long = "header", value_name = "NAME: VALUE", value_parser = bytes(header))]
@@ -46,7 +46,7 @@ pub(crate) struct Flags {
     #[arg(long, value_name = "KEY")]
     pub(super) no_param: Vec<String>,
     /// The body, byte for byte: a text, @FILE, or @- for standard input. Several are joined with &
-    #[arg(short, long, alias = "data-binary", value_name = "DATA", allow_hyphen_values = true)]
+    #[arg(short, long, visible_alias = "data-binary", value_name = "DATA", allow_hyphen_values = true)]
     pub(super) data: Vec<OsString>,
     /// The body, as a text in which @ means nothing
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true, conflicts_with = "data")]
@@ -83,7 +83,7 @@ pub(crate) struct Flags {
     #[arg(short = 'v', long)]
     pub(super) trace: bool,
     /// Give up if the whole exchange takes longer; 0 is no limit
-    #[arg(short = 'm', long, alias = "max-time", value_name = "DURATION", default_value = "60s")]
+    #[arg(short = 'm', long, visible_alias = "max-time", value_name = "DURATION", default_value = "60s")]
     #[arg(value_parser = limit)]
     pub(super) timeout: Duration,
 }
@@ -172,9 +172,6 @@ fn role() -> impl TypedValueParser<Value = Role> {
     })
 }
 
-/// A bare number is seconds, as for curl.
 fn limit(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    let limit = seconds.or(humantime::parse_duration(text).ok()).ok_or("write it like 500ms, 30s or 2m")?;
-    Ok(if limit.is_zero() { Duration::MAX } else { limit })
+    crate::duration(text).map(|limit| if limit.is_zero() { Duration::MAX } else { limit })
 }

@@ -40,8 +40,8 @@ impl Trace {
     }
 }
 
-fn describe(Record { kind, request_id, content }: &Record) -> Vec<String> {
-    let title = format!("{kind} id={request_id} length={}", content.len());
+fn describe(Record { kind, id, content }: &Record) -> Vec<String> {
+    let title = format!("{kind} id={id} length={}", content.len());
     let has_pairs = matches!(kind, RecordType::Params | RecordType::GetValues | RecordType::GetValuesResult);
     if let Some(params) = Params::parse(content.clone()).ok().filter(|_| has_pairs) {
         let pairs =
