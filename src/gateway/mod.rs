@@ -2,7 +2,6 @@
 //!
 //! The gateway is a process of its own, with one thread that serves every client. It speaks FastCGI
 //! to the workers as any web server would, so they know nothing of it.
-#![allow(dead_code, unused_imports)]
 
 mod activity;
 mod body;

@@ -161,12 +161,12 @@ impl<'a> Route<'a> {
                     found => show(found, request, &rules, target),
                 }
             }
-            _ => self.to_application(table.and_then(|table| table.fastcgi.as_ref()), &rules, target).await,
+            _ => self.for_application(table.and_then(|table| table.fastcgi.as_ref()), &rules, target).await,
         }
     }
 
     /// Passes a path whole, unless it names a script in the root of a wider table.
-    async fn to_application(
+    async fn for_application(
         &mut self,
         server: Option<&'a Address>,
         rules: &Rules<'a>,

@@ -63,12 +63,14 @@ fn a_rule_holds_at_every_step_and_under_every_other_location() {
     let files =
         ["www/a.txt", "www/closed/a.txt", "www/closed/open/a.txt", "www/front/index.html", "www/setup.php"];
     let web = Web::start(yard(&[&files[..], &["www/link -> closed"]].concat()), sites);
-    web.expect(403, &["/closed/a.txt", "/closed/longer/a.txt", "/door/a.txt", "/closed/exit", "/app/x"]);
+    web.expect(403, &["/closed/a.txt", "/closed/longer/a.txt", "/door/a", "/closed/exit", "/app/x"]);
     web.expect(
         403,
         &["/front/", "/setup.php/x", "/link/a.txt", "/closed/open/..;/a.txt", "/closed/OPEN/a.txt"],
     );
     web.expect(200, &["/a.txt", "/closed/open/a.txt"]);
+    // The regular expression is stronger than the rewrite, so this never leads to the closed folder.
+    web.expect(404, &["/door/a.txt"]);
 }
 
 #[test]
