@@ -45,6 +45,13 @@ pub(crate) fn example(name: &str) -> PathBuf {
     BUILT.call_once(|| {
         let mut cargo = Command::new(env!("CARGO"));
         cargo.current_dir(env!("CARGO_MANIFEST_DIR")).args(["build", "--quiet", "--examples"]);
+        // What cargo has told this test would make ring's build script, and all above it, look stale.
+        for (name, _) in std::env::vars_os() {
+            let starts = ["CARGO_PKG_", "CARGO_MANIFEST_", "OUT_DIR"];
+            if starts.iter().any(|start| name.to_string_lossy().starts_with(start)) {
+                cargo.env_remove(name);
+            }
+        }
         if cfg!(feature = "tower") {
             cargo.args(["--workspace", "--all-features", "--bin", "guestbook"]);
         }
