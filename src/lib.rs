@@ -24,7 +24,8 @@
 //! ```text
 //! manager           pid file, listeners, signals; its pid never changes, and it reads no request
 //! └─ template       one for each generation: the program, paused in manage()
-//!    └─ worker × n  the request loop
+//!    ├─ worker × n  the request loop
+//!    └─ gateway     for http:// and https:// addresses: HTTP in, FastCGI to the workers
 //! ```
 //!
 //! 1. The process that calls [`ProcManager::manage`] forks a template and becomes the manager.

@@ -106,7 +106,10 @@ fn check(request: &mut Request<Incoming>) -> Result<(), StatusCode> {
         Some(host) => {
             host.iter().all(|byte| byte.is_ascii_alphanumeric() || b".-_:[]".contains(byte))
                 && !host.windows(2).any(|pair| pair == b"..")
-                && Authority::try_from(host).is_ok()
+                && Authority::try_from(host).is_ok_and(|named| {
+                    let has_no_port = matches!(named.as_str().strip_prefix(named.host()), Some("" | ":"));
+                    !named.host().is_empty() && (has_no_port || named.port().is_some())
+                })
         }
         None => request.version() == Version::HTTP_10,
     };

@@ -5,6 +5,8 @@
 
 mod activity;
 mod body;
+#[cfg(feature = "cli")]
+mod check;
 mod connection;
 mod exchange;
 mod front;
@@ -14,6 +16,7 @@ mod phase;
 mod server;
 mod sites;
 mod spool;
+mod text;
 mod tls;
 mod upstream;
 mod variables;
@@ -21,6 +24,8 @@ mod variables;
 use std::net::SocketAddr;
 
 use self::body::{Body, OwnPage, page};
+#[cfg(feature = "cli")]
+pub(crate) use self::check::check;
 pub(crate) use self::server::run;
 use self::upstream::Upstream;
 use self::variables::Script;

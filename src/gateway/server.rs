@@ -60,7 +60,7 @@ pub(crate) fn run(site: Site, duty: Duty, listeners: Vec<OwnedFd>) -> ! {
 async fn serve(site: &'static Site, duty: Duty, listeners: Vec<Socket>) -> Result<(), BoxError> {
     let (settings, pool) = (&site.settings, site.pool());
     let (behind, plain) = match duty {
-        Duty::Gateway { plain } => {
+        Duty::Gateway { plain, .. } => {
             let private = pool.listeners.iter().find(|listener| listener.is_private);
             let address = private.ok_or("the pool has no socket for it")?.socket.local_addr()?;
             pool.board.vouch_for(Process::current().generation(), Some(Uid::effective()));
@@ -80,7 +80,10 @@ async fn serve(site: &'static Site, duty: Duty, listeners: Vec<Socket>) -> Resul
     let doors = listeners.iter().map(|listener| TcpListener::from_std(listener.try_clone()?.into()));
     let doors = doors.collect::<Result<Vec<_>, _>>().trying_to("watch a listener")?;
     let mask = signal::block_wake().trying_to("set up signals")?;
-    thread::Builder::new().spawn(move || watch(site, &listeners, &mask)).trying_to("start a thread")?;
+    let inherited = if let Duty::Gateway { inherited, .. } = duty { inherited } else { 0 };
+    let own = listeners.into_iter().enumerate().filter(|(index, _)| inherited >> index & 1 == 0);
+    let own: Vec<_> = own.map(|(_, listener)| listener).collect();
+    thread::Builder::new().spawn(move || watch(site, &own, &mask)).trying_to("start a thread")?;
     if !site.report_for_service() {
         process::exit(0);
     }
@@ -155,7 +158,8 @@ async fn admit(door: TcpListener, tls: Option<TlsAcceptor>, front: Rc<Front>, pl
     }
 }
 
-/// Turns the manager's word, or its death, into a change of phase.
+/// Turns the manager's word, or its death, into a change of phase. `listeners` are those that the
+/// manager has bound itself.
 fn watch(site: &Site, listeners: &[Socket], mask: &SigSet) {
     let die_timeout = site.settings.die_timeout;
     while !poll::doze(site.lifeline(), Moment::NEVER, mask) {

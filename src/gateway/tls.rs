@@ -12,6 +12,7 @@ use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use tokio_rustls::TlsAcceptor;
 
+use super::text;
 use crate::error::BoxError;
 use crate::pool::message::Credentials;
 use crate::settings::Settings;
@@ -57,13 +58,14 @@ pub(super) fn acceptor(settings: &Settings, credentials: &Credentials) -> Result
 
 /// The reason quotes nothing of the files, since it goes to the log.
 fn load(chain: &[u8], key: &[u8], provider: &CryptoProvider) -> Result<CertifiedKey, String> {
-    let chain: Vec<_> = CertificateDer::pem_slice_iter(chain)
+    let tidy = |pem: &[u8]| text::lines(&text::as_utf8(pem.into())).collect::<Vec<_>>().join(&b'\n');
+    let chain: Vec<_> = CertificateDer::pem_slice_iter(&tidy(chain))
         .collect::<Result<_, _>>()
         .map_err(|_| "the certificate's PEM text is damaged")?;
     if chain.is_empty() {
         return Err("the certificate's file holds no certificate in PEM form".into());
     }
-    let key = PrivateKeyDer::from_pem_slice(key)
+    let key = PrivateKeyDer::from_pem_slice(&tidy(key))
         .map_err(|_| "the key's file holds no private key in PEM form, or one with a passphrase")?;
     CertifiedKey::from_der(chain, key, provider).map_err(|error| match error {
         rustls::Error::InconsistentKeys(_) => "the key does not belong to the first certificate".into(),

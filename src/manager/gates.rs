@@ -1,17 +1,15 @@
 //! The manager's part in HTTP: it holds the listeners and reads the certificates, and a gateway does
 //! the rest.
 
-use std::ffi::OsString;
 use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
-use std::io::{self, Read, Write};
+use std::io::Write;
 use std::net::Shutdown;
 use std::os::fd::AsFd;
-use std::os::unix::ffi::OsStringExt;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use nix::libc;
+use socket2::Socket;
 
 use super::drain::{HANDSHAKES, NO_NEW_CONNECTIONS};
 use super::policy::{Event, Task};
@@ -24,9 +22,6 @@ use crate::pool::message::{Credentials, Duty, Wire, WorkerId, WorkerOrder};
 use crate::pool::{Listener, MAX_LISTENERS, PRIVATE_PREFIX};
 use crate::settings::{Address, Endpoint, LoopKind, Settings};
 use crate::sys::{poll, shared};
-
-/// The most bytes in a certificate's or a key's file.
-const PEM_LIMIT: u64 = 1 << 20;
 
 /// The `http://` and `https://` listeners. They are in no event queue of the pool's.
 pub(super) struct Gates {
@@ -47,17 +42,19 @@ enum State {
 }
 
 impl Gates {
-    /// Binds the web addresses, and in `settings` puts the gateway's way into the pool in their place.
-    pub(super) fn open(settings: &mut Settings) -> Result<Self, Error> {
+    /// Binds the web addresses or takes them out of `inherited`, and in `settings` puts the gateway's
+    /// way into the pool in their place.
+    pub(super) fn open(settings: &mut Settings, inherited: &mut Vec<Socket>) -> Result<Self, Error> {
         let web: Vec<_> = settings.listen.extract_if(.., |address| address.is_web()).collect();
-        let bind = |is_tls| {
+        let mut bind = |is_tls| {
             let addresses = web.iter().filter(|address| address.is_tls() == is_tls);
             let listen: Vec<_> = addresses.map(Address::transport).collect();
             if listen.is_empty() {
                 return Ok(Vec::new());
             }
-            let opened =
-                listeners::open(&Settings { listen, ..settings.clone() }, Vec::new(), LoopKind::Native);
+            let is_named = |socket: &mut Socket| listen.iter().any(|it| listeners::serves(socket, it));
+            let named = inherited.extract_if(.., is_named).collect();
+            let opened = listeners::open(&Settings { listen, ..settings.clone() }, named, LoopKind::Native);
             opened.map(|(listeners, _)| listeners)
         };
         let mut listeners = bind(false)?;
@@ -75,20 +72,35 @@ impl Gates {
         Ok(Self { listeners, plain, state: State::Open })
     }
 
-    pub(super) fn introduce(&self) {
+    pub(super) fn introduce(&self, settings: &Settings) {
         for (index, listener) in self.listeners.iter().enumerate() {
             say!(Info, "listening on {}", url(listener, index >= self.plain));
+        }
+        let has_sites = !settings.site.is_empty() || settings.document_root.is_some();
+        let program = settings.program.first().and_then(|program| Path::new(program).file_name());
+        let is_php = program.is_some_and(|name| name.as_bytes().starts_with(b"php"));
+        if has_sites && self.listeners.is_empty() {
+            say!(Warn, "sites and document-root do nothing here: they need an http:// or https:// address");
+        } else if is_php && !has_sites && !self.listeners.is_empty() {
+            say!(Warn, "PHP will find no script for an HTTP request; name their folder with --document-root");
         }
     }
 
     /// The service that each generation runs, if there is anything for it to serve.
     pub(super) fn task(&self) -> Option<Task> {
-        let duty = Duty::Gateway { plain: self.plain as u32 };
+        let inherited =
+            self.listeners.iter().rev().fold(0, |bits, it| bits << 1 | u64::from(it.is_inherited));
+        let duty = Duty::Gateway { plain: self.plain as u32, inherited };
         (!self.listeners.is_empty()).then(|| Task { name: String::new(), duty, every: None })
     }
 
+    /// An inherited listener outlives the pool, and holds its queue for the next one.
+    fn own(&self) -> impl Iterator<Item = &Listener> {
+        self.listeners.iter().filter(|listener| !listener.is_inherited)
+    }
+
     pub(super) fn shut(&mut self, now: Moment) {
-        for listener in &self.listeners {
+        for listener in self.own() {
             // If it fails, the door stays open until the queue is first seen empty.
             let _ = listener.socket.attach_filter(&NO_NEW_CONNECTIONS);
         }
@@ -101,7 +113,7 @@ impl Gates {
         if !is_due || self.listeners.iter().any(|listener| poll::is_readable(&listener.socket)) {
             return false;
         }
-        for listener in &self.listeners {
+        for listener in self.own() {
             let _ = listener.socket.shutdown(Shutdown::Read);
         }
         self.state = State::Closed;
@@ -126,31 +138,12 @@ pub(super) fn read_credentials(settings: &Settings) -> Result<Option<File>, Stri
     if !settings.has_tls() {
         return Ok(None);
     }
-    let read = |what, path: &Path| {
-        read_pem(path).map_err(|error| format!("cannot read the {what} {}: {error}", path.display()))
-    };
-    let credentials: Credentials = settings
-        .certificates()
-        .iter()
-        .map(|files| Ok((read("certificate", &files.chain)?, read("key", &files.key)?)))
-        .collect::<Result<_, String>>()?;
+    let credentials: Credentials = settings.read_certificates()?;
     let mut bytes = Vec::new();
     credentials.put(&mut bytes);
     shared::memory_file("fcgi-pm credentials")
         .and_then(|mut file| file.write_all(&bytes).map(|()| Some(file)))
         .map_err(|error| format!("cannot hold the certificates: {error}"))
-}
-
-fn read_pem(path: &Path) -> io::Result<OsString> {
-    // The manager must not wait for a pipe's writer.
-    let file = File::options().read(true).custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY).open(path)?;
-    let metadata = file.metadata()?;
-    if !metadata.is_file() || metadata.len() > PEM_LIMIT {
-        return Err(io::Error::other("it is not a regular file of at most 1 MiB"));
-    }
-    let mut bytes = Vec::new();
-    file.take(PEM_LIMIT).read_to_end(&mut bytes)?;
-    Ok(OsString::from_vec(bytes))
 }
 
 impl Manager {

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File, Metadata, Permissions};
 use std::io::{self, ErrorKind};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -112,7 +113,7 @@ pub(super) fn open(
 }
 
 /// Whether `socket` is bound to `address`.
-fn serves(socket: &Socket, address: &Address) -> bool {
+pub(super) fn serves(socket: &Socket, address: &Address) -> bool {
     let Ok(bound) = socket.local_addr() else { return false };
     match &address.0 {
         Endpoint::File(path) => {
@@ -120,7 +121,13 @@ fn serves(socket: &Socket, address: &Address) -> bool {
             file(path).is_some_and(|named| bound.as_pathname().and_then(file) == Some(named))
         }
         Endpoint::Abstract(_) | Endpoint::Tcp { .. } | Endpoint::Web { .. } => {
-            address.resolve().is_ok_and(|all| all.contains(&bound))
+            // `ListenStream=80` makes one socket on `[::]`, which is `0.0.0.0` too.
+            let in_ipv4 = bound
+                .as_socket_ipv6()
+                .filter(|it| it.ip().is_unspecified() && socket.only_v6().is_ok_and(|only| !only))
+                .map(|it| SockAddr::from(SocketAddr::from((Ipv4Addr::UNSPECIFIED, it.port()))));
+            let is_bound = |named: &SockAddr| *named == bound || Some(named) == in_ipv4.as_ref();
+            address.transport().resolve().is_ok_and(|all| all.iter().any(is_bound))
         }
     }
 }

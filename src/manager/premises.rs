@@ -53,13 +53,13 @@ impl Premises {
     /// the `herald`.
     pub(super) fn open(
         settings: Settings,
-        inherited: Vec<Socket>,
+        mut inherited: Vec<Socket>,
         kind: LoopKind,
         herald: &mut Herald,
     ) -> Result<Self, Error> {
         let (scribe, logs) = Scribe::open(&settings)?;
         let mut owned = settings.with_socket_owner();
-        let gates = Gates::open(&mut owned)?;
+        let gates = Gates::open(&mut owned, &mut inherited)?;
         let (listeners, mut socket_files) = listeners::open(&owned, inherited, kind)?;
         let mut status_listeners = Vec::new();
         if let Some(address) = settings.status_listen.as_ref().map(Address::transport) {
@@ -114,7 +114,7 @@ impl Premises {
                 );
             }
         }
-        self.gates.introduce();
+        self.gates.introduce(&self.settings);
         for listener in &self.status_listeners {
             let web = self.settings.status_listen.as_ref().filter(|address| address.is_web());
             let url = web.map(|address| gates::url(listener, address.is_tls()));

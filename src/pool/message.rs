@@ -87,8 +87,9 @@ messages! {
         /// One run of the task at this place in the template's list.
         1 Task { index: u32 },
         2 Status,
-        /// Comes with the HTTP listeners: `plain` without TLS, and then those with it.
-        3 Gateway { plain: u32 },
+        /// Comes with the HTTP listeners: `plain` without TLS, and then those with it. Each has a bit
+        /// in `inherited`, set if the manager did not bind it.
+        3 Gateway { plain: u32, inherited: u64 },
         /// As `Status`, over HTTP.
         4 WebStatus,
     }

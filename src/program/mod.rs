@@ -118,6 +118,8 @@ fn check_any(settings: &Settings) -> Result<(), Error> {
     }
     let is_for_cgi = !settings.root.is_empty() || settings.forward_stderr || settings.inherit_env;
     settings.validate_for(if is_for_cgi { check_cgi(&named) } else { check_program(&named) }?)?;
+    #[cfg(feature = "http")]
+    crate::gateway::check(settings)?;
     if settings.chroot.is_some() {
         return Ok(());
     }

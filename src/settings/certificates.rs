@@ -1,9 +1,19 @@
 //! Which certificates the gateway presents, and what `http://` and `https://` addresses need.
 
-use std::path::PathBuf;
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use nix::libc;
 
 use super::{Address, Endpoint, LoopKind, Settings};
 use crate::error::Error;
+
+/// The most bytes in a certificate's or a key's file.
+const PEM_LIMIT: u64 = 1 << 20;
 
 /// A certificate chain and its private key, as PEM files.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -25,6 +35,15 @@ impl Settings {
         default.into_iter().chain(self.site_certificates()).collect()
     }
 
+    /// The chain and the key of each of the [`certificates`](Self::certificates).
+    pub(crate) fn read_certificates(&self) -> Result<Vec<(OsString, OsString)>, String> {
+        let read = |what, path: &Path| {
+            read_pem(path).map_err(|error| format!("cannot read the {what} {}: {error}", path.display()))
+        };
+        let both = |files: &Certificate| Ok((read("certificate", &files.chain)?, read("key", &files.key)?));
+        self.certificates().iter().map(both).collect()
+    }
+
     /// Whether any address is `https://`.
     pub(crate) fn has_tls(&self) -> bool {
         self.web_addresses().any(|(_, address)| address.is_tls())
@@ -42,7 +61,13 @@ impl Settings {
         if self.tls_key.is_some() && self.tls_certificate.is_none() {
             return Err(Error::setting("tls-key", "it needs tls-certificate"));
         }
+        if self.document_root.is_some() && !self.site.is_empty() {
+            return Err(Error::setting("document-root", "sites and `fcgi-pm serve` name their own folders"));
+        }
+        let all = || self.listen.iter().chain(&self.status_listen);
         for (key, address) in self.web_addresses() {
+            let is_shared = !matches!(address.0, Endpoint::Web { port: 0, .. })
+                && all().any(|other| other != address && other.transport() == address.transport());
             let reason = if !cfg!(feature = "http") {
                 "needs the gateway, and this program was built without fcgi-pm's `http` feature"
             } else if self.is_solo() {
@@ -52,6 +77,8 @@ impl Settings {
                  use `fcgi-pm run` without --direct"
             } else if address.is_tls() && self.certificates().is_empty() {
                 "needs a certificate; set tls-certificate and tls-key"
+            } else if is_shared {
+                "has the port of another address; each protocol needs its own"
             } else {
                 continue;
             };
@@ -59,4 +86,16 @@ impl Settings {
         }
         Ok(())
     }
+}
+
+fn read_pem(path: &Path) -> io::Result<OsString> {
+    // The manager must not wait for a pipe's writer.
+    let file = File::options().read(true).custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY).open(path)?;
+    let metadata = file.metadata()?;
+    if !metadata.is_file() || metadata.len() > PEM_LIMIT {
+        return Err(io::Error::other("it is not a regular file of at most 1 MiB"));
+    }
+    let mut bytes = Vec::new();
+    file.take(PEM_LIMIT).read_to_end(&mut bytes)?;
+    Ok(OsString::from_vec(bytes))
 }

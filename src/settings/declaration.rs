@@ -108,6 +108,10 @@ macro_rules! for_each_setting {
                 max_connections(number "N"): u32 = 16384, Restart;
             }
             "HTTP" {
+                /// On HTTP addresses, send the files in this folder and have the pool run its PHP scripts.
+                /// Other paths go to its `index.php`, or else to the pool. For hosts, rewrites and
+                /// passwords, write `[[site]]` tables in the settings file instead.
+                document_root(path "DIR"): Option<PathBuf> = None, Reload;
                 /// The certificate chain for `https://` addresses, as a PEM file. It is read again at
                 /// each reload.
                 tls_certificate(path "FILE"): Option<PathBuf> = None, Reload;

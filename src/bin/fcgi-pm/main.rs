@@ -27,6 +27,8 @@ enum Command {
     /// Run a CGI script for each request
     Cgi(CgiFlags),
     /// Serve a folder, or the sites of a settings file, over HTTP with no application
+    ///
+    /// Without --listen, it listens on `http://127.0.0.1:8080`.
     #[cfg(feature = "http")]
     Serve(fcgi_pm::ServeFlags),
     /// Send one request to a FastCGI application, and print the answer

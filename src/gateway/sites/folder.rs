@@ -82,7 +82,8 @@ impl Folder {
         let is_private = |name| is_hidden(name) || self.is_source(name);
         match Errno::from_raw(error.raw_os_error().unwrap_or(0)) {
             OUTSIDE => {
-                say!(Debug, "not following {}: it leads out of the root", path.escape_ascii());
+                let path = String::from_utf8_lossy(path);
+                say!(Info, "not following {path:.200}: it leads out of the root; give its target a location");
                 Ok((Found::Hidden, None))
             }
             Errno::ENOENT | Errno::ENOTDIR | Errno::ENAMETOOLONG | Errno::ELOOP => {
@@ -202,6 +203,6 @@ fn has_extension(name: &OsStr, extensions: &[String]) -> bool {
     Path::new(name).extension().is_some_and(|own| extensions.iter().any(|it| own == it.as_str()))
 }
 
-fn is_hidden(name: &OsStr) -> bool {
+pub(super) fn is_hidden(name: &OsStr) -> bool {
     name.as_bytes().starts_with(b".") && name != ".well-known"
 }

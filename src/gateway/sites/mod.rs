@@ -3,6 +3,7 @@
 mod access;
 mod beneath;
 mod blocking;
+mod cgi;
 mod expand;
 mod file;
 mod folder;
@@ -38,7 +39,7 @@ use self::blocking::FILES;
 use self::proxy::Proxy;
 use self::route::Route;
 use self::rules::Rules;
-use super::{Body, Client, OwnPage, Script, Upstream, page};
+use super::{Body, Client, OwnPage, Upstream, page};
 use crate::error::{Context, Error};
 use crate::logging::say;
 use crate::settings::Settings;
@@ -53,8 +54,8 @@ pub(crate) struct Sites {
     proxy: Proxy,
     /// The files that no folder gives away, even if they are in it.
     secrets: Arc<[PathBuf]>,
-    /// The pool's folder of CGI scripts.
-    cgi_root: Option<PathBuf>,
+    /// The pool's folders of CGI scripts.
+    cgi_roots: Arc<[PathBuf]>,
 }
 
 impl Sites {
@@ -69,14 +70,17 @@ impl Sites {
                 open_page(page).map_err(|error| unreadable("error-pages", page, &error))?;
             }
         }
+        if let Some(root) = &settings.document_root {
+            Place::root(root).map_err(|error| unreadable("document-root", root, &error))?;
+        }
         let keys = settings.certificates().into_iter().map(|certificate| certificate.key);
         let secrets =
             tables().filter_map(|it| it.password_file.clone()).chain(keys).chain(settings.config.clone());
         let hosts = settings.site.iter().enumerate();
-        let cgi_root = settings.root.iter().find(|root| root.is_dir()).map(std::path::absolute);
+        let cgi_roots = settings.root.iter().filter(|root| root.is_dir()).map(std::path::absolute);
         Ok(Self {
             sites: if settings.site.is_empty() {
-                vec![VirtualHost::default()]
+                vec![settings.document_root.as_deref().map(VirtualHost::of_folder).unwrap_or_default()]
             } else {
                 settings.site.clone()
             },
@@ -85,7 +89,7 @@ impl Sites {
             access: Access::new(tables())?,
             proxy: Proxy::new(),
             secrets: secrets.flat_map(|path| [path.canonicalize().ok(), Some(path)]).flatten().collect(),
-            cgi_root: cgi_root.transpose().trying_to("find the folder of scripts")?,
+            cgi_roots: cgi_roots.collect::<Result<_, _>>().trying_to("find the folder of scripts")?,
         })
     }
 
@@ -118,19 +122,6 @@ impl Sites {
         let domains = host.match_indices('.').take(127).map(|(dot, _)| format!("*{}", &host[dot..]));
         let named = std::iter::once(host.into()).chain(domains).find_map(|name| self.by_host.get(&name));
         &self.sites[*named.unwrap_or(&self.default)]
-    }
-
-    /// How a path goes to the pool when it names no script of a site's.
-    fn whole_path(&self, path: Vec<u8>) -> Script {
-        match &self.cgi_root {
-            Some(root) => Script {
-                file: Some(inside(root, &path)),
-                document_root: Some(root.clone()),
-                name: path,
-                ..Script::default()
-            },
-            None => Script { path_info: path, ..Script::default() },
-        }
     }
 }
 
@@ -207,9 +198,12 @@ impl Refusal {
         let mut response = page(self.0);
         if matches!(self.0, StatusCode::NO_CONTENT | StatusCode::RESET_CONTENT) {
             *response.body_mut() = Body::default();
+            response.headers_mut().remove(CONTENT_TYPE);
         }
         if let Some((name, value)) = self.1 {
-            let Ok(value) = HeaderValue::try_from(value) else { return page(StatusCode::BAD_REQUEST) };
+            let Ok(value) = HeaderValue::from_bytes(value.as_bytes()) else {
+                return page(StatusCode::BAD_REQUEST);
+            };
             response.headers_mut().insert(name, value);
         }
         response

@@ -14,7 +14,7 @@ use super::blocking::FILES;
 use super::folder::{Folder, Found, Root};
 use super::rules::{self, Rules, prefix_length};
 use super::target::Target;
-use super::{Refusal, Sites, expand, file, inside, listing, own_response};
+use super::{Refusal, Sites, cgi, expand, file, inside, listing, own_response};
 use crate::gateway::body::full;
 use crate::gateway::{Body, Client, Script, Upstream};
 use crate::logging::say;
@@ -156,34 +156,52 @@ impl<'a> Route<'a> {
                         Ok(Step::FastCgi(fastcgi.as_ref(), script(root, length, end, target)))
                     }
                     found @ (Found::Missing | Found::Closed) => {
-                        self.fall_back(&rules, target).unwrap_or_else(|| show(found, request, &rules, target))
+                        let step = self.fall_back(&rules, target).await?;
+                        step.map_or_else(|| show(found, request, &rules, target), Ok)
                     }
                     found => show(found, request, &rules, target),
                 }
             }
-            _ => self.for_application(table.and_then(|table| table.fastcgi.as_ref()), &rules, target).await,
+            _ => self.for_application(table, &rules, target).await,
         }
     }
 
     /// Passes a path whole, unless it names a script in the root of a wider table.
     async fn for_application(
         &mut self,
-        server: Option<&'a Address>,
+        table: Option<&'a Table>,
         rules: &Rules<'a>,
         target: &Target,
     ) -> Result<Step<'a>, Refusal> {
+        let server = table.and_then(|table| table.fastcgi.as_ref());
         if let Some((root, length)) = rules.root()
             && Folder::may_run(rules, &target.path)
             && let Found::Script(end) = self.look(Root::Folder(root.into()), length, rules, target).await?
         {
             return Ok(Step::FastCgi(server, script(root, length, end, target)));
         }
+        self.whole_path(server, table.map_or(0, prefix_length), target).await
+    }
+
+    /// Passes a path from a prefix of `length` bytes. A pool of CGI scripts is told which one it names.
+    async fn whole_path(
+        &mut self,
+        server: Option<&'a Address>,
+        length: usize,
+        target: &Target,
+    ) -> Result<Step<'a>, Refusal> {
         let path = target.path.clone();
-        let script = match server {
-            Some(_) => Script { path_info: path, ..Script::default() },
-            None => self.sites.whole_path(path),
-        };
-        Ok(Step::FastCgi(server, script))
+        if server.is_some() || self.sites.cgi_roots.is_empty() {
+            return Ok(Step::FastCgi(server, Script { path_info: path, ..Script::default() }));
+        }
+        let roots = self.sites.cgi_roots.clone();
+        let found = FILES.run(move || cgi::find(&roots, &path, length)).await?;
+        let cgi::CgiScript { root, length, end, resolved } = found.ok_or(StatusCode::NOT_FOUND)?;
+        self.judge(&target.path[..length + end]).await?;
+        if let Some(resolved) = resolved {
+            self.judge(&[&target.path[..length], b"/", resolved.as_os_str().as_bytes()].concat()).await?;
+        }
+        Ok(Step::FastCgi(None, script(&root, length, end, target)))
     }
 
     /// Looks in `root`, which stands for the first `length` bytes of the path, and judges the other
@@ -215,17 +233,17 @@ impl<'a> Route<'a> {
         Ok(found)
     }
 
-    fn fall_back(&mut self, rules: &Rules<'a>, target: &Target) -> Option<Result<Step<'a>, Refusal>> {
+    async fn fall_back(&mut self, rules: &Rules<'a>, target: &Target) -> Result<Option<Step<'a>>, Refusal> {
         if std::mem::replace(&mut self.has_fallen_back, true) {
-            return None;
+            return Ok(None);
         }
-        match rules.find(|table| &table.fallback)? {
-            (_, Fallback::None) => None,
-            (_, Fallback::Pool) => Some(Ok(Step::FastCgi(None, self.sites.whole_path(target.path.clone())))),
-            (table, Fallback::Path(template)) => {
-                Some(expand::target(template, table, target, &self.host).map(Step::Again).map_err(Into::into))
+        Ok(match rules.find(|table| &table.fallback) {
+            None | Some((_, Fallback::None)) => None,
+            Some((_, Fallback::Pool)) => Some(self.whole_path(None, 0, target).await?),
+            Some((table, Fallback::Path(template))) => {
+                Some(Step::Again(expand::target(template, table, target, &self.host)?))
             }
-        }
+        })
     }
 }
 
@@ -268,7 +286,7 @@ fn show<'a>(
             file::respond(request.method(), request.headers(), (file, metadata), &kind).map(Step::Answer)
         }
         Found::Listing(rows) => {
-            let page = full(listing::page(&target.path, &rows));
+            let page = full(listing::page(&target.path, &rows)?);
             Ok(Step::Answer(own_response(StatusCode::OK, "text/html; charset=utf-8", page)))
         }
     }

@@ -122,7 +122,7 @@ mod tests {
     use super::super::{Event, Notice, Plan};
     use super::*;
 
-    const GATEWAY: Duty = Duty::Gateway { plain: 1 };
+    const GATEWAY: Duty = Duty::Gateway { plain: 1, inherited: 0 };
     const NOW: Moment = Moment(1);
 
     fn plan() -> Plan {

@@ -33,6 +33,11 @@ pub(crate) fn read(value: &Node<'_>, path: &Path) -> Result<Vec<VirtualHost>, Mi
         }
         site.move_to(path.parent().unwrap_or(&path));
         let at = |key| offset_of(entries, key).unwrap_or(start);
+        let has_folder = site.tables().any(|it| it.root.is_some() || it.user_folders.is_some());
+        let needs_folder = |it: &Table| it.index.is_some() || it.listing.is_some() || it.fallback.is_some();
+        if !has_folder && site.tables().any(needs_folder) {
+            return Err((start, "this site has index, listing or fallback, and no root for them".into()));
+        }
         let is_taken = |host: &&str| sites.iter().flat_map(VirtualHost::hosts).any(|known| known == *host);
         if let Some(host) = site.hosts().find(is_taken) {
             return Err((at("host"), format!("invalid host: an earlier site has {host} already")));

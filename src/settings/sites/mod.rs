@@ -30,6 +30,15 @@ pub(crate) struct VirtualHost {
 }
 
 impl VirtualHost {
+    /// The site that `document-root` stands for.
+    pub(crate) fn of_folder(root: &Path) -> Self {
+        let front = Fallback::parse("/index.php".as_ref()).ok().filter(|_| root.join("index.php").is_file());
+        // Absolute, since a script's name goes to a program that may run in another folder.
+        let root = Some(std::path::absolute(root).unwrap_or_else(|_| root.into()));
+        let table = Table { root, fallback: front.or(Some(Fallback::Pool)), ..Table::default() };
+        Self { table, locations: Vec::new() }
+    }
+
     /// The names that it answers to, in lower case. One that starts with `*.` is a whole domain.
     pub(crate) fn hosts(&self) -> impl Iterator<Item = &str> {
         self.table.host.iter().flatten().map(|host| host.0.as_str())

@@ -315,7 +315,7 @@ impl Item for HeaderName {
 
 impl Item for HeaderValue {
     fn parse(text: &OsStr) -> Result<Self, String> {
-        read(text, "one line of text", |text| text.parse().ok())
+        read(text, "one line of text", |text| Self::from_bytes(text.as_bytes()).ok())
     }
 
     fn text(&self) -> OsString {

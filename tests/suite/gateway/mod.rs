@@ -1,5 +1,6 @@
 //! HTTP and HTTPS in front of the pool.
 
+mod activation;
 mod browser;
 mod clients;
 mod exchanges;

@@ -146,3 +146,11 @@ fn a_password_that_nobody_checked_names_no_user() {
     let web = Web::start(yard(&[]), "[[site]]\nallow = 'all'");
     assert_eq!(web.get_with("/?params", &login("root", "x")).param("REMOTE_USER"), None);
 }
+
+#[test]
+fn a_realm_and_a_header_may_be_in_any_language() {
+    let sites = "[[site]]\npassword-file = 'users'\nrealm = 'Área'\nheaders = { X-Owner = 'Zoë' }";
+    let answer = Web::start(yard(&["users"]), sites).get("/");
+    assert_eq!(answer.header("www-authenticate"), Some(r#"Basic realm="Área", charset="UTF-8""#));
+    assert_eq!(answer.header("x-owner"), Some("Zoë"));
+}

@@ -1,6 +1,7 @@
 //! Sites: folders, routes and access rules.
 
 mod access;
+mod cgi;
 mod files;
 mod php;
 mod routes;

@@ -86,3 +86,17 @@ fn adminer_logs_in_and_imports_a_file() {
     assert!(done.contains("executed OK"), "{done}");
     assert!(browse(&format!("{place}&select=pets"), &[]).contains("Rex &amp; Zoë"));
 }
+
+#[test]
+#[ignore = "needs php-cgi; run tests/run"]
+fn a_document_root_is_all_that_php_needs_and_its_lack_is_explained() {
+    let yard = yard(&["www/a.css"]);
+    yard.write("www/index.php", "<?php echo 'front ', $_SERVER['REQUEST_URI'];");
+    yard.write("www/b.php", "<?php echo 6 * 7;");
+    let web = Web::launch(yard, BINARY.as_ref(), &["run"], &["--document-root", "www", "--", "php-cgi"]);
+    for (target, text) in [("/a.css", "www/a.css"), ("/b.php", "42"), ("/", "front /"), ("/c", "front /c")] {
+        assert_eq!(web.get(target).text(), text);
+    }
+    let web = Web::launch(Yard::new(), BINARY.as_ref(), &["run"], &["--", "php-cgi"]);
+    web.pool.wait_for_log("name their folder with --document-root");
+}

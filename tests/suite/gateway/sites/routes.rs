@@ -247,3 +247,15 @@ fn each_site_has_its_own_certificate() {
         assert_eq!(String::from_utf8_lossy(&output.stdout), expected, "{output:?}");
     }
 }
+
+#[test]
+fn what_a_document_root_lacks_goes_to_the_pool() {
+    let program = crate::support::example("fixture-web");
+    let web = Web::launch(yard(&["www/a.css"]), &program, &[], &["--document-root", "www"]);
+    assert_eq!(web.get("/a.css").text(), "www/a.css");
+    assert_eq!(web.get("/?params").param("PATH_INFO"), Some("/"));
+    assert_eq!(web.get("/b/c?params").param("PATH_INFO"), Some("/b/c"));
+    for host in ["a:b", ":80", "a:99999"] {
+        assert_eq!(web.get_with("/a.css", &format!("Host: {host}")).status, 400, "{host}");
+    }
+}

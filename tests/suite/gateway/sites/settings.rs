@@ -29,7 +29,7 @@ fn what_is_printed_reads_back_the_same_from_any_folder() {
         [[site]]
         fastcgi = "php.sock"
         location = [{ prefix = "/a", proxy = "http://[::1]:3000/", inherit_access = false }]"#;
-    let yard = yard(&[]);
+    let yard = yard(&["www/my files/a", "www/lost.html"]);
     let printed = check(&yard, "www/first.toml", sites).unwrap();
     for name in ["my files", "people/*/www", "lost.html", "php.sock"] {
         assert!(printed.contains(yard.path("www").join(name).to_str().unwrap()), "{printed}");
@@ -64,6 +64,7 @@ fn a_mistake_names_the_file_the_line_and_the_key() {
         ("users = 'ann'", "line 2: invalid users: it needs password-file"),
         ("password-file = 'a'\npassword_file = 'b'", "line 3: password-file is set already"),
         ("host = 'a'\n[[site]]\nhost = 'A'", "line 4: invalid host: an earlier site has a already"),
+        ("fallback = '/index.php'", "line 1: this site has index, listing or fallback, and no root"),
         ("[[site]]", "line 2: invalid default"),
     ] {
         let error = check(&yard, "sites.toml", &format!("[[site]]\n{keys}")).unwrap_err();
@@ -76,6 +77,38 @@ fn the_examples_in_the_manual_are_valid() {
     let examples: Vec<_> = include_str!("../../../../docs/sites.md").split("```toml\n").skip(1).collect();
     assert!(!examples.is_empty());
     for example in examples {
-        check(&yard(&[]), "sites.toml", example.split("```").next().unwrap()).unwrap();
+        let yard = yard(&["public/a", "errors/down.html", "admins.htpasswd", "scripts/a"]);
+        check(&yard, "sites.toml", example.split("```").next().unwrap()).unwrap();
+    }
+}
+
+#[test]
+fn what_a_gateway_could_not_start_with_is_found() {
+    let yard = yard(&["junk.pem"]);
+    for (text, expected) in [
+        ("[[site]]\nroot = 'absent'", "invalid root: cannot open"),
+        ("[[site]]\npassword-file = 'absent'", "invalid password-file: cannot open"),
+        ("[[site]]\nerror-pages = { 404 = 'www' }", "it is not a file"),
+        ("document-root = 'absent'", "invalid document-root: cannot open"),
+        ("document-root = 'www'\n[[site]]", "name their own folders"),
+        ("listen = 'https://1'\ntls-certificate = 'absent'", "cannot read the certificate"),
+        ("listen = 'https://1'\n[[site]]\ntls-certificate = 'junk.pem'", "holds no certificate"),
+        ("listen = ['http://1', '1']", "has the port of another address"),
+    ] {
+        let error = check(&yard, "sites.toml", text).unwrap_err();
+        assert!(error.contains(expected), "{error}");
+    }
+}
+
+#[test]
+#[ignore = "needs openssl; run tests/run"]
+fn certificates_are_read_however_they_were_saved() {
+    let yard = yard(&[]);
+    crate::gateway::make_certificate(&yard, "own", "localhost");
+    let text =
+        format!("\u{feff}{}\u{feff}{}", yard.read("own.crt"), yard.read("own.key")).replace('\n', "\r\n");
+    for bytes in [text.encode_utf16().flat_map(u16::to_le_bytes).collect(), text.into_bytes()] {
+        yard.write("both.pem", bytes);
+        check(&yard, "sites.toml", "listen = 'https://1'\ntls-certificate = 'both.pem'").unwrap();
     }
 }

@@ -1,0 +1,21 @@
+//! The gateway's part of `fcgi-pm check`.
+
+use super::sites::Sites;
+use super::tls;
+use crate::error::Error;
+use crate::settings::Settings;
+
+/// Opens the certificates, folders and files that a gateway would need in order to start.
+pub(crate) fn check(settings: &Settings) -> Result<(), Error> {
+    if settings.has_tls() {
+        let invalid = |reason: String| Error::setting("tls-certificate", reason);
+        let credentials = settings.read_certificates().map_err(invalid)?;
+        tls::acceptor(settings, &credentials).map_err(|error| invalid(error.to_string()))?;
+    }
+    if settings.chroot.is_none() {
+        let folder = settings.chdir.clone().unwrap_or_default();
+        let document_root = settings.document_root.as_ref().map(|root| folder.join(root));
+        Sites::new(&Settings { document_root, ..settings.clone() })?;
+    }
+    Ok(())
+}
