@@ -1,0 +1,232 @@
+//! One blocking client, for FastCGI or HTTP, that checks every answer.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use bytes::BytesMut;
+use fcgi_pm_protocol::{RecordType, Role, Stream, encode};
+
+/// A request that has had no answer for this long is lost.
+const PATIENCE: Duration = Duration::from_secs(15);
+pub(crate) const MEGABYTE: usize = 1 << 20;
+
+/// What the application is asked to do.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Errand {
+    Small,
+    /// A small POST, which nginx will not send twice.
+    Post,
+    Down,
+    Up,
+    Slow,
+    /// Only the library's application knows this one.
+    Allocations,
+}
+
+impl Errand {
+    /// Its query, and the sizes of the request's body and of the response's.
+    fn terms(self) -> (&'static str, usize, Option<usize>) {
+        match self {
+            Self::Small => ("", 0, Some(6)),
+            Self::Post => ("up", 100, Some(6)),
+            Self::Down => ("down", 0, Some(MEGABYTE)),
+            Self::Up => ("up", MEGABYTE, Some(6)),
+            Self::Slow => ("slow", 0, Some(6)),
+            Self::Allocations => ("allocations", 0, None),
+        }
+    }
+}
+
+/// Where requests go, and in which form.
+#[derive(Clone)]
+pub(crate) struct Door {
+    pub(crate) socket: PathBuf,
+    /// `SCRIPT_FILENAME` for FastCGI. Without it, the socket speaks HTTP.
+    pub(crate) script: Option<PathBuf>,
+    pub(crate) is_kept: bool,
+}
+
+/// A request, encoded once.
+pub(crate) struct Letter {
+    bytes: Vec<u8>,
+    expected: Option<usize>,
+}
+
+impl Door {
+    pub(crate) fn letter(&self, errand: Errand) -> Letter {
+        let (query, length, expected) = errand.terms();
+        let (method, body) = (if length > 0 { "POST" } else { "GET" }, vec![b'y'; length]);
+        let bytes = match &self.script {
+            Some(script) => {
+                let mut records = self.head(script, query, length);
+                encode::stream(&mut records, Stream::Stdin, 1, &body);
+                encode::end_stream(&mut records, Stream::Stdin, 1);
+                records.into()
+            }
+            None => {
+                let head =
+                    format!("{method} /?{query} HTTP/1.1\r\nHost: bench\r\nContent-Length: {length}\r\n\r\n");
+                [head.as_bytes(), &body].concat()
+            }
+        };
+        Letter { bytes, expected }
+    }
+
+    /// The start of a request, with the params that nginx sends as Debian configures it.
+    pub(crate) fn head(&self, script: &Path, query: &str, length: usize) -> BytesMut {
+        let (method, kind, length) = match length {
+            0 => ("GET", "", String::new()),
+            _ => ("POST", "application/octet-stream", length.to_string()),
+        };
+        let params = [
+            ("QUERY_STRING", query),
+            ("REQUEST_METHOD", method),
+            ("CONTENT_TYPE", kind),
+            ("CONTENT_LENGTH", &length),
+            ("SCRIPT_NAME", "/"),
+            ("REQUEST_URI", &format!("/?{query}")),
+            ("DOCUMENT_URI", "/"),
+            ("DOCUMENT_ROOT", "/usr/share/nginx/html"),
+            ("SERVER_PROTOCOL", "HTTP/1.1"),
+            ("REQUEST_SCHEME", "http"),
+            ("GATEWAY_INTERFACE", "CGI/1.1"),
+            ("SERVER_SOFTWARE", "nginx/1.22.1"),
+            ("REMOTE_ADDR", "127.0.0.1"),
+            ("REMOTE_PORT", "50000"),
+            ("REMOTE_USER", ""),
+            ("SERVER_ADDR", "127.0.0.1"),
+            ("SERVER_PORT", "80"),
+            ("SERVER_NAME", "bench"),
+            ("REDIRECT_STATUS", "200"),
+            ("SCRIPT_FILENAME", &script.to_string_lossy()),
+            ("HTTP_HOST", "bench"),
+        ];
+        let mut records = BytesMut::new();
+        encode::begin_request(&mut records, 1, Role::Responder, self.is_kept);
+        encode::params(&mut records, 1, params).expect("the params are short");
+        records
+    }
+
+    pub(crate) fn connect(&self) -> io::Result<UnixStream> {
+        let stream = UnixStream::connect(&self.socket)?;
+        stream.set_read_timeout(Some(PATIENCE))?;
+        Ok(stream)
+    }
+}
+
+/// Asks on each of its connections in turn.
+pub(crate) struct Client {
+    door: Door,
+    lines: Vec<Option<UnixStream>>,
+    turn: usize,
+    /// It has no stream between requests, so one buffer serves all the connections.
+    reader: BufReader<Slot>,
+    output: Vec<u8>,
+}
+
+struct Slot(Option<UnixStream>);
+
+impl Read for Slot {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.as_mut().map_or(Ok(0), |stream| stream.read(buffer))
+    }
+}
+
+impl Client {
+    pub(crate) fn new(door: &Door, connections: usize) -> Self {
+        let (lines, reader) =
+            ((0..connections).map(|_| None).collect(), BufReader::with_capacity(1 << 17, Slot(None)));
+        Self { door: door.clone(), lines, turn: 0, reader, output: Vec::new() }
+    }
+
+    /// Returns the body of a response that is as it should be.
+    pub(crate) fn ask(&mut self, letter: &Letter) -> io::Result<&[u8]> {
+        self.turn = (self.turn + 1) % self.lines.len();
+        let mut stream = self.lines[self.turn].take().map_or_else(|| self.door.connect(), Ok)?;
+        stream.write_all(&letter.bytes)?;
+        self.hear(stream, letter.expected)
+    }
+
+    /// Reads the answer to a request that has been sent on `stream`.
+    pub(crate) fn hear(&mut self, stream: UnixStream, expected: Option<usize>) -> io::Result<&[u8]> {
+        self.reader.consume(self.reader.buffer().len());
+        self.reader.get_mut().0 = Some(stream);
+        self.output.clear();
+        let may_keep = if self.door.script.is_some() { self.read_records() } else { self.read_http() };
+        let stream = self.reader.get_mut().0.take();
+        if may_keep? && self.door.is_kept {
+            self.lines[self.turn] = stream;
+        }
+        let start = self.output.windows(4).position(|it| it == b"\r\n\r\n").map_or(0, |at| at + 4);
+        let (head, body) = self.output.split_at(start);
+        let is_refusal =
+            head.starts_with(b"Status: ") || head.starts_with(b"HTTP/") && &head[9..12] != b"200";
+        if is_refusal || expected.is_some_and(|expected| expected != body.len()) {
+            let head = String::from_utf8_lossy(head);
+            return Err(io::Error::other(format!("the answer was {head:?} and {} bytes", body.len())));
+        }
+        Ok(body)
+    }
+
+    fn read_records(&mut self) -> io::Result<bool> {
+        loop {
+            let mut header = [0; 8];
+            self.reader.read_exact(&mut header)?;
+            let (kind, before) = (RecordType::from(header[1]), self.output.len());
+            let length = usize::from(u16::from_be_bytes([header[4], header[5]]));
+            self.read_bytes(length + usize::from(header[6]))?;
+            self.output.truncate(if kind == RecordType::Stdout { before + length } else { before });
+            if kind == RecordType::EndRequest {
+                return Ok(true);
+            }
+        }
+    }
+
+    /// Reads what nginx sends: a head, and a body that is chunked or has a length.
+    fn read_http(&mut self) -> io::Result<bool> {
+        let (mut length, mut may_keep) = (None, true);
+        while let line = self.read_line()?
+            && line != "\r\n"
+        {
+            length = length.or(line.strip_prefix("Content-Length:").and_then(|it| it.trim().parse().ok()));
+            may_keep &= line != "Connection: close\r\n";
+            self.output.extend(line.as_bytes());
+        }
+        self.output.extend(b"\r\n");
+        if let Some(length) = length {
+            return self.read_bytes(length).map(|()| may_keep);
+        }
+        loop {
+            let length = usize::from_str_radix(self.read_line()?.trim(), 16).map_err(io::Error::other)?;
+            self.read_bytes(length)?;
+            self.read_line()?;
+            if length == 0 {
+                return Ok(may_keep);
+            }
+        }
+    }
+
+    fn read_line(&mut self) -> io::Result<String> {
+        let mut line = String::new();
+        match self.reader.read_line(&mut line)? {
+            0 => Err(io::ErrorKind::UnexpectedEof.into()),
+            _ => Ok(line),
+        }
+    }
+
+    fn read_bytes(&mut self, mut count: usize) -> io::Result<()> {
+        while count > 0 {
+            let buffered = self.reader.fill_buf()?;
+            let taken = buffered.len().min(count);
+            if taken == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+            self.output.extend_from_slice(&buffered[..taken]);
+            self.reader.consume(taken);
+            count -= taken;
+        }
+        Ok(())
+    }
+}

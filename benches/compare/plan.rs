@@ -1,0 +1,87 @@
+//! The tables: which trials stand side by side.
+
+use std::io;
+
+use crate::client::Errand;
+use crate::servers::Subject::{self, *};
+use crate::trials::{Bench, Figures, Route, WORKERS};
+
+type Trial = Box<dyn Fn(&Bench<'_>) -> io::Result<Figures>>;
+
+pub(crate) struct Row {
+    /// The table that it is in.
+    pub(crate) work: &'static str,
+    pub(crate) name: &'static str,
+    pub(crate) is_ours: bool,
+    pub(crate) trial: Trial,
+    pub(crate) rounds: Vec<Figures>,
+}
+
+impl Row {
+    pub(crate) fn median(&self, figure: &str) -> Option<f64> {
+        let named = self.rounds.iter().flatten().filter(|(name, _)| *name == figure);
+        let mut values: Vec<_> = named.map(|&(_, value)| value).collect();
+        values.sort_by(f64::total_cmp);
+        values.get(values.len() / 2).copied()
+    }
+}
+
+pub(crate) const NEW: &str = "Small answer, new connections";
+pub(crate) const KEPT: &str = "Small answer, kept connections";
+pub(crate) const NGINX_NEW: &str = "Small answer through nginx, new connections";
+pub(crate) const NGINX_KEPT: &str = "Small answer through nginx, kept connections";
+pub(crate) const DOWN: &str = "1 MB down";
+pub(crate) const SCRIPT: &str = "A CGI script through nginx";
+pub(crate) const FRONT: &str = "HTTP in front of the library";
+pub(crate) const SCALE: &str = "Scale";
+pub(crate) const WORKER: &str = "One worker";
+
+pub(crate) fn rows() -> Vec<Row> {
+    let mut rows = Vec::new();
+    let mut add = |work, name, is_ours, trial: Trial| {
+        rows.push(Row { work, name, is_ours, trial, rounds: Vec::new() });
+    };
+    let applications = [Library, Libfcgi, ProcManager, RunPhp, PhpFpm];
+    let with_floor = [Library, Libfcgi, Floor, ProcManager, RunPhp, DirectPhp, PhpFpm];
+    let all = [Library, Libfcgi, Floor, ProcManager, RunPhp, RunPhpRestarting, DirectPhp, PhpFpm];
+    let costs: [(_, &[Subject], _, _, _); 7] = [
+        (NEW, &all, Errand::Small, false, false),
+        (KEPT, &with_floor, Errand::Small, false, true),
+        (NGINX_NEW, &all, Errand::Small, true, false),
+        (NGINX_KEPT, &with_floor, Errand::Small, true, true),
+        (DOWN, &applications, Errand::Down, false, true),
+        ("1 MB up", &applications, Errand::Up, false, false),
+        (SCRIPT, &[Cgi, Fcgiwrap], Errand::Small, true, false),
+    ];
+    for (work, subjects, errand, has_nginx, is_kept) in costs {
+        for &subject in subjects {
+            let route = Route { has_nginx, is_kept };
+            add(work, subject.name(), subject.is_ours(), Box::new(move |it| it.cost(subject, errand, route)));
+        }
+    }
+    for subject in applications {
+        let trial = Box::new(move |it: &Bench<'_>| it.mix(subject, 2 * WORKERS));
+        add("Quick requests among 5% slow ones", subject.name(), subject.is_ours(), trial);
+    }
+    for subject in [Library, ProcManager, RunPhp, PhpFpm] {
+        add(
+            "Four reloads under POSTs",
+            subject.name(),
+            subject.is_ours(),
+            Box::new(move |it| it.reloads(subject)),
+        );
+    }
+    for (name, kept) in [("gateway", None), ("nginx, kept", Some(64)), ("nginx, new", Some(0))] {
+        add(FRONT, name, kept.is_none(), Box::new(move |it| it.front(kept)));
+    }
+    for (name, workers, connections) in [
+        ("40 workers", 40, 64),
+        ("400 workers", 400, 64),
+        ("1,000 connections", WORKERS, 1000),
+        ("10,000 connections", WORKERS, 10_000),
+    ] {
+        add(SCALE, name, true, Box::new(move |it| it.scale(workers, connections)));
+    }
+    add(WORKER, Library.name(), true, Box::new(|it| it.worker()));
+    rows
+}

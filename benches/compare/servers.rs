@@ -1,0 +1,246 @@
+//! Starting and stopping what is measured, and the nginx in front of it.
+
+use std::fs::{self, File};
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixListener;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+use std::{env, io, thread};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use tempfile::TempDir;
+
+use crate::client::{Client, Door, Errand};
+use crate::{apps, meter};
+
+const FCGI_PM: &str = env!("CARGO_BIN_EXE_fcgi-pm");
+const PEERS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/benches/peers");
+/// The core for what is measured, and the one for the clients and nginx.
+const BACK_CORE: &str = "1";
+pub(crate) const FRONT_CORE: &str = "0";
+pub(crate) const BOTH_CORES: &str = "0,1";
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Subject {
+    Library,
+    Libfcgi,
+    ProcManager,
+    Floor,
+    RunPhp,
+    /// php-cgi as it comes, which exits after every 500 requests.
+    RunPhpRestarting,
+    DirectPhp,
+    PhpFpm,
+    Cgi,
+    Fcgiwrap,
+}
+
+impl Subject {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Library => "library",
+            Self::Libfcgi => "libfcgi",
+            Self::ProcManager => "FCGI::ProcManager",
+            Self::Floor => "floor",
+            Self::RunPhp => "run php-cgi",
+            Self::RunPhpRestarting => "run php-cgi, restarting",
+            Self::DirectPhp => "run --direct php-cgi",
+            Self::PhpFpm => "PHP-FPM",
+            Self::Cgi => "cgi",
+            Self::Fcgiwrap => "fcgiwrap",
+        }
+    }
+
+    pub(crate) fn is_ours(self) -> bool {
+        matches!(self, Self::Library | Self::Cgi) || self.runs_php_cgi()
+    }
+
+    fn runs_php_cgi(self) -> bool {
+        matches!(self, Self::RunPhp | Self::RunPhpRestarting | Self::DirectPhp)
+    }
+}
+
+/// Compiles the C programs into a folder.
+pub(crate) fn compile_peers() -> io::Result<TempDir> {
+    let folder = TempDir::new()?;
+    for (name, libraries) in [("app", &["-lfcgi"][..]), ("script", &[])] {
+        let mut compiler = Command::new("cc");
+        compiler.args(["-O2", "-o"]).arg(folder.path().join(name)).arg(format!("{PEERS}/{name}.c"));
+        if !compiler.args(libraries).status()?.success() {
+            return Err(io::Error::other(format!(
+                "cannot compile {name}.c; benches/run installs what it needs"
+            )));
+        }
+    }
+    Ok(folder)
+}
+
+/// Processes that are killed, with all their descendants, when it is dropped.
+pub(crate) struct Server {
+    children: Vec<Child>,
+    folder: TempDir,
+    cores: &'static str,
+    pub(crate) door: Door,
+}
+
+impl Server {
+    fn new(cores: &'static str, script: Option<PathBuf>) -> io::Result<Self> {
+        let folder = TempDir::new()?;
+        let door = Door { socket: folder.path().join("socket"), script, is_kept: false };
+        Ok(Self { children: Vec::new(), folder, cores, door })
+    }
+
+    /// A pool on a core of its own. `programs` is from [`compile_peers`].
+    pub(crate) fn pool(subject: Subject, workers: usize, programs: &Path) -> io::Result<Self> {
+        Self::pool_with(subject, workers, programs, BACK_CORE, &[])
+    }
+
+    pub(crate) fn pool_with(
+        subject: Subject,
+        workers: usize,
+        programs: &Path,
+        cores: &'static str,
+        flags: &[&str],
+    ) -> io::Result<Self> {
+        let is_cgi = matches!(subject, Subject::Cgi | Subject::Fcgiwrap);
+        let script = if is_cgi { programs.join("script") } else { Path::new(PEERS).join("app.php") };
+        let server = Self::new(cores, Some(script))?;
+        let (count, myself) = (workers.to_string(), env::current_exe()?);
+        let mut command = match subject {
+            Subject::Library | Subject::Floor => server.command(myself),
+            Subject::RunPhp | Subject::RunPhpRestarting | Subject::DirectPhp | Subject::Cgi => {
+                server.command(FCGI_PM)
+            }
+            Subject::Libfcgi => server.command(programs.join("app")),
+            Subject::ProcManager => server.command(format!("{PEERS}/app.pl")),
+            Subject::PhpFpm => server.command(php_fpm()?),
+            Subject::Fcgiwrap => server.command("/usr/sbin/fcgiwrap"),
+        };
+        match subject {
+            Subject::Library | Subject::Floor => command.env(apps::ROLE, subject.name()),
+            Subject::RunPhp => command.args(["run", "--env", "PHP_FCGI_MAX_REQUESTS=0"]),
+            Subject::RunPhpRestarting => command.arg("run"),
+            Subject::DirectPhp => command.args(["run", "--direct", "--env", "PHP_FCGI_MAX_REQUESTS=0"]),
+            Subject::Cgi => command.args(["cgi", "--root"]).arg(programs),
+            Subject::ProcManager => command.arg(&count),
+            Subject::PhpFpm => command.args(["-F", "-R", "-y"]).arg(server.configure_php_fpm(workers)?),
+            Subject::Fcgiwrap => command.args(["-c", &count]),
+            Subject::Libfcgi => &mut command,
+        };
+        if subject.is_ours() {
+            command.args(["-n", &count, "--listen"]).arg(&server.door.socket).args(flags);
+        } else if subject != Subject::PhpFpm {
+            command.stdin(OwnedFd::from(UnixListener::bind(&server.door.socket)?));
+        }
+        if subject.runs_php_cgi() {
+            command.args(["--", "php-cgi"]);
+        }
+        let copies = if matches!(subject, Subject::Libfcgi | Subject::Floor) { workers } else { 1 };
+        server.start(command, copies)
+    }
+
+    fn configure_php_fpm(&self, workers: usize) -> io::Result<PathBuf> {
+        let (folder, socket) = (self.folder.path().display(), self.door.socket.display());
+        self.write(format!(
+            "[global]\nerror_log = {folder}/log\nprocess_control_timeout = 10\n\
+             [app]\nlisten = {socket}\npm = static\npm.max_children = {workers}\n"
+        ))
+    }
+
+    /// nginx in front of `pool`, keeping up to `kept` idle connections to it. With a `port`, it
+    /// listens there too and has both cores.
+    pub(crate) fn nginx(pool: &Self, kept: usize, port: Option<u16>) -> io::Result<Self> {
+        let mut server = Self::new(if port.is_some() { BOTH_CORES } else { FRONT_CORE }, None)?;
+        server.door.is_kept = true;
+        let (folder, socket) = (server.folder.path().display(), server.door.socket.display());
+        let (upstream, script) = (pool.door.socket.display(), pool.door.script.clone().unwrap_or_default());
+        let (keepalive, keep_conn) =
+            if kept > 0 { (format!("keepalive {kept};"), "on") } else { (String::new(), "off") };
+        let listen = port.map(|port| format!("listen 127.0.0.1:{port};")).unwrap_or_default();
+        let folders = ["client_body", "fastcgi", "proxy", "scgi", "uwsgi"]
+            .map(|it| format!("{it}_temp_path {folder};"));
+        let (script, folders) = (script.display(), folders.concat());
+        let configuration = server.write(format!(
+            "daemon off; master_process off; pid {folder}/pid; events {{ worker_connections 4096; }}
+             http {{
+                 access_log off; keepalive_requests 10000; {folders}
+                 upstream app {{ server unix:{upstream}; {keepalive} }}
+                 server {{
+                     listen unix:{socket}; {listen}
+                     location / {{
+                         include /etc/nginx/fastcgi_params;
+                         fastcgi_param SCRIPT_FILENAME {script};
+                         fastcgi_keep_conn {keep_conn};
+                         fastcgi_pass app;
+                     }}
+                 }}
+             }}"
+        ))?;
+        let mut command = server.command("/usr/sbin/nginx");
+        command.args(["-e", "stderr", "-c"]).arg(configuration);
+        server.start(command, 1)
+    }
+
+    fn write(&self, configuration: String) -> io::Result<PathBuf> {
+        let path = self.folder.path().join("configuration");
+        fs::write(&path, configuration).map(|()| path)
+    }
+
+    fn command(&self, program: impl AsRef<Path>) -> Command {
+        let mut command = Command::new("taskset");
+        command.args(["-c", self.cores]).arg(program.as_ref()).stdin(Stdio::null()).process_group(0);
+        command
+    }
+
+    /// Returns once it answers, and has stopped starting processes.
+    fn start(mut self, mut command: Command, copies: usize) -> io::Result<Self> {
+        let log = self.folder.path().join("log");
+        command.stdout(Stdio::null()).stderr(File::options().create(true).append(true).open(&log)?);
+        for _ in 0..copies {
+            self.children.push(command.spawn()?);
+        }
+        let (letter, began) = (self.door.letter(Errand::Small), Instant::now());
+        while let Err(error) = Client::new(&self.door, 1).ask(&letter) {
+            if began.elapsed() > Duration::from_secs(10) {
+                return Err(io::Error::other(format!("{command:?}: {error}\n{}", fs::read_to_string(log)?)));
+            }
+            thread::sleep(Duration::from_millis(10));
+        }
+        let mut before = Vec::new();
+        while std::mem::replace(&mut before, self.family()) != before {
+            thread::sleep(Duration::from_millis(50));
+        }
+        Ok(self)
+    }
+
+    pub(crate) fn family(&self) -> Vec<u32> {
+        meter::family(&self.children.iter().map(Child::id).collect::<Vec<_>>())
+    }
+
+    pub(crate) fn signal(&self, signal: Signal) -> io::Result<()> {
+        Ok(kill(Pid::from_raw(self.children[0].id().cast_signed()), signal)?)
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        // Stopped first, so that no manager replaces what is being killed.
+        let _ = self.children.first().map(|_| self.signal(Signal::SIGSTOP));
+        for pid in self.family() {
+            let _ = kill(Pid::from_raw(pid.cast_signed()), Signal::SIGKILL);
+        }
+        for child in &mut self.children {
+            let _ = child.wait();
+        }
+    }
+}
+
+/// Debian puts the version in its name.
+fn php_fpm() -> io::Result<PathBuf> {
+    let programs = fs::read_dir("/usr/sbin")?.flatten().map(|entry| entry.path());
+    let found = programs.filter(|path| path.to_string_lossy().starts_with("/usr/sbin/php-fpm")).max();
+    found.ok_or_else(|| io::Error::other("there is no php-fpm; benches/run installs it"))
+}

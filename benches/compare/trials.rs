@@ -1,0 +1,205 @@
+//! What is measured. A trial starts its servers, gives some figures, and leaves nothing running.
+
+use std::io::{self, BufRead, BufReader, Write};
+use std::net::TcpListener;
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use bytes::BytesMut;
+use fcgi_pm_protocol::{Stream, encode};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use crate::client::{Client, Door, Errand, MEGABYTE};
+use crate::servers::{BOTH_CORES, Server, Subject};
+use crate::{load, meter};
+
+/// Workers in a pool, and clients too: a peer's worker that has a kept connection serves no other.
+pub(crate) const WORKERS: usize = 4;
+const WARM_UP: Duration = Duration::from_millis(300);
+
+pub(crate) const CPU: &str = "CPU, µs";
+pub(crate) const RATE: &str = "Requests/s";
+pub(crate) const MEDIAN: &str = "p50, ms";
+pub(crate) const TAIL: &str = "p99, ms";
+pub(crate) const MEMORY: &str = "PSS, MiB";
+pub(crate) const SYSTEM_CALLS: &str = "System calls";
+pub(crate) const ALLOCATIONS: &str = "Allocations";
+pub(crate) const IDLE: &str = "Idle, KiB";
+pub(crate) const EARLY: &str = "1 MB into a body, KiB";
+pub(crate) const LATE: &str = "Most in 1 GB, KiB";
+
+pub(crate) type Figures = Vec<(&'static str, f64)>;
+
+/// How requests reach a pool.
+#[derive(Clone, Copy)]
+pub(crate) struct Route {
+    pub(crate) has_nginx: bool,
+    pub(crate) is_kept: bool,
+}
+
+/// What every trial needs.
+pub(crate) struct Bench<'a> {
+    pub(crate) programs: &'a Path,
+    pub(crate) time: Duration,
+}
+
+impl Bench<'_> {
+    pub(crate) fn cost(&self, subject: Subject, errand: Errand, route: Route) -> io::Result<Figures> {
+        let pool = Server::pool(subject, WORKERS, self.programs)?;
+        let kept = if route.is_kept { WORKERS } else { 0 };
+        let nginx = route.has_nginx.then(|| Server::nginx(&pool, kept, None)).transpose()?;
+        let door =
+            nginx.as_ref().map_or(Door { is_kept: route.is_kept, ..pool.door.clone() }, |it| it.door.clone());
+        let mut figures = self.measure(&pool, &door, errand, (WORKERS, 1), 100)?;
+        // fcgiwrap lets the kernel reap its scripts, whose time is then on nobody's account.
+        figures.retain(|&(name, _)| name != CPU || !matches!(subject, Subject::Cgi | Subject::Fcgiwrap));
+        Ok(figures)
+    }
+
+    /// The library with other numbers of workers and of kept connections, which take turns.
+    pub(crate) fn scale(&self, workers: usize, connections: usize) -> io::Result<Figures> {
+        const CLIENTS: usize = 8;
+        let pool = Server::pool(Subject::Library, workers, self.programs)?;
+        let door = Door { is_kept: true, ..pool.door.clone() };
+        // Enough for the workers to have met nearly all the connections that they will serve.
+        self.measure(&pool, &door, Errand::Small, (CLIENTS, connections / CLIENTS), 20 * connections + 20_000)
+    }
+
+    /// Measures after at least `warm_up` requests.
+    fn measure(
+        &self,
+        pool: &Server,
+        door: &Door,
+        errand: Errand,
+        (clients, connections_each): (usize, usize),
+        mut warm_up: usize,
+    ) -> io::Result<Figures> {
+        let mut clients: Vec<_> = (0..clients).map(|_| Client::new(door, connections_each)).collect();
+        while warm_up > 0 {
+            let tally = load::flat_out(&mut clients, door, errand, WARM_UP).flawless()?;
+            warm_up = warm_up.saturating_sub(tally.latencies.len());
+        }
+        let (before, began) = (meter::cpu(&pool.family()), Instant::now());
+        let mut tally = load::flat_out(&mut clients, door, errand, self.time).flawless()?;
+        let (elapsed, family, count) = (began.elapsed(), pool.family(), tally.latencies.len() as f64);
+        Ok(vec![
+            (CPU, meter::cpu(&family).saturating_sub(before).as_secs_f64() * 1e6 / count),
+            (RATE, count / elapsed.as_secs_f64()),
+            (MEDIAN, tally.percentile(0.5)),
+            (TAIL, tally.percentile(0.99)),
+            (MEMORY, meter::proportional_memory(&family) as f64 / 1024.0),
+        ])
+    }
+
+    /// How long quick requests take among slow ones, when nginx keeps `kept` connections.
+    pub(crate) fn mix(&self, subject: Subject, kept: usize) -> io::Result<Figures> {
+        let pool = Server::pool(subject, 2 * WORKERS, self.programs)?;
+        let nginx = Server::nginx(&pool, kept, None)?;
+        let mut tally = load::mixed(&nginx.door, 2000.0, self.time);
+        let lost = tally.failures.len() as f64;
+        Ok(vec![(MEDIAN, tally.percentile(0.5)), (TAIL, tally.percentile(0.99)), ("Lost", lost)])
+    }
+
+    /// POSTs through nginx on kept connections, during four reloads.
+    pub(crate) fn reloads(&self, subject: Subject) -> io::Result<Figures> {
+        const PAUSE: Duration = Duration::from_millis(500);
+        let pool = Server::pool(subject, WORKERS, self.programs)?;
+        let nginx = Server::nginx(&pool, WORKERS, None)?;
+        let signal = if subject == Subject::ProcManager { Signal::SIGHUP } else { Signal::SIGUSR2 };
+        let mut clients: Vec<_> = (0..WORKERS).map(|_| Client::new(&nginx.door, 1)).collect();
+        let mut tally = thread::scope(|scope| {
+            let load = scope.spawn(|| load::flat_out(&mut clients, &nginx.door, Errand::Post, 5 * PAUSE));
+            for _ in 0..4 {
+                thread::sleep(PAUSE);
+                pool.signal(signal)?;
+            }
+            load.join().map_err(|_| io::Error::other("a client panicked"))
+        })?;
+        let (answered, lost) = (tally.latencies.len() as f64, tally.failures.len() as f64);
+        Ok(vec![("Answered", answered), ("Lost", lost), ("Longest wait, ms", tally.percentile(1.0))])
+    }
+
+    /// The gateway, or nginx keeping `kept` connections, in front of the library. wrk is the client,
+    /// and everything shares both cores.
+    pub(crate) fn front(&self, kept: Option<usize>) -> io::Result<Figures> {
+        let port = TcpListener::bind("127.0.0.1:0")?.local_addr()?.port();
+        let url = format!("http://127.0.0.1:{port}");
+        let flags = if kept.is_none() { &["--listen", &url][..] } else { &[] };
+        let pool = Server::pool_with(Subject::Library, WORKERS, self.programs, BOTH_CORES, flags)?;
+        let nginx = kept.map(|kept| Server::nginx(&pool, kept, Some(port))).transpose()?;
+        let family = [pool.family(), nginx.as_ref().map(Server::family).unwrap_or_default()].concat();
+        let (before, seconds) = (meter::cpu(&family), self.time.as_secs_f64().ceil().to_string());
+        let wrk = ["-c", BOTH_CORES, "wrk", "-t1", "-c64", "-d", &seconds, &url];
+        let report =
+            String::from_utf8_lossy(&Command::new("taskset").args(wrk).output()?.stdout).into_owned();
+        let words: Vec<_> = report.split_whitespace().collect();
+        let number = |at: Option<usize>| words.get(at?)?.parse::<f64>().ok();
+        let count = number(words.windows(3).position(|it| it[1..] == ["requests", "in"]));
+        let rate = number(words.iter().position(|&it| it == "Requests/sec:").map(|at| at + 1));
+        match count.zip(rate).filter(|_| !report.contains("Non-2xx") && !report.contains("errors")) {
+            Some((count, rate)) => Ok(vec![
+                (CPU, (meter::cpu(&family) - before).as_secs_f64() * 1e6 / count),
+                (RATE, rate),
+                (MEMORY, meter::proportional_memory(&family) as f64 / 1024.0),
+            ]),
+            None => Err(io::Error::other(format!("wrk says: {report}"))),
+        }
+    }
+
+    /// What one worker of the library does for a request on a kept connection, and what it holds.
+    pub(crate) fn worker(&self) -> io::Result<Figures> {
+        const REQUESTS: usize = 5000;
+        let pool = Server::pool(Subject::Library, 1, self.programs)?;
+        let door = Door { is_kept: true, ..pool.door.clone() };
+        let worker = *pool.family().last().ok_or(io::ErrorKind::NotFound)?;
+        let (small, count) = (door.letter(Errand::Small), door.letter(Errand::Allocations));
+        let mut client = Client::new(&door, 1);
+        let mut serve = || -> io::Result<f64> {
+            (1..REQUESTS).try_for_each(|_| client.ask(&small).map(drop))?;
+            String::from_utf8_lossy(client.ask(&count)?).parse().map_err(io::Error::other)
+        };
+        let (before, after, idle) = (serve()?, serve()?, meter::private_memory(worker));
+        let calls = system_calls(worker, || serve().map(drop))?;
+        let (early, most) = memory_through_a_gigabyte(worker, &door)?;
+        Ok(vec![
+            (SYSTEM_CALLS, calls / REQUESTS as f64),
+            (ALLOCATIONS, (after - before) / REQUESTS as f64),
+            (IDLE, idle as f64),
+            (EARLY, early as f64),
+            (LATE, most as f64),
+        ])
+    }
+}
+
+/// How many system calls a process makes during `work`.
+fn system_calls(pid: u32, work: impl FnOnce() -> io::Result<()>) -> io::Result<f64> {
+    let mut strace = Command::new("strace");
+    let mut strace =
+        strace.args(["-c", "-U", "calls", "-p", &pid.to_string()]).stderr(Stdio::piped()).spawn()?;
+    let mut lines = BufReader::new(strace.stderr.take().ok_or(io::ErrorKind::BrokenPipe)?).lines();
+    let greeting = lines.next().transpose()?.unwrap_or_default();
+    let outcome = work();
+    kill(Pid::from_raw(strace.id().cast_signed()), Signal::SIGINT)?;
+    let total = lines.map_while(Result::ok).find_map(|line| line.strip_suffix("total")?.trim().parse().ok());
+    strace.wait()?;
+    outcome
+        .and(total.ok_or_else(|| io::Error::other(format!("no count from strace, which says: {greeting}"))))
+}
+
+/// A worker's private memory near the start of a body, and the most that it has up to the end.
+fn memory_through_a_gigabyte(worker: u32, door: &Door) -> io::Result<(u64, u64)> {
+    const MEGABYTES: usize = 1024;
+    let (mut stream, mut records) = (door.connect()?, BytesMut::new());
+    stream.write_all(&door.head(Path::new(""), "up", MEGABYTES * MEGABYTE))?;
+    encode::stream(&mut records, Stream::Stdin, 1, &vec![b'y'; MEGABYTE]);
+    let send = |_| stream.write_all(&records).map(|()| meter::private_memory(worker));
+    let samples = (0..MEGABYTES).map(send).collect::<io::Result<Vec<_>>>()?;
+    records.clear();
+    encode::end_stream(&mut records, Stream::Stdin, 1);
+    stream.write_all(&records)?;
+    Client::new(door, 1).hear(stream, Some(6))?;
+    Ok((samples[0], samples.into_iter().max().unwrap_or_default()))
+}
