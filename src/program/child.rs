@@ -1,22 +1,24 @@
 //! A running program or script, together with its process group.
 
 use std::collections::BTreeMap;
-use std::ffi::{OsStr, OsString};
+use std::ffi::{CString, OsStr, OsString};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
-use std::process::{self, Command, ExitStatus, Stdio};
+use std::process::ExitStatus;
 use std::time::Duration;
 use std::{fmt, io, thread};
 
+use log::Level;
 use nix::poll::PollFlags;
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
-use super::output::Scribe;
+use super::output::{Lines, Scribe};
 use crate::clock::Moment;
 use crate::logging::say;
-use crate::sys::child::{self, Tether, Words};
+use crate::sys::child::{self, Plan, Spawned, Tether, Words};
 use crate::sys::poll;
 
 /// How often to look at what gives no event.
@@ -33,17 +35,14 @@ pub(super) struct Invocation<'a> {
     pub(super) words: &'a [OsString],
     pub(super) environment: &'a Environment,
     pub(super) directory: Option<&'a Path>,
-    pub(super) stdin: Stdio,
-    /// Without it, standard output is logged.
-    pub(super) stdout: Option<Stdio>,
-    /// Without it, standard error is logged.
-    pub(super) stderr: Option<Stdio>,
+    /// Its standard input, output and error.
+    pub(super) standard: [OwnedFd; 3],
     pub(super) inherited: Option<BorrowedFd<'a>>,
 }
 
 /// Dropping it kills the whole group.
 pub(super) struct Child {
-    process: process::Child,
+    process: Spawned,
     /// As in `php-cgi[4711]`.
     name: String,
     exit_notice: Option<OwnedFd>,
@@ -54,29 +53,37 @@ pub(super) struct Child {
 
 impl Child {
     pub(super) fn spawn(invocation: Invocation<'_>) -> io::Result<Self> {
-        let Invocation { file, words, environment, directory, stdin, stdout, stderr, inherited } = invocation;
-        let mut command = Command::new(file);
-        command.stdin(stdin).stdout(stdout.unwrap_or_else(Stdio::piped));
-        command.stderr(stderr.unwrap_or_else(Stdio::piped));
-        if let Some(directory) = directory {
-            command.current_dir(directory);
-        }
+        let Invocation { file, words, environment, directory, standard, inherited } = invocation;
+        let text = |path: &Path| CString::new(path.as_os_str().as_bytes());
         let variables = environment.iter().map(|(name, value)| [&**name, value].join(OsStr::new("=")));
-        let (mut process, tether) =
-            child::spawn(command, Words::new(words)?, Words::new(variables)?, inherited)?;
-
-        let (stdout, stderr) = (process.stdout.take().map(Into::into), process.stderr.take().map(Into::into));
+        let (process, tether) = child::spawn(Plan {
+            file: text(file)?,
+            arguments: Words::new(words)?,
+            environment: Words::new(variables)?,
+            directory: directory.map(text).transpose()?,
+            standard,
+            inherited,
+        })?;
         let name = words.first().and_then(|name| Path::new(name).file_name()).unwrap_or_default();
-        let name = format!("{}[{}]", name.display(), process.id());
-        let mut child = Self { process, name, exit_notice: None, scribe: None, tether: Some(tether) };
-        child.exit_notice = child::exit_notice(child.pid());
-        child.scribe = Some(Scribe::start(&child.name, stdout, stderr)?);
-        Ok(child)
+        let (name, exit_notice) =
+            (format!("{}[{}]", name.display(), process.pid), child::exit_notice(process.pid));
+        Ok(Self { process, name, exit_notice, scribe: None, tether: Some(tether) })
+    }
+
+    /// For logging a stream of its under its name.
+    pub(super) fn lines(&self, level: Level) -> Lines {
+        Lines::new(&self.name, level)
+    }
+
+    /// Has a thread log what comes from these pipes.
+    pub(super) fn transcribe(&mut self, pipes: Vec<(io::PipeReader, Lines)>) -> io::Result<()> {
+        self.scribe = Some(Scribe::start(pipes)?);
+        Ok(())
     }
 
     /// Its process id, which is also its group's.
     pub(super) fn pid(&self) -> Pid {
-        Pid::from_raw(self.process.id().cast_signed())
+        self.process.pid
     }
 
     /// Becomes readable when it ends, where the kernel offers that.
@@ -86,8 +93,7 @@ impl Child {
 
     /// How it ended, if it has.
     pub(super) fn ending(&mut self) -> Option<Ending> {
-        // It fails only if SIGCHLD is ignored and the child is gone.
-        self.process.try_wait().unwrap_or(Some(ExitStatus::default())).map(Ending)
+        self.process.status().map(Ending)
     }
 
     pub(super) fn wait_until(&mut self, deadline: Moment) -> Option<Ending> {
@@ -125,8 +131,7 @@ impl Child {
             self.signal(Signal::SIGKILL);
         }
         // It may have left its group.
-        let _ = self.process.kill();
-        let _ = self.process.wait();
+        self.process.kill();
         self.scribe.take()?.finish()
     }
 

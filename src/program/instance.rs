@@ -66,16 +66,17 @@ impl Launcher {
             Source::Current => (self.executable.path.clone(), None),
         };
         let spawn = |listener: OwnedFd| {
-            Child::spawn(Invocation {
+            let ((output, stdout), (complaints, stderr)) = (io::pipe()?, io::pipe()?);
+            let mut child = Child::spawn(Invocation {
                 file: &file,
                 words: &self.settings.program,
                 environment: &self.environment,
                 directory: None,
-                stdin: listener.into(),
-                stdout: None,
-                stderr: None,
+                standard: [listener, stdout.into(), stderr.into()],
                 inherited,
-            })
+            })?;
+            let pipes = vec![(output, child.lines(Level::Info)), (complaints, child.lines(Level::Warn))];
+            child.transcribe(pipes).map(|()| child)
         };
         listener.and_then(spawn).map_err(|error| cannot_run(&self.executable.path, &error))
     }
@@ -160,7 +161,7 @@ impl Instance {
     pub(super) fn start(launcher: &Launcher, source: Source) -> Result<Self, String> {
         let socket = PrivateSocket::open()?;
         let child = launcher.spawn(source, socket.listener())?;
-        let complaints = Lines::new(&child.to_string(), Level::Warn);
+        let complaints = child.lines(Level::Warn);
         Ok(Self { child, socket, complaints, link: None, misses: 0 })
     }
 

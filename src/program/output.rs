@@ -1,8 +1,7 @@
 //! What a program prints, in the log as whole lines.
 
-use std::fs::File;
-use std::io::{self, Read};
-use std::os::fd::{AsFd, OwnedFd};
+use std::io::{self, PipeReader, Read};
+use std::os::fd::AsFd;
 use std::sync::mpsc::{self, Receiver};
 use std::thread;
 use std::time::Duration;
@@ -60,10 +59,8 @@ impl Lines {
 pub(super) struct Scribe(Receiver<String>);
 
 impl Scribe {
-    pub(super) fn start(speaker: &str, stdout: Option<OwnedFd>, stderr: Option<OwnedFd>) -> io::Result<Self> {
-        let pipes = [(stdout, Level::Info), (stderr, Level::Warn)].into_iter();
-        let pipes = pipes.filter_map(|(pipe, level)| Some((pipe?.into(), Lines::new(speaker, level))));
-        let (pipes, (sender, receiver)) = (pipes.collect(), mpsc::channel());
+    pub(super) fn start(pipes: Vec<(PipeReader, Lines)>) -> io::Result<Self> {
+        let (sender, receiver) = mpsc::channel();
         thread::Builder::new().name("output".into()).spawn(move || sender.send(copy(pipes)))?;
         Ok(Self(receiver))
     }
@@ -74,7 +71,7 @@ impl Scribe {
     }
 }
 
-fn copy(mut pipes: Vec<(File, Lines)>) -> String {
+fn copy(mut pipes: Vec<(PipeReader, Lines)>) -> String {
     let (mut buffer, mut last_complaint) = ([0; 16 * 1024], String::new());
     while !pipes.is_empty() {
         let mut watched: Vec<_> =

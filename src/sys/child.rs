@@ -1,18 +1,23 @@
 //! Starting another program with a clean slate, tied to the life of this process.
 
+use std::convert::Infallible;
 use std::ffi::{CString, OsStr};
+use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::process::CommandExt;
-use std::process::{Child, Command};
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
 use std::{io, ptr};
 
 use nix::errno::Errno;
 use nix::fcntl::OFlag;
-use nix::libc::{self, c_char, c_int};
-use nix::sys::signal::SigSet;
+use nix::libc::{self, c_char, c_int, c_void};
+use nix::sys::signal::{SigSet, SigmaskHow, Signal, kill};
 use nix::unistd::{Pid, pipe2};
 
+/// The stack of a child until it runs its program. It needs a few hundred bytes, and a C library
+/// that looks a function up on first use a few thousand.
+const STACK_SIZE: usize = 32 * 1024;
 /// `fcntl`'s command to choose the signal for `O_ASYNC`.
 const F_SETSIG: c_int = 10;
 
@@ -44,55 +49,133 @@ impl Words {
     }
 }
 
-/// Runs the file that `command` names, with its directory and standard descriptors.
+/// A program to run, and all that it is given.
+pub(crate) struct Plan<'a> {
+    pub(crate) file: CString,
+    pub(crate) arguments: Words,
+    pub(crate) environment: Words,
+    pub(crate) directory: Option<CString>,
+    /// What become its descriptors 0, 1 and 2.
+    pub(crate) standard: [OwnedFd; 3],
+    /// One more, which keeps its number.
+    pub(crate) inherited: Option<BorrowedFd<'a>>,
+}
+
+/// What a new child reads of its parent's memory, and the one field that it writes.
+struct Launch<'a> {
+    plan: Plan<'a>,
+    tether: Tether,
+    parent: Pid,
+    failure: Option<io::Error>,
+}
+
+/// Runs a program. It leads a new process group, has no signal blocked or ignored, and has no other
+/// descriptors than the plan's. A file without `#!` is never handed to a shell.
 ///
-/// The child leads a new process group, has no signal blocked or ignored, and has no other
-/// descriptor than `inherited`. Unlike `Command`, this never hands a file without `#!` to a shell.
-pub(crate) fn spawn(
-    mut command: Command,
-    arguments: Words,
-    environment: Words,
-    inherited: Option<BorrowedFd<'_>>,
-) -> io::Result<(Child, Tether)> {
-    let path = CString::new(command.get_program().as_bytes())?;
-    let tether = Tether(pipe2(OFlag::O_CLOEXEC)?.into());
-    let ends = tether.0.each_ref().map(AsRawFd::as_raw_fd);
-    let inherited = inherited.map(|descriptor| descriptor.as_raw_fd());
-    let (parent, last_signal, limit) = (Pid::this(), libc::SIGRTMAX(), super::descriptor::limit());
-    // SAFETY: the closure allocates nothing and makes only system calls that are safe between fork
-    // and exec. It owns the strings and null-terminated arrays that `execve` reads, and zeroes are
-    // the kernel's `sigaction` for the default disposition.
-    unsafe {
-        command.process_group(0).pre_exec(move || {
-            for end in ends {
-                // Where a sandbox refuses this, the parent-death signal still covers the leader.
-                if libc::fcntl(end, F_SETSIG, libc::SIGKILL) == 0 {
-                    libc::fcntl(end, libc::F_SETOWN, -libc::getpid());
-                    libc::fcntl(end, libc::F_SETFL, libc::O_ASYNC);
-                }
-            }
-            super::process::die_with(parent)?;
-            // The C library's own call would skip the two signals that it reserves.
-            let (default, no_old) = ([0_u64; 8], ptr::null_mut::<u64>());
-            for signal in 1..=last_signal {
-                let set_size = (last_signal as usize).div_ceil(8);
-                libc::syscall(libc::SYS_rt_sigaction, signal, default.as_ptr(), no_old, set_size);
-            }
-            SigSet::empty().thread_set_mask()?;
-            if libc::syscall(libc::SYS_close_range, 3, c_int::MAX, libc::CLOSE_RANGE_CLOEXEC) != 0 {
-                // Before Linux 5.11. Our own descriptors have the flag; inherited ones are low.
-                for number in 3..limit.min(1024) {
-                    libc::fcntl(number as RawFd, libc::F_SETFD, libc::FD_CLOEXEC);
-                }
-            }
-            if let Some(number) = inherited {
-                Errno::result(libc::fcntl(number, libc::F_SETFD, 0))?;
-            }
-            libc::execve(path.as_ptr(), arguments.as_ptr(), environment.as_ptr());
-            Err(io::Error::last_os_error())
-        });
+/// Until then the child shares this process's memory, as with `posix_spawn`, which cannot tie a
+/// tether. A fork would copy the page tables, and cost more than many a script does.
+pub(crate) fn spawn(mut plan: Plan<'_>) -> io::Result<(Spawned, Tether)> {
+    for descriptor in plan.standard.iter_mut().filter(|descriptor| descriptor.as_raw_fd() < 3) {
+        // Another might be put in its place before its own turn.
+        *descriptor = descriptor.try_clone()?;
     }
-    Ok((command.spawn()?, tether))
+    let tether = Tether(pipe2(OFlag::O_CLOEXEC)?.into());
+    let mut launch = Launch { plan, tether, parent: Pid::this(), failure: None };
+    let mut stack = [MaybeUninit::<u128>::uninit(); STACK_SIZE / size_of::<u128>()];
+    let (top, flags) = (stack.as_mut_ptr_range().end, libc::CLONE_VM | libc::CLONE_VFORK | libc::SIGCHLD);
+    let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)?;
+    // SAFETY: this thread sleeps until the child has run its program or exited, so the child has
+    // `launch`, `stack` and this thread's `errno` to itself. No handler of ours can run in it: every
+    // signal is blocked until it has dropped them all.
+    let pid = Errno::result(unsafe { libc::clone(enter, top.cast(), flags, (&raw mut launch).cast()) });
+    let _ = mask.thread_set_mask();
+    let mut spawned = Spawned { pid: Pid::from_raw(pid?), status: None };
+    let Some(error) = launch.failure else { return Ok((spawned, launch.tether)) };
+    spawned.kill();
+    Err(error)
+}
+
+/// Where a child begins.
+extern "C" fn enter(launch: *mut c_void) -> c_int {
+    // SAFETY: `spawn` passed this pointer, and does not touch it meanwhile.
+    let launch = unsafe { &mut *launch.cast::<Launch<'_>>() };
+    launch.failure = execute(launch).err();
+    127
+}
+
+/// Other threads of the parent are running in this memory, so it takes no lock and allocates nothing.
+fn execute(Launch { plan, tether, parent, .. }: &Launch<'_>) -> io::Result<Infallible> {
+    // SAFETY: these calls change only the child's own descriptors, folder and signals. The strings
+    // and arrays that they read are null-terminated, and zeroes are the kernel's `sigaction` for
+    // the default disposition.
+    unsafe {
+        Errno::result(libc::setpgid(0, 0))?;
+        for end in tether.0.each_ref().map(AsRawFd::as_raw_fd) {
+            // Where a sandbox refuses this, the parent-death signal still covers the leader.
+            if libc::fcntl(end, F_SETSIG, libc::SIGKILL) == 0 {
+                libc::fcntl(end, libc::F_SETOWN, -libc::getpid());
+                libc::fcntl(end, libc::F_SETFL, libc::O_ASYNC);
+            }
+        }
+        super::process::die_with(*parent)?;
+        for (number, descriptor) in (0..).zip(&plan.standard) {
+            Errno::result(libc::dup2(descriptor.as_raw_fd(), number))?;
+        }
+        if let Some(directory) = &plan.directory {
+            Errno::result(libc::chdir(directory.as_ptr()))?;
+        }
+        // The C library's own call would skip the two signals that it reserves.
+        let (default, no_old, last_signal) = ([0_u64; 8], ptr::null_mut::<u64>(), libc::SIGRTMAX());
+        for signal in 1..=last_signal {
+            let set_size = (last_signal as usize).div_ceil(8);
+            libc::syscall(libc::SYS_rt_sigaction, signal, default.as_ptr(), no_old, set_size);
+        }
+        SigSet::empty().thread_set_mask()?;
+        if libc::syscall(libc::SYS_close_range, 3, c_int::MAX, libc::CLOSE_RANGE_CLOEXEC) != 0 {
+            // Before Linux 5.11. Our own descriptors have the flag; inherited ones are low.
+            for number in 3..1024 {
+                libc::fcntl(number, libc::F_SETFD, libc::FD_CLOEXEC);
+            }
+        }
+        if let Some(descriptor) = plan.inherited {
+            Errno::result(libc::fcntl(descriptor.as_raw_fd(), libc::F_SETFD, 0))?;
+        }
+        libc::execve(plan.file.as_ptr(), plan.arguments.as_ptr(), plan.environment.as_ptr());
+    }
+    Err(io::Error::last_os_error())
+}
+
+/// A child of this process.
+pub(crate) struct Spawned {
+    pub(crate) pid: Pid,
+    /// Once this is known, the pid may be a stranger's.
+    status: Option<ExitStatus>,
+}
+
+impl Spawned {
+    /// How it ended, if it has.
+    pub(crate) fn status(&mut self) -> Option<ExitStatus> {
+        self.reap(libc::WNOHANG)
+    }
+
+    /// Returns when it is gone.
+    pub(crate) fn kill(&mut self) {
+        if self.status.is_none() {
+            let _ = kill(self.pid, Signal::SIGKILL);
+            self.reap(0);
+        }
+    }
+
+    fn reap(&mut self, options: c_int) -> Option<ExitStatus> {
+        let mut raw = 0;
+        // SAFETY: the call writes one `int`. nix's own fails on a death by a real-time signal.
+        let wait = || Errno::result(unsafe { libc::waitpid(self.pid.as_raw(), &mut raw, options) });
+        // It fails only if SIGCHLD is ignored and the child is gone, which passes for success.
+        if self.status.is_none() && !matches!(super::retry(wait), Ok(0)) {
+            self.status = Some(ExitStatus::from_raw(raw));
+        }
+        self.status
+    }
 }
 
 /// A descriptor that becomes readable when `pid` ends. There is none before Linux 5.3.

@@ -1,8 +1,7 @@
 //! A request's body on its way to a script's standard input.
 
 use std::io::{self, ErrorKind, PipeWriter, Read, Seek, Write};
-use std::os::fd::{AsFd, BorrowedFd};
-use std::process::Stdio;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
@@ -22,7 +21,7 @@ pub(super) struct Body {
 
 impl Body {
     /// Also gives the script's end.
-    pub(super) fn open(request: &mut Request) -> Result<(Self, Stdio), Failure> {
+    pub(super) fn open(request: &mut Request) -> Result<(Self, OwnedFd), Failure> {
         let is_declared = request
             .param("CONTENT_LENGTH")
             .is_some_and(|length| !length.is_empty() && length.iter().all(u8::is_ascii_digit));

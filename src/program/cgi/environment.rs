@@ -3,6 +3,7 @@
 use std::env;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
+use std::sync::LazyLock;
 
 use fcgi_pm_protocol::Params;
 
@@ -93,11 +94,12 @@ fn split_path(environment: &mut Environment, path_info: &OsStr) {
 }
 
 fn is_allowed(name: &[u8]) -> bool {
+    static PATTERNS: LazyLock<Vec<&str>> = LazyLock::new(|| DANGEROUS.split(' ').collect());
     let matches = |pattern: &str| match pattern.strip_suffix('*') {
         Some(start) => name.get(..start.len()).is_some_and(|it| it.eq_ignore_ascii_case(start.as_bytes())),
         None => name.eq_ignore_ascii_case(pattern.as_bytes()),
     };
     !name.is_empty()
         && name.iter().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(byte))
-        && !DANGEROUS.split(' ').any(matches)
+        && !PATTERNS.iter().copied().any(matches)
 }

@@ -7,12 +7,12 @@ mod script;
 
 use std::collections::VecDeque;
 use std::ffi::OsStr;
+use std::fs;
 use std::io::{self, ErrorKind, PipeReader, Read};
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
-use std::{fs, mem};
 
 use nix::poll::{PollFd, PollFlags};
 use nix::sys::signal::Signal;
@@ -93,18 +93,13 @@ impl Cgi {
         let arguments = self.settings.program.iter().skip(1).cloned();
         let words: Vec<_> = [script.file.clone().into()].into_iter().chain(arguments).collect();
         let started = io::pipe().and_then(|(output, stdout)| {
+            let (complaints, stderr) = io::pipe()?;
             let (file, words, environment) = (&*script.file, &*words, &environment);
-            let stdout = Some(stdout.into());
-            let (complaints, stderr) =
-                self.settings.forward_stderr.then(Complaints::open).transpose()?.unzip();
-            let invocation =
-                Invocation { file, words, environment, directory, stdin, stdout, stderr, inherited: None };
-            Ok(Run {
-                child: Child::spawn(invocation)?,
-                body,
-                output,
-                complaints: complaints.unwrap_or_default(),
-            })
+            let standard = [stdin, stdout.into(), stderr.into()];
+            let child =
+                Child::spawn(Invocation { file, words, environment, directory, standard, inherited: None })?;
+            let complaints = Complaints::new(complaints, &child, self.settings.forward_stderr);
+            Ok(Run { child, body, output, complaints })
         });
         started.map_err(|error| {
             let status = match error.kind() {
@@ -129,7 +124,7 @@ impl Handler for Cgi {
             }
         };
         let outcome = run.converse(request, &mut self.buffer);
-        mem::take(&mut run.complaints).finish(request, &mut self.buffer, &run.child);
+        run.complaints.finish(request, &mut self.buffer, &mut run.child);
         match outcome {
             Ok(()) => {
                 request.finish()?;
@@ -179,7 +174,7 @@ impl Run {
         let (mut last_output, mut abandon_at) = (Moment::now(), Moment::NEVER);
         loop {
             self.body.feed(request)?;
-            self.complaints.forward(request, buffer);
+            self.complaints.pass_on(request, buffer);
             if self.wait(answer.wake_at(request)).map_err(Failure::bad_gateway)? {
                 match sys::retry(|| self.output.read(buffer)).map_err(Failure::bad_gateway)? {
                     0 => break,
