@@ -199,7 +199,14 @@ impl<'a> PairWriter<'a> {
         left.is_some()
     }
 
+    #[inline]
     fn push(&mut self, name: &[u8], value: &[u8]) -> Result<(), UsageError> {
+        if name.len().max(value.len()) < 128 && self.room() >= 2 + name.len() + value.len() {
+            self.out.extend_from_slice(&[name.len() as u8, value.len() as u8]);
+            self.out.extend_from_slice(name);
+            self.out.extend_from_slice(value);
+            return Ok(());
+        }
         let (name_len, value_len) = (Length::new(name.len())?, Length::new(value.len())?);
         let parts = [name_len.as_bytes(), value_len.as_bytes(), name, value];
         if self.len() > 0 && !self.has_room_for(parts) {

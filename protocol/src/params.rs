@@ -22,7 +22,25 @@ const LONG_LENGTH: u32 = 1 << 31;
 /// # Ok::<(), fcgi_pm_protocol::ProtocolError>(())
 /// ```
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
-pub struct Params(Bytes);
+pub struct Params {
+    bytes: Bytes,
+    /// How far from the end the last pair of each [common](common_place) name starts. 0 is nowhere.
+    common: [u32; 6],
+}
+
+/// Numbers the names that are looked up for nearly every request.
+#[inline]
+fn common_place(name: &[u8]) -> Option<usize> {
+    match name {
+        b"CONTENT_LENGTH" => Some(0),
+        b"PATH_INFO" => Some(1),
+        b"QUERY_STRING" => Some(2),
+        b"REQUEST_METHOD" => Some(3),
+        b"REQUEST_URI" => Some(4),
+        b"SCRIPT_NAME" => Some(5),
+        _ => None,
+    }
+}
 
 impl Params {
     /// Checks `bytes`, the joined content of a whole stream, and keeps them without copying.
@@ -32,10 +50,14 @@ impl Params {
     /// Fails if a pair runs past the end.
     #[inline]
     pub fn parse(bytes: Bytes) -> Result<Self, ProtocolError> {
-        let mut pairs = Pairs { rest: &bytes };
-        while pairs.next().is_some() {}
+        let (mut pairs, mut common) = (Pairs { rest: &bytes }, [0; 6]);
+        while let (left, Some((name, _))) = (pairs.rest.len(), pairs.next()) {
+            if let Some(place) = common_place(name) {
+                common[place] = left as u32;
+            }
+        }
         match pairs.rest.len() {
-            0 => Ok(Self(bytes)),
+            0 => Ok(Self { bytes, common }),
             left => Err(ProtocolError::TruncatedPair { offset: bytes.len() - left }),
         }
     }
@@ -43,16 +65,21 @@ impl Params {
     /// The pairs in the order that they were sent, duplicates included.
     #[inline]
     pub fn iter(&self) -> Pairs<'_> {
-        Pairs { rest: &self.0 }
+        Pairs { rest: &self.bytes }
     }
 
-    /// The last value of `name`, which is case-sensitive. Each call scans all the pairs.
+    /// The last value of `name`, which is case-sensitive. But for a few such as
+    /// `QUERY_STRING`, each call scans all the pairs.
     ///
     /// The last one wins because nginx configurations override an included `fastcgi_param` by
     /// repeating it.
     #[inline]
     pub fn get(&self, name: impl AsRef<[u8]>) -> Option<&[u8]> {
         let wanted = name.as_ref();
+        if let (Some(place), Ok(length)) = (common_place(wanted), u32::try_from(self.bytes.len())) {
+            let rest = &self.bytes[(length - self.common[place]) as usize..];
+            return Pairs { rest }.next().map(|(_, value)| value);
+        }
         let matching = self.iter().filter(|(name, _)| *name == wanted);
         matching.last().map(|(_, value)| value)
     }
@@ -60,7 +87,7 @@ impl Params {
     /// The encoded pairs, without record headers.
     #[inline]
     pub fn as_bytes(&self) -> &[u8] {
-        &self.0
+        &self.bytes
     }
 }
 

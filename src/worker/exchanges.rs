@@ -38,9 +38,17 @@ pub(super) struct Exchange {
 
 impl Exchange {
     fn new(head: Head, max_body: u64) -> Self {
-        let open = |name: &str| Spool::open(head.params.get(name).and_then(declared_length), max_body);
-        let stdin = if head.role == Role::Authorizer { Spool::absent() } else { open("CONTENT_LENGTH") };
-        let data = if head.role == Role::Filter { open("FCGI_DATA_LENGTH") } else { Spool::absent() };
+        let open = |length: Option<&[u8]>| Spool::open(length.and_then(declared_length), max_body);
+        let stdin = if head.role == Role::Authorizer {
+            Spool::absent()
+        } else {
+            open(head.params.get("CONTENT_LENGTH"))
+        };
+        let data = if head.role == Role::Filter {
+            open(head.params.get("FCGI_DATA_LENGTH"))
+        } else {
+            Spool::absent()
+        };
         Self { head, stdin, data, is_aborted: false }
     }
 

@@ -310,26 +310,18 @@ impl fmt::Debug for Request {
 pub(super) struct Label<'a>(pub(super) &'a Params);
 
 impl<'a> Label<'a> {
-    /// The method, and the pieces of the URI. One pass finds them all.
+    /// The method, and the pieces of the URI.
     pub(super) fn parts(&self) -> (&'a [u8], [&'a [u8]; 3]) {
-        let [mut method, mut uri, mut script, mut query]: [&[u8]; 4] = Default::default();
-        for (name, value) in self.0.iter() {
-            match name {
-                b"REQUEST_METHOD" => method = value,
-                b"REQUEST_URI" => uri = value,
-                b"SCRIPT_NAME" => script = value,
-                b"QUERY_STRING" => query = value,
-                _ => {}
+        let params = self.0;
+        let uri = match params.get("REQUEST_URI") {
+            Some(uri @ [_, ..]) => [uri, b"", b""],
+            _ => {
+                let query = params.get("QUERY_STRING").unwrap_or_default();
+                let mark: &[u8] = if query.is_empty() { b"" } else { b"?" };
+                [params.get("SCRIPT_NAME").unwrap_or_default(), mark, query]
             }
-        }
-        (
-            method,
-            if uri.is_empty() {
-                [script, if query.is_empty() { b"" } else { b"?" }, query]
-            } else {
-                [uri, b"", b""]
-            },
-        )
+        };
+        (params.get("REQUEST_METHOD").unwrap_or_default(), uri)
     }
 }
 

@@ -288,7 +288,9 @@ impl Terms {
 
 fn is_name(name: &[u8]) -> bool {
     !name.is_empty()
-        && name.iter().all(|&byte| byte.is_ascii_alphanumeric() || b"-_!#$%&'*+.^`|~".contains(&byte))
+        && name
+            .iter()
+            .all(|&byte| byte.is_ascii_alphanumeric() || byte == b'-' || b"_!#$%&'*+.^`|~".contains(&byte))
 }
 
 fn valid_status(status: u16) -> Option<u16> {
