@@ -24,9 +24,13 @@ use super::{Body, limits};
 const SHORT_PATIENCE: Duration = Duration::from_secs(2);
 /// How long a stopping gateway leaves an idle connection open, for a request that is on its way.
 const IDLE_AT_STOP: Duration = Duration::from_millis(250);
+/// How often a connection with a request in hand is checked for a stalled HTTP/2 response.
+const STALL_CHECK: Duration = Duration::from_secs(1);
 
 pub(super) struct Activity {
-    /// A request has begun or ended.
+    /// When the connection's task will next look at what it waits for.
+    pub(super) next_look: Cell<Instant>,
+    /// It must look sooner.
     pub(super) changed: Notify,
     /// Known from the first request.
     pub(super) version: Cell<Option<Version>>,
@@ -55,10 +59,20 @@ pub(super) enum Wait {
     NextRequest(Instant),
 }
 
+impl Wait {
+    pub(super) fn look_at(self) -> Instant {
+        match self {
+            Self::Application => Instant::now() + STALL_CHECK,
+            Self::Client(deadline) | Self::NextRequest(deadline) => deadline,
+        }
+    }
+}
+
 impl Activity {
     pub(super) fn new() -> Rc<Self> {
         let now = Instant::now();
         Rc::new(Self {
+            next_look: Cell::new(now),
             changed: Notify::new(),
             version: Cell::new(None),
             requests: Cell::new(0),
@@ -118,11 +132,18 @@ impl Activity {
         }
     }
 
+    /// A timer that rings too early is only set again, so a busy connection seldom moves its own.
+    fn note_change(&self) {
+        if self.is_spent() || self.wait().look_at() < self.next_look.get() {
+            self.changed.notify_one();
+        }
+    }
+
     fn heard(&self) {
         // An idle HTTP/2 client sends pings and window updates.
         if self.in_hand.get() == 0 && self.head_since.get().is_none() && !self.is_http2() {
             self.head_since.set(Some(Instant::now()));
-            self.changed.notify_one();
+            self.note_change();
         }
     }
 
@@ -135,7 +156,7 @@ impl Activity {
             }
             _ => return outcome,
         }
-        self.changed.notify_one();
+        self.note_change();
         outcome
     }
 }
@@ -204,7 +225,7 @@ impl InHand {
         activity.requests.update(|count| count.saturating_add(1));
         activity.in_hand.update(|count| count + 1);
         activity.head_since.set(None);
-        activity.changed.notify_one();
+        activity.note_change();
         Self { body: Body::default(), on_end: None, activity, sent: 0, is_unread: false, error: None }
     }
 
@@ -258,7 +279,7 @@ impl Drop for InHand {
         self.set_unread(false);
         self.activity.in_hand.update(|count| count - 1);
         self.activity.idle_since.set(Instant::now());
-        self.activity.changed.notify_one();
+        self.activity.note_change();
         if let Some(on_end) = self.on_end.take() {
             on_end(self.sent);
         }

@@ -31,8 +31,6 @@ const MAX_STREAMS: u32 = 128;
 const STREAM_BUFFER: usize = 64 * 1024;
 /// How long input is discarded after the last response.
 const LINGER: Duration = Duration::from_secs(2);
-/// How often a connection with a request in hand is checked for a stalled HTTP/2 response.
-const STALL_CHECK: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
 struct ThisThread;
@@ -123,12 +121,12 @@ async fn converse(
 async fn overdue(activity: &Activity, is_called_off: impl Fn() -> bool) -> Option<Wait> {
     let mut phases = Phase::watch();
     while !is_called_off() {
-        let (wait, now) = (activity.wait(), Instant::now());
-        let deadline = match wait {
-            Wait::Application => now + STALL_CHECK,
-            Wait::Client(deadline) | Wait::NextRequest(deadline) if deadline > now => deadline,
-            Wait::Client(_) | Wait::NextRequest(_) => return Some(wait),
-        };
+        let (now, wait) = (Instant::now(), activity.wait());
+        let deadline = wait.look_at();
+        if deadline <= now {
+            return Some(wait);
+        }
+        activity.next_look.set(deadline);
         tokio::select! {
             () = sleep_until(deadline) => {}
             () = activity.changed.notified() => {}

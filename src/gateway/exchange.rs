@@ -1,17 +1,17 @@
 //! One FastCGI request on one connection.
 
 use std::io::{self, ErrorKind};
-use std::mem::MaybeUninit;
 
 use bytes::{Buf, Bytes, BytesMut};
 use fcgi_pm_protocol::client::{Connection, Event};
 use fcgi_pm_protocol::{ProtocolStatus, Role, Stream};
 use nix::libc::MSG_NOSIGNAL;
-use socket2::{SockRef, Socket};
+use socket2::Socket;
 use tokio::io::Interest;
-use tokio::net::{TcpStream, UnixStream};
+use tokio::io::unix::AsyncFd;
 
 use super::spool::Spool;
+use super::variables::Variables;
 use crate::logging::say;
 use crate::sys;
 
@@ -21,40 +21,26 @@ const READ_SIZE: usize = 32 * 1024;
 const ONE_READ: usize = 8 * 1024;
 
 /// A connection to an application.
-pub(super) enum Link {
-    Unix(UnixStream),
-    Tcp(TcpStream),
+pub(super) struct Link {
+    socket: AsyncFd<Socket>,
+    /// What has been read and not decoded.
+    input: BytesMut,
 }
 
 impl Link {
-    pub(super) fn unix(socket: Socket) -> io::Result<Self> {
-        UnixStream::from_std(socket.into()).map(Self::Unix)
-    }
-
-    pub(super) fn any(socket: Socket) -> io::Result<Self> {
-        socket.set_nonblocking(true)?;
-        if socket.local_addr()?.is_unix() {
-            return Self::unix(socket);
-        }
-        TcpStream::from_std(socket.into()).map(Self::Tcp)
-    }
-
-    fn socket(&self) -> SockRef<'_> {
-        match self {
-            Self::Unix(stream) => stream.into(),
-            Self::Tcp(stream) => stream.into(),
-        }
-    }
-
-    fn send(&self, bytes: &[u8]) -> io::Result<usize> {
-        self.socket().send_with_flags(bytes, MSG_NOSIGNAL)
-    }
-
-    /// Calls `attempt` each time the socket is ready, until it would not block.
-    async fn when(&self, ready: Interest, attempt: impl FnMut() -> io::Result<usize>) -> io::Result<usize> {
-        match self {
-            Self::Unix(stream) => stream.async_io(ready, attempt).await,
-            Self::Tcp(stream) => stream.async_io(ready, attempt).await,
+    /// Waits for input, and reads it. 0 is the end.
+    async fn receive(socket: &AsyncFd<Socket>, input: &mut BytesMut) -> io::Result<usize> {
+        input.reserve(READ_SIZE);
+        loop {
+            let mut readiness = socket.readable().await?;
+            let Ok(outcome) = readiness.try_io(|socket| sys::socket::receive(socket.get_ref(), input)) else {
+                continue;
+            };
+            // A read with room to spare took all there was, and another would only be told so.
+            if input.len() < input.capacity() {
+                readiness.clear_ready();
+            }
+            return outcome;
         }
     }
 }
@@ -68,9 +54,11 @@ pub(super) struct Outgoing {
 }
 
 impl Outgoing {
-    pub(super) fn new(params: Vec<(String, Vec<u8>)>, upload: Spool, keep: bool) -> io::Result<Self> {
-        let (mut codec, mut output) = (Connection::new(), BytesMut::with_capacity(2048));
-        codec.begin_request(ID, Role::Responder, keep, params, &mut output).map_err(io::Error::other)?;
+    pub(super) fn new(params: &Variables, upload: Spool, keep: bool) -> io::Result<Self> {
+        let (mut codec, mut output) = (Connection::new(), BytesMut::with_capacity(1000));
+        codec
+            .begin_request(ID, Role::Responder, keep, params.iter(), &mut output)
+            .map_err(io::Error::other)?;
         let mut request = Self { codec, output, upload: Some(upload) };
         request.refill()?;
         Ok(request)
@@ -82,20 +70,29 @@ impl Outgoing {
     }
 
     /// Sends a small request on a kept Unix connection, and waits for the pool to react. Returns false
-    /// if the connection was closed with the request unread, so that it is safe to send it again.
-    pub(super) async fn offer(&mut self, link: &Link) -> bool {
-        let Ok(count) = link.send(&self.output) else { return false };
-        let peek = || link.socket().peek(&mut [MaybeUninit::uninit()]);
-        let is_unread = count == self.output.len()
-            && match link.when(Interest::READABLE, peek).await {
-                Ok(0) => sys::socket::is_unread(&link.socket()),
-                Ok(_) => false,
-                Err(error) => error.kind() == ErrorKind::ConnectionReset,
+    /// if the request cannot have been run, so that it is safe to send it again.
+    pub(super) async fn offer(&mut self, Link { socket, input }: &mut Link) -> bool {
+        let is_taken = socket.get_ref().send_with_flags(&self.output, MSG_NOSIGNAL).ok()
+            == Some(self.output.len())
+            && match Link::receive(socket, input).await {
+                Ok(0) => !sys::socket::is_unread(socket.get_ref()),
+                Ok(_) => true,
+                Err(error) => error.kind() != ErrorKind::ConnectionReset,
             };
-        if !is_unread {
-            self.output.advance(count);
+        if is_taken {
+            self.output.clear();
         }
-        !is_unread
+        is_taken
+    }
+
+    /// Sends what it can on a new connection.
+    pub(super) fn open(&mut self, socket: Socket) -> io::Result<Link> {
+        socket.set_nonblocking(true)?;
+        self.output.advance(socket.send_with_flags(&self.output, MSG_NOSIGNAL).unwrap_or(0));
+        // With an interest in writing, each of the application's reads would wake this process.
+        let is_sent = self.output.is_empty() && self.upload.is_none();
+        let interest = if is_sent { Interest::READABLE } else { Interest::READABLE | Interest::WRITABLE };
+        Ok(Link { socket: sys::socket::register(socket, interest)?, input: BytesMut::new() })
     }
 
     fn refill(&mut self) -> io::Result<()> {
@@ -121,20 +118,19 @@ pub(super) enum Piece {
 pub(super) struct Exchange {
     link: Link,
     request: Outgoing,
-    input: BytesMut,
     /// The application stopped reading. It may have answered all the same.
     is_refused: bool,
 }
 
 impl Exchange {
     pub(super) fn new(link: Link, request: Outgoing) -> Self {
-        Self { link, request, input: BytesMut::new(), is_refused: false }
+        Self { link, request, is_refused: false }
     }
 
     /// The next piece, if it has been read already.
     pub(super) fn at_hand(&mut self) -> io::Result<Option<Piece>> {
         loop {
-            match self.request.codec.next_event(&mut self.input).map_err(io::Error::other)? {
+            match self.request.codec.next_event(&mut self.link.input).map_err(io::Error::other)? {
                 Some(Event::Stdout { data, .. }) => return Ok(Some(Piece::Output(data))),
                 Some(Event::End { protocol_status, .. }) => return Ok(Some(Piece::End(protocol_status))),
                 Some(Event::Stderr { data, .. }) => {
@@ -160,16 +156,16 @@ impl Exchange {
             if self.request.output.is_empty() {
                 self.request.refill()?;
             }
-            self.input.reserve(READ_SIZE);
-            let Self { link, request, input, is_refused } = self;
+            let Self { link: Link { socket, input }, request, is_refused } = self;
+            let send = |socket: &Socket| socket.send_with_flags(&request.output, MSG_NOSIGNAL);
             let has_more = !request.output.is_empty() && !*is_refused;
             tokio::select! {
-                read = link.when(Interest::READABLE, || sys::socket::receive(&link.socket(), input)) => {
+                read = Link::receive(socket, input) => {
                     if read? == 0 {
                         return Err(io::Error::new(ErrorKind::UnexpectedEof, "the connection was closed"));
                     }
                 }
-                sent = link.when(Interest::WRITABLE, || link.send(&request.output)), if has_more => {
+                sent = socket.async_io(Interest::WRITABLE, send), if has_more => {
                     match sent {
                         Ok(count) => request.output.advance(count),
                         Err(_) => *is_refused = true,
@@ -182,7 +178,7 @@ impl Exchange {
     /// After the end: the connection, if nothing of this request is left on it.
     pub(super) fn into_link(self) -> Option<Link> {
         let is_clean =
-            self.request.output.is_empty() && self.request.upload.is_none() && self.input.is_empty();
+            self.request.output.is_empty() && self.request.upload.is_none() && self.link.input.is_empty();
         is_clean.then_some(self.link)
     }
 }

@@ -5,11 +5,15 @@ use hyper::{HeaderMap, Response, StatusCode};
 
 /// The most bytes in a response's head.
 const SIZE_LIMIT: usize = 256 * 1024;
+const FIELDS_LIMIT: usize = 512;
 const HOP_BY_HOP: [&str; 7] =
     ["connection", "keep-alive", "proxy-connection", "te", "trailer", "transfer-encoding", "upgrade"];
 
 /// Removes the headers that are about one connection, and not about the message.
 pub(crate) fn drop_hop_by_hop(headers: &mut HeaderMap) {
+    if !headers.keys().any(|name| HOP_BY_HOP.contains(&name.as_str())) {
+        return;
+    }
     let lists = headers.get_all(CONNECTION).iter().filter_map(|value| value.to_str().ok());
     let named: Vec<_> = lists.flat_map(|list| list.split(',')).map(|name| name.trim().to_owned()).collect();
     for name in named.iter().map(String::as_str).chain(HOP_BY_HOP) {
@@ -29,7 +33,8 @@ pub(super) fn parse(output: &[u8]) -> Result<Option<(Response<()>, usize)>, Stri
         status = Some(read_status(output[..end].splitn(2, |&byte| byte == b' ').nth(1).unwrap_or_default())?);
         start = end + 1;
     }
-    let mut fields = [httparse::EMPTY_HEADER; 512];
+    let lines = output[start..].split(|&byte| byte == b'\n').take_while(|line| !matches!(line, [] | [b'\r']));
+    let mut fields = vec![httparse::EMPTY_HEADER; lines.take(FIELDS_LIMIT).count()];
     let (length, fields) = match httparse::parse_headers(&output[start..], &mut fields) {
         Ok(httparse::Status::Complete(parsed)) => parsed,
         _ if output.len() > SIZE_LIMIT => return Err("sent over 256 KiB of headers".into()),

@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
+use std::fmt;
 use std::io::{self, ErrorKind};
 use std::rc::Rc;
 use std::time::Duration;
@@ -10,7 +11,7 @@ use bytes::{Buf, Bytes, BytesMut};
 use fcgi_pm_protocol::ProtocolStatus;
 use hyper::body::Incoming;
 use hyper::header::CONTENT_LENGTH;
-use hyper::{Method, Request, Response, StatusCode};
+use hyper::{Method, Request, Response, StatusCode, Uri};
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::time::Instant;
 
@@ -52,6 +53,16 @@ enum Target {
     Remote(Address),
 }
 
+/// Names a request in the log.
+#[derive(Clone)]
+struct Label(Method, Uri);
+
+impl fmt::Display for Label {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {:.200}", self.0, self.1.path())
+    }
+}
+
 /// The status for the client, and the end of a sentence about the application.
 struct Failure(StatusCode, String);
 
@@ -86,11 +97,11 @@ impl Upstream {
             Err(status) => return page(status),
         };
         let params = variables::of(&request, upload.len(), client, script);
-        let label = format!("{} {:.200}", request.method, request.uri.path());
+        let label = Label(request.method, request.uri);
         let overdue = limits::deadline(Instant::now(), limits::settings().request_timeout);
         let answer = async {
-            let exchange = self.begin(Outgoing::new(params, upload, self.kept_limit() > 0)?).await?;
-            self.answer(exchange, request.method == Method::HEAD, &label).await
+            let exchange = self.begin(Outgoing::new(&params, upload, self.kept_limit() > 0)?).await?;
+            self.answer(exchange, &label).await
         };
         match answer.await {
             Ok(mut response) => {
@@ -108,7 +119,7 @@ impl Upstream {
         }
     }
 
-    fn complain(&self, label: &str, reason: &str) {
+    fn complain(&self, label: &Label, reason: &str) {
         match &*self.0 {
             Target::Pool { .. } => say!(Warn, "{label}: the application {reason}"),
             Target::Remote(address) => say!(Warn, "{label}: the application at {address} {reason}"),
@@ -129,14 +140,14 @@ impl Upstream {
     /// goes on one.
     async fn begin(&self, mut request: Outgoing) -> io::Result<Exchange> {
         while request.is_small()
-            && let Some(link) = self.take_kept()
+            && let Some(mut link) = self.take_kept()
         {
-            if request.offer(&link).await {
+            if request.offer(&mut link).await {
                 return Ok(Exchange::new(link, request));
             }
         }
-        let link = limits::within(CONNECT_TIMEOUT, self.connect()).await.ok_or(ErrorKind::TimedOut)??;
-        Ok(Exchange::new(link, request))
+        let socket = limits::within(CONNECT_TIMEOUT, self.connect()).await.ok_or(ErrorKind::TimedOut)??;
+        Ok(Exchange::new(request.open(socket)?, request))
     }
 
     /// The latest connection, unless the pool may be about to close it.
@@ -159,7 +170,7 @@ impl Upstream {
         }
     }
 
-    async fn connect(&self) -> io::Result<Link> {
+    async fn connect(&self) -> io::Result<Socket> {
         match &*self.0 {
             Target::Pool { address, .. } => loop {
                 let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None);
@@ -167,14 +178,12 @@ impl Upstream {
                     Err(error) if error.kind() == ErrorKind::WouldBlock || sys::is_shortage(&error) => {
                         tokio::time::sleep(PAUSE).await
                     }
-                    socket => return Link::unix(socket?),
+                    socket => return socket,
                 }
             },
             Target::Remote(address) => {
                 let address = address.clone();
-                Link::any(
-                    tokio::task::spawn_blocking(move || address.connect(CONNECT_TIMEOUT)).await??.into(),
-                )
+                Ok(tokio::task::spawn_blocking(move || address.connect(CONNECT_TIMEOUT)).await??.into())
             }
         }
     }
@@ -188,12 +197,7 @@ impl Upstream {
         }
     }
 
-    async fn answer(
-        &self,
-        mut exchange: Exchange,
-        is_head: bool,
-        label: &str,
-    ) -> Result<Response<Body>, Failure> {
+    async fn answer(&self, mut exchange: Exchange, label: &Label) -> Result<Response<Body>, Failure> {
         let malformed = |reason: String| Failure(StatusCode::BAD_GATEWAY, reason);
         let mut output = BytesMut::new();
         let mut response = loop {
@@ -212,7 +216,7 @@ impl Upstream {
         if response.status() == StatusCode::NO_CONTENT {
             response.headers_mut().remove(CONTENT_LENGTH);
         }
-        let is_bodiless = is_head || matches!(response.status().as_u16(), 204 | 304);
+        let is_bodiless = label.0 == Method::HEAD || matches!(response.status().as_u16(), 204 | 304);
         let length = if is_bodiless { Some(0) } else { head::content_length(response.headers()) };
 
         // Most responses have come whole by now, and need no task of their own.
@@ -228,7 +232,7 @@ impl Upstream {
             output.extend_from_slice(&data);
         }
         let (feed, body) = spool::pipe();
-        let (upstream, label) = (self.clone(), label.to_owned());
+        let (upstream, label) = (self.clone(), label.clone());
         tokio::task::spawn_local(async move {
             if let Err(error) = upstream.stream(exchange, output.freeze(), length, feed).await {
                 upstream.complain(&label, &format!("broke off its response: {error}"));

@@ -1,12 +1,14 @@
 //! The CGI variables of an HTTP request.
 
+use std::fmt::Display;
+use std::io::Write;
+use std::iter;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use hyper::Version;
 use hyper::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, COOKIE, HOST, TRANSFER_ENCODING};
 use hyper::http::request::Parts;
-use hyper::http::uri::Authority;
 
 use super::Client;
 
@@ -42,70 +44,114 @@ pub(crate) struct Script {
     pub(crate) params: Vec<(String, Vec<u8>)>,
 }
 
-/// The params for a request whose body has `length` bytes.
-pub(super) fn of(request: &Parts, length: u64, client: &Client, script: Script) -> Vec<(String, Vec<u8>)> {
-    let Parts { method, uri, version, headers, .. } = request;
-    let mut params = Vec::with_capacity(24 + headers.keys_len());
-    let mut set = |name: &str, value: &[u8]| params.push((name.to_owned(), value.to_vec()));
+/// Names and values, end to end in one buffer.
+pub(super) struct Variables {
+    text: Vec<u8>,
+    /// Where each variable's name and value start.
+    starts: Vec<(usize, usize)>,
+    /// These replace any of the same name.
+    overrides: Vec<(String, Vec<u8>)>,
+}
 
-    let host = headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
-    let server_name = match (host, client.local.ip()) {
-        (Some(host), _) => host.host().to_ascii_lowercase(),
-        (None, address) if address.is_ipv6() => format!("[{address}]"),
-        (None, address) => address.to_string(),
-    };
+impl Variables {
+    /// Begins a variable. What is added to the buffer is its value.
+    fn begin(&mut self, name: impl FnOnce(&mut Vec<u8>)) -> &mut Vec<u8> {
+        let start = self.text.len();
+        name(&mut self.text);
+        self.starts.push((start, self.text.len()));
+        &mut self.text
+    }
+
+    fn open(&mut self, name: &str) -> &mut Vec<u8> {
+        self.begin(|text| text.extend_from_slice(name.as_bytes()))
+    }
+
+    fn set(&mut self, name: &str, value: &[u8]) {
+        self.open(name).extend_from_slice(value);
+    }
+
+    fn show(&mut self, name: &str, value: impl Display) {
+        let _ = write!(self.open(name), "{value}");
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
+        let ends = self.starts.iter().skip(1).map(|&(next, _)| next).chain(iter::once(self.text.len()));
+        let own = self.starts.iter().zip(ends);
+        let own = own.map(|(&(name, value), end)| (&self.text[name..value], &self.text[value..end]));
+        own.filter(|(name, _)| self.overrides.iter().all(|(other, _)| other.as_bytes() != *name))
+            .chain(self.overrides.iter().map(|(name, value)| (name.as_bytes(), &value[..])))
+    }
+}
+
+/// The params for a request whose body has `length` bytes.
+pub(super) fn of(request: &Parts, length: u64, client: &Client, script: Script) -> Variables {
+    let Parts { method, uri, version, headers, .. } = request;
+    let (text, starts) = (Vec::with_capacity(1000), Vec::with_capacity(24 + headers.keys_len()));
+    let mut params = Variables { text, starts, overrides: script.params };
+
     let protocol = match *version {
         Version::HTTP_10 => "HTTP/1.0",
         Version::HTTP_2 => "HTTP/2.0",
         _ => "HTTP/1.1",
     };
-    set("GATEWAY_INTERFACE", b"CGI/1.1");
-    set("SERVER_SOFTWARE", concat!("fcgi-pm/", env!("CARGO_PKG_VERSION")).as_bytes());
-    set("SERVER_PROTOCOL", protocol.as_bytes());
-    set("SERVER_NAME", server_name.as_bytes());
-    set("SERVER_ADDR", client.local.ip().to_string().as_bytes());
-    set("SERVER_PORT", client.local.port().to_string().as_bytes());
-    set("REMOTE_ADDR", client.remote.ip().to_string().as_bytes());
-    set("REMOTE_PORT", client.remote.port().to_string().as_bytes());
-    set("REQUEST_SCHEME", if client.is_tls { b"https" } else { b"http" });
+    params.set("GATEWAY_INTERFACE", b"CGI/1.1");
+    params.set("SERVER_SOFTWARE", concat!("fcgi-pm/", env!("CARGO_PKG_VERSION")).as_bytes());
+    params.set("SERVER_PROTOCOL", protocol.as_bytes());
+    match (headers.get(HOST), client.local.ip()) {
+        (Some(host), _) => {
+            params
+                .open("SERVER_NAME")
+                .extend(without_port(host.as_bytes()).iter().map(u8::to_ascii_lowercase));
+        }
+        (None, address) if address.is_ipv6() => params.show("SERVER_NAME", format_args!("[{address}]")),
+        (None, address) => params.show("SERVER_NAME", address),
+    }
+    params.show("SERVER_ADDR", client.local.ip());
+    params.show("SERVER_PORT", client.local.port());
+    params.show("REMOTE_ADDR", client.remote.ip());
+    params.show("REMOTE_PORT", client.remote.port());
+    params.set("REQUEST_SCHEME", if client.is_tls { b"https" } else { b"http" });
     if client.is_tls {
-        set("HTTPS", b"on");
+        params.set("HTTPS", b"on");
     }
     // php-cgi runs nothing without it.
-    set("REDIRECT_STATUS", b"200");
+    params.set("REDIRECT_STATUS", b"200");
 
     let sent = uri.path_and_query().map_or("/", |sent| sent.as_str());
-    set("REQUEST_METHOD", method.as_str().as_bytes());
-    set("REQUEST_URI", script.request_uri.as_deref().unwrap_or(sent).as_bytes());
-    set("QUERY_STRING", uri.query().unwrap_or_default().as_bytes());
-    set("DOCUMENT_URI", &[&script.name[..], &script.path_info].concat());
-    set("SCRIPT_NAME", &script.name);
+    params.set("REQUEST_METHOD", method.as_str().as_bytes());
+    params.set("REQUEST_URI", script.request_uri.as_deref().unwrap_or(sent).as_bytes());
+    params.set("QUERY_STRING", uri.query().unwrap_or_default().as_bytes());
+    params.open("DOCUMENT_URI").extend(script.name.iter().chain(&script.path_info));
+    params.set("SCRIPT_NAME", &script.name);
     if let Some(file) = &script.file {
-        set("SCRIPT_FILENAME", file.as_os_str().as_bytes());
+        params.set("SCRIPT_FILENAME", file.as_os_str().as_bytes());
     }
     if !script.path_info.is_empty() {
-        set("PATH_INFO", &script.path_info);
+        params.set("PATH_INFO", &script.path_info);
     }
     if let Some(root) = &script.document_root {
         let root = root.as_os_str().as_bytes();
-        set("DOCUMENT_ROOT", root);
+        params.set("DOCUMENT_ROOT", root);
         let climbs = script.path_info.split(|&byte| byte == b'/').any(|part| part == b"..");
         // php-cgi would run it for want of a script.
         if script.file.is_some() && !script.path_info.is_empty() && !climbs {
-            set("PATH_TRANSLATED", &[root.strip_suffix(b"/").unwrap_or(root), &script.path_info].concat());
+            params.set(
+                "PATH_TRANSLATED",
+                &[root.strip_suffix(b"/").unwrap_or(root), &script.path_info].concat(),
+            );
         }
     }
     if let Some(user) = &script.user {
-        set("AUTH_TYPE", b"Basic");
-        set("REMOTE_USER", user.as_bytes());
+        params.set("AUTH_TYPE", b"Basic");
+        params.set("REMOTE_USER", user.as_bytes());
     }
 
     let has_body = headers.contains_key(CONTENT_LENGTH) || headers.contains_key(TRANSFER_ENCODING);
     if length > 0 || has_body || !method.is_safe() {
-        set("CONTENT_LENGTH", length.to_string().as_bytes());
+        params.show("CONTENT_LENGTH", length);
     }
     if let Some(kind) = headers.get(CONTENT_TYPE) {
-        set("CONTENT_TYPE", kind.as_bytes());
+        params.set("CONTENT_TYPE", kind.as_bytes());
     }
     for name in headers.keys() {
         // `X_User` or `X.User` would pass for the `X-User` that a proxy in front vouches for.
@@ -113,13 +159,25 @@ pub(super) fn of(request: &Parts, length: u64, client: &Client, script: Script) 
         // A password that the gateway has checked is not the application's to know.
         let is_spent = name == AUTHORIZATION && script.user.is_some();
         if is_plain && !is_spent && !WITHHELD.contains(&name.as_str()) {
-            let values: Vec<_> = headers.get_all(name).iter().map(|value| value.as_bytes()).collect();
-            let variable = format!("HTTP_{}", name.as_str().to_ascii_uppercase().replace('-', "_"));
-            set(&variable, &values.join(if name == COOKIE { b"; " } else { b", " }.as_slice()));
+            let as_variable = |byte: u8| if byte == b'-' { b'_' } else { byte.to_ascii_uppercase() };
+            let text = params
+                .begin(|text| text.extend("HTTP_".bytes().chain(name.as_str().bytes().map(as_variable))));
+            for (index, value) in headers.get_all(name).iter().enumerate() {
+                if index > 0 {
+                    text.extend_from_slice(if name == COOKIE { b"; " } else { b", " });
+                }
+                text.extend_from_slice(value.as_bytes());
+            }
         }
     }
-
-    params.retain(|(name, _)| script.params.iter().all(|(other, _)| other != name));
-    params.extend(script.params);
     params
+}
+
+/// The name or address in a valid `Host` header.
+fn without_port(host: &[u8]) -> &[u8] {
+    let end = match host {
+        [b'[', ..] => host.iter().position(|&byte| byte == b']').map(|at| at + 1),
+        _ => host.iter().position(|&byte| byte == b':'),
+    };
+    &host[..end.unwrap_or(host.len())]
 }

@@ -11,6 +11,8 @@ use nix::libc;
 use nix::sys::socket::{ControlMessage, MsgFlags, SockFlag, accept4, sendmsg};
 use nix::unistd::Pid;
 use socket2::Socket;
+#[cfg(feature = "http")]
+use tokio::io::{Interest, unix::AsyncFd};
 
 /// The most descriptors that one message carries.
 pub(crate) const MAX_DESCRIPTORS: usize = 80;
@@ -44,6 +46,13 @@ pub(crate) fn is_unread(socket: &Socket) -> bool {
     // In this order: a close sets the error before it empties the queue.
     result == 0 && queued > 0
         || matches!(socket.take_error(), Ok(Some(error)) if error.kind() == io::ErrorKind::ConnectionReset)
+}
+
+/// Has tokio watch a socket for `interest` alone.
+#[cfg(feature = "http")]
+pub(crate) fn register(socket: Socket, interest: Interest) -> io::Result<AsyncFd<Socket>> {
+    // SAFETY: a `Socket` owns its descriptor, and keeps it until it is dropped with the `AsyncFd`.
+    Ok(unsafe { AsyncFd::register_with_interest(socket, interest) }?)
 }
 
 /// Ends a connection in every process that holds it; over TCP with a reset, which a web server can

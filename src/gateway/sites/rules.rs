@@ -61,6 +61,9 @@ pub(super) fn prefix_length(table: &Table) -> usize {
 /// These are all that match, whichever of them gets the request, and also those that match only if
 /// the path is read leniently: a server behind us may read it so.
 pub(super) fn guards<'a>(site: &'a VirtualHost, scheme: Scheme, path: &[u8]) -> Vec<&'a Table> {
+    if !site.tables().any(is_guarded) {
+        return Vec::new();
+    }
     let mut guards = Rules::new(site, scheme, path).tables;
     let exact = guards.clone();
     if let Some(last) = guards.iter().position(|table| table.inherit_access == Some(false)) {
