@@ -71,6 +71,13 @@ impl ProcManager {
     /// The script is the one that [`program`](Self::program) names, or else the one that the request
     /// names, if it is inside a [`root`](Self::root).
     ///
+    /// ```
+    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/doctest.rs"))("/?a=1", "query: a=1");
+    /// let script = r#"printf 'Content-Type: text/plain\n\nquery: %s\n' "$QUERY_STRING""#;
+    /// fcgi_pm::ProcManager::new().program("/bin/sh").program("-c").program(script).run_cgi()?;
+    /// # Ok::<(), fcgi_pm::Error>(())
+    /// ```
+    ///
     /// # Errors
     ///
     /// As for [`serve`](Self::serve), and if there is neither a script nor a root, or there are both.
@@ -79,6 +86,14 @@ impl ProcManager {
     }
 
     /// Checks the settings without starting anything, and returns the effective ones as TOML.
+    ///
+    /// ```
+    /// use fcgi_pm::ProcManager;
+    ///
+    /// assert!(ProcManager::new().max_body(10 << 20).check()?.contains(r#"max-body = "10MiB""#));
+    /// assert_eq!(ProcManager::new().threads(0).check().unwrap_err().exit_code(), 2);
+    /// # Ok::<(), fcgi_pm::Error>(())
+    /// ```
     ///
     /// # Errors
     ///
@@ -117,7 +132,13 @@ fn check_any(settings: &Settings) -> Result<(), Error> {
         named.program.push("program".into());
     }
     let is_for_cgi = !settings.root.is_empty() || settings.forward_stderr || settings.inherit_env;
-    settings.validate_for(if is_for_cgi { check_cgi(&named) } else { check_program(&named) }?)?;
+    let kind = match settings.refuse_programs() {
+        // Nothing here is about a program, so it may be for one that uses the library.
+        Ok(()) => LoopKind::Native,
+        Err(_) if is_for_cgi => check_cgi(&named)?,
+        Err(_) => check_program(&named)?,
+    };
+    settings.validate_for(kind)?;
     #[cfg(feature = "http")]
     crate::gateway::check(settings)?;
     if settings.chroot.is_some() {

@@ -7,6 +7,7 @@ mod commands;
 mod gateway;
 #[cfg(feature = "tower")]
 mod handlers;
+mod imports;
 mod life;
 mod operating;
 mod packaging;
@@ -14,4 +15,6 @@ mod production;
 mod programs;
 mod requests;
 mod support;
+#[cfg(feature = "http")]
+mod surface;
 mod web;

@@ -1,49 +1,18 @@
 //! `fcgi-pm request` against the real PHP-FPM.
 
-use std::fs;
-
-use nix::sys::signal::Signal;
-
 use super::expect;
-use crate::support::pool::{Pool, Yard};
-
-const SETTINGS: &str = "
-[global]
-error_log = log
-[test]
-listen = app.sock
-pm = static
-pm.max_children = 1
-pm.status_path = /status
-ping.path = /ping
-";
+use crate::support::fpm::Fpm;
 
 const SCRIPT: &str = r#"<?php
 error_log('a complaint');
 echo $_GET['a'], $_POST['b'], $_COOKIE['c'], $_SERVER['PATH_INFO'] ?? '';
 "#;
 
-/// Its workers overwrite the mark by which a yard finds processes, so it must stop them itself.
-struct Fpm(Pool);
-
-impl Drop for Fpm {
-    fn drop(&mut self) {
-        self.0.signal(Signal::SIGTERM);
-        let _ = self.0.manager.wait();
-    }
-}
-
 #[test]
 #[ignore = "needs php-fpm; run tests/run"]
 fn php_fpm_runs_scripts_and_shows_its_ping_and_status_pages() {
-    let mut programs = fs::read_dir("/usr/sbin").unwrap().map(|entry| entry.unwrap().path());
-    let program = programs.find(|path| path.to_string_lossy().contains("php-fpm")).expect("no php-fpm");
-    let yard = Yard::new();
-    yard.write("index.php", SCRIPT);
-    let mut command = yard.command(program);
-    command.args(["-n", "-F", "-R", "-p"]).arg(yard.root()).arg("-y").arg(yard.write("fpm.conf", SETTINGS));
-    let Fpm(fpm) = &Fpm(Pool::spawn(yard, &mut command));
-    fpm.wait_for_log("ready to handle connections");
+    let Fpm(fpm) = &Fpm::start("app.sock");
+    fpm.write("index.php", SCRIPT);
     let ask = |flags: &[&str]| fpm.fcgi_pm(&[&["request", "app.sock"], flags].concat());
 
     assert_eq!(expect(ask(&["/ping"]), 0, ""), "pong");

@@ -94,7 +94,7 @@ fn a_reload_goes_on_when_its_client_gives_up() {
 #[test]
 fn a_command_sent_to_the_fastcgi_socket_by_mistake_fails() {
     let mut pool = start("-n 1");
-    expect_output(&pool.fcgi_pm(&["stop", "--control", "app.sock", "--timeout", "1s"]), 1, "no answer");
+    expect_output(&pool.fcgi_pm(&["stop", "--control", "app.sock", "--timeout", "1"]), 1, "no answer");
     pool.stop();
 }
 

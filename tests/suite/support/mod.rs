@@ -1,16 +1,17 @@
 //! What the tests share: a pool that cleans up after itself, a FastCGI client, and waiting.
-#![allow(dead_code)]
+#![cfg_attr(not(all(feature = "http", feature = "tower")), allow(dead_code))]
 
+pub(crate) mod fpm;
 pub(crate) mod front;
 pub(crate) mod pool;
 pub(crate) mod processes;
 pub(crate) mod wire;
 
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, Output};
 use std::sync::Once;
 use std::time::{Duration, Instant};
-use std::{env, thread};
+use std::{env, fs, thread};
 
 /// How long anything may take on a loaded machine before a test gives up on it.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
@@ -66,4 +67,30 @@ pub(crate) fn noise(count: usize) -> Vec<u8> {
     let mut bytes = vec![0; count];
     fastrand::Rng::with_seed(count as u64).fill(&mut bytes);
     bytes
+}
+
+/// What a command that must succeed has printed.
+#[track_caller]
+pub(crate) fn printed(output: Output) -> String {
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+pub(crate) fn checkout() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+}
+
+/// Each Rust file below a folder of the checkout: its path from that folder, and its text.
+pub(crate) fn rust_files(folder: &str) -> Vec<(String, String)> {
+    let root = checkout().join(folder);
+    let (mut paths, mut files) = (vec![root.clone()], Vec::new());
+    while let Some(path) = paths.pop() {
+        if path.is_dir() {
+            paths.extend(fs::read_dir(path).unwrap().map(|entry| entry.unwrap().path()));
+        } else if path.extension().is_some_and(|it| it == "rs") {
+            let name = path.strip_prefix(&root).unwrap().display().to_string();
+            files.push((name, fs::read_to_string(path).unwrap()));
+        }
+    }
+    files
 }

@@ -6,13 +6,13 @@ mod pages;
 mod status;
 mod stuck_logs;
 
-use std::process::{Command, Output};
+use std::process::Command;
 
 use serde_json::Value;
 
 use crate::support::pool::{PLACES, Pool, Yard};
 use crate::support::wire::{Client, Request};
-use crate::support::{example, wait_for};
+use crate::support::{example, printed, wait_for};
 
 /// A URI that would end a field, start a line and steer a terminal.
 const HOSTILE: &str = "/a\" 200 0\r\nforged: \u{1b}[2J\u{9b}\u{2028}},{\\";
@@ -40,13 +40,6 @@ fn serving(mut pool: Pool) -> Pool {
         (status["state"] == "serving").then_some(())
     });
     pool
-}
-
-/// What a command that must succeed has printed.
-#[track_caller]
-fn printed(output: Output) -> String {
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    String::from_utf8(output.stdout).unwrap()
 }
 
 #[track_caller]

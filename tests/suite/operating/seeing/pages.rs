@@ -6,6 +6,7 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 
 use super::{HOSTILE, begin, expect_inert, hold, printed, release, start, status_with};
+use crate::support::fpm::Fpm;
 use crate::support::pool::{PLACES, Pool, Yard};
 use crate::support::wire::{Client, Reply, Request};
 use crate::support::{example, processes, wait_for, wait_until};
@@ -171,28 +172,10 @@ fn promtool_accepts_the_metrics() {
     pool.stop();
 }
 
-/// Its workers overwrite the mark by which a yard finds processes, so it must stop them itself.
-struct Fpm(Pool);
-
-impl Drop for Fpm {
-    fn drop(&mut self) {
-        self.0.signal(Signal::SIGTERM);
-        let _ = self.0.manager.wait();
-    }
-}
-
 #[test]
 #[ignore = "needs php-fpm; run tests/run"]
 fn the_status_page_has_the_fields_of_php_fpm() {
-    const SETTINGS: &str = "[global]\nerror_log = log\n[www]\nlisten = status.sock\npm = static\n\
-                            pm.max_children = 1\npm.status_path = /status\nping.path = /ping\n";
-    let mut programs = fs::read_dir("/usr/sbin").unwrap().map(|entry| entry.unwrap().path());
-    let program = programs.find(|path| path.to_string_lossy().contains("php-fpm")).expect("no php-fpm");
-    let yard = Yard::new();
-    let mut command = yard.command(program);
-    command.args(["-n", "-F", "-R", "-p"]).arg(yard.root()).arg("-y").arg(yard.write("fpm.conf", SETTINGS));
-    let Fpm(fpm) = &Fpm(Pool::spawn(yard, &mut command));
-    fpm.wait_for_log("ready to handle connections");
+    let Fpm(fpm) = &Fpm::start("status.sock");
     let mut pool = listening("-n 1");
 
     // PHP 8.4 added a figure of its own allocator's.
