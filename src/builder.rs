@@ -22,6 +22,25 @@ use crate::worker::{self, Request, Site, Worker};
 ///
 /// Each setting is a method here, and a flag and a key of the settings file by the same name. A flag
 /// wins over the file and the file over the method, so the methods are a program's defaults.
+///
+/// ```
+/// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/", "worker");
+/// use std::io::Write;
+/// use std::time::Duration;
+///
+/// use fcgi_pm::{Process, ProcManager};
+///
+/// ProcManager::new()
+///     .processes(2)
+///     .max_processes(16)
+///     .request_timeout(Duration::from_secs(30))
+///     .on_worker_died(|death| eprintln!("worker {} has ended: {}", death.number, death.status))
+///     .serve(|request| {
+///         request.add_header("Content-Type", "text/plain")?;
+///         Ok(writeln!(request, "this is worker {}", Process::current().number())?)
+///     })?;
+/// # Ok::<(), fcgi_pm::Error>(())
+/// ```
 #[derive(Default)]
 #[must_use = "nothing happens until `manage` or `serve` is called"]
 pub struct ProcManager {
@@ -38,6 +57,12 @@ impl ProcManager {
     /// A pool with the settings on the command line, and a logger as for [`flags`](Self::flags).
     ///
     /// On `--help` or a wrong flag it prints and exits, as clap does.
+    ///
+    /// ```
+    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/", "204");
+    /// fcgi_pm::ProcManager::from_args().serve(|request| Ok(request.set_status(204)?))?;
+    /// # Ok::<(), fcgi_pm::Error>(())
+    /// ```
     #[cfg(feature = "cli")]
     pub fn from_args() -> Self {
         use clap::{Args, FromArgMatches};
@@ -66,6 +91,16 @@ impl ProcManager {
     /// program has loaded so far is shared with the workers, copy-on-write. A reload runs the program
     /// again from the top, so do nothing before this call that two copies cannot both do.
     ///
+    /// ```
+    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/", "204");
+    /// let mut worker = fcgi_pm::ProcManager::new().manage()?;
+    /// while let Some(mut request) = worker.accept()? {
+    ///     request.set_status(204)?;
+    ///     request.finish()?;
+    /// }
+    /// # Ok::<(), fcgi_pm::BoxError>(())
+    /// ```
+    ///
     /// # Errors
     ///
     /// A wrong setting, a socket or pid file that cannot be had, or another thread running. After
@@ -85,6 +120,16 @@ impl ProcManager {
     ///
     /// The response is finished when the handler returns `Ok`. An `Err` or a panic is logged and
     /// becomes a 500, or cuts the connection if the response had begun; the worker lives on.
+    ///
+    /// ```
+    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/old", "Location: /new");
+    /// fcgi_pm::ProcManager::new().serve(|request| {
+    ///     request.set_status(301)?;
+    ///     request.add_header("Location", "/new")?;
+    ///     Ok(())
+    /// })?;
+    /// # Ok::<(), fcgi_pm::Error>(())
+    /// ```
     ///
     /// # Errors
     ///
@@ -175,6 +220,16 @@ impl ProcManager {
     /// Adds a task: `job` runs once the pool is serving and then every `period`, each time in a new
     /// process forked from the template. A run is stopped, reloaded and timed like a request, and at
     /// most [`max_tasks`](Self::max_tasks) runs of it overlap. An error is logged.
+    ///
+    /// ```
+    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/", "204");
+    /// use std::time::Duration;
+    ///
+    /// fcgi_pm::ProcManager::new()
+    ///     .periodic("heartbeat", Duration::from_secs(60), |_| Ok(std::fs::write("alive", "")?))
+    ///     .serve(|request| Ok(request.set_status(204)?))?;
+    /// # Ok::<(), fcgi_pm::Error>(())
+    /// ```
     pub fn periodic(
         mut self,
         name: impl Into<String>,
@@ -290,6 +345,22 @@ impl fmt::Debug for ProcManager {
 ///
 /// The other library holds its own connections, so less is promised: a worker that is told to leave
 /// while outside the two calls exits, with any connection that it is keeping or has just accepted.
+///
+/// ```
+/// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/", "hello");
+/// use std::io::Write;
+///
+/// use fcgi_pm::{ProcManager, pm_manage, pm_post_dispatch, pm_pre_dispatch};
+///
+/// pm_manage(ProcManager::new().processes(2))?;
+/// fastcgi::run(|mut request| {
+///     pm_pre_dispatch();
+///     let _ = request.stdout().write_all(b"Content-Type: text/plain\r\n\r\nhello\n");
+///     drop(request);
+///     pm_post_dispatch();
+/// });
+/// # Ok::<(), fcgi_pm::Error>(())
+/// ```
 ///
 /// # Errors
 ///

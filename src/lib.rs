@@ -1,12 +1,13 @@
 //! A FastCGI process manager that loses no request to a stop, a reload, a recycle or someone else's
 //! crash, and lets none wait while a worker is idle.
 //!
-//! ```no_run
+//! ```
 //! use std::io::Write;
 //!
 //! use fcgi_pm::ProcManager;
 //!
 //! fn main() -> Result<(), fcgi_pm::BoxError> {
+//! #   include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/", "hello");
 //!     let mut worker = ProcManager::new().processes(4).pid_file("app.pid").manage()?;
 //!     while let Some(mut request) = worker.accept()? {
 //!         worker.pre_dispatch();
@@ -51,6 +52,12 @@
 //! `http-handler` brings `ProcManager::serve_http`, for a function from `http::Request` to
 //! `http::Response`. `tower` adds `ProcManager::serve_tower`, for an axum `Router` or any other tower
 //! `Service`. Both are off by default.
+//!
+//! # Types from other crates
+//!
+//! These are in the interface on purpose, and no others are: [`Params`] and [`Role`] from
+//! `fcgi-pm-protocol`, which brings `bytes` 1; the traits of `clap` 4 with `cli`; `http` 1 with
+//! `http-handler`; and `http-body` 1, `bytes` 1 and `tower-service` 0.3 with `tower`.
 
 #[cfg(not(target_os = "linux"))]
 compile_error!("fcgi-pm runs on Linux only");

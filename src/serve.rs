@@ -28,6 +28,19 @@ impl ProcManager {
     /// Serves a folder, or the sites of the settings file, with no application. This is
     /// `fcgi-pm serve`, and it listens on `http://127.0.0.1:8080` unless told otherwise.
     ///
+    /// ```no_run
+    /// use clap::Parser;
+    ///
+    /// #[derive(Parser)]
+    /// struct Arguments {
+    ///     #[command(flatten)]
+    ///     files: fcgi_pm::ServeFlags,
+    /// }
+    ///
+    /// fcgi_pm::ProcManager::new().serve_sites(Arguments::parse().files)?;
+    /// # Ok::<(), fcgi_pm::Error>(())
+    /// ```
+    ///
     /// # Errors
     ///
     /// As for [`serve`](Self::serve), and if the folder is not one, or there are sites as well.

@@ -45,7 +45,8 @@
 //! caller's and changes nothing. No input causes a panic.
 //!
 //! Params and stream data are views of the input buffer, not copies. Drop them before refilling
-//! the buffer and it reuses its memory, so a request costs no allocation.
+//! the buffer and it reuses its memory, so a request costs no allocation. That is why the types of
+//! `bytes` 1 are in the interface.
 
 #![forbid(unsafe_code)]
 

@@ -22,6 +22,18 @@ const TLS_ALERT: u8 = 0x15;
 const TLS_HANDSHAKE: u8 = 0x16;
 
 /// One record, without its padding.
+///
+/// ```
+/// use bytes::BytesMut;
+/// use fcgi_pm_protocol::{Record, RecordType};
+///
+/// let mut input = BytesMut::from(&b"\x01\x06\x00\x01\x00\x02\x00\x00h"[..]);
+/// assert_eq!(Record::decode(&mut input)?, None);
+/// input.extend_from_slice(b"i");
+/// let whole = Record { kind: RecordType::Stdout, id: 1, content: "hi".into() };
+/// assert_eq!(Record::decode(&mut input)?, Some(whole));
+/// # Ok::<(), fcgi_pm_protocol::ProtocolError>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Record {
     /// The record's type.

@@ -18,7 +18,8 @@ use crate::status::Status;
 /// The longest reply that is read.
 const REPLY_LIMIT: u64 = 16 << 20;
 
-/// A client of the socket that the `control` setting opens.
+/// A client of the socket that the `control` setting opens. The words of an outcome are for people,
+/// and may change.
 ///
 /// ```no_run
 /// let outcome = fcgi_pm::Control::new("/run/app/control.sock").reload()?;
@@ -57,23 +58,39 @@ impl Control {
 
     /// Reloads, and waits until the new generation has taken over or has been given up. Returns the
     /// outcome in words.
+    ///
+    /// # Errors
+    ///
+    /// The [`ControlError`] says whether the command was sent, and whether it failed.
     pub fn reload(&self) -> Result<String, ControlError> {
         self.ask(Command::Reload)
     }
 
     /// Stops the pool, and waits until its workers, sockets and pid file are gone. It fails if a
     /// worker had to be killed.
+    ///
+    /// # Errors
+    ///
+    /// The [`ControlError`] says whether the command was sent, and whether it failed.
     pub fn stop(&self) -> Result<String, ControlError> {
         self.ask(Command::Stop)
     }
 
     /// Sets the number of workers, and waits until they are serving. A pool that sizes itself takes it
     /// as its least. It holds until a reload finds `processes` changed.
+    ///
+    /// # Errors
+    ///
+    /// The [`ControlError`] says whether the command was sent, and whether it failed.
     pub fn scale(&self, workers: u32) -> Result<String, ControlError> {
         self.ask(Command::Scale(workers))
     }
 
     /// What the pool is doing. It is answered by the manager, however busy the workers are.
+    ///
+    /// # Errors
+    ///
+    /// The [`ControlError`] says whether the command was sent, and whether it failed.
     pub fn status(&self) -> Result<Status, ControlError> {
         Status::from_json(self.ask(Command::Status)?.as_bytes())
             .map_err(|source| ControlError::NoAnswer { path: self.path.clone(), source })

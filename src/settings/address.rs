@@ -55,6 +55,10 @@ impl Address {
     /// Connects as a client, waiting at most `timeout` for each address that a host name has.
     ///
     /// The result is a blocking stream socket, which converts into a `File` for reading and writing.
+    ///
+    /// # Errors
+    ///
+    /// That of the last attempt, or `InvalidInput` if this [is a URL](Self::is_web).
     pub fn connect(&self, timeout: Duration) -> io::Result<OwnedFd> {
         let attempt = |address: &SockAddr| -> io::Result<OwnedFd> {
             let socket = Socket::new(address.domain(), Type::STREAM, None)?;

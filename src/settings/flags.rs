@@ -8,21 +8,22 @@ use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches};
 
 use super::{Arity, DECLARATIONS, Declaration, Entries, Settings};
 
-/// The pool's flags, to flatten into a program's own clap parser.
+/// The pool's flags, to flatten into a program's own parser, which must be on clap 4.
 ///
-/// ```no_run
+/// ```
+/// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/", "example.org");
 /// use clap::Parser;
 ///
 /// #[derive(Parser)]
 /// struct Arguments {
-///     #[arg(long)]
-///     database: String,
+///     #[arg(long, default_value = "https://example.org/")]
+///     home: String,
 ///     #[command(flatten)]
 ///     pool: fcgi_pm::Flags,
 /// }
 ///
-/// let arguments = Arguments::parse();
-/// let worker = fcgi_pm::ProcManager::new().flags(arguments.pool).manage()?;
+/// let Arguments { home, pool } = Arguments::parse();
+/// fcgi_pm::ProcManager::new().flags(pool).serve(|request| Ok(request.add_header("Location", &home)?))?;
 /// # Ok::<(), fcgi_pm::Error>(())
 /// ```
 #[derive(Clone, Debug, Default)]

@@ -23,6 +23,23 @@ pub(super) type Shelf = Arc<Mutex<Vec<Box<Dialogue>>>>;
 
 /// One FastCGI request: its params, its body as [`Read`], and its response as [`Write`].
 ///
+/// ```
+/// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/a?b", "GET /a with 0 bytes");
+/// use std::io::{self, Write};
+///
+/// use fcgi_pm::{BoxError, ProcManager, Request};
+///
+/// fn describe(request: &mut Request) -> Result<(), BoxError> {
+///     let size = io::copy(request, &mut io::sink())?;
+///     let line = format!("{} {} with {size} bytes", request.method(), request.path().escape_ascii());
+///     request.add_header("Content-Type", "text/plain")?;
+///     Ok(writeln!(request, "{line}")?)
+/// }
+///
+/// ProcManager::new().serve(describe)?;
+/// # Ok::<(), fcgi_pm::Error>(())
+/// ```
+///
 /// # The response
 ///
 /// Give the header with [`set_status`](Self::set_status) and [`add_header`](Self::add_header), and

@@ -2,6 +2,20 @@
 
 /// The bounds on a [`Connection`](super::Connection), which collects at most `max_requests` times
 /// `max_params` bytes of unfinished params and buffers nothing else.
+///
+/// ```
+/// use bytes::BytesMut;
+/// use fcgi_pm_protocol::server::{Connection, Event, Limits, Refusal};
+/// use fcgi_pm_protocol::{Role, encode};
+///
+/// let (mut input, mut replies) = (BytesMut::new(), BytesMut::new());
+/// encode::begin_request(&mut input, 1, Role::Responder, false);
+/// encode::params(&mut input, 1, [("HTTP_COOKIE", [b'x'; 200])])?;
+///
+/// let event = Connection::new(Limits::new().max_params(100)).next_event(&mut input, &mut replies)?;
+/// assert!(matches!(event, Some(Event::Refused { reason: Refusal::ParamsTooLarge { .. }, .. })));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[must_use]
 pub struct Limits {
