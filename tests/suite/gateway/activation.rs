@@ -6,7 +6,7 @@ use std::os::fd::OwnedFd;
 use nix::sys::signal::Signal;
 
 use super::browser::Browser;
-use super::{address_after, make_certificate, reload};
+use super::{address_after, make_certificate};
 use crate::support::front::curl;
 use crate::support::pool::{PLACES, Pool, Yard};
 use crate::support::{example, wait_for, wait_until};
@@ -30,7 +30,7 @@ fn an_inherited_socket_goes_to_the_gateway_and_holds_requests_between_pools() {
         let mut pool = activate(&listener, &format!("http://{address}"));
         assert_eq!(early.answer().ok().text(), "queued");
         drop(early);
-        reload(&pool);
+        pool.reload();
         assert_eq!(Browser::connect(address).get("/?ok&text=new").ok().text(), "new");
         pool.signal(signal);
         pool.wait_for_exit();

@@ -5,7 +5,7 @@ use std::{fs, thread};
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
-use super::{Browser, address, browser, start, wait_for_file};
+use super::{Browser, address, browser, start};
 use crate::support::{noise, wait_until};
 
 #[test]
@@ -44,11 +44,10 @@ fn a_slow_reader_holds_neither_a_worker_nor_memory() {
     let mut pool = start(&["-n", "1"]);
     let mut slow = browser(&pool);
     slow.begin("GET", "/?length=100000000&blocks=2000&flush&touch=written", "");
-    wait_for_file(&pool, "written");
+    pool.wait_for_file("written");
     assert_eq!(browser(&pool).get("/?ok&text=next").ok().text(), "next");
-    let status = fs::read_to_string(format!("/proc/{}/status", pool.titled("(gateway)")[0])).unwrap();
-    let memory = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
-    assert!(memory.trim_end_matches("kB").trim().parse::<u32>().unwrap() < 30_000, "{memory}");
+    let memory = crate::support::processes::memory(pool.titled("(gateway)")[0], "RssAnon");
+    assert!(memory < 30_000, "{memory}");
     assert_eq!(slow.answer().ok().body.len(), 100_000_000);
     pool.stop();
 }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::net::TcpListener;
 
-use super::{Browser, address, address_after, browser, start, wait_for_file};
+use super::{Browser, address, address_after, browser, start};
 use crate::support::front::Answer;
 use crate::support::{noise, wait_until};
 
@@ -168,7 +168,7 @@ fn an_application_may_work_on_after_its_whole_content_length() {
     assert_eq!(browser.get("/?length=2&text=ok&flush&await=go&gone&touch=done").ok().text(), "ok");
     assert_eq!(browser.get("/?ok&text=next").ok().text(), "next");
     pool.write("go", "");
-    wait_for_file(&pool, "done");
+    pool.wait_for_file("done");
     pool.stop();
 }
 
@@ -205,9 +205,9 @@ fn a_client_that_leaves_aborts_its_request() {
     for (name, steps) in [("early", ""), ("late", "&ok&text=x&flush")] {
         let mut browser = browser(&pool);
         browser.begin("GET", &format!("/?touch={name}{steps}&await-gone&touch={name}-gone"), "");
-        wait_for_file(&pool, name);
+        pool.wait_for_file(name);
         drop(browser);
-        wait_for_file(&pool, &format!("{name}-gone"));
+        pool.wait_for_file(&format!("{name}-gone"));
     }
     pool.stop();
 }

@@ -11,7 +11,7 @@ use std::{fs, thread};
 
 use nix::sys::signal::Signal;
 
-use super::{Browser, HTTP, address, browser, reload, spawn, start, wait_for_file};
+use super::{Browser, HTTP, address, browser, spawn, start};
 use crate::support::pool::{PLACES, Pool, Yard};
 use crate::support::wire::Client;
 use crate::support::{PATIENCE, example, processes, wait_until};
@@ -56,7 +56,7 @@ fn four_reloads_under_64_kept_connections_lose_no_post() {
     post_during(&[], |pool, more_answers| {
         for _ in 0..4 {
             more_answers();
-            reload(pool);
+            pool.reload();
         }
         more_answers();
     });
@@ -74,7 +74,7 @@ fn workers_with_threads_or_a_fork_per_request_lose_no_post_to_a_reload() {
     for flags in [&["--threads", "4"][..], &["--fork-per-request"]] {
         post_during(flags, |pool, more_answers| {
             more_answers();
-            reload(pool);
+            pool.reload();
             more_answers();
         });
     }
@@ -98,7 +98,7 @@ fn an_idle_http2_connection_is_told_to_go_away_and_does_not_hold_up_a_stop() {
         assert!(found, "no frame of type {wanted} came");
     };
     read_up_to(1);
-    reload(&pool);
+    pool.reload();
     read_up_to(GOAWAY);
     pool.stop();
     assert_eq!(pool.warnings(), [""; 0]);
@@ -109,7 +109,7 @@ fn an_idle_connection_outlives_a_reload_and_is_closed_by_its_next_response() {
     let mut pool = start(&["--die-timeout", "5m"]);
     let (old, mut idle) = (pool.titled("(gateway)")[0], browser(&pool));
     idle.get("/?ok").ok();
-    reload(&pool);
+    pool.reload();
     assert_eq!(browser(&pool).get("/?ok").header("connection"), None);
     wait_until("the old gateway to retire", || processes::title(old).contains("(leaving)"));
     let answer = idle.post("/?ok&echo", b"order").ok();
@@ -125,7 +125,7 @@ fn a_retiring_gateway_gives_up_idle_connections_before_it_would_be_killed() {
     let mut pool = start(&["--die-timeout", "6s"]);
     let (old, mut idle) = (pool.titled("(gateway)")[0], browser(&pool));
     idle.get("/?ok").ok();
-    reload(&pool);
+    pool.reload();
     idle.expect_close();
     wait_until("the old gateway to leave", || !processes::is_alive(old));
     pool.stop();
@@ -138,7 +138,7 @@ fn a_stop_does_not_wait_for_idle_or_stalled_clients_of_any_generation() {
     let mut pool = start(limits.map(|limit| [limit, "1h"]).as_flattened());
     let mut old = browser(&pool);
     old.get("/?ok").ok();
-    reload(&pool);
+    pool.reload();
     let [mut idle, _silent, mut uploading] = [(); 3].map(|()| browser(&pool));
     idle.get("/?ok").ok();
     uploading.begin("POST", "/", "Content-Length: 9\r\n");
@@ -156,7 +156,7 @@ fn a_stop_answers_what_was_running_uploading_or_still_queued() {
     let mut clients = vec![browser(&pool), browser(&pool)];
     clients[0].begin("POST", "/?ok&echo", "Content-Length: 4\r\n").send("do");
     clients[1].begin("GET", "/?touch=running&await=go&ok&text=done", "");
-    wait_for_file(&pool, "running");
+    pool.wait_for_file("running");
     processes::send(gateway, Signal::SIGSTOP);
     for _ in 0..20 {
         clients.push(browser(&pool));
@@ -193,7 +193,7 @@ fn the_gateway_finishes_its_requests_and_leaves_when_the_manager_is_killed() {
     let pool = start(&[]);
     let mut busy = browser(&pool);
     busy.begin("GET", "/?touch=running&await=go&ok&text=done", "");
-    wait_for_file(&pool, "running");
+    pool.wait_for_file("running");
     pool.signal(Signal::SIGKILL);
     wait_until("the gateway to notice", || pool.titled("(gateway)").is_empty());
     assert!(TcpStream::connect(address(&pool)).is_err());
@@ -239,7 +239,7 @@ fn the_gateways_way_in_admits_no_other_user_and_survives_a_change_of_user() {
     kept.send("POST /?ok&count HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nContent-Length: 20000\r\n\r\n")
         .head();
     pool.write("app.toml", "user = 'daemon'\n");
-    reload(&pool);
+    pool.reload();
     assert_eq!(kept.send([0; 20_000]).answer().ok().text(), "20000");
     drop(kept);
     pool.stop();

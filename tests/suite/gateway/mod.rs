@@ -12,8 +12,8 @@ mod tls;
 use std::net::SocketAddr;
 
 use self::browser::Browser;
+use crate::support::example;
 use crate::support::pool::{PLACES, Pool, Yard};
-use crate::support::{example, wait_until};
 
 const HTTP: [&str; 2] = ["--listen", "http://127.0.0.1:0"];
 
@@ -43,16 +43,6 @@ fn address(yard: &Yard) -> SocketAddr {
 #[track_caller]
 fn browser(yard: &Yard) -> Browser {
     Browser::connect(address(yard))
-}
-
-#[track_caller]
-fn wait_for_file(yard: &Yard, name: &str) {
-    wait_until(&format!("the file {name}"), || yard.path(name).exists());
-}
-
-#[track_caller]
-fn reload(pool: &Pool) {
-    assert!(pool.control(&["reload"]).status.success());
 }
 
 /// Makes `NAME.crt` and `NAME.key` for `host`.

@@ -69,23 +69,16 @@ fn git_pushes_and_clones_through_its_http_backend() {
     let flags =
         ["--env", &root, "--env", "GIT_HTTP_EXPORT_ALL=1", "--", "/usr/lib/git-core/git-http-backend"];
     let mut pool = start(yard, "cgi", &flags);
-    let git = |arguments: &str| {
-        let mut git = pool.command("git");
-        git.env("GIT_CONFIG_GLOBAL", "/dev/null").env("no_proxy", "*");
-        git.args(["-c", "user.name=Tester", "-c", "user.email=tester@example.com"])
-            .args(arguments.split(' '));
-        assert!(git.status().expect("cannot run git; run tests/run").success(), "git {arguments}");
-    };
     let url = format!("http://{}/demo.git", address(&pool));
-    git("init -q --bare -b main demo.git");
-    git("-C demo.git config http.receivepack true");
-    git("init -q -b main work");
+    pool.git("init -q --bare -b main demo.git");
+    pool.git("-C demo.git config http.receivepack true");
+    pool.git("init -q -b main work");
     // Over 1 MiB, git sends its pack in chunks, with no length.
     pool.write("work/large", noise(3_000_000));
-    git("-C work add .");
-    git("-C work commit -q -m Large");
-    git(&format!("-C work push -q {url} main"));
-    git(&format!("clone -q {url} copy"));
+    pool.git("-C work add .");
+    pool.git("-C work commit -q -m Large");
+    pool.git(&format!("-C work push -q {url} main"));
+    pool.git(&format!("clone -q {url} copy"));
     assert!(fs::read(pool.path("copy/large")).unwrap() == noise(3_000_000));
     pool.stop();
 }

@@ -8,7 +8,7 @@ use std::thread;
 use nix::sys::signal::Signal;
 
 use super::exchanges::variables;
-use super::{address, address_after, make_certificate, reload, spawn, wait_for_file};
+use super::{address, address_after, make_certificate, spawn};
 use crate::support::front::{Answer, curl};
 use crate::support::pool::{Pool, Yard};
 use crate::support::{noise, processes, wait_until};
@@ -72,7 +72,7 @@ fn a_reload_takes_new_certificates_and_a_bad_one_changes_nothing() {
     let mut pool = start(&[]);
     assert!(fetch(&pool, "second", "/?ok", &[]).error.is_some());
     deploy(&pool, "second");
-    reload(&pool);
+    pool.reload();
     fetch(&pool, "second", "/?ok", &[]).ok();
 
     let refused = |reason: &str| {
@@ -123,8 +123,8 @@ fn reloads_lose_no_post_on_an_http2_connection() {
     let output = thread::scope(|scope| {
         let output = scope.spawn(|| curl.output().unwrap());
         for round in 0..3 {
-            wait_for_file(&pool, &format!("at-{round}"));
-            reload(&pool);
+            pool.wait_for_file(&format!("at-{round}"));
+            pool.reload();
             wait_until("the old gateway to retire", || pool.titled("(gateway)").len() == 1);
             pool.write(&format!("go-{round}"), "");
         }
@@ -173,7 +173,7 @@ fn the_private_key_is_in_the_gateway_and_in_no_template_or_worker() {
                 "{files:?}"
             );
         }
-        reload(&pool);
+        pool.reload();
     }
     pool.stop();
 }

@@ -1,20 +1,12 @@
 //! Bodies in both directions: streamed, failing, and deserted.
 
-use std::fs;
-
 use super::{App, read_until};
 use crate::support::noise;
+use crate::support::processes::peak_memory;
 use crate::support::wire::{END, Request, STDIN, STDOUT, record, records};
 
 /// More than is collected before a request goes to its handler.
 const LARGE: usize = 300_000;
-
-/// The most memory that a process has ever had, in KiB.
-fn peak_memory(pid: u32) -> usize {
-    let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-    line.trim().trim_end_matches(" kB").parse().unwrap()
-}
 
 /// A POST that declares twice what it sends, and does not end.
 fn half_an_upload(query: &str) -> Vec<u8> {

@@ -180,11 +180,6 @@ impl Pool {
         })
     }
 
-    #[track_caller]
-    pub(super) fn reload(&self) {
-        expect_output(&self.control(&["reload"]), 0, "reloaded");
-    }
-
     /// Runs `action` while one client sends requests on a kept connection and one on new connections.
     /// Every request must get its own answer.
     pub(super) fn under_load(&self, action: impl FnOnce()) {

@@ -7,10 +7,6 @@ use crate::support::pool::{Pool, Yard};
 use crate::support::wire::Request;
 use crate::support::{processes, wait_until};
 
-fn wait_for_all_to_leave(pool: &Pool) {
-    wait_until("every process to leave", || pool.processes().is_empty());
-}
-
 #[test]
 fn idle_workers_leave_when_the_manager_is_killed_and_busy_ones_after_their_request() {
     let pool = start("-n 3");
@@ -22,7 +18,7 @@ fn idle_workers_leave_when_the_manager_is_killed_and_busy_ones_after_their_reque
     held.expect_answer();
     held.client.expect_close();
     kept.expect_close();
-    wait_for_all_to_leave(&pool);
+    pool.wait_for_all_to_leave();
     assert_eq!(pool.events("state_dropped worker").len(), 3);
 }
 
@@ -32,7 +28,7 @@ fn workers_leave_when_the_template_is_killed_with_the_manager() {
     let template = pool.template();
     pool.signal(SIGKILL);
     processes::send(template, SIGKILL);
-    wait_for_all_to_leave(&pool);
+    pool.wait_for_all_to_leave();
 }
 
 #[test]
@@ -43,7 +39,7 @@ fn a_program_that_is_loading_dies_with_the_manager() {
         pool.signal(SIGUSR2);
         pool.wait_for_events(step, 2);
         pool.signal(SIGKILL);
-        wait_for_all_to_leave(&pool);
+        pool.wait_for_all_to_leave();
     }
 }
 
@@ -52,7 +48,7 @@ fn a_worker_that_is_stuck_in_its_start_dies_with_the_manager() {
     let pool = launch(yard_with(&["hang-handling_init"]), "-n 1");
     pool.wait_for_events("handling_init", 1);
     pool.signal(SIGKILL);
-    wait_for_all_to_leave(&pool);
+    pool.wait_for_all_to_leave();
 }
 
 #[test]
@@ -91,7 +87,7 @@ fn exit_with_parent_stops_gracefully_when_the_parent_is_killed() {
     pool.wait_for_log("stopping: the parent process ended");
     pool.release();
     held.expect_answer();
-    wait_for_all_to_leave(&pool);
+    pool.wait_for_all_to_leave();
     assert!(!pool.path("app.pid").exists());
 }
 

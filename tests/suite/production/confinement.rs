@@ -5,7 +5,7 @@ use std::os::unix::fs::chown;
 use std::path::Path;
 use std::process::Command;
 
-use super::{FIXTURE, SOLO, lose_template, reload, start_in, start_solo};
+use super::{FIXTURE, SOLO, lose_template, start_in, start_solo};
 use crate::support::pool::{PLACES, Pool, Yard};
 use crate::support::wire::Request;
 use crate::support::{BINARY, example};
@@ -42,7 +42,7 @@ fn assert_jailed(pool: &Pool) {
 fn the_folder_umask_and_open_files_limit_hold_in_every_generation() {
     let mut pool = start_in(yard(), &[], &[&["-n2"][..], &SURROUNDINGS].concat());
     assert_surroundings(&pool);
-    reload(&pool);
+    pool.reload();
     assert_surroundings(&pool);
     assert_eq!(pool.warnings(), [""; 0]);
     pool.stop();
@@ -77,7 +77,7 @@ fn a_folder_root_or_limit_that_cannot_be_had_is_fatal() {
 fn an_application_sees_only_its_chroot_in_every_generation() {
     let mut pool = start_in(yard(), &[], &[&["-n2"][..], &JAILED].concat());
     assert_jailed(&pool);
-    reload(&pool);
+    pool.reload();
     assert_jailed(&pool);
     lose_template(&pool, 2);
     assert_jailed(&pool);
@@ -111,7 +111,7 @@ fn a_program_is_found_and_run_inside_the_chroot() {
     command.arg("run").args(PLACES).args(JAILED).args(["-n2", "--", "/app", "-n0"]);
     let mut pool = Pool::spawn(yard, &mut command).ready();
     assert_jailed(&pool);
-    reload(&pool);
+    pool.reload();
     assert_jailed(&pool);
     pool.stop();
     assert_eq!(fs::read_dir(pool.path("jail/tmp")).unwrap().count(), 0);

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
-use super::{FIXTURE, lose_template, readiness, reload, start_in};
+use super::{FIXTURE, lose_template, readiness, start_in};
 use crate::support::pool::{PLACES, Pool, Yard};
 use crate::support::{BINARY, example, processes, wait_until};
 
@@ -33,7 +33,7 @@ fn is_a_good_init(wrapper: &[&str]) {
 
     processes::send(manager, Signal::SIGUSR2);
     wait_until("new workers", || !workers.iter().any(|&pid| processes::is_alive(pid)));
-    reload(&pool);
+    pool.reload();
     pool.get("pid").number();
     assert_eq!(pool.warnings(), [""; 0]);
     processes::send(manager, Signal::SIGTERM);

@@ -3,7 +3,7 @@
 use std::time::Duration;
 use std::{fs, thread};
 
-use super::{FIXTURE, Helper, readiness, reload};
+use super::{FIXTURE, Helper, readiness};
 use crate::support::pool::Pool;
 use crate::support::wire::Request;
 use crate::support::{processes, wait_until};
@@ -43,7 +43,7 @@ impl Scene {
             thread::sleep(Duration::from_millis(300));
             work() == before
         });
-        reload(pool);
+        pool.reload();
         pool.get("pid").number();
         pool.stop();
         assert_eq!(pool.lines_with("panicked"), [""; 0]);
@@ -116,7 +116,7 @@ fn the_manager_does_its_work_during_a_flood() {
     let mut client = scene.pool.connect();
     client.send(&Request::get("flood").bytes());
     scene.pool.wait_for_log("flooding");
-    reload(&scene.pool);
+    scene.pool.reload();
     scene.pool.get("pid").number();
     fs::remove_file(flood).unwrap();
     assert!(client.reply().unwrap().number() >= 400);

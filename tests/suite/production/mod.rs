@@ -47,12 +47,6 @@ fn start_solo(yard: Yard, wrapper: &[&str], flags: &[&str]) -> Pool {
     pool
 }
 
-#[track_caller]
-fn reload(pool: &Pool) {
-    let output = pool.control(&["reload"]);
-    assert!(output.status.success(), "{output:?}");
-}
-
 /// Kills the template of `generation`, and waits until only workers of the next one are left.
 #[track_caller]
 fn lose_template(pool: &Pool, generation: u32) {

@@ -1,7 +1,7 @@
 //! Three hosts behind HAProxy, restarted in turn. Each host is a network namespace, and so is the
 //! balancer's, so nothing of this shows on the machine's own network.
 
-use std::io::{self, Read, Write};
+use std::io;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::process::Stdio;
@@ -10,6 +10,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::{Helper, wrapped};
+use crate::support::front::post_once;
 use crate::support::pool::{Pool, Yard};
 use crate::support::{PATIENCE, example, noise, processes, wait_for, wait_until};
 
@@ -72,18 +73,7 @@ fn configuration(yard: &Yard) -> String {
 }
 
 fn post(yard: &Yard, body: &[u8]) -> io::Result<()> {
-    let mut stream = UnixStream::connect(yard.path("front.sock"))?;
-    stream.set_read_timeout(Some(PATIENCE)).and(stream.set_write_timeout(Some(PATIENCE)))?;
-    // HTTP/1.0, so that the answer is not in chunks.
-    write!(stream, "POST /?echo HTTP/1.0\r\nHost: app\r\nContent-Length: {}\r\n\r\n", body.len())?;
-    stream.write_all(body)?;
-    let mut answer = Vec::new();
-    stream.take(2 * BODY as u64).read_to_end(&mut answer)?;
-    if answer.get(8..13) == Some(b" 200 ") && answer.ends_with(body) {
-        Ok(())
-    } else {
-        Err(io::Error::other(format!("{:.200}", String::from_utf8_lossy(&answer))))
-    }
+    post_once(UnixStream::connect(yard.path("front.sock"))?, "/?echo", body, body)
 }
 
 #[test]

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::Signal;
 use nix::time::ClockId;
 
-use super::{FIXTURE, SOLO, reload, wrapped};
+use super::{FIXTURE, SOLO, wrapped};
 use crate::support::pool::{PLACES, Pool, Yard};
 use crate::support::wire::{Client, Request};
 use crate::support::{BINARY, PATIENCE, example, wait_for, wait_until};
@@ -233,7 +233,7 @@ case $QUERY_STRING in pid) echo $$ ;; *) printenv "${QUERY_STRING#*=}" || printf
                 assert!(!pool.read("environment").contains(name));
             }
             if arguments != ["-n0"] {
-                reload(&pool);
+                pool.reload();
             }
         }
         pool.signal(Signal::SIGTERM);

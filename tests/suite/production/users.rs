@@ -5,7 +5,7 @@ use std::os::unix::fs::MetadataExt;
 
 use nix::sys::signal::Signal;
 
-use super::{FIXTURE, SOLO, lose_template, readiness, reload, start_in, start_solo, wrapped};
+use super::{FIXTURE, SOLO, lose_template, readiness, start_in, start_solo, wrapped};
 use crate::support::pool::{PLACES, Pool, Yard};
 use crate::support::{BINARY, example, wait_for, wait_until};
 
@@ -67,7 +67,7 @@ fn everything_but_the_manager_is_exactly_the_user_in_every_generation() {
         // The template, two workers and the status task.
         assert_all_but_the_manager_are_app(&pool, 4);
         match generation {
-            1 => reload(&pool),
+            1 => pool.reload(),
             2 => lose_template(&pool, 2),
             _ => {}
         }
@@ -91,7 +91,7 @@ fn programs_and_scripts_are_exactly_the_user() {
         command.args(flags).args(PLACES).args(["-n1", "--user", "app", "--", program, "-n0"]);
         let mut pool = Pool::spawn(yard, &mut command).ready();
         assert_eq!(pool.get("identity").text(), APP, "{flags:?}");
-        reload(&pool);
+        pool.reload();
         assert_eq!(pool.get("identity").text(), APP, "{flags:?}");
         assert_all_but_the_manager_are_app(&pool, 2);
         pool.stop();
@@ -193,7 +193,7 @@ fn workers_left_as_root_get_a_warning_also_after_a_reload() {
     let mut pool = start_in(yard, &[], &["-n1", "--config", "app.toml"]);
     assert_eq!(pool.lines_with("as root"), [""; 0]);
     pool.write("app.toml", "");
-    reload(&pool);
+    pool.reload();
     pool.wait_for_log("workers run as root");
     pool.stop();
 }

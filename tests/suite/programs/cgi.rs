@@ -7,6 +7,7 @@ use std::os::unix::fs::symlink;
 use nix::sys::signal::Signal;
 
 use super::*;
+use crate::support::processes::wait_for_end;
 use crate::support::wire::Reply;
 use crate::support::{noise, wait_for};
 

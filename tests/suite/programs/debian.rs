@@ -31,22 +31,14 @@ fn php(flags: &[&str], source: &str) -> (Pool, Front) {
     (pool, front)
 }
 
-#[track_caller]
-fn git(yard: &Yard, arguments: &str) {
-    let mut git = yard.command("git");
-    git.env("GIT_CONFIG_GLOBAL", "/dev/null").env("no_proxy", "*");
-    git.args(["-c", "user.name=Tester", "-c", "user.email=tester@example.com"]).args(arguments.split(' '));
-    assert!(git.status().expect("cannot run git; run tests/run").success(), "git {arguments}");
-}
-
 /// A yard with a checkout `work`, and its bare clone `repos/demo.git`.
 fn repository() -> Yard {
     let yard = Yard::new();
-    git(&yard, "init -q -b main work");
+    yard.git("init -q -b main work");
     yard.write("work/README", "Read me first.\n");
     for command in ["-C work add .", "-C work commit -q -m Groundwork", "clone -q --bare work repos/demo.git"]
     {
-        git(&yard, command);
+        yard.git(command);
     }
     yard
 }
@@ -136,7 +128,7 @@ fn cgit_shows_a_repository() {
 #[ignore = "needs nginx and git; run tests/run"]
 fn git_pushes_and_clones_through_its_http_backend() {
     let yard = repository();
-    git(&yard, "-C repos/demo.git config http.receivepack true");
+    yard.git("-C repos/demo.git config http.receivepack true");
     let mut pool = spawn(yard, "cgi", &["-n", "2", "--root", "/usr/lib/git-core"]).ready();
     let front = nginx(
         &pool,
@@ -153,9 +145,9 @@ fn git_pushes_and_clones_through_its_http_backend() {
     pool.write("work/large", noise(3_000_000));
     let url = format!("http://{}/git/demo.git", front.address());
     for command in ["add .", "commit -q -m Large", &format!("push -q {url} main")] {
-        git(&pool, &format!("-C work {command}"));
+        pool.git(&format!("-C work {command}"));
     }
-    git(&pool, &format!("clone -q {url} copy"));
+    pool.git(&format!("clone -q {url} copy"));
     assert!(fs::read(pool.path("copy/large")).unwrap() == noise(3_000_000));
     pool.stop();
 }

@@ -3,6 +3,7 @@
 use nix::sys::signal::Signal;
 
 use super::*;
+use crate::support::processes::wait_for_end;
 
 #[test]
 fn the_program_serves_the_socket_while_its_worker_stands_still() {

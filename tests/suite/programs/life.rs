@@ -6,6 +6,7 @@ use std::os::unix::fs::symlink;
 use nix::sys::signal::Signal;
 
 use super::*;
+use crate::support::processes::wait_for_end;
 
 const BROKEN: &str = "#!/bin/sh\necho broken deploy >&2; exit 3\n";
 

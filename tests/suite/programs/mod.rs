@@ -72,11 +72,6 @@ fn read_up_to(client: &mut Client, text: &str) {
     }
 }
 
-#[track_caller]
-fn wait_for_end(pid: u32) {
-    wait_until("a process to end", || !processes::is_alive(pid));
-}
-
 fn text(path: &Path) -> &str {
     path.to_str().unwrap()
 }

@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::support::noise;
+use crate::support::processes::wait_for_end;
 use crate::support::wire::{self, ABORT, DATA};
 
 #[test]

@@ -1,7 +1,8 @@
 //! What is not FastCGI. Each case costs its own connection and one log line.
 
-use super::{App, expect_open, peak_memory};
+use super::{App, expect_open};
 use crate::support::noise;
+use crate::support::processes::peak_memory;
 use crate::support::wire::{
     ABORT, BEGIN, GET_VALUES, PARAMS, Request, STDIN, STDOUT, record, records, stream,
 };

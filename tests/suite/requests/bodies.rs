@@ -1,7 +1,8 @@
 //! Request bodies: whole, unread, short, stalled and large.
 
-use super::{App, peak_memory};
+use super::App;
 use crate::support::noise;
+use crate::support::processes::peak_memory;
 use crate::support::wire::{Request, STDIN, record, records};
 
 #[test]

@@ -11,7 +11,7 @@ mod roles;
 mod sharing;
 
 use std::io::Write;
-use std::{fs, thread};
+use std::thread;
 
 use crate::support::pool::{PLACES, Pool, Yard};
 use crate::support::wire::{Client, GET_VALUES, Reply, Request, record};
@@ -52,11 +52,6 @@ impl App {
     #[track_caller]
     fn ask(&self, request: &Request) -> Reply {
         self.connect().ask(request).unwrap()
-    }
-
-    #[track_caller]
-    fn wait_for_file(&self, name: &str) {
-        wait_until(name, || self.path(name).exists());
     }
 
     /// Checks that one line for each of `causes` has been logged since the last call, and no other,
@@ -107,11 +102,4 @@ fn expect_open(client: &mut Client) {
     const GET_VALUES_RESULT: u8 = 10;
     let answer = client.send(&record(GET_VALUES, 0, b"")).record().unwrap();
     assert_eq!(answer, (GET_VALUES_RESULT, 0, Vec::new()));
-}
-
-/// The most memory that a process has ever had, in KiB.
-fn peak_memory(pid: u32) -> u64 {
-    let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-    line.trim().trim_end_matches(" kB").parse().unwrap()
 }

@@ -4,7 +4,7 @@
 //! to listen on, at 127.0.0.1.
 
 use std::fs::{self, File, Permissions};
-use std::io::Write;
+use std::io::{self, Read, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -258,5 +258,25 @@ pub(crate) fn curl(url: &str, options: &[&str]) -> Answer {
         head,
         body: output.stdout,
         error: (!output.status.success()).then(|| String::from_utf8_lossy(&output.stderr).trim().into()),
+    }
+}
+
+/// One POST with no retry. Anything but a 200 with the body `expected` is an error.
+pub(crate) fn post_once(
+    socket: impl Into<Socket>,
+    target: &str,
+    body: &[u8],
+    expected: &[u8],
+) -> io::Result<()> {
+    let mut socket: Socket = socket.into();
+    socket.set_read_timeout(Some(PATIENCE)).and(socket.set_write_timeout(Some(PATIENCE)))?;
+    // HTTP/1.0, so that the answer is not in chunks.
+    let head = format!("POST {target} HTTP/1.0\r\nHost: localhost\r\nContent-Length: {}\r\n\r\n", body.len());
+    socket.write_all(&[head.as_bytes(), body].concat())?;
+    let mut answer = Vec::new();
+    socket.take(expected.len() as u64 + (64 << 10)).read_to_end(&mut answer)?;
+    match answer.get(8..13) == Some(b" 200 ") && answer.ends_with(&[b"\r\n\r\n", expected].concat()) {
+        true => Ok(()),
+        false => Err(io::Error::other(format!("{:.200}", String::from_utf8_lossy(&answer)))),
     }
 }

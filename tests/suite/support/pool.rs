@@ -11,7 +11,7 @@ use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
 use super::wire::{Client, Reply, Request};
-use super::{BINARY, example, processes, wait_for, wait_until};
+use super::{BINARY, example, printed, processes, wait_for, wait_until};
 
 /// A test's folder. Every process started through it is killed when it is dropped, and its log is
 /// printed if the test has failed.
@@ -77,9 +77,29 @@ impl Yard {
         self.command(BINARY).args(arguments).stdout(Stdio::piped()).stderr(Stdio::piped()).output().unwrap()
     }
 
+    /// Runs git here, whatever the user's own settings. No argument has a space in it.
+    #[track_caller]
+    pub(crate) fn git(&self, arguments: &str) {
+        let mut git = self.command("git");
+        git.env("GIT_CONFIG_GLOBAL", "/dev/null").env("no_proxy", "*");
+        git.args(["-c", "user.name=Tester", "-c", "user.email=tester@example.com"])
+            .args(arguments.split(' '));
+        assert!(git.status().expect("cannot run git; run tests/run").success(), "git {arguments}");
+    }
+
     /// Every live process that descends from a [`command`](Self::command) and has kept its environment.
     pub(crate) fn processes(&self) -> Vec<u32> {
         processes::marked(&format!("TEST_YARD={}", self.root().display()))
+    }
+
+    #[track_caller]
+    pub(crate) fn wait_for_all_to_leave(&self) {
+        wait_until("every process to leave", || self.processes().is_empty());
+    }
+
+    #[track_caller]
+    pub(crate) fn wait_for_file(&self, name: &str) {
+        wait_until(&format!("the file {name}"), || self.path(name).exists());
     }
 
     pub(crate) fn log(&self) -> String {
@@ -189,6 +209,13 @@ impl Pool {
     /// Runs `fcgi-pm COMMAND… --control control.sock`.
     pub(crate) fn control(&self, command: &[&str]) -> Output {
         self.fcgi_pm(&[command, &["--control", "control.sock"]].concat())
+    }
+
+    /// Reloads, and expects that to succeed.
+    #[track_caller]
+    pub(crate) fn reload(&self) {
+        let outcome = printed(self.control(&["reload"]));
+        assert!(outcome.contains("reloaded"), "{outcome}");
     }
 
     #[track_caller]

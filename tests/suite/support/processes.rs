@@ -5,6 +5,8 @@ use std::fs;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
+use super::wait_until;
+
 pub(crate) fn all() -> Vec<u32> {
     fs::read_dir("/proc")
         .unwrap()
@@ -21,6 +23,23 @@ pub(crate) fn stat(pid: u32, field: usize) -> Option<String> {
 /// A zombie is not alive.
 pub(crate) fn is_alive(pid: u32) -> bool {
     stat(pid, 3).is_some_and(|state| state != "Z" && state != "X")
+}
+
+#[track_caller]
+pub(crate) fn wait_for_end(pid: u32) {
+    wait_until("a process to end", || !is_alive(pid));
+}
+
+/// A size in `/proc/PID/status`, such as `RssAnon`, in KiB.
+pub(crate) fn memory(pid: u32, field: &str) -> u64 {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+    let size = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')).unwrap();
+    size.trim().trim_end_matches(" kB").parse().unwrap()
+}
+
+/// The most memory that a process has ever had, in KiB.
+pub(crate) fn peak_memory(pid: u32) -> u64 {
+    memory(pid, "VmHWM")
 }
 
 pub(crate) fn parent(pid: u32) -> Option<u32> {

@@ -153,6 +153,7 @@ functions! {
     fn ProcManager::max_params(it: ProcManager, value: u64) -> ProcManager;
     fn ProcManager::max_body(it: ProcManager, value: u64) -> ProcManager;
     fn ProcManager::max_connections(it: ProcManager, value: u32) -> ProcManager;
+    fn ProcManager::document_root(it: ProcManager, value: impl Into<PathBuf>) -> ProcManager;
     fn ProcManager::tls_certificate(it: ProcManager, value: impl Into<PathBuf>) -> ProcManager;
     fn ProcManager::tls_key(it: ProcManager, value: impl Into<PathBuf>) -> ProcManager;
     fn ProcManager::http_max_header(it: ProcManager, value: u64) -> ProcManager;

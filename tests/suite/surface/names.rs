@@ -101,7 +101,7 @@ fn status_fields_log_fields_and_metrics_are_as_listed() {
     command.args(PLACES).args(flags.split(' ')).args(["--task", "1h exec sleep 600"]);
     let pool = Pool::spawn(yard, &mut command).ready();
     pool.get("");
-    printed(pool.control(&["reload"]));
+    pool.reload();
     let mut held = pool.connect();
     held.send(&Request::get("hold").bytes());
 

@@ -1,14 +1,15 @@
 //! Numbered POSTs, and the account of what became of each.
 
 use std::collections::BTreeMap;
-use std::io::{self, Read, Write};
+use std::io;
 use std::net::{SocketAddr, TcpStream};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 
+use crate::support::front::post_once;
 use crate::support::pool::Yard;
-use crate::support::{PATIENCE, wait_until};
+use crate::support::wait_until;
 
 pub(super) const CLIENTS: usize = 4;
 
@@ -100,18 +101,8 @@ impl Progress {
 fn post(address: SocketAddr, number: u32) -> io::Result<()> {
     // Now and then a body of several records.
     let body = format!("{number}\n{}", "x".repeat(if number.is_multiple_of(10) { 100_000 } else { 100 }));
-    let head =
-        format!("POST /?numbered HTTP/1.0\r\nHost: localhost\r\nContent-Length: {}\r\n\r\n", body.len());
-    let mut stream = TcpStream::connect(address)?;
-    stream.set_read_timeout(Some(PATIENCE))?;
-    stream.set_write_timeout(Some(PATIENCE))?;
-    stream.write_all((head + &body).as_bytes())?;
-    let mut response = String::new();
-    stream.read_to_string(&mut response)?;
-    match response.split(' ').nth(1) == Some("200") && response.ends_with(&format!("\r\n\r\n{number}")) {
-        true => Ok(()),
-        false => Err(io::Error::other(response.lines().next().unwrap_or("no response"))),
-    }
+    let stream = TcpStream::connect(address)?;
+    post_once(stream, "/?numbered", body.as_bytes(), number.to_string().as_bytes())
 }
 
 #[derive(Default)]

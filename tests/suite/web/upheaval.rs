@@ -1,8 +1,8 @@
 //! POSTs on kept connections while the pool recycles, reloads and is shot at.
 
 use std::collections::HashSet;
+use std::env;
 use std::io::ErrorKind;
-use std::{env, fs};
 
 use fcgi_pm::Control;
 use nix::sys::signal::Signal;
@@ -28,9 +28,7 @@ fn descriptors(pool: &Pool) -> usize {
 
 /// The manager's heap and stack, in KiB.
 fn memory(pool: &Pool) -> u64 {
-    let status = fs::read_to_string(format!("/proc/{}/status", pool.pid())).unwrap();
-    let size = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
-    size.trim().trim_end_matches(" kB").parse().unwrap()
+    processes::memory(pool.pid(), "RssAnon")
 }
 
 /// Stops the web server, and waits until the pool is as it was before it had any connection.

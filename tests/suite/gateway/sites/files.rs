@@ -20,11 +20,11 @@ fn serve_sends_a_folder_with_types_and_index_files() {
         ("/raw", "www/raw", "application/octet-stream"),
     ] {
         let answer = web.get(target);
-        assert_eq!((answer.text(), answer.header("content-type")), (file, Some(kind)));
+        assert_eq!((&*answer.text(), answer.header("content-type")), (file, Some(kind)));
     }
     assert_eq!(web.get("//a%20b?q=1").header("location"), Some("/a%20b/?q=1"));
     let head = web.ask("HEAD /raw", &[], "");
-    assert_eq!((head.header("content-length"), head.text()), (Some("7"), ""));
+    assert_eq!((head.header("content-length"), &*head.text()), (Some("7"), ""));
     let post = web.ask("POST /raw", &[], "");
     assert_eq!((post.status, post.header("allow")), (405, Some("GET, HEAD, OPTIONS")));
     web.expect(404, &["/absent", "/raw/", "/raw/x", &format!("/{}", "x".repeat(5000))]);
@@ -102,9 +102,8 @@ fn dotfiles_and_source_are_never_sent() {
     web.expect(404, &["/%2eenv", "/.git/", "/a.php/", "/a.php/x.txt", "/a.php.", "/a.ph%70", "/a.php%20"]);
     web.expect(404, &["/app/", "/a.txt", "/b.txt"]);
     web.expect(200, &["/.well-known/a"]);
-    let listing = web.get("/");
-    let links: Vec<_> =
-        listing.text().split("href=\"").skip(1).filter_map(|it| it.split('"').next()).collect();
+    let listing = web.get("/").text();
+    let links: Vec<_> = listing.split("href=\"").skip(1).filter_map(|it| it.split('"').next()).collect();
     assert_eq!(links, [".well-known/", "app/"]);
 }
 

@@ -8,15 +8,17 @@ mod routes;
 mod settings;
 
 use std::fs;
-use std::io::{Read, Write};
-use std::net::{Ipv4Addr, SocketAddr, TcpStream};
+use std::io::Read;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::os::unix::fs::symlink;
 use std::path::Path;
 
 use socket2::{Domain, Socket, Type};
 
+use super::browser::Browser;
+use crate::support::front::Answer;
 use crate::support::pool::{Pool, Yard};
-use crate::support::{BINARY, PATIENCE, example};
+use crate::support::{BINARY, example};
 
 const FLAGS: [&str; 6] = ["--listen", "http://127.0.0.1:0", "--control", "control.sock", "-n", "1"];
 
@@ -82,16 +84,13 @@ impl Web {
         let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
         socket.bind(&SocketAddr::from((source, 0)).into()).unwrap();
         socket.connect(&SocketAddr::from((Ipv4Addr::LOCALHOST, self.port)).into()).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
-        let mut stream = TcpStream::from(socket);
         let headers: String = headers.iter().map(|header| format!("{header}\r\n")).collect();
         let request = format!("{line} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n{body}", body.len());
-        stream.write_all(request.as_bytes()).unwrap();
-        let mut bytes = Vec::new();
-        stream.take(16 << 20).read_to_end(&mut bytes).unwrap();
-        let body = bytes.split_off(bytes.windows(4).position(|it| it == b"\r\n\r\n").expect("no head") + 4);
-        let head = String::from_utf8(bytes).unwrap();
-        Answer { status: head[9..12].parse().unwrap(), head, body }
+        let mut browser = Browser::new(socket.into());
+        let mut answer = browser.send(request).head();
+        // To the end, so that a body shows even where there should be none.
+        browser.0.take(16 << 20).read_to_end(&mut answer.body).unwrap();
+        answer
     }
 
     /// Expects this status for each of `targets`.
@@ -111,26 +110,14 @@ fn port(pool: &Pool, scheme: &str) -> u16 {
     line.split_once(&start).unwrap().1.split(|c: char| !c.is_ascii_digit()).next().unwrap().parse().unwrap()
 }
 
-struct Answer {
-    status: u16,
-    head: String,
-    body: Vec<u8>,
-}
-
 impl Answer {
-    fn header(&self, name: &str) -> Option<&str> {
-        let mut headers = self.head.lines().filter_map(|line| line.split_once(": "));
-        headers.find(|(own, _)| own.eq_ignore_ascii_case(name)).map(|(_, value)| value)
-    }
-
-    fn text(&self) -> &str {
-        str::from_utf8(&self.body).unwrap()
-    }
-
     /// A param that the application has listed.
     #[track_caller]
     fn param(&self, name: &str) -> Option<&str> {
         assert_eq!(self.status, 200, "{}", self.text());
-        self.text().lines().find_map(|line| line.strip_prefix(name)?.strip_prefix('='))
+        str::from_utf8(&self.body)
+            .unwrap()
+            .lines()
+            .find_map(|line| line.strip_prefix(name)?.strip_prefix('='))
     }
 }

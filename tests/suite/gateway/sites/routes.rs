@@ -148,7 +148,7 @@ fn headers_and_error_pages_go_with_every_response() {
         [("/absent", 404, "lost.html"), ("/closed", 403, "closed.txt"), ("/down", 502, "down.html")]
     {
         let answer = web.get(target);
-        assert_eq!((answer.status, answer.text()), (status, page));
+        assert_eq!((answer.status, &*answer.text()), (status, page));
     }
     assert_eq!(web.get("/absent").header("content-type"), Some("text/html; charset=utf-8"));
 }

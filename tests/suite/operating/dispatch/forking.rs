@@ -3,7 +3,8 @@
 use std::thread;
 use std::time::Duration;
 
-use super::{App, ask, wait_for_end};
+use super::{App, ask};
+use crate::support::processes::wait_for_end;
 use crate::support::wire::{self, DATA, Request, STDIN, STDOUT};
 use crate::support::{noise, processes};
 

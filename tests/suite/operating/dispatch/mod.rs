@@ -14,7 +14,7 @@ use std::{fs, iter};
 
 use crate::support::pool::{PLACES, Pool, Yard};
 use crate::support::wire::{Client, Request};
-use crate::support::{BINARY, example, processes, wait_for, wait_until};
+use crate::support::{BINARY, example, processes, wait_for};
 
 /// It answers as the fixture does to `hold=GATE`, and to no query.
 const SCRIPT: &str = r#"#!/bin/sh
@@ -137,11 +137,6 @@ impl App {
         let status: serde_json::Value = serde_json::from_str(&self.order("status --json")).unwrap();
         ["min_processes", "max_processes"].map(|key| status[key].as_u64().unwrap())
     }
-
-    #[track_caller]
-    fn wait_for_all_to_leave(&self) {
-        wait_until("every process to leave", || self.processes().is_empty());
-    }
 }
 
 impl Deref for App {
@@ -168,9 +163,4 @@ fn yard_with(files: &[(&str, &str)]) -> Yard {
 #[track_caller]
 fn ask(client: &mut Client) -> u32 {
     client.ask(&Request::get("").kept()).unwrap().number()
-}
-
-#[track_caller]
-fn wait_for_end(pid: u32) {
-    wait_until("a process to end", || !processes::is_alive(pid));
 }

@@ -4,7 +4,8 @@ use nix::sys::signal::Signal::{SIGINT, SIGKILL, SIGTERM};
 use nix::sys::signal::killpg;
 use nix::unistd::Pid;
 
-use super::{App, ask, wait_for_end};
+use super::{App, ask};
+use crate::support::processes::wait_for_end;
 use crate::support::wire::Request;
 
 /// Each model serves two requests at once.

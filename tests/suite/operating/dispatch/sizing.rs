@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP, SIGTERM};
 
-use super::{App, ask, wait_for_end};
+use super::{App, ask};
+use crate::support::processes::wait_for_end;
 use crate::support::wire::Request;
 use crate::support::{processes, wait_until};
 

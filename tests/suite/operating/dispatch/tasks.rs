@@ -5,8 +5,9 @@ use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal::{SIGKILL, SIGTERM};
 
-use super::{App, wait_for_end};
+use super::App;
 use crate::support::processes;
+use crate::support::processes::wait_for_end;
 
 /// It does as the fixture's closure does, and has a child in the background.
 const CHORES: &str = r#"sleep 600 &

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal::{SIGKILL, SIGTERM};
 
-use super::{App, ask, wait_for_end};
+use super::{App, ask};
 use crate::support::processes;
+use crate::support::processes::wait_for_end;
 use crate::support::wire::Request;
 
 #[test]
