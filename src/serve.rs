@@ -47,9 +47,8 @@ impl ProcManager {
     pub fn serve_sites(mut self, flags: ServeFlags) -> Result<(), Error> {
         let ServeFlags { folder, listing, pool } = flags;
         let is_asked_for = folder.is_some() || listing;
-        let folder = folder.unwrap_or_else(|| ".".into());
-        // Links stay as they are, so that a deploy can switch one.
-        let root = std::path::absolute(&folder).unwrap_or(folder);
+        // As it was written: the gateway opens it after `chroot` and `chdir`.
+        let root = folder.unwrap_or_else(|| ".".into());
         let table = Table { root: Some(root.clone()), listing: Some(listing), ..Table::default() };
         let sites = vec![VirtualHost { table, locations: Vec::new() }];
 
@@ -68,6 +67,7 @@ impl ProcManager {
             if settings.site != sites && is_asked_for {
                 return Err(Error::setting("site", "DIR and --listing are for when there is none"));
             }
+            let root = settings.chdir.clone().unwrap_or_default().join(&root);
             if settings.site == sites && settings.chroot.is_none() && !root.is_dir() {
                 return Err(Error::setting("DIR", format_args!("{} is not a folder", root.display())));
             }

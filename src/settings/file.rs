@@ -91,7 +91,7 @@ pub(super) fn apply(settings: &mut Settings, path: &Path) -> Result<Lines, Error
 /// Makes one setting's relative paths start from `folder`.
 fn anchor(settings: &mut Settings, declaration: &Declaration, folder: &Path) {
     match (declaration.field, settings.program.first_mut()) {
-        ("chdir" | "program" | "root", _) if settings.chroot.is_some() => {}
+        ("chdir" | "program" | "root" | "document_root", _) if settings.chroot.is_some() => {}
         // Only the program is a path, and only if it has a slash: a bare name is looked for on PATH.
         ("program", Some(program)) if program.as_encoded_bytes().contains(&b'/') => {
             *program = folder.join(&program).components().collect::<PathBuf>().into();

@@ -9,6 +9,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -28,8 +29,15 @@ use crate::gateway::Body;
 
 /// How much is read at a time, and so held for each slow reader.
 const CHUNK: u64 = 128 * 1024;
+/// With many files being sent they share this much, down to the least chunk. One HTTP/2 connection
+/// can stall over a hundred of them.
+const SHARED: u64 = 32 << 20;
+const LEAST_CHUNK: u64 = 8 * 1024;
 /// A request for more ranges gets the whole file.
 const RANGE_LIMIT: usize = 64;
+
+/// How many files are being sent.
+static SENDING: AtomicU64 = AtomicU64::new(0);
 
 /// The media type of a file of this name, with the charset if it is text.
 pub(super) fn media_type(name: &Path, rules: &Rules<'_>) -> String {
@@ -162,6 +170,7 @@ impl Parts {
             Part::Text(text) => text.len() as u64,
             Part::File(range) => range.end - range.start,
         };
+        SENDING.fetch_add(1, Relaxed);
         Self {
             file: Arc::new(file),
             left: parts.iter().map(length).sum(),
@@ -181,7 +190,8 @@ impl Parts {
                 None => return Poll::Ready(None),
                 Some(Part::Text(text)) => return Poll::Ready(Some(Ok(text))),
                 Some(Part::File(range)) => {
-                    let end = range.end.min(range.start + CHUNK);
+                    let chunk = (SHARED / SENDING.load(Relaxed).max(1)).clamp(LEAST_CHUNK, CHUNK);
+                    let end = range.end.min(range.start + chunk);
                     if end < range.end {
                         self.parts.push_front(Part::File(end..range.end));
                     }
@@ -189,6 +199,12 @@ impl Parts {
                 }
             }
         }
+    }
+}
+
+impl Drop for Parts {
+    fn drop(&mut self) {
+        SENDING.fetch_sub(1, Relaxed);
     }
 }
 
@@ -221,5 +237,25 @@ impl hyper::body::Body for Parts {
 
     fn size_hint(&self) -> SizeHint {
         SizeHint::with_exact(self.left)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use http_body_util::BodyExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn each_file_holds_less_while_many_are_being_sent() {
+        let file = tempfile::tempfile().unwrap();
+        file.set_len(4 * CHUNK).unwrap();
+        let open = || Parts::new(file.try_clone().unwrap(), vec![Part::File(0..4 * CHUNK)]);
+        let mut body = open();
+        let mut next = async || body.frame().await.unwrap().unwrap().into_data().unwrap().len() as u64;
+        let others: Vec<_> = (1..2 * SHARED / CHUNK).map(|_| open()).collect();
+        assert_eq!(next().await, CHUNK / 2);
+        drop(others);
+        assert_eq!(next().await, CHUNK);
     }
 }

@@ -171,9 +171,10 @@ impl Folder {
         if path.iter().any(|name| is_hidden(name) && !name.as_bytes().starts_with(b"..")) {
             return false;
         }
+        // After `chroot` or `chdir` the manager's path may lead nowhere, and only the name is left to go by.
         let is_secret = |secret: &PathBuf| {
-            secret.file_name() == Some(real_name)
-                && secret.metadata().is_ok_and(|it| (it.dev(), it.ino()) == (metadata.dev(), metadata.ino()))
+            let is_same = |it: Metadata| (it.dev(), it.ino()) == (metadata.dev(), metadata.ino());
+            secret.file_name() == Some(real_name) && secret.metadata().map_or(true, is_same)
         };
         let is_sendable =
             || !self.is_source(name) && !self.is_source(real_name) && !self.secrets.iter().any(is_secret);

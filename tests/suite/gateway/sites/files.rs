@@ -206,3 +206,24 @@ fn types_and_the_charset_can_be_set() {
     let web = Web::start(yard(&["www/a.NOTE"]), sites);
     assert_eq!(web.get("/").header("content-type"), Some("text/x-note; charset=iso-8859-1"));
 }
+
+#[test]
+fn serve_takes_its_folder_after_chdir_and_still_hides_its_settings() {
+    let yard = yard(&["outside.txt", "www/a.txt"]);
+    yard.write("www/own.toml", "");
+    let web = Web::serve(yard, &["--chdir", "www", "--config", "www/own.toml"]);
+    web.expect(200, &["/a.txt"]);
+    web.expect(404, &["/outside.txt", "/own.toml"]);
+}
+
+#[test]
+#[ignore = "needs root and openssl; run tests/run"]
+fn serve_takes_its_folder_after_chroot_and_still_hides_its_key() {
+    let yard = yard(&["outside.txt", "www/a.txt"]);
+    crate::gateway::make_certificate(&yard, "own", "localhost");
+    std::fs::rename(yard.path("own.key"), yard.path("www/own.key")).unwrap();
+    let tls = ["--listen=https://127.0.0.1:0", "--tls-certificate=own.crt", "--tls-key=www/own.key"];
+    let web = Web::serve(yard, &[&tls[..], &["--chroot=www"]].concat());
+    web.expect(200, &["/a.txt"]);
+    web.expect(404, &["/outside.txt", "/own.key"]);
+}
