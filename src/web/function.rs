@@ -17,7 +17,8 @@ impl ProcManager {
     /// Starts the pool with a function from `http::Request` to `http::Response` as its handler, and
     /// returns in each worker that is done. It takes the feature `http-handler`, and no async runtime.
     ///
-    /// ```no_run
+    /// ```
+    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/a?b", "You asked for /a?b");
     /// fcgi_pm::ProcManager::new().serve_http(|request| {
     ///     Ok(http::Response::new(format!("You asked for {}\n", request.uri())))
     /// })?;

@@ -41,11 +41,22 @@ impl ProcManager {
     /// [`fork_per_request`](Self::fork_per_request) each copy does that instead. Spawned tasks and
     /// timers run between requests too, until the worker leaves.
     ///
-    /// ```no_run
-    /// # fn run<S>(router: fn() -> S) -> Result<(), fcgi_pm::Error> where S: tower_service::Service<
-    /// #     http::Request<fcgi_pm::web::Incoming>, Response = http::Response<String>, Error = std::io::Error> {
-    /// fcgi_pm::ProcManager::new().serve_tower(async || Ok(router()))
+    /// ```
+    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/a", "/a is here");
+    /// # use std::task::{Context, Poll};
+    /// # struct Router;
+    /// # impl<B> tower_service::Service<http::Request<B>> for Router {
+    /// #     type Response = http::Response<String>;
+    /// #     type Error = std::io::Error;
+    /// #     type Future = std::future::Ready<std::io::Result<Self::Response>>;
+    /// #     fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<std::io::Result<()>> { Poll::Ready(Ok(())) }
+    /// #     fn call(&mut self, request: http::Request<B>) -> Self::Future {
+    /// #         std::future::ready(Ok(http::Response::new(format!("{} is here", request.uri()))))
+    /// #     }
     /// # }
+    /// # let router = || Router;
+    /// fcgi_pm::ProcManager::new().serve_tower(async || Ok(router()))?;
+    /// # Ok::<(), fcgi_pm::Error>(())
     /// ```
     ///
     /// An `Err` or a panic, in the service or in its response's body, is logged and becomes a 500, or
