@@ -5,7 +5,7 @@ use std::{fs, thread};
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
-use super::{Browser, address, browser, start};
+use super::{Browser, address, browser, gateway_pid, start};
 use crate::support::{noise, wait_until};
 
 #[test]
@@ -46,7 +46,7 @@ fn a_slow_reader_holds_neither_a_worker_nor_memory() {
     slow.begin("GET", "/?length=100000000&blocks=2000&flush&touch=written", "");
     pool.wait_for_file("written");
     assert_eq!(browser(&pool).get("/?ok&text=next").ok().text(), "next");
-    let memory = crate::support::processes::memory(pool.titled("(gateway)")[0], "RssAnon");
+    let memory = crate::support::processes::memory(gateway_pid(&pool), "RssAnon");
     assert!(memory < 30_000, "{memory}");
     assert_eq!(slow.answer().ok().body.len(), 100_000_000);
     pool.stop();
@@ -57,7 +57,7 @@ fn beyond_the_buffer_the_application_goes_at_the_pace_of_the_client() {
     let mut pool = start(&["--http-max-buffer", "1MiB"]);
     let mut browser = browser(&pool);
     browser.begin("GET", "/?ok&endless", "").head();
-    let gateway = pool.titled("(gateway)")[0];
+    let gateway = gateway_pid(&pool);
     let largest_file = || {
         let descriptors = fs::read_dir(format!("/proc/{gateway}/fd")).unwrap().flatten().map(|it| it.path());
         let is_spool = |path: &_| {
@@ -82,7 +82,7 @@ fn uploads_share_one_bound_on_disk_and_give_it_back() {
     let mut first = browser(&pool);
     first.begin("POST", "/?ok&count", "Content-Length: 800001\r\n").send(&body);
     // Until the first is all on disk, either may be the one that finds no room.
-    let gateway = pool.titled("(gateway)")[0];
+    let gateway = gateway_pid(&pool);
     wait_until("the upload to be on disk", || {
         let descriptors = fs::read_dir(format!("/proc/{gateway}/fd")).unwrap().flatten();
         descriptors.filter_map(|it| fs::metadata(it.path()).ok()).any(|it| it.len() == 800_000 - 65_536)

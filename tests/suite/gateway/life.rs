@@ -11,7 +11,7 @@ use std::{fs, thread};
 
 use nix::sys::signal::Signal;
 
-use super::{Browser, HTTP, address, browser, spawn, start};
+use super::{Browser, HTTP, address, browser, gateway_pid, spawn, start};
 use crate::support::pool::{PLACES, Pool, Yard};
 use crate::support::wire::Client;
 use crate::support::{PATIENCE, example, processes, wait_until};
@@ -107,7 +107,7 @@ fn an_idle_http2_connection_is_told_to_go_away_and_does_not_hold_up_a_stop() {
 #[test]
 fn an_idle_connection_outlives_a_reload_and_is_closed_by_its_next_response() {
     let mut pool = start(&["--die-timeout", "5m"]);
-    let (old, mut idle) = (pool.titled("(gateway)")[0], browser(&pool));
+    let (old, mut idle) = (gateway_pid(&pool), browser(&pool));
     idle.get("/?ok").ok();
     pool.reload();
     assert_eq!(browser(&pool).get("/?ok").header("connection"), None);
@@ -123,7 +123,7 @@ fn an_idle_connection_outlives_a_reload_and_is_closed_by_its_next_response() {
 #[test]
 fn a_retiring_gateway_gives_up_idle_connections_before_it_would_be_killed() {
     let mut pool = start(&["--die-timeout", "6s"]);
-    let (old, mut idle) = (pool.titled("(gateway)")[0], browser(&pool));
+    let (old, mut idle) = (gateway_pid(&pool), browser(&pool));
     idle.get("/?ok").ok();
     pool.reload();
     idle.expect_close();
@@ -152,7 +152,7 @@ fn a_stop_does_not_wait_for_idle_or_stalled_clients_of_any_generation() {
 #[test]
 fn a_stop_answers_what_was_running_uploading_or_still_queued() {
     let mut pool = start(&["-n", "1"]);
-    let (address, gateway) = (address(&pool), pool.titled("(gateway)")[0]);
+    let (address, gateway) = (address(&pool), gateway_pid(&pool));
     let mut clients = vec![browser(&pool), browser(&pool)];
     clients[0].begin("POST", "/?ok&echo", "Content-Length: 4\r\n").send("do");
     clients[1].begin("GET", "/?touch=running&await=go&ok&text=done", "");
@@ -180,7 +180,7 @@ fn a_stop_answers_what_was_running_uploading_or_still_queued() {
 fn a_killed_gateway_is_replaced_and_its_address_never_refuses() {
     let mut pool = start(&[]);
     for _ in 0..3 {
-        let gateway = pool.titled("(gateway)")[0];
+        let gateway = gateway_pid(&pool);
         processes::send(gateway, Signal::SIGKILL);
         wait_until("its death", || !processes::is_alive(gateway));
         assert_eq!(browser(&pool).get("/?ok&text=back").ok().text(), "back");

@@ -12,8 +12,8 @@ mod tls;
 use std::net::SocketAddr;
 
 use self::browser::Browser;
-use crate::support::example;
 use crate::support::pool::{PLACES, Pool, Yard};
+use crate::support::{example, wait_for};
 
 const HTTP: [&str; 2] = ["--listen", "http://127.0.0.1:0"];
 
@@ -43,6 +43,12 @@ fn address(yard: &Yard) -> SocketAddr {
 #[track_caller]
 fn browser(yard: &Yard) -> Browser {
     Browser::connect(address(yard))
+}
+
+/// It takes its title just after the pool is ready.
+#[track_caller]
+fn gateway_pid(pool: &Pool) -> u32 {
+    wait_for("the gateway's title", || pool.titled("(gateway)").first().copied())
 }
 
 /// Makes `NAME.crt` and `NAME.key` for `host`.

@@ -8,7 +8,7 @@ use std::thread;
 use nix::sys::signal::Signal;
 
 use super::exchanges::variables;
-use super::{address, address_after, make_certificate, spawn};
+use super::{address, address_after, gateway_pid, make_certificate, spawn};
 use crate::support::front::{Answer, curl};
 use crate::support::pool::{Pool, Yard};
 use crate::support::{noise, processes, wait_until};
@@ -88,7 +88,7 @@ fn a_reload_takes_new_certificates_and_a_bad_one_changes_nothing() {
     fs::remove_file(pool.path("live.key")).unwrap();
     refused("cannot read the key");
 
-    let gateway = pool.titled("(gateway)")[0];
+    let gateway = gateway_pid(&pool);
     processes::send(gateway, Signal::SIGKILL);
     wait_until("its death", || !processes::is_alive(gateway));
     fetch(&pool, "second", "/?ok", &[]).ok();
