@@ -27,7 +27,10 @@ struct Logger {
 pub(crate) fn install() {
     #[cfg(feature = "cli")]
     let (level, logger) = {
-        let filter = env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("info")).build();
+        let wishes = std::env::var("RUST_LOG").unwrap_or_default();
+        // `RUST_LOG=app=debug` asks for more of the application, and not for a silent pool.
+        let filter =
+            env_logger::Builder::new().filter_level(LevelFilter::Info).parse_filters(&wishes).build();
         (filter.filter(), Logger { filter })
     };
     #[cfg(not(feature = "cli"))]

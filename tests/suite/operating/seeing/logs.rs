@@ -181,3 +181,10 @@ fn text_from_a_request_stays_text_in_either_format() {
         assert!(main.iter().any(|it| it["role"] == "output"));
     }
 }
+
+#[test]
+fn a_level_for_one_module_does_not_silence_the_pool() {
+    let yard = Yard::new();
+    let mut command = super::app(&yard, "-n 1");
+    Pool::spawn(yard, command.env("RUST_LOG", "shop=debug")).ready().stop();
+}
