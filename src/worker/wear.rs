@@ -6,8 +6,9 @@ use nix::sys::resource::{UsageWho, getrusage};
 use nix::unistd::Pid;
 
 use crate::clock::Moment;
+use crate::logging::say;
 use crate::pool::message::Wear;
-use crate::settings::Settings;
+use crate::settings::{Settings, Size};
 use crate::sys::proc::{Stat, private_memory};
 
 /// Measuring walks the page tables. It is put off so as to take at most this fraction of the time...
@@ -20,6 +21,7 @@ const SUDDEN_GROWTH: u64 = 256;
 pub(super) struct Gauge {
     max_requests: u64,
     max_memory: Option<u64>,
+    given_memory: Size,
     /// Page faults and peak size at the last measurement.
     measured: (u64, u64),
     next_measurement: Moment,
@@ -35,6 +37,7 @@ impl Gauge {
         Self {
             max_requests: jitter(settings.max_requests.into()).unwrap_or(u64::MAX),
             max_memory: jitter(settings.max_memory.0),
+            given_memory: settings.max_memory,
             measured: (0, 0),
             next_measurement: Moment::PAST,
             subject: None,
@@ -57,6 +60,14 @@ impl Gauge {
             None => private_memory("self")?,
         };
         let took: Duration = Moment::now().since(began);
+        if memory > limit && self.measured == (0, 0) {
+            say!(
+                Warn,
+                "a new worker is over max-memory ({}) already, with {}; if all are, they are replaced without end, so raise it",
+                self.given_memory,
+                Size(memory)
+            );
+        }
         (self.measured, self.next_measurement) = ((faults, peak), began + took * MEASURING_SHARE);
         (memory > limit).then_some(Wear::Memory)
     }

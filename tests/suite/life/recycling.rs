@@ -95,6 +95,14 @@ fn max_memory_counts_private_memory_and_not_the_template() {
 }
 
 #[test]
+fn a_max_memory_that_no_worker_can_keep_is_pointed_out() {
+    let mut pool = start("-n 1 --max-memory 128");
+    pool.get("");
+    pool.wait_for_log("a new worker is over max-memory (128B) already");
+    pool.stop();
+}
+
+#[test]
 fn idle_workers_are_replaced_at_max_age() {
     let began = Instant::now();
     let mut pool = start("-n 2 --max-age 1s");
