@@ -48,8 +48,10 @@ impl PidFile {
 
 impl Drop for PidFile {
     fn drop(&mut self) {
-        if is_at(&self.file, &self.path) {
-            let _ = fs::remove_file(&self.path);
+        // A process that has given up root, or entered a chroot, may not be able to remove it. The
+        // pid must go all the same, or a script would one day signal a stranger by it.
+        if !is_at(&self.file, &self.path) || fs::remove_file(&self.path).is_err() {
+            let _ = self.file.set_len(0);
         }
     }
 }

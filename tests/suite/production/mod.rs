@@ -53,7 +53,8 @@ fn lose_template(pool: &Pool, generation: u32) {
     let template = wait_for("one template", || <[u32; 1]>::try_from(pool.titled(": template")).ok());
     let old = pool.workers();
     processes::send(template[0], Signal::SIGKILL);
-    pool.wait_for_log(&format!("the template of generation {generation} was killed"));
+    // The manager may find its channel closed before it learns of the kill.
+    pool.wait_for_log(&format!("the template of generation {generation} "));
     wait_until("the old workers to leave", || !old.iter().any(|&pid| processes::is_alive(pid)));
 }
 

@@ -72,8 +72,10 @@ fn everything_but_the_manager_is_exactly_the_user_in_every_generation() {
             _ => {}
         }
     }
-    pool.wait_for_log("shell: ");
-    assert!(pool.lines_with("shell: ").iter().all(|it| it.contains("61000 61001 61002 61003 /home/app")));
+    // The manager's lines about the task quote its command.
+    let printed = || pool.lines_with("shell: ").into_iter().filter(|line| !line.contains("echo"));
+    wait_until("a run of the task", || printed().next().is_some());
+    assert!(printed().all(|it| it.contains("61000 61001 61002 61003 /home/app")));
     assert_eq!(pool.lines_with("as root"), [""; 0]);
     pool.stop();
 }
@@ -152,6 +154,7 @@ fn with_no_manager_the_only_process_becomes_the_user() {
     assert_eq!((owner(&pool, "app.sock"), owner(&pool, "app.pid").0), ((61000, 61001, 0o660), 0));
     pool.signal(Signal::SIGTERM);
     assert!(pool.wait_for_exit().success());
+    assert_eq!(pool.read("app.pid"), "", "a pid file that the user cannot remove names nobody");
 }
 
 #[test]
