@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags};
 use nix::sys::prctl;
-use nix::sys::signal::{SigSet, Signal, kill, killpg};
+use nix::sys::signal::{SigSet, SigmaskHow, Signal, kill, killpg};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::{Pid, setpgid};
 
@@ -18,7 +18,7 @@ use crate::error::{Context, Error};
 use crate::hooks::{self, InitHook};
 use crate::logging::{builtin, say};
 use crate::pool::Pool;
-use crate::pool::channel::{Channel, Heard};
+use crate::pool::channel::{Channel, Heard, PATIENCE};
 use crate::pool::message::{self, Duty, TemplateOrder, TemplateReport, VERSION, WorkerId};
 use crate::pool::seat::{Activity, SeatId};
 use crate::privileges;
@@ -36,6 +36,8 @@ pub(crate) struct Newborn {
     /// The sockets that its duty needs.
     pub(crate) sockets: Vec<OwnedFd>,
 }
+
+type Children = HashMap<Pid, (WorkerId, SeatId, Duty)>;
 
 /// The template's end of its channel.
 pub(crate) struct Template {
@@ -66,18 +68,39 @@ impl Template {
         tasks: Vec<(String, Duration)>,
         preload: Option<InitHook>,
     ) -> Newborn {
-        self.load(settings, kind, tasks, preload)
-            .and_then(|(pool, proof)| self.serve(pool, kind, &proof))
-            .unwrap_or_else(|error| self.fail(&error))
+        let live = || {
+            let (pool, process_group) = self.join(settings, kind, tasks)?;
+            let mut children = Children::new();
+            // Probes must be answered however long the preload takes. The order comes with the welcome.
+            if settings.status_listen.is_some()
+                && Process::current().generation() == 1
+                && let Heard::Message(TemplateOrder::Fork { worker, duty, seat }, enclosures) =
+                    self.channel.receive(Moment::now() + PATIENCE)
+            {
+                let proof = single_threaded()?;
+                let mask = sys::signal::managed()
+                    .thread_swap_mask(SigmaskHow::SIG_BLOCK)
+                    .trying_to("block signals")?;
+                if let Some((channel, sockets)) =
+                    self.fork((worker, seat, duty), enclosures.descriptors, &mut children, &proof)
+                {
+                    return Ok(Newborn { pool, channel, seat, duty, sockets });
+                }
+                mask.thread_set_mask().trying_to("unblock signals")?;
+            }
+            let proof = self.load(preload, process_group)?;
+            self.serve(pool, kind, children, &proof)
+        };
+        live().unwrap_or_else(|error| self.fail(&error))
     }
 
-    fn load(
+    /// Gets the pool and the manager's process group, and gives up privileges.
+    fn join(
         &self,
         settings: &mut Settings,
         kind: LoopKind,
         tasks: Vec<(String, Duration)>,
-        preload: Option<InitHook>,
-    ) -> Result<(Pool, SingleThreaded), Error> {
+    ) -> Result<(Pool, Pid), Error> {
         self.channel
             .send(&TemplateReport::Settings { entries: settings.entries(), kind, tasks }, &[])
             .trying_to("send the settings")?;
@@ -101,6 +124,10 @@ impl Template {
         sys::process::die_with(Pid::parent()).trying_to("stay tied to the manager")?;
         privileges::name_user(settings, &single_threaded()?);
         privileges::confine(settings)?;
+        Ok((pool, Pid::from_raw(process_group.cast_signed())))
+    }
+
+    fn load(&self, preload: Option<InitHook>, process_group: Pid) -> Result<SingleThreaded, Error> {
         hooks::run_init("preload", preload)?;
         let proof = single_threaded()?;
 
@@ -109,18 +136,25 @@ impl Template {
             .and_then(|()| Ok(sys::signal::managed().thread_block()?))
             .trying_to("block signals")?;
         // It fails only if a wrapper has started a session, and then there is no group to share.
-        let _ = setpgid(Pid::from_raw(0), Pid::from_raw(process_group.cast_signed()));
+        let _ = setpgid(Pid::from_raw(0), process_group);
         prctl::set_pdeathsig(None).trying_to("outlive the manager")?;
         title::set_state(" (ready)");
         self.report(&TemplateReport::Loaded);
-        Ok((pool, proof))
+        Ok(proof)
     }
 
-    fn serve(&self, pool: Pool, kind: LoopKind, proof: &SingleThreaded) -> Result<Newborn, Error> {
+    fn serve(
+        &self,
+        pool: Pool,
+        kind: LoopKind,
+        mut children: Children,
+        proof: &SingleThreaded,
+    ) -> Result<Newborn, Error> {
         let flags = SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK;
         let deaths =
             SignalFd::with_flags(&SigSet::from(Signal::SIGCHLD), flags).trying_to("watch for SIGCHLD")?;
-        let mut children = HashMap::<Pid, (WorkerId, SeatId, Duty)>::new();
+        // A child may have ended during the preload, when nothing was listening for that.
+        let _ = kill(Pid::this(), Signal::SIGCHLD);
         loop {
             let mut watched =
                 [self.channel.as_fd(), deaths.as_fd()].map(|it| PollFd::new(it, PollFlags::POLLIN));
@@ -142,23 +176,10 @@ impl Template {
             }
             match self.channel.try_receive() {
                 Heard::Message(TemplateOrder::Fork { worker, duty, seat }, enclosures) => {
-                    let mut descriptors = enclosures.descriptors.into_iter();
-                    let channel = descriptors.next().ok_or(io::Error::from(nix::errno::Errno::EMFILE));
-                    match channel.and_then(|channel| Ok((proof.fork()?, channel))) {
-                        Ok((Some(pid), _)) => drop(children.insert(pid, (worker, seat, duty))),
-                        Ok((None, channel)) => {
-                            let generation = Process::current().generation();
-                            match duty {
-                                Duty::Serve { number } => {
-                                    Process::assume(ProcessRole::Worker, number, generation)
-                                }
-                                _ => Process::assume(ProcessRole::Task, 0, generation),
-                            };
-                            return Ok(Newborn { pool, channel, seat, duty, sockets: descriptors.collect() });
-                        }
-                        Err(error) => {
-                            self.report(&TemplateReport::ForkFailed { worker, reason: error.to_string() })
-                        }
+                    if let Some((channel, sockets)) =
+                        self.fork((worker, seat, duty), enclosures.descriptors, &mut children, proof)
+                    {
+                        return Ok(Newborn { pool, channel, seat, duty, sockets });
                     }
                 }
                 Heard::Nothing => {}
@@ -167,6 +188,31 @@ impl Template {
                 }
             }
         }
+    }
+
+    /// Returns the child's channel and sockets in the child, and `None` in the template.
+    fn fork(
+        &self,
+        (worker, seat, duty): (WorkerId, SeatId, Duty),
+        descriptors: Vec<OwnedFd>,
+        children: &mut Children,
+        proof: &SingleThreaded,
+    ) -> Option<(OwnedFd, Vec<OwnedFd>)> {
+        let mut descriptors = descriptors.into_iter();
+        let channel = descriptors.next().ok_or(io::Error::from(nix::errno::Errno::EMFILE));
+        match channel.and_then(|channel| Ok((proof.fork()?, channel))) {
+            Ok((Some(pid), _)) => drop(children.insert(pid, (worker, seat, duty))),
+            Ok((None, channel)) => {
+                let generation = Process::current().generation();
+                match duty {
+                    Duty::Serve { number } => Process::assume(ProcessRole::Worker, number, generation),
+                    _ => Process::assume(ProcessRole::Task, 0, generation),
+                };
+                return Some((channel, descriptors.collect()));
+            }
+            Err(error) => self.report(&TemplateReport::ForkFailed { worker, reason: error.to_string() }),
+        }
+        None
     }
 
     /// If the manager is gone, the next look at the channel says so.
@@ -180,7 +226,7 @@ pub(crate) fn single_threaded() -> Result<SingleThreaded, Error> {
 }
 
 /// Waits for the tasks that are running, since nobody else is left to kill what they leave behind.
-fn outlast_runs(children: &HashMap<Pid, (WorkerId, SeatId, Duty)>) {
+fn outlast_runs(children: &Children) {
     let mut runs: Vec<_> = children
         .iter()
         .filter(|(_, (.., duty))| matches!(duty, Duty::Task { .. }))
@@ -202,7 +248,7 @@ fn outlast_runs(children: &HashMap<Pid, (WorkerId, SeatId, Duty)>) {
 }
 
 /// Exits because the channel has closed, which usually means that the manager has died.
-fn leave(pool: &Pool, kind: LoopKind, children: &HashMap<Pid, (WorkerId, SeatId, Duty)>) -> ! {
+fn leave(pool: &Pool, kind: LoopKind, children: &Children) -> ! {
     // A dying process closes its descriptors one by one.
     let soon = Moment::now() + Duration::from_millis(500);
     if poll::wait(&pool.lifeline, PollFlags::POLLIN, soon).is_ok_and(|events| !events.is_empty()) {

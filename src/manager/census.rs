@@ -11,7 +11,7 @@ use super::worker::{Standing, Worker};
 use crate::clock::Moment;
 use crate::logging::OneLine;
 use crate::pool::message::Wear;
-use crate::pool::seat::{BOUNDS, Seat};
+use crate::pool::seat::{Activity, BOUNDS, Seat};
 use crate::settings::{LoopKind, Settings};
 use crate::status::{Bucket, Figures, LastReload, RequestFigures, Status, TaskFigures, WorkerFigures};
 use crate::sys::proc::{Stat, private_memory};
@@ -22,6 +22,8 @@ const MEASURING_BUDGET: Duration = Duration::from_millis(50);
 const MEASURE_LIFE: Duration = Duration::from_millis(500);
 /// How many of the children that a worker has started by itself count towards its memory.
 const CHILD_LIMIT: usize = 16;
+/// A worker that is not back for more this long after a request counts as busy with it.
+const CLEARING_UP: Duration = Duration::from_millis(50);
 /// Why workers end. Each is listed from the start, so that a rate can be taken of it.
 const REASONS: [&str; 12] = [
     "stop",
@@ -216,7 +218,8 @@ fn describe(worker: &Worker, pid: u32, number: u32, sees_requests: bool, now: Mo
     let current: Vec<_> = worker
         .seats()
         .filter_map(|seat| {
-            let label = OneLine(seat.request()?).to_string();
+            let is_detained = seat.activity() == Activity::Finishing && seat.ended() + CLEARING_UP <= now;
+            let label = OneLine(seat.request().or_else(|| is_detained.then(String::new))?).to_string();
             let (method, uri) = label.split_once(' ').filter(|_| label != "a request").unwrap_or_default();
             Some(RequestFigures {
                 method: method.into(),

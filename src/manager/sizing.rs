@@ -86,8 +86,11 @@ impl Manager {
             || self.workers.values().filter(|worker| worker.is_serving()).flat_map(|worker| worker.seats());
         let activities: Vec<_> = lanes().map(|seat| seat.activity()).collect();
         let count = |activity| activities.iter().filter(|&&it| it == activity).count();
-        let (reading, busy) = (count(Activity::Reading), count(Activity::Reading) + count(Activity::Busy));
-        let is_stretched = size.least < size.most && busy == activities.len();
+        let reading = count(Activity::Reading) + count(Activity::Finishing);
+        let busy = reading + count(Activity::Busy);
+        let is_elastic = size.least < size.most;
+        let is_counted = busy > 0 && self.premises.settings.status_listen.is_some();
+        let is_stretched = (is_elastic || is_counted) && busy == activities.len();
         self.ledger.most_busy = self.ledger.most_busy.max(busy as u32);
         let requests_wait = is_stretched && poll::is_readable(&self.premises.keeper.pool.queue);
         self.watch_queue(is_stretched && !requests_wait, now);
@@ -109,8 +112,9 @@ impl Manager {
                 self.sizer.next_warning = now + QUIET;
                 say!(
                     Warn,
-                    "requests are waiting, and all {} workers are busy; raise --max-processes",
-                    size.most
+                    "requests are waiting, and all {} workers are busy; raise {}",
+                    size.most,
+                    if is_elastic { "--max-processes" } else { "--processes" }
                 );
             }
         }

@@ -135,7 +135,7 @@ impl Manager {
                 template.stage = Stage::Loaded;
                 self.tell(Event::TemplateLoaded { generation });
             }
-            (Stage::Loaded, TemplateReport::ForkFailed { worker, reason })
+            (Stage::Welcomed | Stage::Loaded, TemplateReport::ForkFailed { worker, reason })
                 if self.belongs(worker, generation) =>
             {
                 self.worker_gone(worker, Err(format!("could not be forked: {reason}")));

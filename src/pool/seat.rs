@@ -65,9 +65,11 @@ impl SeatId {
 pub(crate) enum Activity {
     Starting,
     Idle,
-    /// It has no request in hand and cannot take one: it is reading one, or clearing up after the last.
+    /// It has no request in hand and cannot take one: it is reading one.
     Reading,
     Busy,
+    /// The same, while it clears up after the last, or its program works on.
+    Finishing,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -92,7 +94,7 @@ impl Seat {
     }
 
     pub(crate) fn activity(&self) -> Activity {
-        let known = [Activity::Idle, Activity::Reading, Activity::Busy];
+        let known = [Activity::Idle, Activity::Reading, Activity::Busy, Activity::Finishing];
         let word = self.0[ACTIVITY].load(Acquire);
         known.into_iter().find(|&activity| activity as u64 == word).unwrap_or(Activity::Starting)
     }

@@ -138,7 +138,7 @@ impl Worker {
                     Dispatcher::after(&self.site);
                 }
                 // Not idle until it waits for the next: a handler may have work between requests.
-                if Dispatcher::end(&self.site, Activity::Reading) || self.overseer.is_none() {
+                if Dispatcher::end(&self.site, Activity::Finishing) || self.overseer.is_none() {
                     self.check_wear(true);
                 } else {
                     // The process may exit at any moment now, without a thought for this thread.

@@ -29,6 +29,8 @@ use crate::sys::{signal, title};
 const SHORTAGE_INTERVAL: Duration = Duration::from_secs(1);
 /// How soon after a worker takes an event the manager of a pool that sizes itself looks at the queue.
 const SIZING_LOOK: Duration = Duration::from_millis(10);
+/// The same in a pool of fixed size, where the look is only for the highest figures on the status pages.
+const COUNTING_LOOK: Duration = Duration::from_millis(100);
 
 pub(crate) type ExitHook = Box<dyn FnOnce(Process) + Send>;
 type ThreadHook = Box<dyn Fn(u32) -> Result<(), BoxError> + Send + Sync>;
@@ -238,6 +240,8 @@ impl Site {
             // The manager clears the alarm and then reads the seats; one of us must see the other.
             fence(Ordering::SeqCst);
             self.wake_manager_by(Moment::now() + SIZING_LOOK);
+        } else if self.settings.status_listen.is_some() {
+            self.wake_manager_by(Moment::now() + COUNTING_LOOK);
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Cause, GenerationId, Order, Phase, Policy, Task, Template, Why};
+use super::{Cause, Generation, GenerationId, Order, Phase, Policy, Task, Template, Why};
 use crate::clock::Moment;
 use crate::pool::message::WorkerId;
 
@@ -59,11 +59,9 @@ impl Policy {
             self.orders.push_back(Order::Retire { worker: id, cause });
             self.deadline = self.deadline.min(deadline);
         }
-        let Some(current) =
-            self.generations.get(&self.current).filter(|current| current.template == Template::Ready)
-        else {
-            return;
-        };
+        // The first template forks the status service before it preloads, so that probes are answered.
+        let can_fork = |it: &&Generation| matches!(it.template, Template::Loading { .. } | Template::Ready);
+        let Some(current) = self.generations.get(&self.current).filter(can_fork) else { return };
         let tasks = current.tasks.clone();
         self.next_runs.retain(|name, _| tasks.iter().any(|task| task.name == *name));
         for task in tasks.into_iter().filter(|task| !has_ended && !task.duty.speaks_http()) {

@@ -27,6 +27,22 @@ fn a_stop_signals_the_program_only_after_its_request() {
 }
 
 #[test]
+fn a_program_that_works_on_after_its_response_shows_as_busy() {
+    let mut pool = run_fixture(&[], &[]);
+    let shows = |figures| {
+        wait_until(figures, || {
+            String::from_utf8_lossy(&pool.control(&["status", "--json"]).stdout).contains(figures)
+        })
+    };
+    pool.get("work-on");
+    shows(r#""method":"","uri":"""#);
+    shows(r#""busy":1,"idle":0"#);
+    pool.write("open", "");
+    shows(r#""busy":0,"idle":1"#);
+    pool.stop();
+}
+
+#[test]
 fn work_after_the_response_holds_up_no_request_and_is_not_cut_by_a_reload() {
     let mut pool = run_fixture(&["-n", "2"], &[]);
     assert_eq!(pool.get("work-on").text(), "hello\n");

@@ -62,6 +62,36 @@ fn every_page_answers_while_every_worker_is_busy() {
 }
 
 #[test]
+fn the_pages_answer_during_the_preload_and_end_with_a_start_that_is_given_up() {
+    for is_given_up in [false, true] {
+        let yard = Yard::new();
+        yard.write("hang-preload", "");
+        let mut command = yard.command(example("fixture-life"));
+        let mut pool =
+            Pool::spawn(yard, command.args(PLACES).args(["-n", "1", "--status-listen", "status.sock"]));
+        pool.wait_for_log("status is at");
+        assert_eq!(["/ready", "/ping", "/metrics"].map(|page| get(&pool, page).status()), [503, 200, 200]);
+        if !is_given_up {
+            processes::send(status_task(&pool), Signal::SIGKILL);
+            fs::remove_file(pool.path("hang-preload")).unwrap();
+            wait_until("readiness", || get(&pool, "/ready").status() == 200);
+        }
+        pool.stop();
+    }
+}
+
+#[test]
+fn a_pool_of_fixed_size_remembers_a_queue_that_nobody_asked_about() {
+    let mut pool = listening("-n 1");
+    let held = hold(&pool, 4);
+    pool.wait_for_log("requests are waiting, and all 1 workers are busy; raise --processes");
+    release(&pool, held);
+    let page: Value = serde_json::from_str(&get(&pool, "/status?json").text()).unwrap();
+    assert!(page["max listen queue"].as_u64() > Some(0) && page["max active processes"] == 1, "{page}");
+    pool.stop();
+}
+
+#[test]
 fn ready_fails_while_starting_and_while_stopping() {
     let yard = Yard::new();
     yard.write("hang-handling_init", "");
