@@ -155,6 +155,8 @@ fn bear(template: Template, Recipe { mut settings, kind, peers, hooks }: Recipe)
     let schedule = task::schedule(&tasks);
     let Newborn { pool, channel, seat, duty, sockets } =
         template.run(&mut settings, kind, schedule, hooks.preload);
+    // A program's or script's handler starts the fresh process itself.
+    settings.fork_per_request &= !settings.runs_programs();
     let site = Site::new(pool, seat, channel, settings, peers, hooks.worker);
     match duty {
         Duty::Serve { .. } => {}

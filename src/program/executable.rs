@@ -63,7 +63,18 @@ impl fmt::Display for Unfit {
 
 /// The sentence for an `execve` of an existing file that failed.
 pub(super) fn cannot_run(path: &Path, error: &io::Error) -> String {
+    let mut start = Vec::new();
+    let opened = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path);
+    let _ = opened.and_then(|file| file.take(256).read_to_end(&mut start));
+    let line = start.split(|&byte| byte == b'\n').next().unwrap_or_default();
+    let has_mark = [&b"\xef\xbb\xbf"[..], b"\xff\xfe", b"\xfe\xff"].iter().any(|mark| line.starts_with(mark));
     let hint = match error.raw_os_error() {
+        Some(libc::ENOEXEC) if has_mark => {
+            "it is not executable: it starts with a byte-order mark; save it as UTF-8 without one: "
+        }
+        Some(libc::ENOENT) if line.starts_with(b"#!") && line.ends_with(b"\r") => {
+            "its interpreter was not found, as its #! line ends in CRLF; save it with Unix line ends: "
+        }
         Some(libc::ENOEXEC) => "it is not executable: neither a binary for this machine nor a #! script: ",
         Some(libc::ENOENT) if path.exists() => "its interpreter was not found; check its #! line: ",
         Some(libc::EACCES) => "it or its interpreter is not executable: ",

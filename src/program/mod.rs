@@ -6,12 +6,14 @@ mod child;
 mod direct;
 mod executable;
 mod instance;
+mod length;
 mod link;
 mod occupancy;
 mod output;
 mod private_socket;
 mod probe;
 mod relay;
+mod stall;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
@@ -61,7 +63,8 @@ impl ProcManager {
         if site.settings.direct {
             direct::run(site, launcher)
         } else {
-            worker::serve(site, |settings| Relay::start(launcher(settings)?))
+            let is_one_shot = pin.settings.get().is_some_and(|settings| settings.fork_per_request);
+            worker::serve(site, |settings| Relay::start(launcher(settings)?, is_one_shot))
         }
     }
 
@@ -165,7 +168,6 @@ fn check_program(settings: &Settings) -> Result<LoopKind, Error> {
         return Err(Error::setting("ready-path", format_args!("{path:?} does not start with a slash")));
     }
     refuse(settings, &["root", "forward-stderr", "inherit-env"], "it is for CGI scripts")?;
-    refuse(settings, &["fork-per-request"], "the program is a process of its own, which cannot be forked")?;
     if !settings.direct {
         return Ok(LoopKind::Native);
     }
@@ -176,7 +178,6 @@ fn check_program(settings: &Settings) -> Result<LoopKind, Error> {
 
 fn check_cgi(settings: &Settings) -> Result<LoopKind, Error> {
     refuse(settings, &["direct", "ready-path", "stop-signal"], "it is for FastCGI programs")?;
-    refuse(settings, &["fork-per-request"], "each script is a fresh process already; leave it out")?;
     let reason = match (settings.program.is_empty(), settings.root.is_empty()) {
         (true, true) => {
             "without one, a request could run any file; give --root DIR, or one script after `--`"

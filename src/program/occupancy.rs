@@ -19,6 +19,10 @@ impl Members {
         Self(pids.filter(|&pid| Stat::read(pid).is_some_and(|stat| stat.field(5) == group)).collect())
     }
 
+    pub(super) fn pids(&self) -> impl Iterator<Item = u32> {
+        self.0.iter().copied()
+    }
+
     /// Whether every thread is stopped or dead.
     pub(super) fn are_frozen(&self) -> bool {
         self.0.iter().all(|pid| {
@@ -68,7 +72,7 @@ fn columns(table: &str, first: usize, second: usize) -> impl Iterator<Item = (&s
         .filter_map(move |row| row.split_whitespace().nth(first).zip(row.split_whitespace().nth(second)))
 }
 
-fn names_in(folder: &str) -> impl Iterator<Item = String> + use<> {
+pub(super) fn names_in(folder: &str) -> impl Iterator<Item = String> + use<> {
     fs::read_dir(folder).into_iter().flatten().filter_map(|entry| entry.ok()?.file_name().into_string().ok())
 }
 

@@ -71,6 +71,11 @@ impl PrivateSocket {
         self.listener.try_clone().map(Into::into)
     }
 
+    /// The listener's inode number, by which `/proc` names it.
+    pub(super) fn inode(&self) -> Option<u64> {
+        fs::metadata(format!("/proc/self/fd/{}", self.listener.as_raw_fd())).ok().map(|found| found.ino())
+    }
+
     /// A non-blocking connection. It is in the queue at once, whether or not the program accepts.
     pub(super) fn connect(&self) -> io::Result<Socket> {
         let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;

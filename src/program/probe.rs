@@ -14,6 +14,7 @@ use humantime::format_duration;
 use super::child::{Ending, GLANCE};
 use super::instance::Instance;
 use super::link::{self, ID, Turn};
+use super::stall::{self, Stall};
 use crate::clock::Moment;
 use crate::logging::say;
 use crate::settings::Settings;
@@ -23,6 +24,8 @@ use crate::sys::child::has_unread_output;
 const ANSWER_PATIENCE: Duration = Duration::from_secs(5);
 /// A program that is still loading after this long is mentioned in the log.
 const SLOW_START: Duration = Duration::from_secs(5);
+/// How often a program that has not answered is looked at, to see whether it ever will.
+const STALL_INTERVAL: Duration = Duration::from_secs(1);
 /// A program that hangs up is usually exiting, and its status says more.
 const EXIT_PATIENCE: Duration = Duration::from_millis(200);
 /// How much of the response to `ready-path` is kept, to find its status.
@@ -32,6 +35,7 @@ const HEAD_LIMIT: usize = 64 * 1024;
 pub(super) enum Fault {
     Ended(Ending),
     NeverRead(Duration),
+    Stalled(Stall),
     Silent,
     HungUp,
     Junk(ProtocolError),
@@ -56,6 +60,7 @@ impl fmt::Display for Fault {
                  timeout ({})",
                 format_duration(*limit)
             ),
+            Self::Stalled(stall) => write!(f, "{ALIEN}: {stall}"),
             Self::Silent => write!(f, "{ALIEN}: it read the first record and stayed silent; {HINT}"),
             Self::HungUp => write!(f, "{ALIEN}: it hung up without answering; {HINT}"),
             Self::Junk(error) => write!(f, "{ALIEN}: {error}"),
@@ -78,6 +83,7 @@ pub(super) fn run(instance: &mut Instance, settings: &Settings, mut deadline: Mo
     }
     let socket = instance.socket.connect().map_err(|_| Fault::HungUp)?;
     let (mut response, mut remark_at) = (Vec::new(), Moment::now() + SLOW_START);
+    let (mut look_at, mut was_stalled) = (Moment::now() + STALL_INTERVAL, false);
     loop {
         link::send(&socket, &mut output);
         let ending = instance.child.ending();
@@ -113,11 +119,24 @@ pub(super) fn run(instance: &mut Instance, settings: &Settings, mut deadline: Mo
             _ if is_request => return Err(not_ready(&"was not answered within the start timeout")),
             _ => return Err(Fault::Silent),
         }
+        if !has_read && now >= look_at {
+            let find = |listener| stall::find(instance.child.pid(), listener, settings.start_timeout);
+            match instance.socket.inode().and_then(find) {
+                // One look is of each thread in turn, and may miss a process that starts meanwhile.
+                Some(stall) if was_stalled => return Err(Fault::Stalled(stall)),
+                Some(_) => was_stalled = true,
+                None => (look_at, was_stalled) = (now + STALL_INTERVAL, false),
+            }
+        }
         if has_read && !is_request {
             deadline = deadline.min(now + ANSWER_PATIENCE);
         } else if now >= remark_at {
             remark_at = Moment::NEVER;
-            say!(Info, "still waiting for {} to answer FastCGI on its descriptor 0", instance.child);
+            say!(
+                Info,
+                "still waiting for {} to answer FastCGI on its descriptor 0; it must accept there, and not on an address of its own",
+                instance.child
+            );
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The handler that passes each request to its own copy of a FastCGI program.
 
+use std::fs::File;
 use std::io::{self, Read};
 
 use bytes::{Buf, BytesMut};
@@ -11,6 +12,7 @@ use socket2::Socket;
 
 use super::answer::{Answer, Failure};
 use super::instance::{Absence, Instance, Launcher};
+use super::length;
 use super::link::{self, ID, KNOCK, Turn};
 use crate::clock::Moment;
 use crate::error::BoxError;
@@ -28,6 +30,8 @@ pub(super) struct Relay {
     launcher: Launcher,
     instance: Option<Instance>,
     buffers: Buffers,
+    /// Whether each copy serves one request only, as `fork-per-request` asks.
+    is_one_shot: bool,
 }
 
 struct Buffers {
@@ -37,15 +41,16 @@ struct Buffers {
 }
 
 impl Relay {
-    pub(super) fn start(launcher: Launcher) -> Result<Self, BoxError> {
+    pub(super) fn start(launcher: Launcher, is_one_shot: bool) -> Result<Self, BoxError> {
         let instance = Some(launcher.start_proven()?.0);
         let buffers = Buffers {
             to_program: BytesMut::new(),
             from_program: BytesMut::new(),
             chunk: vec![0; CHUNK].into(),
         };
-        let mut relay = Self { launcher, instance, buffers };
+        let mut relay = Self { launcher, instance, buffers, is_one_shot: false };
         relay.between_requests()?;
+        relay.is_one_shot = is_one_shot;
         Ok(relay)
     }
 
@@ -115,6 +120,9 @@ impl Handler for Relay {
     /// request that another could serve, and does not count as idle for a stop.
     fn between_requests(&mut self) -> Result<(), BoxError> {
         self.summon(Moment::now().limit(self.launcher.settings.request_timeout));
+        if let Some(spent) = self.instance.take_if(|_| self.is_one_shot) {
+            spent.stop(&self.launcher);
+        }
         if self.instance.is_none() && !Process::current().stop_pending() {
             self.instance = Some(Self::restart(&self.launcher, Moment::NEVER)?);
         }
@@ -141,6 +149,8 @@ struct Passage<'a> {
     codec: Connection,
     /// The input that is being passed on, until all has been.
     sending: Option<Stream>,
+    /// The rest of a body that had to be measured.
+    rest: Option<File>,
     is_kept: bool,
     is_aborted: bool,
 }
@@ -153,16 +163,36 @@ impl<'a> Passage<'a> {
         let count = fill(request, &mut buffers.chunk[..room])?;
         let is_kept = may_keep && count < room && request.role() == Role::Responder;
 
+        let (measured, rest) = match length::is_doubtful(request, count) {
+            false => (None, None),
+            true if count < room => (Some(count as u64), None),
+            true => {
+                length::measure(&[], request).map(|(size, file)| (Some(count as u64 + size), Some(file)))?
+            }
+        };
+
         let (mut codec, output) = (Connection::new(), &mut buffers.to_program);
         output.clear();
         buffers.from_program.clear();
-        codec
-            .begin_request(ID, request.role(), is_kept, request.params(), output)
-            .map_err(Failure::bad_gateway)?;
+        let (role, params) = (request.role(), request.params());
+        match measured.map(|length| length.to_string()) {
+            None => codec.begin_request(ID, role, is_kept, params, output),
+            Some(length) => {
+                let others = params.into_iter().filter(|(name, _)| *name != length::PARAM);
+                codec.begin_request(
+                    ID,
+                    role,
+                    is_kept,
+                    others.chain([(length::PARAM, length.as_bytes())]),
+                    output,
+                )
+            }
+        }
+        .map_err(Failure::bad_gateway)?;
         output.advance(KNOCK.len());
         encode::stream(output, Stream::Stdin, ID, &buffers.chunk[..count]);
         let mut passage =
-            Self { request, buffers, codec, sending: Some(Stream::Stdin), is_kept, is_aborted: false };
+            Self { request, buffers, codec, sending: Some(Stream::Stdin), rest, is_kept, is_aborted: false };
         if count < room {
             passage.end_input(Stream::Stdin);
         }
@@ -227,11 +257,12 @@ impl<'a> Passage<'a> {
     fn refill(&mut self) -> io::Result<()> {
         let Some(stream) = self.sending.filter(|_| self.buffers.to_program.is_empty()) else { return Ok(()) };
         let Buffers { chunk, to_program, .. } = self.buffers;
-        match if stream == Stream::Data {
-            self.request.data().read(chunk)?
-        } else {
-            self.request.read(chunk)?
-        } {
+        let count = match (stream, &mut self.rest) {
+            (Stream::Data, _) => self.request.data().read(chunk)?,
+            (_, Some(rest)) => rest.read(chunk)?,
+            _ => self.request.read(chunk)?,
+        };
+        match count {
             0 => self.end_input(stream),
             count => encode::stream(to_program, stream, ID, &chunk[..count]),
         }

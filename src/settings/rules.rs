@@ -1,11 +1,11 @@
 //! What settings must satisfy beyond each being well-formed, and what follows from several together.
 
 use std::num::NonZero;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use nix::unistd::{Gid, Uid};
 
-use super::{DECLARATIONS, OnHup, Owner, Settings};
+use super::{Address, DECLARATIONS, Endpoint, OnHup, Owner, Settings};
 use crate::error::Error;
 
 /// The most workers in one generation.
@@ -53,6 +53,11 @@ impl Settings {
         self.max_processes() == 0
     }
 
+    /// Whether requests go to other programs, as under `run` and `cgi`.
+    pub(crate) fn runs_programs(&self) -> bool {
+        !self.program.is_empty() || !self.root.is_empty()
+    }
+
     /// The group that workers run as, if it is to change.
     pub(crate) fn primary_group(&self) -> Option<Gid> {
         // A number with no entry gets the group of the same number; keeping root's would be worse.
@@ -97,6 +102,7 @@ impl Settings {
             }
         }
         self.validate_web(LoopKind::Native)?;
+        self.validate_places()?;
         let needs_manager = [
             ("max-requests", self.max_requests != 0),
             ("max-memory", self.max_memory.0 != 0),
@@ -120,9 +126,36 @@ impl Settings {
             "a daemon's parent exits at once",
         )?;
         refuse(
-            [("fork-per-request", self.fork_per_request && self.threads > 1)],
+            [("fork-per-request", self.fork_per_request && self.threads > 1 && !self.runs_programs())],
             "a worker with several threads cannot fork",
         )
+    }
+
+    /// Refuses one place for two jobs, which would later look like another process's doing.
+    fn validate_places(&self) -> Result<(), Error> {
+        let place = |address: &Address| match address.transport().0 {
+            Endpoint::File(path) => Some(Endpoint::File(std::path::absolute(&path).unwrap_or(path))),
+            Endpoint::Tcp { port: 0, .. } => None,
+            endpoint => Some(endpoint),
+        };
+        let file = |path: &PathBuf| Address(Endpoint::File(path.clone()));
+        let mut taken: Vec<_> = self.listen.iter().map(|address| ("listen", place(address))).collect();
+        for (key, address) in [
+            ("status-listen", self.status_listen.clone()),
+            ("control", self.control.as_ref().map(file)),
+            ("pid-file", self.pid_file.as_ref().map(file)),
+        ] {
+            let Some(address) = address else { continue };
+            let wanted = place(&address);
+            if let Some((other, _)) = taken.iter().find(|(_, place)| place.is_some() && *place == wanted) {
+                return Err(Error::setting(
+                    key,
+                    format_args!("{address} is given as {other} too; choose another"),
+                ));
+            }
+            taken.push((key, wanted));
+        }
+        Ok(())
     }
 
     /// Refuses what only this crate's own request loop can do.

@@ -1,11 +1,12 @@
 //! A request's body on its way to a script's standard input.
 
-use std::io::{self, ErrorKind, PipeWriter, Read, Seek, Write};
+use std::io::{self, ErrorKind, PipeWriter, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
 use crate::program::answer::Failure;
+use crate::program::length;
 use crate::worker::Request;
 
 /// How much is read at a time. A body below this size is known to be whole before its script starts.
@@ -15,28 +16,24 @@ pub(super) struct Body {
     /// Closed when the script has had all, or wants no more.
     pipe: Option<PipeWriter>,
     unsent: Vec<u8>,
-    /// The length, if the web server did not declare one. A script may read no more than that.
+    /// The length, if the web server did not declare a true one. A script may read no more than that.
     pub(super) measured: Option<u64>,
 }
 
 impl Body {
     /// Also gives the script's end.
     pub(super) fn open(request: &mut Request) -> Result<(Self, OwnedFd), Failure> {
-        let is_declared = request
-            .param("CONTENT_LENGTH")
-            .is_some_and(|length| !length.is_empty() && length.iter().all(u8::is_ascii_digit));
         let mut unsent = Vec::new();
         request.take(CHUNK as u64).read_to_end(&mut unsent)?;
+        let is_doubtful = length::is_doubtful(request, unsent.len());
         let ours = |error| Failure::Status(500, format!("cannot pass the body to a script: {error}"));
-        if !is_declared && unsent.len() == CHUNK {
-            let mut file = tempfile::tempfile().map_err(ours)?;
-            let length = io::copy(&mut unsent.chain(request), &mut file).map_err(ours)?;
-            file.rewind().map_err(ours)?;
+        if is_doubtful && unsent.len() == CHUNK {
+            let (length, file) = length::measure(&unsent, request)?;
             return Ok((Self { pipe: None, unsent: Vec::new(), measured: Some(length) }, file.into()));
         }
         let (reader, writer) = io::pipe().map_err(ours)?;
         fcntl(&writer, FcntlArg::F_SETFL(OFlag::O_NONBLOCK)).map_err(|error| ours(error.into()))?;
-        let measured = (!is_declared).then_some(unsent.len() as u64);
+        let measured = is_doubtful.then_some(unsent.len() as u64);
         Ok((Self { pipe: (!unsent.is_empty()).then_some(writer), unsent, measured }, reader.into()))
     }
 

@@ -3,7 +3,7 @@
 use std::env;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
-use std::sync::LazyLock;
+use std::sync::{LazyLock, Once};
 
 use fcgi_pm_protocol::Params;
 
@@ -19,11 +19,15 @@ const DANGEROUS: &str = "\
     HTTP_PROXY HTTPS_PROXY FTP_PROXY ALL_PROXY NO_PROXY CGI_HTTP_PROXY \
     LD_* GLIBC_TUNABLES GCONV_PATH GETCONF_DIR LOCPATH NLSPATH MALLOC_* HOSTALIASES LOCALDOMAIN \
     RES_OPTIONS RESOLV_HOST_CONF OPENSSL_CONF* OPENSSL_ENGINES OPENSSL_MODULES \
-    PATH CDPATH IFS ENV BASH* SHELL SHELLOPTS GLOBIGNORE PS4 PROMPT_COMMAND ZDOTDIR FPATH \
+    CDPATH IFS ENV BASH* SHELL SHELLOPTS GLOBIGNORE PS4 PROMPT_COMMAND ZDOTDIR FPATH \
     PERL5* PERLLIB PERLIO* PERLDB_OPTS PERL_* PYTHON* RUBY* GEM_* BUNDLE_* NODE_OPTIONS NODE_PATH \
     PHPRC PHP_INI_SCAN_DIR LUA_* TCLLIBPATH TCL_LIBRARY AWKPATH AWKLIBPATH GUILE_* R_PROFILE* \
     JAVA_TOOL_OPTIONS _JAVA_OPTIONS JDK_JAVA_OPTIONS CLASSPATH DOTNET_STARTUP_HOOKS \
     GIT_EXEC_PATH GIT_SSH* GIT_ASKPASS GIT_EXTERNAL_DIFF GIT_PROXY_COMMAND GIT_CONFIG_PARAMETERS";
+
+/// Where interpreters look for modules. These pass if a request may run any file anyway.
+const MODULE_PATHS: &str = "PERL5LIB PERLLIB PYTHONPATH RUBYLIB GEM_HOME GEM_PATH NODE_PATH LUA_PATH LUA_CPATH \
+    TCLLIBPATH CLASSPATH";
 
 /// How the names start of our own variables that a script would take for part of a request, or for
 /// what systemd says to it.
@@ -41,15 +45,13 @@ pub(super) fn build(
     params: &Params,
     script: &Script,
     inherited: &Environment,
+    runs_any_file: bool,
 ) -> Result<Environment, Failure> {
     let mut environment = Environment::new();
     for (name, value) in params {
-        if !is_allowed(name) {
-            say!(
-                Debug,
-                "left the param {:.100} out of a script's environment",
-                String::from_utf8_lossy(name)
-            );
+        let is_module_path = || MODULE_PATHS.split(' ').any(|it| it.as_bytes() == name);
+        if !(is_allowed(name) || runs_any_file && is_module_path()) {
+            mention(name);
             continue;
         }
         if value.contains(&0) {
@@ -102,4 +104,16 @@ fn is_allowed(name: &[u8]) -> bool {
     !name.is_empty()
         && name.iter().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(byte))
         && !PATTERNS.iter().copied().any(matches)
+}
+
+/// A web server's configuration has set it, or it would start with `HTTP_`, so its author should know.
+fn mention(name: &[u8]) {
+    static ONCE: Once = Once::new();
+    let text = String::from_utf8_lossy(name);
+    say!(Debug, "left the param {text:.100} out of a script's environment");
+    if !name.starts_with(b"HTTP_") {
+        ONCE.call_once(|| {
+            say!(Warn, "a request cannot set {text:.100} for a script; if it is needed, give it with --env")
+        });
+    }
 }

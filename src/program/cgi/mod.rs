@@ -72,11 +72,10 @@ impl Cgi {
             Some(file) => Script::fixed(file)?,
             None => Script::requested(request.params(), &self.settings.root)?,
         };
-        let mut environment = environment::build(request.params(), &script, &self.inherited)?;
+        let runs_any_file = self.settings.root.iter().any(|root| root == Path::new("/"));
+        let mut environment = environment::build(request.params(), &script, &self.inherited, runs_any_file)?;
         let (body, stdin) = Body::open(request)?;
-        // An empty length is how CGI says that there is no body.
-        if let Some(length) = body.measured.filter(|&it| it > 0 || request.header("content-length").is_some())
-        {
+        if let Some(length) = body.measured {
             environment.insert("CONTENT_LENGTH".into(), length.to_string().into());
         }
         environment.extend(self.settings.env.iter().map(|it| (it.name.clone(), it.value.clone())));

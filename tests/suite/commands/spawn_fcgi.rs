@@ -8,8 +8,8 @@ use nix::sys::signal::Signal;
 use super::{expect, for_script, greeting, linked, output_of, run_script, shell};
 use crate::support::front::Port;
 use crate::support::pool::{Pool, Yard};
-use crate::support::wire::Client;
-use crate::support::{processes, wait_for, wait_until};
+use crate::support::wire::{Client, Request};
+use crate::support::{example, processes, wait_for, wait_until};
 
 /// Starts a daemon with the pid file `app.pid`, and returns the pid that was announced.
 #[track_caller]
@@ -128,4 +128,23 @@ fn php_runs_as_another_user_with_children_of_its_own() {
     let is_php = |pid: &u32| processes::title(*pid) == "/usr/bin/php-cgi";
     wait_until("PHP and three children", || yard.processes().into_iter().filter(is_php).count() == 4);
     stop(&yard, manager);
+}
+
+#[test]
+#[ignore = "needs root; run tests/run"]
+fn the_program_and_its_socket_are_inside_the_new_root() {
+    for (flags, socket) in [("-s /tmp/app.sock", "jail/tmp/app.sock"), ("-S -s app.sock", "app.sock")] {
+        let yard = linked();
+        fs::create_dir(yard.path("jail")).unwrap();
+        yard.install(&example("fixture-programs"), "jail/app");
+        let furnish = "umask 022; cd jail; chmod 755 .; ldd app | grep -o '/[^ ]*' | xargs cp --parents -t . \
+                       && mkdir -m 1777 tmp";
+        expect(output_of(&yard, furnish), 0, "");
+        let manager = daemon(&yard, &format!("-c jail -u nobody -d /tmp {flags} -- /app"));
+        let program = Client::unix(yard.path(socket)).unwrap().ask(&Request::get("pid")).unwrap().number();
+        let places = ["root", "cwd"].map(|link| fs::read_link(format!("/proc/{program}/{link}")).unwrap());
+        assert_eq!(places, [yard.path("jail"), yard.path("jail/tmp")]);
+        stop(&yard, manager);
+        assert!(!yard.path(socket).exists());
+    }
 }

@@ -144,7 +144,7 @@ fn a_script_gets_the_params_but_none_that_could_take_it_over_and_nothing_of_ours
     let mut pool = start(&["--env", "PERL5LIB=/ours", "--env", "SITE=ours"]);
     let mut request = script(&pool, "bin/env", &format!("{HEADER}; env")).param("SITE", "theirs");
     let dangerous = "HTTP_PROXY http_proxy LD_PRELOAD LD_LIBRARY_PATH GCONV_PATH BASH_ENV ENV PERL5OPT PERL5LIB \
-                     PYTHONPATH RUBYOPT NODE_OPTIONS PATH LD_AUDIT=x BASH_FUNC_ls%%";
+                     PYTHONPATH RUBYOPT NODE_OPTIONS LD_AUDIT=x BASH_FUNC_ls%%";
     let repeated = [("HTTP_COOKIE", "a=1"), ("HTTP_COOKIE", "b=2"), ("HTTP_VIA", "a"), ("HTTP_VIA", "b")];
     let pairs = dangerous.split_whitespace().map(|name| (name, "/evil")).chain(repeated);
     request.params.extend(pairs.map(|(name, value)| (name.into(), value.into())));
@@ -159,11 +159,24 @@ fn a_script_gets_the_params_but_none_that_could_take_it_over_and_nothing_of_ours
 }
 
 #[test]
+fn a_request_sets_the_path_and_module_paths_only_where_it_may_run_any_file() {
+    for (flags, modules) in [(&[][..], None), (&["--root", "/"], Some("/opt/perl"))] {
+        let mut pool = start(flags);
+        let request = script(&pool, "bin/env", &format!("{HEADER}; /usr/bin/env")).param("PATH", "/opt/bin");
+        let seen = variables(&pool, &request.param("PERL5LIB", "/opt/perl").param("LD_PRELOAD", "/evil"));
+        assert_eq!((&*seen["PATH"], seen.get("PERL5LIB").map(|it| &**it)), ("/opt/bin", modules));
+        assert!(!seen.contains_key("LD_PRELOAD"));
+        pool.wait_for_log(&format!("a request cannot set {}", modules.map_or("PERL5LIB", |_| "LD_PRELOAD")));
+        pool.stop();
+    }
+}
+
+#[test]
 fn a_body_arrives_whole_and_with_its_length_even_if_none_was_declared() {
     let mut pool = start(&[]);
     let echo = script(&pool, "bin/echo", "printf 'Length: %s\\n\\n' \"$CONTENT_LENGTH\"; cat");
     for size in [1, 65_535, 65_536, 2_000_000] {
-        for declared in [&size.to_string(), "", "-1"] {
+        for declared in [&size.to_string(), "", "-1", "0"] {
             let request = Request { body: noise(size), ..echo.clone() }.param("CONTENT_LENGTH", declared);
             let reply = ask(&pool, &request);
             assert_eq!(reply.header("Length"), Some(size.to_string()));

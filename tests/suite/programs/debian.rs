@@ -193,3 +193,20 @@ fn configurations_for_fcgiwrap_get_the_same_answers_from_both() {
     assert_eq!(theirs.each_ref().map(|answer| answer.0), [201, 201, 201, 302, 502, 403]);
     assert_eq!(answers(&|yard| spawn(yard, "cgi", &["--root", "bin"]).ready()), theirs);
 }
+
+#[test]
+#[ignore = "needs php-cgi; run tests/run"]
+fn php_gets_the_whole_of_a_body_whose_length_was_not_declared() {
+    let yard = Yard::new();
+    let script = yard.write("echo.php", "<?php readfile('php://input');");
+    let mut pool = spawn(yard, "run", &["php-cgi"]).ready();
+    for size in [0, 5, 7_999, 8_000, 2_000_000] {
+        for declared in ["", "-1", "0"] {
+            let request = Request { body: noise(size), ..Request::get("") }.param("REQUEST_METHOD", "POST");
+            let request = request.param("SCRIPT_FILENAME", text(&script)).param("CONTENT_LENGTH", declared);
+            let reply = pool.connect().ask(&request.param("CONTENT_TYPE", "image/png")).unwrap();
+            assert!(reply.body() == noise(size), "{size} bytes as {declared:?}");
+        }
+    }
+    pool.stop();
+}

@@ -1,5 +1,6 @@
 //! What a program starts with, and what is said when it does not start.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 
@@ -37,8 +38,38 @@ fn a_program_that_exits_fails_the_start_with_its_last_words() {
 
 #[test]
 fn a_program_that_never_accepts_fails_the_start() {
-    let log = start_failure("#!/bin/sh\nsleep 600\n", &["--start-timeout", "5s"]);
+    let log = start_failure("#!/bin/sh\nwhile sleep 1; do :; done\n", &["--start-timeout", "5s"]);
     assert!(log.contains("does not speak FastCGI, or is slow to load"));
+}
+
+#[test]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+#[ignore = "needs root, where the kernel restricts tracing, and perl; run tests/run"]
+fn a_program_that_waits_for_something_else_fails_long_before_the_start_timeout() {
+    for (command, reason) in [
+        ("exec sleep 7200", "it sleeps for longer than the start timeout"),
+        ("sleep 7200; true", "it sleeps for longer than the start timeout"),
+        (
+            "exec perl -MIO::Socket::UNIX -e 'IO::Socket::UNIX->new(Local => q(own), Listen => 1)->accept'",
+            "it accepts on a socket of its own",
+        ),
+    ] {
+        let log = start_failure(&format!("#!/bin/sh\n{command}\n"), &["--start-timeout", "1h"]);
+        assert!(log.contains(&format!("does not speak FastCGI: {reason}")));
+    }
+}
+
+#[test]
+fn a_program_that_sleeps_before_it_accepts_is_waited_for() {
+    let yard = Yard::new();
+    yard.script("app", &format!("#!/bin/sh\nsleep 7200 &\nsleep 2; exec {}\n", fixture()));
+    spawn(yard, "run", &["./app"]).ready().stop();
+}
+
+#[test]
+fn a_script_that_was_saved_on_windows_is_told_so() {
+    assert!(start_failure("#!/bin/sh\r\n", &[]).contains("its #! line ends in CRLF"));
+    assert!(start_failure("\u{feff}#!/bin/sh\n", &[]).contains("it starts with a byte-order mark"));
 }
 
 #[test]
@@ -140,10 +171,18 @@ fn a_program_is_run_without_a_manager_too() {
 }
 
 #[test]
-fn a_fork_per_request_is_refused() {
-    for command in ["run", "cgi"] {
-        let log = failure(spawn(Yard::new(), command, &["--fork-per-request", "/bin/true"]), 2);
-        assert!(log.contains("invalid fork-per-request"));
+fn with_a_fork_per_request_no_program_or_script_serves_twice() {
+    let yard = Yard::new();
+    yard.script("script", "#!/bin/sh\nprintf 'Content-Type: text/plain\\n\\n%s\\n' $$\n");
+    let scripts = spawn(yard, "cgi", &["--fork-per-request", "./script"]).ready();
+    let [programs, threads] =
+        ["1", "2"].map(|count| run_fixture(&["--fork-per-request", "--threads", count], &[]));
+    for mut pool in [scripts, programs, threads] {
+        let workers = pool.workers();
+        let pids: BTreeSet<_> = (0..5).map(|_| pool.get("pid").number()).collect();
+        assert_eq!((pids.len(), pool.workers()), (5, workers));
+        pool.stop();
+        assert_eq!(pool.warnings(), [""; 0]);
     }
 }
 
@@ -163,5 +202,16 @@ fn a_program_runs_as_another_user_and_in_a_chroot_without_proc() {
         assert_ne!(fs::metadata(format!("/proc/{}", programs[3])).unwrap().uid(), 0);
         pool.stop();
         assert_eq!(fs::read_dir(pool.path("tmp")).unwrap().count(), 0);
+    }
+}
+
+#[test]
+fn one_place_for_two_jobs_is_refused() {
+    for (flag, place, complaint) in [
+        ("--status-listen", "./app.sock", "invalid status-listen: ./app.sock is given as listen too"),
+        ("--status-listen", "control.sock", "is given as status-listen too"),
+        ("--listen", "app.pid", "is given as listen too"),
+    ] {
+        assert!(failure(spawn_fixture(&[flag, place], &[]), 2).contains(complaint));
     }
 }
