@@ -18,7 +18,7 @@ use crate::error::{Context, Error};
 use crate::hooks::{self, InitHook};
 use crate::logging::{builtin, say};
 use crate::pool::Pool;
-use crate::pool::channel::{Channel, Heard, PATIENCE};
+use crate::pool::channel::{Channel, Heard};
 use crate::pool::message::{self, Duty, TemplateOrder, TemplateReport, VERSION, WorkerId};
 use crate::pool::seat::{Activity, SeatId};
 use crate::privileges;
@@ -36,6 +36,9 @@ pub(crate) struct Newborn {
     /// The sockets that its duty needs.
     pub(crate) sockets: Vec<OwnedFd>,
 }
+
+/// How long the preload waits for the order to fork the status service.
+const FIRST_ORDER: Duration = Duration::from_secs(2);
 
 type Children = HashMap<Pid, (WorkerId, SeatId, Duty)>;
 
@@ -75,7 +78,7 @@ impl Template {
             if settings.status_listen.is_some()
                 && Process::current().generation() == 1
                 && let Heard::Message(TemplateOrder::Fork { worker, duty, seat }, enclosures) =
-                    self.channel.receive(Moment::now() + PATIENCE)
+                    self.channel.receive(Moment::now() + FIRST_ORDER)
             {
                 let proof = single_threaded()?;
                 let mask = sys::signal::managed()

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use super::tasks::{Run, State};
-use super::{Cause, GenerationId, Order, Outcome, Phase, Policy, Task, Template, Why};
+use super::{Cause, Generation, GenerationId, Order, Outcome, Phase, Policy, Task, Template, Why};
 use crate::clock::Moment;
 use crate::pool::message::{Duty, WorkerId};
 
@@ -63,11 +63,17 @@ impl Policy {
     }
 
     fn start_gateways(&mut self, generation: GenerationId, now: Moment) {
-        let ready = self.generations.get(&generation).filter(|it| it.template == Template::Ready);
-        let Some(plan) = ready.map(|it| it.plan) else { return };
+        let Some(&Generation { plan, template, .. }) = self.generations.get(&generation) else { return };
+        let is_current = generation == self.current;
+        let can_fork = |task: &Task| match template {
+            // The first template forks the status service before it preloads.
+            Template::Loading { .. } => is_current && task.duty == Duty::WebStatus,
+            Template::Ready => true,
+            Template::Killed | Template::Gone => false,
+        };
         let is_alive = |state| matches!(state, State::Starting { .. } | State::Ready | State::Running);
-        for task in self.missing_gateways(generation, is_alive) {
-            if generation == self.current && !self.is_due(self.next_gateway, now) {
+        for task in self.missing_gateways(generation, is_alive).into_iter().filter(can_fork) {
+            if is_current && !self.is_due(self.next_gateway, now) {
                 return;
             }
             self.last_worker.0 += 1;

@@ -243,3 +243,19 @@ fn the_status_pages_answer_over_http_while_every_worker_is_busy() {
     drop(busy);
     pool.expect_clean_exit();
 }
+
+#[test]
+fn the_status_pages_answer_over_http_during_the_preload() {
+    use crate::support::pool::{PLACES, Pool, Yard};
+
+    let yard = Yard::new();
+    yard.write("hang-preload", "");
+    let mut command = yard.command(crate::support::example("fixture-life"));
+    let mut pool =
+        Pool::spawn(yard, command.args(PLACES).args(["-n1", "--status-listen", "http://127.0.0.1:0"]));
+    let mut monitor = Browser::connect(address_after(&pool, "status is at http://"));
+    assert_eq!([monitor.get("/ready").status, monitor.get("/ping").status], [503, 200]);
+    std::fs::remove_file(pool.path("hang-preload")).unwrap();
+    wait_until("readiness", || monitor.get("/ready").status == 200);
+    pool.stop();
+}

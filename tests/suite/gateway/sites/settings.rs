@@ -78,7 +78,9 @@ fn the_examples_in_the_manual_are_valid() {
     assert!(!examples.is_empty());
     for example in examples {
         let yard = yard(&["public/a", "errors/down.html", "admins.htpasswd", "scripts/a"]);
-        check(&yard, "sites.toml", example.split("```").next().unwrap()).unwrap();
+        // The program must exist, and PHP may not be installed.
+        let example = example.split("```").next().unwrap().replace("\"php-cgi\"", "\"sh\"");
+        check(&yard, "sites.toml", &example).unwrap();
     }
 }
 

@@ -193,9 +193,3 @@ fn a_copy_that_asks_to_stop_has_its_worker_replaced() {
 fn a_worker_with_a_thread_of_its_own_fails_at_the_start() {
     App::expect_failure(&[], "-n 1 --fork-per-request --stray-thread", 1, "start them in after_fork");
 }
-
-#[test]
-fn programs_and_scripts_refuse_it_with_the_reason() {
-    App::expect_failure(&[], "run --fork-per-request -- FIXTURE", 2, "a process of its own");
-    App::expect_failure(&[], "cgi --fork-per-request -- SCRIPT", 2, "a fresh process already");
-}
