@@ -35,6 +35,8 @@ impl Manager {
             Ok(worker) => drop(self.workers.insert(id, worker)),
             Err(error) => {
                 if error.kind() == io::ErrorKind::BrokenPipe {
+                    // Its last words or its exit status say more, if either has come.
+                    self.hear_template(generation, BURST);
                     self.reap();
                     self.tell(Event::TemplateFailed { generation, reason: "closed its channel".into() });
                 } else if !matches!(duty, Duty::Serve { .. }) {

@@ -31,9 +31,10 @@ impl fmt::Display for Stall {
     }
 }
 
-#[cfg_attr(not(any(target_arch = "x86_64", target_arch = "aarch64")), allow(dead_code))]
+#[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
 enum Wait {
     Child,
+    Signal,
     Accept { descriptor: u64 },
     Sleep { timespec: u64 },
 }
@@ -54,6 +55,11 @@ pub(super) fn find(group: Pid, listener: u64, limit: Duration) -> Option<Stall> 
                 let is_member = |child: &str| members.pids().any(|pid| child.parse() == Ok(pid));
                 let children = read("children").filter(|children| !children.is_empty())?;
                 children.split_whitespace().all(is_member).then_some(stall)?
+            }
+            // With no handler, a signal can only end it.
+            Wait::Signal => {
+                let is_deaf = read("status")?.lines().any(|line| line == "SigCgt:\t0000000000000000");
+                is_deaf.then_some(stall.or(Some(Stall::LongSleep)))?
             }
             Wait::Accept { descriptor } => {
                 let socket = fs::read_link(format!("{folder}/fd/{descriptor}")).ok()?;
@@ -80,6 +86,8 @@ fn wait(line: &str) -> Option<Wait> {
     let mut argument = || u64::from_str_radix(words.next()?.strip_prefix("0x")?, 16).ok();
     match (call, [argument()?, argument()?, argument()?]) {
         (libc::SYS_wait4 | libc::SYS_waitid, _) => Some(Wait::Child),
+        #[cfg(target_arch = "x86_64")]
+        (libc::SYS_pause, _) => Some(Wait::Signal),
         (libc::SYS_accept | libc::SYS_accept4, [descriptor, ..]) => Some(Wait::Accept { descriptor }),
         // With a flag, the time is not a length.
         (libc::SYS_nanosleep, [timespec, ..]) | (libc::SYS_clock_nanosleep, [_, 0, timespec]) => {

@@ -48,6 +48,8 @@ fn a_program_that_never_accepts_fails_the_start() {
 fn a_program_that_waits_for_something_else_fails_long_before_the_start_timeout() {
     for (command, reason) in [
         ("exec sleep 7200", "it sleeps for longer than the start timeout"),
+        #[cfg(target_arch = "x86_64")]
+        ("exec sleep infinity", "it sleeps for longer than the start timeout"),
         ("sleep 7200; true", "it sleeps for longer than the start timeout"),
         (
             "exec perl -MIO::Socket::UNIX -e 'IO::Socket::UNIX->new(Local => q(own), Listen => 1)->accept'",
