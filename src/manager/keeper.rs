@@ -75,6 +75,7 @@ impl Keeper {
     /// Undoes any scribbling on the words of the board that are the manager's to write.
     pub(super) fn mend_board(&self, is_stopping: bool) {
         self.pool.board.mend(is_stopping, self.capacity.get());
+        self.pool.reserve.mend();
     }
 
     /// Takes a connection that a worker has parked. Returns false if its descriptor did not arrive;
@@ -159,6 +160,7 @@ impl Keeper {
     /// Arms every listener and waiting connection, since a worker may have died with an event in
     /// hand. An event too many does no harm.
     pub(super) fn rearm(&mut self) {
+        self.pool.reserve.recount();
         let listeners = (0..self.pool.listeners.len()).map(|index| self.pool.arm_listener(index));
         let parked = self.held.values().filter_map(|(ticket, socket)| match self.slot(*ticket)?.read() {
             (_, State::Waiting(awaiting)) => Some(self.pool.arm_parked(socket, *ticket, awaiting)),

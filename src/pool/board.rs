@@ -28,6 +28,7 @@ const ALARM: usize = 8;
 const FIRST_FREE: usize = 16;
 const HIGH_WATER: usize = 17;
 const ENDED: usize = 24;
+const WATCH: usize = 32;
 const GATEWAY_USERS: Range<usize> = 448..512;
 
 #[derive(Clone, Copy, Debug)]
@@ -176,6 +177,10 @@ impl Board {
 
     pub(crate) fn clear_alarm(&self) {
         self.header[ALARM].store(Moment::NEVER.0, SeqCst);
+    }
+
+    pub(super) fn watch_word(&self) -> &'static AtomicU64 {
+        &self.header[WATCH]
     }
 
     fn index(&self, word: usize) -> usize {

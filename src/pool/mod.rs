@@ -7,6 +7,7 @@ pub(crate) mod board;
 pub(crate) mod channel;
 pub(crate) mod logs;
 pub(crate) mod message;
+mod reserve;
 pub(crate) mod seat;
 pub(crate) mod slot;
 
@@ -19,10 +20,12 @@ use std::os::unix::fs::FileExt;
 use bytes::BytesMut;
 use nix::fcntl::{FallocateFlags, OFlag, fallocate};
 use nix::sys::epoll::EpollFlags;
+use nix::sys::signal::SigSet;
 use socket2::Socket;
 
 use self::board::Board;
 use self::logs::Logs;
+use self::reserve::Reserve;
 use self::slot::{Awaiting, Ticket};
 use crate::sys::poll::EventQueue;
 use crate::sys::shared;
@@ -77,7 +80,7 @@ impl Source {
         }
     }
 
-    pub(crate) fn from_token(token: u64) -> Self {
+    fn from_token(token: u64) -> Self {
         match token {
             u64::MAX => Self::Lifeline,
             _ if token & Self::NOT_A_TICKET != 0 => Self::Listener((token ^ Self::NOT_A_TICKET) as usize),
@@ -91,6 +94,7 @@ impl Source {
 pub(crate) struct Pool {
     pub(crate) board: Board,
     pub(crate) queue: EventQueue,
+    pub(crate) reserve: Reserve,
     /// The read end of a pipe whose write end the manager alone holds.
     pub(crate) lifeline: OwnedFd,
     pub(crate) listeners: Vec<Listener>,
@@ -105,9 +109,11 @@ impl Pool {
     pub(crate) fn create(listeners: Vec<Listener>, slots: usize, logs: Logs) -> io::Result<(Self, OwnedFd)> {
         let board_file = shared::create("fcgi-pm board", Board::words(slots))?;
         let (lifeline, write_end) = nix::unistd::pipe2(OFlag::O_CLOEXEC)?;
+        let board = Board::new(shared::map(&board_file)?)?;
         let pool = Self {
-            board: Board::new(shared::map(&board_file)?)?,
+            board,
             queue: EventQueue::new()?,
+            reserve: Reserve::create(board, &lifeline)?,
             stash: shared::memory_file("fcgi-pm stash")?,
             lifeline,
             listeners,
@@ -124,6 +130,7 @@ impl Pool {
         let fixed = [self.board_file.as_fd(), self.stash.as_fd(), self.queue.as_fd(), self.lifeline.as_fd()];
         fixed
             .into_iter()
+            .chain(self.reserve.descriptors())
             .chain(self.logs.descriptors())
             .chain(self.listeners.iter().map(|listener| listener.socket.as_fd()))
             .collect()
@@ -140,18 +147,17 @@ impl Pool {
         let mut next = || descriptors.next().ok_or(nix::errno::Errno::EMFILE);
         let (board_file, stash, queue, lifeline) =
             (File::from(next()?), next()?.into(), next()?.into(), next()?);
+        let board = Board::new(shared::map(&board_file)?)?;
+        let reserve = Reserve::join(board, next()?.into(), next()?);
         let logs = Logs::new(next()?, next()?, next()?);
         let listeners = inherited.iter().map(|&is_inherited| Listener::new(next()?.into(), is_inherited));
         let listeners = listeners.collect::<io::Result<_>>()?;
-        Ok(Self {
-            board: Board::new(shared::map(&board_file)?)?,
-            queue,
-            lifeline,
-            listeners,
-            logs,
-            board_file,
-            stash,
-        })
+        Ok(Self { board, reserve, queue, lifeline, listeners, logs, board_file, stash })
+    }
+
+    /// Waits for one event, as one of up to `lanes` that may be idle. A signal gives `None`.
+    pub(crate) fn take_event(&self, lanes: u32, mask: &SigSet) -> io::Result<Option<Source>> {
+        Ok(self.reserve.take(&self.queue, lanes, mask)?.map(Source::from_token))
     }
 
     pub(crate) fn arm_listener(&self, index: usize) -> io::Result<()> {

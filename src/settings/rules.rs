@@ -39,6 +39,11 @@ impl Settings {
         self.max_processes.unwrap_or_else(|| self.processes())
     }
 
+    /// The most requests that are served at once.
+    pub(crate) fn max_lanes(&self) -> u32 {
+        self.max_processes().max(1).saturating_mul(self.threads)
+    }
+
     /// What the pool is called: its title, or else the program's name.
     pub(crate) fn name(&self) -> String {
         let program = || Some(Path::new(&std::env::args_os().next()?).file_name()?.to_owned());

@@ -49,6 +49,11 @@ impl EventQueue {
         Ok(self.0.add(descriptor, EpollEvent::new(EpollFlags::EPOLLIN, token))?)
     }
 
+    /// Reports `token` to one waiter when an eventfd has been written to since the last report.
+    pub(crate) fn watch_writes(&self, counter: impl AsFd, token: u64) -> io::Result<()> {
+        Ok(self.0.add(counter, EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, token))?)
+    }
+
     /// Reports `token` once, to one waiter, when `descriptor` has one of `events`.
     ///
     /// epoll knows an entry by open file *and* descriptor number. A process that holds the file

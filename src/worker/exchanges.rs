@@ -137,8 +137,7 @@ pub(super) struct Exchanges {
 impl Exchanges {
     pub(super) fn new(settings: &Settings) -> Self {
         let max_params = usize::try_from(settings.max_params.limit()).unwrap_or(usize::MAX);
-        let at_once = settings.max_processes().max(1).saturating_mul(settings.threads);
-        let limits = Limits::new().max_params(max_params).max_connections(at_once as usize);
+        let limits = Limits::new().max_params(max_params).max_connections(settings.max_lanes() as usize);
         let (input, replies, serving, waiting, keep, has_unread) = Default::default();
         Self {
             codec: server::Connection::new(limits),

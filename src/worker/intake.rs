@@ -33,11 +33,13 @@ impl Connection {
             copies.sweep();
         }
         self.site.seat.set_activity(Activity::Idle);
-        let Some(token) = self.site.pool.queue.take(mask).trying_to("wait for requests")? else {
+        let Some(source) =
+            self.site.pool.take_event(self.site.settings.max_lanes(), mask).trying_to("wait for requests")?
+        else {
             return Ok(());
         };
         self.site.leave_idleness();
-        let had_room = match Source::from_token(token) {
+        let had_room = match source {
             Source::Lifeline => {
                 self.site.lifeline_closed();
                 true

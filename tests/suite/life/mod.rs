@@ -5,6 +5,7 @@ mod control;
 mod foreign;
 mod healing;
 mod hooks;
+mod large;
 mod listening;
 mod orphans;
 mod pid_file;
