@@ -66,6 +66,9 @@ mod builder;
 mod clock;
 mod control;
 mod error;
+#[cfg(all(fuzzing, feature = "cli", feature = "http"))]
+#[doc(hidden)]
+pub mod fuzzing;
 #[cfg(feature = "http")]
 mod gateway;
 mod hooks;

@@ -19,6 +19,9 @@ const ID: u16 = 1;
 const READ_SIZE: usize = 32 * 1024;
 /// The least that a worker asks for in a read.
 const ONE_READ: usize = 8 * 1024;
+/// The most that encoding adds to a param, and to the whole of a small request.
+const PAIR_FRAMING: usize = 8;
+const REQUEST_FRAMING: usize = 64;
 
 /// A connection to an application.
 pub(super) struct Link {
@@ -51,22 +54,27 @@ pub(super) struct Outgoing {
     output: BytesMut,
     /// What is not in `output` yet.
     upload: Option<Spool>,
+    is_kept: bool,
 }
 
 impl Outgoing {
-    pub(super) fn new(params: &Variables, upload: Spool, keep: bool) -> io::Result<Self> {
+    /// Only a small request asks to keep its connection. A large one cannot use a kept connection, so
+    /// each would add one more that nothing needs.
+    pub(super) fn new(params: &Variables, upload: Spool, may_keep: bool) -> io::Result<Self> {
+        let pairs: usize = params.iter().map(|(name, value)| name.len() + value.len() + PAIR_FRAMING).sum();
+        let is_kept = may_keep && upload.len() + (pairs + REQUEST_FRAMING) as u64 <= ONE_READ as u64;
         let (mut codec, mut output) = (Connection::new(), BytesMut::with_capacity(1000));
         codec
-            .begin_request(ID, Role::Responder, keep, params.iter(), &mut output)
+            .begin_request(ID, Role::Responder, is_kept, params.iter(), &mut output)
             .map_err(io::Error::other)?;
-        let mut request = Self { codec, output, upload: Some(upload) };
+        let mut request = Self { codec, output, upload: Some(upload), is_kept };
         request.refill()?;
         Ok(request)
     }
 
-    /// Whether a worker that reads any of it reads all of it.
+    /// Whether it may go on a kept connection: a worker that reads any of it reads all of it.
     pub(super) fn is_small(&self) -> bool {
-        self.upload.is_none() && self.output.len() <= ONE_READ
+        self.is_kept && self.upload.is_none() && self.output.len() <= ONE_READ
     }
 
     /// Sends a small request on a kept Unix connection, and waits for the pool to react. Returns false
@@ -179,6 +187,6 @@ impl Exchange {
     pub(super) fn into_link(self) -> Option<Link> {
         let is_clean =
             self.request.output.is_empty() && self.request.upload.is_none() && self.link.input.is_empty();
-        is_clean.then_some(self.link)
+        (is_clean && self.request.is_kept).then_some(self.link)
     }
 }

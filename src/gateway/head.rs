@@ -4,7 +4,7 @@ use hyper::header::{CONNECTION, CONTENT_LENGTH, HeaderName, HeaderValue, LOCATIO
 use hyper::{HeaderMap, Response, StatusCode};
 
 /// The most bytes in a response's head.
-const SIZE_LIMIT: usize = 256 * 1024;
+pub(super) const SIZE_LIMIT: usize = 256 * 1024;
 const FIELDS_LIMIT: usize = 512;
 const HOP_BY_HOP: [&str; 7] =
     ["connection", "keep-alive", "proxy-connection", "te", "trailer", "transfer-encoding", "upgrade"];
@@ -36,9 +36,9 @@ pub(super) fn parse(output: &[u8]) -> Result<Option<(Response<()>, usize)>, Stri
     let lines = output[start..].split(|&byte| byte == b'\n').take_while(|line| !matches!(line, [] | [b'\r']));
     let mut fields = vec![httparse::EMPTY_HEADER; lines.take(FIELDS_LIMIT).count()];
     let (length, fields) = match httparse::parse_headers(&output[start..], &mut fields) {
-        Ok(httparse::Status::Complete(parsed)) => parsed,
+        Ok(httparse::Status::Complete(parsed)) if start + parsed.0 <= SIZE_LIMIT => parsed,
         _ if output.len() > SIZE_LIMIT => return Err("sent over 256 KiB of headers".into()),
-        Ok(httparse::Status::Partial) => return Ok(None),
+        Ok(_) => return Ok(None),
         Err(_) if start == 0 && output.starts_with(b"HTTP/") => return Ok(None),
         Err(error) => {
             let start = String::from_utf8_lossy(&output[..output.len().min(80)]);
@@ -47,7 +47,8 @@ pub(super) fn parse(output: &[u8]) -> Result<Option<(Response<()>, usize)>, Stri
     };
     for field in fields {
         if field.name.eq_ignore_ascii_case("status") {
-            status = Some(read_status(field.value)?);
+            // The first counts, as it does for the worker, which may have dropped the body by it.
+            status = status.or(Some(read_status(field.value)?));
         } else if let (Ok(name), Ok(value)) =
             (HeaderName::try_from(field.name), HeaderValue::from_bytes(field.value.trim_ascii()))
         {
@@ -91,6 +92,8 @@ mod tests {
             ("Location: /elsewhere\n\n", 302),
             ("Location: /new\r\nStatus: 201\r\n\r\n", 201),
             ("HTTP/1.1 418 Teapot\r\nA: b\r\n\r\n", 418),
+            ("Status: 204\nStatus: 200\n\n", 204),
+            ("HTTP/1.1 404 No\nStatus: 200\n\n", 404),
             ("\r\n", 200),
         ];
         for (head, status) in cases {
@@ -113,5 +116,12 @@ mod tests {
         let head = "Connection: close, X-Hop\nX-Hop: 1\nTransfer-Encoding: chunked\nSet-Cookie: a\nSet-Cookie: b\n\n";
         let (response, _) = parse(head.as_bytes()).unwrap().unwrap();
         assert_eq!(response.headers().values().collect::<Vec<_>>(), ["a", "b"]);
+    }
+
+    #[test]
+    fn the_limit_holds_for_a_head_that_arrives_whole() {
+        let head = |length| format!("A: {}\n\nbody", "x".repeat(length - 5));
+        assert_eq!(parse(head(SIZE_LIMIT).as_bytes()).unwrap().unwrap().1, SIZE_LIMIT);
+        assert!(parse(head(SIZE_LIMIT + 1).as_bytes()).unwrap_err().contains("256 KiB"));
     }
 }

@@ -10,6 +10,8 @@ mod check;
 mod connection;
 mod exchange;
 mod front;
+#[cfg(fuzzing)]
+pub(crate) mod fuzzing;
 mod head;
 mod limits;
 mod phase;

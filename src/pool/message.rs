@@ -196,7 +196,7 @@ macro_rules! as_number {
 
 as_number! {
     u32: u64::from, |number| number.try_into().ok();
-    bool: u64::from, |number| Some(number != 0);
+    bool: u64::from, |number| (number <= 1).then_some(number == 1);
     Duration: |time| time.as_nanos().try_into().unwrap_or(u64::MAX), |number| Some(Duration::from_nanos(number));
     Level: |level| level as u64, |number| Level::iter().find(|&level| level as u64 == number);
     ProcessRole: |role| role as u64, |number| {
@@ -291,5 +291,13 @@ mod tests {
     fn an_absurd_count_is_junk() {
         let bytes = [&[2][..], &u64::MAX.to_le_bytes(), &u64::MAX.to_le_bytes()].concat();
         assert_eq!(TemplateReport::take(&mut &bytes[..]), None);
+    }
+
+    #[test]
+    fn a_truth_value_is_zero_or_one() {
+        assert_eq!(
+            [0_u64, 1, 2].map(|number| bool::take(&mut &bytes(&number)[..])),
+            [Some(false), Some(true), None]
+        );
     }
 }

@@ -11,7 +11,7 @@ mod link;
 mod occupancy;
 mod output;
 mod private_socket;
-mod probe;
+pub(crate) mod probe;
 mod relay;
 mod stall;
 

@@ -178,20 +178,20 @@ fn params(uri: &[u8], settings: &Settings) -> Vec<(&'static str, Vec<u8>)> {
 }
 
 /// The status of a CGI response, if it has a whole header.
-fn status(response: &[u8]) -> Option<u16> {
+pub(crate) fn status(response: &[u8]) -> Option<u16> {
     let mut status = None;
-    for line in String::from_utf8_lossy(response).lines() {
+    for (index, line) in String::from_utf8_lossy(response).lines().enumerate() {
         let text = match line.split_once(':') {
-            _ if line.is_empty() => return status,
-            _ if status.is_none() && line.starts_with("HTTP/") => line.split_once(' ')?.1,
+            _ if line.is_empty() => return status.or((index > 0).then_some(200)),
+            _ if index == 0 && line.starts_with("HTTP/") => line.split_once(' ')?.1,
             Some((name, value)) if name.eq_ignore_ascii_case("status") => value,
-            Some(_) => {
-                status = status.or(Some(200));
-                continue;
-            }
+            Some(_) => continue,
             None => return None,
         };
-        status = Some(text.split_whitespace().next()?.parse().ok()?);
+        let code =
+            text.split_ascii_whitespace().next()?.parse().ok().filter(|code| (100..1000).contains(code))?;
+        // The first counts, as it will when the program serves.
+        status.get_or_insert(code);
     }
     None
 }
@@ -205,7 +205,8 @@ mod tests {
         assert_eq!(status(b"A: 1\r\n\r\nStatus: 500\r\n"), Some(200));
         assert_eq!(status(b"A: 1\nstatus: 503 Busy\nB: 2\n\n"), Some(503));
         assert_eq!(status(b"HTTP/1.1 404 Not Found\r\n\r\n"), Some(404));
-        for broken in ["", "\r\n", "A: 1\r\n", "hello\n\n", "Status: fine\n\n"] {
+        assert_eq!(status(b"Status: 503\nStatus: 200\n\n"), Some(503));
+        for broken in ["", "\r\n", "A: 1\r\n", "hello\n\n", "Status: fine\n\n", "Status: 4\n\n"] {
             assert_eq!(status(broken.as_bytes()), None, "{broken:?}");
         }
     }

@@ -8,6 +8,8 @@ mod declaration;
 mod file;
 #[cfg(feature = "cli")]
 mod flags;
+#[cfg(all(fuzzing, feature = "cli"))]
+pub(crate) mod fuzzing;
 mod layers;
 mod outputs;
 mod peers;

@@ -285,7 +285,9 @@ impl Exchanges {
         // That a connection between requests is kept goes without saying, and so costs no stash.
         let is_kept = self.keep == Some(true) && !(self.is_idle() && self.input.is_empty());
         let facts = [(is_kept, MEMO_KEPT), (self.has_unread, MEMO_UNREAD), (self.is_reported, MEMO_REPORTED)];
-        if let memo @ 1.. = facts.into_iter().filter_map(|(holds, bit)| holds.then_some(bit)).sum::<u8>() {
+        let memo: u8 = facts.into_iter().filter_map(|(holds, bit)| holds.then_some(bit)).sum();
+        // Junk that is not decoded yet must not pass for the memo.
+        if memo != 0 || self.input.first().is_some_and(|first| first & MEMO != 0) {
             out.put_u8(MEMO | memo);
         }
         if !self.is_idle() {
@@ -325,5 +327,20 @@ impl Exchanges {
         encode::end_stream(&mut self.replies, Stream::Stdout, id);
         encode::end_request(&mut self.replies, id, 0, protocol_status);
         (self.keep, self.has_unread) = (Some(keep_conn), true);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn junk_that_is_parked_undecoded_is_still_junk_to_the_next_worker() {
+        let [mut first, mut next] = [(); 2].map(|()| Exchanges::new(&Settings::default()));
+        first.input.put_u8(MEMO | MEMO_KEPT);
+        next.input = first.save().unwrap();
+        next.restore();
+        assert_eq!(next.keep, None);
+        assert_eq!(next.next_ready(), Err(ProtocolError::UnsupportedVersion(MEMO | MEMO_KEPT)));
     }
 }

@@ -7,6 +7,8 @@ mod dispatch;
 mod exchanges;
 pub(crate) mod foreign;
 mod fork;
+#[cfg(fuzzing)]
+pub(crate) mod fuzzing;
 mod intake;
 mod line;
 pub(crate) mod overseer;

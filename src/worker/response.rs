@@ -257,7 +257,8 @@ impl Terms {
         match (line.iter().position(|&byte| byte == b':'), line) {
             // The status line of a "non-parsed header" script.
             _ if is_first && line.starts_with(b"HTTP/") => {
-                self.status = line.splitn(2, |&byte| byte == b' ').nth(1).and_then(leading_status)
+                let status = line.splitn(2, |&byte| byte == b' ').nth(1).and_then(leading_status);
+                self.status = Some(status.ok_or(HeaderError::InvalidStatus)?);
             }
             // A folded line.
             (_, [b' ' | b'\t', ..]) if !is_first => {}
@@ -359,7 +360,9 @@ mod tests {
 
     #[test]
     fn what_is_not_a_header_spoils_the_response() {
-        for text in ["hello\n", "\r\n", "A: 1\n<html>\n", "Status: fine\n", "Status : 403\n"] {
+        for text in
+            ["hello\n", "\r\n", "A: 1\n<html>\n", "Status: fine\n", "Status : 403\n", "HTTP/1.1 04 No\n"]
+        {
             let mut response = response();
             assert!(response.body_of(text.as_bytes()).is_err(), "{text:?}");
             assert!(response.body_of(b"A: 1\n\n").is_err(), "{text:?}");

@@ -7,6 +7,8 @@ mod cgi;
 mod expand;
 mod file;
 mod folder;
+#[cfg(fuzzing)]
+pub(crate) mod fuzzing;
 mod hashes;
 mod listing;
 mod names;

@@ -33,11 +33,14 @@ impl Template {
     }
 
     fn read(written: &str) -> Result<Self, &'static str> {
+        let is_in_name = |c: char| c.is_ascii_alphanumeric() || c == '_';
         let after_scheme = written.strip_prefix("http://").or_else(|| written.strip_prefix("https://"));
         match after_scheme {
             None if written.starts_with('/') && !written.starts_with("//") => {}
             None => return Err("it starts with none of /, http:// and https://"),
-            Some(rest) if rest.starts_with("${host}") || rest.starts_with("$host") => {}
+            Some(rest) if rest.starts_with("${host}") => {}
+            // `$hostname` is a capture, and would let the request choose the host.
+            Some(rest) if rest.strip_prefix("$host").is_some_and(|after| !after.starts_with(is_in_name)) => {}
             Some(rest) if rest.is_empty() || rest.starts_with(['/', '$']) => {
                 return Err("its host must be written out, or be ${host}");
             }
@@ -45,7 +48,6 @@ impl Template {
         }
         let (mut pieces, mut rest) = (Vec::new(), written);
         while let Some((text, after)) = rest.split_once('$') {
-            let is_in_name = |c: char| c.is_ascii_alphanumeric() || c == '_';
             let (name, after) = match after.as_bytes() {
                 [b'{', ..] => after[1..].split_once('}').ok_or("a ${ is not closed")?,
                 [b'$' | b'0'..=b'9', ..] => after.split_at(1),
@@ -72,5 +74,20 @@ impl Item for Template {
 
     fn text(&self) -> OsString {
         self.written.clone().into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_capture_cannot_be_the_host_whatever_its_name() {
+        for url in ["http://$1/", "http://$hostname/", "https://$host_2", "http://${hostname}/"] {
+            assert_eq!(Template::read(url), Err("its host must be written out, or be ${host}"), "{url}");
+        }
+        for url in ["http://$host", "http://$host:81/a", "https://${host}$1"] {
+            assert!(Template::read(url).unwrap().pieces.contains(&Piece::Host), "{url}");
+        }
     }
 }

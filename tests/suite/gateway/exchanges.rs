@@ -193,6 +193,22 @@ fn a_crash_is_a_502_before_the_head_and_a_broken_response_after_it() {
 }
 
 #[test]
+fn uploads_leave_no_idle_connections_to_the_pool() {
+    let mut pool = start(&[]);
+    let mut browser = browser(&pool);
+    for _ in 0..10 {
+        browser.post("/?ok", &noise(20_000)).ok();
+        browser.get("/?ok").ok();
+    }
+    wait_until("one kept connection", || {
+        let status: serde_json::Value =
+            serde_json::from_slice(&pool.control(&["status", "--json"]).stdout).unwrap();
+        status["connections"] == 1
+    });
+    pool.stop();
+}
+
+#[test]
 fn a_request_over_the_request_timeout_is_a_504() {
     let mut pool = start(&["--request-timeout", "300ms"]);
     assert_eq!(browser(&pool).get("/?await=never").status, 504);

@@ -1,0 +1,93 @@
+//! The memory and descriptors of a process over time.
+
+use std::time::Duration;
+use std::{fmt, fs, thread};
+
+/// What the allocator may add by itself. In a run of 20 minutes the samples that are compared are
+/// 100 s and some 30,000 requests apart, so a leak of a few bytes a request in the gateway is more.
+const MEMORY_SLACK_KIB: u64 = 128;
+/// One for each client, since the number of kept connections drifts.
+const DESCRIPTOR_SLACK: usize = crate::load::CLIENTS;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Usage {
+    /// Heap and stack, swapped or not.
+    memory_kib: u64,
+    descriptors: usize,
+}
+
+impl Usage {
+    fn of(pid: u32) -> Option<Self> {
+        let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+        let size = |name| {
+            let line = status.lines().find_map(|line| line.strip_prefix(name))?;
+            line.trim().trim_end_matches(" kB").parse::<u64>().ok()
+        };
+        let descriptors = fs::read_dir(format!("/proc/{pid}/fd")).ok()?.count();
+        Some(Self { memory_kib: size("RssAnon:")? + size("VmSwap:")?, descriptors })
+    }
+
+    /// The least of each figure. Requests in hand come and go, but a leak raises the floor.
+    fn floor(samples: &[Self]) -> Option<Self> {
+        Some(Self {
+            memory_kib: samples.iter().map(|it| it.memory_kib).min()?,
+            descriptors: samples.iter().map(|it| it.descriptors).min()?,
+        })
+    }
+}
+
+pub(crate) struct Gauge {
+    name: String,
+    pid: u32,
+    samples: Vec<Usage>,
+}
+
+impl Gauge {
+    pub(crate) fn new((name, pid): (String, u32)) -> Self {
+        Self { name, pid, samples: Vec::new() }
+    }
+
+    pub(crate) fn sample(&mut self) {
+        let Self { name, pid, samples } = self;
+        let usage = Usage::of(*pid);
+        samples.push(usage.unwrap_or_else(|| panic!("{name} {pid} has ended, or only root can measure it")));
+    }
+
+    /// The second quarter of the samples beside the last. The first is for warming up.
+    pub(crate) fn compare(self) -> Option<Comparison> {
+        let quarter = self.samples.len().div_ceil(4);
+        let early = Usage::floor(self.samples.get(quarter..2 * quarter)?)?;
+        let late = Usage::floor(&self.samples[self.samples.len() - quarter..])?;
+        Some(Comparison { name: self.name, early, late })
+    }
+}
+
+pub(crate) struct Comparison {
+    pub(crate) name: String,
+    pub(crate) early: Usage,
+    pub(crate) late: Usage,
+}
+
+impl Comparison {
+    pub(crate) fn has_grown(&self) -> bool {
+        self.late.memory_kib > self.early.memory_kib + MEMORY_SLACK_KIB
+            || self.late.descriptors > self.early.descriptors + DESCRIPTOR_SLACK
+    }
+}
+
+impl fmt::Display for Comparison {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { name, early, late } = self;
+        write!(f, "{name:8} {:5} -> {:5} KiB", early.memory_kib, late.memory_kib)?;
+        write!(f, ", {:3} -> {:3} descriptors", early.descriptors, late.descriptors)
+    }
+}
+
+/// The descriptors of a manager that has no clients, given two seconds to notice that.
+pub(crate) fn at_rest(manager: u32) -> usize {
+    let look = |_| {
+        thread::sleep(Duration::from_millis(100));
+        Usage::of(manager).expect("the manager has ended").descriptors
+    };
+    (0..20).map(look).fold(usize::MAX, usize::min)
+}

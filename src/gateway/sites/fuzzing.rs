@@ -1,0 +1,68 @@
+//! Properties of paths, rewrites and redirects, for the fuzz targets.
+
+use std::sync::LazyLock;
+
+use hyper::http::uri::PathAndQuery;
+
+use super::expand;
+use super::target::{Target, lenient};
+use crate::settings::Value;
+use crate::settings::sites::{Table, Template};
+
+const HOST: &str = "site.test";
+
+/// A site's own table, a prefix and a pattern: the three sources of captures.
+static TABLES: LazyLock<[Table; 3]> = LazyLock::new(|| {
+    [
+        Table::default(),
+        Table { prefix: value("/a"), ..Table::default() },
+        Table { regex: value("^/(?<name>[^-]*)-?(.*)"), ..Table::default() },
+    ]
+});
+
+fn value<T: Value>(text: &str) -> Option<T> {
+    T::from_texts(&[text.into()]).ok()
+}
+
+/// A request's path has one normal form, and can add no structure to the URL that `template` makes.
+pub fn paths(uri: &str, template: &str) {
+    let Ok(uri) = uri.parse::<PathAndQuery>() else { return };
+    let Ok(target) = Target::parse(uri.path(), uri.query()) else { return };
+    expect_normal(&target.path);
+    expect_normal(&lenient(&target.path));
+
+    let passed_on: PathAndQuery = target.uri().parse().expect("what is passed on is no URI");
+    let again = Target::parse(passed_on.path(), passed_on.query()).expect("what is passed on is refused");
+    assert_eq!((&again.path, &again.query, again.had_dot_segments), (&target.path, &target.query, false));
+    assert_eq!(origin(passed_on.path()), "");
+
+    let Some(template) = value::<Template>(template) else { return };
+    let plain = Target::parse("/a/b-c", None).expect("a plain path is refused");
+    let without_query = Target::parse(uri.path(), None).expect("a path needs its query");
+    for table in &*TABLES {
+        let [url, bare, model] =
+            [&target, &without_query, &plain].map(|from| expand::url(&template, table, from, HOST));
+        assert!(url.bytes().all(|byte| byte.is_ascii_graphic()), "{url:?} is not fit for a header");
+        assert_eq!(origin(&url), origin(&model), "the request chose the host of {url}");
+        for mark in ['&', '#'] {
+            assert_eq!(bare.matches(mark).count(), model.matches(mark).count(), "the path added to {bare}");
+        }
+        if let Ok(rewritten) = expand::target(&template, table, &target, HOST) {
+            expect_normal(&rewritten.path);
+        }
+    }
+}
+
+fn expect_normal(path: &[u8]) {
+    let shown = path.escape_ascii();
+    assert!(path.starts_with(b"/") && !path.contains(&0), "{shown}");
+    assert!(!path.windows(2).any(|pair| pair == b"//"), "{shown}");
+    assert!(!path.split(|&byte| byte == b'/').any(|name| matches!(name, b"." | b"..")), "{shown}");
+}
+
+/// The host and port that a browser would go to; nothing for a path on the same site.
+fn origin(url: &str) -> &str {
+    let rest = url.strip_prefix("http:").or(url.strip_prefix("https:")).unwrap_or(url);
+    let host = rest.trim_start_matches(['/', '\\']);
+    if rest.len() - host.len() < 2 { "" } else { host.split(['/', '\\', '?', '#']).next().unwrap_or(host) }
+}
