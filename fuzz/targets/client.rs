@@ -19,12 +19,10 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         match event {
             Event::Stdout { id, ref data } | Event::Stderr { id, ref data } => {
                 assert!(active.contains(&id) && !data.is_empty());
-                // The encoder may make two records of so much.
-                if data.len() > 65_000 {
-                    continue;
-                }
                 let is_out = matches!(event, Event::Stdout { .. });
-                encode::stream(&mut bytes, if is_out { Stream::Stdout } else { Stream::Stderr }, id, data);
+                let stream = if is_out { Stream::Stdout } else { Stream::Stderr };
+                bytes.extend(encode::stream_header(stream, id, data.len().try_into().unwrap()));
+                bytes.extend_from_slice(data);
             }
             Event::End { id, app_status, protocol_status } => {
                 active.remove(active.binary_search(&id).expect("a request ends twice"));

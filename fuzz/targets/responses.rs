@@ -25,8 +25,8 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
 #[allow(dead_code)]
 #[path = "../../src/bin/fcgi-pm/request"]
 mod request {
-    mod flags;
     mod response;
+    mod syntax;
     mod trace;
 
     /// The failures that a response can cause. The command's own file would bring in its sockets.

@@ -9,6 +9,8 @@ use clap::Args;
 use clap::builder::{OsStringValueParser, PossibleValuesParser, TypedValueParser};
 use fcgi_pm::{Address, Role};
 
+use super::syntax::{is_token, split};
+
 const AFTER_HELP: &str = "\
 Examples:
   fcgi-pm request 9000 '/search?q=1' -i
@@ -117,17 +119,6 @@ impl Uri {
         }
         Ok(Self { is_https: secure.is_some(), host: host.into(), target: rooted(target) })
     }
-}
-
-/// What comes before and after the first `mark`.
-pub(super) fn split(text: &[u8], mark: u8) -> Option<(&[u8], &[u8])> {
-    text.iter().position(|&byte| byte == mark).map(|at| (&text[..at], &text[at + 1..]))
-}
-
-/// Whether HTTP allows this as a method or a header's name.
-pub(super) fn is_token(text: &[u8]) -> bool {
-    !text.is_empty()
-        && text.iter().all(|byte| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(byte))
 }
 
 /// A parser for values that need not be UTF-8.

@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind, Write};
 use std::ops::ControlFlow;
 
 use super::failure::Failure;
-use super::flags::{is_token, split};
+use super::syntax::{is_token, split};
 use super::trace::Excerpt;
 
 const MAX_HEAD: usize = 1 << 20;
