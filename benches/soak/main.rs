@@ -7,6 +7,7 @@ mod account;
 mod chaos;
 mod gauge;
 mod load;
+#[allow(dead_code)]
 #[path = "../../tests/suite/support/mod.rs"]
 mod support;
 

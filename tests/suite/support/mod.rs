@@ -81,13 +81,14 @@ pub(crate) fn checkout() -> &'static Path {
 }
 
 /// Each Rust file below a folder of the checkout: its path from that folder, and its text.
+/// Those that only the fuzz targets compile are left out.
 pub(crate) fn rust_files(folder: &str) -> Vec<(String, String)> {
     let root = checkout().join(folder);
     let (mut paths, mut files) = (vec![root.clone()], Vec::new());
     while let Some(path) = paths.pop() {
         if path.is_dir() {
             paths.extend(fs::read_dir(path).unwrap().map(|entry| entry.unwrap().path()));
-        } else if path.extension().is_some_and(|it| it == "rs") {
+        } else if path.extension().is_some_and(|it| it == "rs") && !path.ends_with("fuzzing.rs") {
             let name = path.strip_prefix(&root).unwrap().display().to_string();
             files.push((name, fs::read_to_string(path).unwrap()));
         }
