@@ -38,8 +38,9 @@ pub(crate) fn audit(requests: &[Request], ledger: &str, kills: &[Kill]) -> Vec<S
     };
     let mut hands: Vec<_> = kills.iter().flat_map(|kill| std::iter::repeat_n(kill, room(kill))).collect();
     hands.sort_by_key(|kill| (kill.kind, kill.at));
-    // Those whose worker is known choose first, and then those with the least choice.
-    losses.sort_by_key(|&(request, worker)| (worker.is_none(), request.end));
+    // Those that only one worker can explain choose first. The rest each take the earliest kill that
+    // fits, in order of time, so that none takes what an earlier one needs.
+    losses.sort_by_key(|&(request, worker)| (worker.is_none() || is_cut_by_gateway(request), request.end));
     let mut blamed = Vec::new();
     for (request, worker) in losses {
         match hands.iter().position(|kill| explains(kill, request, worker)) {
@@ -56,14 +57,17 @@ pub(crate) fn audit(requests: &[Request], ledger: &str, kills: &[Kill]) -> Vec<S
     for route in [Route::Nginx, Route::Gateway] {
         let sent = || requests.iter().filter(|request| request.route == route);
         let answered = sent().filter(|request| matches!(request.outcome, Outcome::Answered)).count();
+        let mut times: Vec<_> = sent().map(|request| request.end - request.start).collect();
+        times.sort();
         let lost_with = |kind| blamed.iter().filter(|&&blame| blame == (route, kind)).count();
         println!(
             "{route:?}: {} sent, {answered} answered, {} lost with a killed worker, {} with a killed gateway; \
-             the slowest took {:.2?}",
+             the median took {:.2?}, the slowest {:.2?}",
             sent().count(),
             lost_with(Kind::Worker),
             lost_with(Kind::Gateway),
-            sent().map(|request| request.end - request.start).max().unwrap_or_default(),
+            times.get(times.len() / 2).copied().unwrap_or_default(),
+            times.last().copied().unwrap_or_default(),
         );
         faults.extend((answered == 0).then(|| format!("nothing was answered through {route:?}")));
     }
@@ -75,7 +79,12 @@ fn explains(kill: &Kill, request: &Request, worker: Option<u32>) -> bool {
     let is_in_time = kill.at <= request.end && request.start <= kill.at + AFTERMATH;
     is_in_time
         && match kill.kind {
-            Kind::Gateway => request.route == Route::Gateway && matches!(request.outcome, Outcome::Cut),
-            _ => worker.is_none_or(|pid| pid == kill.pid),
+            Kind::Gateway => is_cut_by_gateway(request),
+            // A gateway answers 502 for a worker that dies before its handler has begun.
+            _ => worker.map_or(!is_cut_by_gateway(request), |pid| pid == kill.pid),
         }
+}
+
+fn is_cut_by_gateway(request: &Request) -> bool {
+    request.route == Route::Gateway && matches!(request.outcome, Outcome::Cut)
 }
