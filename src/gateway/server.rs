@@ -15,8 +15,9 @@ use nix::sys::signal::{SigSet, Signal};
 use nix::unistd::Uid;
 use socket2::{SockRef, Socket};
 use tokio::net::TcpListener;
+use tokio::runtime::{Builder, LocalOptions};
 use tokio::sync::Semaphore;
-use tokio::task::{JoinSet, LocalSet};
+use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 use tokio_rustls::TlsAcceptor;
 
@@ -49,9 +50,10 @@ pub(crate) fn run(site: Site, duty: Duty, listeners: Vec<OwnedFd>) -> ! {
         // A program may have restored the default, which would end us with the first client that leaves.
         signal::disregard(Signal::SIGPIPE as i32).trying_to("set up signals")?;
         limits::adopt(&site.settings);
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_io().enable_time().build();
+        let runtime =
+            Builder::new_current_thread().enable_io().enable_time().build_local(LocalOptions::default());
         let listeners = listeners.into_iter().map(Socket::from).collect();
-        LocalSet::new().block_on(&runtime.trying_to("start the runtime")?, serve(site, duty, listeners))
+        runtime.trying_to("start the runtime")?.block_on(serve(site, duty, listeners))
     };
     start().map_or_else(|error| site.fail(&error), |()| process::exit(0))
 }

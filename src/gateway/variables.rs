@@ -1,8 +1,7 @@
 //! The CGI variables of an HTTP request.
 
-use std::fmt::Display;
-use std::io::Write;
 use std::iter;
+use std::net::IpAddr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
@@ -70,8 +69,18 @@ impl Variables {
         self.open(name).extend_from_slice(value);
     }
 
-    fn show(&mut self, name: &str, value: impl Display) {
-        let _ = write!(self.open(name), "{value}");
+    fn set_number(&mut self, name: &str, number: impl itoa::Integer) {
+        self.set(name, itoa::Buffer::new().format(number).as_bytes());
+    }
+
+    fn set_address(&mut self, name: &str, address: IpAddr) {
+        let text = self.open(name);
+        let IpAddr::V4(address) = address else { return text.extend(address.to_string().bytes()) };
+        // `Display` takes ten times as long.
+        for octet in address.octets() {
+            text.extend(itoa::Buffer::new().format(octet).bytes().chain(*b"."));
+        }
+        text.pop();
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
@@ -103,13 +112,13 @@ pub(super) fn of(request: &Parts, length: u64, client: &Client, script: Script) 
                 .open("SERVER_NAME")
                 .extend(without_port(host.as_bytes()).iter().map(u8::to_ascii_lowercase));
         }
-        (None, address) if address.is_ipv6() => params.show("SERVER_NAME", format_args!("[{address}]")),
-        (None, address) => params.show("SERVER_NAME", address),
+        (None, address) if address.is_ipv6() => params.set("SERVER_NAME", format!("[{address}]").as_bytes()),
+        (None, address) => params.set_address("SERVER_NAME", address),
     }
-    params.show("SERVER_ADDR", client.local.ip());
-    params.show("SERVER_PORT", client.local.port());
-    params.show("REMOTE_ADDR", client.remote.ip());
-    params.show("REMOTE_PORT", client.remote.port());
+    params.set_address("SERVER_ADDR", client.local.ip());
+    params.set_number("SERVER_PORT", client.local.port());
+    params.set_address("REMOTE_ADDR", client.remote.ip());
+    params.set_number("REMOTE_PORT", client.remote.port());
     params.set("REQUEST_SCHEME", if client.is_tls { b"https" } else { b"http" });
     if client.is_tls {
         params.set("HTTPS", b"on");
@@ -148,7 +157,7 @@ pub(super) fn of(request: &Parts, length: u64, client: &Client, script: Script) 
 
     let has_body = headers.contains_key(CONTENT_LENGTH) || headers.contains_key(TRANSFER_ENCODING);
     if length > 0 || has_body || !method.is_safe() {
-        params.show("CONTENT_LENGTH", length);
+        params.set_number("CONTENT_LENGTH", length);
     }
     if let Some(kind) = headers.get(CONTENT_TYPE) {
         params.set("CONTENT_TYPE", kind.as_bytes());

@@ -83,10 +83,11 @@ impl<'a> Route<'a> {
                 Step::Again(next) => target = next,
                 Step::Answer(response) => return Ok(response),
                 Step::Http(server, length) => {
-                    let proxy = &self.sites.proxy;
-                    return Ok(proxy
-                        .pass(request, self.client, self.visitor.user(), server, &target, length)
-                        .await?);
+                    let (proxy, user) = (&self.sites.proxy, self.visitor.user());
+                    // Its state is large, and would be moved about with every request's.
+                    return Ok(
+                        Box::pin(proxy.pass(request, self.client, user, server, &target, length)).await?
+                    );
                 }
                 Step::FastCgi(server, script) => {
                     if target != first {
