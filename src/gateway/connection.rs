@@ -31,6 +31,8 @@ const MAX_STREAMS: u32 = 128;
 const STREAM_BUFFER: usize = 64 * 1024;
 /// How long input is discarded after the last response.
 const LINGER: Duration = Duration::from_secs(2);
+const NEEDS_TLS: &[u8] = b"HTTP/1.1 400 Bad Request\r\ncontent-type: text/plain\r\nconnection: close\r\n\r\n\
+    This port speaks HTTPS. Start the URL with https://\n";
 
 #[derive(Clone, Copy)]
 struct ThisThread;
@@ -42,12 +44,31 @@ impl<F: Future + 'static> hyper::rt::Executor<F> for ThisThread {
 }
 
 /// Serves a connection, over TLS if there is an acceptor.
-pub(super) async fn serve(stream: TcpStream, remote: SocketAddr, tls: Option<TlsAcceptor>, front: Rc<Front>) {
+pub(super) async fn serve(
+    mut stream: TcpStream,
+    remote: SocketAddr,
+    tls: Option<TlsAcceptor>,
+    front: Rc<Front>,
+) {
     let Ok(local) = stream.local_addr() else { return };
     // A dual-stack socket shows IPv4 addresses as `::ffff:a.b.c.d`.
     let canonical = |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
     let client = Client { remote: canonical(remote), local: canonical(local), is_tls: tls.is_some() };
-    let (stream, activity) = (Rc::new(RefCell::new(stream)), Activity::new());
+    let activity = Activity::new();
+    if tls.is_some() {
+        let mut first = [0];
+        tokio::select! {
+            biased;
+            _ = stream.peek(&mut first) => {}
+            _ = overdue(&activity, || false) => return,
+        }
+        // A method starts with a capital, and no TLS record does.
+        if first[0].is_ascii_uppercase() {
+            limits::within(LINGER, stream.write_all(NEEDS_TLS)).await;
+            return close_gently(stream).await;
+        }
+    }
+    let stream = Rc::new(RefCell::new(stream));
     let socket = Watched { stream: stream.clone(), activity: activity.clone() };
     let has_ended = match tls {
         None => converse(socket, client, &activity, front).await,
@@ -63,16 +84,20 @@ pub(super) async fn serve(stream: TcpStream, remote: SocketAddr, tls: Option<Tls
             }
         }
     };
-    let Some(mut stream) = Rc::into_inner(stream).map(RefCell::into_inner) else { return };
+    let Some(stream) = Rc::into_inner(stream).map(RefCell::into_inner) else { return };
     let is_cut_short = activity.is_broken.get() || !has_ended && activity.is_blocked();
     if is_cut_short && activity.version.get() == Some(Version::HTTP_10) {
         // There a plain close is how a whole response ends.
         let _ = SockRef::from(&stream).set_linger(Some(Duration::ZERO));
     } else if has_ended && (activity.is_http2() || activity.farewell.get().is_none()) {
-        // Closing with input unread would reset the connection, and the client might lose the answer.
-        let _ = stream.shutdown().await;
-        limits::within(LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
+        close_gently(stream).await;
     }
+}
+
+/// Closing with input unread would reset the connection, and the client might lose the answer.
+async fn close_gently(mut stream: TcpStream) {
+    let _ = stream.shutdown().await;
+    limits::within(LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
 }
 
 /// Answers requests. Returns false if the client was given up on.

@@ -1,6 +1,8 @@
 //! HTTPS and HTTP/2, with curl.
 
 use std::fs::{self, File, Permissions};
+use std::io::{self, Write};
+use std::net::TcpStream;
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::process::Stdio;
 use std::thread;
@@ -175,5 +177,16 @@ fn the_private_key_is_in_the_gateway_and_in_no_template_or_worker() {
         }
         pool.reload();
     }
+    pool.stop();
+}
+
+#[test]
+#[ignore = "needs openssl; run tests/run"]
+fn plain_http_on_a_tls_port_is_told_of_its_mistake() {
+    let mut pool = start(&[]);
+    let mut stream = TcpStream::connect(address_after(&pool, "listening on https://")).unwrap();
+    stream.write_all(b"GET / HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+    let answer = io::read_to_string(stream).unwrap();
+    assert!(answer.starts_with("HTTP/1.1 400 ") && answer.ends_with("with https://\n"), "{answer}");
     pool.stop();
 }
