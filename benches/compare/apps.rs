@@ -57,8 +57,8 @@ pub(crate) fn floor() -> Result<(), BoxError> {
     const KEEP_FLAG: usize = 10;
     let listener = UnixListener::from(io::stdin().as_fd().try_clone_to_owned()?);
     let (mut input, mut output) = ([0; 8192], BytesMut::new());
-    encode::stream(&mut output, Stream::Stdout, 1, b"Content-Type: text/plain\r\n\r\nhello\n");
-    encode::end_stream(&mut output, Stream::Stdout, 1);
+    encode::stream(&mut output, 1, Stream::Stdout, b"Content-Type: text/plain\r\n\r\nhello\n");
+    encode::end_stream(&mut output, 1, Stream::Stdout);
     encode::end_request(&mut output, 1, 0, ProtocolStatus::RequestComplete);
     loop {
         let (mut connection, _) = listener.accept()?;

@@ -61,8 +61,8 @@ impl Door {
         let bytes = match &self.script {
             Some(script) => {
                 let mut records = self.head(script, query, length);
-                encode::stream(&mut records, Stream::Stdin, 1, &body);
-                encode::end_stream(&mut records, Stream::Stdin, 1);
+                encode::stream(&mut records, 1, Stream::Stdin, &body);
+                encode::end_stream(&mut records, 1, Stream::Stdin);
                 records.into()
             }
             None => {

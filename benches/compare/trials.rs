@@ -194,11 +194,11 @@ fn memory_through_a_gigabyte(worker: u32, door: &Door) -> io::Result<(u64, u64)>
     const MEGABYTES: usize = 1024;
     let (mut stream, mut records) = (door.connect()?, BytesMut::new());
     stream.write_all(&door.head(Path::new(""), "up", MEGABYTES * MEGABYTE))?;
-    encode::stream(&mut records, Stream::Stdin, 1, &vec![b'y'; MEGABYTE]);
+    encode::stream(&mut records, 1, Stream::Stdin, &vec![b'y'; MEGABYTE]);
     let send = |_| stream.write_all(&records).map(|()| meter::private_memory(worker));
     let samples = (0..MEGABYTES).map(send).collect::<io::Result<Vec<_>>>()?;
     records.clear();
-    encode::end_stream(&mut records, Stream::Stdin, 1);
+    encode::end_stream(&mut records, 1, Stream::Stdin);
     stream.write_all(&records)?;
     Client::new(door, 1).hear(stream, Some(6))?;
     Ok((samples[0], samples.into_iter().max().unwrap_or_default()))

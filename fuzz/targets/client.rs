@@ -21,7 +21,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
                 assert!(active.contains(&id) && !data.is_empty());
                 let is_out = matches!(event, Event::Stdout { .. });
                 let stream = if is_out { Stream::Stdout } else { Stream::Stderr };
-                bytes.extend(encode::stream_header(stream, id, data.len().try_into().unwrap()));
+                bytes.extend(encode::stream_header(id, stream, data.len().try_into().unwrap()));
                 bytes.extend_from_slice(data);
             }
             Event::End { id, app_status, protocol_status } => {

@@ -104,7 +104,7 @@ impl Connection {
         out: &mut BytesMut,
     ) -> Result<(), UsageError> {
         self.open_input(id, stream)?;
-        encode::stream(out, stream, id, data);
+        encode::stream(out, id, stream, data);
         Ok(())
     }
 
@@ -115,7 +115,7 @@ impl Connection {
     /// Fails if the request is not active or the stream is not an open input of it.
     pub fn end_input(&mut self, id: u16, stream: Stream, out: &mut BytesMut) -> Result<(), UsageError> {
         *self.open_input(id, stream)? = None;
-        encode::end_stream(out, stream, id);
+        encode::end_stream(out, id, stream);
         Ok(())
     }
 

@@ -5,7 +5,7 @@
 //! use fcgi_pm_protocol::{Stream, encode};
 //!
 //! let mut out = BytesMut::new();
-//! encode::stream(&mut out, Stream::Stdout, 1, b"hello");
+//! encode::stream(&mut out, 1, Stream::Stdout, b"hello");
 //! assert_eq!(&out[..], b"\x01\x06\x00\x01\x00\x05\x03\x00hello\0\0\0");
 //! ```
 
@@ -67,7 +67,7 @@ pub fn params(
 /// STDERR goes in pieces of at most 1000 bytes that always have padding: HAProxy 2.6 can crash on
 /// an unpadded STDERR record.
 #[inline]
-pub fn stream(out: &mut BytesMut, stream: Stream, id: u16, data: &[u8]) {
+pub fn stream(out: &mut BytesMut, id: u16, stream: Stream, data: &[u8]) {
     if stream == Stream::Stderr {
         for piece in data.chunks(MAX_STDERR_LEN) {
             let padding = ALIGNMENT - piece.len() % ALIGNMENT;
@@ -80,7 +80,7 @@ pub fn stream(out: &mut BytesMut, stream: Stream, id: u16, data: &[u8]) {
 
 /// Appends the empty record that ends a stream.
 #[inline]
-pub fn end_stream(out: &mut BytesMut, stream: Stream, id: u16) {
+pub fn end_stream(out: &mut BytesMut, id: u16, stream: Stream) {
     out.extend_from_slice(&stream_header(stream, id, 0));
 }
 
@@ -89,7 +89,7 @@ pub fn end_stream(out: &mut BytesMut, stream: Stream, id: u16) {
 /// A `len` of 0 ends the stream. For STDERR use [`stream`], which pads.
 #[inline]
 #[must_use]
-pub fn stream_header(stream: Stream, id: u16, len: u16) -> [u8; HEADER_LEN] {
+pub fn stream_header(id: u16, stream: Stream, len: u16) -> [u8; HEADER_LEN] {
     header(stream.into(), id, len.into(), 0)
 }
 

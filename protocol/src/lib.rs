@@ -20,7 +20,7 @@
 //!             assert_eq!(head.params.get("REQUEST_URI"), Some(&b"/hi"[..]));
 //!         }
 //!         server::Event::InputEnd { id, .. } => {
-//!             encode::stream(&mut to_client, Stream::Stdout, id, b"Status: 204\r\n\r\n");
+//!             encode::stream(&mut to_client, id, Stream::Stdout, b"Status: 204\r\n\r\n");
 //!             server.end_request(id, 0, &mut to_client)?;
 //!         }
 //!         other => println!("{other:?}"),

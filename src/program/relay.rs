@@ -190,7 +190,7 @@ impl<'a> Passage<'a> {
         }
         .map_err(Failure::bad_gateway)?;
         output.advance(KNOCK.len());
-        encode::stream(output, Stream::Stdin, ID, &buffers.chunk[..count]);
+        encode::stream(output, ID, Stream::Stdin, &buffers.chunk[..count]);
         let mut passage =
             Self { request, buffers, codec, sending: Some(Stream::Stdin), rest, is_kept, is_aborted: false };
         if count < room {
@@ -264,14 +264,14 @@ impl<'a> Passage<'a> {
         };
         match count {
             0 => self.end_input(stream),
-            count => encode::stream(to_program, stream, ID, &chunk[..count]),
+            count => encode::stream(to_program, ID, stream, &chunk[..count]),
         }
         Ok(())
     }
 
     /// An authorizer has no input, but gets an empty STDIN too: some libraries wait for one.
     fn end_input(&mut self, stream: Stream) {
-        encode::end_stream(&mut self.buffers.to_program, stream, ID);
+        encode::end_stream(&mut self.buffers.to_program, ID, stream);
         self.sending =
             (stream == Stream::Stdin && self.request.role() == Role::Filter).then_some(Stream::Data);
     }

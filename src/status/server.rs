@@ -152,7 +152,7 @@ impl Client {
             | Event::Refused { id, keep_conn, .. } => (id, keep_conn, page("400 Bad Request", PLAIN, "")),
         };
         self.heads.retain(|head| head.id != id);
-        encode::stream(&mut self.output, Stream::Stdout, id, response.as_bytes());
+        encode::stream(&mut self.output, id, Stream::Stdout, response.as_bytes());
         // A refused request is not active any more.
         if self.codec.end_request(id, 0, &mut self.output).is_err() {
             encode::end_request(&mut self.output, id, 0, ProtocolStatus::RequestComplete);

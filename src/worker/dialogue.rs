@@ -143,7 +143,7 @@ impl Dialogue {
 
     pub(super) fn log_to_server(&mut self, line: &str) -> io::Result<()> {
         self.check_open()?;
-        encode::stream(&mut self.stderr, Stream::Stderr, self.id, line.as_bytes());
+        encode::stream(&mut self.stderr, self.id, Stream::Stderr, line.as_bytes());
         self.has_logged = true;
         if self.stderr.len() >= STDERR_LIMIT { self.send_stderr() } else { Ok(()) }
     }
@@ -236,7 +236,7 @@ impl Dialogue {
             ]);
             let mut count = 2;
             for (header, content) in headers.iter_mut().zip(batch.chunks(size)) {
-                *header = encode::stream_header(Stream::Stdout, self.id, content.len() as u16);
+                *header = encode::stream_header(self.id, Stream::Stdout, content.len() as u16);
                 slices[count..count + 2].copy_from_slice(&[IoSlice::new(header), IoSlice::new(content)]);
                 count += 2;
             }
@@ -275,7 +275,7 @@ impl Dialogue {
         let records = self.response.close_record(self.id);
         self.connection.exchanges.end_serving(records, matches!(progress, Progress::Finished));
         if self.has_logged {
-            encode::end_stream(&mut self.stderr, Stream::Stderr, self.id);
+            encode::end_stream(&mut self.stderr, self.id, Stream::Stderr);
         }
         let mut slices = [IoSlice::new(&self.stderr), IoSlice::new(records)];
         let sent = self

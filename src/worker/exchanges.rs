@@ -95,9 +95,9 @@ impl Exchange {
         encode::begin_request(out, id, role, keep_conn);
         encode::params(out, id, params.iter()).ok()?;
         for (stream, spool) in [(Stream::Stdin, &self.stdin), (Stream::Data, &self.data)] {
-            spool.in_memory()?.into_iter().for_each(|bytes| encode::stream(out, stream, id, bytes));
+            spool.in_memory()?.into_iter().for_each(|bytes| encode::stream(out, id, stream, bytes));
             if spool.is_complete() {
-                encode::end_stream(out, stream, id);
+                encode::end_stream(out, id, stream);
             }
         }
         Some(())
@@ -323,8 +323,8 @@ impl Exchanges {
         self.waiting.retain(|exchange| exchange.head.id != id);
         // Only to make the id inactive, if it is not yet; the records below say more.
         let _ = self.codec.end_request(id, 0, &mut BytesMut::new());
-        encode::stream(&mut self.replies, Stream::Stdout, id, status::page(status).as_bytes());
-        encode::end_stream(&mut self.replies, Stream::Stdout, id);
+        encode::stream(&mut self.replies, id, Stream::Stdout, status::page(status).as_bytes());
+        encode::end_stream(&mut self.replies, id, Stream::Stdout);
         encode::end_request(&mut self.replies, id, 0, protocol_status);
         (self.keep, self.has_unread) = (Some(keep_conn), true);
     }

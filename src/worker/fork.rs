@@ -136,13 +136,13 @@ fn pass_request(request: &mut Request, socket: &Socket) -> io::Result<()> {
                 Stream::Stdin => Read::take(&mut *request, limit).read_to_end(&mut block)?,
                 _ => request.data().take(limit).read_to_end(&mut block)?,
             };
-            encode::stream(&mut out, stream, id, &block);
+            encode::stream(&mut out, id, stream, &block);
             if block.len() < INPUT_SIZE {
                 break;
             }
             send(socket, &out.split())?;
         }
-        encode::end_stream(&mut out, stream, id);
+        encode::end_stream(&mut out, id, stream);
     }
     send(socket, &out)
 }

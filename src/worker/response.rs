@@ -203,7 +203,7 @@ impl Response {
     pub(super) fn close_record(&mut self, id: u16) -> &mut BytesMut {
         match u16::try_from(self.unsent()) {
             Ok(length @ 1..) => {
-                self.record[..HEADER_LEN].copy_from_slice(&encode::stream_header(Stream::Stdout, id, length))
+                self.record[..HEADER_LEN].copy_from_slice(&encode::stream_header(id, Stream::Stdout, length))
             }
             _ => self.record.clear(),
         }

@@ -82,7 +82,7 @@ impl Connection {
     pub fn end_request(&mut self, id: u16, app_status: u32, out: &mut BytesMut) -> Result<(), UsageError> {
         let index = self.position(id).ok_or(UsageError::NotActive { id })?;
         self.requests.remove(index);
-        encode::end_stream(out, Stream::Stdout, id);
+        encode::end_stream(out, id, Stream::Stdout);
         encode::end_request(out, id, app_status, ProtocolStatus::RequestComplete);
         Ok(())
     }

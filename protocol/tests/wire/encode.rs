@@ -42,14 +42,14 @@ fn abort_and_stream_ends_are_bare_headers() {
     assert_eq!(written(|out| encode::abort_request(out, 7)), [1, 2, 0, 7, 0, 0, 0, 0]);
     for (stream, number) in [(Stream::Stdin, 5), (Stream::Stdout, 6), (Stream::Stderr, 7), (Stream::Data, 8)]
     {
-        let bytes = written(|out| encode::end_stream(out, stream, 7));
+        let bytes = written(|out| encode::end_stream(out, 7, stream));
         assert_eq!(bytes, [1, number, 0, 7, 0, 0, 0, 0]);
     }
 }
 
 #[test]
 fn a_stream_header_declares_no_padding() {
-    assert_eq!(encode::stream_header(Stream::Stdout, 0x0102, 0x0305), [1, 6, 1, 2, 3, 5, 0, 0]);
+    assert_eq!(encode::stream_header(0x0102, Stream::Stdout, 0x0305), [1, 6, 1, 2, 3, 5, 0, 0]);
 }
 
 #[test]
@@ -94,7 +94,7 @@ fn params_and_their_padding_stay_within_what_php_accepts() {
 fn streams_of_any_length_are_exact_aligned_and_left_open() {
     for len in [0, 1, 8, 65_528, 65_529, 65_535, 65_536, 1_000_000] {
         let data: Vec<u8> = (0..len).map(|index| (index % 251) as u8).collect();
-        let bytes = written(|out| encode::stream(out, Stream::Stdout, 1, &data));
+        let bytes = written(|out| encode::stream(out, 1, Stream::Stdout, &data));
         let mut joined = Vec::new();
         for (kind, content, padding) in frames(&bytes) {
             assert!(kind == STDOUT && !content.is_empty());
@@ -108,7 +108,7 @@ fn streams_of_any_length_are_exact_aligned_and_left_open() {
 #[test]
 fn stderr_records_are_short_and_always_padded() {
     for len in (0..20).chain([999, 1000, 1001, 20_000]) {
-        let bytes = written(|out| encode::stream(out, Stream::Stderr, 1, &vec![b'e'; len]));
+        let bytes = written(|out| encode::stream(out, 1, Stream::Stderr, &vec![b'e'; len]));
         let mut total = 0;
         for (kind, content, padding) in frames(&bytes) {
             assert!(kind == STDERR && (1..=1000).contains(&content.len()) && padding > 0);

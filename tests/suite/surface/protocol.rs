@@ -51,9 +51,9 @@ functions! {
         id: u16,
         pairs: impl IntoIterator<Item = (impl AsRef<[u8]>, impl AsRef<[u8]>)>,
     ) -> Result<(), UsageError>;
-    fn encode::stream(out: &mut BytesMut, stream: Stream, id: u16, data: &[u8]);
-    fn encode::end_stream(out: &mut BytesMut, stream: Stream, id: u16);
-    fn encode::stream_header(stream: Stream, id: u16, len: u16) -> [u8; 8];
+    fn encode::stream(out: &mut BytesMut, id: u16, stream: Stream, data: &[u8]);
+    fn encode::end_stream(out: &mut BytesMut, id: u16, stream: Stream);
+    fn encode::stream_header(id: u16, stream: Stream, len: u16) -> [u8; 8];
     fn encode::end_request(out: &mut BytesMut, id: u16, app_status: u32, status: ProtocolStatus);
     fn encode::abort_request(out: &mut BytesMut, id: u16);
     fn encode::get_values(out: &mut BytesMut, names: impl IntoIterator<Item = impl AsRef<[u8]>>);

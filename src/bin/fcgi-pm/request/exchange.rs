@@ -243,14 +243,14 @@ impl Upload {
                     Ok(0) if body.length.is_some() => return Err(io::Error::other("the file has shrunk")),
                     Ok(0) => break,
                     Ok(count) => {
-                        encode::stream(&mut self.unsent, stream, ID, &block[..count]);
+                        encode::stream(&mut self.unsent, ID, stream, &block[..count]);
                         sent += count as u64;
                     }
                     Err(error) if error.kind() == ErrorKind::Interrupted => {}
                     Err(error) => return Err(error),
                 }
             }
-            encode::end_stream(&mut self.unsent, stream, ID);
+            encode::end_stream(&mut self.unsent, ID, stream);
         }
         let _ = self.flush();
         Ok(())
