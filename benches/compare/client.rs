@@ -9,7 +9,7 @@ use bytes::BytesMut;
 use fcgi_pm_protocol::{RecordType, Role, Stream, encode};
 
 /// A request that has had no answer for this long is lost.
-const PATIENCE: Duration = Duration::from_secs(15);
+const PATIENCE: Duration = Duration::from_secs(3);
 pub(crate) const MEGABYTE: usize = 1 << 20;
 
 /// What the application is asked to do.

@@ -16,13 +16,6 @@ pub(crate) struct Tally {
 }
 
 impl Tally {
-    fn note<T>(&mut self, since: Instant, outcome: io::Result<T>) {
-        match outcome {
-            Ok(_) => self.latencies.push(since.elapsed()),
-            Err(error) => self.failures.push(error),
-        }
-    }
-
     /// A figure from a run in which requests failed would mean nothing.
     pub(crate) fn flawless(mut self) -> io::Result<Self> {
         self.failures.pop().map_or(Ok(self), Err)
@@ -58,13 +51,17 @@ pub(crate) fn flat_out(clients: &mut [Client], door: &Door, errand: Errand, time
         while let began = Instant::now()
             && began < end
         {
-            tally.note(began, client.ask(&letter));
+            match client.ask(&letter) {
+                Ok(_) => tally.latencies.push(began.elapsed()),
+                Err(error) => tally.failures.push(error),
+            }
         }
     })
 }
 
 /// Requests arrive at random, `rate` in a second, whether or not earlier ones have been answered.
-/// One in twenty is slow. The others are tallied, each from the moment at which it was due.
+/// One in twenty is slow. The others are timed from when they were due until they are answered or
+/// given up.
 pub(crate) fn mixed(door: &Door, rate: f64, time: Duration) -> Tally {
     let (mut random, start) = (fastrand::Rng::with_seed(1), Instant::now() + Duration::from_millis(50));
     let mut due = start;
@@ -78,11 +75,8 @@ pub(crate) fn mixed(door: &Door, rate: f64, time: Duration) -> Tally {
     together(&mut clients, |client, tally| {
         while let Some(&(due, is_slow)) = arrivals.get(next.fetch_add(1, Ordering::Relaxed)) {
             thread::sleep(due.saturating_duration_since(Instant::now()));
-            if is_slow {
-                tally.failures.extend(client.ask(&slow).err());
-            } else {
-                tally.note(due, client.ask(&quick));
-            }
+            tally.failures.extend(client.ask(if is_slow { &slow } else { &quick }).err());
+            tally.latencies.extend((!is_slow).then(|| due.elapsed()));
         }
     })
 }

@@ -59,9 +59,13 @@ pub(crate) fn rows() -> Vec<Row> {
             add(work, subject.name(), subject.is_ours(), Box::new(move |it| it.cost(subject, errand, route)));
         }
     }
-    for subject in applications {
-        let trial = Box::new(move |it: &Bench<'_>| it.mix(subject, 2 * WORKERS));
-        add("Quick requests among 5% slow ones", subject.name(), subject.is_ours(), trial);
+    for (work, kept) in [
+        ("Quick requests among slow ones, nginx keeping 4 connections to 8 workers", 4),
+        ("The same with nginx keeping 16", 16),
+    ] {
+        for subject in applications {
+            add(work, subject.name(), subject.is_ours(), Box::new(move |it| it.mix(subject, kept)));
+        }
     }
     for subject in [Library, ProcManager, RunPhp, PhpFpm] {
         add(
@@ -74,13 +78,15 @@ pub(crate) fn rows() -> Vec<Row> {
     for (name, kept) in [("gateway", None), ("nginx, kept", Some(64)), ("nginx, new", Some(0))] {
         add(FRONT, name, kept.is_none(), Box::new(move |it| it.front(kept)));
     }
-    for (name, workers, connections) in [
-        ("40 workers", 40, 64),
-        ("400 workers", 400, 64),
-        ("1,000 connections", WORKERS, 1000),
-        ("10,000 connections", WORKERS, 10_000),
+    for (name, workers, busy, parked) in [
+        ("40 workers", 40, 64, 0),
+        ("400 workers", 400, 64, 0),
+        ("1,000 parked connections", WORKERS, 64, 1000),
+        ("10,000 parked connections", WORKERS, 64, 10_000),
+        ("1,000 connections in turn", WORKERS, 1000, 0),
+        ("10,000 connections in turn", WORKERS, 10_000, 0),
     ] {
-        add(SCALE, name, true, Box::new(move |it| it.scale(workers, connections)));
+        add(SCALE, name, true, Box::new(move |it| it.scale(workers, busy, parked)));
     }
     add(WORKER, Library.name(), true, Box::new(|it| it.worker()));
     rows

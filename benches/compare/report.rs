@@ -74,7 +74,7 @@ pub(crate) fn aims(rows: &[Row]) -> String {
             "CPU with 10,000 parked connections ÷ with 1,000",
             at_most,
             1.2,
-            ratios(&[SCALE], "10,000 connections", "1,000 connections", CPU),
+            ratios(&[SCALE], "10,000 parked connections", "1,000 parked connections", CPU),
         ),
     ];
     let mut text = String::from("| Measure | Aim | Measured |\n|---|--:|--:|\n");

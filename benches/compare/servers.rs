@@ -3,7 +3,6 @@
 use std::fs::{self, File};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixListener;
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
@@ -191,7 +190,7 @@ impl Server {
 
     fn command(&self, program: impl AsRef<Path>) -> Command {
         let mut command = Command::new("taskset");
-        command.args(["-c", self.cores]).arg(program.as_ref()).stdin(Stdio::null()).process_group(0);
+        command.args(["-c", self.cores]).arg(program.as_ref()).stdin(Stdio::null());
         command
     }
 

@@ -59,13 +59,16 @@ impl Bench<'_> {
         Ok(figures)
     }
 
-    /// The library with other numbers of workers and of kept connections, which take turns.
-    pub(crate) fn scale(&self, workers: usize, connections: usize) -> io::Result<Figures> {
+    /// The library with other numbers of workers and of kept connections: some that take turns, and
+    /// some that have had one request and stay `parked`.
+    pub(crate) fn scale(&self, workers: usize, connections: usize, parked: usize) -> io::Result<Figures> {
         const CLIENTS: usize = 8;
         let pool = Server::pool(Subject::Library, workers, self.programs)?;
         let door = Door { is_kept: true, ..pool.door.clone() };
+        let (mut idler, letter) = (Client::new(&door, parked), door.letter(Errand::Small));
+        (0..parked).try_for_each(|_| idler.ask(&letter).map(drop))?;
         // Enough for the workers to have met nearly all the connections that they will serve.
-        self.measure(&pool, &door, Errand::Small, (CLIENTS, connections / CLIENTS), 20 * connections + 20_000)
+        self.measure(&pool, &door, Errand::Small, (CLIENTS, connections / CLIENTS), 12 * connections + 20_000)
     }
 
     /// Measures after at least `warm_up` requests.
@@ -100,7 +103,11 @@ impl Bench<'_> {
         let nginx = Server::nginx(&pool, kept, None)?;
         let mut tally = load::mixed(&nginx.door, 2000.0, self.time);
         let lost = tally.failures.len() as f64;
-        Ok(vec![(MEDIAN, tally.percentile(0.5)), (TAIL, tally.percentile(0.99)), ("Lost", lost)])
+        Ok(vec![
+            (MEDIAN, tally.percentile(0.5)),
+            (TAIL, tally.percentile(0.99)),
+            ("Unanswered after 3 s", lost),
+        ])
     }
 
     /// POSTs through nginx on kept connections, during four reloads.
