@@ -81,7 +81,7 @@ pub fn stream(out: &mut BytesMut, id: u16, stream: Stream, data: &[u8]) {
 /// Appends the empty record that ends a stream.
 #[inline]
 pub fn end_stream(out: &mut BytesMut, id: u16, stream: Stream) {
-    out.extend_from_slice(&stream_header(stream, id, 0));
+    out.extend_from_slice(&stream_header(id, stream, 0));
 }
 
 /// The header for `len` bytes of a stream with no padding, for vectored writes.
