@@ -75,7 +75,6 @@ impl Keeper {
     /// Undoes any scribbling on the words of the board that are the manager's to write.
     pub(super) fn mend_board(&self, is_stopping: bool) {
         self.pool.board.mend(is_stopping, self.capacity.get());
-        self.pool.reserve.mend();
     }
 
     /// Takes a connection that a worker has parked. Returns false if its descriptor did not arrive;

@@ -1,4 +1,4 @@
-//! Watching for requests that wait and workers that idle, in a pool that sizes itself.
+//! Watching for requests that wait and workers that idle, in a pool that sizes itself or has a reserve.
 //!
 //! While a worker is idle no request waits, and the worker that takes one sets the alarm. With none
 //! idle, the manager watches the pool's event queue itself. So an idle pool never wakes.
@@ -11,6 +11,7 @@ use super::watch::Token;
 use super::worker::Standing;
 use crate::clock::Moment;
 use crate::logging::say;
+use crate::pool::reserve::{LEAST_PLACES, PATROL};
 use crate::pool::seat::Activity;
 use crate::settings::MAX_LANES;
 use crate::sys::poll;
@@ -28,11 +29,18 @@ pub(super) struct Sizer {
     is_watching: bool,
     is_full: bool,
     next_warning: Moment,
+    neglected_since: Option<Moment>,
 }
 
 impl Default for Sizer {
     fn default() -> Self {
-        Self { next_look: Moment::NEVER, is_watching: false, is_full: false, next_warning: Moment::PAST }
+        Self {
+            next_look: Moment::NEVER,
+            is_watching: false,
+            is_full: false,
+            next_warning: Moment::PAST,
+            neglected_since: None,
+        }
     }
 }
 
@@ -92,8 +100,12 @@ impl Manager {
         let is_counted = busy > 0 && self.premises.settings.status_listen.is_some();
         let is_stretched = (is_elastic || is_counted) && busy == activities.len();
         self.ledger.most_busy = self.ledger.most_busy.max(busy as u32);
-        let requests_wait = is_stretched && poll::is_readable(&self.premises.keeper.pool.queue);
-        self.watch_queue(is_stretched && !requests_wait, now);
+        let has_reserve = self.premises.settings.max_lanes() > LEAST_PLACES;
+        let has_events = (is_stretched || has_reserve) && poll::is_readable(&self.premises.keeper.pool.queue);
+        let requests_wait = is_stretched && has_events;
+        // To watch a queue that workers are serving would be to wake with each of them.
+        let is_lively = has_events || lanes().any(|seat| seat.ended() <= now && now < seat.ended() + PATROL);
+        self.watch_queue(is_stretched && !requests_wait || has_reserve && !is_lively, now);
         let waiting = if requests_wait { self.premises.keeper.waiting().unwrap_or(1) } else { 0 };
         // A worker that is reading may be about to accept one of them.
         let is_full = waiting as usize > reading && busy > 0 && self.serving_workers() >= size.most;
@@ -118,8 +130,24 @@ impl Manager {
                 );
             }
         }
+        if has_reserve {
+            self.patrol(is_lively, has_events && count(Activity::Idle) > 0, now);
+        }
         if size.wanted > size.least {
             self.time_idlers(now);
+        }
+    }
+
+    /// Calls on the reserve if events have waited beside an idle worker for two looks in a row.
+    fn patrol(&mut self, is_lively: bool, is_neglected: bool, now: Moment) {
+        let since = self.sizer.neglected_since.take().unwrap_or(now);
+        if is_neglected && since + PATROL <= now {
+            self.premises.keeper.pool.reserve.recount();
+        } else if is_neglected {
+            self.sizer.neglected_since = Some(since);
+        }
+        if is_lively {
+            self.sizer.next_look = self.sizer.next_look.min(now + PATROL);
         }
     }
 

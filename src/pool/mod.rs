@@ -7,7 +7,7 @@ pub(crate) mod board;
 pub(crate) mod channel;
 pub(crate) mod logs;
 pub(crate) mod message;
-mod reserve;
+pub(crate) mod reserve;
 pub(crate) mod seat;
 pub(crate) mod slot;
 

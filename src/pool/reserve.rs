@@ -3,19 +3,21 @@
 //! epoll wakes a waiter for each event, and another whenever one leaves events behind, even if a
 //! worker that is running will get there first. On a busy core that draws in every worker there is,
 //! each with cold caches. So only a few watch the queue. When half of those have taken work, a bell
-//! calls one more from the reserve.
+//! calls one more from the reserve. A worker that is frozen on watch, as by a debugger, rings no bell;
+//! the manager sees the queue neglected, and begins the count anew.
 
 use std::num::NonZero;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 use std::{io, thread};
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::signal::SigSet;
 
 use super::Source;
-use super::board::{Board, SEATS};
+use super::board::Board;
 use crate::sys::poll::EventQueue;
 
 /// The fields of the watch word: how many watch, whether the bell has rung and nobody has come yet,
@@ -23,6 +25,11 @@ use crate::sys::poll::EventQueue;
 const WATCHERS: u64 = RUNG - 1;
 const RUNG: u64 = 1 << 31;
 const EPOCH: u64 = 1 << 32;
+
+/// How many may watch on a machine with few cores. A pool of no more than this has no reserve.
+pub(crate) const LEAST_PLACES: u32 = 8;
+/// How often the manager looks at the queue of a larger pool, while that has work.
+pub(crate) const PATROL: Duration = Duration::from_millis(100);
 
 /// No source has this token.
 const BELL: u64 = u64::MAX - 1;
@@ -48,7 +55,7 @@ impl Reserve {
 
     pub(super) fn join(board: Board, queue: EventQueue, bell: OwnedFd) -> Self {
         let cores = thread::available_parallelism().map_or(1, NonZero::get) as u64;
-        Self { queue, bell, watch: board.watch_word(), places: (2 * cores).max(8) }
+        Self { queue, bell, watch: board.watch_word(), places: (2 * cores).max(LEAST_PLACES.into()) }
     }
 
     pub(super) fn descriptors(&self) -> [BorrowedFd<'_>; 2] {
@@ -98,12 +105,5 @@ impl Reserve {
             .watch
             .fetch_update(SeqCst, SeqCst, |word| Some((word & !(EPOCH - 1)).wrapping_add(EPOCH) | RUNG));
         self.ring();
-    }
-
-    /// Undoes scribbling that would keep everyone in reserve.
-    pub(crate) fn mend(&self) {
-        if self.watch.load(SeqCst) & WATCHERS > SEATS as u64 {
-            self.recount();
-        }
     }
 }

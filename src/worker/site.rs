@@ -20,6 +20,7 @@ use crate::pool::Pool;
 use crate::pool::board::Board;
 use crate::pool::channel::{Channel, Heard};
 use crate::pool::message::{self, Shortage, WorkerOrder, WorkerReport};
+use crate::pool::reserve::{LEAST_PLACES, PATROL};
 use crate::pool::seat::{Activity, Seat, SeatId};
 use crate::process::Process;
 use crate::settings::{OnHup, PeerFilter, Settings};
@@ -240,6 +241,8 @@ impl Site {
             // The manager clears the alarm and then reads the seats; one of us must see the other.
             fence(Ordering::SeqCst);
             self.wake_manager_by(Moment::now() + SIZING_LOOK);
+        } else if self.settings.max_lanes() > LEAST_PLACES {
+            self.wake_manager_by(Moment::now() + PATROL);
         } else if self.settings.status_listen.is_some() {
             self.wake_manager_by(Moment::now() + COUNTING_LOOK);
         }

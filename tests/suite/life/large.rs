@@ -2,7 +2,7 @@
 
 use std::thread::available_parallelism;
 
-use nix::sys::signal::Signal::SIGKILL;
+use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP};
 
 use super::app::*;
 use crate::support::pool::Pool;
@@ -37,6 +37,21 @@ fn the_reserve_is_called_after_workers_have_died_on_watch() {
         wait_until("their replacements", || pool.titled("(idle)").len() == size());
     }
     fill(&pool);
+    pool.stop();
+}
+
+#[test]
+fn the_last_worker_serves_while_all_the_others_are_frozen() {
+    let mut pool = start(&format!("-n {}", size()));
+    wait_until("every worker to wait", || pool.titled("(idle)").len() == size());
+    for awake in pool.workers().into_iter().step_by(7) {
+        let others: Vec<_> = pool.workers().into_iter().filter(|&pid| pid != awake).collect();
+        others.iter().for_each(|&pid| processes::send(pid, SIGSTOP));
+        wait_until("them to stop", || others.iter().all(|&pid| processes::stat(pid, 3).unwrap() == "T"));
+        assert_eq!(pool.get("pid").number(), awake);
+        others.iter().for_each(|&pid| processes::send(pid, SIGCONT));
+        wait_until("them to wait", || others.iter().all(|&pid| processes::stat(pid, 3).unwrap() == "S"));
+    }
     pool.stop();
 }
 
