@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::ffi::{CString, OsStr};
-use std::mem::MaybeUninit;
+use std::mem::{self, MaybeUninit};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::ExitStatusExt;
@@ -106,10 +106,13 @@ extern "C" fn enter(launch: *mut c_void) -> c_int {
 /// Other threads of the parent are running in this memory, so it takes no lock and allocates nothing.
 fn execute(Launch { plan, tether, parent, .. }: &Launch<'_>) -> io::Result<Infallible> {
     // SAFETY: these calls change only the child's own descriptors, folder and signals. The strings
-    // and arrays that they read are null-terminated, and zeroes are the kernel's `sigaction` for
-    // the default disposition.
+    // and arrays that they read are null-terminated, and zeroes are a valid time and the
+    // kernel's `sigaction` for the default disposition.
     unsafe {
         Errno::result(libc::setpgid(0, 0))?;
+        // What was sent to the pool's group while the child was still in it is not for the child.
+        let (all, no_time): (_, libc::timespec) = (SigSet::all(), mem::zeroed());
+        while libc::sigtimedwait(all.as_ref(), ptr::null_mut(), &no_time) > 0 {}
         for end in tether.0.each_ref().map(AsRawFd::as_raw_fd) {
             // Where a sandbox refuses this, the parent-death signal still covers the leader.
             if libc::fcntl(end, F_SETSIG, libc::SIGKILL) == 0 {

@@ -6,9 +6,6 @@ use std::process::{Command, Output, Stdio};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::thread;
 
-use nix::sys::signal::{Signal, killpg};
-use nix::unistd::Pid;
-
 use crate::support::pool::{PLACES, Pool, Yard};
 use crate::support::wire::{Client, Request};
 use crate::support::{example, processes, wait_for, wait_until};
@@ -159,10 +156,6 @@ impl Pool {
         let mut client = self.connect();
         expect_echo(&mut client, b"first");
         client
-    }
-
-    pub(super) fn signal_group(&self, signal: Signal) {
-        killpg(Pid::from_raw(self.pid().cast_signed()), signal).unwrap();
     }
 
     /// Waits until there is one template, and returns it.

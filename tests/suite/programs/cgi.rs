@@ -264,3 +264,17 @@ fn a_background_job_holds_up_no_response_and_lives_as_long_as_the_worker() {
     assert_eq!(pool.get("").status(), 404);
     pool.stop();
 }
+
+#[test]
+fn a_signal_to_the_pools_group_ends_no_script_that_is_starting() {
+    let mut pool = start(&[]);
+    let request = script(&pool, "bin/quick", HEADER);
+    std::thread::scope(|scope| {
+        let asker = scope.spawn(|| (0..300).for_each(|_| assert_eq!(ask(&pool, &request).status(), 200)));
+        while !asker.is_finished() {
+            pool.signal_group(Signal::SIGUSR1);
+            std::thread::sleep(std::time::Duration::from_micros(200));
+        }
+    });
+    pool.stop();
+}

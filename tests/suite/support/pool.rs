@@ -7,7 +7,8 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
 
-use nix::sys::signal::Signal;
+use nix::sys::signal::{Signal, killpg};
+use nix::unistd::Pid;
 use tempfile::TempDir;
 
 use super::wire::{Client, Reply, Request};
@@ -174,6 +175,10 @@ impl Pool {
 
     pub(crate) fn pid(&self) -> u32 {
         self.manager.id()
+    }
+
+    pub(crate) fn signal_group(&self, signal: Signal) {
+        killpg(Pid::from_raw(self.pid().cast_signed()), signal).unwrap();
     }
 
     pub(crate) fn signal(&self, signal: Signal) {
