@@ -12,6 +12,9 @@ use crate::worker::{self, Request};
 /// The pool's flags together with those of [`ProcManager::serve_sites`].
 #[derive(Clone, Debug, Default, clap::Args)]
 #[command(about = None, long_about = None)]
+#[command(mut_arg("listen", |flag| {
+    flag.help("Where to listen: http://HOST:PORT or https://HOST:PORT [default: http://127.0.0.1:8080]")
+}))]
 pub struct ServeFlags {
     /// The folder to serve, unless the settings file has sites [default: the current one]
     #[arg(value_name = "DIR")]
