@@ -10,6 +10,7 @@ mod length;
 mod link;
 mod occupancy;
 mod output;
+mod params;
 mod private_socket;
 pub(crate) mod probe;
 mod relay;

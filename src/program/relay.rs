@@ -12,8 +12,8 @@ use socket2::Socket;
 
 use super::answer::{Answer, Failure};
 use super::instance::{Absence, Instance, Launcher};
-use super::length;
 use super::link::{self, ID, KNOCK, Turn};
+use super::{length, params};
 use crate::clock::Moment;
 use crate::error::BoxError;
 use crate::logging::say;
@@ -174,21 +174,8 @@ impl<'a> Passage<'a> {
         let (mut codec, output) = (Connection::new(), &mut buffers.to_program);
         output.clear();
         buffers.from_program.clear();
-        let (role, params) = (request.role(), request.params());
-        match measured.map(|length| length.to_string()) {
-            None => codec.begin_request(ID, role, is_kept, params, output),
-            Some(length) => {
-                let others = params.into_iter().filter(|(name, _)| *name != length::PARAM);
-                codec.begin_request(
-                    ID,
-                    role,
-                    is_kept,
-                    others.chain([(length::PARAM, length.as_bytes())]),
-                    output,
-                )
-            }
-        }
-        .map_err(Failure::bad_gateway)?;
+        let params = params::relayed(request.params(), measured);
+        codec.begin_request(ID, request.role(), is_kept, params, output).map_err(Failure::bad_gateway)?;
         output.advance(KNOCK.len());
         encode::stream(output, ID, Stream::Stdin, &buffers.chunk[..count]);
         let mut passage =

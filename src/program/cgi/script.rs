@@ -10,6 +10,7 @@ use nix::libc::PATH_MAX;
 
 use crate::program::answer::Failure;
 use crate::program::executable::Unfit;
+use crate::program::params::without_proxy;
 
 pub(super) struct Script {
     /// The name that the request has for it.
@@ -81,17 +82,4 @@ fn refusal(path: &Path, unfit: &Unfit) -> Failure {
 
 fn as_path(bytes: &[u8]) -> &Path {
     Path::new(OsStr::from_bytes(bytes))
-}
-
-/// The path in Apache's `proxy:fcgi://HOST/PATH`. `SetHandler` puts a file's name there as it is,
-/// and `ProxyPass` the rest of a URL.
-fn without_proxy(value: &[u8]) -> Vec<u8> {
-    let Some(rest) = value.strip_prefix(b"proxy:fcgi://").or(value.strip_prefix(b"proxy:balancer://")) else {
-        return value.into();
-    };
-    let path = &rest[rest.iter().position(|&byte| byte == b'/').unwrap_or(rest.len())..];
-    if as_path(path).is_file() {
-        return path.into();
-    }
-    percent_encoding::percent_decode(path.split(|&byte| byte == b'?').next().unwrap_or(path)).collect()
 }

@@ -210,3 +210,20 @@ fn php_gets_the_whole_of_a_body_whose_length_was_not_declared() {
     }
     pool.stop();
 }
+
+#[test]
+#[ignore = "needs Apache and php-cgi; run tests/run"]
+fn php_runs_under_the_handler_that_apache_has_for_php_fpm() {
+    let yard = Yard::new();
+    yard.write("a b.php", "<?php echo $_SERVER['SCRIPT_NAME'], ' ', $_SERVER['PATH_INFO'], ' ', $_GET['q'];");
+    let mut pool = spawn(yard, "run", &["--", "php-cgi"]).ready();
+    let site = r#"# a2enmod env proxy proxy_fcgi
+        SetEnv PHP_VALUE memory_limit=77M
+        <FilesMatch "\.php$">
+            SetHandler "proxy:unix:@SOCKET@|fcgi://localhost"
+        </FilesMatch>"#;
+    let front = Front::site(&pool, Server::Apache, site);
+    assert_eq!(front.get("/a%20b.php/more?q=1").ok().text(), "/a b.php /more 1");
+    pool.wait_for_log("only PHP-FPM obeys the param PHP_VALUE");
+    pool.stop();
+}
