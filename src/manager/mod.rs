@@ -1,6 +1,6 @@
 //! The manager: a thin loop that turns system events into the policy's, and carries out its orders.
 //!
-//! It reads no request, and never waits for another process.
+//! It reads no request, and until its exit never waits for another process.
 
 mod census;
 mod crew;
@@ -28,7 +28,8 @@ mod worker;
 
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::process;
+use std::time::Duration;
+use std::{process, thread};
 
 use nix::sys::prctl;
 use nix::sys::signal::SigSet;
@@ -168,6 +169,7 @@ impl Manager {
                 Err(error) => break Err(format!("cannot wait for events: {error}")),
             }
         };
+        see_orphans_out();
         if let Some(desk) = &mut self.desk {
             desk.unlink();
         }
@@ -364,5 +366,14 @@ impl Manager {
             }
             zombie.reap();
         }
+    }
+}
+
+/// The program of a killed worker dies a moment after it, and should be gone before the pool is. An
+/// application's own daemon may stay, so the wait is short.
+fn see_orphans_out() {
+    let deadline = Moment::now() + Duration::from_millis(200);
+    while crate::sys::process::reap_all() && Moment::now() < deadline {
+        thread::sleep(Duration::from_millis(1));
     }
 }

@@ -110,6 +110,18 @@ impl Zombie {
     }
 }
 
+/// Reaps every child that has ended, and says whether any is left.
+pub(crate) fn reap_all() -> bool {
+    loop {
+        // SAFETY: the call takes a null pointer when the status is not wanted.
+        match unsafe { libc::waitpid(-1, std::ptr::null_mut(), libc::WNOHANG) } {
+            0 => return true,
+            ..0 => return false,
+            _ => {}
+        }
+    }
+}
+
 /// Waits for the child `pid` to end, and frees its pid. `None` if something else has reaped it.
 pub(crate) fn reap(pid: Pid) -> Option<ExitStatus> {
     let mut status = 0;
