@@ -147,6 +147,12 @@ impl Settings {
             (settings.processes, settings.max_processes) = (self.processes, self.max_processes);
             deferred.push(("processes".into(), self.processes.texts()));
         }
+        // By default the socket files are the workers' user's.
+        if self.listen.iter().any(|address| matches!(address.0, Endpoint::File(_)))
+            && settings.with_socket_owner().socket_owner != self.with_socket_owner().socket_owner
+        {
+            deferred.push(("socket-owner".into(), self.socket_owner.texts()));
+        }
         settings.validate()?;
         Ok((settings, deferred))
     }

@@ -198,6 +198,7 @@ fn workers_left_as_root_get_a_warning_also_after_a_reload() {
     pool.write("app.toml", "");
     pool.reload();
     pool.wait_for_log("workers run as root");
+    pool.wait_for_log("a change of socket-owner needs a restart");
     pool.stop();
 }
 
