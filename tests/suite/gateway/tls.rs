@@ -126,8 +126,9 @@ fn reloads_lose_no_post_on_an_http2_connection() {
         let output = scope.spawn(|| curl.output().unwrap());
         for round in 0..3 {
             pool.wait_for_file(&format!("at-{round}"));
+            let old = gateway_pid(&pool);
             pool.reload();
-            wait_until("the old gateway to retire", || pool.titled("(gateway)").len() == 1);
+            wait_until("the old gateway to retire", || processes::title(old).contains("(leaving)"));
             pool.write(&format!("go-{round}"), "");
         }
         output.join().unwrap()

@@ -190,8 +190,11 @@ impl Pool {
         self.processes().into_iter().filter(|&pid| processes::title(pid).contains(text)).collect()
     }
 
+    /// A worker's child has its title until it runs a program, and is left out.
     pub(crate) fn workers(&self) -> Vec<u32> {
-        self.titled(": worker ")
+        let titled = self.titled(": worker ");
+        let is_own = |&pid: &u32| processes::parent(pid).is_some_and(|parent| !titled.contains(&parent));
+        titled.iter().copied().filter(is_own).collect()
     }
 
     /// Waits until `count` workers have a request in hand, and returns them.
