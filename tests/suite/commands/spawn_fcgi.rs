@@ -59,6 +59,8 @@ fn in_the_foreground_it_replaces_a_program_that_dies() {
     let yard = linked();
     let mut command = shell(&yard, "GREETING=hi exec ./spawn-fcgi -ns app.sock -M 0606 ./fcgiwrap");
     let mut pool = Pool::spawn(yard, &mut command).ready();
+    // The program is a pool too, and says that it is ready first.
+    pool.wait_for_log(&format!("manager[{}]: ready", pool.pid()));
     assert_eq!(mode(&pool), 0o606);
     let old = copies(&pool, pool.pid(), 1, &[]);
     processes::send(old[0], Signal::SIGKILL);
