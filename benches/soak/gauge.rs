@@ -3,9 +3,11 @@
 use std::time::Duration;
 use std::{fmt, fs, thread};
 
-/// What the allocator may add by itself. In a run of 20 minutes the samples that are compared are
-/// 100 s and some 30,000 requests apart, so a leak of a few bytes a request in the gateway is more.
-const MEMORY_SLACK_KIB: u64 = 128;
+/// In a run of 20 minutes the samples that are compared are 50 s and some 15,000 requests apart, so a
+/// leak of a few bytes a request in the gateway is more than this in both intervals.
+const STEADY_SLACK_KIB: u64 = 48;
+/// A heap steps up when large bodies first fall in a new order, and stays there.
+const STEP_SLACK_KIB: u64 = 384;
 /// One for each client, since the number of kept connections drifts.
 const DESCRIPTOR_SLACK: usize = crate::load::CLIENTS;
 
@@ -53,32 +55,35 @@ impl Gauge {
         samples.push(usage.unwrap_or_else(|| panic!("{name} {pid} has ended, or only root can measure it")));
     }
 
-    /// The second quarter of the samples beside the last. The first is for warming up.
+    /// The last three quarters of the samples. The first is for warming up.
     pub(crate) fn compare(self) -> Option<Comparison> {
-        let quarter = self.samples.len().div_ceil(4);
-        let early = Usage::floor(self.samples.get(quarter..2 * quarter)?)?;
-        let late = Usage::floor(&self.samples[self.samples.len() - quarter..])?;
-        Some(Comparison { name: self.name, early, late })
+        let quarters = self.samples.rchunks((self.samples.len() / 4).max(1));
+        let mut floors = quarters.filter_map(Usage::floor);
+        let (late, middle, early) = (floors.next()?, floors.next()?, floors.next()?);
+        Some(Comparison { name: self.name, early, middle, late })
     }
 }
 
 pub(crate) struct Comparison {
     pub(crate) name: String,
     pub(crate) early: Usage,
+    pub(crate) middle: Usage,
     pub(crate) late: Usage,
 }
 
 impl Comparison {
     pub(crate) fn has_grown(&self) -> bool {
-        self.late.memory_kib > self.early.memory_kib + MEMORY_SLACK_KIB
+        let [early, middle, late] = [self.early, self.middle, self.late].map(|usage| usage.memory_kib);
+        middle > early + STEADY_SLACK_KIB && late > middle + STEADY_SLACK_KIB
+            || late > early + STEP_SLACK_KIB
             || self.late.descriptors > self.early.descriptors + DESCRIPTOR_SLACK
     }
 }
 
 impl fmt::Display for Comparison {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { name, early, late } = self;
-        write!(f, "{name:8} {:5} -> {:5} KiB", early.memory_kib, late.memory_kib)?;
+        let Self { name, early, middle, late } = self;
+        write!(f, "{name:8} {:5} -> {:5} -> {:5} KiB", early.memory_kib, middle.memory_kib, late.memory_kib)?;
         write!(f, ", {:3} -> {:3} descriptors", early.descriptors, late.descriptors)
     }
 }

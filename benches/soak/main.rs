@@ -80,13 +80,18 @@ fn soak(program: &Path, duration: Duration, seed: u64) -> Vec<String> {
         if IS_INTERRUPTED.load(Relaxed) {
             return vec!["interrupted".into()];
         }
-        println!("calm {round} of {ROUNDS}, early and late:");
+        println!("calm {round} of {ROUNDS}, by quarters:");
         calm.iter().for_each(|comparison| println!("  {comparison}"));
         manager.push(calm[0].late);
         comparisons.extend(calm);
     }
-    let whole = Comparison { name: "manager".into(), early: manager[0], late: manager[manager.len() - 1] };
-    println!("first calm and last:\n  {whole}");
+    let whole = Comparison {
+        name: "manager".into(),
+        early: manager[0],
+        middle: manager[manager.len() / 2],
+        late: manager[manager.len() - 1],
+    };
+    println!("from calm to calm:\n  {whole}");
     comparisons.push(whole);
 
     let requests = load.stop();
