@@ -34,6 +34,9 @@ impl Scene {
         assert!(pool.control(&["status"]).status.success());
         wait_until("a connection to be kept", || {
             let mut client = pool.connect();
+            // With its epoch rewound, a slot can pass for the connection that it last held. That costs
+            // the first newcomer its answer, and must not use up the whole wait.
+            client.socket.set_read_timeout(Some(Duration::from_secs(2))).unwrap();
             (0..5).all(|_| client.ask(&Request::get("pid").kept()).is_ok())
         });
         wait_until("the pool to be ready", || readiness(pool) == 200);
