@@ -1,5 +1,6 @@
 //! A line between the manager and one template or worker, for typed messages and descriptors.
 
+use std::cell::Cell;
 use std::io;
 use std::marker::PhantomData;
 use std::net::Shutdown;
@@ -18,6 +19,12 @@ use crate::sys::{self, poll};
 const MESSAGE_LIMIT: usize = 128 * 1024;
 /// How long a template or worker waits for a manager that is alive but not listening.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+
+thread_local! {
+    /// Room for one message. Allocated anew for each, it would leave a hole in the heap over which the
+    /// manager's small allocations spread, a page at a time.
+    static INBOX: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
 
 /// One end of a line, which sends `Out` and receives `In`.
 #[derive(Debug)]
@@ -79,9 +86,17 @@ impl<Out: Wire, In: Wire> Channel<Out, In> {
 
     /// Receives without waiting.
     pub(crate) fn try_receive(&self) -> Heard<In> {
-        let mut bytes = Vec::with_capacity(MESSAGE_LIMIT);
+        let mut bytes = INBOX.try_with(Cell::take).unwrap_or_default();
+        bytes.clear();
+        bytes.reserve_exact(MESSAGE_LIMIT);
+        let heard = self.receive_into(&mut bytes);
+        let _ = INBOX.try_with(|inbox| inbox.set(bytes));
+        heard
+    }
+
+    fn receive_into(&self, bytes: &mut Vec<u8>) -> Heard<In> {
         loop {
-            return match sys::socket::receive_message(&self.socket, &mut bytes) {
+            return match sys::socket::receive_message(&self.socket, bytes) {
                 Ok(_) if bytes.is_empty() => Heard::Closed,
                 Ok(enclosures) => In::take(&mut &bytes[..])
                     .map_or(Heard::Junk, |message| Heard::Message(message, enclosures)),

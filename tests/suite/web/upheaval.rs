@@ -87,7 +87,7 @@ fn a_hundred_reloads_lose_nothing(file: &str) {
     assert!(account.answered_by.iter().collect::<HashSet<_>>().len() >= 100, "some generation never served");
     assert!(late.0 > at_rest, "no connection was kept");
     assert!(late.0 < early.0 + 40, "descriptors pile up while connections are kept");
-    // The allocator takes some hundreds of reloads to settle, about 50 KiB higher.
+    // The allocator takes two hundred reloads to settle, about 40 KiB higher.
     assert!(late.1 <= early.1 + 96, "the manager's memory grows");
     expect_rest(&pool, front, 2, at_rest);
     pool.stop();
