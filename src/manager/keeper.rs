@@ -88,8 +88,15 @@ impl Keeper {
             self.pool.board.demand_sweep();
             return false;
         };
-        self.held.insert(ticket.index(), (ticket, descriptor.into()));
+        self.hold(ticket, descriptor.into());
         true
+    }
+
+    fn hold(&mut self, ticket: Ticket, socket: Socket) {
+        // Only a scribbled board gives away a slot that is in use.
+        if let Some((_, displaced)) = self.held.insert(ticket.index(), (ticket, socket)) {
+            sys::socket::reset(&displaced);
+        }
     }
 
     /// How many connections are parked.
@@ -134,7 +141,7 @@ impl Keeper {
 
     /// Parks a connection that the manager accepted itself, in a slot that it has reserved.
     pub(super) fn adopt(&mut self, slot: Slot, ticket: Ticket, socket: Socket, now: Moment) {
-        self.held.insert(ticket.index(), (ticket, socket));
+        self.hold(ticket, socket);
         self.release(
             slot,
             ticket,

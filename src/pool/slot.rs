@@ -17,11 +17,12 @@ const DEADLINE: usize = 1;
 const STASHED: usize = 2;
 const HEARD: usize = 3;
 
-const FREE: u32 = 0;
 /// The low half is the holder's seat.
 const HELD: u32 = 1 << 16;
 /// The low half is what the connection awaits.
 const WAITING: u32 = 2 << 16;
+/// Not zero, so that a slot that was freed differs from one that is new or wiped.
+const FREE: u32 = 3 << 16;
 
 /// Names one connection's stay in one slot. It is worthless once that connection has ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -153,7 +154,11 @@ impl Slot {
     pub(super) fn reserve(&self, holder: SeatId) -> Option<Ticket> {
         // A word that was scribbled on reads as free, and must be as good as any other free one.
         let word = self.words[STATE].load(SeqCst);
-        let (ticket, State::Free) = self.decode(word) else { return None };
+        let (mut ticket, State::Free) = self.decode(word) else { return None };
+        if word != State::Free.word(ticket.epoch) {
+            // Its count is lost. Counting from zero would repeat tickets that workers still keep.
+            ticket.epoch = Moment::now().0 as u32;
+        }
         let held = State::Held(holder).word(ticket.epoch);
         self.words[STATE].compare_exchange(word, held, SeqCst, SeqCst).is_ok().then_some(ticket)
     }

@@ -3,6 +3,8 @@
 use std::time::Duration;
 use std::{fs, thread};
 
+use nix::sys::signal::Signal::{SIGCONT, SIGSTOP, SIGTERM};
+
 use super::{FIXTURE, Helper, readiness};
 use crate::support::pool::Pool;
 use crate::support::wire::Request;
@@ -34,9 +36,6 @@ impl Scene {
         assert!(pool.control(&["status"]).status.success());
         wait_until("a connection to be kept", || {
             let mut client = pool.connect();
-            // With its epoch rewound, a slot can pass for the connection that it last held. That costs
-            // the first newcomer its answer, and must not use up the whole wait.
-            client.socket.set_read_timeout(Some(Duration::from_secs(2))).unwrap();
             (0..5).all(|_| client.ask(&Request::get("pid").kept()).is_ok())
         });
         wait_until("the pool to be ready", || readiness(pool) == 200);
@@ -81,6 +80,36 @@ fn a_scoreboard_of_zeros_is_survived() {
 #[test]
 fn a_scoreboard_full_of_a_strangers_pid_does_the_stranger_no_harm() {
     survives_scribbling(|scene| scene.bystander.0.id().to_string());
+}
+
+#[test]
+fn a_wiped_slot_does_not_pass_for_the_connection_that_it_held() {
+    let mut pool = Pool::start(FIXTURE, &["-n2", "--max-connections=1"]);
+    let [first, second] = pool.workers()[..] else { panic!("there are not two workers") };
+    let leave_it_to = |worker, other| {
+        let wait_for_state =
+            |state| wait_until(state, || processes::stat(other, 3).as_deref() == Some(state));
+        wait_for_state("S");
+        processes::send(other, SIGSTOP);
+        wait_for_state("T");
+        processes::send(worker, SIGCONT);
+    };
+    let kept = Request::get("pid").kept();
+
+    leave_it_to(first, second);
+    let mut old = pool.connect();
+    assert_eq!(old.ask(&kept).unwrap().number(), first);
+    // With the header spared, the manager has no cause to look at the slots.
+    pool.get("wipe-from=4096");
+
+    leave_it_to(second, first);
+    let mut new = pool.connect();
+    assert_eq!(new.ask(&kept).unwrap().number(), second);
+    leave_it_to(first, second);
+    assert_eq!(new.ask(&kept).unwrap().number(), first);
+    old.expect_close();
+    processes::send(second, SIGCONT);
+    pool.stop();
 }
 
 #[test]
@@ -133,7 +162,7 @@ fn a_worker_that_floods_to_the_end_is_killed_at_the_die_timeout() {
     let mut client = scene.pool.connect();
     client.send(&Request::get("flood").bytes());
     scene.pool.wait_for_log("flooding");
-    scene.pool.signal(nix::sys::signal::Signal::SIGTERM);
+    scene.pool.signal(SIGTERM);
     assert_eq!(scene.pool.wait_for_exit().code(), Some(1));
     scene.pool.wait_for_log("it outlasted the die timeout");
     assert_eq!(scene.pool.processes(), [0; 0]);
