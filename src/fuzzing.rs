@@ -5,7 +5,7 @@
 use std::fmt::Debug;
 
 use crate::control::wire::{self, Command};
-pub use crate::gateway::fuzzing::paths;
+pub use crate::gateway::fuzzing::{password_file, paths};
 use crate::pool::message::{
     Credentials, LogRecord, TemplateOrder, TemplateReport, Wire, WorkerOrder, WorkerReport,
 };

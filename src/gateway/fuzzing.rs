@@ -4,7 +4,7 @@ use hyper::StatusCode;
 use hyper::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
 
 use super::head;
-pub use super::sites::fuzzing::paths;
+pub use super::sites::fuzzing::{password_file, paths};
 
 /// A head means the same however it arrives, and cannot upset the framing of the response. Returns
 /// its status if it is valid, and if a `Location` cannot have implied that.

@@ -1,11 +1,11 @@
-//! Properties of paths, rewrites and redirects, for the fuzz targets.
+//! Properties of paths, rewrites, redirects and password files, for the fuzz targets.
 
 use std::sync::LazyLock;
 
 use hyper::http::uri::PathAndQuery;
 
-use super::expand;
 use super::target::{Target, lenient};
+use super::{expand, hashes, passwords};
 use crate::settings::Value;
 use crate::settings::sites::{Table, Template};
 
@@ -65,4 +65,26 @@ fn origin(url: &str) -> &str {
     let rest = url.strip_prefix("http:").or(url.strip_prefix("https:")).unwrap_or(url);
     let host = rest.trim_start_matches(['/', '\\']);
     if rest.len() - host.len() < 2 { "" } else { host.split(['/', '\\', '?', '#']).next().unwrap_or(host) }
+}
+
+/// A password file reads the same however an editor saves it, and no hash in it takes every password.
+pub fn password_file(file: &[u8], password: &[u8]) {
+    let read = passwords::parse(file.into());
+    if let Some(text) = str::from_utf8(file).ok().filter(|text| !text.contains(['\r', '\u{feff}'])) {
+        let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+        let wide = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        for saved in [windows.into_bytes(), wide, text.replace('\n', "\r").into_bytes()] {
+            assert_eq!(passwords::parse(saved), read);
+        }
+    }
+    // The cost of these two kinds is the file's to choose.
+    let is_quick = |hash: &&String| {
+        !hash.contains("rounds=") && (!hash.starts_with("$2") || hash[4..].starts_with("04"))
+    };
+    if let Some(hash) = read.0.values().filter(is_quick).min() {
+        let other =
+            [if password.first().is_some_and(|it| it & 0x7f == b'x') { b"y" } else { b"x" }, password]
+                .concat();
+        assert!(!(hashes::verify(password, hash) && hashes::verify(&other, hash)), "{hash} takes both");
+    }
 }

@@ -9,10 +9,31 @@ use subtle::ConstantTimeEq;
 /// The digits of `crypt`'s own base 64.
 const DIGITS: &[u8; 64] = b"./0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz";
 
+/// Whether `hash` is whole, and of a kind that can be verified. `pwhash` panics at some that are not.
 pub(super) fn is_known(hash: &str) -> bool {
-    let prefixes = ["$2a$", "$2b$", "$2y$", "$apr1$", "$1$", "$5$", "$6$", "{SHA}"];
-    let is_des = hash.len() == 13 && hash.bytes().all(|byte| DIGITS.contains(&byte));
-    hash.is_ascii() && (is_des || prefixes.iter().any(|prefix| hash.starts_with(prefix)))
+    let is_digits = |text: &str| text.bytes().all(|byte| DIGITS.contains(&byte));
+    let is_digest = |text: &str, length| text.len() == length && is_digits(text);
+    let is_rounds = |text: &str| text.strip_prefix("rounds=").is_some_and(|it| it.parse::<u32>().is_ok());
+    if let Some(digest) = hash.strip_prefix("{SHA}") {
+        return BASE64_STANDARD.decode(digest).is_ok_and(|digest| digest.len() == 20);
+    }
+    let mut fields: Vec<_> = hash.splitn(6, '$').collect();
+    if matches!(fields[..], ["", "5" | "6", rounds, _, _] if is_rounds(rounds)) {
+        fields.remove(2);
+    }
+    match fields[..] {
+        [des] => is_digest(des, 13),
+        ["", "2a" | "2b" | "2y", cost, rest] => {
+            cost.len() == 2 && is_digits(cost) && matches!(cost.parse(), Ok(4..=31_u8)) && is_digest(rest, 53)
+        }
+        ["", "apr1", salt, digest] => {
+            salt.bytes().all(|byte| byte.is_ascii_graphic()) && is_digest(digest, 22)
+        }
+        ["", "1", salt, digest] => is_digits(salt) && is_digest(digest, 22),
+        ["", "5", salt, digest] => is_digits(salt) && is_digest(digest, 43),
+        ["", "6", salt, digest] => is_digits(salt) && is_digest(digest, 86),
+        _ => false,
+    }
 }
 
 pub(super) fn verify(password: &[u8], hash: &str) -> bool {

@@ -83,28 +83,16 @@ impl Accounts {
         }
         let mut bytes = Vec::new();
         file.by_ref().take(SIZE_LIMIT).read_to_end(&mut bytes)?;
-        let mut by_name = HashMap::new();
-        let mut unusable = Vec::new();
-        for (index, line) in lines(&as_utf8(bytes)).enumerate() {
-            let mut fields = line.split(|&byte| byte == b':');
-            let (name, hash) = (fields.next().unwrap_or_default(), fields.next().unwrap_or_default());
-            match String::from_utf8_lossy(hash.trim_ascii()) {
-                _ if matches!(line, [] | [b'#', ..]) => {}
-                hash if hashes::is_known(&hash) && !name.is_empty() => {
-                    by_name
-                        .entry(name.to_vec())
-                        .or_insert(Account { hash: hash.into(), verified: OnceLock::new() });
-                }
-                _ => unusable.push(index + 1),
-            }
-        }
+        let (hashes, unusable) = parse(bytes);
         if let [first, more @ ..] = &unusable[..] {
             let more = if more.is_empty() { String::new() } else { format!(" and {} more", more.len()) };
             let reason =
                 "it is not a user and a known hash, so it lets nobody in; write it with `htpasswd -B`";
             say!(Warn, "{}, line {first}{more}: {reason}", path.display());
         }
-        Ok(Self { version: version(&metadata), by_name })
+        let accounts =
+            hashes.into_iter().map(|(name, hash)| (name, Account { hash, verified: OnceLock::new() }));
+        Ok(Self { version: version(&metadata), by_name: accounts.collect() })
     }
 
     fn verify(&self, user: &[u8], password: &[u8]) -> bool {
@@ -128,4 +116,21 @@ impl Account {
             .get()
             .is_some_and(|known| known.ct_eq(&hashes::fingerprint(password, &self.hash)).into())
     }
+}
+
+/// Each user's first hash, and the numbers of the lines that let nobody in.
+pub(super) fn parse(bytes: Vec<u8>) -> (HashMap<Vec<u8>, String>, Vec<usize>) {
+    let (mut by_name, mut unusable) = (HashMap::new(), Vec::new());
+    for (index, line) in lines(&as_utf8(bytes)).enumerate() {
+        let mut fields = line.split(|&byte| byte == b':');
+        let (name, hash) = (fields.next().unwrap_or_default(), fields.next().unwrap_or_default());
+        match String::from_utf8_lossy(hash.trim_ascii()) {
+            _ if matches!(line, [] | [b'#', ..]) => {}
+            hash if hashes::is_known(&hash) && !name.is_empty() => {
+                by_name.entry(name.to_vec()).or_insert(hash.into());
+            }
+            _ => unusable.push(index + 1),
+        }
+    }
+    (by_name, unusable)
 }

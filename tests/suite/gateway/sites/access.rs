@@ -4,13 +4,15 @@ use std::net::Ipv4Addr;
 
 use super::{Web, yard};
 
-/// What `htpasswd` has made of the password `sésame` with each of its hashes.
+/// What `htpasswd` has made of the password `sésame` with each of its hashes, and `openssl passwd -1`.
 const USERS: &str = "\
 bcrypt:$2y$05$od4yrfKJuyA2mMFLBuw2JuRPVkC6B/jhwcaCAipQ1uhBmLd8m0dc6
 apr1:$apr1$KJOGCe2V$90TvZE7VYMiJSXHxPZpCs1
 sha1:{SHA}i69eePmkar6dL/jZzqrSAvOgn7E=
 sha256:$5$nibvPlfZx9L8SkRC$S6yrFYVmg84W/iHwca2cDY49d5fwJkf8xqQ4EgCF660
 sha512:$6$MJ4uoFnbmG697ixA$LBIAP6gcfmYGJO8R9jfcuyxP6GwjvRwyXk5GonXsvj.NWuU2sFB5.nFiBTtsESXvCEqMnGdUHmESt2d/P.ZJb/
+rounds:$6$rounds=2000$Oqvg3AuYyLYVPUax$SJ7VPuslc4HFOeO3YeMXRieNPUJ0IrnhKNrVp9k.M3BB7I6bqoN6njzV6mdKGvbOr89Pv5WGpeRXxINSPY0720
+md5:$1$GBVXdvlK$CphirR4PS7LnLd1KZU4jl.
 crypt:yn2a6S9PP87Vw
 ";
 
@@ -122,7 +124,26 @@ fn every_hash_of_htpasswd_is_checked_however_the_file_was_saved() {
         assert_eq!(web.get_with("/?params", &login(user, password)).status, 401, "{user}");
     }
     assert_eq!(web.get_with("/?params", "Authorization: Basic ???").status, 401);
-    web.pool.wait_for_log("users, line 10 and 1 more: it is not a user and a known hash");
+    web.pool.wait_for_log("users, line 12 and 1 more: it is not a user and a known hash");
+}
+
+#[test]
+fn a_damaged_hash_is_reported_and_lets_nobody_in() {
+    let damages: [fn(&str) -> String; 3] = [
+        |hash| hash[..hash.len() - 1].into(),
+        |hash| format!("{}\0{}", &hash[..8], &hash[9..]),
+        |hash| format!("{hash}$"),
+    ];
+    let hashes = USERS.lines().filter_map(|line| Some(line.split_once(':')?.1));
+    let damaged: Vec<_> = hashes.flat_map(|hash| damages.map(|damage| damage(hash))).collect();
+    let yard = yard(&[]);
+    let lines: Vec<_> = damaged.iter().enumerate().map(|(user, hash)| format!("{user}:{hash}")).collect();
+    yard.write("users", lines.join("\n"));
+    let web = Web::start(yard, "[[site]]\npassword-file = 'users'");
+    for (user, hash) in damaged.iter().enumerate() {
+        assert_eq!(web.get_with("/?params", &login(&user.to_string(), "sésame")).status, 401, "{hash:?}");
+    }
+    web.pool.wait_for_log(&format!("users, line 1 and {} more: it is not a user", damaged.len() - 1));
 }
 
 #[test]
