@@ -11,7 +11,7 @@ use super::worker::{Standing, Worker};
 use crate::clock::Moment;
 use crate::logging::OneLine;
 use crate::pool::message::Wear;
-use crate::pool::seat::{Activity, BOUNDS, Seat};
+use crate::pool::seat::{Activity, BOUNDS, ProgramFailure, STATUS_CLASSES, Seat};
 use crate::settings::{LoopKind, Settings};
 use crate::status::{Bucket, Figures, LastReload, RequestFigures, Status, TaskFigures, WorkerFigures};
 use crate::sys::proc::{Stat, private_memory};
@@ -60,15 +60,25 @@ struct Totals {
     requests: u64,
     buckets: [u64; BOUNDS.len()],
     time: Duration,
+    responses: [u64; STATUS_CLASSES.len()],
+    failures: [u64; ProgramFailure::ALL.len()],
 }
 
 impl Totals {
     /// A seat may hold any numbers at all.
     fn add(&mut self, seat: Seat) {
         let (buckets, time) = seat.times();
-        self.buckets.iter_mut().zip(buckets).for_each(|(total, count)| *total = total.saturating_add(count));
+        add_each(&mut self.buckets, &buckets);
+        add_each(&mut self.responses, &seat.responses());
+        add_each(&mut self.failures, &ProgramFailure::ALL.map(|failure| seat.failures(failure)));
         (self.requests, self.time) =
             (self.requests.saturating_add(seat.requests()), self.time.saturating_add(time));
+    }
+}
+
+fn add_each(totals: &mut [u64], counts: &[u64]) {
+    for (total, &count) in totals.iter_mut().zip(counts) {
+        *total = total.saturating_add(count);
     }
 }
 
@@ -88,7 +98,14 @@ impl Ledger {
     }
 
     pub(super) fn close_account(&mut self, worker: &Worker, succeeded: bool) {
-        worker.seats().for_each(|seat| self.departed.add(seat));
+        for seat in worker.seats() {
+            // The web server gives its client a 502 for a request that died with its worker.
+            if seat.awaits_response() {
+                seat.count_response(502);
+            }
+            self.departed.add(seat);
+        }
+        let lost_its_program = worker.seats().any(|seat| seat.failures(ProgramFailure::Start) > 0);
         let reason = match worker.standing {
             Standing::Starting | Standing::Killed(Why::StartTimeout) => "start_failure",
             Standing::Killed(Why::RequestTimeout) | Standing::Retired(Cause::Worn(Wear::Stuck)) => {
@@ -97,6 +114,10 @@ impl Ledger {
             Standing::Killed(Why::DieTimeout) => "die_timeout",
             Standing::Killed(Why::Unwanted) => "stop",
             Standing::Discarded => "reload",
+            // It gave up because its program would not start, and has counted that itself.
+            Standing::Retired(Cause::Worn(Wear::ThreadFailed)) if lost_its_program => return,
+            _ if lost_its_program && worker.failure.is_some() => return,
+            Standing::Retired(Cause::Worn(Wear::ThreadFailed)) => "crash",
             _ if !succeeded => "crash",
             Standing::Admitted { .. } | Standing::Killed(Why::Junk) => "exit",
             Standing::Retired(Cause::Stop) => "stop",
@@ -149,6 +170,18 @@ impl Manager {
         });
         let bucket =
             |(bound, count)| Bucket { le_seconds: (bound != u64::MAX).then(|| bound as f64 / 1e6), count };
+        let mut worker_exits = ledger.exits.clone();
+        for (failure, count) in ProgramFailure::ALL.into_iter().zip(totals.failures) {
+            let reason = match failure {
+                ProgramFailure::Crash => "crash",
+                ProgramFailure::Timeout => "request_timeout",
+                ProgramFailure::Start => "start_failure",
+            };
+            worker_exits.entry(reason.into()).and_modify(|total| *total = total.saturating_add(count));
+        }
+        // Another library's loop, like a program on the public socket, sends its responses unseen.
+        let responses = (self.premises.kind == LoopKind::Native)
+            .then(|| STATUS_CLASSES.map(String::from).into_iter().zip(totals.responses).collect());
         Status::new(Figures {
             name: OneLine(name(settings)).to_string(),
             pid: std::process::id(),
@@ -173,7 +206,8 @@ impl Manager {
             times_full: ledger.times_full,
             request_seconds: seconds(totals.time),
             request_histogram: BOUNDS.into_iter().zip(cumulative).map(bucket).collect(),
-            worker_exits: ledger.exits.clone(),
+            responses,
+            worker_exits,
             last_reload: ledger.last_reload.as_ref().map(|(ok, message, at)| LastReload {
                 ok: *ok,
                 message: OneLine(message).to_string(),

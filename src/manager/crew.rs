@@ -121,6 +121,7 @@ impl Manager {
                 Wear::Age => "it has reached max-age",
                 Wear::Asked => "it was asked to stop",
                 Wear::Stuck => "one of its threads is stuck",
+                Wear::ThreadFailed => "one of its threads cannot go on",
             };
             say!(Info, "recycling {worker}: {why}");
         }
@@ -257,7 +258,7 @@ impl Manager {
             self.premises.keeper.pool.board.vouch_for(worker.generation.0, None);
         }
         let is_early = worker.standing == Standing::Starting && worker.number().is_some();
-        let reason = match (worker.failure.take(), &end) {
+        let reason = match (&worker.failure, &end) {
             (Some(failure), _) => format!("failed: {failure}"),
             (None, Ok(status)) if is_early => format!("{} before it was ready", ending(*status)),
             (None, Ok(status)) => ending(*status),

@@ -1,7 +1,6 @@
 //! The manager's side of the control socket. It never waits for a client.
 
 use std::io::{ErrorKind, Read};
-use std::mem::discriminant;
 use std::path::Path;
 use std::time::Duration;
 
@@ -10,6 +9,7 @@ use nix::libc::{MSG_DONTWAIT, MSG_NOSIGNAL};
 use socket2::Socket;
 
 use super::listeners::{self, SocketFile};
+use super::policy::ClientId;
 use super::watch::{Token, Watch};
 use crate::clock::Moment;
 use crate::control::wire::{Command, LINE_LIMIT, Reply, format_reply};
@@ -30,12 +30,14 @@ pub(super) struct Desk {
     file: Option<SocketFile>,
     listener: Socket,
     clients: Vec<Client>,
+    last_client: ClientId,
     /// While this is set, the listener is not watched.
     paused_until: Option<Moment>,
     last_look: Moment,
 }
 
 struct Client {
+    id: ClientId,
     socket: Socket,
     state: State,
 }
@@ -64,6 +66,7 @@ impl Desk {
                 file: Some(file),
                 listener,
                 clients: Vec::new(),
+                last_client: ClientId(0),
                 paused_until: None,
                 last_look: Moment::PAST,
             })
@@ -75,21 +78,32 @@ impl Desk {
     }
 
     /// Reads what clients have sent. Each command that is returned awaits an [`answer`](Self::answer).
-    pub(super) fn commands(&mut self, watch: &Watch, now: Moment) -> Vec<Command> {
+    pub(super) fn commands(&mut self, watch: &Watch, now: Moment) -> Vec<(ClientId, Command)> {
         self.last_look = now;
         self.accept(watch, now);
-        let commands = self.clients.iter_mut().filter_map(|client| client.listen(watch, now)).collect();
+        let commands = self
+            .clients
+            .iter_mut()
+            .filter_map(|client| Some((client.id, client.listen(watch, now)?)))
+            .collect();
         self.clear(watch);
         commands
     }
 
-    /// Tells everyone who awaits the outcome of this kind of command.
+    /// Tells everyone who awaits the outcome of this command.
     pub(super) fn answer(&mut self, command: Command, reply: &Reply, watch: &Watch) {
         for client in &mut self.clients {
-            if matches!(client.state, State::Awaiting(awaited) if discriminant(&awaited) == discriminant(&command))
-            {
+            if matches!(client.state, State::Awaiting(awaited) if awaited == command) {
                 client.reply(reply);
             }
+        }
+        self.clear(watch);
+    }
+
+    /// Tells one client, if it is still waiting.
+    pub(super) fn answer_client(&mut self, id: ClientId, reply: &Reply, watch: &Watch) {
+        if let Some(client) = self.clients.iter_mut().find(|client| client.id == id) {
+            client.reply(reply);
         }
         self.clear(watch);
     }
@@ -115,7 +129,9 @@ impl Desk {
         for _ in 0..CLIENT_LIMIT {
             match sys::socket::accept(&self.listener) {
                 Ok(socket) => {
+                    self.last_client.0 += 1;
                     let mut client = Client {
+                        id: self.last_client,
                         socket,
                         state: State::Talking { line: Vec::new(), deadline: now + COMMAND_TIMEOUT },
                     };

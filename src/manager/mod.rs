@@ -285,11 +285,11 @@ impl Manager {
             return false;
         };
         let commands = desk.commands(&self.watch, now);
-        for command in &commands {
+        for &(client, command) in &commands {
             match command {
                 Command::Reload => self.reload("asked on the control socket"),
                 Command::Stop => self.stop("asked on the control socket"),
-                Command::Scale(workers) => self.scale(*workers),
+                Command::Scale(workers) => self.scale(workers, Some(client)),
                 Command::Status => {
                     let reply = Ok(self.census(now).to_json());
                     self.answer(Command::Status, &reply);

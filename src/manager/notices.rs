@@ -54,7 +54,7 @@ impl Manager {
             }
             Notice::WorkersFailing { reason } => say!(Error, "{reason}; trying again until one starts"),
             Notice::WorkersRecovered => say!(Info, "workers are starting again"),
-            Notice::Scaled { outcome } => {
+            Notice::Scaled { client, outcome } => {
                 let reply = outcome
                     .map(|workers| format!("scaled to {}", count(workers)))
                     .map_err(|reason| format!("cannot scale: {reason}"));
@@ -62,7 +62,9 @@ impl Manager {
                     Ok(text) => say!(Info, "{text}"),
                     Err(text) => say!(Warn, "{text}"),
                 }
-                self.answer(Command::Scale(0), &reply);
+                if let (Some(desk), Some(client)) = (&mut self.desk, client) {
+                    desk.answer_client(client, &reply, &self.watch);
+                }
             }
         }
     }

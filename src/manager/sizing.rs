@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use super::Manager;
-use super::policy::{Event, Notice};
+use super::policy::{ClientId, Event, Notice};
 use super::watch::Token;
 use super::worker::Standing;
 use crate::clock::Moment;
@@ -60,14 +60,15 @@ impl Sizer {
 }
 
 impl Manager {
-    pub(super) fn scale(&mut self, workers: u32) {
+    pub(super) fn scale(&mut self, workers: u32, client: Option<ClientId>) {
         let most = (MAX_LANES / self.premises.settings.threads).min(crate::settings::MAX_PROCESSES);
         if workers > most {
             return self.publish(Notice::Scaled {
+                client,
                 outcome: Err(format!("{workers} is too many; the most is {most}")),
             });
         }
-        self.tell(Event::Scale { workers });
+        self.tell(Event::Scale { workers, client });
         self.premises.keeper.workers = self.policy.size().most;
         self.premises.keeper.size(&self.premises.settings);
     }
@@ -81,9 +82,9 @@ impl Manager {
         match idlest {
             Some((&worker, _)) if by < 0 && size.wanted > size.least && !self.is_stopping() => {
                 self.tell(Event::WorkerIdle { worker });
-                self.publish(Notice::Scaled { outcome: Ok(self.policy.size().wanted) });
+                self.publish(Notice::Scaled { client: None, outcome: Ok(self.policy.size().wanted) });
             }
-            _ => self.scale(size.wanted.saturating_add_signed(by)),
+            _ => self.scale(size.wanted.saturating_add_signed(by), None),
         }
     }
 
@@ -170,7 +171,7 @@ impl Manager {
     fn time_idlers(&mut self, now: Moment) {
         let timeout = self.premises.settings.idle_timeout;
         let mut idlers = Vec::new();
-        for (&id, worker) in self.workers.iter().rev() {
+        for (&id, worker) in self.workers.iter().rev().filter(|(_, worker)| worker.is_serving()) {
             let Standing::Admitted { at } = worker.standing else { continue };
             let last_used = worker
                 .seats()

@@ -61,9 +61,12 @@ impl Worker {
         if let Duty::Serve { number } = self.duty { Some(number) } else { None }
     }
 
-    /// Whether it is taking requests.
+    /// Whether it is a worker that takes requests. The gateway and the status server are admitted too,
+    /// and must not count as workers.
     pub(super) fn is_serving(&self) -> bool {
-        matches!(self.standing, Standing::Admitted { .. }) && self.channel.is_some()
+        self.number().is_some()
+            && matches!(self.standing, Standing::Admitted { .. })
+            && self.channel.is_some()
     }
 
     pub(super) fn seats(&self) -> impl Iterator<Item = Seat> {

@@ -14,7 +14,7 @@ use crate::settings::{Entries, LoopKind};
 
 /// Covers these messages, the scoreboard's layout and the settings that the manager acts on. A
 /// reload across a change of it is refused, since the manager is still the old program.
-pub(crate) const VERSION: u32 = 1;
+pub(crate) const VERSION: u32 = 2;
 
 /// Names a worker for the whole life of the manager.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -149,6 +149,8 @@ messages! {
         3 Asked,
         /// One of its threads is over the request timeout.
         4 Stuck,
+        /// One of its threads cannot go on.
+        5 ThreadFailed,
     }
 
     /// What the pool has run out of.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::clock::Moment;
 
-pub(super) const WORDS: usize = 80;
+pub(super) const WORDS: usize = 88;
 
 const RETIRE: usize = 0;
 const ACTIVITY: usize = 1;
@@ -18,7 +18,15 @@ const ENDED: usize = 6;
 const BUSY_TIME: usize = 7;
 const SUBJECT: usize = 8;
 const BUCKETS: usize = 9;
-const LABEL: usize = 32;
+const RESPONSES: usize = BUCKETS + BOUNDS.len();
+/// It is 1 from the start of a request until its response has been counted.
+const AWAITS_RESPONSE: usize = RESPONSES + STATUS_CLASSES.len();
+const FAILURES: usize = AWAITS_RESPONSE + 1;
+const LABEL: usize = 40;
+const _: () = assert!(FAILURES + ProgramFailure::ALL.len() <= LABEL);
+
+/// The classes by which responses are counted.
+pub(crate) const STATUS_CLASSES: [&str; 5] = ["1xx", "2xx", "3xx", "4xx", "5xx"];
 
 /// The upper bounds, in microseconds, by which requests are counted.
 pub(crate) const BOUNDS: [u64; 16] = [
@@ -72,6 +80,19 @@ pub(crate) enum Activity {
     Finishing,
 }
 
+/// What became of a process that served requests for a worker: its program, a script or a fork.
+/// The manager is not that process's parent, so the worker does the counting.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ProgramFailure {
+    Crash,
+    Timeout,
+    Start,
+}
+
+impl ProgramFailure {
+    pub(crate) const ALL: [Self; 3] = [Self::Crash, Self::Timeout, Self::Start];
+}
+
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Seat(&'static [AtomicU64; WORDS]);
 
@@ -117,6 +138,7 @@ impl Seat {
         }
         self.0[LABEL_LENGTH].store(label.len() as u64, Relaxed);
         self.add(REQUESTS, 1);
+        self.0[AWAITS_RESPONSE].store(1, Relaxed);
         self.0[STARTED].store(now.0, Relaxed);
         if deadline != Moment::NEVER {
             self.0[DEADLINE].store(deadline.0, SeqCst);
@@ -137,6 +159,37 @@ impl Seat {
             self.set_activity(next);
         }
         in_time
+    }
+
+    /// Counts the response to the request that was begun last.
+    pub(crate) fn count_response(&self, status: u16) {
+        self.0[AWAITS_RESPONSE].store(0, Relaxed);
+        self.count_refusal(status);
+    }
+
+    /// Counts a response to a request that never reached the handler. Codes above 599 count as 5xx.
+    pub(crate) fn count_refusal(&self, status: u16) {
+        // A handler may finish a request on another thread, so a plain add could lose a count.
+        self.0[RESPONSES + usize::from(status / 100).clamp(1, STATUS_CLASSES.len()) - 1]
+            .fetch_add(1, Relaxed);
+    }
+
+    /// How many responses it has given in each of [`STATUS_CLASSES`].
+    pub(crate) fn responses(&self) -> [u64; STATUS_CLASSES.len()] {
+        std::array::from_fn(|class| self.0[RESPONSES + class].load(Relaxed))
+    }
+
+    /// Whether a request has begun and has had no response yet.
+    pub(crate) fn awaits_response(&self) -> bool {
+        self.0[AWAITS_RESPONSE].load(Relaxed) != 0
+    }
+
+    pub(crate) fn count_failure(&self, failure: ProgramFailure) {
+        self.add(FAILURES + failure as usize, 1);
+    }
+
+    pub(crate) fn failures(&self, failure: ProgramFailure) -> u64 {
+        self.0[FAILURES + failure as usize].load(Relaxed)
     }
 
     /// When the request in hand must be done.

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use crate::clock::Moment;
 use crate::error::BoxError;
+use crate::pool::seat::{ProgramFailure, Seat};
 use crate::worker::Request;
 
 /// Output is held back this long in case more follows. A quick response then goes out in one write,
@@ -20,6 +21,8 @@ pub(super) enum Failure {
     Client(io::Error),
     /// The status to answer with, and the cause for the log.
     Status(u16, String),
+    /// The program failed, which is counted. The text is the cause for the log.
+    Program(ProgramFailure, String),
 }
 
 impl Failure {
@@ -27,14 +30,23 @@ impl Failure {
         Self::Status(502, cause.to_string())
     }
 
-    pub(super) fn timeout(program: impl Display) -> Self {
-        Self::Status(504, format!("killed {program}: it was over the request timeout"))
+    pub(super) fn crash(cause: impl Display) -> Self {
+        Self::Program(ProgramFailure::Crash, cause.to_string())
     }
 
-    pub(super) fn report(self, request: &mut Request) {
+    pub(super) fn timeout(program: impl Display) -> Self {
+        Self::Program(ProgramFailure::Timeout, format!("killed {program}: it was over the request timeout"))
+    }
+
+    pub(super) fn report(self, request: &mut Request, seat: Seat) {
         match self {
             Self::Client(error) => request.fail_because(500, &BoxError::from(error)),
             Self::Status(status, cause) => request.fail_because(status, &cause.into()),
+            Self::Program(failure, cause) => {
+                seat.count_failure(failure);
+                request
+                    .fail_because(if failure == ProgramFailure::Timeout { 504 } else { 502 }, &cause.into());
+            }
         }
     }
 }
@@ -104,13 +116,13 @@ impl Answer {
         Ok(is_due)
     }
 
-    /// Checks that output which has ended is a response.
-    pub(super) fn check(&self, from: impl Display) -> Result<(), Failure> {
+    /// Checks that output which has ended is a response. The error is the cause for the log.
+    pub(super) fn check(&self, from: impl Display) -> Result<(), String> {
         let flaw = match self.place {
             Place::Body => return Ok(()),
             Place::Start => "it wrote nothing",
             Place::InLine | Place::AfterLine => "its output ended before a blank line",
         };
-        Err(Failure::bad_gateway(format_args!("{from} gave no valid header: {flaw}")))
+        Err(format!("{from} gave no valid header: {flaw}"))
     }
 }

@@ -85,9 +85,11 @@ fn oversee(overseer: &mut Overseer, launcher: &Launcher) -> Result<(), BoxError>
             let fault = format_args!("keeps failing on the public socket: it {ending}");
             return Err(launcher.blame(&mut child, fault).into());
         }
-        match has_failed {
-            true => say!(Warn, "{child} {ending}"),
-            false => say!(Debug, "{child} {ending}"),
+        if has_failed {
+            overseer.count_crash();
+            say!(Warn, "{child} {ending}");
+        } else {
+            say!(Debug, "{child} {ending}");
         }
         drop(child);
         overseer.doze(None, started + RESTART_INTERVAL);

@@ -65,7 +65,7 @@ impl ProcManager {
             direct::run(site, launcher)
         } else {
             let is_one_shot = pin.settings.get().is_some_and(|settings| settings.fork_per_request);
-            worker::serve(site, |settings| Relay::start(launcher(settings)?, is_one_shot))
+            worker::serve(site, |site| Relay::start(launcher(&site.settings)?, site.seat, is_one_shot))
         }
     }
 
@@ -86,7 +86,7 @@ impl ProcManager {
     ///
     /// As for [`serve`](Self::serve), and if there is neither a script nor a root, or there are both.
     pub fn run_cgi(self) -> Result<(), Error> {
-        worker::serve(self.launch(check_cgi)?, Cgi::new)
+        worker::serve(self.launch(check_cgi)?, |site| Cgi::new(&site.settings, site.seat))
     }
 
     /// Checks the settings without starting anything, and returns the effective ones as TOML.

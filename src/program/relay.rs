@@ -17,6 +17,7 @@ use super::{length, params};
 use crate::clock::Moment;
 use crate::error::BoxError;
 use crate::logging::say;
+use crate::pool::seat::{ProgramFailure, Seat};
 use crate::process::Process;
 use crate::worker::{Handler, Request};
 
@@ -29,6 +30,9 @@ const KEPT_INPUT_LIMIT: usize = 8000;
 pub(super) struct Relay {
     launcher: Launcher,
     instance: Option<Instance>,
+    /// Whether a request has just counted the program's failure, so that its exit must not count again.
+    is_failure_counted: bool,
+    seat: Seat,
     buffers: Buffers,
     /// Whether each copy serves one request only, as `fork-per-request` asks.
     is_one_shot: bool,
@@ -41,14 +45,15 @@ struct Buffers {
 }
 
 impl Relay {
-    pub(super) fn start(launcher: Launcher, is_one_shot: bool) -> Result<Self, BoxError> {
+    pub(super) fn start(launcher: Launcher, seat: Seat, is_one_shot: bool) -> Result<Self, BoxError> {
         let instance = Some(launcher.start_proven()?.0);
         let buffers = Buffers {
             to_program: BytesMut::new(),
             from_program: BytesMut::new(),
             chunk: vec![0; CHUNK].into(),
         };
-        let mut relay = Self { launcher, instance, buffers, is_one_shot: false };
+        let mut relay =
+            Self { launcher, instance, is_failure_counted: false, seat, buffers, is_one_shot: false };
         relay.between_requests()?;
         relay.is_one_shot = is_one_shot;
         Ok(relay)
@@ -56,12 +61,31 @@ impl Relay {
 
     /// Waits for the program to be ready for a request. One that never will be is got rid of.
     fn summon(&mut self, deadline: Moment) {
+        let is_failure_counted = std::mem::take(&mut self.is_failure_counted);
         let Some(instance) = &mut self.instance else { return };
-        match instance.summon(deadline, self.launcher.settings.die_timeout) {
-            Ok(()) => return,
-            Err(Absence::Ended(ending)) if ending.0.success() => say!(Debug, "{} {ending}", instance.child),
-            Err(Absence::Ended(ending)) => say!(Warn, "{} {ending}", instance.child),
-            Err(absence) => say!(Warn, "killing {}: it {absence}", instance.child),
+        let Err(absence) = instance.summon(deadline, self.launcher.settings.die_timeout) else { return };
+        let failure = match absence {
+            Absence::Ended(ending) if ending.0.success() => {
+                say!(Debug, "{} {ending}", instance.child);
+                None
+            }
+            Absence::Ended(ending) => {
+                say!(Warn, "{} {ending}", instance.child);
+                Some(ProgramFailure::Crash)
+            }
+            Absence::Late | Absence::HangsUp | Absence::Unreachable(_) => {
+                say!(Warn, "killing {}: it {absence}", instance.child);
+                Some(if matches!(absence, Absence::Late) {
+                    ProgramFailure::Timeout
+                } else {
+                    ProgramFailure::Crash
+                })
+            }
+        };
+        if let Some(failure) = failure
+            && !is_failure_counted
+        {
+            self.seat.count_failure(failure);
         }
         self.instance = None;
     }
@@ -83,13 +107,18 @@ impl Relay {
 
     fn relay(&mut self, request: &mut Request) -> Result<(), Failure> {
         self.summon(request.deadline);
-        let instance =
-            match &mut self.instance {
-                Some(instance) => instance,
-                None => self.instance.insert(Self::restart(&self.launcher, request.deadline).map_err(
-                    |cause| Failure::Status(if Moment::now() >= request.deadline { 504 } else { 502 }, cause),
-                )?),
-            };
+        let instance = match &mut self.instance {
+            Some(instance) => instance,
+            None => {
+                self.instance.insert(Self::restart(&self.launcher, request.deadline).map_err(|cause| {
+                    if Moment::now() >= request.deadline {
+                        Failure::Status(504, cause)
+                    } else {
+                        Failure::Program(ProgramFailure::Start, cause)
+                    }
+                })?)
+            }
+        };
         let mut passage = Passage::begin(request, &mut self.buffers, instance.keeps_connections())?;
         let link =
             instance.take_link().ok_or_else(|| Failure::bad_gateway("the program is not listening"))?;
@@ -111,7 +140,8 @@ impl Handler for Relay {
 
     fn handle(&mut self, request: &mut Request) -> Result<(), BoxError> {
         if let Err(failure) = self.relay(request) {
-            failure.report(request);
+            self.is_failure_counted = matches!(failure, Failure::Program(..));
+            failure.report(request, self.seat);
         }
         Ok(())
     }
@@ -124,7 +154,8 @@ impl Handler for Relay {
             spent.stop(&self.launcher);
         }
         if self.instance.is_none() && !Process::current().stop_pending() {
-            self.instance = Some(Self::restart(&self.launcher, Moment::NEVER)?);
+            let restarted = Self::restart(&self.launcher, Moment::NEVER);
+            self.instance = Some(restarted.inspect_err(|_| self.seat.count_failure(ProgramFailure::Start))?);
         }
         Ok(())
     }
@@ -198,11 +229,11 @@ impl<'a> Passage<'a> {
             let wake_at = if has_ended { Moment::PAST } else { answer.wake_at(self.request) };
             let turn = link::receive(socket, &mut self.buffers.from_program, has_output, wake_at);
             if self.pass_records(&mut answer, instance)? {
-                return answer.check(&instance.child);
+                return answer.check(&instance.child).map_err(Failure::bad_gateway);
             }
             let (child, now) = (&mut instance.child, Moment::now());
             if turn == Turn::Closed || turn == Turn::Nothing && has_ended {
-                return Err(Failure::bad_gateway(format_args!("{child} crashed or hung up in mid-request")));
+                return Err(Failure::crash(format_args!("{child} crashed or hung up in mid-request")));
             }
             if now >= self.request.deadline {
                 child.signal(Signal::SIGKILL);

@@ -45,8 +45,15 @@ pub(super) fn render(pool: &Figures) -> String {
         "Times that requests waited with the pool at max-processes.",
         pool.times_full,
     );
+    let responses = pool.responses.iter().flatten().map(|(class, count)| (label("class", class), count));
+    page.family("responses_total", "counter", "Responses by status class.", responses);
     let exits = pool.worker_exits.iter().map(|(reason, count)| (label("reason", reason), count));
-    page.family("worker_exits_total", "counter", "Workers that have ended.", exits);
+    page.family(
+        "worker_exits_total",
+        "counter",
+        "Workers that have ended, and failures of the programs that they run.",
+        exits,
+    );
     let reloaded = pool.last_reload.as_ref().is_none_or(|reload| reload.ok);
     page.one("last_reload_successful", "gauge", "0 if the last reload failed.", u8::from(reloaded));
 

@@ -65,6 +65,8 @@ pub(crate) struct Figures {
     pub(crate) times_full: u64,
     pub(crate) request_seconds: f64,
     pub(crate) request_histogram: Vec<Bucket>,
+    /// By status class, as in `2xx`.
+    pub(crate) responses: Option<BTreeMap<String, u64>>,
     pub(crate) worker_exits: BTreeMap<String, u64>,
     pub(crate) last_reload: Option<LastReload>,
     pub(crate) workers: Vec<WorkerFigures>,

@@ -34,14 +34,16 @@ pub(super) fn write(pool: &Figures, f: &mut fmt::Formatter<'_>) -> fmt::Result {
     } else {
         writeln!(f, "\n  requests  unknown: the program takes them itself")?;
     }
-    let exits: Vec<_> = pool
-        .worker_exits
-        .iter()
-        .filter(|&(_, &count)| count > 0)
-        .map(|(reason, count)| format!("{} {count}", reason.replace('_', "-")))
-        .collect();
-    if !exits.is_empty() {
-        writeln!(f, "  exits     {}", exits.join("   "))?;
+    for (heading, counts) in [("responses", pool.responses.as_ref()), ("exits", Some(&pool.worker_exits))] {
+        let shown: Vec<_> = counts
+            .into_iter()
+            .flatten()
+            .filter(|&(_, &count)| count > 0)
+            .map(|(name, &count)| format!("{} {}", name.replace('_', "-"), grouped(count)))
+            .collect();
+        if !shown.is_empty() {
+            writeln!(f, "  {heading:<9} {}", shown.join("   "))?;
+        }
     }
     if let Some(reload) = &pool.last_reload {
         writeln!(f, "  reload    {} ago: {}", span(reload.age_seconds), reload.message)?;

@@ -81,7 +81,8 @@ impl ProcManager {
             let runtime = started.as_ref().map_err(|error| format!("cannot start tokio: {error}"))?;
             Running::start(runtime, &make)
         };
-        let served = worker::serve(site, |settings| {
+        let served = worker::serve(site, |site| {
+            let settings = &site.settings;
             // A worker that is going to fork must stay without threads.
             let running = if settings.fork_per_request { None } else { Some(start()?) };
             Ok(Host { start: &start, running, is_per_request: settings.fork_per_request })

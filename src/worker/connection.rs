@@ -180,6 +180,7 @@ impl Connection {
     pub(super) fn send_replies(&mut self) -> Result<(), Fault> {
         while !self.exchanges.replies.is_empty() {
             let replies = self.exchanges.replies.split();
+            self.exchanges.refusals.drain(..).for_each(|status| self.site.seat.count_refusal(status));
             self.send(&mut [IoSlice::new(&replies)])?;
         }
         Ok(())

@@ -31,8 +31,9 @@ enum Progress {
     Unsent,
     Streaming,
     Finished,
-    /// The pool has answered or cut the connection in the handler's place, and has logged why.
-    Failed,
+    /// The pool has answered with this status in the handler's place, or has cut the connection
+    /// because it was too late for that. It has logged why.
+    Failed(u16),
     Lost(Fault),
 }
 
@@ -87,7 +88,7 @@ impl Dialogue {
     /// Whether the request has been failed by its client or its input. The handler's error is then
     /// only an echo of that.
     pub(super) fn has_own_trouble(&mut self) -> bool {
-        matches!(self.progress, Progress::Failed | Progress::Lost(_))
+        matches!(self.progress, Progress::Failed(_) | Progress::Lost(_))
             || self.is_aborted()
             || self.is_open() && (self.is_deserted || self.flaw().is_some())
     }
@@ -156,6 +157,21 @@ impl Dialogue {
         self.is_deserted || matches!(self.progress, Progress::Lost(_)) || self.is_aborted()
     }
 
+    /// The status of an ended request for the access log.
+    pub(super) fn sent_status(&mut self) -> u16 {
+        if self.client_gone() { ABORTED_STATUS } else { self.response.status() }
+    }
+
+    /// The status by which an ended request is counted. A response that was cut short has the status of
+    /// its failure, whatever its header said.
+    pub(super) fn counted_status(&mut self) -> u16 {
+        match self.progress {
+            _ if self.connection.site.seat.is_condemned() => 504,
+            Progress::Failed(status) => status,
+            _ => self.sent_status(),
+        }
+    }
+
     /// Ends the response as a whole one, if it is.
     pub(super) fn finish(&mut self, label: impl Display) {
         if !self.is_open() || self.take_in_input(true).is_err() {
@@ -204,10 +220,10 @@ impl Dialogue {
             self.response.replace(status);
         } else if !self.is_aborted() {
             self.connection.cut();
-            self.progress = Progress::Failed;
+            self.progress = Progress::Failed(status);
             return;
         }
-        self.end(Progress::Failed);
+        self.end(Progress::Failed(status));
     }
 
     /// Sends what is buffered and then `body`, which is not copied.
@@ -330,7 +346,7 @@ impl Dialogue {
     pub(super) fn check_open(&self) -> io::Result<()> {
         match &self.progress {
             Progress::Lost(fault) => Err(fault.clone().into()),
-            Progress::Finished | Progress::Failed => {
+            Progress::Finished | Progress::Failed(_) => {
                 Err(io::Error::new(ErrorKind::BrokenPipe, "the request has been answered already"))
             }
             _ if self.is_aborted() => {

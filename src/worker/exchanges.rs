@@ -119,6 +119,8 @@ pub(super) struct Exchanges {
     pub(super) input: BytesMut,
     /// Answers that need no handler, waiting to be sent.
     pub(super) replies: BytesMut,
+    /// The status of each refusal among the replies.
+    pub(super) refusals: Vec<u16>,
     /// The request in the handler's hands.
     pub(super) serving: Option<Exchange>,
     /// The others, oldest first.
@@ -143,6 +145,7 @@ impl Exchanges {
             codec: server::Connection::new(limits),
             input,
             replies,
+            refusals: Vec::new(),
             serving,
             waiting,
             max_body: settings.max_body.limit(),
@@ -159,6 +162,7 @@ impl Exchanges {
         self.waiting.clear();
         self.input.clear();
         self.replies.clear();
+        self.refusals.clear();
         (self.serving, self.keep, self.has_unread) = (None, None, false);
         (self.is_reported, self.is_fresh) = (false, true);
     }
@@ -326,6 +330,7 @@ impl Exchanges {
         encode::stream(&mut self.replies, id, Stream::Stdout, status::page(status).as_bytes());
         encode::end_stream(&mut self.replies, id, Stream::Stdout);
         encode::end_request(&mut self.replies, id, 0, protocol_status);
+        self.refusals.push(status);
         (self.keep, self.has_unread) = (Some(keep_conn), true);
     }
 }

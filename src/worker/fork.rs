@@ -26,6 +26,7 @@ use crate::clock::Moment;
 use crate::error::BoxError;
 use crate::hooks;
 use crate::logging::say;
+use crate::pool::seat::ProgramFailure;
 use crate::process::Process;
 use crate::sys::process::{SingleThreaded, ending, exit_copy, reap};
 use crate::sys::{self, poll, title};
@@ -57,6 +58,7 @@ impl Worker {
             request.fail(500);
         }
         if let Some(status) = reap(copy).filter(|status| !status.success() || matches!(outcome, Ok(false))) {
+            self.site.seat.count_failure(ProgramFailure::Crash);
             say!(
                 Warn,
                 "the copy that was serving {} (pid {copy}) {}",

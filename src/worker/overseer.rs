@@ -13,7 +13,7 @@ use super::site::Site;
 use crate::clock::Moment;
 use crate::error::{Context, Error};
 use crate::pool::message::WorkerReport;
-use crate::pool::seat::Activity;
+use crate::pool::seat::{Activity, ProgramFailure};
 use crate::settings::Settings;
 use crate::sys::{signal, title};
 
@@ -44,6 +44,10 @@ impl Overseer {
     pub(crate) fn report_ready(&self) {
         title::set_state(" (watching)");
         self.site.report(&WorkerReport::Ready);
+    }
+
+    pub(crate) fn count_crash(&self) {
+        self.site.seat.count_failure(ProgramFailure::Crash);
     }
 
     pub(crate) fn must_leave(&self) -> bool {

@@ -10,7 +10,6 @@ use fcgi_pm_protocol::server::Head;
 use fcgi_pm_protocol::{Params, Role, Stream};
 
 use super::dialogue::Dialogue;
-use super::exchanges::ABORTED_STATUS;
 use super::response::HeaderError;
 use super::site::lock;
 use crate::clock::Moment;
@@ -64,14 +63,13 @@ pub struct Request {
     /// Present until the drop.
     dialogue: Option<Box<Dialogue>>,
     shelf: Shelf,
-    /// Its line in the access log is still to be written.
+    /// Its response is still to be counted, and written to the access log.
     is_unrecorded: bool,
 }
 
 impl Request {
     pub(super) fn new(head: Head, deadline: Moment, dialogue: Box<Dialogue>, shelf: Shelf) -> Self {
-        let site = &dialogue.connection.site;
-        let is_unrecorded = site.settings.access_log.is_some() && !site.is_copy.load(Ordering::Relaxed);
+        let is_unrecorded = !dialogue.connection.site.is_copy.load(Ordering::Relaxed);
         Self { head, deadline, dialogue: Some(dialogue), shelf, is_unrecorded }
     }
 
@@ -263,16 +261,20 @@ impl Request {
         self.dialogue = None;
     }
 
-    /// Writes the request's line in the access log, once it has ended.
+    /// Counts the response and writes its line in the access log, once the request has ended.
     fn record(&mut self) {
         let Some(dialogue) = self.dialogue.as_mut().filter(|_| std::mem::take(&mut self.is_unrecorded))
         else {
             return;
         };
+        let (status, counted_status) = (dialogue.sent_status(), dialogue.counted_status());
+        let site = &dialogue.connection.site;
+        site.seat.count_response(counted_status);
+        if site.settings.access_log.is_none() {
+            return;
+        }
         let text = |bytes: &[u8], limit| String::from_utf8_lossy(&bytes[..bytes.len().min(limit)]).into();
         let (method, uri) = Label(&self.head.params).parts();
-        let status = if dialogue.client_gone() { ABORTED_STATUS } else { dialogue.response.status() };
-        let site = &dialogue.connection.site;
         site.pool.logs.send(&LogRecord::Access {
             client: text(self.head.params.get("REMOTE_ADDR").unwrap_or_default(), 64),
             method: text(method, 32),

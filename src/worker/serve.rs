@@ -7,7 +7,6 @@ use nix::unistd::Pid;
 use super::{Request, Site, Worker, threads};
 use crate::error::{BoxError, Error};
 use crate::hooks;
-use crate::settings::Settings;
 
 /// How long the manager holds back for a handler that ends overdue requests itself.
 const GRACE: Duration = Duration::from_millis(250);
@@ -42,7 +41,7 @@ impl<F: Fn(&mut Request) -> Result<(), BoxError>> Handler for F {
 /// ready when it has returned; its error is the reason why the worker could not start.
 pub(crate) fn serve<H: Handler>(
     site: Site,
-    make: impl Fn(&Settings) -> Result<H, BoxError> + Sync,
+    make: impl Fn(&Site) -> Result<H, BoxError> + Sync,
 ) -> Result<(), Error> {
     if site.settings.threads > 1 {
         return threads::serve(&site, &make);
@@ -59,12 +58,12 @@ pub(crate) fn serve<H: Handler>(
 pub(super) fn prepare<H>(
     site: &Site,
     number: u32,
-    make: &impl Fn(&Settings) -> Result<H, BoxError>,
+    make: &impl Fn(&Site) -> Result<H, BoxError>,
 ) -> Result<H, BoxError> {
     if let Some(hook) = &site.hooks.thread_init {
         hooks::contain(|| hook(number)).map_err(|source| Error::Hook { name: "thread_init", source })?;
     }
-    make(&site.settings)
+    make(site)
 }
 
 /// One thread's loop. The manager holds back for `grace` beyond what the handler needs.

@@ -53,7 +53,7 @@ pub(crate) struct WorkerHooks {
 pub(crate) struct Site {
     shared: Arc<Shared>,
     pub(super) seat_id: SeatId,
-    pub(super) seat: Seat,
+    pub(crate) seat: Seat,
     /// A second descriptor of the connection in hand, by which another thread can cut it.
     pub(super) tether: Option<Mutex<Option<Socket>>>,
 }

@@ -49,15 +49,16 @@ impl Periodic {
 
 /// Each task's name and period. The manager tells tasks apart by name, so one that repeats is numbered.
 pub(crate) fn schedule(tasks: &[Periodic]) -> Vec<(String, Duration)> {
-    let entry = |(index, task): (usize, &Periodic)| match tasks[..index]
-        .iter()
-        .filter(|earlier| earlier.name == task.name)
-        .count()
-    {
-        0 => (task.name.clone(), task.every),
-        earlier => (format!("{} #{}", task.name, earlier + 1), task.every),
-    };
-    tasks.iter().enumerate().map(entry).collect()
+    let mut entries = Vec::<(String, Duration)>::new();
+    for task in tasks {
+        let (mut name, mut number) = (task.name.clone(), 1);
+        while entries.iter().any(|(taken, _)| *taken == name) {
+            number += 1;
+            name = format!("{} #{number}", task.name);
+        }
+        entries.push((name, task.every));
+    }
+    entries
 }
 
 /// Runs `task` once, and exits.

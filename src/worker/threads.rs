@@ -16,7 +16,6 @@ use crate::error::{BoxError, Error};
 use crate::hooks;
 use crate::logging::say;
 use crate::pool::message::{Wear, WorkerReport};
-use crate::settings::Settings;
 use crate::sys;
 
 /// As much as a main thread has, so that a handler works the same with threads and without.
@@ -47,7 +46,7 @@ struct Lane {
 
 pub(super) fn serve<H: Handler>(
     site: &Site,
-    make: &(impl Fn(&Settings) -> Result<H, BoxError> + Sync),
+    make: &(impl Fn(&Site) -> Result<H, BoxError> + Sync),
 ) -> Result<(), Error> {
     let timekeeper = Arc::new(Timekeeper { thread: thread::current(), is_asleep: AtomicBool::new(false) });
     let lanes: Vec<_> =
@@ -96,7 +95,7 @@ fn run(lane: &Lane, handler: impl Handler, timekeeper: &Arc<Timekeeper>) {
     if let Err(error) = hooks::contain(|| serve::run(&mut worker, handler, BACKSTOP)) {
         // The other threads finish what they have; an exit from here would lose it.
         say!(Error, "a thread cannot go on: {error}");
-        lane.site.report(&WorkerReport::Worn { wear: Wear::Stuck });
+        lane.site.report(&WorkerReport::Worn { wear: Wear::ThreadFailed });
     }
 }
 

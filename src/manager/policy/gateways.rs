@@ -102,7 +102,7 @@ impl Policy {
     pub(super) fn gateway_failed(&mut self, generation: GenerationId, reason: &str, now: Moment) {
         if self.is_candidate(generation) {
             self.fail_candidate(format!("the new gateway {reason}"), now);
-        } else if self.phase == Phase::Starting {
+        } else if self.phase == Phase::Starting && !self.has_served {
             self.kill_all(Outcome::CannotStart { reason: format!("the gateway {reason}") }, now);
         } else if generation == self.current {
             self.next_gateway = now + RETRY;

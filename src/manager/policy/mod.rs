@@ -22,7 +22,7 @@ use self::backoff::Backoff;
 use self::generations::{Candidate, Generation, Purpose, Template};
 use self::tasks::Run;
 pub(super) use self::vocabulary::{
-    Cause, Event, GenerationId, Notice, Order, Outcome, Plan, Program, Size, Task, Why,
+    Cause, ClientId, Event, GenerationId, Notice, Order, Outcome, Plan, Program, Size, Task, Why,
 };
 use self::workers::{Life, Worker};
 use crate::clock::Moment;
@@ -65,13 +65,13 @@ pub(super) struct Policy {
     workers: BTreeMap<WorkerId, Worker>,
     /// The processes that are running tasks.
     runs: BTreeMap<WorkerId, Run>,
-    /// When each task may next start, by name.
-    next_runs: BTreeMap<String, Moment>,
+    /// When each task may next start, by its key.
+    next_runs: BTreeMap<Option<String>, Moment>,
     /// When a gateway may start again, after one has failed to.
     next_gateway: Moment,
     are_gates_closed: bool,
-    /// An operator waits to hear that the pool has its new size.
-    is_scaling: bool,
+    /// The operators who wait to hear that the pool has its new size, and the size that each asked for.
+    scaling: Vec<(Option<ClientId>, u32)>,
     /// As of the last tick, a request would be answered.
     is_serving: bool,
     last_generation: GenerationId,
@@ -102,7 +102,7 @@ impl Policy {
             next_runs: BTreeMap::new(),
             next_gateway: Moment::PAST,
             are_gates_closed: false,
-            is_scaling: false,
+            scaling: Vec::new(),
             is_serving: false,
             last_generation: GenerationId::FIRST,
             last_worker: WorkerId(0),
@@ -125,7 +125,7 @@ impl Policy {
             Event::KillNow => self.kill_all(Outcome::Interrupted, now),
             Event::Reload if self.is_open() => self.start_candidate(Purpose::Reload, Program::OnDisk, now),
             Event::Reload => self.report(Notice::ReloadFailed { reason: "the pool is stopping".into() }),
-            Event::Scale { workers } => self.scale(workers),
+            Event::Scale { workers, client } => self.scale(workers, client),
             Event::Demand { workers } => self.grow(workers),
             Event::WorkerIdle { worker } => self.shrink(worker),
             Event::WorkerAtFault { worker, why } if self.runs.contains_key(&worker) => {
@@ -163,13 +163,14 @@ impl Policy {
         if self.is_open() || matches!(self.phase, Phase::Draining { .. }) {
             self.recover(now);
             self.commit_candidate(now);
+            self.admit_first_workers(now);
             self.end_trial();
             self.retire_replaced(now);
             self.start_workers(now);
-            self.announce_start();
         }
         self.announce_size();
         self.tend_gateways(now);
+        self.announce_start();
         self.tend_tasks(now);
         let has_a_worker = self.workers.values().any(|worker| matches!(worker.life, Life::Serving { .. }));
         let is_failing = self.worker_backoff.failures + self.recovery_backoff.failures > 0;

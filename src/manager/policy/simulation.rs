@@ -3,11 +3,13 @@
 //! A history is a storm of reloads, resizes, kills and broken deploys, then a calm in which the pool
 //! must heal, and then a stop that must end. Some are stopped in mid-storm. A failure names its seed.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::workers::recycle_limit;
-use super::{Cause, Event, GenerationId, KILL_PATIENCE, Notice, Order, Outcome, Plan, Policy, Task, Why};
+use super::{
+    Cause, ClientId, Event, GenerationId, KILL_PATIENCE, Notice, Order, Outcome, Plan, Policy, Task, Why,
+};
 use crate::clock::Moment;
 use crate::pool::message::{Duty, Wear, WorkerId};
 
@@ -15,6 +17,7 @@ const HISTORIES: u64 = 5000;
 const START_TIMEOUT: Duration = Duration::from_secs(2);
 const DIE_TIMEOUT: Duration = Duration::from_secs(3);
 const TASK_LIMIT: u32 = 2;
+const GATEWAY: Duty = Duty::Gateway { plain: 1, inherited: 0 };
 
 /// What is wrong with the program that is deployed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +27,8 @@ enum Defect {
     Hangs,
     WorkersExit,
     WorkersHang,
+    GatewayExits,
+    GatewayHangs,
 }
 
 /// What a process has been told, as the world outside the policy knows it.
@@ -51,10 +56,17 @@ struct World {
     scheduled: u64,
     defect: Defect,
     is_calm: bool,
+    /// The gateway and the status server, if the pool has them. A reload cannot change that.
+    services: Vec<Duty>,
+    /// Since the stop began, the gateway has accepted every HTTP connection.
+    are_gates_closed: bool,
     templates: BTreeMap<GenerationId, Plan>,
     children: BTreeMap<WorkerId, Child>,
     awaits_reload: bool,
-    awaits_scale: bool,
+    /// The clients whose scale command has had no outcome yet.
+    scale_clients: BTreeSet<u64>,
+    /// When the periodic task was last started.
+    last_job: Moment,
     stopped_at: Option<Moment>,
     outcome: Option<Outcome>,
 }
@@ -63,7 +75,11 @@ impl World {
     fn new(seed: u64) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
         let (plan, now) = (random_plan(&mut random), Moment(1));
+        let gateway = random.choice([None, Some(GATEWAY)]).unwrap();
+        let status = random.choice([None, Some(Duty::Status), Some(Duty::WebStatus)]).unwrap();
         let mut world = Self {
+            services: gateway.into_iter().chain(status).collect(),
+            are_gates_closed: false,
             policy: Policy::new(plan, seed, now),
             defect: if random.u8(..20) == 0 { random_defect(&mut random) } else { Defect::None },
             random,
@@ -74,7 +90,8 @@ impl World {
             templates: BTreeMap::new(),
             children: BTreeMap::new(),
             awaits_reload: false,
-            awaits_scale: false,
+            scale_clients: BTreeSet::new(),
+            last_job: Moment::PAST,
             stopped_at: None,
             outcome: None,
         };
@@ -114,6 +131,14 @@ impl World {
                 self.children.get_mut(worker).map(|child| child.is_ready = true).is_some()
             }
             Event::TemplateLoaded { generation } => self.templates.contains_key(generation),
+            Event::GatesClosed => {
+                self.are_gates_closed = true;
+                true
+            }
+            // The workers' queue is drained only when the last gateway has gone.
+            Event::Drained if !self.are_gates_closed || self.count(|child| child.duty == GATEWAY) > 0 => {
+                return self.within(20, event);
+            }
             _ => true,
         };
         if is_possible {
@@ -155,9 +180,16 @@ impl World {
                     .insert(worker, Child { generation, duty, is_ready: false, told: Told::Nothing });
                 match (duty, self.defect) {
                     _ if !self.templates.contains_key(&generation) => self.within(1, gone(worker)),
-                    (Duty::Task { .. }, _) => self.within(1500, gone(worker)),
-                    (_, Defect::WorkersExit) => self.within(20, gone(worker)),
-                    (_, Defect::WorkersHang) => {}
+                    (Duty::Task { .. }, _) => {
+                        self.last_job = self.now;
+                        self.within(1500, gone(worker))
+                    }
+                    // It serves at once, and waits for no admission.
+                    (Duty::Status, _) => {}
+                    (Duty::Serve { .. }, Defect::WorkersExit) => self.within(20, gone(worker)),
+                    (Duty::Serve { .. }, Defect::WorkersHang) => {}
+                    (GATEWAY | Duty::WebStatus, Defect::GatewayExits) => self.within(20, gone(worker)),
+                    (GATEWAY | Duty::WebStatus, Defect::GatewayHangs) => {}
                     _ => self.within(300, Event::WorkerReady { worker }),
                 }
             }
@@ -188,18 +220,24 @@ impl World {
                 self.within(5, gone(worker));
             }
             Order::Kill { worker, why } => {
-                let is_worker = matches!(self.children[&worker].duty, Duty::Serve { .. });
-                let has_reason = why == Why::RequestTimeout || self.stopped_at.is_some() || !is_worker;
+                // A start that fails takes its services with it. No worker has been admitted then.
+                let has_reason =
+                    why == Why::RequestTimeout || self.stopped_at.is_some() || !self.policy.has_served;
                 assert!(
                     self.dismiss(worker) != Told::Admitted || has_reason,
                     "a serving worker was killed: {why:?}"
                 );
                 self.within(5, gone(worker));
             }
-            Order::Report(Notice::Switched { .. } | Notice::ReloadFailed { .. }) => {
-                self.awaits_reload = false
+            Order::Report(Notice::Started { .. }) => self.check_http_services(),
+            Order::Report(Notice::Switched { .. }) => {
+                self.check_http_services();
+                self.awaits_reload = false;
             }
-            Order::Report(Notice::Scaled { .. }) => self.awaits_scale = false,
+            Order::Report(Notice::ReloadFailed { .. }) => self.awaits_reload = false,
+            Order::Report(Notice::Scaled { client: Some(client), .. }) => {
+                assert!(self.scale_clients.remove(&client.0), "a scale command had two outcomes");
+            }
             Order::Report(_) => {}
             Order::Exit(outcome) => self.outcome = Some(outcome),
         }
@@ -211,10 +249,14 @@ impl World {
 
     fn start_template(&mut self, generation: GenerationId, plan: Plan) {
         self.templates.insert(generation, plan);
+        // It has no name, as the services have none.
         let job =
-            Task { name: "job".into(), duty: Duty::Task { index: 0 }, every: Some(Duration::from_secs(1)) };
-        let service = Task { name: String::new(), duty: Duty::Status, every: None };
-        let tasks = if self.random.u8(..4) == 0 { vec![job, service] } else { Vec::new() };
+            Task { name: String::new(), duty: Duty::Task { index: 0 }, every: Some(Duration::from_secs(1)) };
+        let mut tasks: Vec<_> =
+            self.services.iter().map(|&duty| Task { name: String::new(), duty, every: None }).collect();
+        if self.random.u8(..4) == 0 {
+            tasks.push(job);
+        }
         self.within(0, Event::TemplatePlanned { generation, plan, tasks });
         match self.defect {
             Defect::Exits => self.within(100, Event::TemplateGone { generation, reason: "exited".into() }),
@@ -231,8 +273,37 @@ impl World {
         })
     }
 
-    /// No old or worn worker retires before its replacement is serving.
+    fn count(&self, such: impl Fn(&Child) -> bool) -> usize {
+        self.children.values().filter(|child| such(child)).count()
+    }
+
+    /// How many of the current generation serve with this duty.
+    fn count_serving(&self, duty: Duty) -> usize {
+        let told = if duty == Duty::Status { Told::Nothing } else { Told::Admitted };
+        self.count(|child| {
+            child.duty == duty && child.generation == self.policy.generation() && child.told == told
+        })
+    }
+
+    /// Whoever hears that a generation serves can reach it over HTTP.
+    fn check_http_services(&self) {
+        for &duty in self.services.iter().filter(|duty| duty.speaks_http()) {
+            let is_closed = duty == GATEWAY && self.are_gates_closed;
+            assert!(is_closed || self.count_serving(duty) == 1, "the pool was announced without {duty:?}");
+        }
+    }
+
+    /// No old or worn worker, and no gateway, retires before its replacement is serving.
     fn check_retirement(&self, worker: WorkerId, cause: Cause) {
+        if self.children[&worker].duty == GATEWAY {
+            let has_successor = self.count(|child| {
+                child.duty == GATEWAY && child.generation == self.policy.generation() && child.is_ready
+            }) > 0;
+            assert!(
+                self.are_gates_closed || has_successor,
+                "the gateway was retired for {cause:?} with nobody to take over"
+            );
+        }
         let Duty::Serve { number } = self.children[&worker].duty else { return };
         let current = self.policy.generation();
         let is_replaced = self.serving().any(|(id, other, generation)| {
@@ -245,7 +316,7 @@ impl World {
             Cause::Stop => self.stopped_at.is_some(),
             Cause::Outdated => is_replaced || successors >= self.policy.size().wanted as usize,
             Cause::Worn(Wear::Requests | Wear::Memory | Wear::Age) => is_replaced,
-            Cause::Worn(Wear::Asked | Wear::Stuck) => true,
+            Cause::Worn(Wear::Asked | Wear::Stuck | Wear::ThreadFailed) => true,
             Cause::Surplus => is_replaced || !self.policy.generations[&current].roster.contains(&number),
         };
         assert!(holds, "worker {number} was retired for {cause:?} with nobody to take over");
@@ -255,10 +326,8 @@ impl World {
         let size = self.policy.size();
         let is_loaded = size.wanted > 0 || self.policy.has_served;
         assert!(!is_loaded || size.least <= size.wanted && size.wanted <= size.most.max(1), "{size:?}");
-        let count =
-            |such: &dyn Fn(&Child) -> bool| self.children.values().filter(|child| such(child)).count();
         let current = self.policy.generation();
-        let working = count(&|child| {
+        let working = self.count(|child| {
             child.generation == current
                 && matches!(child.duty, Duty::Serve { .. })
                 && child.told != Told::ToLeave
@@ -268,13 +337,13 @@ impl World {
             working <= size.wanted as usize + recycle_limit(size.most.max(8)),
             "{working} workers for {size:?}"
         );
-        assert!(count(&|child| matches!(child.duty, Duty::Task { .. })) <= TASK_LIMIT as usize);
-        assert!(
-            count(&|child| child.duty == Duty::Status
-                && child.generation == current
-                && child.told != Told::ToLeave)
-                <= 1
-        );
+        assert!(self.count(|child| matches!(child.duty, Duty::Task { .. })) <= TASK_LIMIT as usize);
+        for &duty in &self.services {
+            let alive = self.count(|child| {
+                child.duty == duty && child.generation == current && child.told != Told::ToLeave
+            });
+            assert!(alive <= 1, "{alive} processes have the duty {duty:?}");
+        }
     }
 
     fn disturb(&mut self) {
@@ -301,10 +370,17 @@ impl World {
                 .collect(),
             7 => vec![Event::WorkerWorn {
                 worker,
-                wear: self.random.choice([Wear::Memory, Wear::Asked, Wear::Stuck]).unwrap(),
+                wear: self
+                    .random
+                    .choice([Wear::Memory, Wear::Asked, Wear::Stuck, Wear::ThreadFailed])
+                    .unwrap(),
             }],
             8 => vec![Event::WorkerAtFault { worker, why: Why::RequestTimeout }],
-            9 => vec![Event::Scale { workers: self.random.u32(..=8) }],
+            9 => {
+                self.scheduled += 1;
+                self.scale_clients.insert(self.scheduled);
+                vec![Event::Scale { workers: self.random.u32(..=8), client: Some(ClientId(self.scheduled)) }]
+            }
             10 => vec![Event::Demand { workers: self.random.u32(1..20) }],
             11 => self.serving().map(|(worker, ..)| Event::WorkerIdle { worker }).collect(),
             _ => {
@@ -314,7 +390,6 @@ impl World {
         };
         for event in events {
             self.awaits_reload |= event == Event::Reload;
-            self.awaits_scale |= matches!(event, Event::Scale { .. });
             self.happen(event);
         }
         self.settle();
@@ -336,9 +411,16 @@ impl World {
         numbers.dedup();
         assert_eq!(numbers.len(), self.policy.size().wanted as usize, "the pool has not healed");
         assert_eq!(self.templates.keys().collect::<Vec<_>>(), [&current], "old templates are left");
-        assert!(self.policy.is_serving() && !self.awaits_reload && !self.awaits_scale);
-        let has_timers =
-            !self.policy.plan().max_age.is_zero() || !self.policy.generations[&current].tasks.is_empty();
+        assert!(self.policy.is_serving() && !self.awaits_reload && self.scale_clients.is_empty());
+        for &duty in &self.services {
+            assert_eq!(self.count_serving(duty), 1, "{duty:?} has not come back");
+        }
+        let has_job = self.policy.generations[&current].tasks.iter().any(|task| task.every.is_some());
+        let has_timers = !self.policy.plan().max_age.is_zero() || has_job;
+        assert!(
+            !has_job || self.last_job + Duration::from_secs(3) > self.now,
+            "the periodic task does not run"
+        );
         assert!(has_timers || self.policy.deadline() == Moment::NEVER, "an idle pool has a deadline");
     }
 
@@ -346,6 +428,7 @@ impl World {
         self.stopped_at = Some(self.now);
         self.happen(Event::Stop);
         self.settle();
+        self.within(if self.is_calm { 50 } else { 2000 }, Event::GatesClosed);
         self.within(if self.is_calm { 100 } else { 4000 }, Event::Drained);
         while self.outcome.is_none() {
             assert!(
@@ -379,7 +462,16 @@ fn random_plan(random: &mut fastrand::Rng) -> Plan {
 }
 
 fn random_defect(random: &mut fastrand::Rng) -> Defect {
-    random.choice([Defect::Exits, Defect::Hangs, Defect::WorkersExit, Defect::WorkersHang]).unwrap()
+    random
+        .choice([
+            Defect::Exits,
+            Defect::Hangs,
+            Defect::WorkersExit,
+            Defect::WorkersHang,
+            Defect::GatewayExits,
+            Defect::GatewayHangs,
+        ])
+        .unwrap()
 }
 
 fn live(seed: u64) -> Outcome {
@@ -401,7 +493,7 @@ fn live(seed: u64) -> Outcome {
     }
     let outcome = world.outcome.unwrap();
     assert!(world.children.is_empty() && world.templates.is_empty(), "processes outlive the manager");
-    assert!(!world.awaits_reload && !world.awaits_scale, "a command was never answered");
+    assert!(!world.awaits_reload && world.scale_clients.is_empty(), "a command was never answered");
     assert!(
         world.stopped_at.is_some() || !world.policy.has_served,
         "a pool that had served gave up: {outcome:?}"

@@ -1,6 +1,6 @@
 //! How many workers to have: growing on demand, shrinking when idle, and resizing by hand.
 
-use super::{Backoff, Generation, Life, Notice, Policy, Size};
+use super::{Backoff, ClientId, Generation, Life, Notice, Policy, Size};
 use crate::pool::message::WorkerId;
 
 impl Generation {
@@ -40,7 +40,7 @@ impl Policy {
         self.generations.get(&self.current).map(Generation::size).unwrap_or_default()
     }
 
-    pub(super) fn scale(&mut self, workers: u32) {
+    pub(super) fn scale(&mut self, workers: u32, client: Option<ClientId>) {
         let refusal = match self.generations.get(&self.current) {
             _ if !self.is_open() => Some("the pool is stopping"),
             _ if !self.has_served => Some("the pool is still starting"),
@@ -50,9 +50,18 @@ impl Policy {
             _ => None,
         };
         if let Some(reason) = refusal {
-            return self.report(Notice::Scaled { outcome: Err(reason.into()) });
+            return self.report(Notice::Scaled { client, outcome: Err(reason.into()) });
         }
-        self.is_scaling = true;
+        self.announce_size();
+        for (earlier, size) in std::mem::take(&mut self.scaling) {
+            if earlier.is_some() && size == workers {
+                self.scaling.push((earlier, size));
+            } else if earlier.is_some() {
+                let reason = format!("a later command asked for {workers} before the pool had {size}");
+                self.report(Notice::Scaled { client: earlier, outcome: Err(reason) });
+            }
+        }
+        self.scaling.push((client, workers));
         if workers == 0 {
             // No worker would ever start to clear it.
             self.worker_backoff = Backoff::default();
@@ -73,7 +82,7 @@ impl Policy {
 
     pub(super) fn announce_size(&mut self) {
         let outcome = match () {
-            () if !self.is_scaling => return,
+            () if self.scaling.is_empty() => return,
             () if !self.is_open() => Err("the pool is stopping".into()),
             () if self.is_complete() => Ok(self.size().wanted),
             () if self.worker_backoff.failures + self.recovery_backoff.failures > 0 => {
@@ -81,8 +90,9 @@ impl Policy {
             }
             () => return,
         };
-        self.is_scaling = false;
-        self.report(Notice::Scaled { outcome });
+        for (client, _) in std::mem::take(&mut self.scaling) {
+            self.report(Notice::Scaled { client, outcome: outcome.clone() });
+        }
     }
 
     /// Workers that are on their way count toward the demand.

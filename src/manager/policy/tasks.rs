@@ -63,7 +63,7 @@ impl Policy {
         let can_fork = |it: &&Generation| matches!(it.template, Template::Loading { .. } | Template::Ready);
         let Some(current) = self.generations.get(&self.current).filter(can_fork) else { return };
         let tasks = current.tasks.clone();
-        self.next_runs.retain(|name, _| tasks.iter().any(|task| task.name == *name));
+        self.next_runs.retain(|key, _| tasks.iter().any(|task| task.key() == *key));
         for task in tasks.into_iter().filter(|task| !has_ended && !task.duty.speaks_http()) {
             self.start_if_due(task, now);
         }
@@ -72,7 +72,7 @@ impl Policy {
     /// A run that falls due while the task is at its cap starts when one ends; missed runs do not pile up.
     fn start_if_due(&mut self, task: Task, now: Moment) {
         let runs =
-            self.runs.values().filter(|run| run.task.name == task.name && !run.task.duty.speaks_http());
+            self.runs.values().filter(|run| run.task.key() == task.key() && !run.task.duty.speaks_http());
         let has_room = match task.every {
             Some(_) => self.phase == Phase::Running && runs.count() < self.plan().max_tasks as usize,
             None => {
@@ -82,13 +82,13 @@ impl Policy {
         };
         let period = task.every.unwrap_or(SERVICE_PAUSE);
         // A reload may have shortened the period.
-        let due = self.next_runs.get(&task.name).map_or(now, |&due| due.min(now + period));
-        self.next_runs.insert(task.name.clone(), due);
+        let due = self.next_runs.get(&task.key()).map_or(now, |&due| due.min(now + period));
+        self.next_runs.insert(task.key(), due);
         if !has_room || !self.is_due(due, now) {
             return;
         }
         let next = if due + period > now && task.every.is_some() { due + period } else { now + period };
-        self.next_runs.insert(task.name.clone(), next);
+        self.next_runs.insert(task.key(), next);
         self.last_worker.0 += 1;
         self.orders.push_back(Order::StartWorker {
             worker: self.last_worker,

@@ -20,6 +20,10 @@ impl fmt::Display for GenerationId {
     }
 }
 
+/// Names one connection to the control socket.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct ClientId(pub(crate) u64);
+
 /// The settings that the policy acts on.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Plan {
@@ -57,6 +61,14 @@ pub(crate) struct Task {
     pub(crate) every: Option<Duration>,
 }
 
+impl Task {
+    /// What identifies it from one generation to the next. A periodic task may have any name, the empty
+    /// one too, and must not be taken for the status server.
+    pub(super) fn key(&self) -> Option<String> {
+        self.every.map(|_| self.name.clone())
+    }
+}
+
 /// How many workers the pool wants, and between which bounds that moves by itself.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Size {
@@ -75,9 +87,10 @@ pub(crate) enum Event {
     GatesClosed,
     KillNow,
     Reload,
-    /// An operator wants this many workers.
+    /// An operator wants this many workers, by a signal or as a `client` of the control socket.
     Scale {
         workers: u32,
+        client: Option<ClientId>,
     },
     /// No worker is idle, and this many more would have work.
     Demand {
@@ -221,6 +234,7 @@ pub(crate) enum Notice {
     WorkersRecovered,
     /// The size that an operator asked for has been reached, or will not be.
     Scaled {
+        client: Option<ClientId>,
         outcome: Result<u32, String>,
     },
 }

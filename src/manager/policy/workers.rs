@@ -27,7 +27,7 @@ pub(super) enum Life {
     Starting {
         deadline: Moment,
     },
-    /// It waits for the rest of a candidate generation.
+    /// It waits for the rest of a candidate generation, or for the first gateway.
     Ready,
     Serving {
         expires: Moment,
@@ -83,9 +83,24 @@ impl Policy {
         if self.is_candidate(generation) {
             return self.set_life(id, Life::Ready);
         }
-        self.admit_worker(id, now);
+        if self.has_served {
+            self.admit_worker(id, now);
+        } else {
+            self.set_life(id, Life::Ready);
+        }
         if std::mem::take(&mut self.worker_backoff).failures > 0 {
             self.report(Notice::WorkersRecovered);
+        }
+    }
+
+    /// A gateway that cannot start ends the pool, so no worker may have taken a request by then.
+    pub(super) fn admit_first_workers(&mut self, now: Moment) {
+        if !self.has_served && self.has_gateways(self.current) {
+            for id in self.members(self.current) {
+                if self.workers.get(&id).is_some_and(|worker| worker.life == Life::Ready) {
+                    self.admit_worker(id, now);
+                }
+            }
         }
     }
 
@@ -99,7 +114,7 @@ impl Policy {
 
     pub(super) fn worker_worn(&mut self, id: WorkerId, wear: Wear) {
         if let Some(Worker { life: Life::Serving { worn, .. }, .. }) = self.workers.get_mut(&id)
-            && !matches!(worn, Some(Wear::Asked | Wear::Stuck))
+            && !matches!(worn, Some(Wear::Asked | Wear::Stuck | Wear::ThreadFailed))
         {
             *worn = Some(wear);
         }
@@ -172,7 +187,8 @@ impl Policy {
             if self.worker_backoff.failures == 0 {
                 self.report(Notice::WorkersFailing { reason });
             }
-        } else if self.numbers(self.current, is_starting).next().is_none() {
+        } else if self.numbers(self.current, |life| is_starting(life) || life == Life::Ready).next().is_none()
+        {
             return self.kill_all(Outcome::CannotStart { reason }, now);
         }
         self.worker_backoff.fail(now);
@@ -223,7 +239,7 @@ impl Policy {
             let cause = match worn {
                 // During a stop, a worker's own signal is only the one sent to the whole process group.
                 Some(Wear::Asked) if self.is_open() => Cause::Worn(Wear::Asked),
-                Some(Wear::Stuck) => Cause::Worn(Wear::Stuck),
+                Some(wear @ (Wear::Stuck | Wear::ThreadFailed)) => Cause::Worn(wear),
                 _ if !is_current && (covered.contains(&number) || !is_wanted && complete) => Cause::Outdated,
                 _ if !is_current => continue,
                 _ if !is_wanted => Cause::Surplus,

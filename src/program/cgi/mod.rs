@@ -26,6 +26,7 @@ use super::executable::{self, cannot_run};
 use crate::clock::Moment;
 use crate::error::BoxError;
 use crate::logging::say;
+use crate::pool::seat::{ProgramFailure, Seat};
 use crate::settings::Settings;
 use crate::sys::{self, poll};
 use crate::worker::{Handler, Request};
@@ -40,6 +41,7 @@ const REMNANTS_LIMIT: usize = 128;
 
 pub(super) struct Cgi {
     settings: Settings,
+    seat: Seat,
     /// The one script, if requests do not choose.
     fixed: Option<PathBuf>,
     inherited: Environment,
@@ -50,7 +52,7 @@ pub(super) struct Cgi {
 }
 
 impl Cgi {
-    pub(super) fn new(settings: &Settings) -> Result<Self, BoxError> {
+    pub(super) fn new(settings: &Settings, seat: Seat) -> Result<Self, BoxError> {
         for root in &settings.root {
             fs::metadata(root).map_err(|error| format!("cannot use the root {}: {error}", root.display()))?;
         }
@@ -59,6 +61,7 @@ impl Cgi {
         let buffer = vec![0; 64 * 1024].into();
         Ok(Self {
             settings: settings.clone(),
+            seat,
             fixed,
             inherited,
             spent: None,
@@ -101,12 +104,12 @@ impl Cgi {
             Ok(Run { child, body, output, complaints })
         });
         started.map_err(|error| {
-            let status = match error.kind() {
-                ErrorKind::PermissionDenied => 403,
-                ErrorKind::ArgumentListTooLong => 431,
-                _ => 502,
-            };
-            Failure::Status(status, cannot_run(&script.file, &error))
+            let cause = cannot_run(&script.file, &error);
+            match error.kind() {
+                ErrorKind::PermissionDenied => Failure::Status(403, cause),
+                ErrorKind::ArgumentListTooLong => Failure::Status(431, cause),
+                _ => Failure::Program(ProgramFailure::Start, cause),
+            }
         })
     }
 }
@@ -118,7 +121,7 @@ impl Handler for Cgi {
         let mut run = match self.start(request) {
             Ok(run) => run,
             Err(failure) => {
-                failure.report(request);
+                failure.report(request, self.seat);
                 return Ok(());
             }
         };
@@ -131,15 +134,22 @@ impl Handler for Cgi {
                 let Run { mut child, .. } = run;
                 match child.wait_until(request.deadline) {
                     Some(ending) if ending.0.success() => {}
-                    Some(ending) => say!(Info, "{child} {ending}"),
-                    None => say!(Warn, "killing {child}: it has answered, but is over the request timeout"),
+                    Some(ending) if ending.0.code().is_some() => say!(Info, "{child} {ending}"),
+                    Some(ending) => {
+                        self.seat.count_failure(ProgramFailure::Crash);
+                        say!(Info, "{child} {ending}");
+                    }
+                    None => {
+                        self.seat.count_failure(ProgramFailure::Timeout);
+                        say!(Warn, "killing {child}: it has answered, but is over the request timeout");
+                    }
                 }
                 self.spent = Some(child);
             }
             Err(failure) => {
                 let is_late = Moment::now() >= request.deadline;
                 run.child.signal(if is_late { Signal::SIGKILL } else { Signal::SIGTERM });
-                failure.report(request);
+                failure.report(request, self.seat);
                 run.child.wait_until(request.deadline.min(Moment::now() + GRACE));
                 run.child.kill();
             }
@@ -204,10 +214,10 @@ impl Run {
         match ending.filter(|ending| !ending.0.success()) {
             // What a script wrote before a signal ended it cannot be taken for the whole.
             Some(ending) if ending.0.code().is_none() => {
-                Err(Failure::bad_gateway(format_args!("{child} {ending}")))
+                Err(Failure::crash(format_args!("{child} {ending}")))
             }
-            Some(ending) => answer.check(format_args!("{child} {ending} and")),
-            None => answer.check(child),
+            Some(ending) => answer.check(format_args!("{child} {ending} and")).map_err(Failure::crash),
+            None => answer.check(child).map_err(Failure::bad_gateway),
         }
     }
 

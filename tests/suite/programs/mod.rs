@@ -1,6 +1,7 @@
 //! `fcgi-pm run` and `fcgi-pm cgi`.
 
 mod cgi;
+mod counts;
 mod debian;
 mod direct;
 mod life;

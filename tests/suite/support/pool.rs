@@ -219,6 +219,12 @@ impl Pool {
         self.fcgi_pm(&[command, &["--control", "control.sock"]].concat())
     }
 
+    /// What `fcgi-pm status --json` prints.
+    #[track_caller]
+    pub(crate) fn status(&self) -> serde_json::Value {
+        serde_json::from_str(&printed(self.control(&["status", "--json"]))).unwrap()
+    }
+
     /// Reloads, and expects that to succeed.
     #[track_caller]
     pub(crate) fn reload(&self) {

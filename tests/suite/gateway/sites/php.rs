@@ -100,3 +100,21 @@ fn a_document_root_is_all_that_php_needs_and_its_lack_is_explained() {
     let web = Web::launch(Yard::new(), BINARY.as_ref(), &["run"], &["--", "php-cgi"]);
     web.pool.wait_for_log("name their folder with --document-root");
 }
+
+#[test]
+#[ignore = "needs php-cgi; run tests/run"]
+fn php_serves_a_burst_from_a_pool_of_zero() {
+    let yard = yard(&[]);
+    // No request can end before four run at once.
+    let script = "<?php touch('arrived-' . getmypid());
+        while (count(glob('arrived-*')) < 4) usleep(2000);
+        echo 'ran';";
+    yard.write("www/index.php", script);
+    let flags = ["-n", "0", "--max-processes", "4", "--document-root", "www", "--", "php-cgi"];
+    let web = Web::launch(yard, BINARY.as_ref(), &["run"], &flags);
+    std::thread::scope(|scope| {
+        for _ in 0..40 {
+            scope.spawn(|| assert_eq!(web.get("/index.php").text(), "ran"));
+        }
+    });
+}

@@ -134,7 +134,7 @@ impl App {
     /// The least and the most workers, as the status has them.
     #[track_caller]
     fn bounds(&self) -> [u64; 2] {
-        let status: serde_json::Value = serde_json::from_str(&self.order("status --json")).unwrap();
+        let status = self.status();
         ["min_processes", "max_processes"].map(|key| status[key].as_u64().unwrap())
     }
 }

@@ -3,6 +3,7 @@
 use nix::sys::signal::Signal::{SIGTTIN, SIGTTOU, SIGUSR2};
 
 use super::{App, ask};
+use crate::support::printed;
 
 #[test]
 fn ttin_adds_a_worker_and_ttou_takes_one_but_never_the_last() {
@@ -112,5 +113,39 @@ fn a_reload_keeps_the_size_that_the_pool_has_grown_to() {
     assert!(app.order("reload").ends_with("3 workers"));
     app.open("go", &mut clients);
     assert_eq!(app.bounds(), [1, 3]);
+    app.stop();
+}
+
+#[test]
+fn a_scale_command_that_is_refused_leaves_a_waiting_one_alone() {
+    let mut app = App::start("-n 1");
+    app.write("hang-handling_init", "");
+    std::thread::scope(|scope| {
+        let waiting = scope.spawn(|| app.control(&["scale", "3"]));
+        app.wait_for_noted("handling_init", 3);
+        for size in ["99999", "0"] {
+            assert_eq!(app.control(&["scale", size]).status.code(), Some(1));
+        }
+        app.delete("hang-handling_init");
+        assert_eq!(printed(waiting.join().unwrap()).trim(), "scaled to 3 workers");
+    });
+    app.stop();
+}
+
+#[test]
+fn a_scale_command_that_a_later_one_overrides_says_so() {
+    let mut app = App::start("-n 1");
+    app.write("hang-handling_init", "");
+    std::thread::scope(|scope| {
+        let earlier = scope.spawn(|| app.control(&["scale", "3"]));
+        app.wait_for_noted("handling_init", 3);
+        assert_eq!(app.order("scale 1"), "scaled to 1 worker");
+        let output = earlier.join().unwrap();
+        assert_eq!(output.status.code(), Some(1));
+        assert!(
+            String::from_utf8_lossy(&output.stderr).contains("a later command asked for 1"),
+            "{output:?}"
+        );
+    });
     app.stop();
 }

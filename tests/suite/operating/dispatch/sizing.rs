@@ -184,3 +184,17 @@ fn a_frozen_template_is_replaced_once_a_worker_misses_its_start_timeout() {
     wait_for_end(template);
     app.stop();
 }
+
+#[test]
+#[cfg(feature = "http")]
+fn a_pool_with_an_http_address_grows_and_counts_when_it_is_full() {
+    for (size, flag) in [(0, "--listen"), (1, "--listen"), (0, "--status-listen"), (1, "--status-listen")] {
+        let mut app = App::start(&format!("-n {size} --max-processes 4 {flag} http://127.0.0.1:0"));
+        let mut clients = app.occupy(4, "go");
+        clients.push(app.send_hold(app.connect(), "go"));
+        app.wait_for_log("all 4 workers are busy");
+        assert_eq!(app.status()["times_full"], 1);
+        app.open("go", &mut clients);
+        app.stop();
+    }
+}

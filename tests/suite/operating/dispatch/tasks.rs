@@ -190,3 +190,11 @@ fn tasks_run_beside_programs_and_in_a_pool_of_zero() {
     assert_eq!(app.crew(), [0; 0]);
     stop(&mut app);
 }
+
+#[test]
+fn a_task_with_an_empty_name_runs_beside_the_status_server() {
+    let mut app = App::start("-n 1 --periodic 20 --task-name= --status-listen status.sock");
+    app.wait_for_noted("done", 3);
+    assert_eq!(app.titled("(status)").len(), 1);
+    app.stop();
+}

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use super::{printed, status};
+use super::printed;
 use crate::support::pool::{Pool, Yard};
 use crate::support::wire::{Client, Request};
 use crate::support::{BINARY, example};
@@ -50,7 +50,7 @@ fn the_file_names_the_program_and_a_reload_reads_it_again() {
     assert_eq!(pool.get("version").text(), "one");
     printed(reload(&pool, "processes = 3\nprogram = ['./app', 'two']"));
     assert_eq!(pool.get("version").text(), "two");
-    assert_eq!(status(&pool)["limit"], 3);
+    assert_eq!(pool.status()["limit"], 3);
     pool.stop();
 }
 
@@ -60,7 +60,7 @@ fn flags_win_over_the_file_also_after_a_reload() {
     let mut pool = start(settings, &["cgi", "-n", "1", "--env", "WORD=flag"]);
     for _ in 0..2 {
         assert_eq!(pool.get("").text(), "flag");
-        assert_eq!(status(&pool)["limit"], 1);
+        assert_eq!(pool.status()["limit"], 1);
         printed(reload(&pool, settings));
     }
     pool.stop();
@@ -88,7 +88,7 @@ fn a_bad_file_fails_the_reload_and_the_old_generation_serves_on() {
     ] {
         let expected = format!("etc/app.toml, {expected}");
         expect_complaint(&reload(&pool, &format!("{settings}\nprogram = './app'")), 1, &expected);
-        let last = &status(&pool)["last_reload"];
+        let last = &pool.status()["last_reload"];
         assert!(last["ok"] == false && last["message"].as_str().unwrap().contains(&expected), "{last}");
         assert_eq!(pool.get("pid").number(), program);
     }
@@ -102,7 +102,7 @@ fn a_reload_names_the_changes_that_need_a_restart_and_applies_the_rest() {
     let changed = "processes = 2\nprogram = './app'\nstatus-listen = 'status.sock'\nlog-format = 'json'";
     let outcome = printed(reload(&pool, changed));
     assert!(outcome.contains("a change of status-listen, log-format needs a restart"), "{outcome}");
-    assert_eq!(status(&pool)["limit"], 2);
+    assert_eq!(pool.status()["limit"], 2);
     assert!(Client::unix(pool.path("etc/status.sock")).is_err());
     pool.stop();
     assert_eq!(pool.lines_with("{\""), [""; 0]);

@@ -8,7 +8,7 @@ use std::{io, thread};
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
-use super::{HOSTILE, app, begin, expect_inert, lines, printed, release, serving, start, status};
+use super::{HOSTILE, app, begin, expect_inert, lines, printed, release, serving, start};
 use crate::support::PATIENCE;
 use crate::support::pool::{Pool, Yard};
 use crate::support::wire::Request;
@@ -71,7 +71,7 @@ fn a_slow_request_is_logged_once_while_it_still_runs() {
         let worker = pool.wait_for_busy(1)[0];
         let (_, time) = line.split_once(&format!("(pid {worker}) has been serving GET /?hold for ")).unwrap();
         assert!(time.trim_end_matches('s').parse::<f64>().unwrap() >= 0.1);
-        assert_eq!(status(&pool)["slow_requests"], 1);
+        assert_eq!(pool.status()["slow_requests"], 1);
         release(&pool, [held]);
         pool.stop();
         lines(&pool, file, "stopped", 1);

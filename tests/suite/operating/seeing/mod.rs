@@ -42,16 +42,11 @@ fn serving(mut pool: Pool) -> Pool {
     pool
 }
 
-#[track_caller]
-fn status(pool: &Pool) -> Value {
-    serde_json::from_str(&printed(pool.control(&["status", "--json"]))).unwrap()
-}
-
 /// Waits for a status that has `value` at this JSON pointer.
 #[track_caller]
 fn status_with(pool: &Pool, pointer: &str, value: u32) -> Value {
     wait_for(&format!("{pointer} to be {value}"), || {
-        Some(status(pool)).filter(|status| status.pointer(pointer).is_some_and(|it| it == value))
+        Some(pool.status()).filter(|status| status.pointer(pointer).is_some_and(|it| it == value))
     })
 }
 

@@ -6,9 +6,7 @@ use std::process::Stdio;
 
 use serde_json::Value;
 
-use super::{
-    HOSTILE, begin, expect_inert, hold, lines, printed, release, serving, start, status, status_with,
-};
+use super::{HOSTILE, begin, expect_inert, hold, lines, printed, release, serving, start, status_with};
 use crate::support::pool::{PLACES, Pool, Yard};
 use crate::support::wire::{Client, Request};
 use crate::support::{BINARY, example, wait_until};
@@ -104,7 +102,7 @@ fn a_workers_memory_includes_its_programs() {
         let mut pool = run(flags);
         pool.get("grow");
         wait_until("the growth to show", || {
-            status(&pool)["workers"][0]["memory_bytes"].as_u64() > Some(32 << 20)
+            pool.status()["workers"][0]["memory_bytes"].as_u64() > Some(32 << 20)
         });
         pool.stop();
     }
@@ -116,7 +114,7 @@ fn with_direct_the_queue_is_known_and_requests_are_not() {
     let mut clients = vec![begin(&pool, &Request::get("gate"))];
     lines(&pool, "ledger", "gate", 1);
     clients.extend((0..2).map(|_| begin(&pool, &Request::get("pid"))));
-    let status = status(&pool);
+    let status = pool.status();
     assert_eq!(status["queue"], 2);
     assert_eq!([&status["busy"], &status["idle"], &status["requests"]], [&Value::Null; 3]);
     assert!(printed(pool.control(&["status"])).contains("busy unknown"));
@@ -169,7 +167,7 @@ fn watch_follows_the_pool_and_ends_when_its_reader_does() {
 #[test]
 fn the_manual_names_every_field_of_the_json() {
     let mut pool = start("-n 1");
-    let status = status(&pool);
+    let status = pool.status();
     let objects = [&status, &status["workers"][0], &status["worker_exits"]];
     for field in objects.into_iter().flat_map(|object| object.as_object().unwrap().keys()) {
         assert!(include_str!("../../../../docs/status.md").contains(&format!("`{field}`")), "{field}");
