@@ -35,6 +35,9 @@ pub(crate) struct Script {
     pub(crate) file: Option<PathBuf>,
     /// The rest of the path.
     pub(crate) path_info: Vec<u8>,
+    /// Whether to send PATH_TRANSLATED. PHP runs that file instead of the script if `cgi.fix_pathinfo` is
+    /// off or REDIRECT_URL is set, so it goes only to an application that cannot be PHP.
+    pub(crate) sends_path_translated: bool,
     /// The path and query as the client sent them, if the request has been rewritten since.
     pub(crate) request_uri: Option<String>,
     /// Who the client has proved to be.
@@ -142,8 +145,7 @@ pub(super) fn of(request: &Parts, length: u64, client: &Client, script: Script) 
         let root = root.as_os_str().as_bytes();
         params.set("DOCUMENT_ROOT", root);
         let climbs = script.path_info.split(|&byte| byte == b'/').any(|part| part == b"..");
-        // php-cgi would run it for want of a script.
-        if script.file.is_some() && !script.path_info.is_empty() && !climbs {
+        if script.sends_path_translated && !script.path_info.is_empty() && !climbs {
             params.set(
                 "PATH_TRANSLATED",
                 &[root.strip_suffix(b"/").unwrap_or(root), &script.path_info].concat(),

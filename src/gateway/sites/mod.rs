@@ -58,6 +58,8 @@ pub(crate) struct Sites {
     secrets: Arc<[PathBuf]>,
     /// The pool's folders of CGI scripts.
     cgi_roots: Arc<[PathBuf]>,
+    /// Whether the workers pass requests on to a FastCGI program or to CGI scripts.
+    pool_runs_programs: bool,
 }
 
 impl Sites {
@@ -92,6 +94,7 @@ impl Sites {
             proxy: Proxy::new(),
             secrets: secrets.flat_map(|path| [path.canonicalize().ok(), Some(path)]).flatten().collect(),
             cgi_roots: cgi_roots.collect::<Result<_, _>>().trying_to("find the folder of scripts")?,
+            pool_runs_programs: settings.runs_programs(),
         })
     }
 

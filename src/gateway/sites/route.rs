@@ -98,6 +98,8 @@ impl<'a> Route<'a> {
                         request_uri: Some(first.uri()),
                         user: self.visitor.user().map(|user| String::from_utf8_lossy(user).into()),
                         params: self.params(),
+                        // A pool of CGI scripts adds it by itself, for each script that is not PHP.
+                        sends_path_translated: server.is_none() && !self.sites.pool_runs_programs,
                         ..script
                     };
                     let remote = server.cloned().map(Upstream::remote);

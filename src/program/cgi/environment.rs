@@ -2,7 +2,7 @@
 
 use std::env;
 use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::OsStrExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::sync::{LazyLock, Once};
 
 use fcgi_pm_protocol::Params;
@@ -77,6 +77,11 @@ pub(super) fn build(
     if !script.path_info.is_empty() {
         split_path(&mut environment, &script.path_info);
     }
+    // The gateway leaves PATH_TRANSLATED to the worker, which knows what kind of program will run.
+    let is_from_gateway = params.get("SERVER_SOFTWARE").is_some_and(|it| it.starts_with(b"fcgi-pm/"));
+    if !script.path_info.is_empty() || is_from_gateway && params.get("SCRIPT_FILENAME").is_some() {
+        add_path_translated(&mut environment, script);
+    }
     Ok(environment)
 }
 
@@ -87,12 +92,25 @@ fn split_path(environment: &mut Environment, path_info: &OsStr) {
     {
         *name = OsStr::from_bytes(start).into();
     }
-    let climbs = path_info.as_bytes().split(|&byte| byte == b'/').any(|part| part == b"..");
-    if let Some(root) = environment.get(OsStr::new("DOCUMENT_ROOT")).filter(|_| !climbs) {
-        let translated = OsString::from_iter([root, path_info]);
-        environment.entry("PATH_TRANSLATED".into()).or_insert(translated);
-    }
     environment.insert("PATH_INFO".into(), path_info.into());
+}
+
+/// Sets PATH_TRANSLATED as RFC 3875 describes it, unless the web server has.
+///
+/// PHP does not get it. With `cgi.fix_pathinfo` off or REDIRECT_URL set, PHP would run that file, which
+/// the client has chosen and nobody has checked, instead of the script.
+fn add_path_translated(environment: &mut Environment, script: &Script) {
+    let get = |name: &str| environment.get(OsStr::new(name)).map(|value| value.as_bytes());
+    let (Some(root), Some(path_info), None) =
+        (get("DOCUMENT_ROOT"), get("PATH_INFO"), get("PATH_TRANSLATED"))
+    else {
+        return;
+    };
+    let climbs = path_info.split(|&byte| byte == b'/').any(|part| part == b"..");
+    if !climbs && !script.may_be_php() {
+        let translated = [root.strip_suffix(b"/").unwrap_or(root), path_info].concat();
+        environment.insert("PATH_TRANSLATED".into(), OsString::from_vec(translated));
+    }
 }
 
 fn is_allowed(name: &[u8]) -> bool {

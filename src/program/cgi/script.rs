@@ -1,7 +1,8 @@
 //! Which script a request means, and whether it may be run.
 
 use std::ffi::{OsStr, OsString};
-use std::fs;
+use std::fs::{self, File};
+use std::io::{ErrorKind, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -11,6 +12,9 @@ use nix::libc::PATH_MAX;
 use crate::program::answer::Failure;
 use crate::program::executable::Unfit;
 use crate::program::params::without_proxy;
+
+/// How many bytes of a script are searched for a mention of PHP.
+const PHP_SEARCH_LENGTH: u64 = 4096;
 
 pub(super) struct Script {
     /// The name that the request has for it.
@@ -41,6 +45,21 @@ impl Script {
                 let cause = "it names no script; send SCRIPT_FILENAME, or DOCUMENT_ROOT and SCRIPT_NAME";
                 Err(Failure::Status(404, cause.into()))
             }
+        }
+    }
+
+    /// Whether running it may start PHP: it is PHP's source, a wrapper script or the interpreter itself.
+    pub(super) fn may_be_php(&self) -> bool {
+        let mentions_php = |text: &[u8]| text.windows(3).any(|it| it.eq_ignore_ascii_case(b"php"));
+        let is_named_php = |path: &Path| path.file_name().is_some_and(|name| mentions_php(name.as_bytes()));
+        if is_named_php(&self.file) || fs::canonicalize(&self.file).is_ok_and(|file| is_named_php(&file)) {
+            return true;
+        }
+        let mut start = Vec::with_capacity(PHP_SEARCH_LENGTH as usize);
+        match File::open(&self.file).and_then(|file| file.take(PHP_SEARCH_LENGTH).read_to_end(&mut start)) {
+            Ok(_) => !start.starts_with(b"\x7fELF") && mentions_php(&start),
+            // Only a compiled program can run without being readable.
+            Err(error) => error.kind() != ErrorKind::PermissionDenied,
         }
     }
 

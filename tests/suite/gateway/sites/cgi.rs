@@ -37,3 +37,18 @@ fn the_roots_stand_for_a_prefix_that_they_do_not_have() {
     assert_eq!(web.get("/a.txt").text(), "www/a.txt");
     web.expect(404, &["/show", "/own/show"]);
 }
+
+#[test]
+fn a_script_gets_path_translated_unless_it_may_be_php() {
+    let yard = yard(&["bin/link -> a.php"]);
+    let script = "#!/bin/sh\nprintf 'A: b\\n\\n%s' \"$PATH_TRANSLATED\"\n";
+    yard.script("bin/plain", script);
+    yard.script("bin/a.php", script);
+    yard.script("bin/wrapper", &format!("{script}# exec php-cgi\n"));
+    let web = Web::launch(yard, BINARY.as_ref(), &["cgi"], &["--root=bin"]);
+    assert_eq!(web.get("/plain/repo/HEAD").text(), web.pool.path("bin/repo/HEAD").to_str().unwrap());
+    for target in ["/plain", "/a.php/x", "/link/x", "/wrapper/x"] {
+        let answer = web.get(target);
+        assert_eq!((answer.status, &*answer.text()), (200, ""), "{target}");
+    }
+}

@@ -1,10 +1,14 @@
 //! Real PHP, with nothing in front of it but the gateway.
 
+use std::fs;
+use std::os::unix::net::UnixStream;
 use std::process::Stdio;
 
+use nix::sys::signal::Signal;
+
 use super::{Web, yard};
-use crate::support::BINARY;
-use crate::support::pool::Yard;
+use crate::support::pool::{Pool, Yard};
+use crate::support::{BINARY, wait_until};
 
 fn php(yard: Yard, sites: &str) -> Web {
     yard.write("sites.toml", sites);
@@ -35,6 +39,111 @@ fn php_runs_scripts_and_no_upload() {
         {
             let answer = web.get_with(target, host);
             assert!(answer.status == 404 && !answer.text().contains("ran"), "{target}: {}", answer.text());
+        }
+    }
+}
+
+const INDEX: &str = "<?php echo \"$_SERVER[SCRIPT_NAME] $_SERVER[PATH_INFO] $_SERVER[PHP_SELF]\";";
+/// Files that no request may run.
+const FORBIDDEN: [&str; 3] = ["/admin/s.php", "/uploads/a.jpg", "/.env"];
+
+/// A yard with an index script, the forbidden files, and a `php.ini` with this `cgi.fix_pathinfo`.
+fn yard_with_forbidden_files(fix_pathinfo: u8) -> Yard {
+    let yard = yard(&["www/admin/s.php", "www/uploads/a.jpg", "www/.env"]);
+    yard.write("www/index.php", INDEX);
+    yard.write("php.ini", format!("cgi.fix_pathinfo={fix_pathinfo}"));
+    yard
+}
+
+/// Sites that deny `/admin`, with `keys` in each. PHP also prefers PATH_TRANSLATED if it has REDIRECT_URL.
+fn guarded_sites(keys: &str) -> String {
+    let site = format!(
+        "[[site]]\nroot = 'www'\n{keys}\n\
+         location = [{{ prefix = '/admin', deny = 'all' }}, {{ prefix = '/app', rewrite = '/index.php$1' }}]"
+    );
+    format!("{site}\n{site}\nhost = 'redirect.test'\nparams = {{ REDIRECT_URL = '/redirected' }}")
+}
+
+/// Expects the script `name` to run when `prefix` is followed by the path of a forbidden file.
+#[track_caller]
+fn expect_only_script_runs(web: &Web, prefix: &str, name: &str, fix_pathinfo: u8) {
+    for path in FORBIDDEN {
+        let target = format!("{prefix}{path}");
+        // With the setting off, PHP leaves the script's name out of PHP_SELF behind any web server.
+        let php_self = format!("{}{path}", if fix_pathinfo == 1 { name } else { "" });
+        assert_eq!(web.get(&target).text(), format!("{name} {path} {php_self}"));
+        let redirected = web.get_with(&target, "Host: redirect.test").text();
+        assert!(redirected.contains(&format!("{name} ")), "{target}: {redirected}");
+    }
+}
+
+#[test]
+#[ignore = "needs php-cgi; run tests/run"]
+fn php_cgi_runs_the_script_and_not_the_file_in_its_path_info() {
+    for fix_pathinfo in [0, 1] {
+        for flags in [["--config", "sites.toml"], ["--document-root", "www"]] {
+            let yard = yard_with_forbidden_files(fix_pathinfo);
+            yard.write("sites.toml", guarded_sites(""));
+            let arguments = [&flags[..], &["--", "php-cgi", "-c", "php.ini"]].concat();
+            let web = Web::launch(yard, BINARY.as_ref(), &["run"], &arguments);
+            expect_only_script_runs(&web, "/index.php", "/index.php", fix_pathinfo);
+            if flags[0] == "--config" {
+                expect_only_script_runs(&web, "/app", "/index.php", fix_pathinfo);
+            }
+        }
+    }
+}
+
+/// PHP-FPM overwrites its environment, by which a yard finds its processes, so this kills its group.
+struct PhpFpm(Pool);
+
+impl Drop for PhpFpm {
+    fn drop(&mut self) {
+        self.0.signal_group(Signal::SIGKILL);
+    }
+}
+
+#[test]
+#[ignore = "needs php-fpm; run tests/run"]
+fn php_fpm_runs_the_script_and_not_the_file_in_its_path_info() {
+    let mut programs = fs::read_dir("/usr/sbin").unwrap().map(|entry| entry.unwrap().path());
+    let program = programs.find(|path| path.to_string_lossy().contains("php-fpm")).unwrap();
+    for fix_pathinfo in [0, 1] {
+        let other = yard_with_forbidden_files(fix_pathinfo);
+        let (root, socket) = (other.root().to_owned(), other.path("php.sock"));
+        other.write(
+            "fpm.conf",
+            format!(
+                "error_log = fpm.log\n[www]\nlisten = {socket:?}\npm = static\npm.max_children = 1\n\
+                 security.limit_extensions ="
+            ),
+        );
+        let mut command = other.command(&program);
+        command.args(["-F", "-R", "-c", "php.ini", "-y", "fpm.conf", "-p"]).arg(root);
+        let _fpm = PhpFpm(Pool::spawn(other, &mut command));
+        wait_until("PHP-FPM to listen", || UnixStream::connect(&socket).is_ok());
+        let yard = yard_with_forbidden_files(fix_pathinfo);
+        let web = Web::start(yard, &guarded_sites(&format!("fastcgi = {socket:?}")));
+        for prefix in ["/index.php", "/app"] {
+            expect_only_script_runs(&web, prefix, "/index.php", fix_pathinfo);
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs php-cgi; run tests/run"]
+fn php_as_a_cgi_script_runs_itself_and_not_the_file_in_its_path_info() {
+    for fix_pathinfo in [0, 1] {
+        let yard = yard_with_forbidden_files(fix_pathinfo);
+        yard.script("www/page.cgi", &format!("#!/usr/bin/php-cgi\n{INDEX}"));
+        yard.script("www/wrapper.cgi", "#!/bin/sh\nSCRIPT_FILENAME=$PWD/index.php exec php-cgi\n");
+        let ini = format!("--env=PHPRC={}", yard.root().display());
+        let sites = "[[site]]\npool = true\n[[site]]\nhost = 'redirect.test'\nroot = 'www'\n\
+                     scripts = 'cgi'\nparams = { REDIRECT_URL = '/redirected' }";
+        yard.write("sites.toml", sites);
+        let web = Web::launch(yard, BINARY.as_ref(), &["cgi"], &["--config=sites.toml", "--root=www", &ini]);
+        for name in ["/page.cgi", "/wrapper.cgi"] {
+            expect_only_script_runs(&web, name, name, fix_pathinfo);
         }
     }
 }

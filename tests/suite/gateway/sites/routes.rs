@@ -117,6 +117,8 @@ fn only_a_script_that_exists_is_run_and_the_rest_falls_back() {
         assert_eq!(answer.param("SCRIPT_FILENAME"), web.pool.path(&format!("www{name}")).to_str());
         assert_eq!(answer.param("REQUEST_URI"), Some(&*format!("{path}?params")));
         assert_eq!(answer.param("MODE"), Some("site"));
+        let translated = info.map(|info| web.pool.path(&format!("www{info}")));
+        assert_eq!(answer.param("PATH_TRANSLATED"), translated.as_ref().and_then(|it| it.to_str()));
     }
     let api = web.get("/api/x?params");
     assert_eq!((api.param("SCRIPT_FILENAME"), api.param("MODE")), (None, Some("api")));
