@@ -5,7 +5,6 @@ use std::io;
 use std::path::Path;
 
 use nix::sys::prctl;
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::kill;
 use nix::sys::stat::{Mode, umask};
 use nix::unistd::{
@@ -14,15 +13,14 @@ use nix::unistd::{
 
 use crate::error::Error;
 use crate::settings::Settings;
+use crate::sys::descriptor;
 use crate::sys::process::SingleThreaded;
 
 /// Applies `open-files`, `umask`, `chroot`, `user`, `group` and `chdir` to this process, for good.
 pub(crate) fn confine(settings: &Settings) -> Result<(), Error> {
     let (parent, on_its_death) = (Pid::parent(), prctl::get_pdeathsig().ok().flatten());
-    if let Some(wanted) = settings.open_files.map(Into::into) {
-        let set = getrlimit(Resource::RLIMIT_NOFILE)
-            .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, wanted, hard.max(wanted)));
-        attempt(format_args!("set the open-files limit to {wanted}"), set)?;
+    if let Some(wanted) = settings.open_files {
+        attempt(format_args!("set the open-files limit to {wanted}"), descriptor::set_limit(wanted))?;
     }
     if let Some(mask) = settings.umask {
         umask(Mode::from_bits_truncate(mask.0));

@@ -17,10 +17,10 @@ use crate::clock::Moment;
 use crate::error::{Context, Error};
 use crate::hooks::{self, InitHook};
 use crate::logging::{builtin, say};
-use crate::pool::Pool;
 use crate::pool::channel::{Channel, Heard};
 use crate::pool::message::{self, Duty, TemplateOrder, TemplateReport, VERSION, WorkerId};
 use crate::pool::seat::{Activity, SeatId};
+use crate::pool::{APPLICATION_DESCRIPTORS, Pool};
 use crate::privileges;
 use crate::process::{Process, ProcessRole};
 use crate::settings::{LoopKind, Settings};
@@ -125,6 +125,10 @@ impl Template {
         title::set_state(" (loading)");
         // Behind a wrapper that does not `exec`, this process has not been tied to anything yet.
         sys::process::die_with(Pid::parent()).trying_to("stay tied to the manager")?;
+        if kind == LoopKind::Native {
+            // Workers keep their copies of parked connections above the application's descriptors.
+            sys::descriptor::raise_limit(APPLICATION_DESCRIPTORS + settings.max_connections as usize);
+        }
         privileges::name_user(settings, &single_threaded()?);
         privileges::confine(settings)?;
         Ok((pool, Pid::from_raw(process_group.cast_signed())))

@@ -60,7 +60,7 @@ impl Keeper {
         let wanted = settings.max_connections as usize;
         let others = self.baseline + SPARE_DESCRIPTORS + DESCRIPTORS_PER_WORKER * self.workers as usize;
         descriptor::raise_hard_limit(settings.open_files.unwrap_or(0));
-        // Workers inherit the limit, and keep their copies above the application's descriptors.
+        // With no manager this process is also the worker, whose copies lie above the application's descriptors.
         descriptor::raise_limit(wanted + others.max(crate::pool::APPLICATION_DESCRIPTORS));
         let capacity = wanted.min(descriptor::limit().saturating_sub(others));
         self.set_capacity(capacity);

@@ -68,6 +68,7 @@ impl Launcher {
         if let Some(directory) = self.directory.as_ref().filter(|directory| directory.is_dir()) {
             command.current_dir(directory);
         }
+        origin::get().restore_in(&mut command);
         sys::process::spawn_tied(command, Some(channel))
     }
 }

@@ -143,6 +143,7 @@ fn execute(Launch { plan, tether, parent, .. }: &Launch<'_>) -> io::Result<Infal
         if let Some(descriptor) = plan.inherited {
             Errno::result(libc::fcntl(descriptor.as_raw_fd(), libc::F_SETFD, 0))?;
         }
+        super::descriptor::restore_limit()?;
         libc::execve(plan.file.as_ptr(), plan.arguments.as_ptr(), plan.environment.as_ptr());
     }
     Err(io::Error::last_os_error())

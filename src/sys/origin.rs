@@ -1,13 +1,19 @@
 //! How this process was started, noted before `main` can change any of it.
 
-use std::env;
 use std::ffi::{CStr, OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
+use std::process::Command;
 use std::sync::OnceLock;
+use std::{env, io};
 
 use nix::libc;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::signal::{SigSet, Signal};
 use nix::unistd::{Pid, getppid};
+
+use super::signal;
 
 /// The state at `execve`.
 pub(crate) struct Origin {
@@ -16,6 +22,30 @@ pub(crate) struct Origin {
     pub(crate) directory: Option<PathBuf>,
     pub(crate) environment: Vec<(OsString, OsString)>,
     pub(crate) parent: Pid,
+    /// The soft and the hard limit.
+    open_files: Option<(libc::rlim_t, libc::rlim_t)>,
+    ignored_signals: SigSet,
+}
+
+impl Origin {
+    /// Makes `command` start as the first template did: with the original open-files limits, the same
+    /// signals ignored, and none blocked. The manager has since raised the limits and caught the signals.
+    pub(crate) fn restore_in(&'static self, command: &mut Command) {
+        let restore = || -> io::Result<()> {
+            if let Some((soft, hard)) = self.open_files {
+                // Only root could raise a hard limit that has been lowered since.
+                let hard = hard.min(getrlimit(Resource::RLIMIT_NOFILE)?.1);
+                setrlimit(Resource::RLIMIT_NOFILE, soft.min(hard), hard)?;
+            }
+            // No template ignores SIGCHLD, or its workers would exit without a status.
+            for ignored in self.ignored_signals.iter().filter(|&it| it != Signal::SIGCHLD) {
+                signal::ignore(ignored)?;
+            }
+            Ok(SigSet::empty().thread_set_mask()?)
+        };
+        // SAFETY: the closure makes only system calls that are safe between fork and exec.
+        unsafe { command.pre_exec(restore) };
+    }
 }
 
 // A program may change directory or load a `.env` file before it calls `manage`. A reload must
@@ -37,6 +67,8 @@ pub(crate) fn get() -> &'static Origin {
         directory: env::current_dir().ok(),
         environment: env::vars_os().collect(),
         parent: getppid(),
+        open_files: getrlimit(Resource::RLIMIT_NOFILE).ok(),
+        ignored_signals: Signal::iterator().filter(|&it| signal::is_ignored(it)).collect(),
     })
 }
 

@@ -47,13 +47,22 @@ pub(crate) fn disregard(signal: c_int) -> io::Result<()> {
 
 /// Undoes an inherited `SIG_IGN` for SIGCHLD, under which children vanish without a status.
 pub(crate) fn keep_zombies() -> io::Result<()> {
+    if is_ignored(Signal::SIGCHLD) { install(libc::SIGCHLD, libc::SIG_DFL) } else { Ok(()) }
+}
+
+/// Sets `SIG_IGN` for `signal`, which programs started later inherit.
+pub(super) fn ignore(signal: Signal) -> io::Result<()> {
+    install(signal as c_int, libc::SIG_IGN)
+}
+
+pub(super) fn is_ignored(signal: Signal) -> bool {
     // SAFETY: zeroes are a valid `sigaction`, and with no new action the call only reads.
     let handler = unsafe {
         let mut action: libc::sigaction = mem::zeroed();
-        libc::sigaction(libc::SIGCHLD, ptr::null(), &mut action);
+        libc::sigaction(signal as c_int, ptr::null(), &mut action);
         action.sa_sigaction
     };
-    if handler == libc::SIG_IGN { install(libc::SIGCHLD, libc::SIG_DFL) } else { Ok(()) }
+    handler == libc::SIG_IGN
 }
 
 /// Makes `signal` call [`ask_stop`].

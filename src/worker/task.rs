@@ -41,6 +41,7 @@ impl Periodic {
         shell.arg("-c").arg(&task.command).stdin(Stdio::null());
         let job = move |_| {
             SigSet::empty().thread_set_mask()?;
+            sys::descriptor::restore_limit()?;
             Err(format!("cannot run /bin/sh: {}", shell.exec()).into())
         };
         Self { name: task.command.clone(), every: task.every, job: Box::new(job) }

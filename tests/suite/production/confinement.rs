@@ -5,10 +5,10 @@ use std::os::unix::fs::chown;
 use std::path::Path;
 use std::process::Command;
 
-use super::{FIXTURE, SOLO, lose_template, start_in, start_solo};
+use super::{FIXTURE, SOLO, lose_template, start_in, start_solo, wrapped};
 use crate::support::pool::{PLACES, Pool, Yard};
 use crate::support::wire::Request;
-use crate::support::{BINARY, example};
+use crate::support::{BINARY, example, processes, wait_for, wait_until};
 
 const SURROUNDINGS: [&str; 6] = ["--chdir", "site", "--umask", "027", "--open-files", "100"];
 const JAILED: [&str; 6] = ["--chroot", "jail", "--chdir", "/site", "--user", "61009"];
@@ -52,6 +52,92 @@ fn the_folder_umask_and_open_files_limit_hold_in_every_generation() {
 fn the_folder_umask_and_open_files_limit_hold_with_no_manager() {
     let mut pool = start_solo(yard(), &[], &SURROUNDINGS);
     assert_surroundings(&pool);
+    pool.stop();
+}
+
+/// Starts a command with a soft limit of 1024 open files, two signals ignored and one blocked.
+const STARTER: [&str; 5] =
+    ["prlimit", "--nofile=1024:4096", "env", "--ignore-signal=HUP,USR1", "--block-signal=WINCH"];
+
+/// The limits, umask, signal state and working directory of a process.
+fn attributes(pid: u32) -> Vec<String> {
+    let read = |name| fs::read_to_string(format!("/proc/{pid}/{name}")).unwrap();
+    let keys = ["Max", "Umask", "SigBlk", "SigIgn", "SigCgt"];
+    let text = read("limits") + &read("status");
+    let lines = text.lines().filter(|line| keys.iter().any(|key| line.starts_with(key)));
+    let directory = fs::read_link(format!("/proc/{pid}/cwd")).unwrap();
+    lines.map(String::from).chain([directory.display().to_string()]).collect()
+}
+
+fn soft_open_files_limit(pid: u32) -> String {
+    let line = attributes(pid).into_iter().find(|line| line.starts_with("Max open files")).unwrap();
+    line.split_whitespace().nth(3).unwrap().into()
+}
+
+#[test]
+fn a_reload_changes_no_limit_or_signal_state_of_the_template_and_workers() {
+    let mut pool = start_in(yard(), &STARTER, &["-n1", "--max-connections", "2000"]);
+    let template = || wait_for("one template", || <[u32; 1]>::try_from(pool.titled(": template")).ok())[0];
+    let first = attributes(template());
+    assert_eq!(pool.get("open-files").text(), "3024");
+    pool.reload();
+    assert_eq!(attributes(template()), first);
+    assert_eq!(pool.get("open-files").text(), "3024");
+    pool.stop();
+}
+
+#[test]
+fn a_reload_works_when_the_manager_has_more_descriptors_than_the_original_limit() {
+    let mut pool = start_in(yard(), &["prlimit", "--nofile=64:"], &["-n1"]);
+    let mut clients: Vec<_> = (0..100).map(|_| pool.connect()).collect();
+    for client in &mut clients {
+        client.ask(&Request::get("pid").kept()).unwrap();
+    }
+    wait_until("the manager to hold them", || processes::descriptors(pool.pid()).len() > 100);
+    pool.reload();
+    assert!(clients.iter_mut().all(|client| client.ask(&Request::get("pid").kept()).is_ok()));
+    pool.stop();
+}
+
+#[test]
+fn programs_get_the_original_open_files_limit_or_the_setting_in_every_generation() {
+    let program = example("fixture-programs");
+    let program = program.to_str().unwrap();
+    let task = "--task=1s ulimit -n >new; mv new limit";
+    for (setting, limit) in [(&[][..], "1024"), (&["--open-files=2000"], "2000")] {
+        for mode in [&["run", program][..], &["run", "--direct", program], &["cgi", "./script"]] {
+            let yard = yard();
+            yard.script("script", "#!/bin/sh\nprintf 'A: b\\n\\n%s' $(ulimit -n)\n");
+            let mut command = wrapped(&yard, &STARTER, BINARY);
+            let (program, mode) = mode.split_last().unwrap();
+            command.args(mode).args(PLACES).args(setting).args(["-n1", task, "--", program]);
+            let mut pool = Pool::spawn(yard, &mut command).ready();
+            for generation in [1, 2] {
+                if generation == 2 {
+                    pool.reload();
+                    wait_until("the old generation to leave", || pool.titled(": template").len() == 1);
+                    fs::remove_file(pool.path("limit")).unwrap();
+                }
+                let reply = pool.get("pid");
+                let found =
+                    if mode == ["cgi"] { reply.text() } else { soft_open_files_limit(reply.number()) };
+                assert_eq!(found, limit, "{mode:?} in generation {generation}");
+                pool.wait_for_file("limit");
+                assert_eq!(pool.read("limit").trim(), limit, "the task in generation {generation}");
+            }
+            pool.stop();
+        }
+    }
+}
+
+#[test]
+fn a_script_gets_the_original_open_files_limit_with_no_manager() {
+    let yard = yard();
+    yard.script("script", "#!/bin/sh\nprintf 'A: b\\n\\n%s' $(ulimit -n)\n");
+    let mut command = wrapped(&yard, &STARTER, BINARY);
+    let mut pool = Pool::spawn(yard, command.arg("cgi").args(SOLO).args(["--", "./script"]));
+    pool.wait_for_file("app.pid");
+    assert_eq!(pool.get("").text(), "1024");
     pool.stop();
 }
 
