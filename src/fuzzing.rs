@@ -6,7 +6,7 @@ use std::fmt::Debug;
 
 use crate::control::wire::{self, Command};
 pub use crate::gateway::fuzzing::{password_file, paths};
-use crate::pool::message::{
+use crate::ipc::message::{
     Credentials, LogRecord, TemplateOrder, TemplateReport, Wire, WorkerOrder, WorkerReport,
 };
 pub use crate::settings::fuzzing::{settings_file, settings_value};
@@ -21,7 +21,7 @@ pub fn statuses(pieces: &[&[u8]]) -> Vec<u16> {
     let readings = [
         worker::fuzzing::written_head(pieces),
         gateway::fuzzing::head(pieces),
-        program::probe::status(&whole),
+        program::fastcgi::probe::status(&whole),
     ];
     readings.into_iter().flatten().collect()
 }

@@ -10,17 +10,18 @@ use socket2::{SockRef, Socket, Type};
 
 use crate::error::{Context, Error};
 use crate::hooks::{self, InitHook};
+use crate::ipc::message::Duty;
 use crate::logging::builtin;
-use crate::manager::herald::{Herald, NOTIFY_VARIABLES};
-use crate::manager::{Manager, ManagerHooks, TemplateChannel, listeners, solo};
-use crate::pool::message::Duty;
+use crate::manager::sockets::listeners;
+use crate::manager::systemd::{Herald, NOTIFY_VARIABLES};
+use crate::manager::{Manager, ManagerHooks, TemplateChannel, single_process};
 use crate::privileges;
 use crate::process::{CHANNEL_VARIABLE, Process, ProcessRole};
 use crate::settings::{LogFormat, LoopKind, PeerFilter, Settings};
 use crate::sys::process::SingleThreaded;
 use crate::sys::{self, descriptor};
+use crate::task::{self, Periodic};
 use crate::template::{Newborn, Template, single_threaded};
-use crate::worker::task::{self, Periodic};
 use crate::worker::{Site, WorkerHooks};
 
 /// All that the application has said besides its settings.
@@ -192,9 +193,9 @@ fn alone(Recipe { settings, kind, peers, hooks }: Recipe) -> Result<Site, Error>
         privileges::name_user(&settings, proof);
         process.show_title(&settings);
     }
-    let solo = solo::start(settings.clone(), inherited, kind, !hooks.no_signals, &mut herald)
+    let solo = single_process::start(settings.clone(), inherited, kind, !hooks.no_signals, &mut herald)
         .map_err(|error| herald.refuse(error))?;
-    let site = Site::new(solo.pool, solo::SEAT, solo.channel, settings, peers, hooks.worker)
+    let site = Site::new(solo.pool, single_process::SEAT, solo.channel, settings, peers, hooks.worker)
         .with_steward(solo.steward);
     let started = site
         .listen_for_wake()

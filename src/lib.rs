@@ -72,18 +72,17 @@ pub mod fuzzing;
 #[cfg(feature = "http")]
 mod gateway;
 mod hooks;
+mod ipc;
 mod launch;
 mod logging;
 mod manager;
-mod pool;
 mod privileges;
 mod process;
 mod program;
-#[cfg(all(feature = "cli", feature = "http"))]
-mod serve;
 mod settings;
 mod status;
 mod sys;
+mod task;
 mod template;
 #[cfg(feature = "http-handler")]
 pub mod web;
@@ -91,18 +90,18 @@ mod worker;
 
 pub use fcgi_pm_protocol::{Params, Role};
 
+#[cfg(all(feature = "cli", feature = "http"))]
+pub use self::builder::serve_sites::ServeFlags;
 pub use self::builder::{ProcManager, pm_manage};
 pub use self::control::{Control, ControlError};
 pub use self::error::{BoxError, Error};
 pub use self::hooks::{Peer, WorkerDeath};
 pub use self::process::{Process, ProcessRole};
-#[cfg(all(feature = "cli", feature = "http"))]
-pub use self::serve::ServeFlags;
 pub use self::settings::{Address, AddressError, LogFormat, OnHup};
 #[cfg(feature = "cli")]
 pub use self::settings::{CgiFlags, Flags, RunFlags};
 pub use self::status::Status;
-pub use self::worker::foreign::{pm_post_dispatch, pm_pre_dispatch};
+pub use self::worker::modes::external_loop::{pm_post_dispatch, pm_pre_dispatch};
 pub use self::worker::{HeaderError, Request, Worker};
 
 #[cfg(all(doctest, feature = "cli"))]

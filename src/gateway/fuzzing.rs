@@ -3,7 +3,7 @@
 use hyper::StatusCode;
 use hyper::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
 
-use super::head;
+use super::fastcgi::head;
 pub use super::sites::fuzzing::{password_file, paths};
 
 /// A head means the same however it arrives, and cannot upset the framing of the response. Returns

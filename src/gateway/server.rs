@@ -21,14 +21,15 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 use tokio_rustls::TlsAcceptor;
 
-use super::front::{Behind, Front};
+use super::downstream::connection;
+use super::downstream::service::{Behind, Front};
 use super::phase::Phase;
 use super::sites::Sites;
-use super::{Upstream, connection, limits, tls};
+use super::{Upstream, limits, tls};
 use crate::clock::Moment;
 use crate::error::{BoxError, Context};
+use crate::ipc::message::Duty;
 use crate::logging::say;
-use crate::pool::message::Duty;
 use crate::process::Process;
 use crate::settings::Address;
 use crate::status::server::Source;

@@ -2,29 +2,21 @@
 //!
 //! It reads no request, and until its exit never waits for another process.
 
-mod census;
-mod crew;
-mod desk;
-mod drain;
-mod gates;
-pub(crate) mod herald;
-mod init;
-mod keeper;
-pub(crate) mod listeners;
-mod notices;
+mod autoscale;
+pub(crate) mod children;
+mod control_server;
+mod init_hook;
+mod log_writer;
+mod outcomes;
 mod pid_file;
 mod policy;
-mod premises;
-mod program;
-mod reports;
-mod scribe;
-mod shortage;
+mod poller;
+mod resources;
 mod signals;
-mod sizing;
-pub(crate) mod solo;
-mod templates;
-mod watch;
-mod worker;
+pub(crate) mod single_process;
+pub(crate) mod sockets;
+mod stats;
+pub(crate) mod systemd;
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -36,23 +28,25 @@ use nix::sys::signal::SigSet;
 use nix::unistd::Pid;
 use socket2::Socket;
 
-use self::census::Ledger;
-use self::desk::Desk;
-use self::herald::Herald;
+use self::autoscale::Sizer;
+use self::children::child;
+use self::children::reexec::Launcher;
+use self::children::templates;
+pub(crate) use self::children::templates::TemplateChannel;
+use self::control_server::Desk;
 use self::policy::{Event, GenerationId, Notice, Order, Outcome, Plan, Policy};
-use self::premises::Premises;
-use self::program::Launcher;
+use self::poller::{Token, Watch};
+use self::resources::Premises;
 use self::signals::{Demand, Signals};
-use self::sizing::Sizer;
-pub(crate) use self::templates::TemplateChannel;
-use self::watch::{Token, Watch};
+use self::stats::Ledger;
+use self::systemd::Herald;
 use crate::clock::Moment;
 use crate::control::wire::Command;
 use crate::error::{Context, Error};
 use crate::hooks::{DeathHook, InitHook};
+use crate::ipc::message::WorkerId;
+use crate::ipc::scoreboard::connection_slot::Ticket;
 use crate::logging::{self, say};
-use crate::pool::message::WorkerId;
-use crate::pool::slot::Ticket;
 use crate::process::Process;
 use crate::settings::{LoopKind, Settings};
 use crate::sys::process::Zombie;
@@ -106,7 +100,7 @@ pub(crate) struct Manager {
     /// The file that the current generation runs.
     last_good: Option<File>,
     templates: BTreeMap<GenerationId, templates::Template>,
-    workers: BTreeMap<WorkerId, worker::Worker>,
+    workers: BTreeMap<WorkerId, child::Worker>,
     unmet_fetches: Vec<(WorkerId, Ticket)>,
     needs_rearming: bool,
     commands_wait: bool,
@@ -135,7 +129,7 @@ impl Manager {
         Process::current().show_title(&settings);
         title::set_state(" (starting)");
         let premises = Premises::open(settings, inherited, kind, herald)?;
-        let (mut premises, desk) = init::run(hooks.init, premises, desk, herald)?;
+        let (mut premises, desk) = init_hook::run(hooks.init, premises, desk, herald)?;
         premises.capture_output()?;
         Ok(Self {
             mood: Mood::Starting,
@@ -162,7 +156,7 @@ impl Manager {
         self.add_template(GenerationId::FIRST, template, channel);
         let reply = loop {
             if let Some(outcome) = self.obey() {
-                break notices::farewell(&outcome);
+                break outcomes::farewell(&outcome);
             }
             match self.watch.wait(self.deadline()) {
                 Ok(tokens) => self.attend(&tokens),

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use nix::libc;
 
-use super::listeners::identity;
+use super::sockets::listeners::identity;
 
 /// How often to start over when other managers change the file under us.
 const ATTEMPTS: usize = 8;

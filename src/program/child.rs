@@ -15,7 +15,7 @@ use nix::poll::PollFlags;
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
-use super::output::{Lines, Scribe};
+use super::output_log::{Lines, Scribe};
 use crate::clock::Moment;
 use crate::logging::say;
 use crate::sys::child::{self, Plan, Spawned, Tether, Words};

@@ -13,7 +13,7 @@ use nix::libc;
 use nix::unistd::{AccessFlags, access};
 
 use crate::settings::Settings;
-use crate::sys::shared;
+use crate::sys::shared_memory;
 
 /// Where commands are when nobody says otherwise.
 pub(super) const DEFAULT_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
@@ -152,7 +152,7 @@ impl Executable {
 }
 
 fn copy(file: &File) -> io::Result<File> {
-    let mut copy = shared::memory_file("script")?;
+    let mut copy = shared_memory::memory_file("script")?;
     io::copy(&mut file.take(COPY_LIMIT), &mut copy)?;
     // A file that is open for writing cannot be run.
     File::open(format!("/proc/self/fd/{}", copy.as_raw_fd()))

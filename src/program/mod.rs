@@ -1,20 +1,13 @@
 //! Pools of other programs: FastCGI programs behind a relay or on the socket itself, and CGI scripts.
 
-mod answer;
 mod cgi;
 mod child;
-mod direct;
+mod content_length;
 mod executable;
-mod instance;
-mod length;
-mod link;
-mod occupancy;
-mod output;
+pub(crate) mod fastcgi;
+mod output_log;
 mod params;
-mod private_socket;
-pub(crate) mod probe;
-mod relay;
-mod stall;
+mod response;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
@@ -22,8 +15,9 @@ use std::sync::{Arc, OnceLock};
 
 use self::cgi::Cgi;
 use self::executable::Executable;
-use self::instance::Launcher;
-use self::relay::Relay;
+use self::fastcgi::direct;
+use self::fastcgi::instance::Launcher;
+use self::fastcgi::relay::Relay;
 use crate::builder::ProcManager;
 use crate::error::{BoxError, Error};
 use crate::settings::{LoopKind, Settings};

@@ -8,7 +8,7 @@ use std::sync::Once;
 
 use fcgi_pm_protocol::Params;
 
-use super::length;
+use super::content_length;
 use crate::logging::say;
 
 /// A request's params as a FastCGI program gets them, with the `measured` length if there is one.
@@ -17,7 +17,7 @@ pub(super) fn relayed(
     measured: Option<u64>,
 ) -> impl Iterator<Item = (&[u8], Cow<'_, [u8]>)> {
     let own = params.iter().filter_map(move |(name, value)| match name {
-        length::PARAM if measured.is_some() => None,
+        content_length::PARAM if measured.is_some() => None,
         b"SCRIPT_FILENAME" => Some((name, without_proxy(value))),
         b"PHP_VALUE" | b"PHP_ADMIN_VALUE" => {
             static ONCE: Once = Once::new();
@@ -29,7 +29,7 @@ pub(super) fn relayed(
         }
         _ => Some((name, value.into())),
     });
-    own.chain(measured.map(|length| (length::PARAM, length.to_string().into_bytes().into())))
+    own.chain(measured.map(|length| (content_length::PARAM, length.to_string().into_bytes().into())))
 }
 
 /// The path in Apache's `proxy:fcgi://HOST/PATH`, which only PHP-FPM reads by itself. `SetHandler`

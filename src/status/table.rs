@@ -125,8 +125,8 @@ fn grouped(number: u64) -> String {
 
 #[cfg(test)]
 mod tests {
-    use super::super::{RequestFigures, Status};
     use super::*;
+    use crate::status::{RequestFigures, Status};
 
     #[test]
     fn a_full_pool_says_so_and_shows_what_holds_it_up() {

@@ -6,8 +6,6 @@
 //! [`Params`](crate::Params), and the client's [`SocketAddr`](std::net::SocketAddr) if the web server
 //! gave one.
 
-#[cfg(feature = "tower")]
-mod bell;
 mod body;
 mod function;
 #[cfg(feature = "tower")]
@@ -16,6 +14,8 @@ mod request;
 mod response;
 #[cfg(feature = "tower")]
 mod service;
+#[cfg(feature = "tower")]
+mod waker;
 
 pub use self::body::Body;
 #[cfg(feature = "tower")]

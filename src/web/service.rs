@@ -14,9 +14,9 @@ use http_body::Body;
 use tokio::runtime::{self, EnterGuard, Runtime};
 use tower_service::Service;
 
-use super::bell::Bell;
 use super::incoming::{Feeder, Incoming};
 use super::response::Outgoing;
+use super::waker::Bell;
 use super::{CHUNK, request};
 use crate::builder::ProcManager;
 use crate::clock::Moment;

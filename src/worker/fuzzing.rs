@@ -4,10 +4,10 @@ use bytes::BytesMut;
 use fcgi_pm_protocol::server::Head;
 use fcgi_pm_protocol::{HEADER_LEN, MAX_CONTENT_LEN, ProtocolError, Role, Stream};
 
-use super::exchanges::Exchanges;
-use super::response::{Response, Stage};
-use super::spool::Flow;
-use crate::pool::STASH_LIMIT;
+use super::connection::decoder::Exchanges;
+use super::connection::input::Flow;
+use super::request::response::{Response, Stage};
+use crate::ipc::STASH_LIMIT;
 use crate::settings::{Settings, Size};
 
 /// A connection that changes workers at every chance is served as one that never does.

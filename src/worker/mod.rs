@@ -1,31 +1,17 @@
 //! The worker: the request loop, and all that a request goes through.
 
+pub(crate) mod accounting;
 mod connection;
-mod copies;
-mod dialogue;
-mod dispatch;
-mod exchanges;
-pub(crate) mod foreign;
-mod fork;
+mod context;
 #[cfg(fuzzing)]
 pub(crate) mod fuzzing;
-mod intake;
-mod line;
-pub(crate) mod overseer;
-#[cfg(feature = "tower")]
-mod readiness;
+mod handler;
+pub(crate) mod modes;
+mod recycle;
 mod request;
-mod response;
-mod serve;
 #[cfg(feature = "http")]
 mod service;
-mod site;
-mod spool;
 mod status;
-pub(crate) mod task;
-mod threads;
-mod turn;
-mod wear;
 
 use std::fmt;
 use std::sync::Arc;
@@ -33,19 +19,20 @@ use std::sync::Arc;
 use fcgi_pm_protocol::server::Head;
 use nix::sys::signal::SigSet;
 
+use self::accounting::{Dispatcher, HANDOVER};
 use self::connection::Connection;
-use self::dialogue::Dialogue;
-use self::dispatch::{Dispatcher, HANDOVER};
+use self::connection::lifecycle::Patience;
+pub(crate) use self::context::{ExitHook, Site, WorkerHooks, lock};
+pub(crate) use self::handler::{Handler, serve};
+use self::modes::fork_per_request;
+use self::modes::threads::Timekeeper;
 pub use self::request::Request;
+use self::request::request_io::Dialogue;
+pub use self::request::response::HeaderError;
 use self::request::{Label, Shelf};
-pub use self::response::HeaderError;
-pub(crate) use self::serve::{Handler, serve};
-pub(crate) use self::site::{ExitHook, Site, WorkerHooks, lock};
-use self::threads::Timekeeper;
-use self::turn::Patience;
 use crate::clock::Moment;
 use crate::error::{Context, Error};
-use crate::pool::seat::{Activity, LABEL_LIMIT};
+use crate::ipc::scoreboard::worker_slot::{Activity, LABEL_LIMIT};
 use crate::process::Process;
 use crate::sys::{poll, signal};
 
@@ -166,7 +153,7 @@ impl Worker {
         self.mask = signal::block_wake().trying_to("set up signals")?;
         if self.site.settings.fork_per_request {
             // Found now, it fails the start or the reload instead of every request.
-            fork::single_threaded().unwrap_or_else(|error| self.site.fail(&error));
+            fork_per_request::single_threaded().unwrap_or_else(|error| self.site.fail(&error));
         }
         self.stage =
             if self.overseer.is_some() || self.site.report_for_duty() { Stage::Between } else { Stage::Left };

@@ -6,10 +6,10 @@ use std::os::unix::fs::FileExt;
 
 use super::Site;
 use crate::clock::Moment;
-use crate::pool::Pool;
-use crate::pool::channel::{Heard, PATIENCE};
-use crate::pool::message::{Credentials, Wire, WorkerOrder, WorkerReport};
-use crate::pool::seat::Activity;
+use crate::ipc::Pool;
+use crate::ipc::channel::{Heard, PATIENCE};
+use crate::ipc::message::{Credentials, Wire, WorkerOrder, WorkerReport};
+use crate::ipc::scoreboard::worker_slot::Activity;
 
 impl Site {
     pub(crate) fn pool(&self) -> &Pool {

@@ -3,14 +3,15 @@
 use crate::support::rust_files;
 
 /// The modules of `src`, from the top down. Each may use only those in later rows.
-const LAYERS: [&[&str]; 14] = [
-    &["program", "serve", "web"],
+const LAYERS: [&[&str]; 15] = [
+    &["program", "web"],
     &["builder"],
     &["launch"],
     &["gateway", "template"],
+    &["task"],
     &["manager", "worker"],
     &["control", "privileges"],
-    &["pool", "status"],
+    &["ipc", "status"],
     &["hooks"],
     &["logging"],
     &["process"],

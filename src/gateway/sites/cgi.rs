@@ -6,7 +6,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::folder::is_hidden;
+use super::files::lookup::is_hidden;
 use super::inside;
 
 pub(super) struct CgiScript {

@@ -4,8 +4,9 @@ use std::sync::LazyLock;
 
 use hyper::http::uri::PathAndQuery;
 
+use super::access::{hashes, passwords};
+use super::expand;
 use super::target::{Target, lenient};
-use super::{expand, hashes, passwords};
 use crate::settings::Value;
 use crate::settings::sites::{Table, Template};
 

@@ -1,18 +1,12 @@
 //! Deciding where a request goes: to which site, and there to a folder, a script or a server.
 
 mod access;
-mod beneath;
 mod blocking;
 mod cgi;
 mod expand;
-mod file;
-mod folder;
+mod files;
 #[cfg(fuzzing)]
 pub(crate) mod fuzzing;
-mod hashes;
-mod listing;
-mod names;
-mod passwords;
 mod proxy;
 mod route;
 mod rules;
@@ -36,8 +30,8 @@ use hyper::http::uri::Authority;
 use hyper::{Request, Response, StatusCode};
 
 use self::access::Access;
-use self::beneath::Place;
 use self::blocking::FILES;
+use self::files::resolve::Place;
 use self::proxy::Proxy;
 use self::route::Route;
 use self::rules::Rules;
@@ -166,7 +160,7 @@ async fn use_error_page(response: &mut Response<Body>, rules: &Rules<'_>) {
     let owned = path.clone();
     match FILES.run(move || open_page(&owned)).await {
         Ok(Ok((file, size))) => {
-            let (head, body) = file::whole(status, file, size, &file::media_type(path, rules)).into_parts();
+            let (head, body) = files::whole(status, file, size, &files::media_type(path, rules)).into_parts();
             response.headers_mut().extend(head.headers);
             *response.body_mut() = body;
         }

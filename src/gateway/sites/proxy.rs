@@ -14,7 +14,7 @@ use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 
 use super::target::{Target, encode};
-use crate::gateway::head::drop_hop_by_hop;
+use crate::gateway::fastcgi::head::drop_hop_by_hop;
 use crate::gateway::spool::{self, Spool};
 use crate::gateway::{Body, Client, limits};
 use crate::logging::say;

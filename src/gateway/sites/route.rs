@@ -11,10 +11,11 @@ use hyper::{Method, Request, Response, StatusCode};
 
 use super::access::Visitor;
 use super::blocking::FILES;
-use super::folder::{Folder, Found, Root};
+use super::files::listing;
+use super::files::lookup::{Folder, Found, Root};
 use super::rules::{self, Rules, prefix_length};
 use super::target::Target;
-use super::{Refusal, Sites, cgi, expand, file, inside, listing, own_response};
+use super::{Refusal, Sites, cgi, expand, files, inside, own_response};
 use crate::gateway::body::full;
 use crate::gateway::{Body, Client, Script, Upstream};
 use crate::logging::say;
@@ -285,8 +286,8 @@ fn show<'a>(
             Err(Refusal::with(status, ALLOW, "GET, HEAD, OPTIONS"))
         }
         Found::File(file, metadata) => {
-            let kind = file::media_type(OsStr::from_bytes(&target.path).as_ref(), rules);
-            file::respond(request.method(), request.headers(), (file, metadata), &kind).map(Step::Answer)
+            let kind = files::media_type(OsStr::from_bytes(&target.path).as_ref(), rules);
+            files::respond(request.method(), request.headers(), (file, metadata), &kind).map(Step::Answer)
         }
         Found::Listing(rows) => {
             let page = full(listing::page(&target.path, &rows)?);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::tasks::{Run, State};
 use super::{Cause, Generation, GenerationId, Order, Outcome, Phase, Policy, Task, Template, Why};
 use crate::clock::Moment;
-use crate::pool::message::{Duty, WorkerId};
+use crate::ipc::message::{Duty, WorkerId};
 
 /// The wait after a gateway has failed to start.
 const RETRY: Duration = Duration::from_secs(1);
@@ -125,8 +125,8 @@ impl Policy {
 
 #[cfg(test)]
 mod tests {
-    use super::super::{Event, Notice, Plan};
     use super::*;
+    use crate::manager::policy::{Event, Notice, Plan};
 
     const GATEWAY: Duty = Duty::Gateway { plain: 1, inherited: 0 };
     const NOW: Moment = Moment(1);

@@ -12,7 +12,7 @@ mod sizing;
 mod tasks;
 #[cfg(test)]
 mod tests;
-mod vocabulary;
+mod types;
 mod workers;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -21,12 +21,12 @@ use std::time::Duration;
 use self::backoff::Backoff;
 use self::generations::{Candidate, Generation, Purpose, Template};
 use self::tasks::Run;
-pub(super) use self::vocabulary::{
+pub(super) use self::types::{
     Cause, ClientId, Event, GenerationId, Notice, Order, Outcome, Plan, Program, Size, Task, Why,
 };
 use self::workers::{Life, Worker};
 use crate::clock::Moment;
-use crate::pool::message::WorkerId;
+use crate::ipc::message::WorkerId;
 
 /// How long a killed process may take to be reported gone.
 const KILL_PATIENCE: Duration = Duration::from_secs(5);

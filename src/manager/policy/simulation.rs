@@ -11,7 +11,7 @@ use super::{
     Cause, ClientId, Event, GenerationId, KILL_PATIENCE, Notice, Order, Outcome, Plan, Policy, Task, Why,
 };
 use crate::clock::Moment;
-use crate::pool::message::{Duty, Wear, WorkerId};
+use crate::ipc::message::{Duty, Wear, WorkerId};
 
 const HISTORIES: u64 = 5000;
 const START_TIMEOUT: Duration = Duration::from_secs(2);

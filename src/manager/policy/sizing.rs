@@ -1,7 +1,7 @@
 //! How many workers to have: growing on demand, shrinking when idle, and resizing by hand.
 
 use super::{Backoff, ClientId, Generation, Life, Notice, Policy, Size};
-use crate::pool::message::WorkerId;
+use crate::ipc::message::WorkerId;
 
 impl Generation {
     pub(super) fn size(&self) -> Size {

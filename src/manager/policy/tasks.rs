@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{Cause, Generation, GenerationId, Order, Phase, Policy, Task, Template, Why};
 use crate::clock::Moment;
-use crate::pool::message::WorkerId;
+use crate::ipc::message::WorkerId;
 
 /// A service is started at most this often.
 const SERVICE_PAUSE: Duration = Duration::from_millis(500);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{Cause, Event, GenerationId, Order, Outcome, Plan, Policy, Why};
 use crate::clock::Moment;
-use crate::pool::message::{Wear, WorkerId};
+use crate::ipc::message::{Wear, WorkerId};
 
 const SECOND: Duration = Duration::from_secs(1);
 

@@ -10,7 +10,7 @@ use super::{
     Backoff, Cause, GenerationId, KILL_PATIENCE, Notice, Order, Outcome, Phase, Policy, Template, Why,
 };
 use crate::clock::Moment;
-use crate::pool::message::{Duty, Wear, WorkerId};
+use crate::ipc::message::{Duty, Wear, WorkerId};
 
 /// How many workers of a generation start at once. More orders would not fit in its template's channel.
 const STARTING_LIMIT: usize = 128;

@@ -5,8 +5,8 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
-use crate::program::answer::Failure;
-use crate::program::length;
+use crate::program::content_length;
+use crate::program::response::Failure;
 use crate::worker::Request;
 
 /// How much is read at a time. A body below this size is known to be whole before its script starts.
@@ -25,10 +25,10 @@ impl Body {
     pub(super) fn open(request: &mut Request) -> Result<(Self, OwnedFd), Failure> {
         let mut unsent = Vec::new();
         request.take(CHUNK as u64).read_to_end(&mut unsent)?;
-        let is_doubtful = length::is_doubtful(request, unsent.len());
+        let is_doubtful = content_length::is_doubtful(request, unsent.len());
         let ours = |error| Failure::Status(500, format!("cannot pass the body to a script: {error}"));
         if is_doubtful && unsent.len() == CHUNK {
-            let (length, file) = length::measure(&unsent, request)?;
+            let (length, file) = content_length::measure(&unsent, request)?;
             return Ok((Self { pipe: None, unsent: Vec::new(), measured: Some(length) }, file.into()));
         }
         let (reader, writer) = io::pipe().map_err(ours)?;

@@ -9,9 +9,9 @@ use fcgi_pm_protocol::Params;
 
 use super::script::Script;
 use crate::logging::say;
-use crate::program::answer::Failure;
 use crate::program::child::Environment;
 use crate::program::executable::DEFAULT_PATH;
+use crate::program::response::Failure;
 
 /// Variables with which loaders, shells and interpreters are told to run other code, or to send
 /// their traffic elsewhere. A `*` stands for any ending, and case does not matter.

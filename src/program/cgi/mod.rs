@@ -1,9 +1,9 @@
 //! The handler that runs a CGI script (RFC 3875) for each request.
 
 mod body;
-mod complaints;
 mod environment;
 mod script;
+mod stderr;
 
 use std::collections::VecDeque;
 use std::ffi::OsStr;
@@ -18,15 +18,15 @@ use nix::poll::{PollFd, PollFlags};
 use nix::sys::signal::Signal;
 
 use self::body::Body;
-use self::complaints::Complaints;
 use self::script::Script;
-use super::answer::{Answer, Failure};
+use self::stderr::Complaints;
 use super::child::{Child, Environment, Invocation, Remnant};
 use super::executable::{self, cannot_run};
+use super::response::{Answer, Failure};
 use crate::clock::Moment;
 use crate::error::BoxError;
+use crate::ipc::scoreboard::worker_slot::{ProgramFailure, Seat};
 use crate::logging::say;
-use crate::pool::seat::{ProgramFailure, Seat};
 use crate::settings::Settings;
 use crate::sys::{self, poll};
 use crate::worker::{Handler, Request};

@@ -9,9 +9,9 @@ use std::path::{Path, PathBuf};
 use fcgi_pm_protocol::Params;
 use nix::libc::PATH_MAX;
 
-use crate::program::answer::Failure;
 use crate::program::executable::Unfit;
 use crate::program::params::without_proxy;
+use crate::program::response::Failure;
 
 /// How many bytes of a script are searched for a mention of PHP.
 const PHP_SEARCH_LENGTH: u64 = 4096;

@@ -1,0 +1,118 @@
+//! What is done for every request, wherever it goes.
+
+use std::borrow::Cow;
+
+use hyper::body::{Body as _, Incoming};
+use hyper::header::{CONNECTION, CONTENT_LENGTH, HOST, HeaderValue};
+use hyper::http::uri::Authority;
+use hyper::{Method, Request, Response, StatusCode, Version};
+
+use super::timeouts::{Activity, InHand};
+use crate::clock::Moment;
+use crate::gateway::fastcgi::FromPool;
+use crate::gateway::fastcgi::head;
+use crate::gateway::sites::Sites;
+use crate::gateway::{Body, Client, Upstream, body, page};
+use crate::ipc::message::LogRecord;
+use crate::status::server;
+use crate::worker::Site;
+
+pub(crate) struct Front {
+    pub(crate) site: &'static Site,
+    pub(crate) behind: Behind,
+}
+
+pub(crate) enum Behind {
+    Sites { sites: Box<Sites>, pool: Upstream },
+    Status,
+}
+
+impl Front {
+    pub(crate) async fn answer(
+        &self,
+        mut request: Request<Incoming>,
+        client: Client,
+        mut in_hand: InHand,
+        activity: &Activity,
+    ) -> Response<InHand> {
+        let (method, uri, began) = (request.method().clone(), request.uri().clone(), Moment::now());
+        let mut response = match (check(&mut request), &self.behind) {
+            (Err(status), _) => page(status),
+            (Ok(()), Behind::Sites { sites, pool }) => sites.respond(request, &client, pool).await,
+            (Ok(()), Behind::Status) => self.status(&request),
+        };
+        if method == Method::HEAD {
+            let body = std::mem::take(response.body_mut());
+            if let Some(length @ 1..) = body.size_hint().exact() {
+                response.headers_mut().entry(CONTENT_LENGTH).or_insert(length.into());
+            }
+        }
+        if activity.is_spent() && !activity.is_http2() {
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
+        let (site, status) = (self.site, response.status().as_u16().into());
+        if site.settings.access_log.is_some()
+            && matches!(self.behind, Behind::Sites { .. })
+            && response.extensions().get::<FromPool>().is_none()
+        {
+            in_hand.on_end = Some(Box::new(move |bytes| {
+                site.pool().logs.send(&LogRecord::Access {
+                    client: client.remote.ip().to_string(),
+                    method: format!("{:.32}", method.as_str()),
+                    uri: format!("{:.8192}", uri.path_and_query().map_or("", |target| target.as_str())),
+                    status,
+                    bytes,
+                    time: Moment::now().since(began),
+                });
+            }));
+        }
+        response.map(|body| {
+            in_hand.body = body;
+            in_hand
+        })
+    }
+
+    fn status(&self, request: &Request<Incoming>) -> Response<Body> {
+        let variable = |name| match name {
+            "REQUEST_URI" => Cow::from(request.uri().path()),
+            "QUERY_STRING" => request.uri().query().unwrap_or_default().into(),
+            _ => Cow::default(),
+        };
+        let mut output = server::answer(variable, self.site).into_bytes();
+        match head::parse(&output) {
+            Ok(Some((response, length))) => response.map(|()| body::full(output.split_off(length))),
+            _ => page(StatusCode::INTERNAL_SERVER_ERROR),
+        }
+    }
+}
+
+/// Leaves the request with a path and one valid `Host`, which only HTTP/1.0 may lack, or gives the
+/// status that answers it.
+fn check(request: &mut Request<Incoming>) -> Result<(), StatusCode> {
+    match (request.method(), request.uri().path()) {
+        (&Method::CONNECT, _) => return Err(StatusCode::NOT_IMPLEMENTED),
+        (&Method::OPTIONS, "*") => return Err(StatusCode::OK),
+        (_, path) if !path.starts_with('/') => return Err(StatusCode::BAD_REQUEST),
+        _ => {}
+    }
+    if request.headers().get_all(HOST).iter().count() > 1 {
+        return Err(StatusCode::BAD_REQUEST);
+    }
+    if let Some(authority) = request.uri().authority() {
+        let host = HeaderValue::from_str(authority.as_str()).map_err(|_| StatusCode::BAD_REQUEST)?;
+        request.headers_mut().insert(HOST, host);
+    }
+    let is_valid = match request.headers().get(HOST).map(HeaderValue::as_bytes) {
+        // Applications put it in links and in file names.
+        Some(host) => {
+            host.iter().all(|byte| byte.is_ascii_alphanumeric() || b".-_:[]".contains(byte))
+                && !host.windows(2).any(|pair| pair == b"..")
+                && Authority::try_from(host).is_ok_and(|named| {
+                    let has_no_port = matches!(named.as_str().strip_prefix(named.host()), Some("" | ":"));
+                    !named.host().is_empty() && (has_no_port || named.port().is_some())
+                })
+        }
+        None => request.version() == Version::HTTP_10,
+    };
+    if is_valid { Ok(()) } else { Err(StatusCode::BAD_REQUEST) }
+}

@@ -1,0 +1,287 @@
+//! What a client's connection is waiting for, and how long it may.
+//!
+//! hyper knows of one time limit only, so the socket and each response report here as they are used.
+
+use std::cell::{Cell, RefCell};
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use hyper::Version;
+use hyper::body::{Body as HttpBody, Frame, SizeHint};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+use tokio::sync::Notify;
+use tokio::time::Instant;
+
+use crate::gateway::phase::{Phase, STALL_AT_STOP};
+use crate::gateway::{Body, limits};
+
+/// How long a stopping or crowded gateway waits for a request that is due.
+const SHORT_PATIENCE: Duration = Duration::from_secs(2);
+/// How long a stopping gateway leaves an idle connection open, for a request that is on its way.
+const IDLE_AT_STOP: Duration = Duration::from_millis(250);
+/// How often a connection with a request in hand is checked for a stalled HTTP/2 response.
+const STALL_CHECK: Duration = Duration::from_secs(1);
+
+pub(crate) struct Activity {
+    /// When the connection's task will next look at what it waits for.
+    pub(crate) next_look: Cell<Instant>,
+    /// It must look sooner.
+    pub(crate) changed: Notify,
+    /// Known from the first request.
+    pub(crate) version: Cell<Option<Version>>,
+    pub(crate) requests: Cell<u32>,
+    /// When the connection was told to close.
+    pub(crate) farewell: Cell<Option<Instant>>,
+    /// A response has broken off.
+    pub(crate) is_broken: Cell<bool>,
+    in_hand: Cell<u32>,
+    idle_since: Cell<Instant>,
+    /// When the head that is awaited began, or the connection did.
+    head_since: Cell<Option<Instant>>,
+    /// Since when the socket has taken nothing.
+    blocked_since: Cell<Option<Instant>>,
+    /// How many responses wait for the client to take more, and when one last did.
+    unread: Cell<u32>,
+    last_read: Cell<Instant>,
+}
+
+/// What a connection waits for, and until when.
+#[derive(Clone, Copy)]
+pub(crate) enum Wait {
+    Application,
+    /// The client owes a head, a close, or the reading of a response.
+    Client(Instant),
+    NextRequest(Instant),
+}
+
+impl Wait {
+    pub(crate) fn look_at(self) -> Instant {
+        match self {
+            Self::Application => Instant::now() + STALL_CHECK,
+            Self::Client(deadline) | Self::NextRequest(deadline) => deadline,
+        }
+    }
+}
+
+impl Activity {
+    pub(crate) fn new() -> Rc<Self> {
+        let now = Instant::now();
+        Rc::new(Self {
+            next_look: Cell::new(now),
+            changed: Notify::new(),
+            version: Cell::new(None),
+            requests: Cell::new(0),
+            farewell: Cell::new(None),
+            is_broken: Cell::new(false),
+            in_hand: Cell::new(0),
+            idle_since: Cell::new(now),
+            head_since: Cell::new(Some(now)),
+            blocked_since: Cell::new(None),
+            unread: Cell::new(0),
+            last_read: Cell::new(now),
+        })
+    }
+
+    pub(crate) fn is_http2(&self) -> bool {
+        self.version.get() == Some(Version::HTTP_2)
+    }
+
+    pub(crate) fn is_blocked(&self) -> bool {
+        self.blocked_since.get().is_some()
+    }
+
+    /// Whether the connection should take no more requests.
+    pub(crate) fn is_spent(&self) -> bool {
+        let most = limits::settings().http_max_requests;
+        Phase::now().is_leaving() || most != 0 && self.requests.get() >= most
+    }
+
+    pub(crate) fn wait(&self) -> Wait {
+        let (settings, phase) = (limits::settings(), Phase::now());
+        // HTTP/2 has flow control of its own, so there a response can stall on a socket with room.
+        let held_back = (self.is_http2() && self.unread.get() > 0).then(|| self.last_read.get());
+        if let Some(start) = self.blocked_since.get().or(held_back) {
+            return Wait::Client(phase.deadline(start, settings.write_timeout, STALL_AT_STOP));
+        }
+        if self.in_hand.get() > 0 {
+            return Wait::Application;
+        }
+        let quiet = |start: Instant, limit, at_stop| {
+            let deadline = phase.deadline(start, limit, at_stop);
+            match phase {
+                Phase::Retiring { give_up } => deadline.min(give_up),
+                Phase::Crowded => deadline.min(start + SHORT_PATIENCE),
+                Phase::Serving | Phase::Stopping { .. } => deadline,
+            }
+        };
+        let idle_since = self.idle_since.get();
+        match (self.farewell.get(), self.head_since.get()) {
+            (_, Some(start)) => Wait::Client(quiet(start, settings.http_header_timeout, SHORT_PATIENCE)),
+            // The end of a response may still be waiting for the client's window.
+            (Some(said), _) => {
+                Wait::Client(quiet(said.max(idle_since), settings.write_timeout, SHORT_PATIENCE))
+            }
+            (None, None) => {
+                Wait::NextRequest(quiet(idle_since, settings.http_keepalive_timeout, IDLE_AT_STOP))
+            }
+        }
+    }
+
+    /// A timer that rings too early is only set again, so a busy connection seldom moves its own.
+    fn note_change(&self) {
+        if self.is_spent() || self.wait().look_at() < self.next_look.get() {
+            self.changed.notify_one();
+        }
+    }
+
+    fn heard(&self) {
+        // An idle HTTP/2 client sends pings and window updates.
+        if self.in_hand.get() == 0 && self.head_since.get().is_none() && !self.is_http2() {
+            self.head_since.set(Some(Instant::now()));
+            self.note_change();
+        }
+    }
+
+    fn wrote<T>(&self, outcome: Poll<T>) -> Poll<T> {
+        match (outcome.is_ready(), self.blocked_since.get()) {
+            (false, None) => self.blocked_since.set(Some(Instant::now())),
+            (true, Some(_)) => {
+                self.blocked_since.set(None);
+                self.idle_since.set(Instant::now());
+            }
+            _ => return outcome,
+        }
+        self.note_change();
+        outcome
+    }
+}
+
+/// A client's socket. It is shared, so that it can be closed with care once hyper is done with it.
+pub(crate) struct Watched {
+    pub(crate) stream: Rc<RefCell<TcpStream>>,
+    pub(crate) activity: Rc<Activity>,
+}
+
+impl AsyncRead for Watched {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let before = buffer.filled().len();
+        ready!(Pin::new(&mut *self.stream.borrow_mut()).poll_read(context, buffer))?;
+        if buffer.filled().len() > before {
+            self.activity.heard();
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Watched {
+    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, data: &[u8]) -> Poll<io::Result<usize>> {
+        self.activity.wrote(Pin::new(&mut *self.stream.borrow_mut()).poll_write(context, data))
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.activity.wrote(Pin::new(&mut *self.stream.borrow_mut()).poll_write_vectored(context, slices))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut *self.stream.borrow_mut()).poll_shutdown(context)
+    }
+}
+
+/// A request in hand, from its head to the end of its response, whose body this becomes.
+pub(crate) struct InHand {
+    pub(crate) body: Body,
+    /// Called at the end, with the number of bytes that were sent.
+    pub(crate) on_end: Option<Box<dyn FnOnce(u64)>>,
+    activity: Rc<Activity>,
+    sent: u64,
+    is_unread: bool,
+    error: Option<io::Error>,
+}
+
+impl InHand {
+    pub(crate) fn new(activity: Rc<Activity>, version: Version) -> Self {
+        activity.version.set(Some(version));
+        activity.requests.update(|count| count.saturating_add(1));
+        activity.in_hand.update(|count| count + 1);
+        activity.head_since.set(None);
+        activity.note_change();
+        Self { body: Body::default(), on_end: None, activity, sent: 0, is_unread: false, error: None }
+    }
+
+    fn set_unread(&mut self, is_unread: bool) {
+        self.activity.unread.update(|count| count + u32::from(is_unread) - u32::from(self.is_unread));
+        self.activity.last_read.set(Instant::now());
+        self.is_unread = is_unread;
+    }
+}
+
+impl HttpBody for InHand {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        self.set_unread(false);
+        if let Some(error) = self.error.take() {
+            return Poll::Ready(Some(Err(error)));
+        }
+        match ready!(Pin::new(&mut self.body).poll_frame(context)) {
+            Some(Ok(frame)) => {
+                self.sent += frame.data_ref().map_or(0, |data| data.len() as u64);
+                self.set_unread(true);
+                Poll::Ready(Some(Ok(frame)))
+            }
+            Some(Err(error)) => {
+                // A pause lets hyper send what came before, which it would drop at the error.
+                self.error = Some(error);
+                self.activity.is_broken.set(true);
+                context.waker().wake_by_ref();
+                Poll::Pending
+            }
+            None => Poll::Ready(None),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.error.is_none() && self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
+
+impl Drop for InHand {
+    fn drop(&mut self) {
+        self.set_unread(false);
+        self.activity.in_hand.update(|count| count - 1);
+        self.activity.idle_since.set(Instant::now());
+        self.activity.note_change();
+        if let Some(on_end) = self.on_end.take() {
+            on_end(self.sent);
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! One FastCGI request on one connection.
+
+use std::io::{self, ErrorKind};
+
+use bytes::{Buf, Bytes, BytesMut};
+use fcgi_pm_protocol::client::{Connection, Event};
+use fcgi_pm_protocol::{ProtocolStatus, Role, Stream};
+use nix::libc::MSG_NOSIGNAL;
+use socket2::Socket;
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+use super::params::Variables;
+use crate::gateway::spool::Spool;
+use crate::logging::say;
+use crate::sys;
+
+const ID: u16 = 1;
+const READ_SIZE: usize = 32 * 1024;
+/// The least that a worker asks for in a read.
+const ONE_READ: usize = 8 * 1024;
+/// The most that encoding adds to a param, and to the whole of a small request.
+const PAIR_FRAMING: usize = 8;
+const REQUEST_FRAMING: usize = 64;
+
+/// A connection to an application.
+pub(crate) struct Link {
+    socket: AsyncFd<Socket>,
+    /// What has been read and not decoded.
+    input: BytesMut,
+}
+
+impl Link {
+    /// Waits for input, and reads it. 0 is the end.
+    async fn receive(socket: &AsyncFd<Socket>, input: &mut BytesMut) -> io::Result<usize> {
+        input.reserve(READ_SIZE);
+        loop {
+            let mut readiness = socket.readable().await?;
+            let Ok(outcome) = readiness.try_io(|socket| sys::socket::receive(socket.get_ref(), input)) else {
+                continue;
+            };
+            // A read with room to spare took all there was, and another would only be told so.
+            if input.len() < input.capacity() {
+                readiness.clear_ready();
+            }
+            return outcome;
+        }
+    }
+}
+
+/// A request that is ready to be sent.
+pub(crate) struct Outgoing {
+    codec: Connection,
+    output: BytesMut,
+    /// What is not in `output` yet.
+    upload: Option<Spool>,
+    is_kept: bool,
+}
+
+impl Outgoing {
+    /// Only a small request asks to keep its connection. A large one cannot use a kept connection, so
+    /// each would add one more that nothing needs.
+    pub(crate) fn new(params: &Variables, upload: Spool, may_keep: bool) -> io::Result<Self> {
+        let pairs: usize = params.iter().map(|(name, value)| name.len() + value.len() + PAIR_FRAMING).sum();
+        let is_kept = may_keep && upload.len() + (pairs + REQUEST_FRAMING) as u64 <= ONE_READ as u64;
+        let (mut codec, mut output) = (Connection::new(), BytesMut::with_capacity(1000));
+        codec
+            .begin_request(ID, Role::Responder, is_kept, params.iter(), &mut output)
+            .map_err(io::Error::other)?;
+        let mut request = Self { codec, output, upload: Some(upload), is_kept };
+        request.refill()?;
+        Ok(request)
+    }
+
+    /// Whether it may go on a kept connection: a worker that reads any of it reads all of it.
+    pub(crate) fn is_small(&self) -> bool {
+        self.is_kept && self.upload.is_none() && self.output.len() <= ONE_READ
+    }
+
+    /// Sends a small request on a kept Unix connection, and waits for the pool to react. Returns false
+    /// if the request cannot have been run, so that it is safe to send it again.
+    pub(crate) async fn offer(&mut self, Link { socket, input }: &mut Link) -> bool {
+        let is_taken = socket.get_ref().send_with_flags(&self.output, MSG_NOSIGNAL).ok()
+            == Some(self.output.len())
+            && match Link::receive(socket, input).await {
+                Ok(0) => !sys::socket::is_unread(socket.get_ref()),
+                Ok(_) => true,
+                Err(error) => error.kind() != ErrorKind::ConnectionReset,
+            };
+        if is_taken {
+            self.output.clear();
+        }
+        is_taken
+    }
+
+    /// Sends what it can on a new connection.
+    pub(crate) fn open(&mut self, socket: Socket) -> io::Result<Link> {
+        socket.set_nonblocking(true)?;
+        self.output.advance(socket.send_with_flags(&self.output, MSG_NOSIGNAL).unwrap_or(0));
+        // With an interest in writing, each of the application's reads would wake this process.
+        let is_sent = self.output.is_empty() && self.upload.is_none();
+        let interest = if is_sent { Interest::READABLE } else { Interest::READABLE | Interest::WRITABLE };
+        Ok(Link { socket: sys::socket::register(socket, interest)?, input: BytesMut::new() })
+    }
+
+    fn refill(&mut self) -> io::Result<()> {
+        let Some(upload) = &mut self.upload else { return Ok(()) };
+        if let Some(data) = upload.take()? {
+            self.codec.send_input(ID, Stream::Stdin, &data, &mut self.output).map_err(io::Error::other)?;
+        }
+        if upload.len() == 0 {
+            self.upload = None;
+            self.codec.end_input(ID, Stream::Stdin, &mut self.output).map_err(io::Error::other)?;
+        }
+        Ok(())
+    }
+}
+
+/// What the application has sent.
+pub(crate) enum Piece {
+    Output(Bytes),
+    End(ProtocolStatus),
+}
+
+/// Dropping it closes the connection, which aborts the request.
+pub(crate) struct Exchange {
+    link: Link,
+    request: Outgoing,
+    /// The application stopped reading. It may have answered all the same.
+    is_refused: bool,
+}
+
+impl Exchange {
+    pub(crate) fn new(link: Link, request: Outgoing) -> Self {
+        Self { link, request, is_refused: false }
+    }
+
+    /// The next piece, if it has been read already.
+    pub(crate) fn at_hand(&mut self) -> io::Result<Option<Piece>> {
+        loop {
+            match self.request.codec.next_event(&mut self.link.input).map_err(io::Error::other)? {
+                Some(Event::Stdout { data, .. }) => return Ok(Some(Piece::Output(data))),
+                Some(Event::End { protocol_status, .. }) => return Ok(Some(Piece::End(protocol_status))),
+                Some(Event::Stderr { data, .. }) => {
+                    for line in String::from_utf8_lossy(&data).lines().filter(|line| !line.is_empty()) {
+                        say!(Warn, "the application says: {line:.4000}");
+                    }
+                }
+                Some(_) => {}
+                None => return Ok(None),
+            }
+        }
+    }
+
+    /// Waits for the next piece, and sends the body meanwhile: an application may answer as it reads.
+    /// Nothing is lost if the future is dropped.
+    pub(crate) async fn next(&mut self) -> io::Result<Piece> {
+        loop {
+            // A fast application must not keep the other clients waiting.
+            tokio::task::consume_budget().await;
+            if let Some(piece) = self.at_hand()? {
+                return Ok(piece);
+            }
+            if self.request.output.is_empty() {
+                self.request.refill()?;
+            }
+            let Self { link: Link { socket, input }, request, is_refused } = self;
+            let send = |socket: &Socket| socket.send_with_flags(&request.output, MSG_NOSIGNAL);
+            let has_more = !request.output.is_empty() && !*is_refused;
+            tokio::select! {
+                read = Link::receive(socket, input) => {
+                    if read? == 0 {
+                        return Err(io::Error::new(ErrorKind::UnexpectedEof, "the connection was closed"));
+                    }
+                }
+                sent = socket.async_io(Interest::WRITABLE, send), if has_more => {
+                    match sent {
+                        Ok(count) => request.output.advance(count),
+                        Err(_) => *is_refused = true,
+                    }
+                }
+            }
+        }
+    }
+
+    /// After the end: the connection, if nothing of this request is left on it.
+    pub(crate) fn into_link(self) -> Option<Link> {
+        let is_clean =
+            self.request.output.is_empty() && self.request.upload.is_none() && self.link.input.is_empty();
+        (is_clean && self.request.is_kept).then_some(self.link)
+    }
+}

@@ -1,0 +1,194 @@
+//! The CGI variables of an HTTP request.
+
+use std::iter;
+use std::net::IpAddr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use hyper::Version;
+use hyper::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, COOKIE, HOST, TRANSFER_ENCODING};
+use hyper::http::request::Parts;
+
+use crate::gateway::Client;
+
+/// `Proxy` would become HTTP_PROXY, which many programs obey. The others describe a transfer that is
+/// over by the time the application runs, or have variables of their own.
+const WITHHELD: [&str; 10] = [
+    "proxy",
+    "proxy-authorization",
+    "proxy-connection",
+    "content-length",
+    "content-type",
+    "transfer-encoding",
+    "expect",
+    "keep-alive",
+    "te",
+    "trailer",
+];
+
+/// What routing has decided about a request. Paths are decoded.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Script {
+    pub(crate) document_root: Option<PathBuf>,
+    /// The part of the path that names the script or application.
+    pub(crate) name: Vec<u8>,
+    pub(crate) file: Option<PathBuf>,
+    /// The rest of the path.
+    pub(crate) path_info: Vec<u8>,
+    /// Whether to send PATH_TRANSLATED. PHP runs that file instead of the script if `cgi.fix_pathinfo` is
+    /// off or REDIRECT_URL is set, so it goes only to an application that cannot be PHP.
+    pub(crate) sends_path_translated: bool,
+    /// The path and query as the client sent them, if the request has been rewritten since.
+    pub(crate) request_uri: Option<String>,
+    /// Who the client has proved to be.
+    pub(crate) user: Option<String>,
+    /// More variables, which replace any of the same name.
+    pub(crate) params: Vec<(String, Vec<u8>)>,
+}
+
+/// Names and values, end to end in one buffer.
+pub(crate) struct Variables {
+    text: Vec<u8>,
+    /// Where each variable's name and value start.
+    starts: Vec<(usize, usize)>,
+    /// These replace any of the same name.
+    overrides: Vec<(String, Vec<u8>)>,
+}
+
+impl Variables {
+    /// Begins a variable. What is added to the buffer is its value.
+    fn begin(&mut self, name: impl FnOnce(&mut Vec<u8>)) -> &mut Vec<u8> {
+        let start = self.text.len();
+        name(&mut self.text);
+        self.starts.push((start, self.text.len()));
+        &mut self.text
+    }
+
+    fn open(&mut self, name: &str) -> &mut Vec<u8> {
+        self.begin(|text| text.extend_from_slice(name.as_bytes()))
+    }
+
+    fn set(&mut self, name: &str, value: &[u8]) {
+        self.open(name).extend_from_slice(value);
+    }
+
+    fn set_number(&mut self, name: &str, number: impl itoa::Integer) {
+        self.set(name, itoa::Buffer::new().format(number).as_bytes());
+    }
+
+    fn set_address(&mut self, name: &str, address: IpAddr) {
+        let text = self.open(name);
+        let IpAddr::V4(address) = address else { return text.extend(address.to_string().bytes()) };
+        // `Display` takes ten times as long.
+        for octet in address.octets() {
+            text.extend(itoa::Buffer::new().format(octet).bytes().chain(*b"."));
+        }
+        text.pop();
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
+        let ends = self.starts.iter().skip(1).map(|&(next, _)| next).chain(iter::once(self.text.len()));
+        let own = self.starts.iter().zip(ends);
+        let own = own.map(|(&(name, value), end)| (&self.text[name..value], &self.text[value..end]));
+        own.filter(|(name, _)| self.overrides.iter().all(|(other, _)| other.as_bytes() != *name))
+            .chain(self.overrides.iter().map(|(name, value)| (name.as_bytes(), &value[..])))
+    }
+}
+
+/// The params for a request whose body has `length` bytes.
+pub(crate) fn of(request: &Parts, length: u64, client: &Client, script: Script) -> Variables {
+    let Parts { method, uri, version, headers, .. } = request;
+    let (text, starts) = (Vec::with_capacity(1000), Vec::with_capacity(24 + headers.keys_len()));
+    let mut params = Variables { text, starts, overrides: script.params };
+
+    let protocol = match *version {
+        Version::HTTP_10 => "HTTP/1.0",
+        Version::HTTP_2 => "HTTP/2.0",
+        _ => "HTTP/1.1",
+    };
+    params.set("GATEWAY_INTERFACE", b"CGI/1.1");
+    params.set("SERVER_SOFTWARE", concat!("fcgi-pm/", env!("CARGO_PKG_VERSION")).as_bytes());
+    params.set("SERVER_PROTOCOL", protocol.as_bytes());
+    match (headers.get(HOST), client.local.ip()) {
+        (Some(host), _) => {
+            params
+                .open("SERVER_NAME")
+                .extend(without_port(host.as_bytes()).iter().map(u8::to_ascii_lowercase));
+        }
+        (None, address) if address.is_ipv6() => params.set("SERVER_NAME", format!("[{address}]").as_bytes()),
+        (None, address) => params.set_address("SERVER_NAME", address),
+    }
+    params.set_address("SERVER_ADDR", client.local.ip());
+    params.set_number("SERVER_PORT", client.local.port());
+    params.set_address("REMOTE_ADDR", client.remote.ip());
+    params.set_number("REMOTE_PORT", client.remote.port());
+    params.set("REQUEST_SCHEME", if client.is_tls { b"https" } else { b"http" });
+    if client.is_tls {
+        params.set("HTTPS", b"on");
+    }
+    // php-cgi runs nothing without it.
+    params.set("REDIRECT_STATUS", b"200");
+
+    let sent = uri.path_and_query().map_or("/", |sent| sent.as_str());
+    params.set("REQUEST_METHOD", method.as_str().as_bytes());
+    params.set("REQUEST_URI", script.request_uri.as_deref().unwrap_or(sent).as_bytes());
+    params.set("QUERY_STRING", uri.query().unwrap_or_default().as_bytes());
+    params.open("DOCUMENT_URI").extend(script.name.iter().chain(&script.path_info));
+    params.set("SCRIPT_NAME", &script.name);
+    if let Some(file) = &script.file {
+        params.set("SCRIPT_FILENAME", file.as_os_str().as_bytes());
+    }
+    if !script.path_info.is_empty() {
+        params.set("PATH_INFO", &script.path_info);
+    }
+    if let Some(root) = &script.document_root {
+        let root = root.as_os_str().as_bytes();
+        params.set("DOCUMENT_ROOT", root);
+        let climbs = script.path_info.split(|&byte| byte == b'/').any(|part| part == b"..");
+        if script.sends_path_translated && !script.path_info.is_empty() && !climbs {
+            params.set(
+                "PATH_TRANSLATED",
+                &[root.strip_suffix(b"/").unwrap_or(root), &script.path_info].concat(),
+            );
+        }
+    }
+    if let Some(user) = &script.user {
+        params.set("AUTH_TYPE", b"Basic");
+        params.set("REMOTE_USER", user.as_bytes());
+    }
+
+    let has_body = headers.contains_key(CONTENT_LENGTH) || headers.contains_key(TRANSFER_ENCODING);
+    if length > 0 || has_body || !method.is_safe() {
+        params.set_number("CONTENT_LENGTH", length);
+    }
+    if let Some(kind) = headers.get(CONTENT_TYPE) {
+        params.set("CONTENT_TYPE", kind.as_bytes());
+    }
+    for name in headers.keys() {
+        // `X_User` or `X.User` would pass for the `X-User` that a proxy in front vouches for.
+        let is_plain = name.as_str().bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+        // A password that the gateway has checked is not the application's to know.
+        let is_spent = name == AUTHORIZATION && script.user.is_some();
+        if is_plain && !is_spent && !WITHHELD.contains(&name.as_str()) {
+            let as_variable = |byte: u8| if byte == b'-' { b'_' } else { byte.to_ascii_uppercase() };
+            let text = params
+                .begin(|text| text.extend("HTTP_".bytes().chain(name.as_str().bytes().map(as_variable))));
+            for (index, value) in headers.get_all(name).iter().enumerate() {
+                if index > 0 {
+                    text.extend_from_slice(if name == COOKIE { b"; " } else { b", " });
+                }
+                text.extend_from_slice(value.as_bytes());
+            }
+        }
+    }
+    params
+}
+
+/// The name or address in a valid `Host` header.
+fn without_port(host: &[u8]) -> &[u8] {
+    let end = match host {
+        [b'[', ..] => host.iter().position(|&byte| byte == b']').map(|at| at + 1),
+        _ => host.iter().position(|&byte| byte == b':'),
+    };
+    &host[..end.unwrap_or(host.len())]
+}

@@ -1,0 +1,87 @@
+//! Clients' host names, believed only if they lead back to the address.
+
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use dns_lookup::{LookupError, LookupErrorKind};
+use hyper::StatusCode;
+use nix::libc::NI_NAMEREQD;
+use tokio::sync::OnceCell;
+
+use crate::gateway::sites::blocking::NAMES;
+use crate::logging::say;
+
+const CAPACITY: usize = 4096;
+const LIFETIME: Duration = Duration::from_secs(60);
+const LIFETIME_OF_FAILURE: Duration = Duration::from_secs(5);
+
+/// A name, the knowledge that there is none, or a failure to find out.
+type Answer = Result<Option<String>, StatusCode>;
+
+/// One lookup, shared by the requests that wait for it, and when it expires.
+type Entry = Arc<OnceCell<(Answer, Instant)>>;
+
+#[derive(Default)]
+pub(crate) struct Names(Mutex<HashMap<IpAddr, Entry>>);
+
+impl Names {
+    pub(crate) async fn of(&self, address: IpAddr) -> Answer {
+        let ask = async || {
+            let answer = NAMES.run(move || look_up(address)).await.flatten();
+            let lifetime = if answer.is_ok() { LIFETIME } else { LIFETIME_OF_FAILURE };
+            (answer, Instant::now() + lifetime)
+        };
+        self.entry(address).get_or_init(ask).await.0.clone()
+    }
+
+    fn entry(&self, address: IpAddr) -> Entry {
+        let mut known = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if known.len() >= CAPACITY {
+            known.clear();
+        }
+        let entry = known.entry(address).or_default();
+        if entry.get().is_some_and(|(_, expiry)| *expiry < Instant::now()) {
+            *entry = Entry::default();
+        }
+        entry.clone()
+    }
+}
+
+fn look_up(address: IpAddr) -> Answer {
+    let reverse = || dns_lookup::getnameinfo(&SocketAddr::new(address, 0), NI_NAMEREQD).map(|(name, _)| name);
+    let forward = |name: &str| {
+        Ok(dns_lookup::getaddrinfo(Some(name), None, None)?.flatten().map(|it| it.sockaddr.ip()).collect())
+    };
+    match reverse().and_then(|name| confirm(address, &name, forward)) {
+        Ok(name) => Ok(name),
+        Err(error) if matches!(error.kind(), LookupErrorKind::NoName | LookupErrorKind::NoData) => Ok(None),
+        Err(error) => {
+            say!(Warn, "cannot look up the name of {address}: {}", std::io::Error::from(error));
+            Err(StatusCode::SERVICE_UNAVAILABLE)
+        }
+    }
+}
+
+/// Whoever owns an address can give it any name; only the name's owner can point it back.
+fn confirm(
+    address: IpAddr,
+    name: &str,
+    forward: impl FnOnce(&str) -> Result<Vec<IpAddr>, LookupError>,
+) -> Result<Option<String>, LookupError> {
+    let is_confirmed = forward(name)?.iter().any(|found| found.to_canonical() == address);
+    Ok(is_confirmed.then(|| name.trim_end_matches('.').to_ascii_lowercase()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_counts_only_if_it_leads_back_to_the_address() {
+        let [own, other] = ["127.0.0.1", "127.0.0.2"].map(|text| text.parse().unwrap());
+        assert_eq!(confirm(own, "A.test.", |_| Ok(vec![other, own])).unwrap().as_deref(), Some("a.test"));
+        assert_eq!(confirm(own, "a.test", |_| Ok(vec![other])).unwrap(), None);
+    }
+}

@@ -1,0 +1,209 @@
+//! What a path names in a folder. Everything here blocks.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::{File, Metadata};
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use nix::errno::Errno;
+use nix::unistd::User;
+
+use super::listing::{self, Entry};
+use super::resolve::{OUTSIDE, Place};
+use crate::gateway::sites::rules::Rules;
+use crate::logging::say;
+use crate::settings::sites::{UserFolders, is_script_source};
+
+const INDEX: [&str; 3] = ["index.html", "index.htm", "index.php"];
+const SCRIPTS: [&str; 1] = ["php"];
+/// Lower user ids are the system's.
+const FIRST_PERSON: u32 = 1000;
+
+#[derive(Clone)]
+pub(crate) enum Root {
+    Folder(PathBuf),
+    OfUser(UserFolders, OsString),
+}
+
+/// A folder, and how it is served.
+pub(crate) struct Folder {
+    root: Root,
+    index: Vec<String>,
+    scripts: Vec<String>,
+    is_listed: bool,
+    /// Files that the settings name and that are not for clients, such as keys.
+    secrets: Arc<[PathBuf]>,
+}
+
+pub(crate) enum Found {
+    File(File, Metadata),
+    /// A script, whose name ends after this many bytes of the path.
+    Script(usize),
+    /// A folder with this index file.
+    Index(String),
+    /// A folder, as the rows of its listing.
+    Listing(String),
+    /// A folder with something to show, named without its last slash.
+    LacksSlash,
+    /// A folder with nothing to show.
+    Closed,
+    Missing,
+    /// Something that clients are not to know of, and that no fallback answers for.
+    Hidden,
+}
+
+impl Folder {
+    pub(crate) fn new(root: Root, rules: &Rules<'_>, secrets: Arc<[PathBuf]>) -> Self {
+        let index = rules.get(|table| &table.index).map(|it| it.iter().map(|it| it.0.clone()).collect());
+        Self {
+            root,
+            index: index.unwrap_or_else(|| INDEX.map(String::from).into()),
+            scripts: scripts(rules),
+            is_listed: rules.get(|table| &table.listing) == Some(&true),
+            secrets,
+        }
+    }
+
+    /// Whether `path` could lead to a script.
+    pub(crate) fn may_run(rules: &Rules<'_>, path: &[u8]) -> bool {
+        let scripts = scripts(rules);
+        Path::new(OsStr::from_bytes(path)).iter().any(|name| has_extension(name, &scripts))
+    }
+
+    /// What `path` names, which is empty or starts with a slash, and its path with links resolved.
+    pub(crate) fn look(&self, path: &[u8]) -> io::Result<(Found, Option<PathBuf>)> {
+        let error = match self.walk(path) {
+            Err(error) => error,
+            found => return found,
+        };
+        let is_private = |name| is_hidden(name) || self.is_source(name);
+        match Errno::from_raw(error.raw_os_error().unwrap_or(0)) {
+            OUTSIDE => {
+                let path = String::from_utf8_lossy(path);
+                say!(Info, "not following {path:.200}: it leads out of the root; give its target a location");
+                Ok((Found::Hidden, None))
+            }
+            Errno::ENOENT | Errno::ENOTDIR | Errno::ENAMETOOLONG | Errno::ELOOP => {
+                let is_hidden = Path::new(OsStr::from_bytes(path)).iter().any(is_private);
+                Ok((if is_hidden { Found::Hidden } else { Found::Missing }, None))
+            }
+            _ => Err(error),
+        }
+    }
+
+    fn walk(&self, path: &[u8]) -> io::Result<(Found, Option<PathBuf>)> {
+        let (mut place, mut length) = (self.open_root()?, 0);
+        for name in path.split(|&byte| byte == b'/').filter(|name| !name.is_empty()).map(OsStr::from_bytes) {
+            if is_hidden(name) {
+                return Ok((Found::Hidden, None));
+            }
+            (place, length) = (place.join(name)?, length + 1 + name.len());
+            let metadata = place.metadata()?;
+            let found = match () {
+                () if !self.is_shown(&place, name, &metadata) => return Ok((Found::Hidden, None)),
+                () if metadata.is_dir() => continue,
+                () if self.runs(name) => Found::Script(length),
+                () if length < path.len() => return Err(Errno::ENOTDIR.into()),
+                () => place.open().map(|(file, metadata)| Found::File(file, metadata))?,
+            };
+            return Ok((found, Some(place.path())));
+        }
+        let is_file = |name: &&String| {
+            let entry = place.join(name).and_then(|entry| Ok((entry.metadata()?, entry)));
+            entry.is_ok_and(|(metadata, entry)| {
+                metadata.is_file() && self.is_shown(&entry, name.as_ref(), &metadata)
+            })
+        };
+        let found = match self.index.iter().find(is_file) {
+            None if !self.is_listed => Found::Closed,
+            _ if !path.ends_with(b"/") => Found::LacksSlash,
+            Some(name) => Found::Index(name.clone()),
+            None => Found::Listing(listing::rows(self.list(&place)?)),
+        };
+        Ok((found, Some(place.path())))
+    }
+
+    fn open_root(&self) -> io::Result<Place> {
+        let (home, inner) = match &self.root {
+            Root::Folder(path) => return Place::root(path),
+            Root::OfUser(_, name) if name.is_empty() || is_hidden(name) => return Err(Errno::ENOENT.into()),
+            Root::OfUser(UserFolders::ByName { parent, inner }, name) => (parent.join(name), inner),
+            Root::OfUser(UserFolders::InHome(inner), name) => {
+                let user = name.to_str().and_then(|name| User::from_name(name).ok().flatten());
+                (user.filter(|user| user.uid.as_raw() >= FIRST_PERSON).ok_or(Errno::ENOENT)?.dir, inner)
+            }
+        };
+        // The folder is the user's to replace, so it is no more trusted than what is in it. A home
+        // that is closed looks like none, so that nobody learns which users there are.
+        Place::root(&home)
+            .and_then(|home| home.join(inner))
+            .map(Place::into_root)
+            .or(Err(Errno::ENOENT.into()))
+    }
+
+    fn list(&self, folder: &Place) -> io::Result<Vec<Entry>> {
+        let mut entries = Vec::new();
+        for entry in folder.read_folder()?.iter() {
+            let entry = entry?;
+            let name = OsStr::from_bytes(entry.file_name().to_bytes());
+            if entries.len() > listing::LIMIT {
+                break;
+            }
+            if !is_hidden(name)
+                && let Ok((metadata, place)) = folder.join(name).and_then(|it| Ok((it.metadata()?, it)))
+                && self.is_shown(&place, name, &metadata)
+                && (metadata.is_dir() || !self.is_script(name))
+            {
+                entries.push(Entry::new(name, &metadata));
+            }
+        }
+        Ok(entries)
+    }
+
+    /// Whether clients may reach `place`, which they know as `name`.
+    fn is_shown(&self, place: &Place, name: &OsStr, metadata: &Metadata) -> bool {
+        let path = place.path();
+        let real_name = path.file_name().unwrap_or_default();
+        // Kubernetes mounts each file as a link into a folder named like `..2026_01_01`.
+        if path.iter().any(|name| is_hidden(name) && !name.as_bytes().starts_with(b"..")) {
+            return false;
+        }
+        // After `chroot` or `chdir` the manager's path may lead nowhere, and only the name is left to go by.
+        let is_secret = |secret: &PathBuf| {
+            let is_same = |it: Metadata| (it.dev(), it.ino()) == (metadata.dev(), metadata.ino());
+            secret.file_name() == Some(real_name) && secret.metadata().map_or(true, is_same)
+        };
+        let is_sendable =
+            || !self.is_source(name) && !self.is_source(real_name) && !self.secrets.iter().any(is_secret);
+        metadata.is_dir() || metadata.is_file() && (self.runs(name) || is_sendable())
+    }
+
+    fn is_script(&self, name: &OsStr) -> bool {
+        has_extension(name, &self.scripts)
+    }
+
+    /// Users' scripts would run with the rights of the site's own, so they do not.
+    fn runs(&self, name: &OsStr) -> bool {
+        self.is_script(name) && matches!(self.root, Root::Folder(_))
+    }
+
+    fn is_source(&self, name: &OsStr) -> bool {
+        is_script_source(name, &self.scripts.iter().map(String::as_str).collect::<Vec<_>>())
+    }
+}
+
+fn scripts(rules: &Rules<'_>) -> Vec<String> {
+    let own = rules.get(|table| &table.scripts).map(|it| it.iter().map(|it| it.0.clone()).collect());
+    own.unwrap_or_else(|| SCRIPTS.map(String::from).into())
+}
+
+fn has_extension(name: &OsStr, extensions: &[String]) -> bool {
+    Path::new(name).extension().is_some_and(|own| extensions.iter().any(|it| own == it.as_str()))
+}
+
+pub(crate) fn is_hidden(name: &OsStr) -> bool {
+    name.as_bytes().starts_with(b".") && name != ".well-known"
+}

@@ -1,0 +1,305 @@
+//! Orders from the manager, reports to it, and their form on the wire.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::time::Duration;
+
+use bytes::Buf;
+use log::Level;
+
+use super::scoreboard::connection_slot::Ticket;
+use super::scoreboard::worker_slot::SeatId;
+use crate::process::ProcessRole;
+use crate::settings::{Entries, LoopKind};
+
+/// Covers these messages, the scoreboard's layout and the settings that the manager acts on. A
+/// reload across a change of it is refused, since the manager is still the old program.
+pub(crate) const VERSION: u32 = 2;
+
+/// Names a worker for the whole life of the manager.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct WorkerId(pub(crate) u64);
+
+/// A value that can be sent. `take` gives `None` for bytes that `put` would not have written.
+pub(crate) trait Wire: Sized {
+    fn put(&self, out: &mut Vec<u8>);
+    fn take(input: &mut &[u8]) -> Option<Self>;
+}
+
+/// Declares enums whose wire form is a tag and then each field in turn.
+macro_rules! messages {
+    ($($(#[$about:meta])* enum $name:ident { $(
+        $(#[$detail:meta])* $tag:literal $variant:ident $({ $($field:ident: $type:ty),+ })?,
+    )+ })+) => {$(
+        $(#[$about])*
+        #[derive(Clone, Debug, PartialEq, Eq)]
+        pub(crate) enum $name {
+            $($(#[$detail])* $variant $({ $($field: $type),+ })?,)+
+        }
+
+        impl Wire for $name {
+            fn put(&self, out: &mut Vec<u8>) {
+                match self {$(
+                    Self::$variant $({ $($field),+ })? => {
+                        out.push($tag);
+                        $($($field.put(out);)+)?
+                    }
+                )+}
+            }
+
+            fn take(input: &mut &[u8]) -> Option<Self> {
+                match input.try_get_u8().ok()? {
+                    $($tag => Some(Self::$variant $({ $($field: Wire::take(input)?),+ })?),)+
+                    _ => None,
+                }
+            }
+        }
+    )+};
+}
+
+messages! {
+    /// From a template.
+    enum TemplateReport {
+        /// The first message. It and `Failed` keep their form in every version.
+        0 Hello { version: u32 },
+        1 Failed { reason: String },
+        2 Settings { entries: Entries, kind: LoopKind, tasks: Vec<(String, Duration)> },
+        /// It has preloaded, and can fork.
+        3 Loaded,
+        4 ForkFailed { worker: WorkerId, reason: String },
+        /// The status is as `wait` gives it.
+        5 Exited { worker: WorkerId, status: u32 },
+    }
+
+    /// To a template.
+    enum TemplateOrder {
+        /// Comes with the pool's descriptors. `kept` are the settings that a reload cannot change.
+        0 Welcome { generation: u32, process_group: u32, inherited: Vec<bool>, kept: Entries },
+        /// Comes with the worker's end of its channel, and then any sockets that its duty needs.
+        /// `seat` is the first of one for each thread.
+        1 Fork { worker: WorkerId, duty: Duty, seat: SeatId },
+    }
+
+    /// What a forked process is for.
+    #[derive(Copy)]
+    enum Duty {
+        0 Serve { number: u32 },
+        /// One run of the task at this place in the template's list.
+        1 Task { index: u32 },
+        2 Status,
+        /// Comes with the HTTP listeners: `plain` without TLS, and then those with it. Each has a bit
+        /// in `inherited`, set if the manager did not bind it.
+        3 Gateway { plain: u32, inherited: u64 },
+        /// As `Status`, over HTTP.
+        4 WebStatus,
+    }
+
+    /// For the manager's log, from any process.
+    enum LogRecord {
+        0 Line { level: Level, role: ProcessRole, text: String },
+        1 Access { client: String, method: String, uri: String, status: u32, bytes: u64, time: Duration },
+    }
+
+    /// From a worker.
+    enum WorkerReport {
+        /// The first message; the kernel adds the pid.
+        0 Hello,
+        1 Failed { reason: String },
+        /// It waits for `Admit` before it takes any work.
+        2 Ready,
+        /// It serves on until it is retired.
+        3 Worn { wear: Wear },
+        /// It has finished its last request.
+        4 Leaving,
+        /// Comes with the connection.
+        5 Park { ticket: Ticket },
+        /// Answered by `Connection`.
+        6 Fetch { ticket: Ticket },
+        /// It has shut the connection down, and still holds the slot.
+        7 End { ticket: Ticket },
+        /// It took an event and could not arm its source again.
+        8 Rearm,
+        /// The alarm was brought forward.
+        9 Nudge,
+        10 Short { of: Shortage },
+        /// From the status task; answered by `Status`.
+        11 Status,
+        /// From a gateway; answered by `Credentials`.
+        20 Credentials,
+    }
+
+    /// To a worker. The order to retire is on its seat.
+    enum WorkerOrder {
+        0 Admit,
+        /// Comes with the connection if `found`, and if the worker has room for it.
+        1 Connection { ticket: Ticket, found: bool },
+        /// Comes with a file of JSON.
+        2 Status,
+        /// Comes with a file of [`Credentials`] in their wire form.
+        20 Credentials,
+    }
+
+    /// Why a worker should be replaced.
+    #[derive(Copy)]
+    enum Wear {
+        0 Requests,
+        1 Memory,
+        2 Age,
+        /// It got a stop signal of its own.
+        3 Asked,
+        /// One of its threads is over the request timeout.
+        4 Stuck,
+        /// One of its threads cannot go on.
+        5 ThreadFailed,
+    }
+
+    /// What the pool has run out of.
+    #[derive(Copy)]
+    enum Shortage {
+        0 Slots,
+        1 Descriptors,
+    }
+}
+
+impl Duty {
+    pub(crate) fn speaks_http(self) -> bool {
+        matches!(self, Self::Gateway { .. } | Self::WebStatus)
+    }
+}
+
+/// The PEM text of each certificate and its key.
+pub(crate) type Credentials = Vec<(OsString, OsString)>;
+
+impl Wire for u64 {
+    fn put(&self, out: &mut Vec<u8>) {
+        out.extend(self.to_le_bytes());
+    }
+
+    fn take(input: &mut &[u8]) -> Option<Self> {
+        input.try_get_u64_le().ok()
+    }
+}
+
+/// Sends each type as a `u64`.
+macro_rules! as_number {
+    ($($type:ty: $to:expr, $from:expr;)+) => {$(
+        impl Wire for $type {
+            fn put(&self, out: &mut Vec<u8>) {
+                let to: fn(Self) -> u64 = $to;
+                to(*self).put(out);
+            }
+
+            fn take(input: &mut &[u8]) -> Option<Self> {
+                u64::take(input).and_then($from)
+            }
+        }
+    )+};
+}
+
+as_number! {
+    u32: u64::from, |number| number.try_into().ok();
+    bool: u64::from, |number| (number <= 1).then_some(number == 1);
+    Duration: |time| time.as_nanos().try_into().unwrap_or(u64::MAX), |number| Some(Duration::from_nanos(number));
+    Level: |level| level as u64, |number| Level::iter().find(|&level| level as u64 == number);
+    ProcessRole: |role| role as u64, |number| {
+        [ProcessRole::Template, ProcessRole::Worker, ProcessRole::Task].into_iter().find(|&role| role as u64 == number)
+    };
+    WorkerId: |id| id.0, |number| Some(WorkerId(number));
+    SeatId: |id| id.0.into(), |number| number.try_into().ok().map(SeatId);
+    Ticket: Ticket::to_bits, |number| Some(Ticket::from_bits(number));
+    LoopKind: |kind| kind as u64, |number| [LoopKind::Native, LoopKind::Foreign].into_iter().find(|&kind| kind as u64 == number);
+}
+
+impl Wire for OsString {
+    fn put(&self, out: &mut Vec<u8>) {
+        (self.len() as u64).put(out);
+        out.extend(self.as_encoded_bytes());
+    }
+
+    fn take(input: &mut &[u8]) -> Option<Self> {
+        let length = usize::try_from(u64::take(input)?).ok()?;
+        Some(Self::from_vec(input.split_off(..length)?.to_vec()))
+    }
+}
+
+impl Wire for String {
+    fn put(&self, out: &mut Vec<u8>) {
+        OsString::from(self).put(out);
+    }
+
+    fn take(input: &mut &[u8]) -> Option<Self> {
+        OsString::take(input)?.into_string().ok()
+    }
+}
+
+impl<T: Wire> Wire for Vec<T> {
+    fn put(&self, out: &mut Vec<u8>) {
+        (self.len() as u64).put(out);
+        self.iter().for_each(|item| item.put(out));
+    }
+
+    fn take(input: &mut &[u8]) -> Option<Self> {
+        // Nothing is reserved by the count, so a false one ends with the input.
+        (0..u64::take(input)?).map(|_| T::take(input)).collect()
+    }
+}
+
+impl<A: Wire, B: Wire> Wire for (A, B) {
+    fn put(&self, out: &mut Vec<u8>) {
+        self.0.put(out);
+        self.1.put(out);
+    }
+
+    fn take(input: &mut &[u8]) -> Option<Self> {
+        Some((A::take(input)?, B::take(input)?))
+    }
+}
+
+/// The reason in a `Failed` report: the start of `error`'s text, so that it fits in a message.
+pub(crate) fn reason(error: &impl std::fmt::Display) -> String {
+    error.to_string().chars().take(2000).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::settings::Settings;
+
+    fn bytes(message: &impl Wire) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        message.put(&mut bytes);
+        bytes
+    }
+
+    #[test]
+    fn a_message_is_read_back_whole_and_never_from_a_part() {
+        let message = TemplateReport::Settings {
+            entries: Settings::default().entries(),
+            kind: LoopKind::Foreign,
+            tasks: Vec::new(),
+        };
+        let bytes = bytes(&message);
+        assert_eq!(TemplateReport::take(&mut &bytes[..]), Some(message));
+        assert!((0..bytes.len()).all(|cut| TemplateReport::take(&mut &bytes[..cut]).is_none()));
+    }
+
+    #[test]
+    fn the_greeting_keeps_the_form_that_every_manager_reads() {
+        assert_eq!(bytes(&TemplateReport::Hello { version: 7 }), [0, 7, 0, 0, 0, 0, 0, 0, 0]);
+        assert_eq!(bytes(&TemplateReport::Failed { reason: "x".into() }), [1, 1, 0, 0, 0, 0, 0, 0, 0, b'x']);
+    }
+
+    #[test]
+    fn an_absurd_count_is_junk() {
+        let bytes = [&[2][..], &u64::MAX.to_le_bytes(), &u64::MAX.to_le_bytes()].concat();
+        assert_eq!(TemplateReport::take(&mut &bytes[..]), None);
+    }
+
+    #[test]
+    fn a_truth_value_is_zero_or_one() {
+        assert_eq!(
+            [0_u64, 1, 2].map(|number| bool::take(&mut &bytes(&number)[..])),
+            [Some(false), Some(true), None]
+        );
+    }
+}

@@ -1,0 +1,202 @@
+//! A parked connection's place on the scoreboard.
+//!
+//! One word holds the slot's epoch, its state and its holder, so taking a slot is one atomic step
+//! and a process that dies at any instant leaves either a slot with its name on it or none.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::Duration;
+
+use super::worker_slot::SeatId;
+use crate::clock::Moment;
+
+pub(crate) const WORDS: usize = 8;
+
+const STATE: usize = 0;
+const DEADLINE: usize = 1;
+const STASHED: usize = 2;
+const HEARD: usize = 3;
+
+/// The low half is the holder's seat.
+const HELD: u32 = 1 << 16;
+/// The low half is what the connection awaits.
+const WAITING: u32 = 2 << 16;
+/// Not zero, so that a slot that was freed differs from one that is new or wiped.
+const FREE: u32 = 3 << 16;
+
+/// Names one connection's stay in one slot. It is worthless once that connection has ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Ticket {
+    index: u32,
+    epoch: u32,
+}
+
+impl Ticket {
+    pub(crate) fn index(self) -> usize {
+        self.index as usize
+    }
+
+    pub(crate) fn to_bits(self) -> u64 {
+        u64::from(self.epoch) << 32 | u64::from(self.index)
+    }
+
+    pub(crate) fn from_bits(bits: u64) -> Self {
+        Self { index: bits as u32, epoch: (bits >> 32) as u32 }
+    }
+}
+
+/// What a connection that no worker holds is waiting for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Awaiting {
+    /// The manager took it from a queue during a stop, and no worker has seen it yet.
+    Admission,
+    FirstRequest,
+    /// It was kept after a response.
+    NextRequest,
+    RestOfRequest,
+    /// It has another request ready in its stash.
+    Worker,
+    /// It was answered with input unread, which is discarded until the peer closes.
+    Close,
+}
+
+impl Awaiting {
+    const ALL: [Self; 6] = [
+        Self::Admission,
+        Self::FirstRequest,
+        Self::NextRequest,
+        Self::RestOfRequest,
+        Self::Worker,
+        Self::Close,
+    ];
+
+    /// How long a stopping pool waits for a connection that has gone quiet.
+    pub(crate) fn stop_patience(self) -> Duration {
+        match self {
+            Self::NextRequest => Duration::ZERO,
+            Self::Close => Duration::from_millis(500),
+            Self::Admission | Self::FirstRequest => Duration::from_secs(2),
+            Self::RestOfRequest | Self::Worker => Duration::from_secs(5),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum State {
+    Free,
+    Held(SeatId),
+    Waiting(Awaiting),
+}
+
+impl State {
+    fn word(self, epoch: u32) -> u64 {
+        let low = match self {
+            Self::Free => FREE,
+            Self::Held(seat) => HELD | u32::from(seat.0),
+            Self::Waiting(awaiting) => WAITING | awaiting as u32,
+        };
+        u64::from(epoch) << 32 | u64::from(low)
+    }
+}
+
+/// What the holder of a slot leaves for the next.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Note {
+    pub(crate) awaiting: Awaiting,
+    /// When the manager gives up on the connection.
+    pub(crate) deadline: Moment,
+    /// When it was last heard from.
+    pub(crate) heard: Moment,
+    /// How many bytes are in its stash.
+    pub(crate) stashed: usize,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Slot {
+    words: &'static [AtomicU64; WORDS],
+    index: u32,
+}
+
+impl Slot {
+    pub(crate) fn new(words: &'static [AtomicU64; WORDS], index: usize) -> Self {
+        Self { words, index: index as u32 }
+    }
+
+    pub(crate) fn index(&self) -> usize {
+        self.index as usize
+    }
+
+    pub(crate) fn read(&self) -> (Ticket, State) {
+        self.decode(self.words[STATE].load(SeqCst))
+    }
+
+    fn decode(&self, word: u64) -> (Ticket, State) {
+        let detail = word as u16;
+        let state = match word as u32 & !0xffff {
+            HELD => State::Held(SeatId(detail)),
+            WAITING => Awaiting::ALL
+                .get(usize::from(detail))
+                .map_or(State::Free, |&awaiting| State::Waiting(awaiting)),
+            _ => State::Free,
+        };
+        (Ticket { index: self.index, epoch: (word >> 32) as u32 }, state)
+    }
+
+    pub(crate) fn is_free(&self) -> bool {
+        self.read().1 == State::Free
+    }
+
+    /// Whether the connection that `ticket` names is still here.
+    pub(crate) fn has(&self, ticket: Ticket) -> bool {
+        matches!(self.read(), (current, State::Held(_) | State::Waiting(_)) if current == ticket)
+    }
+
+    pub(crate) fn reserve(&self, holder: SeatId) -> Option<Ticket> {
+        // A word that was scribbled on reads as free, and must be as good as any other free one.
+        let word = self.words[STATE].load(SeqCst);
+        let (mut ticket, State::Free) = self.decode(word) else { return None };
+        if word != State::Free.word(ticket.epoch) {
+            // Its count is lost. Counting from zero would repeat tickets that workers still keep.
+            ticket.epoch = Moment::now().0 as u32;
+        }
+        let held = State::Held(holder).word(ticket.epoch);
+        self.words[STATE].compare_exchange(word, held, SeqCst, SeqCst).is_ok().then_some(ticket)
+    }
+
+    /// Takes a waiting connection. It fails if the event was stale or someone else has it; that one
+    /// arms the connection again when done, so nothing is missed.
+    pub(crate) fn claim(&self, ticket: Ticket, holder: SeatId) -> Option<Note> {
+        let (_, state @ State::Waiting(awaiting)) = self.read() else { return None };
+        self.exchange(ticket, state, State::Held(holder)).then(|| self.note(awaiting))
+    }
+
+    /// The note of a waiting slot. Only a holder can be sure that it is current.
+    pub(crate) fn note(&self, awaiting: Awaiting) -> Note {
+        Note {
+            awaiting,
+            deadline: Moment(self.words[DEADLINE].load(Relaxed)),
+            heard: Moment(self.words[HEARD].load(Relaxed)),
+            stashed: usize::try_from(self.words[STASHED].load(Relaxed)).unwrap_or(usize::MAX),
+        }
+    }
+
+    /// Lets the connection wait. The caller arms it *afterwards*, so that whoever gets the event can
+    /// claim it.
+    pub(crate) fn release(&self, ticket: Ticket, note: Note) {
+        self.words[DEADLINE].store(note.deadline.0, Relaxed);
+        self.words[HEARD].store(note.heard.0, Relaxed);
+        self.words[STASHED].store(note.stashed as u64, Relaxed);
+        self.words[STATE].store(State::Waiting(note.awaiting).word(ticket.epoch), SeqCst);
+    }
+
+    pub(crate) fn clear(&self) {
+        let (ticket, _) = self.read();
+        self.words[STATE].store(State::Free.word(ticket.epoch.wrapping_add(1)), SeqCst);
+    }
+
+    fn exchange(&self, ticket: Ticket, from: State, to: State) -> bool {
+        self.words[STATE]
+            .compare_exchange(from.word(ticket.epoch), to.word(ticket.epoch), SeqCst, SeqCst)
+            .is_ok()
+    }
+}

@@ -1,0 +1,256 @@
+//! A worker's place on the scoreboard. A worker with threads has one for each.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::time::Duration;
+
+use crate::clock::Moment;
+
+pub(crate) const WORDS: usize = 88;
+
+const RETIRE: usize = 0;
+const ACTIVITY: usize = 1;
+const REQUESTS: usize = 2;
+const STARTED: usize = 3;
+const DEADLINE: usize = 4;
+const LABEL_LENGTH: usize = 5;
+const ENDED: usize = 6;
+const BUSY_TIME: usize = 7;
+const SUBJECT: usize = 8;
+const BUCKETS: usize = 9;
+const RESPONSES: usize = BUCKETS + BOUNDS.len();
+/// It is 1 from the start of a request until its response has been counted.
+const AWAITS_RESPONSE: usize = RESPONSES + STATUS_CLASSES.len();
+const FAILURES: usize = AWAITS_RESPONSE + 1;
+const LABEL: usize = 40;
+const _: () = assert!(FAILURES + ProgramFailure::ALL.len() <= LABEL);
+
+/// The classes by which responses are counted.
+pub(crate) const STATUS_CLASSES: [&str; 5] = ["1xx", "2xx", "3xx", "4xx", "5xx"];
+
+/// The upper bounds, in microseconds, by which requests are counted.
+pub(crate) const BOUNDS: [u64; 16] = [
+    500,
+    1000,
+    2500,
+    5000,
+    10_000,
+    25_000,
+    50_000,
+    100_000,
+    250_000,
+    500_000,
+    1_000_000,
+    2_500_000,
+    5_000_000,
+    10_000_000,
+    30_000_000,
+    u64::MAX,
+];
+
+/// The most bytes of a request's method and URI that are kept.
+pub(crate) const LABEL_LIMIT: usize = (WORDS - LABEL) * 8;
+
+const NO_DEADLINE: u64 = 0;
+/// The deadline of a request that the manager has decided to end.
+const CONDEMNED: u64 = 1;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct SeatId(pub(crate) u16);
+
+impl SeatId {
+    /// Stands for the manager as the holder of a slot.
+    pub(crate) const MANAGER: Self = Self(u16::MAX);
+
+    /// This seat and those after it, for a worker with `threads`.
+    pub(crate) fn row(self, threads: u32) -> impl Iterator<Item = Self> {
+        (self.0..).take(threads as usize).map(Self)
+    }
+}
+
+/// What a worker is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Activity {
+    Starting,
+    Idle,
+    /// It has no request in hand and cannot take one: it is reading one.
+    Reading,
+    Busy,
+    /// The same, while it clears up after the last, or its program works on.
+    Finishing,
+}
+
+/// What became of a process that served requests for a worker: its program, a script or a fork.
+/// The manager is not that process's parent, so the worker does the counting.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ProgramFailure {
+    Crash,
+    Timeout,
+    Start,
+}
+
+impl ProgramFailure {
+    pub(crate) const ALL: [Self; 3] = [Self::Crash, Self::Timeout, Self::Start];
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Seat(&'static [AtomicU64; WORDS]);
+
+impl Seat {
+    pub(crate) fn new(words: &'static [AtomicU64; WORDS]) -> Self {
+        Self(words)
+    }
+
+    /// Prepares the seat for a new worker.
+    pub(crate) fn clear(&self) {
+        self.0[..LABEL].iter().for_each(|word| word.store(0, SeqCst));
+    }
+
+    pub(crate) fn is_retired(&self) -> bool {
+        self.0[RETIRE].load(SeqCst) != 0
+    }
+
+    pub(crate) fn retire(&self) {
+        self.0[RETIRE].store(1, SeqCst);
+    }
+
+    pub(crate) fn activity(&self) -> Activity {
+        let known = [Activity::Idle, Activity::Reading, Activity::Busy, Activity::Finishing];
+        let word = self.0[ACTIVITY].load(Acquire);
+        known.into_iter().find(|&activity| activity as u64 == word).unwrap_or(Activity::Starting)
+    }
+
+    pub(crate) fn set_activity(&self, activity: Activity) {
+        self.0[ACTIVITY].store(activity as u64, Release);
+    }
+
+    /// How many requests the worker has begun.
+    pub(crate) fn requests(&self) -> u64 {
+        self.0[REQUESTS].load(Relaxed)
+    }
+
+    pub(crate) fn begin_request(&self, now: Moment, deadline: Moment, label: &[u8]) {
+        let label = &label[..label.len().min(LABEL_LIMIT)];
+        for (word, piece) in self.0[LABEL..].iter().zip(label.chunks(8)) {
+            let mut bytes = [0; 8];
+            bytes[..piece.len()].copy_from_slice(piece);
+            word.store(u64::from_ne_bytes(bytes), Relaxed);
+        }
+        self.0[LABEL_LENGTH].store(label.len() as u64, Relaxed);
+        self.add(REQUESTS, 1);
+        self.0[AWAITS_RESPONSE].store(1, Relaxed);
+        self.0[STARTED].store(now.0, Relaxed);
+        if deadline != Moment::NEVER {
+            self.0[DEADLINE].store(deadline.0, SeqCst);
+        }
+        self.set_activity(Activity::Busy);
+    }
+
+    /// Returns false if the manager got there first. The worker is then about to be killed, and must
+    /// not take another request down with it.
+    pub(crate) fn end_request(&self, now: Moment, next: Activity) -> bool {
+        let nanoseconds = now.0.saturating_sub(self.started().0);
+        self.add(BUCKETS + BOUNDS.iter().take_while(|&&bound| bound < nanoseconds / 1000).count(), 1);
+        self.add(BUSY_TIME, nanoseconds);
+        self.0[ENDED].store(now.0, Relaxed);
+        let in_time = self.0[DEADLINE].load(Relaxed) == NO_DEADLINE
+            || self.0[DEADLINE].swap(NO_DEADLINE, SeqCst) != CONDEMNED;
+        if in_time {
+            self.set_activity(next);
+        }
+        in_time
+    }
+
+    /// Counts the response to the request that was begun last.
+    pub(crate) fn count_response(&self, status: u16) {
+        self.0[AWAITS_RESPONSE].store(0, Relaxed);
+        self.count_refusal(status);
+    }
+
+    /// Counts a response to a request that never reached the handler. Codes above 599 count as 5xx.
+    pub(crate) fn count_refusal(&self, status: u16) {
+        // A handler may finish a request on another thread, so a plain add could lose a count.
+        self.0[RESPONSES + usize::from(status / 100).clamp(1, STATUS_CLASSES.len()) - 1]
+            .fetch_add(1, Relaxed);
+    }
+
+    /// How many responses it has given in each of [`STATUS_CLASSES`].
+    pub(crate) fn responses(&self) -> [u64; STATUS_CLASSES.len()] {
+        std::array::from_fn(|class| self.0[RESPONSES + class].load(Relaxed))
+    }
+
+    /// Whether a request has begun and has had no response yet.
+    pub(crate) fn awaits_response(&self) -> bool {
+        self.0[AWAITS_RESPONSE].load(Relaxed) != 0
+    }
+
+    pub(crate) fn count_failure(&self, failure: ProgramFailure) {
+        self.add(FAILURES + failure as usize, 1);
+    }
+
+    pub(crate) fn failures(&self, failure: ProgramFailure) -> u64 {
+        self.0[FAILURES + failure as usize].load(Relaxed)
+    }
+
+    /// When the request in hand must be done.
+    pub(crate) fn deadline(&self) -> Moment {
+        match self.0[DEADLINE].load(SeqCst) {
+            NO_DEADLINE | CONDEMNED => Moment::NEVER,
+            deadline => Moment(deadline),
+        }
+    }
+
+    /// Marks the request with this `deadline` as one to be ended, unless it has just finished.
+    pub(crate) fn condemn(&self, deadline: Moment) -> bool {
+        self.0[DEADLINE].compare_exchange(deadline.0, CONDEMNED, SeqCst, SeqCst).is_ok()
+    }
+
+    pub(crate) fn is_condemned(&self) -> bool {
+        self.0[DEADLINE].load(SeqCst) == CONDEMNED
+    }
+
+    /// When the latest request to end did so.
+    pub(crate) fn ended(&self) -> Moment {
+        Moment(self.0[ENDED].load(Relaxed))
+    }
+
+    /// How many requests ended within each of [`BOUNDS`] and not an earlier one, and their total time.
+    pub(crate) fn times(&self) -> ([u64; BOUNDS.len()], Duration) {
+        (
+            std::array::from_fn(|index| self.0[BUCKETS + index].load(Relaxed)),
+            Duration::from_nanos(self.0[BUSY_TIME].load(Relaxed)),
+        )
+    }
+
+    /// The child whose memory stands for the worker's, by the worker's own word. It is never signalled.
+    pub(crate) fn subject(&self) -> Option<u32> {
+        self.0[SUBJECT].load(Relaxed).try_into().ok().filter(|&pid| pid != 0)
+    }
+
+    pub(crate) fn set_subject(&self, pid: Option<u32>) {
+        self.0[SUBJECT].store(pid.map_or(0, u64::from), Relaxed);
+    }
+
+    /// Only the seat's own thread counts in it, so no lock is needed.
+    fn add(&self, word: usize, amount: u64) {
+        self.0[word].store(self.0[word].load(Relaxed).wrapping_add(amount), Relaxed);
+    }
+
+    /// When the latest request began.
+    pub(crate) fn started(&self) -> Moment {
+        Moment(self.0[STARTED].load(Relaxed))
+    }
+
+    /// The method and URI of the request in hand, if there is one.
+    pub(crate) fn request(&self) -> Option<String> {
+        (self.activity() == Activity::Busy).then(|| {
+            let length = usize::try_from(self.0[LABEL_LENGTH].load(Relaxed)).unwrap_or(0);
+            let bytes: Vec<u8> = self.0[LABEL..]
+                .iter()
+                .flat_map(|word| word.load(Relaxed).to_ne_bytes())
+                .take(length)
+                .collect();
+            if bytes.is_empty() { "a request".into() } else { String::from_utf8_lossy(&bytes).into_owned() }
+        })
+    }
+}

@@ -1,0 +1,132 @@
+//! The thread that takes in the log records and printed output of the pool's processes.
+
+use std::collections::HashMap;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use log::Level;
+use nix::poll::{PollFd, PollFlags};
+use nix::unistd::Pid;
+use socket2::Socket;
+
+use super::queue::Queue;
+use crate::clock::Moment;
+use crate::ipc::channel::Heard;
+use crate::ipc::logs::LogChannel;
+use crate::ipc::message::LogRecord;
+use crate::logging::format::{Access, Line, MESSAGE_LIMIT};
+use crate::settings::LogFormat;
+use crate::sys::{self, poll};
+
+/// How long printed text waits for the end of its line.
+const LINE_TIMEOUT: Duration = Duration::from_secs(1);
+/// How many processes may have a line unfinished.
+const UNFINISHED_LIMIT: usize = 256;
+/// More than either socket holds. It bounds a round, so that a flood cannot prolong the last.
+const ROUND: usize = 4096;
+
+pub(super) struct Collector {
+    pub(super) records: LogChannel,
+    /// A stream on which the kernel names the sender, and never joins two senders' bytes in one read.
+    pub(super) output: Socket,
+    /// Closed when the manager is about to exit.
+    pub(super) finish: std::io::PipeReader,
+    pub(super) format: LogFormat,
+    pub(super) main: Arc<Queue>,
+    pub(super) access: Option<Arc<Queue>>,
+    pub(super) unfinished: HashMap<u32, (Vec<u8>, Moment)>,
+}
+
+impl Collector {
+    pub(super) fn run(mut self) {
+        loop {
+            let mut watched = [self.finish.as_fd(), self.records.as_fd(), self.output.as_fd()]
+                .map(|it| PollFd::new(it, PollFlags::POLLIN));
+            let deadline =
+                self.unfinished.values().map(|&(_, deadline)| deadline).min().unwrap_or(Moment::NEVER);
+            let waited = poll::wait_any(&mut watched, deadline);
+            let is_last = waited.is_err() || watched[0].any() != Some(false);
+            // A process that writes can also shut the sockets down, and they would then be ready for ever.
+            let is_broken = watched[1..]
+                .iter()
+                .any(|it| it.revents().is_some_and(|events| events.contains(PollFlags::POLLHUP)));
+            let heard = (0..ROUND).take_while(|_| self.take_record() | self.take_output()).count();
+            self.end_lines(if is_last || self.unfinished.len() > UNFINISHED_LIMIT {
+                Moment::NEVER
+            } else {
+                Moment::now()
+            });
+            if is_last {
+                return;
+            }
+            if heard == 0 && (is_broken || deadline > Moment::now()) {
+                std::thread::sleep(Duration::from_millis(20));
+            }
+        }
+    }
+
+    fn take_record(&self) -> bool {
+        let (record, pid) = match self.records.try_receive() {
+            Heard::Message(record, enclosures) => (record, number(enclosures.sender)),
+            Heard::Junk => return true,
+            Heard::Nothing | Heard::Closed => return false,
+        };
+        match (record, &self.access) {
+            (LogRecord::Line { level, role, text }, _) => {
+                self.log(&Line { level, role: &role, pid, message: &text })
+            }
+            (LogRecord::Access { client, method, uri, status, bytes, time }, Some(queue)) => {
+                // It never waits for room, so a blocked access log does not block the main one.
+                let access =
+                    Access { pid, client: &client, method: &method, uri: &uri, status, bytes, seconds: time };
+                queue.push(Level::Info, access.render(self.format));
+            }
+            (LogRecord::Access { .. }, None) => {}
+        }
+        true
+    }
+
+    fn take_output(&mut self) -> bool {
+        let mut bytes = Vec::with_capacity(16 * 1024);
+        let Ok(enclosures) = sys::socket::receive_message(&self.output, &mut bytes) else { return false };
+        let pid = number(enclosures.sender);
+        let mut line = self.unfinished.remove(&pid).map(|(line, _)| line).unwrap_or_default();
+        for piece in bytes.split_inclusive(|&byte| byte == b'\n') {
+            line.extend(piece);
+            if piece.ends_with(b"\n") || line.len() >= MESSAGE_LIMIT {
+                self.log_output(pid, &std::mem::take(&mut line));
+            }
+        }
+        if !line.is_empty() {
+            self.unfinished.insert(pid, (line, Moment::now() + LINE_TIMEOUT));
+        }
+        !bytes.is_empty()
+    }
+
+    /// Logs the unfinished lines that are due by `moment`.
+    fn end_lines(&mut self, moment: Moment) {
+        let due: Vec<_> = self.unfinished.extract_if(|_, &mut (_, deadline)| deadline <= moment).collect();
+        due.into_iter().for_each(|(pid, (line, _))| self.log_output(pid, &line));
+    }
+
+    fn log_output(&self, pid: u32, line: &[u8]) {
+        if let line @ [_, ..] = line.trim_ascii_end() {
+            self.log(&Line {
+                level: Level::Info,
+                role: &"output",
+                pid,
+                message: &String::from_utf8_lossy(line),
+            });
+        }
+    }
+
+    fn log(&self, line: &Line<'_>) {
+        self.main.wait_for_room();
+        self.main.push(line.level, line.render(self.format));
+    }
+}
+
+fn number(sender: Option<Pid>) -> u32 {
+    sender.map_or(0, |pid| pid.as_raw().cast_unsigned())
+}

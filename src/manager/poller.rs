@@ -1,0 +1,70 @@
+//! The manager's own wait: signals, channels and the control socket.
+
+use std::io;
+use std::os::fd::AsFd;
+
+use nix::errno::Errno;
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
+
+use super::policy::GenerationId;
+use crate::clock::Moment;
+use crate::ipc::message::WorkerId;
+
+/// What has input. The order is the order of handling.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Token {
+    Signals,
+    Worker(WorkerId),
+    Template(GenerationId),
+    Control,
+    /// The pool's own event queue has something that no worker is taking.
+    Queue,
+}
+
+#[derive(Debug)]
+pub(super) struct Watch(Epoll);
+
+impl Watch {
+    pub(super) fn new() -> io::Result<Self> {
+        Ok(Self(Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?))
+    }
+
+    pub(super) fn add(&self, descriptor: impl AsFd, token: Token) -> io::Result<()> {
+        let bits = match token {
+            Token::Signals => 0,
+            Token::Worker(id) => id.0 << 2 | 1,
+            Token::Template(id) => u64::from(id.0) << 2 | 2,
+            Token::Control => 3,
+            Token::Queue => 4 | 3,
+        };
+        Ok(self.0.add(descriptor, EpollEvent::new(EpollFlags::EPOLLIN, bits))?)
+    }
+
+    /// Stops watching and closes. Closing alone is not enough while a forked child has a copy.
+    pub(super) fn remove(&self, descriptor: Option<impl AsFd>) {
+        let _ = descriptor.map(|descriptor| self.0.delete(descriptor));
+    }
+
+    pub(super) fn wait(&self, deadline: Moment) -> io::Result<Vec<Token>> {
+        // Rounded up: waking a little early would spin.
+        let milliseconds = deadline.remaining().map(|left| left.as_nanos().div_ceil(1_000_000));
+        let timeout =
+            milliseconds.map_or(EpollTimeout::NONE, |count| count.try_into().unwrap_or(EpollTimeout::MAX));
+        let mut events = [EpollEvent::empty(); 64];
+        let count = match self.0.wait(&mut events, timeout) {
+            Err(Errno::EINTR) => return Ok(vec![Token::Signals]),
+            count => count?,
+        };
+        let token = |event: &EpollEvent| match (event.data() & 3, event.data() >> 2) {
+            (0, _) => Token::Signals,
+            (1, id) => Token::Worker(WorkerId(id)),
+            (2, id) => Token::Template(GenerationId(id as u32)),
+            (_, 0) => Token::Control,
+            _ => Token::Queue,
+        };
+        let mut tokens: Vec<_> = events.iter().take(count).map(token).collect();
+        tokens.sort();
+        tokens.dedup();
+        Ok(tokens)
+    }
+}

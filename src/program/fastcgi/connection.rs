@@ -1,0 +1,176 @@
+//! One connection to a program, and the knock that comes before each request on it.
+//!
+//! A program may exit or hang up after any response. If a request had been sent by then, nothing
+//! could tell whether it was run, so it could be neither failed nor sent again in good conscience.
+//! The first eight bytes of every request are the same, though. They go ahead as a knock, and the
+//! rest follows only when the program has read them: it is then back in its loop, and committed.
+
+use std::io::{self, ErrorKind};
+use std::mem::MaybeUninit;
+
+use bytes::{Buf, BytesMut};
+use fcgi_pm_protocol::{HEADER_LEN, MAX_RECORD_LEN};
+use nix::libc::{MSG_NOSIGNAL, MSG_PEEK};
+use nix::poll::PollFlags;
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
+use socket2::Socket;
+
+use crate::clock::Moment;
+use crate::program::child::Child;
+use crate::sys::child::has_unread_output;
+use crate::sys::{self, poll};
+
+/// The id of every request that a program is sent.
+pub(in crate::program) const ID: u16 = 1;
+/// The header of BEGIN_REQUEST for that id.
+pub(in crate::program) const KNOCK: [u8; HEADER_LEN] = [1, 1, 0, ID as u8, 0, 8, 0, 0];
+/// A library that reads ahead gets a request of this size in one read, and has none of it left over.
+const ONE_READ: usize = 4096;
+/// The longest wait for an event before looking anyway, in milliseconds.
+const LOOK_AGAIN: u8 = 20;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    /// The program may not have read the last request to its end. Its library would swallow a knock
+    /// that came in the same read.
+    Used,
+    Clear,
+    Knocked,
+    Heard,
+    Broken,
+}
+
+/// Whether the program will take a request on a link.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::program) enum Reception {
+    Listening,
+    NotYet,
+    Closed,
+}
+
+pub(in crate::program) struct Link {
+    pub(in crate::program) socket: Socket,
+    /// Wakes on the program's exit, and on each of its reads, for which `poll` has no event.
+    events: Epoll,
+    stage: Stage,
+}
+
+impl Link {
+    pub(in crate::program) fn new(socket: Socket, child: &Child) -> io::Result<Self> {
+        let events = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+        let on_change = |flags| EpollEvent::new(flags | EpollFlags::EPOLLET, 0);
+        events.add(&socket, on_change(EpollFlags::EPOLLOUT | EpollFlags::EPOLLRDHUP))?;
+        if let Some(notice) = child.exit_notice() {
+            events.add(notice, on_change(EpollFlags::EPOLLIN))?;
+        }
+        Ok(Self { socket, events, stage: Stage::Clear })
+    }
+
+    /// Knocks if that is due, and waits a moment for the program to hear it.
+    pub(in crate::program) fn knock(&mut self) -> Reception {
+        if self.stage == Stage::Used && self.is_all_read() {
+            self.stage = Stage::Clear;
+        }
+        if self.stage == Stage::Clear {
+            self.send_knock();
+        }
+        if self.stage == Stage::Knocked && self.is_all_read() {
+            self.stage = Stage::Heard;
+        }
+        // Looked at last: closing also empties the queue, as does a library that hangs up and drains.
+        match self.socket.recv_with_flags(&mut [MaybeUninit::uninit()], MSG_PEEK) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => match self.stage {
+                Stage::Heard => Reception::Listening,
+                Stage::Broken => Reception::Closed,
+                _ => Reception::NotYet,
+            },
+            _ => Reception::Closed,
+        }
+    }
+
+    fn is_all_read(&self) -> bool {
+        // The first wait may end on an event that is left from the last request.
+        for _ in 0..2 {
+            if !has_unread_output(&self.socket) {
+                return true;
+            }
+            if self.events.wait(&mut [EpollEvent::empty(); 2], LOOK_AGAIN) != Ok(1) {
+                break;
+            }
+        }
+        !has_unread_output(&self.socket)
+    }
+
+    fn send_knock(&mut self) {
+        let is_sent = self.socket.send_with_flags(&KNOCK, MSG_NOSIGNAL).ok() == Some(KNOCK.len());
+        self.stage = if is_sent { Stage::Knocked } else { Stage::Broken };
+    }
+
+    /// Notes that a request of `size` bytes has been answered, and the link is to be used again.
+    ///
+    /// An early knock is usually there before the program looks, which spares both sides a sleep.
+    pub(in crate::program) fn keep(&mut self, size: usize) {
+        if size <= ONE_READ { self.send_knock() } else { self.stage = Stage::Used }
+    }
+}
+
+/// What one turn on a program's socket brought.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::program) enum Turn {
+    Input,
+    Nothing,
+    Closed,
+}
+
+/// Sends as much of `output` as the socket takes. Returns false if the program reads no more.
+pub(in crate::program) fn send(socket: &Socket, output: &mut BytesMut) -> bool {
+    if output.is_empty() {
+        return true;
+    }
+    match socket.send_with_flags(output, MSG_NOSIGNAL) {
+        Ok(count) => output.advance(count),
+        Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+        Err(_) => {
+            output.clear();
+            return false;
+        }
+    }
+    true
+}
+
+/// Waits for input until the deadline, or until there is room to send if `has_output`.
+pub(in crate::program) fn receive(
+    socket: &Socket,
+    input: &mut BytesMut,
+    has_output: bool,
+    deadline: Moment,
+) -> Turn {
+    let wanted = if has_output { PollFlags::POLLIN | PollFlags::POLLOUT } else { PollFlags::POLLIN };
+    if poll::wait(socket, wanted, deadline).is_ok_and(|events| (events - PollFlags::POLLOUT).is_empty()) {
+        return Turn::Nothing;
+    }
+    if input.capacity() - input.len() < MAX_RECORD_LEN {
+        input.reserve(2 * MAX_RECORD_LEN);
+    }
+    match sys::socket::receive(socket, input) {
+        Ok(1..) => Turn::Input,
+        Err(error) if error.kind() == ErrorKind::WouldBlock => Turn::Nothing,
+        _ => Turn::Closed,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use fcgi_pm_protocol::{Role, encode};
+
+    use super::*;
+
+    #[test]
+    fn the_knock_is_how_every_request_begins() {
+        for (role, keep) in [(Role::Responder, true), (Role::Filter, false)] {
+            let mut request = BytesMut::new();
+            encode::begin_request(&mut request, ID, role, keep);
+            assert!(request.starts_with(&KNOCK));
+        }
+    }
+}

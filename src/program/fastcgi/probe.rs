@@ -1,0 +1,217 @@
+//! The question that a new program must answer before it counts as ready.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::Path;
+use std::time::Duration;
+use std::{env, fmt};
+
+use bytes::BytesMut;
+use fcgi_pm_protocol::client::{Connection, Event};
+use fcgi_pm_protocol::{ProtocolError, ProtocolStatus, Role, Stream};
+use humantime::format_duration;
+
+use super::connection::{self, ID, Turn};
+use super::instance::Instance;
+use super::stall::{self, Stall};
+use crate::clock::Moment;
+use crate::logging::say;
+use crate::program::child::{Ending, GLANCE};
+use crate::settings::Settings;
+use crate::sys::child::has_unread_output;
+
+/// A program that has read GET_VALUES needs no time to think. This allows for a loaded machine.
+const ANSWER_PATIENCE: Duration = Duration::from_secs(5);
+/// A program that is still loading after this long is mentioned in the log.
+const SLOW_START: Duration = Duration::from_secs(5);
+/// How often a program that has not answered is looked at, to see whether it ever will.
+const STALL_INTERVAL: Duration = Duration::from_secs(1);
+/// A program that hangs up is usually exiting, and its status says more.
+const EXIT_PATIENCE: Duration = Duration::from_millis(200);
+/// How much of the response to `ready-path` is kept, to find its status.
+const HEAD_LIMIT: usize = 64 * 1024;
+
+/// Why a program is not ready. It reads as a sentence after the program's name.
+pub(in crate::program) enum Fault {
+    Ended(Ending),
+    NeverRead(Duration),
+    Stalled(Stall),
+    Silent,
+    HungUp,
+    Junk(ProtocolError),
+    /// What became of the request for `ready-path`.
+    NotReady(String),
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const ALIEN: &str = "does not speak FastCGI";
+        const HINT: &str = "if it only lacks GET_VALUES, give a --ready-path";
+        match self {
+            Self::Ended(ending) if ending.0.success() => write!(
+                f,
+                "{ALIEN}: it {ending} without answering; it must stay in the foreground and accept on \
+                 descriptor 0, and a CGI script needs `fcgi-pm cgi`"
+            ),
+            Self::Ended(ending) => write!(f, "failed to start, or {ALIEN}: it {ending} without answering"),
+            Self::NeverRead(limit) => write!(
+                f,
+                "{ALIEN}, or is slow to load: it took no connection on descriptor 0 within the start \
+                 timeout ({})",
+                format_duration(*limit)
+            ),
+            Self::Stalled(stall) => write!(f, "{ALIEN}: {stall}"),
+            Self::Silent => write!(f, "{ALIEN}: it read the first record and stayed silent; {HINT}"),
+            Self::HungUp => write!(f, "{ALIEN}: it hung up without answering; {HINT}"),
+            Self::Junk(error) => write!(f, "{ALIEN}: {error}"),
+            Self::NotReady(outcome) => write!(f, "is not ready: the request for the ready-path {outcome}"),
+        }
+    }
+}
+
+/// Asks for `ready-path`, or else sends GET_VALUES, which runs none of the application's code.
+pub(in crate::program) fn run(
+    instance: &mut Instance,
+    settings: &Settings,
+    mut deadline: Moment,
+) -> Result<(), Fault> {
+    let (mut codec, mut output, mut input) = (Connection::new(), BytesMut::new(), BytesMut::new());
+    let not_ready = |outcome: &dyn fmt::Display| Fault::NotReady(outcome.to_string());
+    let is_request = settings.ready_path.is_some();
+    match &settings.ready_path {
+        Some(uri) => codec
+            .begin_request(ID, Role::Responder, false, params(uri.as_bytes(), settings), &mut output)
+            .and_then(|()| codec.end_input(ID, Stream::Stdin, &mut output))
+            .map_err(|error| not_ready(&error))?,
+        None => codec.get_values(["FCGI_MPXS_CONNS"], &mut output),
+    }
+    let socket = instance.socket.connect().map_err(|_| Fault::HungUp)?;
+    let (mut response, mut remark_at) = (Vec::new(), Moment::now() + SLOW_START);
+    let (mut look_at, mut was_stalled) = (Moment::now() + STALL_INTERVAL, false);
+    loop {
+        connection::send(&socket, &mut output);
+        let ending = instance.child.ending();
+        let turn = connection::receive(&socket, &mut input, !output.is_empty(), Moment::now() + GLANCE);
+        while let Some(event) = codec.next_event(&mut input).map_err(Fault::Junk)? {
+            match event {
+                Event::Values(_) | Event::UnknownType(_) if !is_request => return Ok(()),
+                Event::Stdout { data, .. } if response.len() < HEAD_LIMIT => response.extend(data),
+                Event::Stderr { data, .. } => instance.complaints.push(&data),
+                Event::End { protocol_status, .. } => {
+                    instance.complaints.flush();
+                    return match status(&response) {
+                        _ if protocol_status != ProtocolStatus::RequestComplete => {
+                            Err(not_ready(&"was refused"))
+                        }
+                        Some(..400) => Ok(()),
+                        Some(status) => Err(not_ready(&format_args!("was answered with status {status}"))),
+                        None => Err(not_ready(&"was answered without a valid header")),
+                    };
+                }
+                _ => {}
+            }
+        }
+        let (now, has_read) = (Moment::now(), !has_unread_output(&socket));
+        match (turn, ending) {
+            (Turn::Closed, _) => {
+                let hung_up = if is_request { not_ready(&"was cut off") } else { Fault::HungUp };
+                return Err(instance.child.wait_until(now + EXIT_PATIENCE).map_or(hung_up, Fault::Ended));
+            }
+            (Turn::Nothing, Some(ending)) => return Err(Fault::Ended(ending)),
+            _ if now < deadline => {}
+            _ if !has_read && !is_request => return Err(Fault::NeverRead(settings.start_timeout)),
+            _ if is_request => return Err(not_ready(&"was not answered within the start timeout")),
+            _ => return Err(Fault::Silent),
+        }
+        if !has_read && now >= look_at {
+            let find = |listener| stall::find(instance.child.pid(), listener, settings.start_timeout);
+            match instance.socket.inode().and_then(find) {
+                // One look is of each thread in turn, and may miss a process that starts meanwhile.
+                Some(stall) if was_stalled => return Err(Fault::Stalled(stall)),
+                Some(_) => was_stalled = true,
+                None => (look_at, was_stalled) = (now + STALL_INTERVAL, false),
+            }
+        }
+        if has_read && !is_request {
+            deadline = deadline.min(now + ANSWER_PATIENCE);
+        } else if now >= remark_at {
+            remark_at = Moment::NEVER;
+            say!(
+                Info,
+                "still waiting for {} to answer FastCGI on its descriptor 0; it must accept there, and not on an address of its own",
+                instance.child
+            );
+        }
+    }
+}
+
+/// What a web server would send for a GET of `uri`.
+fn params(uri: &[u8], settings: &Settings) -> Vec<(&'static str, Vec<u8>)> {
+    let mut parts = uri.splitn(2, |&byte| byte == b'?');
+    let (path, query) = (parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
+    let given = settings.env.iter().rfind(|it| it.name == "DOCUMENT_ROOT").map(|it| it.value.clone());
+    let root = given.unwrap_or_else(|| env::current_dir().unwrap_or_default().into()).into_vec();
+    // PHP runs the file that this names.
+    let in_root = [root.strip_suffix(b"/").unwrap_or(&root), path].concat();
+    let is_file = |name: &[u8]| Path::new(OsStr::from_bytes(name)).is_file();
+    let file = if is_file(path) && !is_file(&in_root) { path } else { &in_root };
+    let fixed = [
+        ("GATEWAY_INTERFACE", "CGI/1.1"),
+        ("SERVER_SOFTWARE", "fcgi-pm"),
+        ("SERVER_PROTOCOL", "HTTP/1.1"),
+        ("SERVER_NAME", "localhost"),
+        ("SERVER_PORT", "80"),
+        ("HTTP_HOST", "localhost"),
+        ("REMOTE_ADDR", "127.0.0.1"),
+        ("REQUEST_METHOD", "GET"),
+        ("REDIRECT_STATUS", "200"),
+    ];
+    // Frameworks route by PATH_INFO, under a script name that is empty.
+    let (script, rest) = if is_file(file) { (path, &b""[..]) } else { (&b""[..], path) };
+    let varying = [
+        ("REQUEST_URI", uri),
+        ("DOCUMENT_URI", path),
+        ("SCRIPT_NAME", script),
+        ("PATH_INFO", rest),
+        ("QUERY_STRING", query),
+        ("DOCUMENT_ROOT", &root),
+        ("SCRIPT_FILENAME", file),
+    ];
+    let fixed = fixed.map(|(name, value)| (name, value.as_bytes()));
+    fixed.into_iter().chain(varying).map(|(name, value)| (name, value.into())).collect()
+}
+
+/// The status of a CGI response, if it has a whole header.
+pub(crate) fn status(response: &[u8]) -> Option<u16> {
+    let mut status = None;
+    for (index, line) in String::from_utf8_lossy(response).lines().enumerate() {
+        let text = match line.split_once(':') {
+            _ if line.is_empty() => return status.or((index > 0).then_some(200)),
+            _ if index == 0 && line.starts_with("HTTP/") => line.split_once(' ')?.1,
+            Some((name, value)) if name.eq_ignore_ascii_case("status") => value,
+            Some(_) => continue,
+            None => return None,
+        };
+        let code =
+            text.split_ascii_whitespace().next()?.parse().ok().filter(|code| (100..1000).contains(code))?;
+        // The first counts, as it will when the program serves.
+        status.get_or_insert(code);
+    }
+    None
+}
+
+#[cfg(test)]
+mod tests {
+    use super::status;
+
+    #[test]
+    fn the_status_is_read_from_the_header_alone() {
+        assert_eq!(status(b"A: 1\r\n\r\nStatus: 500\r\n"), Some(200));
+        assert_eq!(status(b"A: 1\nstatus: 503 Busy\nB: 2\n\n"), Some(503));
+        assert_eq!(status(b"HTTP/1.1 404 Not Found\r\n\r\n"), Some(404));
+        assert_eq!(status(b"Status: 503\nStatus: 200\n\n"), Some(503));
+        for broken in ["", "\r\n", "A: 1\r\n", "hello\n\n", "Status: fine\n\n", "Status: 4\n\n"] {
+            assert_eq!(status(broken.as_bytes()), None, "{broken:?}");
+        }
+    }
+}

@@ -1,0 +1,324 @@
+//! The handler that passes each request to its own copy of a FastCGI program.
+
+use std::fs::File;
+use std::io::{self, Read};
+
+use bytes::{Buf, BytesMut};
+use fcgi_pm_protocol::client::{Connection, Event};
+use fcgi_pm_protocol::{ProtocolStatus, Role, Stream, encode};
+use nix::sys::signal::Signal;
+use nix::unistd::Pid;
+use socket2::Socket;
+
+use super::connection::{self, ID, KNOCK, Turn};
+use super::instance::{Absence, Instance, Launcher};
+use crate::clock::Moment;
+use crate::error::BoxError;
+use crate::ipc::scoreboard::worker_slot::{ProgramFailure, Seat};
+use crate::logging::say;
+use crate::process::Process;
+use crate::program::response::{Answer, Failure};
+use crate::program::{content_length, params};
+use crate::worker::{Handler, Request};
+
+/// How much input is passed on at a time.
+const CHUNK: usize = 65528;
+/// A connection is kept only if params and body are smaller than this together, or there is no body.
+/// libfcgi reads 8 KiB at a time, and may take the unread rest of a body for the next request.
+const KEPT_INPUT_LIMIT: usize = 8000;
+
+pub(in crate::program) struct Relay {
+    launcher: Launcher,
+    instance: Option<Instance>,
+    /// Whether a request has just counted the program's failure, so that its exit must not count again.
+    is_failure_counted: bool,
+    seat: Seat,
+    buffers: Buffers,
+    /// Whether each copy serves one request only, as `fork-per-request` asks.
+    is_one_shot: bool,
+}
+
+struct Buffers {
+    to_program: BytesMut,
+    from_program: BytesMut,
+    chunk: Box<[u8]>,
+}
+
+impl Relay {
+    pub(in crate::program) fn start(
+        launcher: Launcher,
+        seat: Seat,
+        is_one_shot: bool,
+    ) -> Result<Self, BoxError> {
+        let instance = Some(launcher.start_proven()?.0);
+        let buffers = Buffers {
+            to_program: BytesMut::new(),
+            from_program: BytesMut::new(),
+            chunk: vec![0; CHUNK].into(),
+        };
+        let mut relay =
+            Self { launcher, instance, is_failure_counted: false, seat, buffers, is_one_shot: false };
+        relay.between_requests()?;
+        relay.is_one_shot = is_one_shot;
+        Ok(relay)
+    }
+
+    /// Waits for the program to be ready for a request. One that never will be is got rid of.
+    fn summon(&mut self, deadline: Moment) {
+        let is_failure_counted = std::mem::take(&mut self.is_failure_counted);
+        let Some(instance) = &mut self.instance else { return };
+        let Err(absence) = instance.summon(deadline, self.launcher.settings.die_timeout) else { return };
+        let failure = match absence {
+            Absence::Ended(ending) if ending.0.success() => {
+                say!(Debug, "{} {ending}", instance.child);
+                None
+            }
+            Absence::Ended(ending) => {
+                say!(Warn, "{} {ending}", instance.child);
+                Some(ProgramFailure::Crash)
+            }
+            Absence::Late | Absence::HangsUp | Absence::Unreachable(_) => {
+                say!(Warn, "killing {}: it {absence}", instance.child);
+                Some(if matches!(absence, Absence::Late) {
+                    ProgramFailure::Timeout
+                } else {
+                    ProgramFailure::Crash
+                })
+            }
+        };
+        if let Some(failure) = failure
+            && !is_failure_counted
+        {
+            self.seat.count_failure(failure);
+        }
+        self.instance = None;
+    }
+
+    /// Starts a new copy. It has proved itself before, so it only has to come for a request.
+    fn restart(launcher: &Launcher, deadline: Moment) -> Result<Instance, String> {
+        let deadline = deadline.min(Moment::now().limit(launcher.settings.start_timeout));
+        launcher.with_fallback(|source| {
+            let mut instance = Instance::start(launcher, source)?;
+            match instance.summon(deadline, launcher.settings.die_timeout) {
+                Ok(()) => Ok(instance),
+                Err(absence) => {
+                    Err(launcher
+                        .blame(&mut instance.child, format_args!("did not start again: it {absence}")))
+                }
+            }
+        })
+    }
+
+    fn relay(&mut self, request: &mut Request) -> Result<(), Failure> {
+        self.summon(request.deadline);
+        let instance = match &mut self.instance {
+            Some(instance) => instance,
+            None => {
+                self.instance.insert(Self::restart(&self.launcher, request.deadline).map_err(|cause| {
+                    if Moment::now() >= request.deadline {
+                        Failure::Status(504, cause)
+                    } else {
+                        Failure::Program(ProgramFailure::Start, cause)
+                    }
+                })?)
+            }
+        };
+        let mut passage = Passage::begin(request, &mut self.buffers, instance.keeps_connections())?;
+        let link =
+            instance.take_link().ok_or_else(|| Failure::bad_gateway("the program is not listening"))?;
+        let size = passage.buffers.to_program.len();
+        let outcome = passage.run(&link.socket, instance);
+        instance.complaints.flush();
+        match outcome {
+            Ok(()) if passage.leaves_link_clean() => instance.keep(link, size),
+            // The program is not signalled. It learns from the record, or when it next reads or writes.
+            Err(Failure::Client(_)) => passage.abort(&link.socket),
+            _ => {}
+        }
+        outcome
+    }
+}
+
+impl Handler for Relay {
+    const KEEPS_TIME: bool = true;
+
+    fn handle(&mut self, request: &mut Request) -> Result<(), BoxError> {
+        if let Err(failure) = self.relay(request) {
+            self.is_failure_counted = matches!(failure, Failure::Program(..));
+            failure.report(request, self.seat);
+        }
+        Ok(())
+    }
+
+    /// A program may work on after its response, or exit. Until it is back, this worker takes no
+    /// request that another could serve, and does not count as idle for a stop.
+    fn between_requests(&mut self) -> Result<(), BoxError> {
+        self.summon(Moment::now().limit(self.launcher.settings.request_timeout));
+        if let Some(spent) = self.instance.take_if(|_| self.is_one_shot) {
+            spent.stop(&self.launcher);
+        }
+        if self.instance.is_none() && !Process::current().stop_pending() {
+            let restarted = Self::restart(&self.launcher, Moment::NEVER);
+            self.instance = Some(restarted.inspect_err(|_| self.seat.count_failure(ProgramFailure::Start))?);
+        }
+        Ok(())
+    }
+
+    fn subject(&self) -> Option<Pid> {
+        self.instance.as_ref().map(|instance| instance.child.pid())
+    }
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        if let Some(instance) = self.instance.take() {
+            instance.stop(&self.launcher);
+        }
+    }
+}
+
+/// One request on its way through the program.
+struct Passage<'a> {
+    request: &'a mut Request,
+    buffers: &'a mut Buffers,
+    codec: Connection,
+    /// The input that is being passed on, until all has been.
+    sending: Option<Stream>,
+    /// The rest of a body that had to be measured.
+    rest: Option<File>,
+    is_kept: bool,
+    is_aborted: bool,
+}
+
+impl<'a> Passage<'a> {
+    /// Encodes the params and the start of the body, all but the knock that has gone ahead.
+    fn begin(request: &'a mut Request, buffers: &'a mut Buffers, may_keep: bool) -> Result<Self, Failure> {
+        // This much of a body has arrived before any request is dispatched, so it does not wait.
+        let room = KEPT_INPUT_LIMIT.saturating_sub(request.params().as_bytes().len()).max(1);
+        let count = fill(request, &mut buffers.chunk[..room])?;
+        let is_kept = may_keep && count < room && request.role() == Role::Responder;
+
+        let (measured, rest) = match content_length::is_doubtful(request, count) {
+            false => (None, None),
+            true if count < room => (Some(count as u64), None),
+            true => content_length::measure(&[], request)
+                .map(|(size, file)| (Some(count as u64 + size), Some(file)))?,
+        };
+
+        let (mut codec, output) = (Connection::new(), &mut buffers.to_program);
+        output.clear();
+        buffers.from_program.clear();
+        let params = params::relayed(request.params(), measured);
+        codec.begin_request(ID, request.role(), is_kept, params, output).map_err(Failure::bad_gateway)?;
+        output.advance(KNOCK.len());
+        encode::stream(output, ID, Stream::Stdin, &buffers.chunk[..count]);
+        let mut passage =
+            Self { request, buffers, codec, sending: Some(Stream::Stdin), rest, is_kept, is_aborted: false };
+        if count < room {
+            passage.end_input(Stream::Stdin);
+        }
+        Ok(passage)
+    }
+
+    /// Writes and reads by turns, so that it does not matter which the program does first.
+    fn run(&mut self, socket: &Socket, instance: &mut Instance) -> Result<(), Failure> {
+        let (mut answer, mut has_ended) = (Answer::new(), false);
+        loop {
+            self.refill()?;
+            if !connection::send(socket, &mut self.buffers.to_program) {
+                (self.sending, self.is_kept) = (None, false);
+            }
+            let has_output = self.sending.is_some() || !self.buffers.to_program.is_empty();
+            let wake_at = if has_ended { Moment::PAST } else { answer.wake_at(self.request) };
+            let turn = connection::receive(socket, &mut self.buffers.from_program, has_output, wake_at);
+            if self.pass_records(&mut answer, instance)? {
+                return answer.check(&instance.child).map_err(Failure::bad_gateway);
+            }
+            let (child, now) = (&mut instance.child, Moment::now());
+            if turn == Turn::Closed || turn == Turn::Nothing && has_ended {
+                return Err(Failure::crash(format_args!("{child} crashed or hung up in mid-request")));
+            }
+            if now >= self.request.deadline {
+                child.signal(Signal::SIGKILL);
+                return Err(Failure::timeout(child));
+            }
+            if answer.tend(self.request, now)? {
+                // A child of a program that has crashed may hold the connection open.
+                has_ended = child.ending().is_some();
+                if self.request.client_gone() {
+                    self.abort(socket);
+                }
+            }
+        }
+    }
+
+    /// Returns whether the program has ended the request.
+    fn pass_records(&mut self, answer: &mut Answer, instance: &mut Instance) -> Result<bool, Failure> {
+        let child = &instance.child;
+        let broke = |error| Failure::bad_gateway(format_args!("{child} broke the FastCGI protocol: {error}"));
+        while let Some(event) = self.codec.next_event(&mut self.buffers.from_program).map_err(broke)? {
+            match event {
+                Event::Stdout { data, .. } => answer.pass(&data, self.request, child)?,
+                Event::Stderr { data, .. } => instance.complaints.push(&data),
+                Event::End { protocol_status: ProtocolStatus::RequestComplete, .. } => return Ok(true),
+                Event::End { protocol_status, .. } => {
+                    let (status, reason) = match protocol_status {
+                        ProtocolStatus::UnknownRole => (501, "it does not play that role"),
+                        _ => (503, "it is overloaded"),
+                    };
+                    return Err(Failure::Status(status, format!("{child} refused the request: {reason}")));
+                }
+                _ => {}
+            }
+        }
+        Ok(false)
+    }
+
+    /// Takes more of the client's input once the program has taken the last.
+    fn refill(&mut self) -> io::Result<()> {
+        let Some(stream) = self.sending.filter(|_| self.buffers.to_program.is_empty()) else { return Ok(()) };
+        let Buffers { chunk, to_program, .. } = self.buffers;
+        let count = match (stream, &mut self.rest) {
+            (Stream::Data, _) => self.request.data().read(chunk)?,
+            (_, Some(rest)) => rest.read(chunk)?,
+            _ => self.request.read(chunk)?,
+        };
+        match count {
+            0 => self.end_input(stream),
+            count => encode::stream(to_program, ID, stream, &chunk[..count]),
+        }
+        Ok(())
+    }
+
+    /// An authorizer has no input, but gets an empty STDIN too: some libraries wait for one.
+    fn end_input(&mut self, stream: Stream) {
+        encode::end_stream(&mut self.buffers.to_program, ID, stream);
+        self.sending =
+            (stream == Stream::Stdin && self.request.role() == Role::Filter).then_some(Stream::Data);
+    }
+
+    /// Tells the program that nobody is waiting any more.
+    fn abort(&mut self, socket: &Socket) {
+        if !std::mem::replace(&mut self.is_aborted, true) {
+            (self.sending, self.is_kept) = (None, false);
+            encode::abort_request(&mut self.buffers.to_program, ID);
+            connection::send(socket, &mut self.buffers.to_program);
+        }
+    }
+
+    fn leaves_link_clean(&self) -> bool {
+        self.is_kept && self.buffers.to_program.is_empty() && self.buffers.from_program.is_empty()
+    }
+}
+
+/// Reads until `buffer` is full or the input ends.
+fn fill(input: &mut impl Read, buffer: &mut [u8]) -> io::Result<usize> {
+    let mut filled = 0;
+    while filled < buffer.len() {
+        match input.read(&mut buffer[filled..])? {
+            0 => break,
+            count => filled += count,
+        }
+    }
+    Ok(filled)
+}

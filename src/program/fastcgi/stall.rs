@@ -1,0 +1,103 @@
+//! Telling from `/proc` that a program which has not accepted yet never will in time.
+//!
+//! A slow start must not be taken for that, so only waits whose end is known count.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::time::Duration;
+use std::{fmt, iter};
+
+use nix::unistd::Pid;
+
+use crate::sys::proc::has_our_pids;
+use crate::sys::process_group::{Members, names_in};
+
+/// What a whole process group is waiting for, in place of a connection on its descriptor 0.
+#[derive(Clone, Copy)]
+pub(crate) enum Stall {
+    OwnSocket,
+    LongSleep,
+}
+
+impl fmt::Display for Stall {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::OwnSocket => {
+                "it accepts on a socket of its own instead of descriptor 0; give the address to \
+                 --listen, and none to the program"
+            }
+            Self::LongSleep => "it sleeps for longer than the start timeout, and accepts no connection",
+        })
+    }
+}
+
+#[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
+enum Wait {
+    Child,
+    Signal,
+    Accept { descriptor: u64 },
+    Sleep { timespec: u64 },
+}
+
+/// `None` if any thread of `group` may yet come to the `listener` with this inode within `limit`, or
+/// if `/proc` does not tell.
+pub(crate) fn find(group: Pid, listener: u64, limit: Duration) -> Option<Stall> {
+    has_our_pids().then_some(())?;
+    let (members, mut stall) = (Members::of(group), None);
+    let threads =
+        members.pids().flat_map(|pid| iter::repeat(pid).zip(names_in(&format!("/proc/{pid}/task"))));
+    for (pid, thread) in threads {
+        let folder = format!("/proc/{pid}/task/{thread}");
+        let read = |file| fs::read_to_string(format!("{folder}/{file}")).ok();
+        stall = match wait(&read("syscall")?)? {
+            // It comes back when one of the others does.
+            Wait::Child => {
+                let is_member = |child: &str| members.pids().any(|pid| child.parse() == Ok(pid));
+                let children = read("children").filter(|children| !children.is_empty())?;
+                children.split_whitespace().all(is_member).then_some(stall)?
+            }
+            // With no handler, a signal can only end it.
+            Wait::Signal => {
+                let is_deaf = read("status")?.lines().any(|line| line == "SigCgt:\t0000000000000000");
+                is_deaf.then_some(stall.or(Some(Stall::LongSleep)))?
+            }
+            Wait::Accept { descriptor } => {
+                let socket = fs::read_link(format!("{folder}/fd/{descriptor}")).ok()?;
+                (socket.to_str()? != format!("socket:[{listener}]")).then_some(Some(Stall::OwnSocket))?
+            }
+            Wait::Sleep { timespec } => {
+                let mut seconds = [0; 8];
+                File::open(format!("{folder}/mem")).ok()?.read_exact_at(&mut seconds, timespec).ok()?;
+                let length = Duration::from_secs(u64::from_ne_bytes(seconds));
+                (!limit.is_zero() && length > limit).then_some(stall.or(Some(Stall::LongSleep)))?
+            }
+        };
+    }
+    stall
+}
+
+/// Reads `/proc/PID/syscall`: the number of the call that a thread is in, and then its arguments.
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+fn wait(line: &str) -> Option<Wait> {
+    use nix::libc;
+
+    let mut words = line.split_whitespace();
+    let call = words.next()?.parse().ok()?;
+    let mut argument = || u64::from_str_radix(words.next()?.strip_prefix("0x")?, 16).ok();
+    match (call, [argument()?, argument()?, argument()?]) {
+        (libc::SYS_wait4 | libc::SYS_waitid, _) => Some(Wait::Child),
+        #[cfg(target_arch = "x86_64")]
+        (libc::SYS_pause, _) => Some(Wait::Signal),
+        (libc::SYS_accept | libc::SYS_accept4, [descriptor, ..]) => Some(Wait::Accept { descriptor }),
+        // With a flag, the time is not a length.
+        (libc::SYS_nanosleep, [timespec, ..]) | (libc::SYS_clock_nanosleep, [_, 0, timespec]) => {
+            Some(Wait::Sleep { timespec })
+        }
+        _ => None,
+    }
+}
+
+#[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+fn wait(_: &str) -> Option<Wait> {
+    None
+}

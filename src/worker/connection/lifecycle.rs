@@ -1,0 +1,241 @@
+//! A worker's turn with a connection, around the handler: getting a whole request from it, and then
+//! keeping, parking or closing it. A worker waits only briefly here unless the pool cannot take over.
+
+use std::net::Shutdown;
+use std::time::Duration;
+
+use fcgi_pm_protocol::server::Head;
+
+use super::socket::{Line, Unparked};
+use super::{Arrival, Connection, Fault};
+use crate::clock::Moment;
+use crate::ipc::scoreboard::connection_slot::{Awaiting, Note};
+use crate::sys;
+
+/// How long a worker waits for the rest of a request before it parks the connection.
+const LONGEST_PATIENCE: Duration = Duration::from_millis(2);
+const SHORTEST_PATIENCE: Duration = Duration::from_micros(60);
+/// With nowhere to park, it waits this many times longer before it sheds the connection.
+const SHED_FACTOR: u32 = 25;
+/// A connection that sends this many buffers without a request to serve goes to the back of the queue.
+const READS_PER_TURN: usize = 64;
+
+/// Halves with each connection that stalls, so that a crowd of them costs little, and is whole again
+/// after one that does not.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Patience(Duration);
+
+impl Default for Patience {
+    fn default() -> Self {
+        Self(LONGEST_PATIENCE)
+    }
+}
+
+impl Connection {
+    /// Reads until a request is ready. With `None`, the connection has been parked or closed.
+    pub(crate) fn gather(&mut self, patience: &mut Patience) -> Option<Head> {
+        self.exchanges.restore();
+        match self.try_gather(patience.0) {
+            Ok(Some(head)) => {
+                *patience = Patience::default();
+                return Some(head);
+            }
+            Ok(None) => patience.0 = SHORTEST_PATIENCE.max(patience.0 / 2),
+            // Between requests, a close is how every kept connection ends.
+            Err(Fault::HungUp) if self.is_between_requests() => self.close(),
+            Err(fault @ Fault::Protocol(_)) => {
+                self.log(&fault);
+                self.linger();
+            }
+            Err(fault) => {
+                self.log(&fault);
+                self.close();
+            }
+        }
+        None
+    }
+
+    fn try_gather(&mut self, patience: Duration) -> Result<Option<Head>, Fault> {
+        let mut first_pause = None;
+        let mut reads = 0;
+        loop {
+            let ready = self.exchanges.next_ready()?;
+            self.send_replies()?;
+            if ready.is_some() {
+                return Ok(ready);
+            }
+            if self.is_finished() {
+                self.linger();
+                return Ok(None);
+            }
+            let arrival = self.read_now()?;
+            reads += 1;
+            match arrival {
+                Arrival::End => return Err(Fault::HungUp),
+                Arrival::Bytes if reads < READS_PER_TURN => continue,
+                Arrival::Bytes | Arrival::Nothing => {}
+            }
+            let now = Moment::now();
+            let first_pause = *first_pause.get_or_insert(now);
+            let awaiting = match arrival {
+                // What was just read is not decoded yet.
+                Arrival::Bytes => Awaiting::Worker,
+                _ => self.awaiting(),
+            };
+            let is_worth_a_wait = matches!(awaiting, Awaiting::FirstRequest | Awaiting::RestOfRequest);
+            if is_worth_a_wait
+                && now < first_pause + patience
+                && self.wait_for_input(first_pause + patience)?
+            {
+                continue;
+            }
+            let note = self.note(awaiting, now);
+            if note.deadline <= now {
+                return Err(Fault::ReadTimeout);
+            }
+            reads = 0;
+            let Err(reason) = self.park(note) else { return Ok(None) };
+            let is_stopping = self.site.pool.board.is_stopping() || self.site.pool.board.is_manager_gone();
+            if awaiting == Awaiting::NextRequest {
+                self.close();
+                return Ok(None);
+            } else if arrival == Arrival::Bytes {
+                // It is sending, so there is nothing to wait for.
+            } else if reason == Unparked::NoRoom && !is_stopping {
+                if !self.wait_for_input(first_pause + patience * SHED_FACTOR)? {
+                    self.exchanges.shed();
+                }
+            } else if !self.wait_for_input(if is_stopping {
+                note.deadline.min(now + awaiting.stop_patience())
+            } else {
+                note.deadline
+            })? {
+                return Err(Fault::ReadTimeout);
+            }
+        }
+    }
+
+    /// Whether a kept connection should be closed after this response, because the pool is stopping
+    /// and nothing more has come. Asked before the last write, which may bring on the next request.
+    pub(crate) fn is_last_response(&self) -> bool {
+        let board = self.site.pool.board;
+        (board.is_stopping() || board.is_manager_gone())
+            && self.exchanges.input.is_empty()
+            && !self.socket().is_ok_and(sys::socket::has_input)
+    }
+
+    /// Lets go of the connection after a whole response. If it has more for us and cannot be parked,
+    /// it stays in hand for the next turn.
+    pub(crate) fn conclude(&mut self, is_last: bool) {
+        if is_last {
+            self.exchanges.keep = Some(false);
+        }
+        if self.is_finished() {
+            return if self.exchanges.has_unread || !self.exchanges.input.is_empty() {
+                self.linger()
+            } else {
+                self.close()
+            };
+        }
+        let now = Moment::now();
+        self.deadline = now.limit(self.site.settings.read_timeout);
+        let has_more = !self.exchanges.input.is_empty() || self.exchanges.has_ready();
+        let awaiting = if has_more { Awaiting::Worker } else { self.awaiting() };
+        if self.park(self.note(awaiting, now)).is_err()
+            && awaiting == Awaiting::NextRequest
+            && !self.socket().is_ok_and(sys::socket::has_input)
+        {
+            self.close();
+        }
+    }
+
+    /// Closes once the peer has. Closing with input unread would reset the connection, and the peer
+    /// might lose the answer.
+    pub(crate) fn linger(&mut self) {
+        let _ = self.socket().map(|socket| socket.shutdown(Shutdown::Write));
+        self.deadline = Moment::now().limit(self.site.settings.read_timeout);
+        self.discard_until_closed();
+    }
+
+    pub(crate) fn discard_until_closed(&mut self) {
+        let began = Moment::now();
+        for reads in 1.. {
+            self.exchanges.reset();
+            let Ok(arrival @ (Arrival::Bytes | Arrival::Nothing)) = self.read_now() else { break };
+            if arrival == Arrival::Bytes && reads < READS_PER_TURN {
+                continue;
+            }
+            self.exchanges.reset();
+            let now = Moment::now();
+            if self.deadline <= now || self.park(self.note(Awaiting::Close, now)).is_ok() {
+                break;
+            }
+            // With nowhere to park, a peer that is sending is given a moment, and a quiet one is not.
+            let limit = (began + Awaiting::Close.stop_patience()).min(now + LONGEST_PATIENCE);
+            if limit <= now || !self.wait_for_input(limit).unwrap_or(false) {
+                break;
+            }
+        }
+        self.close();
+    }
+
+    pub(crate) fn close(&mut self) {
+        if let Some(line) = self.line.take() {
+            line.close(&self.site);
+        }
+    }
+
+    pub(crate) fn cut(&mut self) {
+        if let Some(line) = self.line.take() {
+            line.cut(&self.site);
+        }
+    }
+
+    fn is_between_requests(&self) -> bool {
+        self.exchanges.is_idle() && self.exchanges.input.is_empty() || self.exchanges.is_skipping()
+    }
+
+    /// Whether the last request has been answered, and did not ask to keep the connection.
+    fn is_finished(&self) -> bool {
+        self.exchanges.keep == Some(false) && self.exchanges.is_idle()
+    }
+
+    /// What the connection needs next, when all its input is decoded.
+    fn awaiting(&self) -> Awaiting {
+        match self.exchanges.keep {
+            _ if !self.exchanges.is_idle() || !self.exchanges.input.is_empty() => Awaiting::RestOfRequest,
+            Some(_) => Awaiting::NextRequest,
+            None => Awaiting::FirstRequest,
+        }
+    }
+
+    fn note(&self, awaiting: Awaiting, now: Moment) -> Note {
+        let settings = &self.site.settings;
+        let deadline = match awaiting {
+            Awaiting::NextRequest => now.limit(settings.keepalive_timeout),
+            // Params have one deadline in all; a body only may not pause.
+            _ if self.exchanges.has_waiting() || self.exchanges.is_skipping() => {
+                now.limit(settings.read_timeout)
+            }
+            _ => self.deadline,
+        };
+        Note { awaiting, deadline, heard: now, stashed: 0 }
+    }
+
+    fn park(&mut self, note: Note) -> Result<(), Unparked> {
+        let board = self.site.pool.board;
+        // Once the workers of a stopping pool are leaving, there may be nobody to come back for it.
+        if board.is_manager_gone()
+            || board.is_stopping() && (self.site.must_leave() || note.awaiting == Awaiting::NextRequest)
+        {
+            return Err(Unparked::NoRoom);
+        }
+        let stash = self.exchanges.save().ok_or(Unparked::TooBig)?;
+        self.line.take().map_or(Ok(()), |line: Line| line.park(&self.site, note, &stash)).map_err(
+            |(line, reason)| {
+                self.line = Some(line);
+                reason
+            },
+        )
+    }
+}

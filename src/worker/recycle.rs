@@ -1,0 +1,86 @@
+//! Noticing that a worker is due to be replaced.
+
+use std::time::Duration;
+
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::unistd::Pid;
+
+use crate::clock::Moment;
+use crate::ipc::message::Wear;
+use crate::logging::say;
+use crate::settings::{Settings, Size};
+use crate::sys::proc::{Stat, private_memory};
+
+/// Measuring walks the page tables. It is put off so as to take at most this fraction of the time...
+const MEASURING_SHARE: u32 = 50;
+/// ...unless the process has grown by this many page faults, or KiB at its peak.
+const SUDDEN_GROWTH: u64 = 256;
+
+/// One worker's limits, each lowered by up to 10% so that workers do not wear out together.
+#[derive(Debug)]
+pub(super) struct Gauge {
+    max_requests: u64,
+    max_memory: Option<u64>,
+    given_memory: Size,
+    /// Page faults and peak size at the last measurement.
+    measured: (u64, u64),
+    next_measurement: Moment,
+    /// The process whose memory counts, if it is not this one.
+    pub(super) subject: Option<Pid>,
+}
+
+impl Gauge {
+    pub(super) fn new(settings: &Settings, born: Moment) -> Self {
+        // The thread's own generator was copied by the fork, and is the same in every worker.
+        let mut random = fastrand::Rng::with_seed(born.0 ^ u64::from(std::process::id()));
+        let mut jitter = |limit: u64| (limit != 0).then(|| limit - random.u64(..=limit / 10));
+        Self {
+            max_requests: jitter(settings.max_requests.into()).unwrap_or(u64::MAX),
+            max_memory: jitter(settings.max_memory.0),
+            given_memory: settings.max_memory,
+            measured: (0, 0),
+            next_measurement: Moment::PAST,
+            subject: None,
+        }
+    }
+
+    pub(super) fn check(&mut self, requests: u64) -> Option<Wear> {
+        if requests >= self.max_requests {
+            return Some(Wear::Requests);
+        }
+        let limit = self.max_memory?;
+        let (faults, peak) = self.subject.map_or_else(own_usage, usage_of)?;
+        let growth = faults.abs_diff(self.measured.0).max(peak.saturating_sub(self.measured.1));
+        let began = Moment::now();
+        if growth == 0 || growth < SUDDEN_GROWTH && began < self.next_measurement {
+            return None;
+        }
+        let memory = match self.subject {
+            Some(pid) => private_memory(pid)?,
+            None => private_memory("self")?,
+        };
+        let took: Duration = Moment::now().since(began);
+        if memory > limit && self.measured == (0, 0) {
+            say!(
+                Warn,
+                "a new worker is over max-memory ({}) already, with {}; if all are, they are replaced without end, so raise it",
+                self.given_memory,
+                Size(memory)
+            );
+        }
+        (self.measured, self.next_measurement) = ((faults, peak), began + took * MEASURING_SHARE);
+        (memory > limit).then_some(Wear::Memory)
+    }
+}
+
+/// This process's page faults, and its peak size in KiB.
+fn own_usage() -> Option<(u64, u64)> {
+    let usage = getrusage(UsageWho::RUSAGE_SELF).ok()?;
+    Some(((usage.minor_page_faults() + usage.major_page_faults()) as u64, usage.max_rss() as u64))
+}
+
+/// The same for another process, with its present size for the peak.
+fn usage_of(pid: Pid) -> Option<(u64, u64)> {
+    let stat = Stat::read(pid)?;
+    Some((stat.field(10)? + stat.field(12)?, stat.field(24)? * 4))
+}

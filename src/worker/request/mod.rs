@@ -1,0 +1,357 @@
+//! [`Request`]: what a handler sees.
+
+#[cfg(feature = "tower")]
+pub(crate) mod nonblocking;
+pub(crate) mod request_io;
+pub(crate) mod response;
+
+use std::borrow::Cow;
+use std::fmt::{self, Display};
+use std::io::{self, Read, Write};
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, Mutex};
+
+use fcgi_pm_protocol::server::Head;
+use fcgi_pm_protocol::{Params, Role, Stream};
+
+use self::request_io::Dialogue;
+use self::response::HeaderError;
+use super::context::lock;
+use crate::clock::Moment;
+use crate::error::{BoxError, Error};
+use crate::ipc::message::LogRecord;
+use crate::logging::{OneLine, say};
+
+/// Where a finished request leaves its buffers for the next.
+pub(super) type Shelf = Arc<Mutex<Vec<Box<Dialogue>>>>;
+
+/// One FastCGI request: its params, its body as [`Read`], and its response as [`Write`].
+///
+/// ```
+/// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/a?b", "GET /a with 0 bytes");
+/// use std::io::{self, Write};
+///
+/// use fcgi_pm::{BoxError, ProcManager, Request};
+///
+/// fn describe(request: &mut Request) -> Result<(), BoxError> {
+///     let size = io::copy(request, &mut io::sink())?;
+///     let line = format!("{} {} with {size} bytes", request.method(), request.path().escape_ascii());
+///     request.add_header("Content-Type", "text/plain")?;
+///     Ok(writeln!(request, "{line}")?)
+/// }
+///
+/// ProcManager::new().serve(describe)?;
+/// # Ok::<(), fcgi_pm::Error>(())
+/// ```
+///
+/// # The response
+///
+/// Give the header with [`set_status`](Self::set_status) and [`add_header`](Self::add_header), and
+/// then write the body. A handler that calls neither writes CGI output itself: header lines, a blank
+/// line, the body. End with [`finish`](Self::finish); a request that is dropped without it has
+/// [failed](Self::fail).
+///
+/// Up to 64 KiB is buffered, so a small response is one system call and cannot fail. Beyond that, and
+/// on [`flush`](Write::flush), a write waits for the web server to take the bytes. Before the first of
+/// them goes out, the rest of the request body is read and spooled, because web servers hang
+/// otherwise. The body of an answer to HEAD is left out.
+///
+/// # Errors
+///
+/// A read or write that fails concerns this request alone, and the pool has dealt with it. Go on to
+/// the next request instead of leaving the loop. A body that was cut short is an error, never an
+/// early end.
+pub struct Request {
+    pub(super) head: Head,
+    /// When the request timeout runs out.
+    pub(crate) deadline: Moment,
+    /// Present until the drop.
+    dialogue: Option<Box<Dialogue>>,
+    shelf: Shelf,
+    /// Its response is still to be counted, and written to the access log.
+    is_unrecorded: bool,
+}
+
+impl Request {
+    pub(super) fn new(head: Head, deadline: Moment, dialogue: Box<Dialogue>, shelf: Shelf) -> Self {
+        let is_unrecorded = !dialogue.connection.site.is_copy.load(Ordering::Relaxed);
+        Self { head, deadline, dialogue: Some(dialogue), shelf, is_unrecorded }
+    }
+
+    /// What the web server is asking for. An authorizer allows with status 200, and denies with any
+    /// other, by failing, or by giving no response.
+    pub fn role(&self) -> Role {
+        self.head.role
+    }
+
+    /// Every param as it was sent: bytes, in order, with duplicates.
+    pub fn params(&self) -> &Params {
+        &self.head.params
+    }
+
+    /// The last param of this name.
+    pub fn param(&self, name: impl AsRef<[u8]>) -> Option<&[u8]> {
+        self.head.params.get(name)
+    }
+
+    /// `REQUEST_METHOD`, or `GET` if it is missing or not text.
+    pub fn method(&self) -> &str {
+        self.param("REQUEST_METHOD").and_then(|method| str::from_utf8(method).ok()).unwrap_or("GET")
+    }
+
+    /// The path as the client sent it, still percent-encoded: `REQUEST_URI` without its query.
+    ///
+    /// Web servers disagree on `SCRIPT_NAME` and `PATH_INFO`, so those are used, joined and encoded,
+    /// only when there is no `REQUEST_URI`.
+    pub fn path(&self) -> Cow<'_, [u8]> {
+        let Some(uri) = self.param("REQUEST_URI").filter(|uri| !uri.is_empty()) else {
+            let parts =
+                ["SCRIPT_NAME", "PATH_INFO"].map(|name| self.param(name).unwrap_or_default()).concat();
+            let encode =
+                |byte: u8| match byte.is_ascii_alphanumeric() || b"/-._~!$&'()*+,;=:@".contains(&byte) {
+                    true => vec![byte],
+                    false => format!("%{byte:02X}").into_bytes(),
+                };
+            return if parts.is_empty() {
+                Cow::Borrowed(b"/")
+            } else {
+                parts.into_iter().flat_map(encode).collect()
+            };
+        };
+        let target = uri.split(|&byte| byte == b'?').next().unwrap_or(uri);
+        // A request to a proxy, and HTTP/2 through HAProxy, names the scheme and host too.
+        Cow::Borrowed(match target.strip_prefix(b"http://").or(target.strip_prefix(b"https://")) {
+            Some(rest) => rest.iter().position(|&byte| byte == b'/').map_or(b"/", |at| &rest[at..]),
+            None => target,
+        })
+    }
+
+    /// `QUERY_STRING`, still percent-encoded; empty if there is none.
+    pub fn query(&self) -> &[u8] {
+        self.param("QUERY_STRING").unwrap_or_default()
+    }
+
+    /// The first value of an HTTP header such as `User-Agent`, in any case.
+    pub fn header(&self, name: &str) -> Option<&[u8]> {
+        self.params().iter().find_map(|pair| self.value_if_header(pair, name))
+    }
+
+    /// Every value of an HTTP header. nginx and HAProxy pass a repeated header as several params;
+    /// other web servers join them into one.
+    pub fn header_values<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a [u8]> {
+        self.params().iter().filter_map(move |pair| self.value_if_header(pair, name))
+    }
+
+    fn value_if_header<'a>(&self, (param, value): (&[u8], &'a [u8]), name: &str) -> Option<&'a [u8]> {
+        // CGI has variables of its own for these two, which nginx sends empty when they are absent.
+        let is_bare = ["content-type", "content-length"].iter().any(|bare| name.eq_ignore_ascii_case(bare));
+        let param =
+            if is_bare { Some(param).filter(|_| !value.is_empty()) } else { param.strip_prefix(b"HTTP_") }?;
+        let as_param = |byte: u8| if byte == b'-' { b'_' } else { byte.to_ascii_uppercase() };
+        param.iter().copied().eq(name.bytes().map(as_param)).then_some(value)
+    }
+
+    /// The file that a [`Role::Filter`] is to filter. It is empty in the other roles.
+    pub fn data(&mut self) -> impl Read + '_ {
+        struct Data<'a>(&'a mut Request);
+
+        impl Read for Data<'_> {
+            fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+                self.0.dialogue()?.read(Stream::Data, buffer)
+            }
+        }
+
+        Data(self)
+    }
+
+    /// Sets the HTTP status, which is 200 otherwise.
+    ///
+    /// # Errors
+    ///
+    /// If it is no status, or something has been written.
+    pub fn set_status(&mut self, status: u16) -> Result<(), HeaderError> {
+        self.dialogue.as_mut().ok_or(HeaderError::TooLate)?.response.set_status(status)
+    }
+
+    /// Adds a header to the response.
+    ///
+    /// # Errors
+    ///
+    /// If the name or value holds CR, LF or anything else that would make it more than one header,
+    /// or something has been written.
+    pub fn add_header(&mut self, name: &str, value: impl AsRef<[u8]>) -> Result<(), HeaderError> {
+        self.dialogue
+            .as_mut()
+            .ok_or(HeaderError::TooLate)?
+            .response
+            .add_header(name.as_bytes(), value.as_ref())
+    }
+
+    /// Sends one line to the web server's error log, with control characters escaped.
+    ///
+    /// Prefer the `log` crate: web servers cut these lines, log them as errors or drop them.
+    ///
+    /// # Errors
+    ///
+    /// As for a write.
+    pub fn log_to_server(&mut self, message: impl Display) -> io::Result<()> {
+        self.pass_to_server_log(&format!("{}\n", OneLine(message)))
+    }
+
+    /// Sends text that is escaped already.
+    pub(super) fn pass_to_server_log(&mut self, text: &str) -> io::Result<()> {
+        self.dialogue()?.log_to_server(text)
+    }
+
+    /// Whether the web server has closed the connection or aborted the request. It does not wait.
+    ///
+    /// Only nginx passes on a client's departure at once; the others do so after the next flush. Over
+    /// TCP, a peer that has only shut down its sending side also counts as gone.
+    pub fn client_gone(&mut self) -> bool {
+        self.dialogue().map_or(true, Dialogue::client_gone)
+    }
+
+    /// Completes the response and gives the connection back to the pool. The params stay readable,
+    /// and the handler may go on working without keeping the client waiting. A second call does
+    /// nothing.
+    ///
+    /// A response that is not whole, because it has no header or is shorter than its
+    /// `Content-Length`, is logged and [fails](Self::fail) instead.
+    ///
+    /// # Errors
+    ///
+    /// Nothing that a client can cause is an error here, so `finish()?` never costs the worker. Ask
+    /// [`client_gone`](Self::client_gone) afterwards to learn whether the response went out.
+    pub fn finish(&mut self) -> Result<(), Error> {
+        if let Some(dialogue) = &mut self.dialogue {
+            dialogue.finish(Label(&self.head.params));
+        }
+        self.record();
+        Ok(())
+    }
+
+    /// Gives up on the response. If none of it has gone out, the client gets a bare `status`, which is
+    /// taken as 500 unless it is from 400 to 599. Otherwise the connection is cut, so that the part
+    /// cannot pass for the whole.
+    pub fn fail(&mut self, status: u16) {
+        if let Some(dialogue) = &mut self.dialogue {
+            dialogue.fail(if (400..600).contains(&status) { status } else { 500 });
+        }
+        self.record();
+    }
+
+    /// Fails the request for a handler's error, and logs that unless the cause is logged already.
+    pub(crate) fn fail_because(&mut self, status: u16, error: &BoxError) {
+        if !self.dialogue().is_ok_and(Dialogue::has_own_trouble) {
+            say!(Error, "{} failed: {error}", Label(&self.head.params));
+        }
+        self.fail(status);
+    }
+
+    /// Its method and URI, for a log line.
+    #[cfg(feature = "http-handler")]
+    pub(crate) fn label(&self) -> impl Display {
+        Label(&self.head.params)
+    }
+
+    /// A stand-in with the same params and no connection, on which every read and write fails.
+    #[cfg(feature = "http-handler")]
+    pub(crate) fn husk(&self) -> Self {
+        let (head, shelf) = (self.head.clone(), self.shelf.clone());
+        Self { head, deadline: self.deadline, dialogue: None, shelf, is_unrecorded: false }
+    }
+
+    /// In a forked copy: closes its descriptor of the connection, and leaves the rest to the parent.
+    pub(super) fn disown(mut self) {
+        self.dialogue = None;
+    }
+
+    /// Counts the response and writes its line in the access log, once the request has ended.
+    fn record(&mut self) {
+        let Some(dialogue) = self.dialogue.as_mut().filter(|_| std::mem::take(&mut self.is_unrecorded))
+        else {
+            return;
+        };
+        let (status, counted_status) = (dialogue.sent_status(), dialogue.counted_status());
+        let site = &dialogue.connection.site;
+        site.seat.count_response(counted_status);
+        if site.settings.access_log.is_none() {
+            return;
+        }
+        let text = |bytes: &[u8], limit| String::from_utf8_lossy(&bytes[..bytes.len().min(limit)]).into();
+        let (method, uri) = Label(&self.head.params).parts();
+        site.pool.logs.send(&LogRecord::Access {
+            client: text(self.head.params.get("REMOTE_ADDR").unwrap_or_default(), 64),
+            method: text(method, 32),
+            uri: text(&uri.concat(), 8192),
+            status: status.into(),
+            bytes: dialogue.response.written,
+            time: Moment::now().since(site.seat.started()),
+        });
+    }
+
+    pub(super) fn dialogue(&mut self) -> io::Result<&mut Dialogue> {
+        self.dialogue.as_deref_mut().ok_or_else(|| io::ErrorKind::NotConnected.into())
+    }
+}
+
+impl Read for Request {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.dialogue()?.read(Stream::Stdin, buffer)
+    }
+}
+
+impl Write for Request {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.dialogue()?.write(bytes).map(|()| bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.dialogue()?.flush()
+    }
+}
+
+impl Drop for Request {
+    fn drop(&mut self) {
+        if self.dialogue().is_ok_and(|dialogue| dialogue.is_open()) {
+            self.fail_because(500, &"the request was dropped without finish()".into());
+        }
+        self.record();
+        lock(&self.shelf).extend(self.dialogue.take());
+    }
+}
+
+impl fmt::Debug for Request {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Request")
+            .field("role", &self.head.role)
+            .field("params", &self.head.params)
+            .finish_non_exhaustive()
+    }
+}
+
+/// A request's method and URI, for a log line.
+pub(super) struct Label<'a>(pub(super) &'a Params);
+
+impl<'a> Label<'a> {
+    /// The method, and the pieces of the URI.
+    pub(super) fn parts(&self) -> (&'a [u8], [&'a [u8]; 3]) {
+        let params = self.0;
+        let uri = match params.get("REQUEST_URI") {
+            Some(uri @ [_, ..]) => [uri, b"", b""],
+            _ => {
+                let query = params.get("QUERY_STRING").unwrap_or_default();
+                let mark: &[u8] = if query.is_empty() { b"" } else { b"?" };
+                [params.get("SCRIPT_NAME").unwrap_or_default(), mark, query]
+            }
+        };
+        (params.get("REQUEST_METHOD").unwrap_or_default(), uri)
+    }
+}
+
+impl Display for Label<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (method, uri) = self.parts();
+        write!(f, "{:.20} {:.400}", String::from_utf8_lossy(method), String::from_utf8_lossy(&uri.concat()))
+    }
+}
