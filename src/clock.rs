@@ -7,9 +7,9 @@ use nix::time::ClockId;
 
 /// Nanoseconds on the monotonic clock. Unlike `Instant`, it fits in shared memory and can be faked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Moment(pub(crate) u64);
+pub(crate) struct MonoTime(pub(crate) u64);
 
-impl Moment {
+impl MonoTime {
     pub(crate) const PAST: Self = Self(0);
     pub(crate) const NEVER: Self = Self(u64::MAX);
 
@@ -19,7 +19,7 @@ impl Moment {
     }
 
     /// The deadline for a limit in which zero means none.
-    pub(crate) fn limit(self, limit: Duration) -> Self {
+    pub(crate) fn deadline_after(self, limit: Duration) -> Self {
         if limit.is_zero() { Self::NEVER } else { self + limit }
     }
 
@@ -33,7 +33,7 @@ impl Moment {
     }
 }
 
-impl Add<Duration> for Moment {
+impl Add<Duration> for MonoTime {
     type Output = Self;
 
     fn add(self, duration: Duration) -> Self {

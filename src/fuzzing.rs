@@ -6,9 +6,7 @@ use std::fmt::Debug;
 
 use crate::control::wire::{self, Command};
 pub use crate::gateway::fuzzing::{password_file, paths};
-use crate::ipc::message::{
-    Credentials, LogRecord, TemplateOrder, TemplateReport, Wire, WorkerOrder, WorkerReport,
-};
+use crate::ipc::message::{Credentials, FromChild, FromTemplate, LogRecord, ToChild, ToTemplate, Wire};
 pub use crate::settings::fuzzing::{settings_file, settings_value};
 use crate::status::Status;
 pub use crate::worker::fuzzing::{added_header, handovers};
@@ -28,10 +26,10 @@ pub fn statuses(pieces: &[&[u8]]) -> Vec<u16> {
 
 /// Reads `bytes` as each kind of message between the pool's processes.
 pub fn messages(bytes: &[u8]) {
-    message::<TemplateReport>(bytes);
-    message::<TemplateOrder>(bytes);
-    message::<WorkerReport>(bytes);
-    message::<WorkerOrder>(bytes);
+    message::<FromTemplate>(bytes);
+    message::<ToTemplate>(bytes);
+    message::<FromChild>(bytes);
+    message::<ToChild>(bytes);
     message::<LogRecord>(bytes);
     message::<Credentials>(bytes);
 }

@@ -5,7 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::process::ExitStatus;
 
 use crate::error::{BoxError, Error};
-use crate::logging::say;
+use crate::logging::log_at;
 use crate::process::Process;
 
 /// A hook that runs once in its process, and can fail that process's start.
@@ -25,7 +25,7 @@ pub(crate) fn notify(name: &str, hook: impl FnOnce()) {
         Ok(())
     });
     if let Err(error) = outcome {
-        say!(Error, "the {name} hook failed: {error}");
+        log_at!(Error, "the {name} hook failed: {error}");
     }
 }
 

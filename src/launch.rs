@@ -10,10 +10,10 @@ use socket2::{SockRef, Socket, Type};
 
 use crate::error::{Context, Error};
 use crate::hooks::{self, InitHook};
-use crate::ipc::message::Duty;
+use crate::ipc::message::ChildKind;
 use crate::logging::builtin;
 use crate::manager::sockets::listeners;
-use crate::manager::systemd::{Herald, NOTIFY_VARIABLES};
+use crate::manager::systemd::{NOTIFY_VARIABLES, Notifier};
 use crate::manager::{Manager, ManagerHooks, TemplateChannel, single_process};
 use crate::privileges;
 use crate::process::{CHANNEL_VARIABLE, Process, ProcessRole};
@@ -22,7 +22,7 @@ use crate::sys::process::SingleThreaded;
 use crate::sys::{self, descriptor};
 use crate::task::{self, Periodic};
 use crate::template::{Newborn, Template, single_threaded};
-use crate::worker::{Site, WorkerHooks};
+use crate::worker::{WorkerContext, WorkerHooks};
 
 /// All that the application has said besides its settings.
 #[derive(Default)]
@@ -44,7 +44,10 @@ struct Recipe {
 }
 
 /// Starts the pool, or joins the one that has run this program for a reload.
-pub(crate) fn launch(settings: Result<(Settings, LoopKind), Error>, hooks: Hooks) -> Result<Site, Error> {
+pub(crate) fn launch(
+    settings: Result<(Settings, LoopKind), Error>,
+    hooks: Hooks,
+) -> Result<WorkerContext, Error> {
     static IS_MANAGED: AtomicBool = AtomicBool::new(false);
     if IS_MANAGED.swap(true, Ordering::SeqCst) {
         return Err(Error::AlreadyManaged);
@@ -62,7 +65,7 @@ pub(crate) fn launch(settings: Result<(Settings, LoopKind), Error>, hooks: Hooks
         descriptor::fill_standard().trying_to("open /dev/null").and_then(|()| match inherited_channel()? {
             Some(channel) => Ok(rejoin(channel, recipe)),
             None => match recipe? {
-                recipe if recipe.settings.is_solo() => alone(recipe),
+                recipe if recipe.settings.is_single_process() => alone(recipe),
                 recipe => start(recipe),
             },
         });
@@ -84,16 +87,16 @@ fn inherited_channel() -> Result<Option<OwnedFd>, Error> {
 ///
 /// The fork comes before anything is opened, so the template holds nothing of the manager's, and
 /// gets the sockets by the same handshake as every later one.
-fn start(recipe: Recipe) -> Result<Site, Error> {
+fn start(recipe: Recipe) -> Result<WorkerContext, Error> {
     let proof = single_threaded()?;
     let inherited = listeners::inherit(&recipe.settings)?;
-    let mut herald = introduce(&recipe.settings, Some(&proof))?;
-    fork_template(recipe, inherited, &proof, &mut herald).map_err(|error| herald.refuse(error))
+    let mut notifier = introduce(&recipe.settings, Some(&proof))?;
+    fork_template(recipe, inherited, &proof, &mut notifier).map_err(|error| notifier.refuse(error))
 }
 
 /// Learns who is to hear of the pool, and makes it a daemon if it should be one.
-fn introduce(settings: &Settings, proof: Option<&SingleThreaded>) -> Result<Herald, Error> {
-    let mut herald = Herald::from_environment();
+fn introduce(settings: &Settings, proof: Option<&SingleThreaded>) -> Result<Notifier, Error> {
+    let mut notifier = Notifier::from_environment();
     if let Some(proof) = proof {
         listeners::ACTIVATION_VARIABLES
             .iter()
@@ -101,17 +104,17 @@ fn introduce(settings: &Settings, proof: Option<&SingleThreaded>) -> Result<Hera
             .for_each(|name| proof.remove_variable(name));
     }
     if settings.daemon {
-        herald.daemonize(&single_threaded()?, settings)?;
+        notifier.daemonize(&single_threaded()?, settings)?;
     }
-    Ok(herald)
+    Ok(notifier)
 }
 
 fn fork_template(
     recipe: Recipe,
     inherited: Vec<Socket>,
     proof: &SingleThreaded,
-    herald: &mut Herald,
-) -> Result<Site, Error> {
+    notifier: &mut Notifier,
+) -> Result<WorkerContext, Error> {
     let (channel, far) = TemplateChannel::pair().trying_to("open a channel")?;
     sys::signal::keep_zombies().trying_to("restore SIGCHLD")?;
     let old_mask =
@@ -119,7 +122,7 @@ fn fork_template(
     let manager = Pid::this();
     let error = match proof.fork().trying_to("fork the template") {
         Ok(None) => {
-            drop((channel, inherited, std::mem::take(herald)));
+            drop((channel, inherited, std::mem::take(notifier)));
             if sys::process::die_with(manager).is_err() || SigSet::empty().thread_set_mask().is_err() {
                 std::process::exit(1);
             }
@@ -127,7 +130,7 @@ fn fork_template(
         }
         Ok(Some(template)) => {
             drop(far);
-            match Manager::open(recipe.settings, inherited, recipe.kind, recipe.hooks.manager, herald) {
+            match Manager::open(recipe.settings, inherited, recipe.kind, recipe.hooks.manager, notifier) {
                 Ok(manager) => manager.run(template, channel),
                 Err(error) => {
                     let _ = kill(template, Signal::SIGKILL);
@@ -143,7 +146,7 @@ fn fork_template(
 }
 
 /// Becomes the next generation's template. Errors go to the manager, which reports them.
-fn rejoin(channel: OwnedFd, recipe: Result<Recipe, Error>) -> Site {
+fn rejoin(channel: OwnedFd, recipe: Result<Recipe, Error>) -> WorkerContext {
     let template = Template::greet(channel);
     let recipe = recipe.unwrap_or_else(|error| template.fail(&error));
     single_threaded().unwrap_or_else(|error| template.fail(&error)).remove_variable(CHANNEL_VARIABLE);
@@ -151,34 +154,39 @@ fn rejoin(channel: OwnedFd, recipe: Result<Recipe, Error>) -> Site {
 }
 
 /// Serves as a template, and returns in each worker once that has run its start-up hook.
-fn bear(template: Template, Recipe { mut settings, kind, peers, hooks }: Recipe) -> Site {
+fn bear(template: Template, Recipe { mut settings, kind, peers, hooks }: Recipe) -> WorkerContext {
     let mut tasks: Vec<_> = settings.task.iter().map(Periodic::command).chain(hooks.tasks).collect();
     let schedule = task::schedule(&tasks);
-    let Newborn { pool, channel, seat, duty, sockets } =
+    let Newborn { shared, channel, slot, child_kind, sockets } =
         template.run(&mut settings, kind, schedule, hooks.preload);
     // A program's or script's handler starts the fresh process itself.
     settings.fork_per_request &= !settings.runs_programs();
-    let site = Site::new(pool, seat, channel, settings, peers, hooks.worker);
-    match duty {
-        Duty::Serve { .. } => {}
-        Duty::Task { index } => task::run(&site, tasks.drain(..).nth(index as usize), !hooks.no_signals),
-        Duty::Status => task::answer_status(&site, sockets),
+    let context = WorkerContext::new(shared, slot, channel, settings, peers, hooks.worker);
+    match child_kind {
+        ChildKind::Worker { .. } => {}
+        ChildKind::Task { index } => {
+            task::run(&context, tasks.drain(..).nth(index as usize), !hooks.no_signals)
+        }
+        ChildKind::Status => task::answer_status(&context, sockets),
         #[cfg(feature = "http")]
-        Duty::Gateway { .. } | Duty::WebStatus => crate::gateway::run(site, duty, sockets),
+        ChildKind::Gateway { .. } | ChildKind::HttpStatus => {
+            crate::gateway::run(context, child_kind, sockets)
+        }
         #[cfg(not(feature = "http"))]
-        Duty::Gateway { .. } | Duty::WebStatus => site.fail(&"the program lacks fcgi-pm's `http` feature"),
+        ChildKind::Gateway { .. } | ChildKind::HttpStatus => {
+            context.fail(&"the program lacks fcgi-pm's `http` feature")
+        }
     }
-    let started = site
-        .settle_in(!hooks.no_signals)
-        .and_then(|()| hooks::run_init("handling_init", hooks.handling_init));
+    let started =
+        context.init(!hooks.no_signals).and_then(|()| hooks::run_init("handling_init", hooks.handling_init));
     if let Err(error) = started {
-        site.fail(&error);
+        context.fail(&error);
     }
-    site
+    context
 }
 
 /// Serves in the calling process.
-fn alone(Recipe { settings, kind, peers, hooks }: Recipe) -> Result<Site, Error> {
+fn alone(Recipe { settings, kind, peers, hooks }: Recipe) -> Result<WorkerContext, Error> {
     let inherited = listeners::inherit(&settings)?;
     if !hooks.tasks.is_empty() {
         return Err(Error::setting(
@@ -187,24 +195,32 @@ fn alone(Recipe { settings, kind, peers, hooks }: Recipe) -> Result<Site, Error>
         ));
     }
     let proof = SingleThreaded::check().ok();
-    let mut herald = introduce(&settings, proof.as_ref())?;
+    let mut notifier = introduce(&settings, proof.as_ref())?;
     let process = Process::assume(ProcessRole::Worker, 1, 1);
     if let Some(proof) = &proof {
         privileges::name_user(&settings, proof);
         process.show_title(&settings);
     }
-    let solo = single_process::start(settings.clone(), inherited, kind, !hooks.no_signals, &mut herald)
-        .map_err(|error| herald.refuse(error))?;
-    let site = Site::new(solo.pool, single_process::SEAT, solo.channel, settings, peers, hooks.worker)
-        .with_steward(solo.steward);
-    let started = site
+    let single_process =
+        single_process::start(settings.clone(), inherited, kind, !hooks.no_signals, &mut notifier)
+            .map_err(|error| notifier.refuse(error))?;
+    let context = WorkerContext::new(
+        single_process.shared,
+        single_process::SLOT,
+        single_process.channel,
+        settings,
+        peers,
+        hooks.worker,
+    )
+    .with_manager_thread(single_process.manager_thread);
+    let started = context
         .listen_for_wake()
-        .and_then(|()| privileges::confine(&site.settings))
+        .and_then(|()| privileges::confine(&context.settings))
         .and_then(|()| hooks::run_init("preload", hooks.preload))
         .and_then(|()| hooks::run_init("handling_init", hooks.handling_init));
     match started {
         // Only the steward can tell the command that is waiting.
-        Err(error) if site.settings.daemon => site.fail(&error),
-        started => started.map(|()| site),
+        Err(error) if context.settings.daemon => context.fail(&error),
+        started => started.map(|()| context),
     }
 }

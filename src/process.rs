@@ -80,7 +80,7 @@ impl Process {
     /// replaces it. Safe to call from a signal handler, and does nothing outside a worker.
     pub fn request_stop() {
         if STOP_PENDING.get().is_some() {
-            sys::signal::ask_stop();
+            sys::signal::request_stop();
         }
     }
 

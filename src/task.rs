@@ -11,18 +11,18 @@ use nix::sys::signal::SigSet;
 use nix::unistd::{Pid, setpgid};
 use socket2::Socket;
 
-use crate::clock::Moment;
+use crate::clock::MonoTime;
 use crate::error::Context;
 use crate::hooks::{self, InitHook};
-use crate::ipc::channel::Heard;
-use crate::ipc::message::{WorkerOrder, WorkerReport};
+use crate::ipc::channel::Received;
+use crate::ipc::message::{FromChild, ToChild};
 use crate::ipc::scoreboard::worker_slot::Activity;
 use crate::process::Process;
 use crate::settings::TaskCommand;
 use crate::status::{Status, server};
 use crate::sys::{self, signal, title};
-use crate::worker::Site;
-use crate::worker::accounting::Dispatcher;
+use crate::worker::WorkerContext;
+use crate::worker::accounting::RequestAccounting;
 
 /// How long the status server waits for the manager.
 const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
@@ -63,51 +63,51 @@ pub(crate) fn schedule(tasks: &[Periodic]) -> Vec<(String, Duration)> {
 }
 
 /// Runs `task` once, and exits.
-pub(crate) fn run(site: &Site, task: Option<Periodic>, catch_signals: bool) -> ! {
+pub(crate) fn run(context: &WorkerContext, task: Option<Periodic>, catch_signals: bool) -> ! {
     // A group of its own, which is killed when the run ends, and which Ctrl-C does not cut short.
     let grouped = setpgid(Pid::from_raw(0), Pid::from_raw(0)).trying_to("start a process group");
-    if let Err(error) = grouped.and_then(|()| site.settle_in(catch_signals)) {
-        site.fail(&error);
+    if let Err(error) = grouped.and_then(|()| context.init(catch_signals)) {
+        context.fail(&error);
     }
     if let Some(Periodic { name, job, .. }) = task {
-        Dispatcher::new(site).begin(site, b"");
+        RequestAccounting::new(context).begin(context, b"");
         title::set_state(&format!(" ({name})"));
         if let Err(error) = hooks::contain(|| job(Process::current())) {
-            site.fail(&error);
+            context.fail(&error);
         }
     }
-    sys::process::exit_copy()
+    sys::process::exit_fork()
 }
 
 /// Serves `status-listen` until it is retired, and exits.
-pub(crate) fn answer_status(site: &Site, listeners: Vec<OwnedFd>) -> ! {
+pub(crate) fn answer_status(context: &WorkerContext, listeners: Vec<OwnedFd>) -> ! {
     let listeners: Vec<_> = listeners.into_iter().map(Socket::from).collect();
-    let served = site.settle_in(true).and_then(|()| {
+    let served = context.init(true).and_then(|()| {
         title::set_state(" (status)");
-        site.seat.set_activity(Activity::Idle);
+        context.slot.set_activity(Activity::Idle);
         signal::block_wake()
-            .and_then(|mask| server::run(&listeners, site, &mask))
+            .and_then(|mask| server::run(&listeners, context, &mask))
             .trying_to("serve the status")
     });
-    served.map_or_else(|error| site.fail(&error), |()| process::exit(0))
+    served.map_or_else(|error| context.fail(&error), |()| process::exit(0))
 }
 
-impl server::Source for Site {
+impl server::Source for WorkerContext {
     fn is_ready(&self) -> bool {
-        self.pool.board.is_ready()
+        self.shared.scoreboard.is_ready()
     }
 
     fn status(&self) -> io::Result<Status> {
         // An answer that came too late for its own question.
-        while let Heard::Message(..) = self.channel.try_receive() {}
-        self.channel.send_within(STATUS_TIMEOUT, &WorkerReport::Status, &[])?;
-        let Heard::Message(WorkerOrder::Status, mut enclosures) =
-            self.channel.receive(Moment::now() + STATUS_TIMEOUT)
+        while let Received::Message(..) = self.channel.try_receive() {}
+        self.channel.send_within(STATUS_TIMEOUT, &FromChild::Status, &[])?;
+        let Received::Message(ToChild::Status, mut ancillary) =
+            self.channel.receive(MonoTime::now() + STATUS_TIMEOUT)
         else {
             return Err(io::ErrorKind::TimedOut.into());
         };
         let (mut file, mut json) =
-            (File::from(enclosures.descriptors.pop().ok_or(io::ErrorKind::OutOfMemory)?), Vec::new());
+            (File::from(ancillary.descriptors.pop().ok_or(io::ErrorKind::OutOfMemory)?), Vec::new());
         file.rewind()?;
         file.read_to_end(&mut json)?;
         Status::from_json(&json)
@@ -119,11 +119,11 @@ impl server::Source for Site {
             .is_ok_and(|peer| peer.as_socket().is_none_or(|peer| self.peers.refuses(peer.ip()).is_none()))
     }
 
-    fn must_leave(&self) -> bool {
-        Self::must_leave(self)
+    fn must_exit(&self) -> bool {
+        Self::must_exit(self)
     }
 
     fn lifeline(&self) -> BorrowedFd<'_> {
-        self.pool.lifeline.as_fd()
+        self.shared.lifeline.as_fd()
     }
 }

@@ -13,14 +13,14 @@ use nix::sys::signal::{SigSet, SigmaskHow, Signal, kill, killpg};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::{Pid, setpgid};
 
-use crate::clock::Moment;
+use crate::clock::MonoTime;
 use crate::error::{Context, Error};
 use crate::hooks::{self, InitHook};
-use crate::ipc::channel::{Channel, Heard};
-use crate::ipc::message::{self, Duty, TemplateOrder, TemplateReport, VERSION, WorkerId};
-use crate::ipc::scoreboard::worker_slot::{Activity, SeatId};
-use crate::ipc::{APPLICATION_DESCRIPTORS, Pool};
-use crate::logging::{builtin, say};
+use crate::ipc::channel::{Channel, Received};
+use crate::ipc::message::{self, ChildId, ChildKind, FromTemplate, ToTemplate, VERSION};
+use crate::ipc::scoreboard::worker_slot::{Activity, WorkerSlotId};
+use crate::ipc::{APPLICATION_DESCRIPTORS, SharedState};
+use crate::logging::{builtin, log_at};
 use crate::privileges;
 use crate::process::{Process, ProcessRole};
 use crate::settings::{LoopKind, Settings};
@@ -29,10 +29,10 @@ use crate::sys::{self, poll, title};
 
 /// What a newly forked worker starts with.
 pub(crate) struct Newborn {
-    pub(crate) pool: Pool,
+    pub(crate) shared: SharedState,
     pub(crate) channel: OwnedFd,
-    pub(crate) seat: SeatId,
-    pub(crate) duty: Duty,
+    pub(crate) slot: WorkerSlotId,
+    pub(crate) child_kind: ChildKind,
     /// The sockets that its duty needs.
     pub(crate) sockets: Vec<OwnedFd>,
 }
@@ -40,25 +40,25 @@ pub(crate) struct Newborn {
 /// How long the preload waits for the order to fork the status service.
 const FIRST_ORDER: Duration = Duration::from_secs(2);
 
-type Children = HashMap<Pid, (WorkerId, SeatId, Duty)>;
+type Children = HashMap<Pid, (ChildId, WorkerSlotId, ChildKind)>;
 
 /// The template's end of its channel.
 pub(crate) struct Template {
-    channel: Channel<TemplateReport, TemplateOrder>,
+    channel: Channel<FromTemplate, ToTemplate>,
 }
 
 impl Template {
     pub(crate) fn greet(channel: OwnedFd) -> Self {
         Process::assume(ProcessRole::Template, 0, 0);
         let template = Self { channel: channel.into() };
-        template.report(&TemplateReport::Hello { version: VERSION });
+        template.report(&FromTemplate::Hello { version: VERSION });
         template
     }
 
     /// Gives the manager the reason why this generation cannot start, and exits.
     pub(crate) fn fail(&self, error: &Error) -> ! {
-        if self.channel.send(&TemplateReport::Failed { reason: message::reason(error) }, &[]).is_err() {
-            say!(Error, "{error}");
+        if self.channel.send(&FromTemplate::Failed { reason: message::reason(error) }, &[]).is_err() {
+            log_at!(Error, "{error}");
         }
         process::exit(error.exit_code().into())
     }
@@ -72,27 +72,27 @@ impl Template {
         preload: Option<InitHook>,
     ) -> Newborn {
         let live = || {
-            let (pool, process_group) = self.join(settings, kind, tasks)?;
+            let (shared, process_group) = self.join(settings, kind, tasks)?;
             let mut children = Children::new();
             // Probes must be answered however long the preload takes. The order comes with the welcome.
             if settings.status_listen.is_some()
                 && Process::current().generation() == 1
-                && let Heard::Message(TemplateOrder::Fork { worker, duty, seat }, enclosures) =
-                    self.channel.receive(Moment::now() + FIRST_ORDER)
+                && let Received::Message(ToTemplate::Fork { worker, child_kind, slot }, ancillary) =
+                    self.channel.receive(MonoTime::now() + FIRST_ORDER)
             {
                 let proof = single_threaded()?;
                 let mask = sys::signal::managed()
                     .thread_swap_mask(SigmaskHow::SIG_BLOCK)
                     .trying_to("block signals")?;
                 if let Some((channel, sockets)) =
-                    self.fork((worker, seat, duty), enclosures.descriptors, &mut children, &proof)
+                    self.fork((worker, slot, child_kind), ancillary.descriptors, &mut children, &proof)
                 {
-                    return Ok(Newborn { pool, channel, seat, duty, sockets });
+                    return Ok(Newborn { shared, channel, slot, child_kind, sockets });
                 }
                 mask.thread_set_mask().trying_to("unblock signals")?;
             }
             let proof = self.load(preload, process_group)?;
-            self.serve(pool, kind, children, &proof)
+            self.serve(shared, kind, children, &proof)
         };
         live().unwrap_or_else(|error| self.fail(&error))
     }
@@ -103,23 +103,23 @@ impl Template {
         settings: &mut Settings,
         kind: LoopKind,
         tasks: Vec<(String, Duration)>,
-    ) -> Result<(Pool, Pid), Error> {
+    ) -> Result<(SharedState, Pid), Error> {
         self.channel
-            .send(&TemplateReport::Settings { entries: settings.entries(), kind, tasks }, &[])
+            .send(&FromTemplate::Settings { entries: settings.entries(), kind, tasks }, &[])
             .trying_to("send the settings")?;
         // The manager's start timeout limits this wait.
-        let Heard::Message(TemplateOrder::Welcome { generation, process_group, inherited, kept }, enclosures) =
-            self.channel.receive(Moment::NEVER)
+        let Received::Message(ToTemplate::Welcome { generation, process_group, inherited, kept }, ancillary) =
+            self.channel.receive(MonoTime::NEVER)
         else {
             process::exit(1);
         };
-        let pool = Pool::join(enclosures.descriptors, &inherited).trying_to("join the pool")?;
+        let shared = SharedState::join(ancillary.descriptors, &inherited).trying_to("join the pool")?;
         settings.apply(&kept)?;
         if !builtin::needs_no_manager(settings) {
-            pool.logs.connect_logger();
+            shared.logs.connect_logger();
         }
         if settings.log_file.is_some() {
-            pool.logs.capture_output().trying_to("redirect the output to the log")?;
+            shared.logs.capture_output().trying_to("redirect the output to the log")?;
         }
         Process::assume(ProcessRole::Template, 0, generation).show_title(settings);
         title::set_state(" (loading)");
@@ -131,7 +131,7 @@ impl Template {
         }
         privileges::name_user(settings, &single_threaded()?);
         privileges::confine(settings)?;
-        Ok((pool, Pid::from_raw(process_group.cast_signed())))
+        Ok((shared, Pid::from_raw(process_group.cast_signed())))
     }
 
     fn load(&self, preload: Option<InitHook>, process_group: Pid) -> Result<SingleThreaded, Error> {
@@ -146,13 +146,13 @@ impl Template {
         let _ = setpgid(Pid::from_raw(0), process_group);
         prctl::set_pdeathsig(None).trying_to("outlive the manager")?;
         title::set_state(" (ready)");
-        self.report(&TemplateReport::Loaded);
+        self.report(&FromTemplate::Loaded);
         Ok(proof)
     }
 
     fn serve(
         &self,
-        pool: Pool,
+        shared: SharedState,
         kind: LoopKind,
         mut children: Children,
         proof: &SingleThreaded,
@@ -165,16 +165,16 @@ impl Template {
         loop {
             let mut watched =
                 [self.channel.as_fd(), deaths.as_fd()].map(|it| PollFd::new(it, PollFlags::POLLIN));
-            poll::wait_any(&mut watched, Moment::NEVER).trying_to("wait for orders")?;
+            poll::wait_any(&mut watched, MonoTime::NEVER).trying_to("wait for orders")?;
             while let Ok(Some(_)) = deaths.read_signal() {}
             while let Some(zombie) = Zombie::find() {
                 // Reported before it is reaped: if we die in between, the manager inherits the zombie.
-                if let Some((worker, _, duty)) = children.remove(&zombie.pid) {
-                    if let Duty::Task { .. } = duty {
+                if let Some((worker, _, child_kind)) = children.remove(&zombie.pid) {
+                    if let ChildKind::Task { .. } = child_kind {
                         // A run leads a process group, and nothing in that outlives it.
                         let _ = killpg(zombie.pid, Signal::SIGKILL);
                     }
-                    self.report(&TemplateReport::Exited {
+                    self.report(&FromTemplate::Exited {
                         worker,
                         status: zombie.status.into_raw().cast_unsigned(),
                     });
@@ -182,16 +182,16 @@ impl Template {
                 zombie.reap();
             }
             match self.channel.try_receive() {
-                Heard::Message(TemplateOrder::Fork { worker, duty, seat }, enclosures) => {
+                Received::Message(ToTemplate::Fork { worker, child_kind, slot }, ancillary) => {
                     if let Some((channel, sockets)) =
-                        self.fork((worker, seat, duty), enclosures.descriptors, &mut children, proof)
+                        self.fork((worker, slot, child_kind), ancillary.descriptors, &mut children, proof)
                     {
-                        return Ok(Newborn { pool, channel, seat, duty, sockets });
+                        return Ok(Newborn { shared, channel, slot, child_kind, sockets });
                     }
                 }
-                Heard::Nothing => {}
-                Heard::Message(TemplateOrder::Welcome { .. }, _) | Heard::Junk | Heard::Closed => {
-                    leave(&pool, kind, &children)
+                Received::Nothing => {}
+                Received::Message(ToTemplate::Welcome { .. }, _) | Received::Malformed | Received::Closed => {
+                    leave(&shared, kind, &children)
                 }
             }
         }
@@ -200,7 +200,7 @@ impl Template {
     /// Returns the child's channel and sockets in the child, and `None` in the template.
     fn fork(
         &self,
-        (worker, seat, duty): (WorkerId, SeatId, Duty),
+        (worker, slot, child_kind): (ChildId, WorkerSlotId, ChildKind),
         descriptors: Vec<OwnedFd>,
         children: &mut Children,
         proof: &SingleThreaded,
@@ -208,22 +208,22 @@ impl Template {
         let mut descriptors = descriptors.into_iter();
         let channel = descriptors.next().ok_or(io::Error::from(nix::errno::Errno::EMFILE));
         match channel.and_then(|channel| Ok((proof.fork()?, channel))) {
-            Ok((Some(pid), _)) => drop(children.insert(pid, (worker, seat, duty))),
+            Ok((Some(pid), _)) => drop(children.insert(pid, (worker, slot, child_kind))),
             Ok((None, channel)) => {
                 let generation = Process::current().generation();
-                match duty {
-                    Duty::Serve { number } => Process::assume(ProcessRole::Worker, number, generation),
+                match child_kind {
+                    ChildKind::Worker { number } => Process::assume(ProcessRole::Worker, number, generation),
                     _ => Process::assume(ProcessRole::Task, 0, generation),
                 };
                 return Some((channel, descriptors.collect()));
             }
-            Err(error) => self.report(&TemplateReport::ForkFailed { worker, reason: error.to_string() }),
+            Err(error) => self.report(&FromTemplate::ForkFailed { worker, reason: error.to_string() }),
         }
         None
     }
 
     /// If the manager is gone, the next look at the channel says so.
-    fn report(&self, report: &TemplateReport) {
+    fn report(&self, report: &FromTemplate) {
         while self.channel.send(report, &[]).is_err_and(|error| error.kind() == io::ErrorKind::TimedOut) {}
     }
 }
@@ -236,7 +236,7 @@ pub(crate) fn single_threaded() -> Result<SingleThreaded, Error> {
 fn outlast_runs(children: &Children) {
     let mut runs: Vec<_> = children
         .iter()
-        .filter(|(_, (.., duty))| matches!(duty, Duty::Task { .. }))
+        .filter(|(_, (.., child_kind))| matches!(child_kind, ChildKind::Task { .. }))
         .map(|(&pid, _)| pid)
         .collect();
     while !runs.is_empty() {
@@ -255,22 +255,22 @@ fn outlast_runs(children: &Children) {
 }
 
 /// Exits because the channel has closed, which usually means that the manager has died.
-fn leave(pool: &Pool, kind: LoopKind, children: &Children) -> ! {
+fn leave(shared: &SharedState, kind: LoopKind, children: &Children) -> ! {
     // A dying process closes its descriptors one by one.
-    let soon = Moment::now() + Duration::from_millis(500);
-    if poll::wait(&pool.lifeline, PollFlags::POLLIN, soon).is_ok_and(|events| !events.is_empty()) {
+    let soon = MonoTime::now() + Duration::from_millis(500);
+    if poll::wait(&shared.lifeline, PollFlags::POLLIN, soon).is_ok_and(|events| !events.is_empty()) {
         match kind {
-            LoopKind::Native => pool.abandon(),
+            LoopKind::Native => shared.abandon(),
             // Shutting the socket down would fail the foreign loop's `accept`.
-            LoopKind::Foreign => pool.board.set_manager_gone(),
+            LoopKind::Foreign => shared.scoreboard.set_manager_gone(),
         }
         // Nobody is left to hold these to the start timeout.
-        for (&pid, &(_, seat, _)) in children {
-            if pool.board.seat(seat).activity() == Activity::Starting {
+        for (&pid, &(_, slot, _)) in children {
+            if shared.scoreboard.worker_slot(slot).activity() == Activity::Starting {
                 let _ = kill(pid, Signal::SIGKILL);
             }
         }
-        say!(Warn, "the manager is gone; workers leave as they finish");
+        log_at!(Warn, "the manager is gone; workers leave as they finish");
         outlast_runs(children);
     }
     process::exit(0)

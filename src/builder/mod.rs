@@ -19,7 +19,7 @@ use crate::settings::{
     Size, TaskCommand, User, Variable, for_each_setting,
 };
 use crate::task::Periodic;
-use crate::worker::{self, Request, Site, Worker};
+use crate::worker::{self, Request, Worker, WorkerContext};
 
 /// Describes a pool, and starts it.
 ///
@@ -150,7 +150,7 @@ impl ProcManager {
     pub(crate) fn launch(
         self,
         check: impl FnOnce(&Settings) -> Result<LoopKind, Error>,
-    ) -> Result<Site, Error> {
+    ) -> Result<WorkerContext, Error> {
         let has_flags = !self.layers.flags.is_empty();
         let resolved = self
             .layers
@@ -158,7 +158,7 @@ impl ProcManager {
         let launched = launch::launch(resolved, self.hooks);
         // A program that returns this error from `main` would exit with 1, and wrong flags mean 2.
         if let (Err(error @ (Error::Setting { .. } | Error::Config { .. })), true) = (&launched, has_flags) {
-            crate::logging::say!(Error, "{error}");
+            crate::logging::log_at!(Error, "{error}");
             std::process::exit(error.exit_code().into());
         }
         launched

@@ -59,7 +59,7 @@ impl ProcManager {
         base.site.clone_from(&sites);
         base.processes.get_or_insert(1);
         if base.listen.is_empty() {
-            base.listen.push(Address(Endpoint::Web { is_tls: false, host: "127.0.0.1".into(), port: 8080 }));
+            base.listen.push(Address(Endpoint::Http { is_tls: false, host: "127.0.0.1".into(), port: 8080 }));
         }
         let check = |settings: &Settings| {
             settings.refuse_programs()?;

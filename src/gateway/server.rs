@@ -26,15 +26,15 @@ use super::downstream::service::{Behind, Front};
 use super::phase::Phase;
 use super::sites::Sites;
 use super::{Upstream, limits, tls};
-use crate::clock::Moment;
+use crate::clock::MonoTime;
 use crate::error::{BoxError, Context};
-use crate::ipc::message::Duty;
-use crate::logging::say;
+use crate::ipc::message::ChildKind;
+use crate::logging::log_at;
 use crate::process::Process;
 use crate::settings::Address;
 use crate::status::server::Source;
 use crate::sys::{self, descriptor, poll, signal, title};
-use crate::worker::Site;
+use crate::worker::WorkerContext;
 
 /// How long to stand back when a connection cannot be accepted.
 const PAUSE: Duration = Duration::from_millis(50);
@@ -44,31 +44,35 @@ const MARGIN: Duration = Duration::from_secs(3);
 const SPARE_DESCRIPTORS: usize = 64;
 
 /// Serves HTTP on `listeners` until it is retired, and exits.
-pub(crate) fn run(site: Site, duty: Duty, listeners: Vec<OwnedFd>) -> ! {
-    let site: &'static Site = Box::leak(Box::new(site));
+pub(crate) fn run(context: WorkerContext, child_kind: ChildKind, listeners: Vec<OwnedFd>) -> ! {
+    let context: &'static WorkerContext = Box::leak(Box::new(context));
     let start = || -> Result<(), BoxError> {
-        site.settle_in(true)?;
+        context.init(true)?;
         // A program may have restored the default, which would end us with the first client that leaves.
-        signal::disregard(Signal::SIGPIPE as i32).trying_to("set up signals")?;
-        limits::adopt(&site.settings);
+        signal::set_noop_handler(Signal::SIGPIPE as i32).trying_to("set up signals")?;
+        limits::adopt(&context.settings);
         let runtime =
             Builder::new_current_thread().enable_io().enable_time().build_local(LocalOptions::default());
         let listeners = listeners.into_iter().map(Socket::from).collect();
-        runtime.trying_to("start the runtime")?.block_on(serve(site, duty, listeners))
+        runtime.trying_to("start the runtime")?.block_on(serve(context, child_kind, listeners))
     };
-    start().map_or_else(|error| site.fail(&error), |()| process::exit(0))
+    start().map_or_else(|error| context.fail(&error), |()| process::exit(0))
 }
 
 /// Returns only if it cannot start.
-async fn serve(site: &'static Site, duty: Duty, listeners: Vec<Socket>) -> Result<(), BoxError> {
-    let (settings, pool) = (&site.settings, site.pool());
-    let (behind, plain) = match duty {
-        Duty::Gateway { plain, .. } => {
-            let private = pool.listeners.iter().find(|listener| listener.is_private);
+async fn serve(
+    context: &'static WorkerContext,
+    child_kind: ChildKind,
+    listeners: Vec<Socket>,
+) -> Result<(), BoxError> {
+    let (settings, shared) = (&context.settings, context.shared());
+    let (behind, plain) = match child_kind {
+        ChildKind::Gateway { plain, .. } => {
+            let private = shared.listeners.iter().find(|listener| listener.is_private);
             let address = private.ok_or("the pool has no socket for it")?.socket.local_addr()?;
-            pool.board.vouch_for(Process::current().generation(), Some(Uid::effective()));
+            shared.scoreboard.set_gateway_uid(Process::current().generation(), Some(Uid::effective()));
             let sites = Box::new(Sites::new(settings)?);
-            (Behind::Sites { sites, pool: Upstream::pool(address, pool.board) }, plain as usize)
+            (Behind::Sites { sites, pool: Upstream::pool(address, shared.scoreboard) }, plain as usize)
         }
         _ if settings.status_listen.as_ref().is_some_and(Address::is_tls) => (Behind::Status, 0),
         _ => (Behind::Status, listeners.len()),
@@ -76,24 +80,24 @@ async fn serve(site: &'static Site, duty: Duty, listeners: Vec<Socket>) -> Resul
     let tls = if plain < listeners.len() {
         // Workers have the same user, and could otherwise read this process's memory.
         prctl::set_dumpable(false).trying_to("shield the private key")?;
-        Some(tls::acceptor(settings, &site.credentials().trying_to("get the certificates")?)?)
+        Some(tls::acceptor(settings, &context.credentials().trying_to("get the certificates")?)?)
     } else {
         None
     };
     let doors = listeners.iter().map(|listener| TcpListener::from_std(listener.try_clone()?.into()));
     let doors = doors.collect::<Result<Vec<_>, _>>().trying_to("watch a listener")?;
     let mask = signal::block_wake().trying_to("set up signals")?;
-    let inherited = if let Duty::Gateway { inherited, .. } = duty { inherited } else { 0 };
+    let inherited = if let ChildKind::Gateway { inherited, .. } = child_kind { inherited } else { 0 };
     let own = listeners.into_iter().enumerate().filter(|(index, _)| inherited >> index & 1 == 0);
     let own: Vec<_> = own.map(|(_, listener)| listener).collect();
-    thread::Builder::new().spawn(move || watch(site, &own, &mask)).trying_to("start a thread")?;
-    if !site.report_for_service() {
+    thread::Builder::new().spawn(move || watch(context, &own, &mask)).trying_to("start a thread")?;
+    if !context.report_service_ready() {
         process::exit(0);
     }
     title::set_state(if matches!(behind, Behind::Status) { " (status)" } else { " (gateway)" });
 
-    let capacity = capacity(site);
-    let (front, places) = (Rc::new(Front { site, behind }), Arc::new(Semaphore::new(capacity as usize)));
+    let capacity = capacity(context);
+    let (front, places) = (Rc::new(Front { context, behind }), Arc::new(Semaphore::new(capacity as usize)));
     let mut porters = JoinSet::new();
     for (index, door) in doors.into_iter().enumerate() {
         porters.spawn_local(admit(
@@ -112,9 +116,9 @@ async fn serve(site: &'static Site, duty: Duty, listeners: Vec<Socket>) -> Resul
 }
 
 /// How many connections may be open. A third of the descriptors is left for what requests need.
-fn capacity(site: &Site) -> u32 {
-    let wanted = Some(site.settings.http_max_connections).filter(|&most| most != 0).unwrap_or(1 << 24);
-    if site.settings.open_files.is_none() {
+fn capacity(context: &WorkerContext) -> u32 {
+    let wanted = Some(context.settings.http_max_connections).filter(|&most| most != 0).unwrap_or(1 << 24);
+    if context.settings.open_files.is_none() {
         descriptor::raise_limit(SPARE_DESCRIPTORS.saturating_add((wanted as usize).saturating_mul(3)));
     }
     let room = descriptor::limit().saturating_sub(SPARE_DESCRIPTORS) / 3 * 2;
@@ -123,13 +127,13 @@ fn capacity(site: &Site) -> u32 {
 
 /// Accepts the connections of one listener.
 async fn admit(door: TcpListener, tls: Option<TlsAcceptor>, front: Rc<Front>, places: Arc<Semaphore>) {
-    let (site, mut is_short) = (front.site, false);
+    let (context, mut is_short) = (front.context, false);
     loop {
         // Whoever has heard that a reload is done must reach the new gateway.
         let accepted =
-            poll_fn(|context| if site.must_leave() { Poll::Pending } else { door.poll_accept(context) });
+            poll_fn(|task| if context.must_exit() { Poll::Pending } else { door.poll_accept(task) });
         match accepted.await {
-            Ok((stream, remote)) if site.admits(&SockRef::from(&stream)) => {
+            Ok((stream, remote)) if context.admits(&SockRef::from(&stream)) => {
                 is_short = false;
                 let (tls, front, places) = (tls.clone(), front.clone(), places.clone());
                 if places.available_permits() == 0 {
@@ -145,12 +149,12 @@ async fn admit(door: TcpListener, tls: Option<TlsAcceptor>, front: Rc<Front>, pl
                 let _ = has_place.await;
                 Phase::Serving.enter();
             }
-            Ok((_, remote)) => say!(Warn, "refused a connection from {}: it is not allowed", remote.ip()),
+            Ok((_, remote)) => log_at!(Warn, "refused a connection from {}: it is not allowed", remote.ip()),
             // A stop has closed the listener.
             Err(error) if error.kind() == ErrorKind::InvalidInput => return,
-            Err(error) if sys::is_shortage(&error) => {
+            Err(error) if sys::is_exhaustion(&error) => {
                 if !std::mem::replace(&mut is_short, true) {
-                    say!(Warn, "cannot accept HTTP connections for now: {error}; raise open-files");
+                    log_at!(Warn, "cannot accept HTTP connections for now: {error}; raise open-files");
                 }
                 sleep(PAUSE).await;
             }
@@ -163,13 +167,13 @@ async fn admit(door: TcpListener, tls: Option<TlsAcceptor>, front: Rc<Front>, pl
 
 /// Turns the manager's word, or its death, into a change of phase. `listeners` are those that the
 /// manager has bound itself.
-fn watch(site: &Site, listeners: &[Socket], mask: &SigSet) {
-    let die_timeout = site.settings.die_timeout;
-    while !poll::doze(site.lifeline(), Moment::NEVER, mask) {
+fn watch(context: &WorkerContext, listeners: &[Socket], mask: &SigSet) {
+    let die_timeout = context.settings.die_timeout;
+    while !poll::wait_interruptible(context.lifeline(), MonoTime::NEVER, mask) {
         let now = Instant::now();
-        if site.must_leave() && site.pool().board.is_stopping() {
+        if context.must_exit() && context.shared().scoreboard.is_stopping() {
             Phase::Stopping { since: now }.enter();
-        } else if site.must_leave() {
+        } else if context.must_exit() {
             let patience = die_timeout - MARGIN.min(die_timeout / 4);
             Phase::Retiring { give_up: limits::deadline(now, patience) }.enter();
         }

@@ -16,7 +16,7 @@ use hyper::body::{Body as HttpBody, Frame, Incoming, SizeHint};
 use tokio::sync::Notify;
 
 use super::{Body, limits, phase};
-use crate::logging::say;
+use crate::logging::log_at;
 
 /// The most that one spool holds in memory, and reads back at a time.
 const CHUNK: usize = 64 * 1024;
@@ -157,11 +157,11 @@ pub(crate) async fn take_in(mut body: Incoming) -> Result<Spool, StatusCode> {
         }
         spool.hold(&mut data);
         if let Err(error) = spool.spill(&mut data) {
-            say!(Error, "cannot hold an upload in {}: {error}; set TMPDIR", env::temp_dir().display());
+            log_at!(Error, "cannot hold an upload in {}: {error}; set TMPDIR", env::temp_dir().display());
             return Err(StatusCode::INSUFFICIENT_STORAGE);
         }
         if !data.is_empty() {
-            say!(Warn, "refused an upload: the gateway's temporary files have reached http-max-spool");
+            log_at!(Warn, "refused an upload: the gateway's temporary files have reached http-max-spool");
             return Err(StatusCode::SERVICE_UNAVAILABLE);
         }
     }
@@ -232,7 +232,7 @@ impl Feed {
                 spool.hold(rest);
                 // With no file to be had, the application goes at the client's pace.
                 if let Err(error) = spool.spill(rest) {
-                    say!(Debug, "cannot hold a response in {}: {error}", env::temp_dir().display());
+                    log_at!(Debug, "cannot hold a response in {}: {error}", env::temp_dir().display());
                 }
             });
             if !is_done() {

@@ -11,14 +11,14 @@ use nix::poll::PollFlags;
 use socket2::{Domain, Socket, Type};
 
 use super::message::Wire;
-use crate::clock::Moment;
-use crate::sys::socket::Enclosures;
+use crate::clock::MonoTime;
+use crate::sys::socket::Ancillary;
 use crate::sys::{self, poll};
 
 /// The longest message. Only settings and log lines are large.
 const MESSAGE_LIMIT: usize = 128 * 1024;
 /// How long a template or worker waits for a manager that is alive but not listening.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+pub(crate) const MANAGER_TIMEOUT: Duration = Duration::from_secs(60);
 
 thread_local! {
     /// Room for one message. Allocated anew for each, it would leave a hole in the heap over which the
@@ -35,11 +35,11 @@ pub(crate) struct Channel<Out, In> {
 
 /// The outcome of listening.
 #[derive(Debug)]
-pub(crate) enum Heard<In> {
-    Message(In, Enclosures),
+pub(crate) enum Received<In> {
+    Message(In, Ancillary),
     Nothing,
     /// Bytes that are no message of this protocol.
-    Junk,
+    Malformed,
     Closed,
 }
 
@@ -61,9 +61,9 @@ impl<Out: Wire, In: Wire> Channel<Out, In> {
         sys::socket::send_message(&self.socket, &bytes, descriptors)
     }
 
-    /// Sends, waiting up to [`PATIENCE`] for room.
+    /// Sends, waiting up to [`MANAGER_TIMEOUT`] for room.
     pub(crate) fn send(&self, message: &Out, descriptors: &[BorrowedFd<'_>]) -> io::Result<()> {
-        self.send_within(PATIENCE, message, descriptors)
+        self.send_within(MANAGER_TIMEOUT, message, descriptors)
     }
 
     pub(crate) fn send_within(
@@ -75,7 +75,7 @@ impl<Out: Wire, In: Wire> Channel<Out, In> {
         loop {
             match self.try_send(message, descriptors) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                    if poll::wait(&self.socket, PollFlags::POLLOUT, Moment::now() + patience)?.is_empty() {
+                    if poll::wait(&self.socket, PollFlags::POLLOUT, MonoTime::now() + patience)?.is_empty() {
                         return Err(io::ErrorKind::TimedOut.into());
                     }
                 }
@@ -85,7 +85,7 @@ impl<Out: Wire, In: Wire> Channel<Out, In> {
     }
 
     /// Receives without waiting.
-    pub(crate) fn try_receive(&self) -> Heard<In> {
+    pub(crate) fn try_receive(&self) -> Received<In> {
         let mut bytes = INBOX.try_with(Cell::take).unwrap_or_default();
         bytes.clear();
         bytes.reserve_exact(MESSAGE_LIMIT);
@@ -94,25 +94,25 @@ impl<Out: Wire, In: Wire> Channel<Out, In> {
         heard
     }
 
-    fn receive_into(&self, bytes: &mut Vec<u8>) -> Heard<In> {
+    fn receive_into(&self, bytes: &mut Vec<u8>) -> Received<In> {
         loop {
             return match sys::socket::receive_message(&self.socket, bytes) {
-                Ok(_) if bytes.is_empty() => Heard::Closed,
-                Ok(enclosures) => In::take(&mut &bytes[..])
-                    .map_or(Heard::Junk, |message| Heard::Message(message, enclosures)),
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => Heard::Nothing,
+                Ok(_) if bytes.is_empty() => Received::Closed,
+                Ok(ancillary) => In::take(&mut &bytes[..])
+                    .map_or(Received::Malformed, |message| Received::Message(message, ancillary)),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => Received::Nothing,
                 // The peer left a message unread. That is reported once, ahead of its last words.
                 Err(error) if error.kind() == io::ErrorKind::ConnectionReset => continue,
-                Err(_) => Heard::Closed,
+                Err(_) => Received::Closed,
             };
         }
     }
 
     /// Receives, waiting until `deadline`.
-    pub(crate) fn receive(&self, deadline: Moment) -> Heard<In> {
+    pub(crate) fn receive(&self, deadline: MonoTime) -> Received<In> {
         match poll::wait(&self.socket, PollFlags::POLLIN, deadline) {
             Ok(_) => self.try_receive(),
-            Err(_) => Heard::Closed,
+            Err(_) => Received::Closed,
         }
     }
 

@@ -14,7 +14,7 @@ use super::message::LogRecord;
 use crate::process::Process;
 
 /// How long a process waits for a log that takes no more, before it drops lines until it does again.
-const PATIENCE: Duration = Duration::from_secs(1);
+const SEND_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(crate) type LogChannel = Channel<LogRecord, LogRecord>;
 
@@ -74,7 +74,7 @@ impl Records {
                 })
             }
         };
-        match confession.and_then(|()| self.channel.send_within(PATIENCE, record, &[])) {
+        match confession.and_then(|()| self.channel.send_within(SEND_TIMEOUT, record, &[])) {
             Err(error) if error.kind() == ErrorKind::TimedOut => {
                 self.lost.fetch_add(1, Relaxed);
                 true

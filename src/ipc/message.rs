@@ -7,8 +7,8 @@ use std::time::Duration;
 use bytes::Buf;
 use log::Level;
 
-use super::scoreboard::connection_slot::Ticket;
-use super::scoreboard::worker_slot::SeatId;
+use super::scoreboard::connection_slot::ConnectionId;
+use super::scoreboard::worker_slot::WorkerSlotId;
 use crate::process::ProcessRole;
 use crate::settings::{Entries, LoopKind};
 
@@ -18,7 +18,7 @@ pub(crate) const VERSION: u32 = 2;
 
 /// Names a worker for the whole life of the manager.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct WorkerId(pub(crate) u64);
+pub(crate) struct ChildId(pub(crate) u64);
 
 /// A value that can be sent. `take` gives `None` for bytes that `put` would not have written.
 pub(crate) trait Wire: Sized {
@@ -59,31 +59,31 @@ macro_rules! messages {
 
 messages! {
     /// From a template.
-    enum TemplateReport {
+    enum FromTemplate {
         /// The first message. It and `Failed` keep their form in every version.
         0 Hello { version: u32 },
         1 Failed { reason: String },
         2 Settings { entries: Entries, kind: LoopKind, tasks: Vec<(String, Duration)> },
         /// It has preloaded, and can fork.
         3 Loaded,
-        4 ForkFailed { worker: WorkerId, reason: String },
+        4 ForkFailed { worker: ChildId, reason: String },
         /// The status is as `wait` gives it.
-        5 Exited { worker: WorkerId, status: u32 },
+        5 Exited { worker: ChildId, status: u32 },
     }
 
     /// To a template.
-    enum TemplateOrder {
+    enum ToTemplate {
         /// Comes with the pool's descriptors. `kept` are the settings that a reload cannot change.
         0 Welcome { generation: u32, process_group: u32, inherited: Vec<bool>, kept: Entries },
         /// Comes with the worker's end of its channel, and then any sockets that its duty needs.
-        /// `seat` is the first of one for each thread.
-        1 Fork { worker: WorkerId, duty: Duty, seat: SeatId },
+        /// `slot` is the first of one for each thread.
+        1 Fork { worker: ChildId, child_kind: ChildKind, slot: WorkerSlotId },
     }
 
     /// What a forked process is for.
     #[derive(Copy)]
-    enum Duty {
-        0 Serve { number: u32 },
+    enum ChildKind {
+        0 Worker { number: u32 },
         /// One run of the task at this place in the template's list.
         1 Task { index: u32 },
         2 Status,
@@ -91,7 +91,7 @@ messages! {
         /// in `inherited`, set if the manager did not bind it.
         3 Gateway { plain: u32, inherited: u64 },
         /// As `Status`, over HTTP.
-        4 WebStatus,
+        4 HttpStatus,
     }
 
     /// For the manager's log, from any process.
@@ -101,27 +101,27 @@ messages! {
     }
 
     /// From a worker.
-    enum WorkerReport {
+    enum FromChild {
         /// The first message; the kernel adds the pid.
         0 Hello,
         1 Failed { reason: String },
         /// It waits for `Admit` before it takes any work.
         2 Ready,
         /// It serves on until it is retired.
-        3 Worn { wear: Wear },
+        3 WantsRecycle { reason: RecycleReason },
         /// It has finished its last request.
-        4 Leaving,
+        4 Exiting,
         /// Comes with the connection.
-        5 Park { ticket: Ticket },
+        5 Park { connection_id: ConnectionId },
         /// Answered by `Connection`.
-        6 Fetch { ticket: Ticket },
+        6 Fetch { connection_id: ConnectionId },
         /// It has shut the connection down, and still holds the slot.
-        7 End { ticket: Ticket },
+        7 End { connection_id: ConnectionId },
         /// It took an event and could not arm its source again.
         8 Rearm,
         /// The alarm was brought forward.
-        9 Nudge,
-        10 Short { of: Shortage },
+        9 WakeupChanged,
+        10 Exhausted { resource: Resource },
         /// From the status task; answered by `Status`.
         11 Status,
         /// From a gateway; answered by `Credentials`.
@@ -129,10 +129,10 @@ messages! {
     }
 
     /// To a worker. The order to retire is on its seat.
-    enum WorkerOrder {
+    enum ToChild {
         0 Admit,
         /// Comes with the connection if `found`, and if the worker has room for it.
-        1 Connection { ticket: Ticket, found: bool },
+        1 Connection { connection_id: ConnectionId, found: bool },
         /// Comes with a file of JSON.
         2 Status,
         /// Comes with a file of [`Credentials`] in their wire form.
@@ -141,7 +141,7 @@ messages! {
 
     /// Why a worker should be replaced.
     #[derive(Copy)]
-    enum Wear {
+    enum RecycleReason {
         0 Requests,
         1 Memory,
         2 Age,
@@ -155,15 +155,15 @@ messages! {
 
     /// What the pool has run out of.
     #[derive(Copy)]
-    enum Shortage {
+    enum Resource {
         0 Slots,
         1 Descriptors,
     }
 }
 
-impl Duty {
+impl ChildKind {
     pub(crate) fn speaks_http(self) -> bool {
-        matches!(self, Self::Gateway { .. } | Self::WebStatus)
+        matches!(self, Self::Gateway { .. } | Self::HttpStatus)
     }
 }
 
@@ -204,9 +204,9 @@ as_number! {
     ProcessRole: |role| role as u64, |number| {
         [ProcessRole::Template, ProcessRole::Worker, ProcessRole::Task].into_iter().find(|&role| role as u64 == number)
     };
-    WorkerId: |id| id.0, |number| Some(WorkerId(number));
-    SeatId: |id| id.0.into(), |number| number.try_into().ok().map(SeatId);
-    Ticket: Ticket::to_bits, |number| Some(Ticket::from_bits(number));
+    ChildId: |id| id.0, |number| Some(ChildId(number));
+    WorkerSlotId: |id| id.0.into(), |number| number.try_into().ok().map(WorkerSlotId);
+    ConnectionId: ConnectionId::to_bits, |number| Some(ConnectionId::from_bits(number));
     LoopKind: |kind| kind as u64, |number| [LoopKind::Native, LoopKind::Foreign].into_iter().find(|&kind| kind as u64 == number);
 }
 
@@ -273,26 +273,26 @@ mod tests {
 
     #[test]
     fn a_message_is_read_back_whole_and_never_from_a_part() {
-        let message = TemplateReport::Settings {
+        let message = FromTemplate::Settings {
             entries: Settings::default().entries(),
             kind: LoopKind::Foreign,
             tasks: Vec::new(),
         };
         let bytes = bytes(&message);
-        assert_eq!(TemplateReport::take(&mut &bytes[..]), Some(message));
-        assert!((0..bytes.len()).all(|cut| TemplateReport::take(&mut &bytes[..cut]).is_none()));
+        assert_eq!(FromTemplate::take(&mut &bytes[..]), Some(message));
+        assert!((0..bytes.len()).all(|cut| FromTemplate::take(&mut &bytes[..cut]).is_none()));
     }
 
     #[test]
     fn the_greeting_keeps_the_form_that_every_manager_reads() {
-        assert_eq!(bytes(&TemplateReport::Hello { version: 7 }), [0, 7, 0, 0, 0, 0, 0, 0, 0]);
-        assert_eq!(bytes(&TemplateReport::Failed { reason: "x".into() }), [1, 1, 0, 0, 0, 0, 0, 0, 0, b'x']);
+        assert_eq!(bytes(&FromTemplate::Hello { version: 7 }), [0, 7, 0, 0, 0, 0, 0, 0, 0]);
+        assert_eq!(bytes(&FromTemplate::Failed { reason: "x".into() }), [1, 1, 0, 0, 0, 0, 0, 0, 0, b'x']);
     }
 
     #[test]
     fn an_absurd_count_is_junk() {
         let bytes = [&[2][..], &u64::MAX.to_le_bytes(), &u64::MAX.to_le_bytes()].concat();
-        assert_eq!(TemplateReport::take(&mut &bytes[..]), None);
+        assert_eq!(FromTemplate::take(&mut &bytes[..]), None);
     }
 
     #[test]

@@ -22,9 +22,9 @@ use nix::sys::signal::SigSet;
 use socket2::Socket;
 
 use self::logs::Logs;
-use self::scoreboard::Board;
-use self::scoreboard::connection_slot::{Awaiting, Ticket};
-use self::standby::Reserve;
+use self::scoreboard::Scoreboard;
+use self::scoreboard::connection_slot::{Awaiting, ConnectionId};
+use self::standby::Standby;
 use crate::sys::poll::EventQueue;
 use crate::sys::shared_memory;
 
@@ -33,7 +33,7 @@ pub(crate) const MAX_LISTENERS: usize = 64;
 /// How the name starts of the abstract socket on which the gateway reaches the workers.
 pub(crate) const PRIVATE_PREFIX: &str = "fcgi-pm/gateway/";
 /// The most bytes that a parked connection keeps of what it has sent so far.
-pub(crate) const STASH_LIMIT: usize = 128 * 1024;
+pub(crate) const SAVED_INPUT_LIMIT: usize = 128 * 1024;
 
 /// Descriptor numbers below this are left to the application, which may be using `select`.
 pub(crate) const APPLICATION_DESCRIPTORS: usize = 1024;
@@ -63,72 +63,81 @@ impl Listener {
 pub(crate) enum Source {
     Lifeline,
     Listener(usize),
-    Parked(Ticket),
+    Parked(ConnectionId),
 }
 
 impl Source {
     /// No ticket has this bit, since there are far fewer slots.
-    const NOT_A_TICKET: u64 = 1 << 31;
+    const LISTENER_BIT: u64 = 1 << 31;
 
     fn token(self) -> u64 {
         match self {
             Self::Lifeline => u64::MAX,
-            Self::Listener(index) => Self::NOT_A_TICKET | index as u64,
-            Self::Parked(ticket) => ticket.to_bits(),
+            Self::Listener(index) => Self::LISTENER_BIT | index as u64,
+            Self::Parked(connection_id) => connection_id.to_bits(),
         }
     }
 
     fn from_token(token: u64) -> Self {
         match token {
             u64::MAX => Self::Lifeline,
-            _ if token & Self::NOT_A_TICKET != 0 => Self::Listener((token ^ Self::NOT_A_TICKET) as usize),
-            _ => Self::Parked(Ticket::from_bits(token)),
+            _ if token & Self::LISTENER_BIT != 0 => Self::Listener((token ^ Self::LISTENER_BIT) as usize),
+            _ => Self::Parked(ConnectionId::from_bits(token)),
         }
     }
 }
 
 /// The shared resources, as one process holds them.
 #[derive(Debug)]
-pub(crate) struct Pool {
-    pub(crate) board: Board,
+pub(crate) struct SharedState {
+    pub(crate) scoreboard: Scoreboard,
     pub(crate) queue: EventQueue,
-    pub(crate) reserve: Reserve,
+    pub(crate) standby: Standby,
     /// The read end of a pipe whose write end the manager alone holds.
     pub(crate) lifeline: OwnedFd,
     pub(crate) listeners: Vec<Listener>,
     pub(crate) logs: Logs,
-    board_file: File,
-    /// A sparse file with [`STASH_LIMIT`] bytes for each slot.
-    stash: File,
+    scoreboard_file: File,
+    /// A sparse file with [`SAVED_INPUT_LIMIT`] bytes for each slot.
+    saved_input: File,
 }
 
-impl Pool {
-    /// Makes a pool with `slots` places for parked connections. Also gives the lifeline's write end.
-    pub(crate) fn create(listeners: Vec<Listener>, slots: usize, logs: Logs) -> io::Result<(Self, OwnedFd)> {
-        let board_file = shared_memory::create("fcgi-pm board", Board::words(slots))?;
+impl SharedState {
+    /// Makes a pool with `connection_slots` places for parked connections. Also gives the lifeline's write end.
+    pub(crate) fn create(
+        listeners: Vec<Listener>,
+        connection_slots: usize,
+        logs: Logs,
+    ) -> io::Result<(Self, OwnedFd)> {
+        let scoreboard_file = shared_memory::create("fcgi-pm board", Scoreboard::words(connection_slots))?;
         let (lifeline, write_end) = nix::unistd::pipe2(OFlag::O_CLOEXEC)?;
-        let board = Board::new(shared_memory::map(&board_file)?)?;
-        let pool = Self {
-            board,
+        let scoreboard = Scoreboard::new(shared_memory::map(&scoreboard_file)?)?;
+        let shared = Self {
+            scoreboard,
             queue: EventQueue::new()?,
-            reserve: Reserve::create(board, &lifeline)?,
-            stash: shared_memory::memory_file("fcgi-pm stash")?,
+            standby: Standby::create(scoreboard, &lifeline)?,
+            saved_input: shared_memory::memory_file("fcgi-pm stash")?,
             lifeline,
             listeners,
             logs,
-            board_file,
+            scoreboard_file,
         };
-        pool.queue.watch(&pool.lifeline, Source::Lifeline.token())?;
-        (0..pool.listeners.len()).try_for_each(|index| pool.arm_listener(index))?;
-        Ok((pool, write_end))
+        shared.queue.watch(&shared.lifeline, Source::Lifeline.token())?;
+        (0..shared.listeners.len()).try_for_each(|index| shared.arm_listener(index))?;
+        Ok((shared, write_end))
     }
 
     /// The descriptors from which [`join`](Self::join) makes the same pool in another process.
     pub(crate) fn descriptors(&self) -> Vec<BorrowedFd<'_>> {
-        let fixed = [self.board_file.as_fd(), self.stash.as_fd(), self.queue.as_fd(), self.lifeline.as_fd()];
+        let fixed = [
+            self.scoreboard_file.as_fd(),
+            self.saved_input.as_fd(),
+            self.queue.as_fd(),
+            self.lifeline.as_fd(),
+        ];
         fixed
             .into_iter()
-            .chain(self.reserve.descriptors())
+            .chain(self.standby.descriptors())
             .chain(self.logs.descriptors())
             .chain(self.listeners.iter().map(|listener| listener.socket.as_fd()))
             .collect()
@@ -143,19 +152,19 @@ impl Pool {
         let mut descriptors = descriptors.into_iter();
         // The kernel drops the descriptors for which the receiver has no room.
         let mut next = || descriptors.next().ok_or(nix::errno::Errno::EMFILE);
-        let (board_file, stash, queue, lifeline) =
+        let (scoreboard_file, saved_input, queue, lifeline) =
             (File::from(next()?), next()?.into(), next()?.into(), next()?);
-        let board = Board::new(shared_memory::map(&board_file)?)?;
-        let reserve = Reserve::join(board, next()?.into(), next()?);
+        let scoreboard = Scoreboard::new(shared_memory::map(&scoreboard_file)?)?;
+        let standby = Standby::join(scoreboard, next()?.into(), next()?);
         let logs = Logs::new(next()?, next()?, next()?);
         let listeners = inherited.iter().map(|&is_inherited| Listener::new(next()?.into(), is_inherited));
         let listeners = listeners.collect::<io::Result<_>>()?;
-        Ok(Self { board, reserve, queue, lifeline, listeners, logs, board_file, stash })
+        Ok(Self { scoreboard, standby, queue, lifeline, listeners, logs, scoreboard_file, saved_input })
     }
 
     /// Waits for one event, as one of up to `lanes` that may be idle. A signal gives `None`.
     pub(crate) fn take_event(&self, lanes: u32, mask: &SigSet) -> io::Result<Option<Source>> {
-        Ok(self.reserve.take(&self.queue, lanes, mask)?.map(Source::from_token))
+        Ok(self.standby.take(&self.queue, lanes, mask)?.map(Source::from_token))
     }
 
     pub(crate) fn arm_listener(&self, index: usize) -> io::Result<()> {
@@ -163,45 +172,57 @@ impl Pool {
         self.queue.arm(&listener.socket, EpollFlags::EPOLLIN, Source::Listener(index).token())
     }
 
-    pub(crate) fn arm_parked(&self, socket: &Socket, ticket: Ticket, awaiting: Awaiting) -> io::Result<()> {
+    pub(crate) fn arm_parked(
+        &self,
+        socket: &Socket,
+        connection_id: ConnectionId,
+        awaiting: Awaiting,
+    ) -> io::Result<()> {
         // With a request in the stash there may be nothing to read; being writable fires at once.
         let at_once = if awaiting == Awaiting::Worker { EpollFlags::EPOLLOUT } else { EpollFlags::empty() };
-        self.queue.arm(socket, EpollFlags::EPOLLIN | at_once, Source::Parked(ticket).token())
+        self.queue.arm(socket, EpollFlags::EPOLLIN | at_once, Source::Parked(connection_id).token())
     }
 
     /// Tells every process that the manager is gone, and frees its addresses for the next manager,
     /// which would otherwise find them taken until the last busy worker had left.
     pub(crate) fn abandon(&self) {
-        self.board.set_manager_gone();
+        self.scoreboard.set_manager_gone();
         for listener in self.listeners.iter().filter(|listener| !listener.is_inherited) {
             let _ = listener.socket.shutdown(Shutdown::Read);
         }
     }
 
-    pub(crate) fn write_stash(&self, ticket: Ticket, bytes: &[u8]) -> io::Result<()> {
-        if bytes.len() > STASH_LIMIT {
+    pub(crate) fn save_input(&self, connection_id: ConnectionId, bytes: &[u8]) -> io::Result<()> {
+        if bytes.len() > SAVED_INPUT_LIMIT {
             return Err(io::ErrorKind::FileTooLarge.into());
         }
-        self.stash.write_all_at(bytes, stash_offset(ticket))
+        self.saved_input.write_all_at(bytes, saved_input_offset(connection_id))
     }
 
     /// Moves `length` stashed bytes to `buffer`.
-    pub(crate) fn take_stash(&self, ticket: Ticket, length: usize, buffer: &mut BytesMut) -> io::Result<()> {
-        buffer.resize(length.min(STASH_LIMIT), 0);
-        let result = self.stash.read_exact_at(buffer, stash_offset(ticket));
-        self.clear_stash(ticket);
+    pub(crate) fn take_saved_input(
+        &self,
+        connection_id: ConnectionId,
+        length: usize,
+        buffer: &mut BytesMut,
+    ) -> io::Result<()> {
+        buffer.resize(length.min(SAVED_INPUT_LIMIT), 0);
+        let result = self.saved_input.read_exact_at(buffer, saved_input_offset(connection_id));
+        self.clear_saved_input(connection_id);
         result
     }
 
     /// Gives a stash's memory back to the system.
-    pub(crate) fn clear_stash(&self, ticket: Ticket) {
+    pub(crate) fn clear_saved_input(&self, connection_id: ConnectionId) {
         let hole = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
-        if let (Ok(offset), Ok(length)) = (stash_offset(ticket).try_into(), STASH_LIMIT.try_into()) {
-            let _ = fallocate(&self.stash, hole, offset, length);
+        if let (Ok(offset), Ok(length)) =
+            (saved_input_offset(connection_id).try_into(), SAVED_INPUT_LIMIT.try_into())
+        {
+            let _ = fallocate(&self.saved_input, hole, offset, length);
         }
     }
 }
 
-fn stash_offset(ticket: Ticket) -> u64 {
-    ticket.index() as u64 * STASH_LIMIT as u64
+fn saved_input_offset(connection_id: ConnectionId) -> u64 {
+    connection_id.index() as u64 * SAVED_INPUT_LIMIT as u64
 }

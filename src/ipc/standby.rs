@@ -17,7 +17,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::signal::SigSet;
 
 use super::Source;
-use super::scoreboard::Board;
+use super::scoreboard::Scoreboard;
 use crate::sys::poll::EventQueue;
 
 /// The fields of the watch word: how many watch, whether the bell has rung and nobody has come yet,
@@ -27,15 +27,15 @@ const RUNG: u64 = 1 << 31;
 const EPOCH: u64 = 1 << 32;
 
 /// How many may watch on a machine with few cores. A pool of no more than this has no reserve.
-pub(crate) const LEAST_PLACES: u32 = 8;
+pub(crate) const MIN_WAITERS: u32 = 8;
 /// How often the manager looks at the queue of a larger pool, while that has work.
-pub(crate) const PATROL: Duration = Duration::from_millis(100);
+pub(crate) const STALL_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 /// No source has this token.
 const BELL: u64 = u64::MAX - 1;
 
 #[derive(Debug)]
-pub(crate) struct Reserve {
+pub(crate) struct Standby {
     /// It holds the bell and the lifeline.
     queue: EventQueue,
     bell: OwnedFd,
@@ -44,18 +44,18 @@ pub(crate) struct Reserve {
     places: u64,
 }
 
-impl Reserve {
-    pub(super) fn create(board: Board, lifeline: impl AsFd) -> io::Result<Self> {
+impl Standby {
+    pub(super) fn create(scoreboard: Scoreboard, lifeline: impl AsFd) -> io::Result<Self> {
         let (queue, bell) =
             (EventQueue::new()?, EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?);
         queue.watch(lifeline, Source::Lifeline.token())?;
         queue.watch_writes(&bell, BELL)?;
-        Ok(Self::join(board, queue, bell.into()))
+        Ok(Self::join(scoreboard, queue, bell.into()))
     }
 
-    pub(super) fn join(board: Board, queue: EventQueue, bell: OwnedFd) -> Self {
+    pub(super) fn join(scoreboard: Scoreboard, queue: EventQueue, bell: OwnedFd) -> Self {
         let cores = thread::available_parallelism().map_or(1, NonZero::get) as u64;
-        Self { queue, bell, watch: board.watch_word(), places: (2 * cores).max(LEAST_PLACES.into()) }
+        Self { queue, bell, watch: scoreboard.watch_word(), places: (2 * cores).max(MIN_WAITERS.into()) }
     }
 
     pub(super) fn descriptors(&self) -> [BorrowedFd<'_>; 2] {
@@ -100,7 +100,7 @@ impl Reserve {
 
     /// Begins the count anew, since a worker may have died on watch, or on its way to or from the bell.
     /// Those who watch now go on doing so, uncounted.
-    pub(crate) fn recount(&self) {
+    pub(crate) fn reset_count(&self) {
         let _ = self
             .watch
             .fetch_update(SeqCst, SeqCst, |word| Some((word & !(EPOCH - 1)).wrapping_add(EPOCH) | RUNG));

@@ -49,7 +49,7 @@ pub(crate) fn needs_no_manager(settings: &Settings) -> bool {
     // A limit on file size then fails the write, and not the process.
     settings.log_file.is_none()
         && fstat(std::io::stderr()).is_ok_and(is_file)
-        && signal::disregard(nix::libc::SIGXFSZ).is_ok()
+        && signal::set_noop_handler(nix::libc::SIGXFSZ).is_ok()
 }
 
 pub(crate) fn set_format(format: LogFormat) {

@@ -16,13 +16,13 @@ static DETOUR: OnceLock<Outlet> = OnceLock::new();
 /// Takes a line, or returns false if the manager is not there to.
 type Outlet = Box<dyn Fn(log::Level, &str) -> bool + Send + Sync>;
 
-/// Logs a line at a `log::Level`, as in `say!(Warn, "{count} left")`.
-macro_rules! say {
+/// Logs a line at a `log::Level`, as in `log_at!(Warn, "{count} left")`.
+macro_rules! log_at {
     ($level:ident, $($message:tt)+) => {
         $crate::logging::emit(log::Level::$level, format_args!($($message)+))
     };
 }
-pub(crate) use say;
+pub(crate) use log_at;
 
 pub(crate) fn emit(level: log::Level, message: fmt::Arguments<'_>) {
     if is_builtin() {

@@ -9,9 +9,9 @@ use nix::libc::{MSG_DONTWAIT, MSG_NOSIGNAL};
 use socket2::Socket;
 
 use super::policy::ClientId;
-use super::poller::{Token, Watch};
+use super::poller::{Poller, Token};
 use super::sockets::listeners::{self, SocketFile};
-use crate::clock::Moment;
+use crate::clock::MonoTime;
 use crate::control::wire::{Command, LINE_LIMIT, Reply, format_reply};
 use crate::error::Error;
 use crate::settings::Mode;
@@ -26,14 +26,14 @@ const COMMAND_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long to stop accepting when out of descriptors.
 const PAUSE: Duration = Duration::from_millis(100);
 
-pub(super) struct Desk {
+pub(super) struct ControlServer {
     file: Option<SocketFile>,
     listener: Socket,
     clients: Vec<Client>,
     last_client: ClientId,
     /// While this is set, the listener is not watched.
-    paused_until: Option<Moment>,
-    last_look: Moment,
+    paused_until: Option<MonoTime>,
+    last_look: MonoTime,
 }
 
 struct Client {
@@ -45,30 +45,30 @@ struct Client {
 enum State {
     Talking {
         line: Vec<u8>,
-        deadline: Moment,
+        deadline: MonoTime,
     },
     Awaiting(Command),
     /// A long reply is on its way.
     Replying {
         rest: Bytes,
-        deadline: Moment,
+        deadline: MonoTime,
     },
     Done,
 }
 
-impl Desk {
-    pub(super) fn open(path: &Path, watch: &Watch) -> Result<Self, Error> {
+impl ControlServer {
+    pub(super) fn open(path: &Path, poller: &Poller) -> Result<Self, Error> {
         let open = || {
             let (listener, file) = listeners::bind_file(path, Mode(0o600), None, CLIENT_LIMIT as u32)?;
             listener.set_nonblocking(true)?;
-            watch.add(&listener, Token::Control)?;
+            poller.add(&listener, Token::Control)?;
             Ok(Self {
                 file: Some(file),
                 listener,
                 clients: Vec::new(),
                 last_client: ClientId(0),
                 paused_until: None,
-                last_look: Moment::PAST,
+                last_look: MonoTime::PAST,
             })
         };
         open().map_err(|source| Error::Listen {
@@ -78,34 +78,34 @@ impl Desk {
     }
 
     /// Reads what clients have sent. Each command that is returned awaits an [`answer`](Self::answer).
-    pub(super) fn commands(&mut self, watch: &Watch, now: Moment) -> Vec<(ClientId, Command)> {
+    pub(super) fn commands(&mut self, poller: &Poller, now: MonoTime) -> Vec<(ClientId, Command)> {
         self.last_look = now;
-        self.accept(watch, now);
+        self.accept(poller, now);
         let commands = self
             .clients
             .iter_mut()
-            .filter_map(|client| Some((client.id, client.listen(watch, now)?)))
+            .filter_map(|client| Some((client.id, client.listen(poller, now)?)))
             .collect();
-        self.clear(watch);
+        self.clear(poller);
         commands
     }
 
     /// Tells everyone who awaits the outcome of this command.
-    pub(super) fn answer(&mut self, command: Command, reply: &Reply, watch: &Watch) {
+    pub(super) fn answer(&mut self, command: Command, reply: &Reply, poller: &Poller) {
         for client in &mut self.clients {
             if matches!(client.state, State::Awaiting(awaited) if awaited == command) {
                 client.reply(reply);
             }
         }
-        self.clear(watch);
+        self.clear(poller);
     }
 
     /// Tells one client, if it is still waiting.
-    pub(super) fn answer_client(&mut self, id: ClientId, reply: &Reply, watch: &Watch) {
+    pub(super) fn answer_client(&mut self, id: ClientId, reply: &Reply, poller: &Poller) {
         if let Some(client) = self.clients.iter_mut().find(|client| client.id == id) {
             client.reply(reply);
         }
-        self.clear(watch);
+        self.clear(poller);
     }
 
     /// Removes the socket file, so that whoever hears of the stop can start a new manager.
@@ -113,18 +113,18 @@ impl Desk {
         self.file = None;
     }
 
-    pub(super) fn deadline(&self) -> Moment {
+    pub(super) fn deadline(&self) -> MonoTime {
         let talking = self.clients.iter().filter_map(|client| match client.state {
             State::Talking { deadline, .. } => Some(deadline),
             State::Replying { .. } => Some(self.last_look + RETRY),
             State::Awaiting(_) | State::Done => None,
         });
-        talking.chain(self.paused_until).min().unwrap_or(Moment::NEVER)
+        talking.chain(self.paused_until).min().unwrap_or(MonoTime::NEVER)
     }
 
-    fn accept(&mut self, watch: &Watch, now: Moment) {
+    fn accept(&mut self, poller: &Poller, now: MonoTime) {
         if self.paused_until.is_some_and(|until| until <= now) {
-            self.paused_until = watch.add(&self.listener, Token::Control).err().map(|_| now + PAUSE);
+            self.paused_until = poller.add(&self.listener, Token::Control).err().map(|_| now + PAUSE);
         }
         for _ in 0..CLIENT_LIMIT {
             match sys::socket::accept(&self.listener) {
@@ -135,15 +135,15 @@ impl Desk {
                         socket,
                         state: State::Talking { line: Vec::new(), deadline: now + COMMAND_TIMEOUT },
                     };
-                    if self.clients.len() < CLIENT_LIMIT && watch.add(&client.socket, Token::Control).is_ok()
+                    if self.clients.len() < CLIENT_LIMIT && poller.add(&client.socket, Token::Control).is_ok()
                     {
                         self.clients.push(client);
                     } else {
                         client.reply(&Err("the manager has too many control connections".into()));
                     }
                 }
-                Err(error) if sys::is_shortage(&error) => {
-                    watch.remove(Some(&self.listener));
+                Err(error) if sys::is_exhaustion(&error) => {
+                    poller.remove(Some(&self.listener));
                     self.paused_until = Some(now + PAUSE);
                     return;
                 }
@@ -152,17 +152,17 @@ impl Desk {
         }
     }
 
-    fn clear(&mut self, watch: &Watch) {
+    fn clear(&mut self, poller: &Poller) {
         for client in self.clients.extract_if(.., |client| matches!(client.state, State::Done)) {
-            watch.remove(Some(client.socket));
+            poller.remove(Some(client.socket));
         }
     }
 }
 
 impl Client {
-    fn listen(&mut self, watch: &Watch, now: Moment) -> Option<Command> {
+    fn listen(&mut self, poller: &Poller, now: MonoTime) -> Option<Command> {
         if let State::Replying { .. } = self.state {
-            watch.remove(Some(&self.socket));
+            poller.remove(Some(&self.socket));
             self.send_rest(now);
             return None;
         }
@@ -172,7 +172,7 @@ impl Client {
             Err(error) if error.kind() == ErrorKind::WouldBlock => &[],
             // It may only have finished sending, as socat and nc do.
             Ok(0) if matches!(self.state, State::Awaiting(_)) => {
-                watch.remove(Some(&self.socket));
+                poller.remove(Some(&self.socket));
                 return None;
             }
             // What it asked for goes on without it.
@@ -197,12 +197,12 @@ impl Client {
     }
 
     fn reply(&mut self, reply: &Reply) {
-        let now = Moment::now();
+        let now = MonoTime::now();
         self.state = State::Replying { rest: format_reply(reply).into(), deadline: now + COMMAND_TIMEOUT };
         self.send_rest(now);
     }
 
-    fn send_rest(&mut self, now: Moment) {
+    fn send_rest(&mut self, now: MonoTime) {
         let State::Replying { rest, deadline } = &mut self.state else { return };
         match self.socket.send_with_flags(rest, MSG_NOSIGNAL | MSG_DONTWAIT) {
             Ok(count) if count < rest.len() => rest.advance(count),

@@ -28,25 +28,25 @@ use nix::sys::signal::SigSet;
 use nix::unistd::Pid;
 use socket2::Socket;
 
-use self::autoscale::Sizer;
+use self::autoscale::LoadMonitor;
 use self::children::child;
-use self::children::reexec::Launcher;
+use self::children::reexec::Reexec;
 use self::children::templates;
 pub(crate) use self::children::templates::TemplateChannel;
-use self::control_server::Desk;
-use self::policy::{Event, GenerationId, Notice, Order, Outcome, Plan, Policy};
-use self::poller::{Token, Watch};
-use self::resources::Premises;
-use self::signals::{Demand, Signals};
-use self::stats::Ledger;
-use self::systemd::Herald;
-use crate::clock::Moment;
+use self::control_server::ControlServer;
+use self::policy::{Action, Event, GenerationId, Notice, Outcome, Policy, PolicyConfig};
+use self::poller::{Poller, Token};
+use self::resources::Resources;
+use self::signals::{SignalAction, Signals};
+use self::stats::Counters;
+use self::systemd::Notifier;
+use crate::clock::MonoTime;
 use crate::control::wire::Command;
 use crate::error::{Context, Error};
 use crate::hooks::{DeathHook, InitHook};
-use crate::ipc::message::WorkerId;
-use crate::ipc::scoreboard::connection_slot::Ticket;
-use crate::logging::{self, say};
+use crate::ipc::message::ChildId;
+use crate::ipc::scoreboard::connection_slot::ConnectionId;
+use crate::logging::{self, log_at};
 use crate::process::Process;
 use crate::settings::{LoopKind, Settings};
 use crate::sys::process::Zombie;
@@ -70,7 +70,7 @@ enum Mood {
     Reloading,
     /// A stop was asked for, and the pool serves on until the stop delay is over.
     Bowing {
-        until: Moment,
+        until: MonoTime,
         cause: &'static str,
     },
     Stopping,
@@ -89,19 +89,19 @@ impl Mood {
 
 pub(crate) struct Manager {
     mood: Mood,
-    ledger: Ledger,
-    sizer: Sizer,
+    counters: Counters,
+    load_monitor: LoadMonitor,
     policy: Policy,
-    premises: Premises,
-    watch: Watch,
+    resources: Resources,
+    poller: Poller,
     signals: Signals,
-    desk: Option<Desk>,
-    launcher: Launcher,
+    control_server: Option<ControlServer>,
+    reexec: Reexec,
     /// The file that the current generation runs.
     last_good: Option<File>,
     templates: BTreeMap<GenerationId, templates::Template>,
-    workers: BTreeMap<WorkerId, child::Worker>,
-    unmet_fetches: Vec<(WorkerId, Ticket)>,
+    workers: BTreeMap<ChildId, child::Child>,
+    unmet_fetches: Vec<(ChildId, ConnectionId)>,
     needs_rearming: bool,
     commands_wait: bool,
     on_worker_died: Option<DeathHook>,
@@ -114,33 +114,35 @@ impl Manager {
         inherited: Vec<Socket>,
         kind: LoopKind,
         hooks: ManagerHooks,
-        herald: &mut Herald,
+        notifier: &mut Notifier,
     ) -> Result<Self, Error> {
-        let launcher = Launcher::new();
+        let reexec = Reexec::new();
         // Workers whose template dies become our children, so we still learn how they end.
         prctl::set_child_subreaper(true).trying_to("become a subreaper")?;
         let signals = Signals::catch(sys::signal::managed(), &settings).trying_to("catch signals")?;
         SigSet::empty().thread_set_mask().trying_to("unblock signals")?;
-        let watch = Watch::new()
-            .and_then(|watch| watch.add(&signals, Token::Signals).map(|()| watch))
+        let poller = Poller::new()
+            .and_then(|poller| poller.add(&signals, Token::Signals).map(|()| poller))
             .trying_to("set up epoll")?;
-        let desk = settings.control.as_ref().map(|path| Desk::open(path, &watch)).transpose()?;
+        let control_server =
+            settings.control.as_ref().map(|path| ControlServer::open(path, &poller)).transpose()?;
         // Before the log's threads start.
         Process::current().show_title(&settings);
         title::set_state(" (starting)");
-        let premises = Premises::open(settings, inherited, kind, herald)?;
-        let (mut premises, desk) = init_hook::run(hooks.init, premises, desk, herald)?;
-        premises.capture_output()?;
+        let resources = Resources::open(settings, inherited, kind, notifier)?;
+        let (mut resources, control_server) =
+            init_hook::run(hooks.init, resources, control_server, notifier)?;
+        resources.capture_output()?;
         Ok(Self {
             mood: Mood::Starting,
-            ledger: Ledger::new(),
-            sizer: Sizer::default(),
-            policy: Policy::new(Plan::from(&premises.settings), fastrand::u64(..), Moment::now()),
-            premises,
-            watch,
+            counters: Counters::new(),
+            load_monitor: LoadMonitor::default(),
+            policy: Policy::new(PolicyConfig::from(&resources.settings), fastrand::u64(..), MonoTime::now()),
+            resources,
+            poller,
             signals,
-            desk,
-            launcher,
+            control_server,
+            reexec,
             last_good: None,
             templates: BTreeMap::new(),
             workers: BTreeMap::new(),
@@ -155,61 +157,66 @@ impl Manager {
     pub(crate) fn run(mut self, template: Pid, channel: TemplateChannel) -> ! {
         self.add_template(GenerationId::FIRST, template, channel);
         let reply = loop {
-            if let Some(outcome) = self.obey() {
-                break outcomes::farewell(&outcome);
+            if let Some(outcome) = self.run_actions() {
+                break outcomes::exit_message(&outcome);
             }
-            match self.watch.wait(self.deadline()) {
+            match self.poller.wait(self.deadline()) {
                 Ok(tokens) => self.attend(&tokens),
                 Err(error) => break Err(format!("cannot wait for events: {error}")),
             }
         };
         see_orphans_out();
-        if let Some(desk) = &mut self.desk {
-            desk.unlink();
+        if let Some(control_server) = &mut self.control_server {
+            control_server.unlink();
         }
-        let (mut herald, scribe) = self.premises.close();
+        let (mut notifier, log_writer) = self.resources.close();
         let (Ok(text) | Err(text)) = &reply;
         logging::emit(
             if reply.is_ok() { log::Level::Info } else { log::Level::Error },
             format_args!("{text}"),
         );
-        if self.mood == Mood::Starting && !herald.has_starter() {
-            scribe.echo(text);
+        if self.mood == Mood::Starting && !notifier.has_starter() {
+            log_writer.echo(text);
         }
-        drop(scribe);
+        drop(log_writer);
         log::logger().flush();
-        herald.ended(text);
-        if let Some(desk) = &mut self.desk {
-            desk.answer(Command::Stop, &reply, &self.watch);
+        notifier.ended(text);
+        if let Some(control_server) = &mut self.control_server {
+            control_server.answer(Command::Stop, &reply, &self.poller);
         }
         process::exit(i32::from(reply.is_err()))
     }
 
-    fn deadline(&self) -> Moment {
+    fn deadline(&self) -> MonoTime {
         if !self.unmet_fetches.is_empty() {
-            return Moment::PAST;
+            return MonoTime::PAST;
         }
-        let desk = self.desk.as_ref().map_or(Moment::NEVER, Desk::deadline);
-        let bow = if let Mood::Bowing { until, .. } = self.mood { until } else { Moment::NEVER };
-        self.policy.deadline().min(self.premises.deadline()).min(self.sizer.deadline()).min(desk).min(bow)
+        let control_server = self.control_server.as_ref().map_or(MonoTime::NEVER, ControlServer::deadline);
+        let bow = if let Mood::Bowing { until, .. } = self.mood { until } else { MonoTime::NEVER };
+        self.policy
+            .deadline()
+            .min(self.resources.deadline())
+            .min(self.load_monitor.deadline())
+            .min(control_server)
+            .min(bow)
     }
 
     fn attend(&mut self, tokens: &[Token]) {
         for &token in tokens {
             match token {
                 Token::Signals => self.answer_signals(),
-                Token::Worker(id) => self.hear_worker(id, BURST),
+                Token::Child(id) => self.hear_worker(id, BURST),
                 Token::Template(id) => self.hear_template(id, BURST),
                 Token::Control => self.commands_wait = true,
-                Token::Queue => self.sizer.look_now(),
+                Token::Queue => self.load_monitor.look_now(),
             }
         }
         self.answer_unmet_fetches();
         self.show_readiness();
-        let now = Moment::now();
-        if self.premises.tick(now) {
+        let now = MonoTime::now();
+        if self.resources.tick(now) {
             self.time_requests(now);
-            self.sizer.look_now();
+            self.load_monitor.look_now();
         }
         if let Mood::Bowing { until, cause } = self.mood
             && until <= now
@@ -221,29 +228,29 @@ impl Manager {
 
     /// Lets the policy act on all it has been told, and carries out its orders. Commands are taken
     /// only with no order outstanding, so the next outcome of a reload is the one that they await.
-    fn obey(&mut self) -> Option<Outcome> {
+    fn run_actions(&mut self) -> Option<Outcome> {
         loop {
-            while let Some(order) = self.policy.next_order() {
-                match order {
-                    Order::StartTemplate { generation, program } => self.start_template(generation, program),
-                    Order::KillTemplate { generation } => self.kill_template(generation),
-                    Order::StartWorker { worker, generation, duty } => {
-                        self.start_worker(worker, generation, duty)
+            while let Some(action) = self.policy.next_action() {
+                match action {
+                    Action::StartTemplate { generation, program } => self.start_template(generation, program),
+                    Action::KillTemplate { generation } => self.kill_template(generation),
+                    Action::StartWorker { worker, generation, child_kind } => {
+                        self.start_worker(worker, generation, child_kind)
                     }
-                    Order::Admit { worker } => self.admit_worker(worker),
-                    Order::Retire { worker, cause } => self.retire_worker(worker, cause),
-                    Order::Discard { worker } => self.discard_worker(worker),
-                    Order::Kill { worker, why } => self.kill_worker(worker, why),
-                    Order::Report(notice) => self.publish(notice),
-                    Order::Exit(outcome) => return Some(outcome),
+                    Action::Admit { worker } => self.admit_worker(worker),
+                    Action::Retire { worker, cause } => self.retire_worker(worker, cause),
+                    Action::Discard { worker } => self.discard_worker(worker),
+                    Action::Kill { worker, why } => self.kill_worker(worker, why),
+                    Action::Report(notice) => self.publish(notice),
+                    Action::Exit(outcome) => return Some(outcome),
                 }
             }
-            let now = Moment::now();
+            let now = MonoTime::now();
             if self.policy.deadline() <= now {
                 self.policy.tick(now);
-                self.sizer.look_soon(now);
+                self.load_monitor.look_soon(now);
                 self.show_readiness();
-            } else if self.sizer.deadline() <= now {
+            } else if self.load_monitor.deadline() <= now {
                 self.size_pool(now);
             } else if !self.take_commands(now) {
                 break;
@@ -256,29 +263,31 @@ impl Manager {
     }
 
     fn tell(&mut self, event: Event) {
-        self.policy.handle(event, Moment::now());
+        self.policy.handle(event, MonoTime::now());
     }
 
     fn answer_signals(&mut self) {
-        for demand in self.signals.demands(self.premises.settings.on_hup) {
+        for demand in self.signals.demands(self.resources.settings.on_hup) {
             match demand {
-                Demand::Stop { cause } => self.stop(cause),
-                Demand::KillNow => self.tell(Event::KillNow),
-                Demand::Reload { cause } => self.reload(cause),
-                Demand::Reopen => self.premises.scribe.reopen(),
-                Demand::Resize { by } => self.resize(by),
-                Demand::Reap => self.reap(),
+                SignalAction::Stop { cause } => self.stop(cause),
+                SignalAction::KillNow => self.tell(Event::KillNow),
+                SignalAction::Reload { cause } => self.reload(cause),
+                SignalAction::Reopen => self.resources.log_writer.reopen(),
+                SignalAction::Resize { by } => self.resize(by),
+                SignalAction::Reap => self.reap(),
             }
         }
     }
 
     /// Returns whether there were any.
-    fn take_commands(&mut self, now: Moment) -> bool {
+    fn take_commands(&mut self, now: MonoTime) -> bool {
         let is_due = std::mem::take(&mut self.commands_wait);
-        let Some(desk) = self.desk.as_mut().filter(|desk| is_due || desk.deadline() <= now) else {
+        let Some(control_server) =
+            self.control_server.as_mut().filter(|control_server| is_due || control_server.deadline() <= now)
+        else {
             return false;
         };
-        let commands = desk.commands(&self.watch, now);
+        let commands = control_server.commands(&self.poller, now);
         for &(client, command) in &commands {
             match command {
                 Command::Reload => self.reload("asked on the control socket"),
@@ -297,33 +306,33 @@ impl Manager {
         if self.is_stopping() {
             return self.publish(Notice::ReloadFailed { reason: "the pool is stopping".into() });
         }
-        say!(Info, "reloading: {cause}");
-        self.premises.herald.reloading();
+        log_at!(Info, "reloading: {cause}");
+        self.resources.notifier.reloading();
         self.set_mood(Mood::Reloading);
         self.tell(Event::Reload);
     }
 
     fn stop(&mut self, cause: &'static str) {
-        let delay = self.premises.settings.stop_delay;
+        let delay = self.resources.settings.stop_delay;
         if self.is_stopping() {
             // A second request neither hastens nor prolongs it.
         } else if delay.is_zero() || self.mood == Mood::Starting {
             self.shut(cause);
         } else {
-            say!(
+            log_at!(
                 Info,
                 "stopping in {}: {cause}; until then /ready fails and requests are served",
                 humantime::format_duration(delay)
             );
-            self.premises.herald.stopping(cause);
-            self.set_mood(Mood::Bowing { until: Moment::now() + delay, cause });
+            self.resources.notifier.stopping(cause);
+            self.set_mood(Mood::Bowing { until: MonoTime::now() + delay, cause });
         }
     }
 
     fn shut(&mut self, cause: &str) {
-        let now = Moment::now();
+        let now = MonoTime::now();
         self.set_mood(Mood::Stopping);
-        self.premises.shut(cause, now);
+        self.resources.shut(cause, now);
         self.tell(Event::Stop);
         self.drain(now);
     }
@@ -335,12 +344,12 @@ impl Manager {
     }
 
     fn show_readiness(&self) {
-        self.premises.keeper.pool.board.set_ready(self.policy.is_serving() && !self.is_stopping());
+        self.resources.parked.shared.scoreboard.set_ready(self.policy.is_serving() && !self.is_stopping());
     }
 
-    fn drain(&mut self, now: Moment) {
+    fn drain(&mut self, now: MonoTime) {
         self.see_gateways_off(now);
-        if self.premises.drain(now) {
+        if self.resources.drain(now) {
             self.tell(Event::Drained);
         }
     }
@@ -366,8 +375,8 @@ impl Manager {
 /// The program of a killed worker dies a moment after it, and should be gone before the pool is. An
 /// application's own daemon may stay, so the wait is short.
 fn see_orphans_out() {
-    let deadline = Moment::now() + Duration::from_millis(200);
-    while crate::sys::process::reap_all() && Moment::now() < deadline {
+    let deadline = MonoTime::now() + Duration::from_millis(200);
+    while crate::sys::process::reap_all() && MonoTime::now() < deadline {
         thread::sleep(Duration::from_millis(1));
     }
 }

@@ -7,14 +7,14 @@ use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
 use super::policy::GenerationId;
-use crate::clock::Moment;
-use crate::ipc::message::WorkerId;
+use crate::clock::MonoTime;
+use crate::ipc::message::ChildId;
 
 /// What has input. The order is the order of handling.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Token {
     Signals,
-    Worker(WorkerId),
+    Child(ChildId),
     Template(GenerationId),
     Control,
     /// The pool's own event queue has something that no worker is taking.
@@ -22,9 +22,9 @@ pub(super) enum Token {
 }
 
 #[derive(Debug)]
-pub(super) struct Watch(Epoll);
+pub(super) struct Poller(Epoll);
 
-impl Watch {
+impl Poller {
     pub(super) fn new() -> io::Result<Self> {
         Ok(Self(Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?))
     }
@@ -32,7 +32,7 @@ impl Watch {
     pub(super) fn add(&self, descriptor: impl AsFd, token: Token) -> io::Result<()> {
         let bits = match token {
             Token::Signals => 0,
-            Token::Worker(id) => id.0 << 2 | 1,
+            Token::Child(id) => id.0 << 2 | 1,
             Token::Template(id) => u64::from(id.0) << 2 | 2,
             Token::Control => 3,
             Token::Queue => 4 | 3,
@@ -45,7 +45,7 @@ impl Watch {
         let _ = descriptor.map(|descriptor| self.0.delete(descriptor));
     }
 
-    pub(super) fn wait(&self, deadline: Moment) -> io::Result<Vec<Token>> {
+    pub(super) fn wait(&self, deadline: MonoTime) -> io::Result<Vec<Token>> {
         // Rounded up: waking a little early would spin.
         let milliseconds = deadline.remaining().map(|left| left.as_nanos().div_ceil(1_000_000));
         let timeout =
@@ -57,7 +57,7 @@ impl Watch {
         };
         let token = |event: &EpollEvent| match (event.data() & 3, event.data() >> 2) {
             (0, _) => Token::Signals,
-            (1, id) => Token::Worker(WorkerId(id)),
+            (1, id) => Token::Child(ChildId(id)),
             (2, id) => Token::Template(GenerationId(id as u32)),
             (_, 0) => Token::Control,
             _ => Token::Queue,

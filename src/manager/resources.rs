@@ -6,60 +6,60 @@ use std::time::Duration;
 use nix::unistd::Uid;
 use socket2::Socket;
 
-use super::log_writer::Scribe;
+use super::log_writer::LogWriter;
 use super::pid_file::PidFile;
 use super::sockets::drain::Drain;
-use super::sockets::http_listeners::{self, Gates};
+use super::sockets::http_listeners::{self, HttpListeners};
 use super::sockets::listeners::{self, SocketFile};
-use super::sockets::parked::{Keeper, WorkerChannel};
-use super::systemd::Herald;
-use crate::clock::Moment;
+use super::sockets::parked::{ChildChannel, ParkedConnections};
+use super::systemd::Notifier;
+use crate::clock::MonoTime;
 use crate::error::{Context, Error};
-use crate::ipc::message::WorkerReport;
-use crate::ipc::{Listener, Pool};
-use crate::logging::say;
+use crate::ipc::message::FromChild;
+use crate::ipc::{Listener, SharedState};
+use crate::logging::log_at;
 use crate::settings::{Address, LoopKind, PeerFilter, Settings};
 
 /// The least time between two looks at all deadlines, however many fall due.
 const LOOK_INTERVAL: Duration = Duration::from_millis(20);
 
 #[derive(Debug)]
-enum Doors {
+enum AcceptState {
     Open,
     Draining(Drain),
     Closed,
 }
 
-pub(super) struct Premises {
+pub(super) struct Resources {
     // Dropped first: while its socket is open, no other file can have a socket file's identity.
     socket_files: Vec<SocketFile>,
     _pid_file: Option<PidFile>,
-    pub(super) keeper: Keeper,
+    pub(super) parked: ParkedConnections,
     /// Closing it tells every worker that the manager is gone.
     pub(super) lifeline: Option<OwnedFd>,
     /// The settings in force.
     pub(super) settings: Settings,
     pub(super) kind: LoopKind,
     pub(super) status_listeners: Vec<Listener>,
-    pub(super) gates: Gates,
-    pub(super) herald: Herald,
-    pub(super) scribe: Scribe,
-    doors: Doors,
-    last_look: Moment,
+    pub(super) http_listeners: HttpListeners,
+    pub(super) notifier: Notifier,
+    pub(super) log_writer: LogWriter,
+    accept_state: AcceptState,
+    last_look: MonoTime,
 }
 
-impl Premises {
+impl Resources {
     /// The sockets come before the pid file, so whoever sees that can connect. On success it takes
-    /// the `herald`.
+    /// the `notifier`.
     pub(super) fn open(
         settings: Settings,
         mut inherited: Vec<Socket>,
         kind: LoopKind,
-        herald: &mut Herald,
+        notifier: &mut Notifier,
     ) -> Result<Self, Error> {
-        let (scribe, logs) = Scribe::open(&settings)?;
+        let (log_writer, logs) = LogWriter::open(&settings)?;
         let mut owned = settings.with_socket_owner();
-        let gates = Gates::open(&mut owned, &mut inherited)?;
+        let http_listeners = HttpListeners::open(&mut owned, &mut inherited)?;
         let (listeners, mut socket_files) = listeners::open(&owned, inherited, kind)?;
         let mut status_listeners = Vec::new();
         if let Some(address) = settings.status_listen.as_ref().map(Address::transport) {
@@ -72,35 +72,35 @@ impl Premises {
             PidFile::create(path).map_err(|source| Error::PidFile { path: path.clone(), source })
         });
         let _pid_file = pid_file.transpose()?;
-        let (pool, lifeline) = Pool::create(listeners, settings.max_connections as usize, logs)
+        let (shared, lifeline) = SharedState::create(listeners, settings.max_connections as usize, logs)
             .trying_to("set up the pool's shared memory")?;
-        pool.board.clear_alarm();
-        let premises = Self {
+        shared.scoreboard.clear_wakeup();
+        let resources = Self {
             socket_files,
             _pid_file,
-            keeper: Keeper::new(pool, settings.max_processes()),
+            parked: ParkedConnections::new(shared, settings.max_processes()),
             lifeline: Some(lifeline),
             settings,
             kind,
             status_listeners,
-            gates,
-            herald: std::mem::take(herald),
-            scribe,
-            doors: Doors::Open,
-            last_look: Moment::PAST,
+            http_listeners,
+            notifier: std::mem::take(notifier),
+            log_writer,
+            accept_state: AcceptState::Open,
+            last_look: MonoTime::PAST,
         };
-        premises.introduce(premises.keeper.size(&premises.settings));
-        Ok(premises)
+        resources.introduce(resources.parked.size(&resources.settings));
+        Ok(resources)
     }
 
     fn introduce(&self, capacity: usize) {
         if capacity < self.settings.max_connections as usize && self.kind == LoopKind::Native {
-            say!(Info, "the hard open-files limit leaves room for {capacity} kept connections");
+            log_at!(Info, "the hard open-files limit leaves room for {capacity} kept connections");
         }
         let is_restricted = PeerFilter::new(&self.settings).is_ok_and(|peers| !peers.is_open());
-        for listener in self.keeper.pool.listeners.iter().filter(|listener| !listener.is_private) {
+        for listener in self.parked.shared.listeners.iter().filter(|listener| !listener.is_private) {
             let address = listeners::describe(listener);
-            say!(Info, "listening on {address}");
+            log_at!(Info, "listening on {address}");
             let ip = listener
                 .socket
                 .local_addr()
@@ -108,50 +108,52 @@ impl Premises {
                 .and_then(|address| address.as_socket())
                 .map(|address| address.ip());
             if ip.is_some_and(|ip| !ip.to_canonical().is_loopback()) && !is_restricted {
-                say!(
+                log_at!(
                     Warn,
                     "anyone who can reach {address} can run the application, since FastCGI has no authentication; set --allow"
                 );
             }
         }
-        self.gates.introduce(&self.settings);
+        self.http_listeners.introduce(&self.settings);
         for listener in &self.status_listeners {
             let web = self.settings.status_listen.as_ref().filter(|address| address.is_web());
             let url = web.map(|address| http_listeners::url(listener, address.is_tls()));
-            say!(Info, "status is at {}", url.unwrap_or_else(|| listeners::describe(listener)));
+            log_at!(Info, "status is at {}", url.unwrap_or_else(|| listeners::describe(listener)));
         }
         if self.settings.user.is_none() && Uid::effective().is_root() {
-            say!(Warn, "workers run as root; set --user");
+            log_at!(Warn, "workers run as root; set --user");
         }
     }
 
     /// With a log file, sends what this process prints there too.
     pub(super) fn capture_output(&mut self) -> Result<(), Error> {
         if self.settings.log_file.is_some() {
-            self.scribe.capture_output(&self.keeper.pool.logs).trying_to("redirect the output to the log")?;
+            self.log_writer
+                .capture_output(&self.parked.shared.logs)
+                .trying_to("redirect the output to the log")?;
         }
         Ok(())
     }
 
     /// Removes the socket files and the pid file, and leaves the means to say so.
-    pub(super) fn close(self) -> (Herald, Scribe) {
+    pub(super) fn close(self) -> (Notifier, LogWriter) {
         drop((self.socket_files, self._pid_file));
-        (self.herald, self.scribe)
+        (self.notifier, self.log_writer)
     }
 
     /// Acts on a report about a connection. Returns false if the worker must be woken.
     pub(super) fn attend(
         &mut self,
-        report: &WorkerReport,
+        report: &FromChild,
         descriptor: Option<OwnedFd>,
-        channel: &WorkerChannel,
+        channel: &ChildChannel,
     ) -> bool {
         match *report {
-            WorkerReport::Park { ticket } => return self.keeper.park(ticket, descriptor),
-            WorkerReport::Fetch { ticket } => self.keeper.lend(ticket, channel),
-            WorkerReport::End { ticket } => self.keeper.end(ticket),
-            WorkerReport::Rearm => self.keeper.rearm(),
-            WorkerReport::Short { of } => self.keeper.shortages.note(of),
+            FromChild::Park { connection_id } => return self.parked.park(connection_id, descriptor),
+            FromChild::Fetch { connection_id } => self.parked.lend(connection_id, channel),
+            FromChild::End { connection_id } => self.parked.end(connection_id),
+            FromChild::Rearm => self.parked.rearm(),
+            FromChild::Exhausted { resource } => self.parked.exhaustion.record(resource),
             // A nudge has done its job by waking us; the rest are about the worker itself.
             _ => {}
         }
@@ -159,11 +161,11 @@ impl Premises {
     }
 
     fn is_open(&self) -> bool {
-        matches!(self.doors, Doors::Open)
+        matches!(self.accept_state, AcceptState::Open)
     }
 
     /// Shuts the doors. Returns false if they were shut already.
-    pub(super) fn shut(&mut self, cause: &str, now: Moment) -> bool {
+    pub(super) fn shut(&mut self, cause: &str, now: MonoTime) -> bool {
         if !self.is_open() {
             return false;
         }
@@ -171,50 +173,55 @@ impl Premises {
             // Shutting the socket down would fail the foreign loop's `accept`.
             self.socket_files.clear();
         }
-        self.keeper.mend_board(false);
-        self.gates.shut(now);
-        self.doors = Doors::Draining(Drain::begin(&self.keeper, self.kind, self.settings.die_timeout, now));
+        self.parked.repair_scoreboard(false);
+        self.http_listeners.shut(now);
+        self.accept_state =
+            AcceptState::Draining(Drain::begin(&self.parked, self.kind, self.settings.die_timeout, now));
         crate::sys::title::set_state(" (stopping)");
-        self.herald.stopping(cause);
-        say!(Info, "stopping: {cause}");
+        self.notifier.stopping(cause);
+        log_at!(Info, "stopping: {cause}");
         true
     }
 
     /// Returns true at the one call that finds nothing waiting any more.
-    pub(super) fn drain(&mut self, now: Moment) -> bool {
-        let Doors::Draining(drain) = &mut self.doors else { return false };
-        let is_done = now >= drain.next_look && drain.advance(&mut self.keeper, now);
+    pub(super) fn drain(&mut self, now: MonoTime) -> bool {
+        let AcceptState::Draining(drain) = &mut self.accept_state else { return false };
+        let is_done = now >= drain.next_look && drain.advance(&mut self.parked, now);
         if is_done {
-            self.doors = Doors::Closed;
+            self.accept_state = AcceptState::Closed;
         }
         is_done
     }
 
     /// Sees to the deadlines of connections. Returns whether the alarm rang, in which case the caller
     /// must set it for any deadlines of its own.
-    pub(super) fn tick(&mut self, now: Moment) -> bool {
-        self.herald.tick(now);
-        self.keeper.mend_board(!self.is_open());
-        if self.keeper.shortages.expire(now) {
-            self.keeper.size(&self.settings);
-            self.keeper.rearm();
+    pub(super) fn tick(&mut self, now: MonoTime) -> bool {
+        self.notifier.tick(now);
+        self.parked.repair_scoreboard(!self.is_open());
+        if self.parked.exhaustion.expire(now) {
+            self.parked.size(&self.settings);
+            self.parked.rearm();
         }
-        let rang = self.alarm() <= now;
+        let rang = self.next_wakeup() <= now;
         if rang {
             self.last_look = now;
-            self.keeper.pool.board.clear_alarm();
-            let next = self.keeper.expire(now);
-            self.keeper.pool.board.advance_alarm(next);
+            self.parked.shared.scoreboard.clear_wakeup();
+            let next = self.parked.expire(now);
+            self.parked.shared.scoreboard.advance_wakeup(next);
         }
         rang
     }
 
-    pub(super) fn deadline(&self) -> Moment {
-        let drain = if let Doors::Draining(drain) = &self.doors { drain.next_look } else { Moment::NEVER };
-        drain.min(self.alarm()).min(self.keeper.shortages.deadline()).min(self.herald.deadline())
+    pub(super) fn deadline(&self) -> MonoTime {
+        let drain = if let AcceptState::Draining(drain) = &self.accept_state {
+            drain.next_look
+        } else {
+            MonoTime::NEVER
+        };
+        drain.min(self.next_wakeup()).min(self.parked.exhaustion.deadline()).min(self.notifier.deadline())
     }
 
-    fn alarm(&self) -> Moment {
-        self.keeper.pool.board.alarm().max(self.last_look + LOOK_INTERVAL)
+    fn next_wakeup(&self) -> MonoTime {
+        self.parked.shared.scoreboard.next_wakeup().max(self.last_look + LOOK_INTERVAL)
     }
 }

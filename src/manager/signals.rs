@@ -18,7 +18,7 @@ const PARENT_CHANGED: Signal = Signal::SIGURG;
 
 /// What a signal asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Demand {
+pub(super) enum SignalAction {
     Stop {
         cause: &'static str,
     },
@@ -60,25 +60,31 @@ impl Signals {
 
     /// What has been asked since the last call. `Reap` comes last, so that deaths caused by a signal
     /// to the whole process group are seen as part of the stop.
-    pub(super) fn demands(&mut self, on_hup: OnHup) -> Vec<Demand> {
+    pub(super) fn demands(&mut self, on_hup: OnHup) -> Vec<SignalAction> {
         let signals = self.delivery.pending().filter_map(|number| Signal::try_from(number).ok());
         let mut demands: Vec<_> = signals
             .filter_map(|signal| match signal {
-                Signal::SIGINT if std::mem::replace(&mut self.was_interrupted, true) => Some(Demand::KillNow),
-                Signal::SIGHUP if on_hup == OnHup::Reload => Some(Demand::Reload { cause: signal.as_str() }),
-                Signal::SIGUSR2 => Some(Demand::Reload { cause: signal.as_str() }),
-                Signal::SIGUSR1 => Some(Demand::Reopen),
-                Signal::SIGTTIN => Some(Demand::Resize { by: 1 }),
-                Signal::SIGTTOU => Some(Demand::Resize { by: -1 }),
-                Signal::SIGCHLD => Some(Demand::Reap),
-                PARENT_CHANGED if self.parent.is_some_and(|parent| parent != Pid::parent()) => {
-                    Some(Demand::Stop { cause: "the parent process ended" })
+                Signal::SIGINT if std::mem::replace(&mut self.was_interrupted, true) => {
+                    Some(SignalAction::KillNow)
                 }
-                _ if sys::signal::STOP.contains(&signal) => Some(Demand::Stop { cause: signal.as_str() }),
+                Signal::SIGHUP if on_hup == OnHup::Reload => {
+                    Some(SignalAction::Reload { cause: signal.as_str() })
+                }
+                Signal::SIGUSR2 => Some(SignalAction::Reload { cause: signal.as_str() }),
+                Signal::SIGUSR1 => Some(SignalAction::Reopen),
+                Signal::SIGTTIN => Some(SignalAction::Resize { by: 1 }),
+                Signal::SIGTTOU => Some(SignalAction::Resize { by: -1 }),
+                Signal::SIGCHLD => Some(SignalAction::Reap),
+                PARENT_CHANGED if self.parent.is_some_and(|parent| parent != Pid::parent()) => {
+                    Some(SignalAction::Stop { cause: "the parent process ended" })
+                }
+                _ if sys::signal::STOP.contains(&signal) => {
+                    Some(SignalAction::Stop { cause: signal.as_str() })
+                }
                 _ => None,
             })
             .collect();
-        demands.sort_by_key(|&demand| demand == Demand::Reap);
+        demands.sort_by_key(|&demand| demand == SignalAction::Reap);
         demands
     }
 }

@@ -7,28 +7,28 @@ use nix::poll::{PollFd, PollFlags};
 use nix::sys::signal::SigSet;
 use socket2::Socket;
 
-use super::resources::Premises;
-use super::signals::{Demand, Signals};
-use super::sockets::parked::WorkerChannel;
-use super::systemd::Herald;
-use crate::clock::Moment;
+use super::resources::Resources;
+use super::signals::{SignalAction, Signals};
+use super::sockets::parked::ChildChannel;
+use super::systemd::Notifier;
+use crate::clock::MonoTime;
 use crate::error::{Context, Error};
-use crate::ipc::Pool;
-use crate::ipc::channel::Heard;
-use crate::ipc::message::{WorkerOrder, WorkerReport};
-use crate::ipc::scoreboard::worker_slot::SeatId;
-use crate::logging::say;
+use crate::ipc::SharedState;
+use crate::ipc::channel::Received;
+use crate::ipc::message::{FromChild, ToChild};
+use crate::ipc::scoreboard::worker_slot::WorkerSlotId;
+use crate::logging::log_at;
 use crate::settings::{LoopKind, OnHup, Settings};
 use crate::sys::{poll, signal};
 
-pub(crate) const SEAT: SeatId = SeatId(0);
+pub(crate) const SLOT: WorkerSlotId = WorkerSlotId(0);
 
 /// What the worker needs to serve with no manager.
-pub(crate) struct Solo {
-    pub(crate) pool: Pool,
+pub(crate) struct SingleProcess {
+    pub(crate) shared: SharedState,
     pub(crate) channel: OwnedFd,
     /// Ends, having removed the pid file and sockets, once the worker hangs up the channel.
-    pub(crate) steward: JoinHandle<()>,
+    pub(crate) manager_thread: JoinHandle<()>,
 }
 
 pub(crate) fn start(
@@ -36,62 +36,65 @@ pub(crate) fn start(
     inherited: Vec<Socket>,
     kind: LoopKind,
     catch_signals: bool,
-    herald: &mut Herald,
-) -> Result<Solo, Error> {
+    notifier: &mut Notifier,
+) -> Result<SingleProcess, Error> {
     let wanted = if catch_signals {
         signal::STOP.into_iter().chain(signal::CONTROL).collect()
     } else {
         SigSet::empty()
     };
     let signals = Signals::catch(wanted, &settings).trying_to("catch signals")?;
-    let mut premises = Premises::open(settings, inherited, kind, herald)?;
-    premises.capture_output()?;
-    let shared = &premises.keeper.pool;
-    let copies = shared
+    let mut resources = Resources::open(settings, inherited, kind, notifier)?;
+    resources.capture_output()?;
+    let original = &resources.parked.shared;
+    let copies = original
         .descriptors()
         .iter()
         .map(|descriptor| descriptor.try_clone_to_owned())
         .collect::<Result<_, _>>();
-    let pool =
-        copies.and_then(|copies| Pool::join(copies, &shared.inherited())).trying_to("join the pool")?;
-    let (near, channel) = WorkerChannel::pair().trying_to("open a channel")?;
+    let shared = copies
+        .and_then(|copies| SharedState::join(copies, &original.inherited()))
+        .trying_to("join the pool")?;
+    let (near, channel) = ChildChannel::pair().trying_to("open a channel")?;
     // The steward inherits the mask, and must not take the worker's wake-ups.
     signal::block_wake().trying_to("block signals")?;
-    let steward = Steward { premises, signals, channel: near, deadline: Moment::NEVER };
-    let steward =
-        thread::Builder::new().name("fcgi-pm".into()).spawn(|| steward.run()).trying_to("start a thread")?;
-    Ok(Solo { pool, channel, steward })
+    let manager_thread = ManagerThread { resources, signals, channel: near, deadline: MonoTime::NEVER };
+    let manager_thread = thread::Builder::new()
+        .name("fcgi-pm".into())
+        .spawn(|| manager_thread.run())
+        .trying_to("start a thread")?;
+    Ok(SingleProcess { shared, channel, manager_thread })
 }
 
-struct Steward {
-    premises: Premises,
+struct ManagerThread {
+    resources: Resources,
     signals: Signals,
-    channel: WorkerChannel,
+    channel: ChildChannel,
     /// The die timeout, once a stop has begun.
-    deadline: Moment,
+    deadline: MonoTime,
 }
 
-impl Steward {
+impl ManagerThread {
     fn run(mut self) {
         let failure = loop {
             let mut watched =
                 [self.signals.as_fd(), self.channel.as_fd()].map(|it| PollFd::new(it, PollFlags::POLLIN));
-            if poll::wait_any(&mut watched, self.deadline.min(self.premises.deadline())).is_err() {
+            if poll::wait_any(&mut watched, self.deadline.min(self.resources.deadline())).is_err() {
                 break "waiting failed";
             }
-            let now = Moment::now();
+            let now = MonoTime::now();
             let demands = self.signals.demands(OnHup::Stop);
             for demand in &demands {
                 match demand {
-                    Demand::Stop { cause } => self.stop(cause, now),
-                    Demand::Reopen => self.premises.scribe.reopen(),
-                    Demand::Reload { .. } | Demand::Resize { .. } => {
-                        say!(Warn, "cannot reload or resize: with processes 0 there is no manager")
+                    SignalAction::Stop { cause } => self.stop(cause, now),
+                    SignalAction::Reopen => self.resources.log_writer.reopen(),
+                    SignalAction::Reload { .. } | SignalAction::Resize { .. } => {
+                        log_at!(Warn, "cannot reload or resize: with processes 0 there is no manager")
                     }
-                    Demand::KillNow | Demand::Reap => {}
+                    SignalAction::KillNow | SignalAction::Reap => {}
                 }
             }
-            if demands.contains(&Demand::KillNow) {
+            if demands.contains(&SignalAction::KillNow) {
                 break "interrupted twice";
             }
             if !self.listen(now) {
@@ -100,43 +103,45 @@ impl Steward {
             if self.deadline <= now {
                 break "a request outlasted the die timeout";
             }
-            self.premises.tick(now);
-            if self.premises.drain(now) {
-                self.premises.keeper.pool.board.seat(SEAT).retire();
-                self.premises.lifeline = None;
+            self.resources.tick(now);
+            if self.resources.drain(now) {
+                self.resources.parked.shared.scoreboard.worker_slot(SLOT).retire();
+                self.resources.lifeline = None;
             }
         };
-        say!(Error, "exiting at once: {failure}");
+        log_at!(Error, "exiting at once: {failure}");
         drop(self);
         std::process::exit(1);
     }
 
-    fn stop(&mut self, cause: &str, now: Moment) {
-        if self.premises.shut(cause, now) {
-            self.deadline = now + self.premises.settings.die_timeout;
+    fn stop(&mut self, cause: &str, now: MonoTime) {
+        if self.resources.shut(cause, now) {
+            self.deadline = now + self.resources.settings.die_timeout;
         }
     }
 
     /// Returns false when the worker has hung up.
-    fn listen(&mut self, now: Moment) -> bool {
+    fn listen(&mut self, now: MonoTime) -> bool {
         loop {
             match self.channel.try_receive() {
-                Heard::Message(WorkerReport::Ready, _) => {
-                    let _ = self.channel.try_send(&WorkerOrder::Admit, &[]);
-                    self.premises.herald.ready("serving with no manager");
+                Received::Message(FromChild::Ready, _) => {
+                    let _ = self.channel.try_send(&ToChild::Admit, &[]);
+                    self.resources.notifier.ready("serving with no manager");
                 }
-                Heard::Message(WorkerReport::Failed { reason }, _) => {
-                    say!(Error, "{reason}");
-                    self.premises.herald.ended(&reason);
+                Received::Message(FromChild::Failed { reason }, _) => {
+                    log_at!(Error, "{reason}");
+                    self.resources.notifier.ended(&reason);
                 }
-                Heard::Message(WorkerReport::Worn { .. }, _) => self.stop("the application asked", now),
-                Heard::Message(report, mut enclosures) => {
-                    if !self.premises.attend(&report, enclosures.descriptors.pop(), &self.channel) {
+                Received::Message(FromChild::WantsRecycle { .. }, _) => {
+                    self.stop("the application asked", now)
+                }
+                Received::Message(report, mut ancillary) => {
+                    if !self.resources.attend(&report, ancillary.descriptors.pop(), &self.channel) {
                         signal::wake_self();
                     }
                 }
-                Heard::Nothing | Heard::Junk => return true,
-                Heard::Closed => return false,
+                Received::Nothing | Received::Malformed => return true,
+                Received::Closed => return false,
             }
         }
     }

@@ -6,11 +6,11 @@ use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use super::Manager;
-use super::children::child::{Standing, Worker};
-use super::policy::{Cause, Why};
-use crate::clock::Moment;
-use crate::ipc::message::Wear;
-use crate::ipc::scoreboard::worker_slot::{Activity, BOUNDS, ProgramFailure, STATUS_CLASSES, Seat};
+use super::children::child::{Child, ChildState};
+use super::policy::{KillReason, RetireReason};
+use crate::clock::MonoTime;
+use crate::ipc::message::RecycleReason;
+use crate::ipc::scoreboard::worker_slot::{Activity, BOUNDS, ProgramFailure, STATUS_CLASSES, WorkerSlot};
 use crate::logging::OneLine;
 use crate::settings::{LoopKind, Settings};
 use crate::status::{Bucket, Figures, LastReload, RequestFigures, Status, TaskFigures, WorkerFigures};
@@ -42,8 +42,8 @@ const REASONS: [&str; 12] = [
 
 /// The totals that outlive workers.
 #[derive(Debug)]
-pub(super) struct Ledger {
-    born: Moment,
+pub(super) struct Counters {
+    born: MonoTime,
     /// In seconds since 1970.
     start_time: u64,
     departed: Totals,
@@ -52,7 +52,7 @@ pub(super) struct Ledger {
     pub(super) most_busy: u32,
     pub(super) longest_queue: u32,
     pub(super) times_full: u64,
-    pub(super) last_reload: Option<(bool, String, Moment)>,
+    pub(super) last_reload: Option<(bool, String, MonoTime)>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -66,13 +66,13 @@ struct Totals {
 
 impl Totals {
     /// A seat may hold any numbers at all.
-    fn add(&mut self, seat: Seat) {
-        let (buckets, time) = seat.times();
+    fn add(&mut self, slot: WorkerSlot) {
+        let (buckets, time) = slot.times();
         add_each(&mut self.buckets, &buckets);
-        add_each(&mut self.responses, &seat.responses());
-        add_each(&mut self.failures, &ProgramFailure::ALL.map(|failure| seat.failures(failure)));
+        add_each(&mut self.responses, &slot.responses());
+        add_each(&mut self.failures, &ProgramFailure::ALL.map(|failure| slot.failures(failure)));
         (self.requests, self.time) =
-            (self.requests.saturating_add(seat.requests()), self.time.saturating_add(time));
+            (self.requests.saturating_add(slot.requests()), self.time.saturating_add(time));
     }
 }
 
@@ -82,10 +82,10 @@ fn add_each(totals: &mut [u64], counts: &[u64]) {
     }
 }
 
-impl Ledger {
+impl Counters {
     pub(super) fn new() -> Self {
         Self {
-            born: Moment::now(),
+            born: MonoTime::now(),
             start_time: SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs()),
             departed: Totals::default(),
             exits: REASONS.into_iter().map(|reason| (reason.into(), 0)).collect(),
@@ -97,47 +97,48 @@ impl Ledger {
         }
     }
 
-    pub(super) fn close_account(&mut self, worker: &Worker, succeeded: bool) {
-        for seat in worker.seats() {
+    pub(super) fn record_exit(&mut self, worker: &Child, succeeded: bool) {
+        for slot in worker.slots() {
             // The web server gives its client a 502 for a request that died with its worker.
-            if seat.awaits_response() {
-                seat.count_response(502);
+            if slot.awaits_response() {
+                slot.count_response(502);
             }
-            self.departed.add(seat);
+            self.departed.add(slot);
         }
-        let lost_its_program = worker.seats().any(|seat| seat.failures(ProgramFailure::Start) > 0);
-        let reason = match worker.standing {
-            Standing::Starting | Standing::Killed(Why::StartTimeout) => "start_failure",
-            Standing::Killed(Why::RequestTimeout) | Standing::Retired(Cause::Worn(Wear::Stuck)) => {
-                "request_timeout"
-            }
-            Standing::Killed(Why::DieTimeout) => "die_timeout",
-            Standing::Killed(Why::Unwanted) => "stop",
-            Standing::Discarded => "reload",
+        let lost_its_program = worker.slots().any(|slot| slot.failures(ProgramFailure::Start) > 0);
+        let reason = match worker.state {
+            ChildState::Starting | ChildState::Killed(KillReason::StartTimeout) => "start_failure",
+            ChildState::Killed(KillReason::RequestTimeout)
+            | ChildState::Retired(RetireReason::Recycle(RecycleReason::Stuck)) => "request_timeout",
+            ChildState::Killed(KillReason::DieTimeout) => "die_timeout",
+            ChildState::Killed(KillReason::Unwanted) => "stop",
+            ChildState::Discarded => "reload",
             // It gave up because its program would not start, and has counted that itself.
-            Standing::Retired(Cause::Worn(Wear::ThreadFailed)) if lost_its_program => return,
+            ChildState::Retired(RetireReason::Recycle(RecycleReason::ThreadFailed)) if lost_its_program => {
+                return;
+            }
             _ if lost_its_program && worker.failure.is_some() => return,
-            Standing::Retired(Cause::Worn(Wear::ThreadFailed)) => "crash",
+            ChildState::Retired(RetireReason::Recycle(RecycleReason::ThreadFailed)) => "crash",
             _ if !succeeded => "crash",
-            Standing::Admitted { .. } | Standing::Killed(Why::Junk) => "exit",
-            Standing::Retired(Cause::Stop) => "stop",
-            Standing::Retired(Cause::Outdated) => "reload",
-            Standing::Retired(Cause::Surplus) => "shrink",
-            Standing::Retired(Cause::Worn(Wear::Requests)) => "max_requests",
-            Standing::Retired(Cause::Worn(Wear::Memory)) => "max_memory",
-            Standing::Retired(Cause::Worn(Wear::Age)) => "max_age",
-            Standing::Retired(Cause::Worn(Wear::Asked)) => "signal",
+            ChildState::Admitted { .. } | ChildState::Killed(KillReason::Malformed) => "exit",
+            ChildState::Retired(RetireReason::Stop) => "stop",
+            ChildState::Retired(RetireReason::Outdated) => "reload",
+            ChildState::Retired(RetireReason::Surplus) => "shrink",
+            ChildState::Retired(RetireReason::Recycle(RecycleReason::Requests)) => "max_requests",
+            ChildState::Retired(RetireReason::Recycle(RecycleReason::Memory)) => "max_memory",
+            ChildState::Retired(RetireReason::Recycle(RecycleReason::Age)) => "max_age",
+            ChildState::Retired(RetireReason::Recycle(RecycleReason::Asked)) => "signal",
         };
         *self.exits.entry(reason.into()).or_default() += 1;
     }
 }
 
 impl Manager {
-    pub(super) fn census(&mut self, now: Moment) -> Status {
+    pub(super) fn census(&mut self, now: MonoTime) -> Status {
         self.measure_memory(now);
-        let (settings, size) = (&self.premises.settings, self.policy.size());
+        let (settings, size) = (&self.resources.settings, self.policy.size());
         let sees_requests = !settings.direct;
-        let (mut totals, mut workers, mut tasks) = (self.ledger.departed, Vec::new(), Vec::new());
+        let (mut totals, mut workers, mut tasks) = (self.counters.departed, Vec::new(), Vec::new());
         for worker in self.workers.values() {
             let Some(pid) = worker.pid().map(|pid| pid.as_raw().cast_unsigned()) else { continue };
             match worker.number() {
@@ -148,7 +149,7 @@ impl Manager {
                     age_seconds: seconds(now.since(worker.born)),
                 }),
             }
-            worker.seats().filter(|_| worker.number().is_some()).for_each(|seat| totals.add(seat));
+            worker.slots().filter(|_| worker.number().is_some()).for_each(|slot| totals.add(slot));
         }
         workers.sort_by_key(|worker| (worker.number, worker.generation));
         let busy = workers.iter().map(|worker| worker.current.len() as u32).sum();
@@ -158,19 +159,19 @@ impl Manager {
             .filter(is_serving)
             .map(|worker| worker.threads.saturating_sub(worker.current.len() as u32))
             .sum();
-        let queue = self.premises.keeper.waiting().filter(|_| {
-            self.premises.kind == LoopKind::Native || !self.premises.keeper.pool.listeners.is_empty()
+        let queue = self.resources.parked.waiting().filter(|_| {
+            self.resources.kind == LoopKind::Native || !self.resources.parked.shared.listeners.is_empty()
         });
-        let ledger = &mut self.ledger;
-        (ledger.most_busy, ledger.longest_queue) =
-            (ledger.most_busy.max(busy), ledger.longest_queue.max(queue.unwrap_or(0)));
+        let counters = &mut self.counters;
+        (counters.most_busy, counters.longest_queue) =
+            (counters.most_busy.max(busy), counters.longest_queue.max(queue.unwrap_or(0)));
         let cumulative = totals.buckets.into_iter().scan(0_u64, |sum, count| {
             *sum = sum.saturating_add(count);
             Some(*sum)
         });
         let bucket =
             |(bound, count)| Bucket { le_seconds: (bound != u64::MAX).then(|| bound as f64 / 1e6), count };
-        let mut worker_exits = ledger.exits.clone();
+        let mut worker_exits = counters.exits.clone();
         for (failure, count) in ProgramFailure::ALL.into_iter().zip(totals.failures) {
             let reason = match failure {
                 ProgramFailure::Crash => "crash",
@@ -180,35 +181,35 @@ impl Manager {
             worker_exits.entry(reason.into()).and_modify(|total| *total = total.saturating_add(count));
         }
         // Another library's loop, like a program on the public socket, sends its responses unseen.
-        let responses = (self.premises.kind == LoopKind::Native)
+        let responses = (self.resources.kind == LoopKind::Native)
             .then(|| STATUS_CLASSES.map(String::from).into_iter().zip(totals.responses).collect());
         Status::new(Figures {
             name: OneLine(name(settings)).to_string(),
             pid: std::process::id(),
             state: self.mood.name().into(),
-            ready: self.premises.keeper.pool.board.is_ready(),
+            ready: self.resources.parked.shared.scoreboard.is_ready(),
             generation: self.policy.generation().0,
-            start_time: ledger.start_time,
-            uptime_seconds: seconds(now.since(ledger.born)),
-            min_processes: size.least,
-            max_processes: size.most,
+            start_time: counters.start_time,
+            uptime_seconds: seconds(now.since(counters.born)),
+            min_processes: size.min,
+            max_processes: size.max,
             threads: settings.threads,
             busy: sees_requests.then_some(busy),
             idle: sees_requests.then_some(idle),
-            limit: size.most.saturating_mul(settings.threads),
+            limit: size.max.saturating_mul(settings.threads),
             queue,
             backlog: settings.backlog,
-            connections: self.premises.keeper.count() as u32,
+            connections: self.resources.parked.count() as u32,
             requests: sees_requests.then_some(totals.requests),
-            slow_requests: ledger.slow_requests,
-            max_busy: ledger.most_busy,
-            max_queue: ledger.longest_queue,
-            times_full: ledger.times_full,
+            slow_requests: counters.slow_requests,
+            max_busy: counters.most_busy,
+            max_queue: counters.longest_queue,
+            times_full: counters.times_full,
             request_seconds: seconds(totals.time),
             request_histogram: BOUNDS.into_iter().zip(cumulative).map(bucket).collect(),
             responses,
             worker_exits,
-            last_reload: ledger.last_reload.as_ref().map(|(ok, message, at)| LastReload {
+            last_reload: counters.last_reload.as_ref().map(|(ok, message, at)| LastReload {
                 ok: *ok,
                 message: OneLine(message).to_string(),
                 age_seconds: seconds(now.since(*at)),
@@ -219,20 +220,20 @@ impl Manager {
     }
 
     /// Those that were measured longest ago go first.
-    fn measure_memory(&mut self, now: Moment) {
-        let is_due = |worker: &&mut Worker| {
+    fn measure_memory(&mut self, now: MonoTime) {
+        let is_due = |worker: &&mut Child| {
             worker.number().is_some() && worker.memory.is_none_or(|(_, at)| at + MEASURE_LIFE <= now)
         };
         let mut workers: Vec<_> = self.workers.values_mut().filter(is_due).collect();
         workers.sort_by_key(|worker| worker.memory.map(|(_, measured)| measured));
-        for worker in workers.into_iter().take_while(|_| Moment::now() < now + MEASURING_BUDGET) {
+        for worker in workers.into_iter().take_while(|_| MonoTime::now() < now + MEASURING_BUDGET) {
             let Some(pid) = worker.pid().map(|pid| pid.as_raw().cast_unsigned()) else { continue };
             let is_its_child =
                 |child: &u32| Stat::read(child).and_then(|stat| stat.field(4)) == Some(pid.into());
             // The kernel's list is of the first thread's children alone, and some kernels have none.
             let listed = fs::read_to_string(format!("/proc/{pid}/task/{pid}/children")).unwrap_or_default();
             let listed = listed.split_whitespace().filter_map(|child| child.parse().ok()).take(CHILD_LIMIT);
-            let named = worker.seats().filter_map(|seat| seat.subject()).filter(is_its_child);
+            let named = worker.slots().filter_map(|slot| slot.program_pid()).filter(is_its_child);
             let programs = listed.chain(named).collect::<BTreeSet<u32>>().into_iter();
             worker.memory =
                 private_memory(pid).map(|own| (own + programs.filter_map(private_memory).sum::<u64>(), now));
@@ -248,26 +249,26 @@ fn name(settings: &Settings) -> String {
         .map_or_else(|| settings.name(), |it| it.display().to_string())
 }
 
-fn describe(worker: &Worker, pid: u32, number: u32, sees_requests: bool, now: Moment) -> WorkerFigures {
+fn describe(worker: &Child, pid: u32, number: u32, sees_requests: bool, now: MonoTime) -> WorkerFigures {
     let current: Vec<_> = worker
-        .seats()
-        .filter_map(|seat| {
-            let is_detained = seat.activity() == Activity::Finishing && seat.ended() + CLEARING_UP <= now;
-            let label = OneLine(seat.request().or_else(|| is_detained.then(String::new))?).to_string();
+        .slots()
+        .filter_map(|slot| {
+            let is_detained = slot.activity() == Activity::Finishing && slot.ended() + CLEARING_UP <= now;
+            let label = OneLine(slot.request().or_else(|| is_detained.then(String::new))?).to_string();
             let (method, uri) = label.split_once(' ').filter(|_| label != "a request").unwrap_or_default();
             Some(RequestFigures {
                 method: method.into(),
                 uri: uri.into(),
-                age_seconds: seconds(now.since(seat.started())),
+                age_seconds: seconds(now.since(slot.started())),
             })
         })
         .collect();
-    let state = match worker.standing {
-        Standing::Starting => "starting",
-        Standing::Admitted { .. } if !sees_requests => "running",
-        Standing::Admitted { .. } if current.is_empty() => "idle",
-        Standing::Admitted { .. } => "busy",
-        Standing::Retired(_) | Standing::Discarded | Standing::Killed(_) => "leaving",
+    let state = match worker.state {
+        ChildState::Starting => "starting",
+        ChildState::Admitted { .. } if !sees_requests => "running",
+        ChildState::Admitted { .. } if current.is_empty() => "idle",
+        ChildState::Admitted { .. } => "busy",
+        ChildState::Retired(_) | ChildState::Discarded | ChildState::Killed(_) => "leaving",
     };
     WorkerFigures {
         pid,
@@ -276,7 +277,7 @@ fn describe(worker: &Worker, pid: u32, number: u32, sees_requests: bool, now: Mo
         state: state.into(),
         threads: worker.lanes.len() as u32,
         requests: sees_requests
-            .then(|| worker.seats().fold(0, |sum: u64, seat| sum.saturating_add(seat.requests()))),
+            .then(|| worker.slots().fold(0, |sum: u64, slot| sum.saturating_add(slot.requests()))),
         memory_bytes: worker.memory.map(|(bytes, _)| bytes),
         age_seconds: seconds(now.since(worker.born)),
         current,

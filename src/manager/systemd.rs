@@ -12,9 +12,9 @@ use std::{env, process};
 use nix::fcntl::OFlag;
 use nix::unistd::{dup2_stderr, dup2_stdin, dup2_stdout, pipe2, setsid};
 
-use crate::clock::Moment;
+use crate::clock::MonoTime;
 use crate::error::{Context, Error};
-use crate::logging::{OneLine, say};
+use crate::logging::{OneLine, log_at};
 use crate::settings::Settings;
 use crate::sys::descriptor;
 use crate::sys::process::SingleThreaded;
@@ -30,18 +30,18 @@ const RETRY: Duration = Duration::from_millis(50);
 /// The protocol is one datagram, sent by hand because the manager may not block on it and the socket
 /// may be abstract; the `sd-notify` crate allows for neither.
 #[derive(Debug, Default)]
-pub(crate) struct Herald {
+pub(crate) struct Notifier {
     systemd: Option<(UnixDatagram, SocketAddr)>,
     unsent: VecDeque<String>,
     /// How often to feed the watchdog, and when next.
-    watchdog: Option<(Duration, Moment)>,
+    watchdog: Option<(Duration, MonoTime)>,
     /// A pipe to the waiting command: an exit status, and words to print.
     starter: Option<File>,
     /// That command's standard output.
     stdout: Option<OwnedFd>,
 }
 
-impl Herald {
+impl Notifier {
     pub(crate) fn from_environment() -> Self {
         let systemd = env::var_os("NOTIFY_SOCKET").and_then(|name| {
             let address = match name.as_encoded_bytes() {
@@ -56,7 +56,7 @@ impl Herald {
         let is_ours = number("WATCHDOG_PID").is_none_or(|pid| pid == u64::from(process::id()));
         let limit = number("WATCHDOG_USEC").filter(|&limit| limit > 0 && is_ours && systemd.is_some());
         let watchdog = limit
-            .map(|limit| ((Duration::from_micros(limit) / 3).max(Duration::from_millis(1)), Moment::PAST));
+            .map(|limit| ((Duration::from_micros(limit) / 3).max(Duration::from_millis(1)), MonoTime::PAST));
         Self { systemd, watchdog, ..Self::default() }
     }
 
@@ -65,7 +65,7 @@ impl Herald {
         // A terminal goes away, and whoever reads a pipe would wait for its end. A file can stay.
         let (keeps_stdout, keeps_stderr) = (is_file(io::stdout()), is_file(io::stderr()));
         if !keeps_stderr && settings.log_file.is_none() {
-            say!(Warn, "a daemon has no standard error, so its log is lost; set --log-file");
+            log_at!(Warn, "a daemon has no standard error, so its log is lost; set --log-file");
         }
         let (read, write) = pipe2(OFlag::O_CLOEXEC).trying_to("open a pipe")?;
         if proof.fork().trying_to("fork the daemon")?.is_some() {
@@ -89,8 +89,8 @@ impl Herald {
     }
 
     /// Gives a daemon the standard output of the command that is waiting, until the result is dropped.
-    pub(super) fn lend_output(&mut self) -> Option<Loan> {
-        dup2_stdout(self.stdout.take()?).ok().map(|()| Loan)
+    pub(super) fn lend_output(&mut self) -> Option<StdoutGuard> {
+        dup2_stdout(self.stdout.take()?).ok().map(|()| StdoutGuard)
     }
 
     /// In a daemon, hands a failure to start to the waiting command and exits.
@@ -110,7 +110,7 @@ impl Herald {
     }
 
     pub(super) fn reloading(&mut self) {
-        self.notify(&format!("RELOADING=1\nMONOTONIC_USEC={}\nSTATUS=reloading", Moment::now().0 / 1000));
+        self.notify(&format!("RELOADING=1\nMONOTONIC_USEC={}\nSTATUS=reloading", MonoTime::now().0 / 1000));
     }
 
     pub(super) fn stopping(&mut self, cause: &str) {
@@ -127,7 +127,7 @@ impl Herald {
         self.release_starter(1, last_words);
     }
 
-    pub(super) fn tick(&mut self, now: Moment) {
+    pub(super) fn tick(&mut self, now: MonoTime) {
         self.flush();
         if let Some((interval, _)) = self.watchdog.filter(|&(_, due)| due <= now) {
             self.watchdog = Some((interval, now + interval));
@@ -138,8 +138,8 @@ impl Herald {
         }
     }
 
-    pub(super) fn deadline(&self) -> Moment {
-        let retry = if self.unsent.is_empty() { Moment::NEVER } else { Moment::now() + RETRY };
+    pub(super) fn deadline(&self) -> MonoTime {
+        let retry = if self.unsent.is_empty() { MonoTime::NEVER } else { MonoTime::now() + RETRY };
         self.watchdog.map_or(retry, |(_, due)| due.min(retry))
     }
 
@@ -162,7 +162,7 @@ impl Herald {
             });
             match sent {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return,
-                Err(error) => say!(Debug, "cannot notify systemd: {error}"),
+                Err(error) => log_at!(Debug, "cannot notify systemd: {error}"),
                 Ok(_) => {}
             }
             self.unsent.pop_front();
@@ -189,9 +189,9 @@ fn is_file(descriptor: impl AsFd) -> bool {
     file.and_then(|file| file.metadata()).is_ok_and(|found| found.is_file())
 }
 
-pub(super) struct Loan;
+pub(super) struct StdoutGuard;
 
-impl Drop for Loan {
+impl Drop for StdoutGuard {
     fn drop(&mut self) {
         let _ = io::stdout().flush();
         let _ = descriptor::null().map(dup2_stdout);

@@ -16,9 +16,9 @@ use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
 use super::output_log::{Lines, Scribe};
-use crate::clock::Moment;
-use crate::logging::say;
-use crate::sys::child::{self, Plan, Spawned, Tether, Words};
+use crate::clock::MonoTime;
+use crate::logging::log_at;
+use crate::sys::child::{self, CStringArray, GroupKillGuard, SpawnConfig, Spawned};
 use crate::sys::poll;
 
 /// How often to look at what gives no event.
@@ -45,10 +45,10 @@ pub(super) struct Child {
     process: Spawned,
     /// As in `php-cgi[4711]`.
     name: String,
-    exit_notice: Option<OwnedFd>,
+    pidfd: Option<OwnedFd>,
     scribe: Option<Scribe>,
     /// Present until the group is let go.
-    tether: Option<Tether>,
+    tether: Option<GroupKillGuard>,
 }
 
 impl Child {
@@ -56,18 +56,17 @@ impl Child {
         let Invocation { file, words, environment, directory, standard, inherited } = invocation;
         let text = |path: &Path| CString::new(path.as_os_str().as_bytes());
         let variables = environment.iter().map(|(name, value)| [&**name, value].join(OsStr::new("=")));
-        let (process, tether) = child::spawn(Plan {
+        let (process, tether) = child::spawn(SpawnConfig {
             file: text(file)?,
-            arguments: Words::new(words)?,
-            environment: Words::new(variables)?,
+            arguments: CStringArray::new(words)?,
+            environment: CStringArray::new(variables)?,
             directory: directory.map(text).transpose()?,
             standard,
             inherited,
         })?;
         let name = words.first().and_then(|name| Path::new(name).file_name()).unwrap_or_default();
-        let (name, exit_notice) =
-            (format!("{}[{}]", name.display(), process.pid), child::exit_notice(process.pid));
-        Ok(Self { process, name, exit_notice, scribe: None, tether: Some(tether) })
+        let (name, pidfd) = (format!("{}[{}]", name.display(), process.pid), child::pidfd(process.pid));
+        Ok(Self { process, name, pidfd, scribe: None, tether: Some(tether) })
     }
 
     /// For logging a stream of its under its name.
@@ -87,8 +86,8 @@ impl Child {
     }
 
     /// Becomes readable when it ends, where the kernel offers that.
-    pub(super) fn exit_notice(&self) -> Option<BorrowedFd<'_>> {
-        self.exit_notice.as_ref().map(AsFd::as_fd)
+    pub(super) fn pidfd(&self) -> Option<BorrowedFd<'_>> {
+        self.pidfd.as_ref().map(AsFd::as_fd)
     }
 
     /// How it ended, if it has.
@@ -96,13 +95,13 @@ impl Child {
         self.process.status().map(Ending)
     }
 
-    pub(super) fn wait_until(&mut self, deadline: Moment) -> Option<Ending> {
+    pub(super) fn wait_until(&mut self, deadline: MonoTime) -> Option<Ending> {
         loop {
             let ending = self.ending();
-            if ending.is_some() || Moment::now() >= deadline {
+            if ending.is_some() || MonoTime::now() >= deadline {
                 return ending;
             }
-            if self.exit_notice().is_none_or(|it| poll::wait(it, PollFlags::POLLIN, deadline).is_err()) {
+            if self.pidfd().is_none_or(|it| poll::wait(it, PollFlags::POLLIN, deadline).is_err()) {
                 thread::sleep(GLANCE);
             }
         }
@@ -114,12 +113,12 @@ impl Child {
     }
 
     /// Gives a group that was told to stop until `deadline` to do so, and kills what is left.
-    pub(super) fn see_out(&mut self, deadline: Moment) {
+    pub(super) fn see_out(&mut self, deadline: MonoTime) {
         if self.wait_until(deadline).is_none() {
-            say!(Warn, "killing {self}: it did not exit when it was told to");
+            log_at!(Warn, "killing {self}: it did not exit when it was told to");
         }
-        let deadline = deadline.min(Moment::now() + STRAGGLERS);
-        while has_members(self.pid()) && Moment::now() < deadline {
+        let deadline = deadline.min(MonoTime::now() + STRAGGLERS);
+        while has_members(self.pid()) && MonoTime::now() < deadline {
             thread::sleep(GLANCE);
         }
         self.kill();
@@ -160,7 +159,7 @@ impl Drop for Child {
 /// What a script has left running in the background. Dropping it kills that.
 pub(super) struct Remnant {
     group: Pid,
-    _tether: Tether,
+    _tether: GroupKillGuard,
 }
 
 impl Remnant {

@@ -49,17 +49,19 @@ impl ProcManager {
             let _ = in_template.executable();
             Ok(())
         }));
-        let site = self.launch(|settings| {
+        let context = self.launch(|settings| {
             let kind = check_program(settings)?;
             pin.settings.get_or_init(|| settings.clone());
             Ok(kind)
         })?;
         let launcher = |settings: &Settings| Ok(Launcher::new(pin.executable()?, settings));
-        if site.settings.direct {
-            direct::run(site, launcher)
+        if context.settings.direct {
+            direct::run(context, launcher)
         } else {
             let is_one_shot = pin.settings.get().is_some_and(|settings| settings.fork_per_request);
-            worker::serve(site, |site| Relay::start(launcher(&site.settings)?, site.seat, is_one_shot))
+            worker::serve(context, |context| {
+                Relay::start(launcher(&context.settings)?, context.slot, is_one_shot)
+            })
         }
     }
 
@@ -80,7 +82,7 @@ impl ProcManager {
     ///
     /// As for [`serve`](Self::serve), and if there is neither a script nor a root, or there are both.
     pub fn run_cgi(self) -> Result<(), Error> {
-        worker::serve(self.launch(check_cgi)?, |site| Cgi::new(&site.settings, site.seat))
+        worker::serve(self.launch(check_cgi)?, |context| Cgi::new(&context.settings, context.slot))
     }
 
     /// Checks the settings without starting anything, and returns the effective ones as TOML.

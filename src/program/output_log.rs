@@ -9,7 +9,7 @@ use std::time::Duration;
 use log::Level;
 use nix::poll::{PollFd, PollFlags};
 
-use crate::clock::Moment;
+use crate::clock::MonoTime;
 use crate::logging;
 use crate::sys::{self, poll};
 
@@ -76,7 +76,7 @@ fn copy(mut pipes: Vec<(PipeReader, Lines)>) -> String {
     while !pipes.is_empty() {
         let mut watched: Vec<_> =
             pipes.iter().map(|(pipe, _)| PollFd::new(pipe.as_fd(), PollFlags::POLLIN)).collect();
-        if poll::wait_any(&mut watched, Moment::NEVER).is_err() {
+        if poll::wait_any(&mut watched, MonoTime::NEVER).is_err() {
             break;
         }
         let mut ready = watched.iter().map(|it| it.any() != Some(false)).collect::<Vec<_>>().into_iter();

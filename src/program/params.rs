@@ -9,7 +9,7 @@ use std::sync::Once;
 use fcgi_pm_protocol::Params;
 
 use super::content_length;
-use crate::logging::say;
+use crate::logging::log_at;
 
 /// A request's params as a FastCGI program gets them, with the `measured` length if there is one.
 pub(super) fn relayed(
@@ -23,7 +23,7 @@ pub(super) fn relayed(
             static ONCE: Once = Once::new();
             let name_text = name.escape_ascii();
             ONCE.call_once(|| {
-                say!(Warn, "only PHP-FPM obeys the param {name_text}; give php-cgi -d KEY=VALUE")
+                log_at!(Warn, "only PHP-FPM obeys the param {name_text}; give php-cgi -d KEY=VALUE")
             });
             Some((name, value.into()))
         }

@@ -4,9 +4,9 @@ use std::fmt::Display;
 use std::io::{self, ErrorKind, Write};
 use std::time::Duration;
 
-use crate::clock::Moment;
+use crate::clock::MonoTime;
 use crate::error::BoxError;
-use crate::ipc::scoreboard::worker_slot::{ProgramFailure, Seat};
+use crate::ipc::scoreboard::worker_slot::{ProgramFailure, WorkerSlot};
 use crate::worker::Request;
 
 /// Output is held back this long in case more follows. A quick response then goes out in one write,
@@ -38,12 +38,12 @@ impl Failure {
         Self::Program(ProgramFailure::Timeout, format!("killed {program}: it was over the request timeout"))
     }
 
-    pub(super) fn report(self, request: &mut Request, seat: Seat) {
+    pub(super) fn report(self, request: &mut Request, slot: WorkerSlot) {
         match self {
             Self::Client(error) => request.fail_because(500, &BoxError::from(error)),
             Self::Status(status, cause) => request.fail_because(status, &cause.into()),
             Self::Program(failure, cause) => {
-                seat.count_failure(failure);
+                slot.count_failure(failure);
                 request
                     .fail_because(if failure == ProgramFailure::Timeout { 504 } else { 502 }, &cause.into());
             }
@@ -68,13 +68,13 @@ enum Place {
 
 pub(super) struct Answer {
     place: Place,
-    flush_at: Moment,
-    next_round: Moment,
+    flush_at: MonoTime,
+    next_round: MonoTime,
 }
 
 impl Answer {
     pub(super) fn new() -> Self {
-        Self { place: Place::Start, flush_at: Moment::NEVER, next_round: Moment::now() + ROUND }
+        Self { place: Place::Start, flush_at: MonoTime::NEVER, next_round: MonoTime::now() + ROUND }
     }
 
     pub(super) fn pass(&mut self, bytes: &[u8], to: &mut Request, from: impl Display) -> Result<(), Failure> {
@@ -92,21 +92,21 @@ impl Answer {
                 _ => Place::InLine,
             };
         }
-        if self.place == Place::Body && self.flush_at == Moment::NEVER {
-            self.flush_at = Moment::now() + HOLD;
+        if self.place == Place::Body && self.flush_at == MonoTime::NEVER {
+            self.flush_at = MonoTime::now() + HOLD;
         }
         Ok(())
     }
 
     /// When [`tend`](Self::tend) is due, or the request's time is up.
-    pub(super) fn wake_at(&self, request: &Request) -> Moment {
+    pub(super) fn wake_at(&self, request: &Request) -> MonoTime {
         self.flush_at.min(self.next_round).min(request.deadline)
     }
 
     /// Sends what has been held back long enough. Returns whether it is time for a look round.
-    pub(super) fn tend(&mut self, request: &mut Request, now: Moment) -> io::Result<bool> {
+    pub(super) fn tend(&mut self, request: &mut Request, now: MonoTime) -> io::Result<bool> {
         if now >= self.flush_at {
-            self.flush_at = Moment::NEVER;
+            self.flush_at = MonoTime::NEVER;
             request.flush()?;
         }
         let is_due = now >= self.next_round;

@@ -36,7 +36,7 @@ pub(crate) enum Endpoint {
     File(PathBuf),
     Abstract(Vec<u8>),
     Tcp { host: String, port: u16 },
-    Web { is_tls: bool, host: String, port: u16 },
+    Http { is_tls: bool, host: String, port: u16 },
 }
 
 /// Why a text is not an [`Address`].
@@ -91,23 +91,23 @@ impl Address {
                 addresses.dedup();
                 addresses.into_iter().map(SockAddr::from).collect()
             }
-            Endpoint::Web { .. } => return Err(io::Error::new(io::ErrorKind::InvalidInput, NOT_A_URL)),
+            Endpoint::Http { .. } => return Err(io::Error::new(io::ErrorKind::InvalidInput, NOT_A_URL)),
         })
     }
 
     /// Whether it is `http://` or `https://`, and so not a FastCGI address.
     pub fn is_web(&self) -> bool {
-        matches!(self.0, Endpoint::Web { .. })
+        matches!(self.0, Endpoint::Http { .. })
     }
 
     pub(crate) fn is_tls(&self) -> bool {
-        matches!(self.0, Endpoint::Web { is_tls: true, .. })
+        matches!(self.0, Endpoint::Http { is_tls: true, .. })
     }
 
     /// The socket that it is served on, without the scheme.
     pub(crate) fn transport(&self) -> Self {
         match self.0.clone() {
-            Endpoint::Web { host, port, .. } => Self(Endpoint::Tcp { host, port }),
+            Endpoint::Http { host, port, .. } => Self(Endpoint::Tcp { host, port }),
             other => Self(other),
         }
     }
@@ -125,7 +125,7 @@ impl Address {
             None if rest.parse::<u64>().is_ok() => ("127.0.0.1", port(rest)?),
             None => (rest, if is_tls { 443 } else { 80 }),
         };
-        Ok(Self(Endpoint::Web { is_tls, host: host(name)?.into(), port }))
+        Ok(Self(Endpoint::Http { is_tls, host: host(name)?.into(), port }))
     }
 
     pub(crate) fn loopback(port: u16) -> Self {
@@ -203,8 +203,8 @@ impl Item for Address {
             Endpoint::Abstract(name) => joined(b"@", name),
             Endpoint::Tcp { host, port } if host.contains(':') => format!("[{host}]:{port}").into(),
             Endpoint::Tcp { host, port } => format!("{host}:{port}").into(),
-            Endpoint::Web { is_tls: true, .. } => format!("https://{}", self.transport()).into(),
-            Endpoint::Web { .. } => format!("http://{}", self.transport()).into(),
+            Endpoint::Http { is_tls: true, .. } => format!("https://{}", self.transport()).into(),
+            Endpoint::Http { .. } => format!("http://{}", self.transport()).into(),
         }
     }
 }
@@ -239,8 +239,8 @@ mod tests {
             ("9000", tcp("127.0.0.1")),
             ("localhost:9000", tcp("localhost")),
             ("[::1]:9000", tcp("::1")),
-            ("http://9000", Endpoint::Web { is_tls: false, host: "127.0.0.1".into(), port: 9000 }),
-            ("https://[::1]/", Endpoint::Web { is_tls: true, host: "::1".into(), port: 443 }),
+            ("http://9000", Endpoint::Http { is_tls: false, host: "127.0.0.1".into(), port: 9000 }),
+            ("https://[::1]/", Endpoint::Http { is_tls: true, host: "::1".into(), port: 443 }),
         ];
         for (text, endpoint) in cases {
             let address: Address = text.parse().unwrap();

@@ -53,7 +53,7 @@ impl Settings {
     fn web_addresses(&self) -> impl Iterator<Item = (&'static str, &Address)> {
         let listen = self.listen.iter().map(|address| ("listen", address));
         let status = self.status_listen.iter().map(|address| ("status-listen", address));
-        listen.chain(status).filter(|(_, address)| matches!(address.0, Endpoint::Web { .. }))
+        listen.chain(status).filter(|(_, address)| matches!(address.0, Endpoint::Http { .. }))
     }
 
     /// Refuses an address that no gateway could serve.
@@ -66,11 +66,11 @@ impl Settings {
         }
         let all = || self.listen.iter().chain(&self.status_listen);
         for (key, address) in self.web_addresses() {
-            let is_shared = !matches!(address.0, Endpoint::Web { port: 0, .. })
+            let is_shared = !matches!(address.0, Endpoint::Http { port: 0, .. })
                 && all().any(|other| other != address && other.transport() == address.transport());
             let reason = if !cfg!(feature = "http") {
                 "needs the gateway, and this program was built without fcgi-pm's `http` feature"
-            } else if self.is_solo() {
+            } else if self.is_single_process() {
                 "needs a manager to run the gateway, and with processes 0 there is none"
             } else if kind == LoopKind::Foreign && key == "listen" {
                 "needs the gateway, which cannot reach a program that accepts its own connections; \

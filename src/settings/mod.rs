@@ -38,7 +38,7 @@ pub(crate) use layers::Layers;
 pub use outputs::LogFormat;
 pub(crate) use outputs::LogTarget;
 pub(crate) use peers::{Network, PeerFilter};
-pub(crate) use rules::{LoopKind, MAX_LANES, MAX_PROCESSES};
+pub(crate) use rules::{LoopKind, MAX_CONCURRENCY, MAX_PROCESSES};
 pub use value::OnHup;
 pub(crate) use value::{Arity, Mode, Size, TaskCommand, Value, Variable};
 
@@ -143,7 +143,7 @@ impl Settings {
         }
         let mut settings = self.clone();
         settings.apply(&accepted)?;
-        if settings.is_solo() {
+        if settings.is_single_process() {
             (settings.processes, settings.max_processes) = (self.processes, self.max_processes);
             deferred.push(("processes".into(), self.processes.texts()));
         }

@@ -12,7 +12,7 @@ use crate::error::Error;
 pub(crate) const MAX_PROCESSES: u32 = 2048;
 const MAX_THREADS: u32 = 1024;
 /// The most requests that one generation serves at once.
-pub(crate) const MAX_LANES: u32 = 8192;
+pub(crate) const MAX_CONCURRENCY: u32 = 8192;
 const MAX_CONNECTIONS: u32 = 1_000_000;
 
 /// Who reads the requests.
@@ -40,7 +40,7 @@ impl Settings {
     }
 
     /// The most requests that are served at once.
-    pub(crate) fn max_lanes(&self) -> u32 {
+    pub(crate) fn max_concurrency(&self) -> u32 {
         self.max_processes().max(1).saturating_mul(self.threads)
     }
 
@@ -54,7 +54,7 @@ impl Settings {
     }
 
     /// Whether the calling process serves, with no manager.
-    pub(crate) fn is_solo(&self) -> bool {
+    pub(crate) fn is_single_process(&self) -> bool {
         self.max_processes() == 0
     }
 
@@ -86,7 +86,7 @@ impl Settings {
         let ranges = [
             ("processes", self.processes(), 0, MAX_PROCESSES),
             ("max-processes", self.max_processes(), self.processes(), MAX_PROCESSES),
-            ("threads", self.threads, 1, MAX_THREADS.min(MAX_LANES / self.max_processes().max(1))),
+            ("threads", self.threads, 1, MAX_THREADS.min(MAX_CONCURRENCY / self.max_processes().max(1))),
             ("max-connections", self.max_connections, 1, MAX_CONNECTIONS),
             ("backlog", self.backlog, 1, u32::MAX),
             ("max-tasks", self.max_tasks, 1, 64),
@@ -123,7 +123,7 @@ impl Settings {
             ("task", !self.task.is_empty()),
         ];
         refuse(
-            needs_manager.map(|(key, is_set)| (key, is_set && self.is_solo())),
+            needs_manager.map(|(key, is_set)| (key, is_set && self.is_single_process())),
             "it needs a manager, and with processes 0 there is none",
         )?;
         refuse(

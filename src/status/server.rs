@@ -15,7 +15,7 @@ use nix::sys::signal::SigSet;
 use socket2::Socket;
 
 use super::{Status, fpm, metrics};
-use crate::clock::Moment;
+use crate::clock::MonoTime;
 use crate::sys;
 
 /// With this many clients, a new one displaces the one that has been there longest.
@@ -33,7 +33,7 @@ pub(crate) trait Source {
     fn is_ready(&self) -> bool;
     fn status(&self) -> io::Result<Status>;
     fn admits(&self, client: &Socket) -> bool;
-    fn must_leave(&self) -> bool;
+    fn must_exit(&self) -> bool;
     /// Readable when the manager is gone.
     fn lifeline(&self) -> BorrowedFd<'_>;
 }
@@ -41,13 +41,13 @@ pub(crate) trait Source {
 /// Serves until the source says to leave, which it announces with a signal that `mask` lets through.
 pub(crate) fn run(listeners: &[Socket], source: &impl Source, mask: &SigSet) -> io::Result<()> {
     let mut clients = Vec::<Client>::new();
-    let mut last_call = Moment::NEVER;
+    let mut last_call = MonoTime::NEVER;
     loop {
-        let now = Moment::now();
-        if source.must_leave() {
+        let now = MonoTime::now();
+        if source.must_exit() {
             last_call = last_call.min(now + LAST_CALL);
         }
-        let is_leaving = last_call != Moment::NEVER;
+        let is_leaving = last_call != MonoTime::NEVER;
         clients.retain(|client| now < client.deadline.min(last_call));
         if is_leaving && clients.is_empty() {
             return Ok(());
@@ -58,7 +58,7 @@ pub(crate) fn run(listeners: &[Socket], source: &impl Source, mask: &SigSet) -> 
             .map(|input| PollFd::new(input, PollFlags::POLLIN))
             .chain(clients.iter().map(Client::interest))
             .collect();
-        let deadline = clients.iter().map(|client| client.deadline).fold(last_call, Moment::min);
+        let deadline = clients.iter().map(|client| client.deadline).fold(last_call, MonoTime::min);
         match ppoll(&mut watched, deadline.remaining().map(Into::into), Some(*mask)) {
             Ok(_) if watched[0].any() == Some(true) => return Ok(()),
             Ok(_) | Err(nix::errno::Errno::EINTR) => {}
@@ -86,14 +86,14 @@ struct Client {
     /// Requests whose body has not ended.
     heads: Vec<Head>,
     is_closing: bool,
-    deadline: Moment,
+    deadline: MonoTime,
 }
 
 impl Client {
     fn new(socket: Socket) -> Self {
         let (codec, deadline) = (
             Connection::new(Limits::new().max_params(128 * 1024).max_requests(4)),
-            Moment::now() + CLIENT_TIMEOUT,
+            MonoTime::now() + CLIENT_TIMEOUT,
         );
         Self {
             socket,
@@ -157,7 +157,7 @@ impl Client {
         if self.codec.end_request(id, 0, &mut self.output).is_err() {
             encode::end_request(&mut self.output, id, 0, ProtocolStatus::RequestComplete);
         }
-        (self.is_closing, self.deadline) = (!keep, Moment::now() + CLIENT_TIMEOUT);
+        (self.is_closing, self.deadline) = (!keep, MonoTime::now() + CLIENT_TIMEOUT);
     }
 }
 

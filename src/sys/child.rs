@@ -27,16 +27,16 @@ const F_SETSIG: c_int = 10;
 /// event, and the only event there can be is that the other end closes. The kernel remembers the
 /// group itself and not its number, so a stranger that gets the number later is safe.
 #[derive(Debug)]
-pub(crate) struct Tether([OwnedFd; 2]);
+pub(crate) struct GroupKillGuard([OwnedFd; 2]);
 
 /// Strings in the form that `execve` takes.
-pub(crate) struct Words {
+pub(crate) struct CStringArray {
     _strings: Vec<CString>,
     /// The address of each string, and then zero.
     addresses: Vec<usize>,
 }
 
-impl Words {
+impl CStringArray {
     pub(crate) fn new(words: impl IntoIterator<Item = impl AsRef<OsStr>>) -> io::Result<Self> {
         let strings = words.into_iter().map(|word| CString::new(word.as_ref().as_bytes()));
         let strings = strings.collect::<Result<Vec<_>, _>>()?;
@@ -50,10 +50,10 @@ impl Words {
 }
 
 /// A program to run, and all that it is given.
-pub(crate) struct Plan<'a> {
+pub(crate) struct SpawnConfig<'a> {
     pub(crate) file: CString,
-    pub(crate) arguments: Words,
-    pub(crate) environment: Words,
+    pub(crate) arguments: CStringArray,
+    pub(crate) environment: CStringArray,
     pub(crate) directory: Option<CString>,
     /// What become its descriptors 0, 1 and 2.
     pub(crate) standard: [OwnedFd; 3],
@@ -63,8 +63,8 @@ pub(crate) struct Plan<'a> {
 
 /// What a new child reads of its parent's memory, and the one field that it writes.
 struct Launch<'a> {
-    plan: Plan<'a>,
-    tether: Tether,
+    config: SpawnConfig<'a>,
+    tether: GroupKillGuard,
     parent: Pid,
     failure: Option<io::Error>,
 }
@@ -74,13 +74,13 @@ struct Launch<'a> {
 ///
 /// Until then the child shares this process's memory, as with `posix_spawn`, which cannot tie a
 /// tether. A fork would copy the page tables, and cost more than many a script does.
-pub(crate) fn spawn(mut plan: Plan<'_>) -> io::Result<(Spawned, Tether)> {
-    for descriptor in plan.standard.iter_mut().filter(|descriptor| descriptor.as_raw_fd() < 3) {
+pub(crate) fn spawn(mut config: SpawnConfig<'_>) -> io::Result<(Spawned, GroupKillGuard)> {
+    for descriptor in config.standard.iter_mut().filter(|descriptor| descriptor.as_raw_fd() < 3) {
         // Another might be put in its place before its own turn.
         *descriptor = descriptor.try_clone()?;
     }
-    let tether = Tether(pipe2(OFlag::O_CLOEXEC)?.into());
-    let mut launch = Launch { plan, tether, parent: Pid::this(), failure: None };
+    let tether = GroupKillGuard(pipe2(OFlag::O_CLOEXEC)?.into());
+    let mut launch = Launch { config, tether, parent: Pid::this(), failure: None };
     let mut stack = [MaybeUninit::<u128>::uninit(); STACK_SIZE / size_of::<u128>()];
     let (top, flags) = (stack.as_mut_ptr_range().end, libc::CLONE_VM | libc::CLONE_VFORK | libc::SIGCHLD);
     let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)?;
@@ -104,7 +104,7 @@ extern "C" fn enter(launch: *mut c_void) -> c_int {
 }
 
 /// Other threads of the parent are running in this memory, so it takes no lock and allocates nothing.
-fn execute(Launch { plan, tether, parent, .. }: &Launch<'_>) -> io::Result<Infallible> {
+fn execute(Launch { config, tether, parent, .. }: &Launch<'_>) -> io::Result<Infallible> {
     // SAFETY: these calls change only the child's own descriptors, folder and signals. The strings
     // and arrays that they read are null-terminated, and zeroes are a valid time and the
     // kernel's `sigaction` for the default disposition.
@@ -121,10 +121,10 @@ fn execute(Launch { plan, tether, parent, .. }: &Launch<'_>) -> io::Result<Infal
             }
         }
         super::process::die_with(*parent)?;
-        for (number, descriptor) in (0..).zip(&plan.standard) {
+        for (number, descriptor) in (0..).zip(&config.standard) {
             Errno::result(libc::dup2(descriptor.as_raw_fd(), number))?;
         }
-        if let Some(directory) = &plan.directory {
+        if let Some(directory) = &config.directory {
             Errno::result(libc::chdir(directory.as_ptr()))?;
         }
         // The C library's own call would skip the two signals that it reserves.
@@ -140,11 +140,11 @@ fn execute(Launch { plan, tether, parent, .. }: &Launch<'_>) -> io::Result<Infal
                 libc::fcntl(number, libc::F_SETFD, libc::FD_CLOEXEC);
             }
         }
-        if let Some(descriptor) = plan.inherited {
+        if let Some(descriptor) = config.inherited {
             Errno::result(libc::fcntl(descriptor.as_raw_fd(), libc::F_SETFD, 0))?;
         }
         super::descriptor::restore_limit()?;
-        libc::execve(plan.file.as_ptr(), plan.arguments.as_ptr(), plan.environment.as_ptr());
+        libc::execve(config.file.as_ptr(), config.arguments.as_ptr(), config.environment.as_ptr());
     }
     Err(io::Error::last_os_error())
 }
@@ -183,7 +183,7 @@ impl Spawned {
 }
 
 /// A descriptor that becomes readable when `pid` ends. There is none before Linux 5.3.
-pub(crate) fn exit_notice(pid: Pid) -> Option<OwnedFd> {
+pub(crate) fn pidfd(pid: Pid) -> Option<OwnedFd> {
     // SAFETY: the call takes no pointer, and its descriptor is new, so nothing else owns it.
     unsafe {
         let number = libc::syscall(libc::SYS_pidfd_open, pid.as_raw(), 0);

@@ -27,7 +27,7 @@ pub(crate) fn retry<T, E: Into<io::Error>>(mut call: impl FnMut() -> Result<T, E
 }
 
 /// Whether `error` means that descriptors or kernel memory have run out for now.
-pub(crate) fn is_shortage(error: &io::Error) -> bool {
+pub(crate) fn is_exhaustion(error: &io::Error) -> bool {
     use nix::libc::{EMFILE, ENFILE, ENOBUFS, ENOMEM, ENOSPC, ETOOMANYREFS};
     matches!(error.raw_os_error(), Some(EMFILE | ENFILE | ENOBUFS | ENOMEM | ENOSPC | ETOOMANYREFS))
 }

@@ -9,30 +9,30 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::signal::SigSet;
 
-use crate::clock::Moment;
+use crate::clock::MonoTime;
 
 /// Waits until `descriptor` has one of `events`, and returns those it has: none at the deadline.
-pub(crate) fn wait(descriptor: impl AsFd, events: PollFlags, deadline: Moment) -> io::Result<PollFlags> {
+pub(crate) fn wait(descriptor: impl AsFd, events: PollFlags, deadline: MonoTime) -> io::Result<PollFlags> {
     let mut watched = [PollFd::new(descriptor.as_fd(), events)];
     wait_any(&mut watched, deadline)?;
     Ok(watched[0].revents().unwrap_or(PollFlags::POLLERR))
 }
 
 /// Waits until one of `watched` is ready or the deadline comes. Signals do not end the wait.
-pub(crate) fn wait_any(watched: &mut [PollFd<'_>], deadline: Moment) -> io::Result<()> {
+pub(crate) fn wait_any(watched: &mut [PollFd<'_>], deadline: MonoTime) -> io::Result<()> {
     super::retry(|| ppoll(watched, deadline.remaining().map(Into::into), None)).map(drop)
 }
 
 /// Waits with `mask` as the signal mask until a signal, the deadline or input on `descriptor`.
 /// Returns whether it was input.
-pub(crate) fn doze(descriptor: impl AsFd, deadline: Moment, mask: &SigSet) -> bool {
+pub(crate) fn wait_interruptible(descriptor: impl AsFd, deadline: MonoTime, mask: &SigSet) -> bool {
     let mut watched = [PollFd::new(descriptor.as_fd(), PollFlags::POLLIN)];
     ppoll(&mut watched, deadline.remaining().map(Into::into), Some(*mask)) == Ok(1)
 }
 
 /// Whether `descriptor` is readable or closed right now.
 pub(crate) fn is_readable(descriptor: impl AsFd) -> bool {
-    wait(descriptor, PollFlags::POLLIN, Moment::PAST).is_ok_and(|events| !events.is_empty())
+    wait(descriptor, PollFlags::POLLIN, MonoTime::PAST).is_ok_and(|events| !events.is_empty())
 }
 
 /// An epoll instance that several processes share, each taking one event at a time.

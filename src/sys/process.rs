@@ -131,7 +131,7 @@ pub(crate) fn reap(pid: Pid) -> Option<ExitStatus> {
 }
 
 /// Ends a forked copy without the exit handlers that it shares with its parent.
-pub(crate) fn exit_copy() -> ! {
+pub(crate) fn exit_fork() -> ! {
     let _ = io::stdout().flush();
     // SAFETY: neither call takes a pointer to anything.
     unsafe {
@@ -141,7 +141,7 @@ pub(crate) fn exit_copy() -> ! {
 }
 
 /// How a process ended, as the rest of a sentence about it.
-pub(crate) fn ending(status: ExitStatus) -> String {
+pub(crate) fn describe_exit(status: ExitStatus) -> String {
     match (status.code(), status.signal()) {
         (Some(code), _) => format!("exited with status {code}"),
         (None, number) => match number.map(Signal::try_from) {
@@ -153,13 +153,13 @@ pub(crate) fn ending(status: ExitStatus) -> String {
 
 /// A process that can be signalled without the risk that its pid has passed to another.
 #[derive(Debug)]
-pub(crate) struct Handle {
+pub(crate) struct PidHandle {
     pid: Pid,
     /// Absent before Linux 5.3, where a sandbox forbids it, and when descriptors have run out.
     pidfd: Option<OwnedFd>,
 }
 
-impl Handle {
+impl PidHandle {
     /// `None` if there is no such process.
     pub(crate) fn open(pid: Pid) -> Option<Self> {
         if pid.as_raw() <= 1 {

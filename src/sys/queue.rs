@@ -111,7 +111,8 @@ mod tests {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let _client = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
         let listener = Socket::from(listener);
-        crate::sys::poll::wait(&listener, nix::poll::PollFlags::POLLIN, crate::clock::Moment::NEVER).unwrap();
+        crate::sys::poll::wait(&listener, nix::poll::PollFlags::POLLIN, crate::clock::MonoTime::NEVER)
+            .unwrap();
         assert_eq!(length(&listener, true), Some(1));
     }
 }

@@ -40,7 +40,7 @@ pub(crate) fn block_wake() -> io::Result<SigSet> {
 }
 
 /// Makes `signal` do nothing. Unlike `SIG_IGN`, this is not passed on to programs started later.
-pub(crate) fn disregard(signal: c_int) -> io::Result<()> {
+pub(crate) fn set_noop_handler(signal: c_int) -> io::Result<()> {
     extern "C" fn nothing(_: c_int) {}
     install(signal, nothing as *const () as libc::sighandler_t)
 }
@@ -65,16 +65,16 @@ pub(super) fn is_ignored(signal: Signal) -> bool {
     handler == libc::SIG_IGN
 }
 
-/// Makes `signal` call [`ask_stop`].
+/// Makes `signal` call [`request_stop`].
 pub(crate) fn stop_on(signal: Signal) -> io::Result<()> {
     extern "C" fn handler(_: c_int) {
-        ask_stop();
+        request_stop();
     }
     install(signal as c_int, handler as *const () as libc::sighandler_t)
 }
 
 /// Notes that this worker should stop, and ends its wait. Safe in a signal handler.
-pub(crate) fn ask_stop() {
+pub(crate) fn request_stop() {
     STOP_ASKED.store(true, Ordering::SeqCst);
     wake_self();
 }
@@ -87,7 +87,7 @@ pub(crate) fn wake_self() {
     Errno::set_raw(errno);
 }
 
-pub(crate) fn stop_asked() -> bool {
+pub(crate) fn is_stop_requested() -> bool {
     STOP_ASKED.load(Ordering::SeqCst)
 }
 

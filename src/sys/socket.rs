@@ -76,7 +76,7 @@ pub(crate) fn send_message(socket: impl AsFd, data: &[u8], descriptors: &[Borrow
 
 /// What came with a message.
 #[derive(Debug, Default)]
-pub(crate) struct Enclosures {
+pub(crate) struct Ancillary {
     /// Fewer than were sent if this process is out of descriptors.
     pub(crate) descriptors: Vec<OwnedFd>,
     /// The sender as the kernel knows it, on a socket with `SO_PASSCRED`.
@@ -84,10 +84,10 @@ pub(crate) struct Enclosures {
 }
 
 /// Receives one message into the spare capacity of `buffer`, without waiting.
-pub(crate) fn receive_message(socket: impl AsFd, buffer: &mut Vec<u8>) -> io::Result<Enclosures> {
+pub(crate) fn receive_message(socket: impl AsFd, buffer: &mut Vec<u8>) -> io::Result<Ancillary> {
     // nix's `recvmsg` hides the descriptors that did arrive when some did not, and they would leak.
     let mut control = [0_u64; MAX_DESCRIPTORS / 2 + 8];
-    let mut enclosures = Enclosures::default();
+    let mut ancillary = Ancillary::default();
     let spare = buffer.spare_capacity_mut();
     let mut data = libc::iovec { iov_base: spare.as_mut_ptr().cast(), iov_len: spare.len() };
     // SAFETY: both buffers outlive the call and are as long as stated; `control` is aligned for a
@@ -111,10 +111,10 @@ pub(crate) fn receive_message(socket: impl AsFd, buffer: &mut Vec<u8>) -> io::Re
             match (part.cmsg_level, part.cmsg_type) {
                 (libc::SOL_SOCKET, libc::SCM_RIGHTS) => {
                     let numbers = slice::from_raw_parts(content.cast::<RawFd>(), length / size_of::<RawFd>());
-                    enclosures.descriptors.extend(numbers.iter().map(|&number| OwnedFd::from_raw_fd(number)));
+                    ancillary.descriptors.extend(numbers.iter().map(|&number| OwnedFd::from_raw_fd(number)));
                 }
                 (libc::SOL_SOCKET, libc::SCM_CREDENTIALS) if length >= size_of::<libc::ucred>() => {
-                    enclosures.sender =
+                    ancillary.sender =
                         Some(Pid::from_raw(ptr::read_unaligned(content.cast::<libc::ucred>()).pid));
                 }
                 _ => {}
@@ -122,5 +122,5 @@ pub(crate) fn receive_message(socket: impl AsFd, buffer: &mut Vec<u8>) -> io::Re
             next = libc::CMSG_NXTHDR(&header, next);
         }
     }
-    Ok(enclosures)
+    Ok(ancillary)
 }

@@ -75,8 +75,8 @@ struct Loan<'a> {
 
 impl<'a> Loan<'a> {
     fn new(home: &'a mut Request) -> Self {
-        let husk = home.husk();
-        Self { shared: Arc::new(Mutex::new(mem::replace(home, husk))), home }
+        let detached = home.detached();
+        Self { shared: Arc::new(Mutex::new(mem::replace(home, detached))), home }
     }
 }
 

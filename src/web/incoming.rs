@@ -13,7 +13,7 @@ use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 
 use super::request::declared_length;
-use crate::clock::Moment;
+use crate::clock::MonoTime;
 use crate::worker::{Request, lock};
 
 /// The body of a request in [`serve_tower`](crate::ProcManager::serve_tower).
@@ -34,7 +34,7 @@ struct Hatch {
     /// What comes after the chunk, if not another.
     ending: Option<io::Result<()>>,
     /// Who is waiting, and since when.
-    order: Option<(Waker, Moment)>,
+    order: Option<(Waker, MonoTime)>,
 }
 
 impl http_body::Body for Incoming {
@@ -52,7 +52,7 @@ impl http_body::Body for Incoming {
             return Poll::Ready(mem::replace(ending, Ok(())).err().map(Err));
         }
         let earlier = hatch.order.take().map(|(_, since)| since);
-        hatch.order = Some((context.waker().clone(), earlier.unwrap_or_else(Moment::now)));
+        hatch.order = Some((context.waker().clone(), earlier.unwrap_or_else(MonoTime::now)));
         if earlier.is_none() {
             this.server.wake_by_ref();
         }
@@ -87,7 +87,7 @@ impl<'a> Feeder<'a> {
     /// The body comes with its first chunk, which is all of a small one.
     pub(super) fn new(request: &mut Request, buffer: &'a mut [u8], server: Waker) -> (Self, Incoming) {
         let mut feeder = Self { hatch: Arc::default(), buffer };
-        feeder.bring(request, Moment::NEVER);
+        feeder.bring(request, MonoTime::NEVER);
         let body =
             Incoming { hatch: feeder.hatch.clone(), server, expected: declared_length(request.params()) };
         (feeder, body)
@@ -100,11 +100,11 @@ impl<'a> Feeder<'a> {
     }
 
     /// Passes on what has arrived, without waiting. Returns false if that is nothing.
-    fn bring(&mut self, request: &mut Request, wanted_since: Moment) -> bool {
+    fn bring(&mut self, request: &mut Request, wanted_since: MonoTime) -> bool {
         let (mut filled, mut ending) = (0, None);
         while filled < self.buffer.len() && ending.is_none() {
             // Once something has come, the body has not stalled.
-            if !request.is_readable(if filled == 0 { wanted_since } else { Moment::NEVER }) {
+            if !request.is_readable(if filled == 0 { wanted_since } else { MonoTime::NEVER }) {
                 break;
             }
             match request.read(&mut self.buffer[filled..]) {

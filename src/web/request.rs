@@ -10,7 +10,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, Version};
 use percent_encoding::percent_decode;
 
 use super::{HOP_BY_HOP, length};
-use crate::logging::say;
+use crate::logging::log_at;
 use crate::worker::Request;
 
 /// Why a request does not reach the handler.
@@ -48,7 +48,7 @@ impl fmt::Display for Refusal {
 pub(super) fn admit(request: &mut Request) -> Option<http::Request<()>> {
     translate(request)
         .inspect_err(|refusal| {
-            say!(Warn, "refused {} with {}: {refusal}", request.label(), refusal.status());
+            log_at!(Warn, "refused {} with {}: {refusal}", request.label(), refusal.status());
             request.fail(refusal.status());
         })
         .ok()

@@ -19,7 +19,7 @@ use super::response::Outgoing;
 use super::waker::Bell;
 use super::{CHUNK, request};
 use crate::builder::ProcManager;
-use crate::clock::Moment;
+use crate::clock::MonoTime;
 use crate::error::{BoxError, Error};
 use crate::hooks;
 use crate::settings::LoopKind;
@@ -71,8 +71,8 @@ impl ProcManager {
         S: Service<http::Request<Incoming>, Response = http::Response<B>, Error: Into<BoxError>>,
         B: Body<Error: Into<BoxError>>,
     {
-        let site = self.launch(|settings| settings.refuse_programs().map(|()| LoopKind::Native))?;
-        let (threads, runtime) = (site.settings.threads as usize, OnceLock::new());
+        let context = self.launch(|settings| settings.refuse_programs().map(|()| LoopKind::Native))?;
+        let (threads, runtime) = (context.settings.threads as usize, OnceLock::new());
         let start = || {
             let started = runtime.get_or_init(|| {
                 let mut builder = runtime::Builder::new_multi_thread();
@@ -81,8 +81,8 @@ impl ProcManager {
             let runtime = started.as_ref().map_err(|error| format!("cannot start tokio: {error}"))?;
             Running::start(runtime, &make)
         };
-        let served = worker::serve(site, |site| {
-            let settings = &site.settings;
+        let served = worker::serve(context, |context| {
+            let settings = &context.settings;
             // A worker that is going to fork must stay without threads.
             let running = if settings.fork_per_request { None } else { Some(start()?) };
             Ok(Host { start: &start, running, is_per_request: settings.fork_per_request })
@@ -115,7 +115,7 @@ where
         };
         let waker = Waker::from(bell.clone());
         let (feeder, body) = Feeder::new(request, buffer, waker.clone());
-        let mut call = Call { request, feeder, bell, waker, next_look: Moment::now() + LOOK_INTERVAL };
+        let mut call = Call { request, feeder, bell, waker, next_look: MonoTime::now() + LOOK_INTERVAL };
         call.drive(|context| service.poll_ready(context))?
             .inspect_err(|_| *is_broken = true)
             .map_err(Into::into)?;
@@ -163,7 +163,7 @@ struct Call<'a> {
     bell: &'a Bell,
     /// Rings the bell.
     waker: Waker,
-    next_look: Moment,
+    next_look: MonoTime,
 }
 
 impl Call<'_> {
@@ -201,7 +201,7 @@ impl Call<'_> {
             let slept = self.bell.sleep(|bell| self.request.wait(bell, wants_input, self.next_look));
             // If input was not asked for, the news is a close.
             if slept.transpose()? == Some(true) && !wants_input {
-                self.next_look = Moment::PAST;
+                self.next_look = MonoTime::PAST;
             }
         }
         // The ring may have been for a chunk, and a future that keeps ringing must get it too.
@@ -210,7 +210,7 @@ impl Call<'_> {
     }
 
     fn look_for_client(&mut self) -> Result<(), BoxError> {
-        let now = Moment::now();
+        let now = MonoTime::now();
         if now >= self.next_look {
             self.next_look = now + LOOK_INTERVAL;
             if self.request.client_gone() {

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use nix::poll::PollFlags;
 
-use super::context::{Site, lock};
-use super::recycle::Gauge;
-use crate::clock::Moment;
+use super::context::{WorkerContext, lock};
+use super::recycle::RecycleLimits;
+use crate::clock::MonoTime;
 use crate::hooks;
-use crate::ipc::channel::PATIENCE;
-use crate::ipc::message::{Wear, WorkerReport};
+use crate::ipc::channel::MANAGER_TIMEOUT;
+use crate::ipc::message::{FromChild, RecycleReason};
 use crate::ipc::scoreboard::worker_slot::Activity;
 use crate::process::Process;
 use crate::sys::{poll, signal, title};
@@ -22,76 +22,81 @@ pub(super) const HANDOVER: Duration = Duration::from_millis(20);
 pub(super) const REMINDER: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
-pub(crate) struct Dispatcher {
-    pub(super) gauge: Gauge,
+pub(crate) struct RequestAccounting {
+    pub(super) limits: RecycleLimits,
     /// How long after a request's deadline the manager steps in.
     pub(super) grace: Duration,
     /// What was last reported, and when.
-    worn: Option<(Wear, Moment)>,
+    worn: Option<(RecycleReason, MonoTime)>,
 }
 
-impl Dispatcher {
-    pub(crate) fn new(site: &Site) -> Self {
-        Self { gauge: Gauge::new(&site.settings, site.born), grace: Duration::ZERO, worn: None }
+impl RequestAccounting {
+    pub(crate) fn new(context: &WorkerContext) -> Self {
+        Self {
+            limits: RecycleLimits::new(&context.settings, context.born),
+            grace: Duration::ZERO,
+            worn: None,
+        }
     }
 
     /// Starts the request's clock, and returns its deadline.
-    pub(crate) fn begin(&self, site: &Site, label: &[u8]) -> Moment {
-        let now = Moment::now();
-        let deadline = now.limit(site.settings.request_timeout);
-        site.seat.begin_request(now, deadline + self.grace, label);
+    pub(crate) fn begin(&self, context: &WorkerContext, label: &[u8]) -> MonoTime {
+        let now = MonoTime::now();
+        let deadline = now.deadline_after(context.settings.request_timeout);
+        context.slot.begin_request(now, deadline + self.grace, label);
         // It also orders the seat's new state before the look at the alarm.
-        site.requests.fetch_add(1, SeqCst);
-        site.wake_manager_by((deadline + self.grace).min(now.limit(site.settings.slow_after)));
-        count_in_hand(site, 1);
+        context.requests.fetch_add(1, SeqCst);
+        context.wake_manager_by((deadline + self.grace).min(now.deadline_after(context.settings.slow_after)));
+        count_in_hand(context, 1);
         deadline
     }
 
-    pub(super) fn before(site: &Site) {
-        if let Some(hook) = &site.hooks.pre_dispatch {
+    pub(super) fn before(context: &WorkerContext) {
+        if let Some(hook) = &context.hooks.pre_dispatch {
             hooks::notify("pre_dispatch", || hook(Process::current()));
         }
     }
 
-    pub(super) fn after(site: &Site) {
-        if let Some(hook) = &site.hooks.post_dispatch {
+    pub(super) fn after(context: &WorkerContext) {
+        if let Some(hook) = &context.hooks.post_dispatch {
             hooks::notify("post_dispatch", || hook(Process::current()));
         }
     }
 
     /// Stops the request's clock. Returns false if it was too late.
-    pub(super) fn end(site: &Site, next: Activity) -> bool {
-        let is_in_time = site.seat.end_request(Moment::now(), next);
+    pub(super) fn end(context: &WorkerContext, next: Activity) -> bool {
+        let is_in_time = context.slot.end_request(MonoTime::now(), next);
         // A thread of several is not killed: its worker leaves, and nothing waits for it.
-        if !is_in_time && site.settings.threads == 1 {
+        if !is_in_time && context.settings.threads == 1 {
             // The kill is on its way, unless the manager dies first.
-            let _ = poll::wait(&site.pool.lifeline, PollFlags::POLLIN, Moment::now() + PATIENCE);
+            let _ =
+                poll::wait(&context.shared.lifeline, PollFlags::POLLIN, MonoTime::now() + MANAGER_TIMEOUT);
         }
-        count_in_hand(site, -1);
+        count_in_hand(context, -1);
         is_in_time
     }
 
     /// Tells the manager if this worker should be replaced. Returns true when that is news.
-    pub(super) fn check_wear(&mut self, site: &Site, has_served: bool) -> bool {
-        let known = self.worn.map(|(wear, _)| wear);
-        let wear = match known {
-            _ if signal::stop_asked() => Some(Wear::Asked),
-            None if has_served => self.gauge.check(site.requests.load(Relaxed)),
+    pub(super) fn check_recycle(&mut self, context: &WorkerContext, has_served: bool) -> bool {
+        let known = self.worn.map(|(reason, _)| reason);
+        let reason = match known {
+            _ if signal::is_stop_requested() => Some(RecycleReason::Asked),
+            None if has_served => self.limits.check(context.requests.load(Relaxed)),
             known => known,
         };
-        let Some(wear) = wear else { return false };
-        let (now, is_news) = (Moment::now(), known != Some(wear));
+        let Some(reason) = reason else { return false };
+        let (now, is_news) = (MonoTime::now(), known != Some(reason));
         if is_news || self.worn.is_some_and(|(_, reported)| reported + REMINDER <= now) {
-            site.report(&WorkerReport::Worn { wear });
-            self.worn = Some((wear, now));
+            context.report(&FromChild::WantsRecycle { reason });
+            self.worn = Some((reason, now));
         }
         is_news
     }
 }
 
 /// Keeps the title true. With threads, it is written under the lock so that the last word is the latest.
-fn count_in_hand(site: &Site, change: i32) {
-    let mut in_hand = (site.settings.threads > 1).then(|| lock(&site.in_hand));
+fn count_in_hand(context: &WorkerContext, change: i32) {
+    let mut in_hand = (context.settings.threads > 1).then(|| lock(&context.in_hand));
     let count = in_hand.as_deref_mut().map_or(change, |count| {
         *count += change;
         *count

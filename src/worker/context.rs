@@ -13,15 +13,15 @@ use nix::sys::signal::{SigSet, Signal};
 use socket2::Socket;
 
 use super::connection::fd_cache::Copies;
-use crate::clock::Moment;
+use crate::clock::MonoTime;
 use crate::error::{BoxError, Context, Error};
 use crate::hooks::{self, Peer};
-use crate::ipc::Pool;
-use crate::ipc::channel::{Channel, Heard};
-use crate::ipc::message::{self, Shortage, WorkerOrder, WorkerReport};
-use crate::ipc::scoreboard::Board;
-use crate::ipc::scoreboard::worker_slot::{Activity, Seat, SeatId};
-use crate::ipc::standby::{LEAST_PLACES, PATROL};
+use crate::ipc::SharedState;
+use crate::ipc::channel::{Channel, Received};
+use crate::ipc::message::{self, FromChild, Resource, ToChild};
+use crate::ipc::scoreboard::Scoreboard;
+use crate::ipc::scoreboard::worker_slot::{Activity, WorkerSlot, WorkerSlotId};
+use crate::ipc::standby::{MIN_WAITERS, STALL_CHECK_INTERVAL};
 use crate::process::Process;
 use crate::settings::{OnHup, PeerFilter, Settings};
 use crate::sys::{signal, title};
@@ -50,56 +50,58 @@ pub(crate) struct WorkerHooks {
 }
 
 /// One serving thread's view: its own seat, and all that the process has.
-pub(crate) struct Site {
-    shared: Arc<Shared>,
-    pub(super) seat_id: SeatId,
-    pub(crate) seat: Seat,
+pub(crate) struct WorkerContext {
+    process_state: Arc<ProcessState>,
+    pub(super) slot_id: WorkerSlotId,
+    pub(crate) slot: WorkerSlot,
     /// A second descriptor of the connection in hand, by which another thread can cut it.
     pub(super) tether: Option<Mutex<Option<Socket>>>,
 }
 
-pub(crate) struct Shared {
-    pub(crate) pool: Pool,
-    pub(crate) channel: Channel<WorkerReport, WorkerOrder>,
+pub(crate) struct ProcessState {
+    pub(crate) shared: SharedState,
+    pub(crate) channel: Channel<FromChild, ToChild>,
     pub(crate) settings: Settings,
     pub(crate) peers: PeerFilter,
     pub(super) hooks: WorkerHooks,
     /// Its lock also keeps a `Fetch` and the answer together.
     pub(super) copies: Mutex<Copies>,
-    pub(super) born: Moment,
+    pub(super) born: MonoTime,
     /// How many requests the process has begun, and how many it has in hand.
     pub(super) requests: AtomicU64,
     pub(super) in_hand: Mutex<i32>,
     /// This process was forked for one request, and the pool's connections are not its business.
-    pub(super) is_copy: AtomicBool,
+    pub(super) is_request_fork: AtomicBool,
     next_shortage_report: AtomicU64,
     /// The thread that stands in for the manager, if there is none.
-    steward: Mutex<Option<JoinHandle<()>>>,
+    manager_thread: Mutex<Option<JoinHandle<()>>>,
 }
 
-impl Deref for Site {
-    type Target = Shared;
+impl Deref for WorkerContext {
+    type Target = ProcessState;
 
-    fn deref(&self) -> &Shared {
-        &self.shared
+    fn deref(&self) -> &ProcessState {
+        &self.process_state
     }
 }
 
-impl Site {
+impl WorkerContext {
     pub(crate) fn new(
-        pool: Pool,
-        seat_id: SeatId,
+        shared: SharedState,
+        slot_id: WorkerSlotId,
         channel: OwnedFd,
         settings: Settings,
         peers: PeerFilter,
         hooks: WorkerHooks,
     ) -> Self {
-        let (board, seat) = (pool.board, pool.board.seat(seat_id));
-        Process::watch_stop(move || must_leave(board, seat) || board.is_stopping() || signal::stop_asked());
-        let (channel, copies, born) = (channel.into(), Mutex::new(Copies::new(board)), Moment::now());
-        let (requests, in_hand, is_copy, next_shortage_report, steward) = Default::default();
-        let shared = Shared {
-            pool,
+        let (scoreboard, slot) = (shared.scoreboard, shared.scoreboard.worker_slot(slot_id));
+        Process::watch_stop(move || {
+            must_exit(scoreboard, slot) || scoreboard.is_stopping() || signal::is_stop_requested()
+        });
+        let (channel, copies, born) = (channel.into(), Mutex::new(Copies::new(scoreboard)), MonoTime::now());
+        let (requests, in_hand, is_request_fork, next_shortage_report, manager_thread) = Default::default();
+        let process_state = ProcessState {
+            shared,
             channel,
             settings,
             peers,
@@ -108,24 +110,24 @@ impl Site {
             born,
             requests,
             in_hand,
-            is_copy,
+            is_request_fork,
             next_shortage_report,
-            steward,
+            manager_thread,
         };
-        Self { shared: Arc::new(shared), seat_id, seat, tether: None }
+        Self { process_state: Arc::new(process_state), slot_id, slot, tether: None }
     }
 
-    pub(crate) fn with_steward(self, steward: JoinHandle<()>) -> Self {
-        *lock(&self.steward) = Some(steward);
+    pub(crate) fn with_manager_thread(self, manager_thread: JoinHandle<()>) -> Self {
+        *lock(&self.manager_thread) = Some(manager_thread);
         self
     }
 
     /// A site for each of the worker's threads.
     pub(super) fn lanes(&self) -> impl Iterator<Item = Self> {
-        self.seat_id.row(self.settings.threads).map(|seat_id| Self {
-            shared: self.shared.clone(),
-            seat_id,
-            seat: self.pool.board.seat(seat_id),
+        self.slot_id.row(self.settings.threads).map(|slot_id| Self {
+            process_state: self.process_state.clone(),
+            slot_id,
+            slot: self.shared.scoreboard.worker_slot(slot_id),
             tether: (!self.settings.request_timeout.is_zero()).then(Mutex::default),
         })
     }
@@ -136,26 +138,26 @@ impl Site {
     }
 
     /// Sets up the signals of a newly forked worker, and makes it known to the manager.
-    pub(crate) fn settle_in(&self, catch_signals: bool) -> Result<(), Error> {
+    pub(crate) fn init(&self, catch_signals: bool) -> Result<(), Error> {
         Process::current().show_title(&self.settings);
         title::set_state(" (starting)");
         let set_up = || {
             if catch_signals {
                 for stop in signal::STOP {
                     let reloads = stop == Signal::SIGHUP && self.settings.on_hup == OnHup::Reload;
-                    if reloads { signal::disregard(stop as i32)? } else { signal::stop_on(stop)? }
+                    if reloads { signal::set_noop_handler(stop as i32)? } else { signal::stop_on(stop)? }
                 }
                 // A file size limit then fails the write to a spool, and not the worker.
                 signal::CONTROL
                     .into_iter()
                     .chain([Signal::SIGXFSZ])
-                    .try_for_each(|other| signal::disregard(other as libc::c_int))?;
+                    .try_for_each(|other| signal::set_noop_handler(other as libc::c_int))?;
             }
             io::Result::Ok(SigSet::empty().thread_set_mask()?)
         };
         set_up().trying_to("set up signals")?;
         self.listen_for_wake()?;
-        if !self.report(&WorkerReport::Hello) {
+        if !self.report(&FromChild::Hello) {
             process::exit(0);
         }
         Ok(())
@@ -163,7 +165,7 @@ impl Site {
 
     /// Makes the wake signal safe to send. Threads that start later inherit the mask.
     pub(crate) fn listen_for_wake(&self) -> Result<(), Error> {
-        signal::disregard(signal::wake())
+        signal::set_noop_handler(signal::wake())
             .and_then(|()| signal::block_wake())
             .map(drop)
             .trying_to("set up signals")
@@ -171,87 +173,87 @@ impl Site {
 
     /// Gives the manager the reason why this worker cannot start or go on, and exits.
     pub(crate) fn fail(&self, error: &impl std::fmt::Display) -> ! {
-        self.report(&WorkerReport::Failed { reason: message::reason(error) });
-        self.dismiss_steward();
+        self.report(&FromChild::Failed { reason: message::reason(error) });
+        self.join_manager_thread();
         process::exit(1)
     }
 
     /// Says that the worker is ready, and waits until the rest of a new generation is too. Returns
     /// false if the manager has died meanwhile.
-    pub(super) fn report_for_duty(&self) -> bool {
-        self.report(&WorkerReport::Ready);
+    pub(super) fn report_ready(&self) -> bool {
+        self.report(&FromChild::Ready);
         // The manager admits or kills us within its start timeout.
         let is_admitted =
-            matches!(self.channel.receive(Moment::NEVER), Heard::Message(WorkerOrder::Admit, _));
+            matches!(self.channel.receive(MonoTime::NEVER), Received::Message(ToChild::Admit, _));
         title::set_state(" (idle)");
         is_admitted
     }
 
     /// Says that the worker has finished its last request.
-    pub(super) fn report_leaving(&self) {
+    pub(super) fn report_exiting(&self) {
         title::set_state(" (leaving)");
-        self.report(&WorkerReport::Leaving);
+        self.report(&FromChild::Exiting);
     }
 
     /// Whether to take no more work.
-    pub(crate) fn must_leave(&self) -> bool {
-        must_leave(self.pool.board, self.seat)
+    pub(crate) fn must_exit(&self) -> bool {
+        must_exit(self.shared.scoreboard, self.slot)
     }
 
     /// Acts on the lifeline's end. With no manager, that is how the steward wakes a retired worker.
     pub(super) fn lifeline_closed(&self) {
-        if !self.seat.is_retired() {
-            self.pool.abandon();
+        if !self.slot.is_retired() {
+            self.shared.abandon();
         }
     }
 
     /// Returns whether it was sent. If not, the manager is gone or stuck, and has no use for it.
-    pub(super) fn report(&self, report: &WorkerReport) -> bool {
+    pub(super) fn report(&self, report: &FromChild) -> bool {
         self.report_with(report, &[]).is_ok()
     }
 
-    pub(super) fn report_with(
-        &self,
-        report: &WorkerReport,
-        descriptors: &[BorrowedFd<'_>],
-    ) -> io::Result<()> {
+    pub(super) fn report_with(&self, report: &FromChild, descriptors: &[BorrowedFd<'_>]) -> io::Result<()> {
         self.channel.send(report, descriptors)
     }
 
-    pub(super) fn report_shortage(&self, of: Shortage) {
-        let now = Moment::now();
-        if Moment(self.next_shortage_report.load(Ordering::Relaxed)) <= now {
+    pub(super) fn report_exhaustion(&self, resource: Resource) {
+        let now = MonoTime::now();
+        if MonoTime(self.next_shortage_report.load(Ordering::Relaxed)) <= now {
             self.next_shortage_report.store((now + SHORTAGE_INTERVAL).0, Ordering::Relaxed);
-            self.report(&WorkerReport::Short { of });
+            self.report(&FromChild::Exhausted { resource });
         }
     }
 
     /// Has the manager look at the board by `deadline`, which must be written there already.
-    pub(super) fn wake_manager_by(&self, deadline: Moment) {
-        if self.pool.board.advance_alarm(deadline) {
-            self.report(&WorkerReport::Nudge);
+    pub(super) fn wake_manager_by(&self, deadline: MonoTime) {
+        if self.shared.scoreboard.advance_wakeup(deadline) {
+            self.report(&FromChild::WakeupChanged);
         }
     }
 
     /// Marks the seat as taken up. In a pool that sizes itself, that may have been the last idle one,
     /// so the manager is to look for others waiting.
     pub(super) fn leave_idleness(&self) {
-        self.seat.set_activity(Activity::Reading);
+        self.slot.set_activity(Activity::Reading);
         if self.settings.max_processes > self.settings.processes {
             // The manager clears the alarm and then reads the seats; one of us must see the other.
             fence(Ordering::SeqCst);
-            self.wake_manager_by(Moment::now() + SIZING_LOOK);
-        } else if self.settings.max_lanes() > LEAST_PLACES {
-            self.wake_manager_by(Moment::now() + PATROL);
+            self.wake_manager_by(MonoTime::now() + SIZING_LOOK);
+        } else if self.settings.max_concurrency() > MIN_WAITERS {
+            self.wake_manager_by(MonoTime::now() + STALL_CHECK_INTERVAL);
         } else if self.settings.status_listen.is_some() {
-            self.wake_manager_by(Moment::now() + COUNTING_LOOK);
+            self.wake_manager_by(MonoTime::now() + COUNTING_LOOK);
         }
     }
 
     /// When a wait for the peer that begins now must end. A copy's peer is its worker, which keeps
     /// these limits itself and passes bytes on only in blocks.
-    pub(super) fn wait_limit(&self, timeout: Duration) -> Moment {
-        if self.is_copy.load(Ordering::Relaxed) { Moment::NEVER } else { Moment::now().limit(timeout) }
+    pub(super) fn wait_limit(&self, timeout: Duration) -> MonoTime {
+        if self.is_request_fork.load(Ordering::Relaxed) {
+            MonoTime::NEVER
+        } else {
+            MonoTime::now().deadline_after(timeout)
+        }
     }
 
     /// Runs the exit hook, and with no manager, cleans up. Only the first call does anything.
@@ -260,27 +262,27 @@ impl Site {
         if let Some(hook) = hook {
             hooks::notify("on_worker_exit", || hook(Process::current()));
         }
-        self.dismiss_steward();
+        self.join_manager_thread();
     }
 }
 
-impl Shared {
-    fn dismiss_steward(&self) {
-        if let Some(steward) = lock(&self.steward).take() {
+impl ProcessState {
+    fn join_manager_thread(&self) {
+        if let Some(manager_thread) = lock(&self.manager_thread).take() {
             self.channel.hang_up();
-            let _ = steward.join();
+            let _ = manager_thread.join();
         }
     }
 }
 
-impl Drop for Shared {
+impl Drop for ProcessState {
     fn drop(&mut self) {
-        self.dismiss_steward();
+        self.join_manager_thread();
     }
 }
 
-fn must_leave(board: Board, seat: Seat) -> bool {
-    seat.is_retired() || board.is_manager_gone()
+fn must_exit(scoreboard: Scoreboard, slot: WorkerSlot) -> bool {
+    slot.is_retired() || scoreboard.is_manager_gone()
 }
 
 /// A panic in a handler leaves nothing that these locks guard half done.

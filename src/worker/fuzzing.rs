@@ -7,17 +7,17 @@ use fcgi_pm_protocol::{HEADER_LEN, MAX_CONTENT_LEN, ProtocolError, Role, Stream}
 use super::connection::decoder::Exchanges;
 use super::connection::input::Flow;
 use super::request::response::{Response, Stage};
-use crate::ipc::STASH_LIMIT;
+use crate::ipc::SAVED_INPUT_LIMIT;
 use crate::settings::{Settings, Size};
 
 /// A connection that changes workers at every chance is served as one that never does.
 pub fn handovers(pieces: &[&[u8]]) {
     let settings = Settings { max_params: Size(200), max_body: Size(100_000), ..Settings::default() };
     let hand_over = |exchanges: &mut Exchanges| {
-        let Some(stash) = exchanges.save() else { return };
-        assert!(stash.len() <= STASH_LIMIT);
+        let Some(saved_input) = exchanges.save() else { return };
+        assert!(saved_input.len() <= SAVED_INPUT_LIMIT);
         exchanges.reset();
-        exchanges.input.extend_from_slice(&stash);
+        exchanges.input.extend_from_slice(&saved_input);
         exchanges.restore();
     };
     let [kept, passed] = [&(|_: &mut Exchanges| {}) as &dyn Fn(&mut Exchanges), &hand_over].map(|pause| {

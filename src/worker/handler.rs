@@ -5,7 +5,7 @@ use std::time::Duration;
 use nix::unistd::Pid;
 
 use super::modes::threads;
-use super::{Request, Site, Worker};
+use super::{Request, Worker, WorkerContext};
 use crate::error::{BoxError, Error};
 use crate::hooks;
 
@@ -16,7 +16,7 @@ const GRACE: Duration = Duration::from_millis(250);
 pub(crate) trait Handler {
     /// Whether it ends a request by itself at [`Request::deadline`]. The manager then kills the
     /// worker only if that takes too long.
-    const KEEPS_TIME: bool = false;
+    const ENFORCES_TIMEOUT: bool = false;
 
     /// `Ok` finishes the request, and `Err` or a panic fails it with 500.
     fn handle(&mut self, request: &mut Request) -> Result<(), BoxError>;
@@ -27,7 +27,7 @@ pub(crate) trait Handler {
     }
 
     /// The process whose memory `max-memory` is about, if it is not the worker.
-    fn subject(&self) -> Option<Pid> {
+    fn program_pid(&self) -> Option<Pid> {
         None
     }
 }
@@ -41,44 +41,44 @@ impl<F: Fn(&mut Request) -> Result<(), BoxError>> Handler for F {
 /// Serves until the worker is to leave. `make` is called on each thread that serves, and the worker is
 /// ready when it has returned; its error is the reason why the worker could not start.
 pub(crate) fn serve<H: Handler>(
-    site: Site,
-    make: impl Fn(&Site) -> Result<H, BoxError> + Sync,
+    context: WorkerContext,
+    make: impl Fn(&WorkerContext) -> Result<H, BoxError> + Sync,
 ) -> Result<(), Error> {
-    if site.settings.threads > 1 {
-        return threads::serve(&site, &make);
+    if context.settings.threads > 1 {
+        return threads::serve(&context, &make);
     }
-    let handler = prepare(&site, 1, &make).unwrap_or_else(|error| site.fail(&error));
-    let mut worker = Worker::new(site);
+    let handler = prepare(&context, 1, &make).unwrap_or_else(|error| context.fail(&error));
+    let mut worker = Worker::new(context);
     if let Err(error) = run(&mut worker, handler, Duration::ZERO) {
-        worker.site.fail(&error);
+        worker.context.fail(&error);
     }
     Ok(())
 }
 
 /// Readies the calling thread, which has this `number`.
 pub(super) fn prepare<H>(
-    site: &Site,
+    context: &WorkerContext,
     number: u32,
-    make: &impl Fn(&Site) -> Result<H, BoxError>,
+    make: &impl Fn(&WorkerContext) -> Result<H, BoxError>,
 ) -> Result<H, BoxError> {
-    if let Some(hook) = &site.hooks.thread_init {
+    if let Some(hook) = &context.hooks.thread_init {
         hooks::contain(|| hook(number)).map_err(|source| Error::Hook { name: "thread_init", source })?;
     }
-    make(site)
+    make(context)
 }
 
 /// One thread's loop. The manager holds back for `grace` beyond what the handler needs.
 pub(super) fn run<H: Handler>(worker: &mut Worker, mut handler: H, grace: Duration) -> Result<(), BoxError> {
-    worker.dispatcher.grace = grace + if H::KEEPS_TIME { GRACE } else { Duration::ZERO };
+    worker.accounting.grace = grace + if H::ENFORCES_TIMEOUT { GRACE } else { Duration::ZERO };
     loop {
-        worker.site.seat.set_subject(handler.subject().map(|pid| pid.as_raw().cast_unsigned()));
+        worker.context.slot.set_program_pid(handler.program_pid().map(|pid| pid.as_raw().cast_unsigned()));
         let Some(mut request) = worker.accept()? else { return Ok(()) };
         match hooks::contain(|| handler.handle(&mut request)) {
             Ok(()) => request.finish()?,
             Err(error) => request.fail_because(500, &error),
         }
         drop(request);
-        worker.dispatcher.gauge.subject = handler.subject();
+        worker.accounting.limits.program_pid = handler.program_pid();
         worker.post_dispatch();
         handler.between_requests()?;
     }

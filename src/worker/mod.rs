@@ -19,18 +19,18 @@ use std::sync::Arc;
 use fcgi_pm_protocol::server::Head;
 use nix::sys::signal::SigSet;
 
-use self::accounting::{Dispatcher, HANDOVER};
+use self::accounting::{HANDOVER, RequestAccounting};
 use self::connection::Connection;
 use self::connection::lifecycle::Patience;
-pub(crate) use self::context::{ExitHook, Site, WorkerHooks, lock};
+pub(crate) use self::context::{ExitHook, WorkerContext, WorkerHooks, lock};
 pub(crate) use self::handler::{Handler, serve};
 use self::modes::fork_per_request;
-use self::modes::threads::Timekeeper;
+use self::modes::threads::Watchdog;
 pub use self::request::Request;
 use self::request::request_io::Dialogue;
 pub use self::request::response::HeaderError;
 use self::request::{Label, Shelf};
-use crate::clock::Moment;
+use crate::clock::MonoTime;
 use crate::error::{Context, Error};
 use crate::ipc::scoreboard::worker_slot::{Activity, LABEL_LIMIT};
 use crate::process::Process;
@@ -55,26 +55,26 @@ enum Stage {
 /// Call [`accept`](Self::accept) until it returns `None`, and then return from `main`.
 #[must_use = "a worker serves nothing until `accept` is called"]
 pub struct Worker {
-    site: Arc<Site>,
+    context: Arc<WorkerContext>,
     stage: Stage,
-    dispatcher: Dispatcher,
+    accounting: RequestAccounting,
     shelf: Shelf,
     patience: Patience,
     /// The signal mask while it waits.
     mask: SigSet,
     label: Vec<u8>,
     /// With several threads, the one that speaks for the process and keeps their time.
-    overseer: Option<Arc<Timekeeper>>,
+    watchdog: Option<Arc<Watchdog>>,
 }
 
 impl Worker {
-    pub(crate) fn new(site: impl Into<Arc<Site>>) -> Self {
-        let site = site.into();
+    pub(crate) fn new(context: impl Into<Arc<WorkerContext>>) -> Self {
+        let context = context.into();
         let (shelf, patience, label) = Default::default();
         Self {
-            dispatcher: Dispatcher::new(&site),
-            site,
-            overseer: None,
+            accounting: RequestAccounting::new(&context),
+            context,
+            watchdog: None,
             stage: Stage::Starting,
             shelf,
             patience,
@@ -99,14 +99,14 @@ impl Worker {
             self.post_dispatch();
             match self.stage {
                 Stage::Starting => self.start()?,
-                Stage::Spent => crate::sys::process::exit_copy(),
+                Stage::Spent => crate::sys::process::exit_fork(),
                 _ => {}
             }
             let Some(request) = self.next_request()? else { return Ok(None) };
             if let Some(request) =
-                if self.site.settings.fork_per_request { self.fork(request) } else { Some(request) }
+                if self.context.settings.fork_per_request { self.fork(request) } else { Some(request) }
             {
-                Dispatcher::before(&self.site);
+                RequestAccounting::before(&self.context);
                 return Ok(Some(request));
             }
         }
@@ -123,12 +123,12 @@ impl Worker {
         match self.stage {
             Stage::Dispatched => {
                 self.stage = Stage::Between;
-                if !self.site.settings.fork_per_request {
-                    Dispatcher::after(&self.site);
+                if !self.context.settings.fork_per_request {
+                    RequestAccounting::after(&self.context);
                 }
                 // Not idle until it waits for the next: a handler may have work between requests.
-                if Dispatcher::end(&self.site, Activity::Finishing) || self.overseer.is_none() {
-                    self.check_wear(true);
+                if RequestAccounting::end(&self.context, Activity::Finishing) || self.watchdog.is_none() {
+                    self.check_recycle(true);
                 } else {
                     // The process may exit at any moment now, without a thought for this thread.
                     self.take_leave();
@@ -136,9 +136,9 @@ impl Worker {
             }
             Stage::Forked => {
                 self.stage = Stage::Spent;
-                Dispatcher::after(&self.site);
+                RequestAccounting::after(&self.context);
                 // A copy that was asked to stop speaks for its worker.
-                self.dispatcher.check_wear(&self.site, false);
+                self.accounting.check_recycle(&self.context, false);
             }
             _ => {}
         }
@@ -151,12 +151,12 @@ impl Worker {
 
     fn start(&mut self) -> Result<(), Error> {
         self.mask = signal::block_wake().trying_to("set up signals")?;
-        if self.site.settings.fork_per_request {
+        if self.context.settings.fork_per_request {
             // Found now, it fails the start or the reload instead of every request.
-            fork_per_request::single_threaded().unwrap_or_else(|error| self.site.fail(&error));
+            fork_per_request::single_threaded().unwrap_or_else(|error| self.context.fail(&error));
         }
         self.stage =
-            if self.overseer.is_some() || self.site.report_for_duty() { Stage::Between } else { Stage::Left };
+            if self.watchdog.is_some() || self.context.report_ready() { Stage::Between } else { Stage::Left };
         Ok(())
     }
 
@@ -164,7 +164,7 @@ impl Worker {
     fn next_request(&mut self) -> Result<Option<Request>, Error> {
         let shelved = lock(&self.shelf).pop();
         let mut dialogue =
-            shelved.unwrap_or_else(|| Box::new(Dialogue::new(Connection::new(self.site.clone()))));
+            shelved.unwrap_or_else(|| Box::new(Dialogue::new(Connection::new(self.context.clone()))));
         let Some(head) = self.next_head(&mut dialogue.connection)? else {
             self.take_leave();
             return Ok(None);
@@ -176,12 +176,12 @@ impl Worker {
         }
         dialogue.begin(&head, method);
         self.stage = Stage::Dispatched;
-        if let Some(tether) = &self.site.tether {
+        if let Some(tether) = &self.context.tether {
             *lock(tether) = dialogue.connection.socket().ok().and_then(|socket| socket.try_clone().ok());
         }
-        let deadline = self.dispatcher.begin(&self.site, self.label.trim_ascii());
-        if let Some(overseer) = self.overseer.as_ref().filter(|_| deadline != Moment::NEVER) {
-            overseer.mind_the_time();
+        let deadline = self.accounting.begin(&self.context, self.label.trim_ascii());
+        if let Some(watchdog) = self.watchdog.as_ref().filter(|_| deadline != MonoTime::NEVER) {
+            watchdog.mind_the_time();
         }
         Ok(Some(Request::new(head, deadline, dialogue, self.shelf.clone())))
     }
@@ -192,22 +192,26 @@ impl Worker {
                 if let Some(head) = connection.gather(&mut self.patience) {
                     return Ok(Some(head));
                 }
-            } else if self.site.must_leave() {
+            } else if self.context.must_exit() {
                 if !connection.take_straggler() {
                     break;
                 }
             } else if self.stage == Stage::HandingOver {
                 self.stage = Stage::Between;
-                poll::doze(&self.site.pool.lifeline, Moment::now() + HANDOVER, &self.mask);
-            } else if !self.check_wear(false) {
+                poll::wait_interruptible(
+                    &self.context.shared.lifeline,
+                    MonoTime::now() + HANDOVER,
+                    &self.mask,
+                );
+            } else if !self.check_recycle(false) {
                 connection.take_event(&self.mask)?;
             }
         }
         Ok(None)
     }
 
-    fn check_wear(&mut self, has_served: bool) -> bool {
-        let has_worn_out = self.dispatcher.check_wear(&self.site, has_served);
+    fn check_recycle(&mut self, has_served: bool) -> bool {
+        let has_worn_out = self.accounting.check_recycle(&self.context, has_served);
         if has_worn_out {
             self.stage = Stage::HandingOver;
         }
@@ -217,11 +221,11 @@ impl Worker {
     fn take_leave(&mut self) {
         if std::mem::replace(&mut self.stage, Stage::Left) == Stage::Left {
             // It has been said.
-        } else if self.overseer.is_some() {
+        } else if self.watchdog.is_some() {
             // The manager's signal woke one thread; each passes it on to the next.
             signal::wake_self();
         } else {
-            self.site.report_leaving();
+            self.context.report_exiting();
         }
     }
 }
@@ -229,8 +233,8 @@ impl Worker {
 impl Drop for Worker {
     fn drop(&mut self) {
         self.post_dispatch();
-        if self.overseer.is_none() && self.stage != Stage::Spent {
-            self.site.leave();
+        if self.watchdog.is_none() && self.stage != Stage::Spent {
+            self.context.leave();
         }
     }
 }

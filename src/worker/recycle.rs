@@ -5,9 +5,9 @@ use std::time::Duration;
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::unistd::Pid;
 
-use crate::clock::Moment;
-use crate::ipc::message::Wear;
-use crate::logging::say;
+use crate::clock::MonoTime;
+use crate::ipc::message::RecycleReason;
+use crate::logging::log_at;
 use crate::settings::{Settings, Size};
 use crate::sys::proc::{Stat, private_memory};
 
@@ -18,19 +18,19 @@ const SUDDEN_GROWTH: u64 = 256;
 
 /// One worker's limits, each lowered by up to 10% so that workers do not wear out together.
 #[derive(Debug)]
-pub(super) struct Gauge {
+pub(super) struct RecycleLimits {
     max_requests: u64,
     max_memory: Option<u64>,
     given_memory: Size,
     /// Page faults and peak size at the last measurement.
     measured: (u64, u64),
-    next_measurement: Moment,
+    next_measurement: MonoTime,
     /// The process whose memory counts, if it is not this one.
-    pub(super) subject: Option<Pid>,
+    pub(super) program_pid: Option<Pid>,
 }
 
-impl Gauge {
-    pub(super) fn new(settings: &Settings, born: Moment) -> Self {
+impl RecycleLimits {
+    pub(super) fn new(settings: &Settings, born: MonoTime) -> Self {
         // The thread's own generator was copied by the fork, and is the same in every worker.
         let mut random = fastrand::Rng::with_seed(born.0 ^ u64::from(std::process::id()));
         let mut jitter = |limit: u64| (limit != 0).then(|| limit - random.u64(..=limit / 10));
@@ -39,29 +39,29 @@ impl Gauge {
             max_memory: jitter(settings.max_memory.0),
             given_memory: settings.max_memory,
             measured: (0, 0),
-            next_measurement: Moment::PAST,
-            subject: None,
+            next_measurement: MonoTime::PAST,
+            program_pid: None,
         }
     }
 
-    pub(super) fn check(&mut self, requests: u64) -> Option<Wear> {
+    pub(super) fn check(&mut self, requests: u64) -> Option<RecycleReason> {
         if requests >= self.max_requests {
-            return Some(Wear::Requests);
+            return Some(RecycleReason::Requests);
         }
         let limit = self.max_memory?;
-        let (faults, peak) = self.subject.map_or_else(own_usage, usage_of)?;
+        let (faults, peak) = self.program_pid.map_or_else(own_usage, usage_of)?;
         let growth = faults.abs_diff(self.measured.0).max(peak.saturating_sub(self.measured.1));
-        let began = Moment::now();
+        let began = MonoTime::now();
         if growth == 0 || growth < SUDDEN_GROWTH && began < self.next_measurement {
             return None;
         }
-        let memory = match self.subject {
+        let memory = match self.program_pid {
             Some(pid) => private_memory(pid)?,
             None => private_memory("self")?,
         };
-        let took: Duration = Moment::now().since(began);
+        let took: Duration = MonoTime::now().since(began);
         if memory > limit && self.measured == (0, 0) {
-            say!(
+            log_at!(
                 Warn,
                 "a new worker is over max-memory ({}) already, with {}; if all are, they are replaced without end, so raise it",
                 self.given_memory,
@@ -69,7 +69,7 @@ impl Gauge {
             );
         }
         (self.measured, self.next_measurement) = ((faults, peak), began + took * MEASURING_SHARE);
-        (memory > limit).then_some(Wear::Memory)
+        (memory > limit).then_some(RecycleReason::Memory)
     }
 }
 

@@ -4,27 +4,27 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 
-use super::Site;
-use crate::clock::Moment;
-use crate::ipc::Pool;
-use crate::ipc::channel::{Heard, PATIENCE};
-use crate::ipc::message::{Credentials, Wire, WorkerOrder, WorkerReport};
+use super::WorkerContext;
+use crate::clock::MonoTime;
+use crate::ipc::SharedState;
+use crate::ipc::channel::{MANAGER_TIMEOUT, Received};
+use crate::ipc::message::{Credentials, FromChild, ToChild, Wire};
 use crate::ipc::scoreboard::worker_slot::Activity;
 
-impl Site {
-    pub(crate) fn pool(&self) -> &Pool {
-        &self.pool
+impl WorkerContext {
+    pub(crate) fn shared(&self) -> &SharedState {
+        &self.shared
     }
 
     /// Asks the manager for this generation's certificates and keys.
     pub(crate) fn credentials(&self) -> io::Result<Credentials> {
-        self.channel.send(&WorkerReport::Credentials, &[])?;
-        let Heard::Message(WorkerOrder::Credentials, mut enclosures) =
-            self.channel.receive(Moment::now() + PATIENCE)
+        self.channel.send(&FromChild::Credentials, &[])?;
+        let Received::Message(ToChild::Credentials, mut ancillary) =
+            self.channel.receive(MonoTime::now() + MANAGER_TIMEOUT)
         else {
             return Err(io::ErrorKind::TimedOut.into());
         };
-        let file = File::from(enclosures.descriptors.pop().ok_or(io::ErrorKind::NotFound)?);
+        let file = File::from(ancillary.descriptors.pop().ok_or(io::ErrorKind::NotFound)?);
         let mut bytes = vec![0; file.metadata()?.len() as usize];
         file.read_exact_at(&mut bytes, 0)?;
         Wire::take(&mut &bytes[..]).ok_or_else(|| io::ErrorKind::InvalidData.into())
@@ -32,8 +32,8 @@ impl Site {
 
     /// Says that it is ready, and waits for its generation to take over. Returns false if the manager
     /// has died meanwhile.
-    pub(crate) fn report_for_service(&self) -> bool {
-        self.seat.set_activity(Activity::Idle);
-        self.report_for_duty()
+    pub(crate) fn report_service_ready(&self) -> bool {
+        self.slot.set_activity(Activity::Idle);
+        self.report_ready()
     }
 }

@@ -21,7 +21,7 @@ use super::service::Front;
 use super::timeouts::{Activity, InHand, Wait, Watched};
 use crate::gateway::phase::Phase;
 use crate::gateway::{Client, limits};
-use crate::logging::say;
+use crate::logging::log_at;
 
 /// The least that hyper takes as a limit on a head, and a most that nobody needs.
 const HEADER_LIMITS: (u64, u64) = (8 << 10, 16 << 20);
@@ -80,7 +80,7 @@ pub(crate) async fn serve(
             };
             match shaken {
                 Ok(socket) => Box::pin(converse(socket, client, &activity, front)).await,
-                Err(error) => return say!(Debug, "no TLS handshake with {}: {error}", client.remote),
+                Err(error) => return log_at!(Debug, "no TLS handshake with {}: {error}", client.remote),
             }
         }
     };
@@ -126,13 +126,13 @@ async fn converse(
             biased;
             outcome = connection.as_mut() => {
                 if let Err(error) = outcome {
-                    say!(Debug, "the connection from {} ended: {error}", client.remote);
+                    log_at!(Debug, "the connection from {} ended: {error}", client.remote);
                 }
                 return true;
             }
             wait = overdue(activity, owes_goaway) => {
                 if let Some(Wait::Client(_)) = wait {
-                    say!(Debug, "dropped the connection from {}: it has stalled", client.remote);
+                    log_at!(Debug, "dropped the connection from {}: it has stalled", client.remote);
                     return false;
                 }
                 activity.farewell.set(Some(Instant::now()));

@@ -8,17 +8,17 @@ use hyper::http::uri::Authority;
 use hyper::{Method, Request, Response, StatusCode, Version};
 
 use super::timeouts::{Activity, InHand};
-use crate::clock::Moment;
+use crate::clock::MonoTime;
 use crate::gateway::fastcgi::FromPool;
 use crate::gateway::fastcgi::head;
 use crate::gateway::sites::Sites;
 use crate::gateway::{Body, Client, Upstream, body, page};
 use crate::ipc::message::LogRecord;
 use crate::status::server;
-use crate::worker::Site;
+use crate::worker::WorkerContext;
 
 pub(crate) struct Front {
-    pub(crate) site: &'static Site,
+    pub(crate) context: &'static WorkerContext,
     pub(crate) behind: Behind,
 }
 
@@ -35,7 +35,7 @@ impl Front {
         mut in_hand: InHand,
         activity: &Activity,
     ) -> Response<InHand> {
-        let (method, uri, began) = (request.method().clone(), request.uri().clone(), Moment::now());
+        let (method, uri, began) = (request.method().clone(), request.uri().clone(), MonoTime::now());
         let mut response = match (check(&mut request), &self.behind) {
             (Err(status), _) => page(status),
             (Ok(()), Behind::Sites { sites, pool }) => sites.respond(request, &client, pool).await,
@@ -50,19 +50,19 @@ impl Front {
         if activity.is_spent() && !activity.is_http2() {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }
-        let (site, status) = (self.site, response.status().as_u16().into());
-        if site.settings.access_log.is_some()
+        let (context, status) = (self.context, response.status().as_u16().into());
+        if context.settings.access_log.is_some()
             && matches!(self.behind, Behind::Sites { .. })
             && response.extensions().get::<FromPool>().is_none()
         {
             in_hand.on_end = Some(Box::new(move |bytes| {
-                site.pool().logs.send(&LogRecord::Access {
+                context.shared().logs.send(&LogRecord::Access {
                     client: client.remote.ip().to_string(),
                     method: format!("{:.32}", method.as_str()),
                     uri: format!("{:.8192}", uri.path_and_query().map_or("", |target| target.as_str())),
                     status,
                     bytes,
-                    time: Moment::now().since(began),
+                    time: MonoTime::now().since(began),
                 });
             }));
         }
@@ -78,7 +78,7 @@ impl Front {
             "QUERY_STRING" => request.uri().query().unwrap_or_default().into(),
             _ => Cow::default(),
         };
-        let mut output = server::answer(variable, self.site).into_bytes();
+        let mut output = server::answer(variable, self.context).into_bytes();
         match head::parse(&output) {
             Ok(Some((response, length))) => response.map(|()| body::full(output.split_off(length))),
             _ => page(StatusCode::INTERNAL_SERVER_ERROR),

@@ -12,7 +12,7 @@ use tokio::io::unix::AsyncFd;
 
 use super::params::Variables;
 use crate::gateway::spool::Spool;
-use crate::logging::say;
+use crate::logging::log_at;
 use crate::sys;
 
 const ID: u16 = 1;
@@ -143,7 +143,7 @@ impl Exchange {
                 Some(Event::End { protocol_status, .. }) => return Ok(Some(Piece::End(protocol_status))),
                 Some(Event::Stderr { data, .. }) => {
                     for line in String::from_utf8_lossy(&data).lines().filter(|line| !line.is_empty()) {
-                        say!(Warn, "the application says: {line:.4000}");
+                        log_at!(Warn, "the application says: {line:.4000}");
                     }
                 }
                 Some(_) => {}

@@ -22,8 +22,8 @@ use tokio::time::Instant;
 use self::exchange::{Exchange, Link, Outgoing, Piece};
 use super::spool::{self, Feed};
 use super::{Body, Client, Script, body, limits, page};
-use crate::ipc::scoreboard::Board;
-use crate::logging::say;
+use crate::ipc::scoreboard::Scoreboard;
+use crate::logging::log_at;
 use crate::settings::Address;
 use crate::sys;
 
@@ -49,7 +49,7 @@ pub(crate) struct Upstream(Rc<Target>);
 enum Target {
     Pool {
         address: SockAddr,
-        board: Board,
+        scoreboard: Scoreboard,
         /// Idle connections and when each was last used, oldest first.
         kept: RefCell<VecDeque<(Link, Instant)>>,
     },
@@ -79,8 +79,8 @@ impl From<io::Error> for Failure {
 }
 
 impl Upstream {
-    pub(super) fn pool(address: SockAddr, board: Board) -> Self {
-        Self(Rc::new(Target::Pool { address, board, kept: RefCell::default() }))
+    pub(super) fn pool(address: SockAddr, scoreboard: Scoreboard) -> Self {
+        Self(Rc::new(Target::Pool { address, scoreboard, kept: RefCell::default() }))
     }
 
     pub(crate) fn remote(address: Address) -> Self {
@@ -125,15 +125,15 @@ impl Upstream {
 
     fn complain(&self, label: &Label, reason: &str) {
         match &*self.0 {
-            Target::Pool { .. } => say!(Warn, "{label}: the application {reason}"),
-            Target::Remote(address) => say!(Warn, "{label}: the application at {address} {reason}"),
+            Target::Pool { .. } => log_at!(Warn, "{label}: the application {reason}"),
+            Target::Remote(address) => log_at!(Warn, "{label}: the application at {address} {reason}"),
         }
     }
 
     /// How many connections may be kept now. Most of the pool's room is left to web servers.
     fn kept_limit(&self) -> usize {
         match &*self.0 {
-            Target::Pool { board, .. } if !board.is_stopping() => {
+            Target::Pool { scoreboard, .. } if !scoreboard.is_stopping() => {
                 KEPT_LIMIT.min(limits::settings().max_connections as usize / 64)
             }
             _ => 0,
@@ -179,7 +179,7 @@ impl Upstream {
             Target::Pool { address, .. } => loop {
                 let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None);
                 match socket.and_then(|socket| socket.connect(address).map(|()| socket)) {
-                    Err(error) if error.kind() == ErrorKind::WouldBlock || sys::is_shortage(&error) => {
+                    Err(error) if error.kind() == ErrorKind::WouldBlock || sys::is_exhaustion(&error) => {
                         tokio::time::sleep(PAUSE).await
                     }
                     socket => return socket,

@@ -5,7 +5,7 @@ use std::time::Duration;
 use hyper::StatusCode;
 use tokio::sync::Semaphore;
 
-use crate::logging::say;
+use crate::logging::log_at;
 
 /// A kind of work with threads of its own, so that a dead name server cannot hold up files, nor a
 /// flood of passwords either.
@@ -39,7 +39,7 @@ impl Lane {
             Ok(Err(error)) => error.to_string(),
             Err(_) => format!("it took over {:?}", self.patience),
         };
-        say!(Warn, "cannot {}: {reason}", self.work);
+        log_at!(Warn, "cannot {}: {reason}", self.work);
         Err(StatusCode::SERVICE_UNAVAILABLE)
     }
 }

@@ -37,7 +37,7 @@ use self::route::Route;
 use self::rules::Rules;
 use super::{Body, Client, OwnPage, Upstream, page};
 use crate::error::{Context, Error};
-use crate::logging::say;
+use crate::logging::log_at;
 use crate::settings::Settings;
 use crate::settings::sites::{Pair, VirtualHost};
 
@@ -164,7 +164,7 @@ async fn use_error_page(response: &mut Response<Body>, rules: &Rules<'_>) {
             response.headers_mut().extend(head.headers);
             *response.body_mut() = body;
         }
-        Ok(Err(error)) => say!(Warn, "cannot open the error page {}: {error}", path.display()),
+        Ok(Err(error)) => log_at!(Warn, "cannot open the error page {}: {error}", path.display()),
         Err(_) => {}
     }
 }

@@ -17,7 +17,7 @@ use super::target::{Target, encode};
 use crate::gateway::fastcgi::head::drop_hop_by_hop;
 use crate::gateway::spool::{self, Spool};
 use crate::gateway::{Body, Client, limits};
-use crate::logging::say;
+use crate::logging::log_at;
 use crate::settings::sites::HttpServer;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -64,16 +64,16 @@ impl Proxy {
             match limits::within(limit, self.0.request(Request::from_parts(head, upload))).await {
                 Some(Ok(response)) if !response.status().is_informational() => response,
                 Some(Ok(response)) => {
-                    say!(Warn, "{label} answered {}, which nobody asked for", response.status());
+                    log_at!(Warn, "{label} answered {}, which nobody asked for", response.status());
                     return Err(StatusCode::BAD_GATEWAY);
                 }
                 Some(Err(error)) => {
                     let causes = std::iter::successors(Some(&error as &dyn Error), |&error| error.source());
-                    say!(Warn, "{label} gave no answer: {}", causes.last().unwrap_or(&error));
+                    log_at!(Warn, "{label} gave no answer: {}", causes.last().unwrap_or(&error));
                     return Err(StatusCode::BAD_GATEWAY);
                 }
                 None => {
-                    say!(Warn, "{label} gave no answer within the read-timeout of {limit:?}");
+                    log_at!(Warn, "{label} gave no answer within the read-timeout of {limit:?}");
                     return Err(StatusCode::GATEWAY_TIMEOUT);
                 }
             };

@@ -18,7 +18,7 @@ use super::target::Target;
 use super::{Refusal, Sites, cgi, expand, files, inside, own_response};
 use crate::gateway::body::full;
 use crate::gateway::{Body, Client, Script, Upstream};
-use crate::logging::say;
+use crate::logging::log_at;
 use crate::settings::Address;
 use crate::settings::sites::{Fallback, HttpServer, Pair, Scheme, Table, VirtualHost};
 
@@ -220,7 +220,7 @@ impl<'a> Route<'a> {
         let (prefix, rest) = target.path.split_at(length);
         let (folder, owned) = (Folder::new(root, rules, self.sites.secrets.clone()), rest.to_vec());
         let (found, resolved) = FILES.run(move || folder.look(&owned)).await?.map_err(|error| {
-            say!(Warn, "cannot open the file for {:.200}: {error}", String::from_utf8_lossy(&target.path));
+            log_at!(Warn, "cannot open the file for {:.200}: {error}", String::from_utf8_lossy(&target.path));
             match error.kind() {
                 ErrorKind::PermissionDenied => StatusCode::FORBIDDEN,
                 _ => StatusCode::INTERNAL_SERVER_ERROR,

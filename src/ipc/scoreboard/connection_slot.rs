@@ -7,8 +7,8 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
-use super::worker_slot::SeatId;
-use crate::clock::Moment;
+use super::worker_slot::WorkerSlotId;
+use crate::clock::MonoTime;
 
 pub(crate) const WORDS: usize = 8;
 
@@ -26,12 +26,12 @@ const FREE: u32 = 3 << 16;
 
 /// Names one connection's stay in one slot. It is worthless once that connection has ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Ticket {
+pub(crate) struct ConnectionId {
     index: u32,
     epoch: u32,
 }
 
-impl Ticket {
+impl ConnectionId {
     pub(crate) fn index(self) -> usize {
         self.index as usize
     }
@@ -71,7 +71,7 @@ impl Awaiting {
     ];
 
     /// How long a stopping pool waits for a connection that has gone quiet.
-    pub(crate) fn stop_patience(self) -> Duration {
+    pub(crate) fn stop_timeout(self) -> Duration {
         match self {
             Self::NextRequest => Duration::ZERO,
             Self::Close => Duration::from_millis(500),
@@ -82,17 +82,17 @@ impl Awaiting {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum State {
+pub(crate) enum SlotState {
     Free,
-    Held(SeatId),
+    Held(WorkerSlotId),
     Waiting(Awaiting),
 }
 
-impl State {
+impl SlotState {
     fn word(self, epoch: u32) -> u64 {
         let low = match self {
             Self::Free => FREE,
-            Self::Held(seat) => HELD | u32::from(seat.0),
+            Self::Held(worker_slot) => HELD | u32::from(worker_slot.0),
             Self::Waiting(awaiting) => WAITING | awaiting as u32,
         };
         u64::from(epoch) << 32 | u64::from(low)
@@ -101,23 +101,23 @@ impl State {
 
 /// What the holder of a slot leaves for the next.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Note {
+pub(crate) struct ParkedState {
     pub(crate) awaiting: Awaiting,
     /// When the manager gives up on the connection.
-    pub(crate) deadline: Moment,
+    pub(crate) deadline: MonoTime,
     /// When it was last heard from.
-    pub(crate) heard: Moment,
+    pub(crate) heard: MonoTime,
     /// How many bytes are in its stash.
-    pub(crate) stashed: usize,
+    pub(crate) saved_len: usize,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Slot {
+pub(crate) struct ConnectionSlot {
     words: &'static [AtomicU64; WORDS],
     index: u32,
 }
 
-impl Slot {
+impl ConnectionSlot {
     pub(crate) fn new(words: &'static [AtomicU64; WORDS], index: usize) -> Self {
         Self { words, index: index as u32 }
     }
@@ -126,77 +126,77 @@ impl Slot {
         self.index as usize
     }
 
-    pub(crate) fn read(&self) -> (Ticket, State) {
+    pub(crate) fn read(&self) -> (ConnectionId, SlotState) {
         self.decode(self.words[STATE].load(SeqCst))
     }
 
-    fn decode(&self, word: u64) -> (Ticket, State) {
+    fn decode(&self, word: u64) -> (ConnectionId, SlotState) {
         let detail = word as u16;
         let state = match word as u32 & !0xffff {
-            HELD => State::Held(SeatId(detail)),
+            HELD => SlotState::Held(WorkerSlotId(detail)),
             WAITING => Awaiting::ALL
                 .get(usize::from(detail))
-                .map_or(State::Free, |&awaiting| State::Waiting(awaiting)),
-            _ => State::Free,
+                .map_or(SlotState::Free, |&awaiting| SlotState::Waiting(awaiting)),
+            _ => SlotState::Free,
         };
-        (Ticket { index: self.index, epoch: (word >> 32) as u32 }, state)
+        (ConnectionId { index: self.index, epoch: (word >> 32) as u32 }, state)
     }
 
     pub(crate) fn is_free(&self) -> bool {
-        self.read().1 == State::Free
+        self.read().1 == SlotState::Free
     }
 
-    /// Whether the connection that `ticket` names is still here.
-    pub(crate) fn has(&self, ticket: Ticket) -> bool {
-        matches!(self.read(), (current, State::Held(_) | State::Waiting(_)) if current == ticket)
+    /// Whether the connection that `connection_id` names is still here.
+    pub(crate) fn has(&self, connection_id: ConnectionId) -> bool {
+        matches!(self.read(), (current, SlotState::Held(_) | SlotState::Waiting(_)) if current == connection_id)
     }
 
-    pub(crate) fn reserve(&self, holder: SeatId) -> Option<Ticket> {
+    pub(crate) fn allocate(&self, holder: WorkerSlotId) -> Option<ConnectionId> {
         // A word that was scribbled on reads as free, and must be as good as any other free one.
         let word = self.words[STATE].load(SeqCst);
-        let (mut ticket, State::Free) = self.decode(word) else { return None };
-        if word != State::Free.word(ticket.epoch) {
+        let (mut connection_id, SlotState::Free) = self.decode(word) else { return None };
+        if word != SlotState::Free.word(connection_id.epoch) {
             // Its count is lost. Counting from zero would repeat tickets that workers still keep.
-            ticket.epoch = Moment::now().0 as u32;
+            connection_id.epoch = MonoTime::now().0 as u32;
         }
-        let held = State::Held(holder).word(ticket.epoch);
-        self.words[STATE].compare_exchange(word, held, SeqCst, SeqCst).is_ok().then_some(ticket)
+        let held = SlotState::Held(holder).word(connection_id.epoch);
+        self.words[STATE].compare_exchange(word, held, SeqCst, SeqCst).is_ok().then_some(connection_id)
     }
 
     /// Takes a waiting connection. It fails if the event was stale or someone else has it; that one
     /// arms the connection again when done, so nothing is missed.
-    pub(crate) fn claim(&self, ticket: Ticket, holder: SeatId) -> Option<Note> {
-        let (_, state @ State::Waiting(awaiting)) = self.read() else { return None };
-        self.exchange(ticket, state, State::Held(holder)).then(|| self.note(awaiting))
+    pub(crate) fn claim(&self, connection_id: ConnectionId, holder: WorkerSlotId) -> Option<ParkedState> {
+        let (_, state @ SlotState::Waiting(awaiting)) = self.read() else { return None };
+        self.exchange(connection_id, state, SlotState::Held(holder)).then(|| self.parked_state(awaiting))
     }
 
     /// The note of a waiting slot. Only a holder can be sure that it is current.
-    pub(crate) fn note(&self, awaiting: Awaiting) -> Note {
-        Note {
+    pub(crate) fn parked_state(&self, awaiting: Awaiting) -> ParkedState {
+        ParkedState {
             awaiting,
-            deadline: Moment(self.words[DEADLINE].load(Relaxed)),
-            heard: Moment(self.words[HEARD].load(Relaxed)),
-            stashed: usize::try_from(self.words[STASHED].load(Relaxed)).unwrap_or(usize::MAX),
+            deadline: MonoTime(self.words[DEADLINE].load(Relaxed)),
+            heard: MonoTime(self.words[HEARD].load(Relaxed)),
+            saved_len: usize::try_from(self.words[STASHED].load(Relaxed)).unwrap_or(usize::MAX),
         }
     }
 
     /// Lets the connection wait. The caller arms it *afterwards*, so that whoever gets the event can
     /// claim it.
-    pub(crate) fn release(&self, ticket: Ticket, note: Note) {
-        self.words[DEADLINE].store(note.deadline.0, Relaxed);
-        self.words[HEARD].store(note.heard.0, Relaxed);
-        self.words[STASHED].store(note.stashed as u64, Relaxed);
-        self.words[STATE].store(State::Waiting(note.awaiting).word(ticket.epoch), SeqCst);
+    pub(crate) fn release(&self, connection_id: ConnectionId, parked_state: ParkedState) {
+        self.words[DEADLINE].store(parked_state.deadline.0, Relaxed);
+        self.words[HEARD].store(parked_state.heard.0, Relaxed);
+        self.words[STASHED].store(parked_state.saved_len as u64, Relaxed);
+        self.words[STATE].store(SlotState::Waiting(parked_state.awaiting).word(connection_id.epoch), SeqCst);
     }
 
     pub(crate) fn clear(&self) {
-        let (ticket, _) = self.read();
-        self.words[STATE].store(State::Free.word(ticket.epoch.wrapping_add(1)), SeqCst);
+        let (connection_id, _) = self.read();
+        self.words[STATE].store(SlotState::Free.word(connection_id.epoch.wrapping_add(1)), SeqCst);
     }
 
-    fn exchange(&self, ticket: Ticket, from: State, to: State) -> bool {
+    fn exchange(&self, connection_id: ConnectionId, from: SlotState, to: SlotState) -> bool {
         self.words[STATE]
-            .compare_exchange(from.word(ticket.epoch), to.word(ticket.epoch), SeqCst, SeqCst)
+            .compare_exchange(from.word(connection_id.epoch), to.word(connection_id.epoch), SeqCst, SeqCst)
             .is_ok()
     }
 }

@@ -13,12 +13,12 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use nix::unistd::Uid;
 
-use self::connection_slot::{Slot, Ticket};
-use self::worker_slot::{Seat, SeatId};
-use crate::clock::Moment;
+use self::connection_slot::{ConnectionId, ConnectionSlot};
+use self::worker_slot::{WorkerSlot, WorkerSlotId};
+use crate::clock::MonoTime;
 
 /// Room for a full generation, its replacement, and those still retiring.
-pub(crate) const SEATS: usize = 4 * crate::settings::MAX_LANES as usize;
+pub(crate) const WORKER_SLOTS: usize = 4 * crate::settings::MAX_CONCURRENCY as usize;
 
 const HEADER_WORDS: usize = 512;
 // Words that change often have cache lines of their own.
@@ -27,7 +27,7 @@ const MANAGER_GONE: usize = 1;
 const DRAINED_LISTENERS: usize = 2;
 const CAPACITY: usize = 3;
 const READY: usize = 4;
-const ALARM: usize = 8;
+const NEXT_WAKEUP: usize = 8;
 const FIRST_FREE: usize = 16;
 const HIGH_WATER: usize = 17;
 const ENDED: usize = 24;
@@ -35,63 +35,67 @@ const WATCH: usize = 32;
 const GATEWAY_USERS: Range<usize> = 448..512;
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Board {
+pub(crate) struct Scoreboard {
     header: &'static [AtomicU64; HEADER_WORDS],
-    seats: &'static [[AtomicU64; worker_slot::WORDS]; SEATS],
-    slots: &'static [[AtomicU64; connection_slot::WORDS]],
+    slots: &'static [[AtomicU64; worker_slot::WORDS]; WORKER_SLOTS],
+    connection_slots: &'static [[AtomicU64; connection_slot::WORDS]],
 }
 
-impl Board {
-    pub(super) fn words(slots: usize) -> usize {
-        HEADER_WORDS + SEATS * worker_slot::WORDS + slots * connection_slot::WORDS
+impl Scoreboard {
+    pub(super) fn words(connection_slots: usize) -> usize {
+        HEADER_WORDS + WORKER_SLOTS * worker_slot::WORDS + connection_slots * connection_slot::WORDS
     }
 
     pub(super) fn new(words: &'static [AtomicU64]) -> io::Result<Self> {
         let divide = || {
             let (header, rest) = words.split_first_chunk()?;
-            let (seats, slots) = rest
+            let (slots, connection_slots) = rest
                 .as_chunks()
                 .0
-                .split_first_chunk::<SEATS>()
-                .zip(rest.get(SEATS * worker_slot::WORDS..))?;
-            Some(Self { header, seats: seats.0, slots: slots.as_chunks().0 })
+                .split_first_chunk::<WORKER_SLOTS>()
+                .zip(rest.get(WORKER_SLOTS * worker_slot::WORDS..))?;
+            Some(Self { header, slots: slots.0, connection_slots: connection_slots.as_chunks().0 })
         };
         divide().ok_or_else(|| io::ErrorKind::InvalidData.into())
     }
 
-    pub(crate) fn seat(&self, id: SeatId) -> Seat {
-        Seat::new(&self.seats[usize::from(id.0) % SEATS])
+    pub(crate) fn worker_slot(&self, id: WorkerSlotId) -> WorkerSlot {
+        WorkerSlot::new(&self.slots[usize::from(id.0) % WORKER_SLOTS])
     }
 
-    pub(crate) fn slot(&self, index: usize) -> Option<Slot> {
-        self.slots.get(index).map(|words| Slot::new(words, index))
+    pub(crate) fn connection_slot(&self, index: usize) -> Option<ConnectionSlot> {
+        self.connection_slots.get(index).map(|words| ConnectionSlot::new(words, index))
     }
 
     /// Every slot that has ever been used.
-    pub(crate) fn slots(&self) -> impl Iterator<Item = Slot> + use<> {
+    pub(crate) fn connection_slots(&self) -> impl Iterator<Item = ConnectionSlot> + use<> {
         let used = self.index(HIGH_WATER);
-        self.slots.iter().take(used).enumerate().map(|(index, words)| Slot::new(words, index))
+        self.connection_slots
+            .iter()
+            .take(used)
+            .enumerate()
+            .map(|(index, words)| ConnectionSlot::new(words, index))
     }
 
     /// Takes the lowest free slot for `holder`, unless the table is full.
-    pub(crate) fn reserve(&self, holder: SeatId) -> Option<(Slot, Ticket)> {
+    pub(crate) fn allocate(&self, holder: WorkerSlotId) -> Option<(ConnectionSlot, ConnectionId)> {
         let capacity = self.index(CAPACITY);
         // The hint is kept without a lock, so it can be too high.
         let hint = self.index(FIRST_FREE).min(capacity);
         (hint..capacity).chain(0..hint).find_map(|index| {
-            let slot = self.slot(index).filter(Slot::is_free)?;
+            let connection_slot = self.connection_slot(index).filter(ConnectionSlot::is_free)?;
             // Before the slot is taken, so that the manager finds it if this process dies.
             self.header[HIGH_WATER].fetch_max(index as u64 + 1, SeqCst);
-            let ticket = slot.reserve(holder)?;
+            let connection_id = connection_slot.allocate(holder)?;
             self.header[FIRST_FREE].store(index as u64 + 1, Relaxed);
-            Some((slot, ticket))
+            Some((connection_slot, connection_id))
         })
     }
 
     /// Makes a slot free again. Only the manager does, once it has closed its descriptor.
-    pub(crate) fn free(&self, slot: Slot) {
-        slot.clear();
-        self.header[FIRST_FREE].fetch_min(slot.index() as u64, Relaxed);
+    pub(crate) fn free(&self, connection_slot: ConnectionSlot) {
+        connection_slot.clear();
+        self.header[FIRST_FREE].fetch_min(connection_slot.index() as u64, Relaxed);
         self.header[ENDED].fetch_add(1, SeqCst);
     }
 
@@ -101,7 +105,7 @@ impl Board {
     }
 
     /// Makes every worker close its stale copies when it next wakes.
-    pub(crate) fn demand_sweep(&self) {
+    pub(crate) fn request_sweep(&self) {
         self.header[ENDED].fetch_add(1 << 24, SeqCst);
     }
 
@@ -111,7 +115,7 @@ impl Board {
     }
 
     /// Writes again what only a living manager may say. Left wrong, it would send every new worker away.
-    pub(crate) fn mend(&self, is_stopping: bool, capacity: usize) {
+    pub(crate) fn repair(&self, is_stopping: bool, capacity: usize) {
         let truths = [(STOPPING, is_stopping.into()), (MANAGER_GONE, 0), (CAPACITY, capacity as u64)];
         for (word, truth) in truths.into_iter().chain((!is_stopping).then_some((DRAINED_LISTENERS, 0))) {
             // Workers read these all the time, so a needless write would cost each of them a cache miss.
@@ -160,29 +164,29 @@ impl Board {
 
     /// Notes which user a generation's gateway runs as. Across a reload that changes the user, it
     /// is not the workers' own.
-    pub(crate) fn vouch_for(&self, generation: u32, user: Option<Uid>) {
+    pub(crate) fn set_gateway_uid(&self, generation: u32, user: Option<Uid>) {
         let word = &self.header[GATEWAY_USERS][generation as usize % GATEWAY_USERS.len()];
         word.store(user.map_or(0, |user| u64::from(user.as_raw()) + 1), SeqCst);
     }
 
-    pub(crate) fn is_vouched_for(&self, user: Uid) -> bool {
+    pub(crate) fn is_gateway_uid(&self, user: Uid) -> bool {
         self.header[GATEWAY_USERS].iter().any(|word| word.load(SeqCst) == u64::from(user.as_raw()) + 1)
     }
 
     /// When the manager will next look at the deadlines in seats and slots.
-    pub(crate) fn alarm(&self) -> Moment {
-        Moment(self.header[ALARM].load(SeqCst))
+    pub(crate) fn next_wakeup(&self) -> MonoTime {
+        MonoTime(self.header[NEXT_WAKEUP].load(SeqCst))
     }
 
     /// Brings the alarm forward to `deadline`, and says whether it had to, in which case the manager
     /// must be nudged. The deadline must be on the board already: the manager clears the alarm
     /// before it looks, so one of the two always sees the other's write.
-    pub(crate) fn advance_alarm(&self, deadline: Moment) -> bool {
-        deadline < self.alarm() && deadline.0 < self.header[ALARM].fetch_min(deadline.0, SeqCst)
+    pub(crate) fn advance_wakeup(&self, deadline: MonoTime) -> bool {
+        deadline < self.next_wakeup() && deadline.0 < self.header[NEXT_WAKEUP].fetch_min(deadline.0, SeqCst)
     }
 
-    pub(crate) fn clear_alarm(&self) {
-        self.header[ALARM].store(Moment::NEVER.0, SeqCst);
+    pub(crate) fn clear_wakeup(&self) {
+        self.header[NEXT_WAKEUP].store(MonoTime::NEVER.0, SeqCst);
     }
 
     pub(super) fn watch_word(&self) -> &'static AtomicU64 {
@@ -190,6 +194,6 @@ impl Board {
     }
 
     fn index(&self, word: usize) -> usize {
-        usize::try_from(self.header[word].load(SeqCst)).unwrap_or(usize::MAX).min(self.slots.len())
+        usize::try_from(self.header[word].load(SeqCst)).unwrap_or(usize::MAX).min(self.connection_slots.len())
     }
 }

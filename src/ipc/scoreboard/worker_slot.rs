@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::time::Duration;
 
-use crate::clock::Moment;
+use crate::clock::MonoTime;
 
 pub(crate) const WORDS: usize = 88;
 
@@ -16,7 +16,7 @@ const DEADLINE: usize = 4;
 const LABEL_LENGTH: usize = 5;
 const ENDED: usize = 6;
 const BUSY_TIME: usize = 7;
-const SUBJECT: usize = 8;
+const PROGRAM_PID: usize = 8;
 const BUCKETS: usize = 9;
 const RESPONSES: usize = BUCKETS + BOUNDS.len();
 /// It is 1 from the start of a request until its response has been counted.
@@ -53,12 +53,12 @@ pub(crate) const LABEL_LIMIT: usize = (WORDS - LABEL) * 8;
 
 const NO_DEADLINE: u64 = 0;
 /// The deadline of a request that the manager has decided to end.
-const CONDEMNED: u64 = 1;
+const TIMED_OUT: u64 = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct SeatId(pub(crate) u16);
+pub(crate) struct WorkerSlotId(pub(crate) u16);
 
-impl SeatId {
+impl WorkerSlotId {
     /// Stands for the manager as the holder of a slot.
     pub(crate) const MANAGER: Self = Self(u16::MAX);
 
@@ -94,9 +94,9 @@ impl ProgramFailure {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Seat(&'static [AtomicU64; WORDS]);
+pub(crate) struct WorkerSlot(&'static [AtomicU64; WORDS]);
 
-impl Seat {
+impl WorkerSlot {
     pub(crate) fn new(words: &'static [AtomicU64; WORDS]) -> Self {
         Self(words)
     }
@@ -129,7 +129,7 @@ impl Seat {
         self.0[REQUESTS].load(Relaxed)
     }
 
-    pub(crate) fn begin_request(&self, now: Moment, deadline: Moment, label: &[u8]) {
+    pub(crate) fn begin_request(&self, now: MonoTime, deadline: MonoTime, label: &[u8]) {
         let label = &label[..label.len().min(LABEL_LIMIT)];
         for (word, piece) in self.0[LABEL..].iter().zip(label.chunks(8)) {
             let mut bytes = [0; 8];
@@ -140,7 +140,7 @@ impl Seat {
         self.add(REQUESTS, 1);
         self.0[AWAITS_RESPONSE].store(1, Relaxed);
         self.0[STARTED].store(now.0, Relaxed);
-        if deadline != Moment::NEVER {
+        if deadline != MonoTime::NEVER {
             self.0[DEADLINE].store(deadline.0, SeqCst);
         }
         self.set_activity(Activity::Busy);
@@ -148,13 +148,13 @@ impl Seat {
 
     /// Returns false if the manager got there first. The worker is then about to be killed, and must
     /// not take another request down with it.
-    pub(crate) fn end_request(&self, now: Moment, next: Activity) -> bool {
+    pub(crate) fn end_request(&self, now: MonoTime, next: Activity) -> bool {
         let nanoseconds = now.0.saturating_sub(self.started().0);
         self.add(BUCKETS + BOUNDS.iter().take_while(|&&bound| bound < nanoseconds / 1000).count(), 1);
         self.add(BUSY_TIME, nanoseconds);
         self.0[ENDED].store(now.0, Relaxed);
         let in_time = self.0[DEADLINE].load(Relaxed) == NO_DEADLINE
-            || self.0[DEADLINE].swap(NO_DEADLINE, SeqCst) != CONDEMNED;
+            || self.0[DEADLINE].swap(NO_DEADLINE, SeqCst) != TIMED_OUT;
         if in_time {
             self.set_activity(next);
         }
@@ -193,25 +193,25 @@ impl Seat {
     }
 
     /// When the request in hand must be done.
-    pub(crate) fn deadline(&self) -> Moment {
+    pub(crate) fn deadline(&self) -> MonoTime {
         match self.0[DEADLINE].load(SeqCst) {
-            NO_DEADLINE | CONDEMNED => Moment::NEVER,
-            deadline => Moment(deadline),
+            NO_DEADLINE | TIMED_OUT => MonoTime::NEVER,
+            deadline => MonoTime(deadline),
         }
     }
 
     /// Marks the request with this `deadline` as one to be ended, unless it has just finished.
-    pub(crate) fn condemn(&self, deadline: Moment) -> bool {
-        self.0[DEADLINE].compare_exchange(deadline.0, CONDEMNED, SeqCst, SeqCst).is_ok()
+    pub(crate) fn mark_timed_out(&self, deadline: MonoTime) -> bool {
+        self.0[DEADLINE].compare_exchange(deadline.0, TIMED_OUT, SeqCst, SeqCst).is_ok()
     }
 
-    pub(crate) fn is_condemned(&self) -> bool {
-        self.0[DEADLINE].load(SeqCst) == CONDEMNED
+    pub(crate) fn is_timed_out(&self) -> bool {
+        self.0[DEADLINE].load(SeqCst) == TIMED_OUT
     }
 
     /// When the latest request to end did so.
-    pub(crate) fn ended(&self) -> Moment {
-        Moment(self.0[ENDED].load(Relaxed))
+    pub(crate) fn ended(&self) -> MonoTime {
+        MonoTime(self.0[ENDED].load(Relaxed))
     }
 
     /// How many requests ended within each of [`BOUNDS`] and not an earlier one, and their total time.
@@ -223,12 +223,12 @@ impl Seat {
     }
 
     /// The child whose memory stands for the worker's, by the worker's own word. It is never signalled.
-    pub(crate) fn subject(&self) -> Option<u32> {
-        self.0[SUBJECT].load(Relaxed).try_into().ok().filter(|&pid| pid != 0)
+    pub(crate) fn program_pid(&self) -> Option<u32> {
+        self.0[PROGRAM_PID].load(Relaxed).try_into().ok().filter(|&pid| pid != 0)
     }
 
-    pub(crate) fn set_subject(&self, pid: Option<u32>) {
-        self.0[SUBJECT].store(pid.map_or(0, u64::from), Relaxed);
+    pub(crate) fn set_program_pid(&self, pid: Option<u32>) {
+        self.0[PROGRAM_PID].store(pid.map_or(0, u64::from), Relaxed);
     }
 
     /// Only the seat's own thread counts in it, so no lock is needed.
@@ -237,8 +237,8 @@ impl Seat {
     }
 
     /// When the latest request began.
-    pub(crate) fn started(&self) -> Moment {
-        Moment(self.0[STARTED].load(Relaxed))
+    pub(crate) fn started(&self) -> MonoTime {
+        MonoTime(self.0[STARTED].load(Relaxed))
     }
 
     /// The method and URI of the request in hand, if there is one.

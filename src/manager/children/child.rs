@@ -5,77 +5,75 @@ use std::fmt;
 use nix::libc;
 use nix::unistd::Pid;
 
-use crate::clock::Moment;
-use crate::ipc::message::Duty;
-use crate::ipc::scoreboard::worker_slot::{Seat, SeatId};
-use crate::manager::policy::{Cause, GenerationId, Why};
-use crate::manager::sockets::parked::WorkerChannel;
-use crate::sys::process::Handle;
+use crate::clock::MonoTime;
+use crate::ipc::message::ChildKind;
+use crate::ipc::scoreboard::worker_slot::{WorkerSlot, WorkerSlotId};
+use crate::manager::policy::{GenerationId, KillReason, RetireReason};
+use crate::manager::sockets::parked::ChildChannel;
+use crate::sys::process::PidHandle;
 
 #[derive(Debug)]
-pub(crate) struct Worker {
+pub(crate) struct Child {
     pub(crate) generation: GenerationId,
-    pub(crate) duty: Duty,
+    pub(crate) child_kind: ChildKind,
     /// As in `worker 3`.
     pub(crate) name: String,
     /// One for each thread, and never none.
-    pub(crate) lanes: Vec<Lane>,
-    pub(crate) channel: Option<WorkerChannel>,
+    pub(crate) lanes: Vec<ThreadSlot>,
+    pub(crate) channel: Option<ChildChannel>,
     /// Known once it has said hello. The pid comes from the kernel, not from the worker.
-    pub(crate) process: Option<(Pid, Option<Handle>)>,
-    pub(crate) standing: Standing,
-    pub(crate) born: Moment,
+    pub(crate) process: Option<(Pid, Option<PidHandle>)>,
+    pub(crate) state: ChildState,
+    pub(crate) born: MonoTime,
     /// What it said was wrong before it exited.
     pub(crate) failure: Option<String>,
     /// It said that it was done, so it dies with no event in hand.
     pub(crate) has_left: bool,
     /// Its private memory, and when that was measured.
-    pub(crate) memory: Option<(u64, Moment)>,
+    pub(crate) memory: Option<(u64, MonoTime)>,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Lane {
-    pub(crate) id: SeatId,
-    pub(crate) seat: Seat,
+pub(crate) struct ThreadSlot {
+    pub(crate) id: WorkerSlotId,
+    pub(crate) slot: WorkerSlot,
     /// The start of the last request that was logged as slow.
-    pub(crate) last_slow: Moment,
+    pub(crate) last_slow: MonoTime,
 }
 
 /// The manager's last word to a worker.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Standing {
+pub(crate) enum ChildState {
     Starting,
-    Admitted { at: Moment },
-    Retired(Cause),
+    Admitted { at: MonoTime },
+    Retired(RetireReason),
     Discarded,
-    Killed(Why),
+    Killed(KillReason),
 }
 
-impl Worker {
+impl Child {
     pub(crate) fn pid(&self) -> Option<Pid> {
         self.process.as_ref().map(|&(pid, _)| pid)
     }
 
     /// Its number, if it serves requests.
     pub(crate) fn number(&self) -> Option<u32> {
-        if let Duty::Serve { number } = self.duty { Some(number) } else { None }
+        if let ChildKind::Worker { number } = self.child_kind { Some(number) } else { None }
     }
 
     /// Whether it is a worker that takes requests. The gateway and the status server are admitted too,
     /// and must not count as workers.
     pub(crate) fn is_serving(&self) -> bool {
-        self.number().is_some()
-            && matches!(self.standing, Standing::Admitted { .. })
-            && self.channel.is_some()
+        self.number().is_some() && matches!(self.state, ChildState::Admitted { .. }) && self.channel.is_some()
     }
 
-    pub(crate) fn seats(&self) -> impl Iterator<Item = Seat> {
-        self.lanes.iter().map(|lane| lane.seat)
+    pub(crate) fn slots(&self) -> impl Iterator<Item = WorkerSlot> {
+        self.lanes.iter().map(|lane| lane.slot)
     }
 
     /// The requests that it has in hand, in words.
     pub(crate) fn requests(&self) -> Option<String> {
-        let requests: Vec<_> = self.seats().filter_map(|seat| seat.request()).collect();
+        let requests: Vec<_> = self.slots().filter_map(|slot| slot.request()).collect();
         (!requests.is_empty() && self.number().is_some()).then(|| requests.join(", "))
     }
 
@@ -86,7 +84,7 @@ impl Worker {
     }
 }
 
-impl fmt::Display for Worker {
+impl fmt::Display for Child {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.name)?;
         self.pid().map_or(Ok(()), |pid| write!(f, " (pid {pid})"))

@@ -20,13 +20,13 @@ use crate::sys::{self, origin};
 /// The program's path, arguments and directory, with links left unresolved so that a release link
 /// that moves is followed.
 #[derive(Debug)]
-pub(crate) struct Launcher {
+pub(crate) struct Reexec {
     pub(crate) path: PathBuf,
     arguments: Vec<OsString>,
     directory: Option<PathBuf>,
 }
 
-impl Launcher {
+impl Reexec {
     pub(crate) fn new() -> Self {
         let origin = origin::get();
         // The kernel knows the directory only by its real name; the shell's name for it is in PWD.

@@ -9,19 +9,19 @@ use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::{Pid, Uid, getpgrp};
 
 use super::reexec;
-use crate::ipc::channel::{Channel, Heard};
+use crate::ipc::channel::{Channel, Received};
 use crate::ipc::message;
-use crate::ipc::message::{Duty, TemplateOrder, TemplateReport, VERSION};
-use crate::logging::say;
-use crate::manager::policy::{Event, GenerationId, Plan, Program, Task};
+use crate::ipc::message::{ChildKind, FromTemplate, ToTemplate, VERSION};
+use crate::logging::log_at;
+use crate::manager::policy::{Event, GenerationId, PolicyConfig, Program, Task};
 use crate::manager::poller::Token;
 use crate::manager::sockets::http_listeners;
 use crate::manager::{BURST, Manager};
 use crate::settings::{Entries, LoopKind, Settings};
 use crate::sys::proc;
-use crate::sys::process::ending;
+use crate::sys::process::describe_exit;
 
-pub(crate) type TemplateChannel = Channel<TemplateOrder, TemplateReport>;
+pub(crate) type TemplateChannel = Channel<ToTemplate, FromTemplate>;
 
 #[derive(Debug)]
 pub(crate) struct Template {
@@ -30,7 +30,7 @@ pub(crate) struct Template {
     pub(crate) channel: Option<TemplateChannel>,
     stage: Stage,
     /// What takes effect if its generation takes over.
-    pub(crate) offer: Option<Offer>,
+    pub(crate) offer: Option<PendingSettings>,
     /// How many threads each of its workers has.
     pub(crate) threads: u32,
     /// The names of its periodic tasks.
@@ -49,7 +49,7 @@ enum Stage {
 }
 
 #[derive(Debug)]
-pub(crate) struct Offer {
+pub(crate) struct PendingSettings {
     pub(crate) settings: Settings,
     /// Changed settings that need a restart.
     pub(crate) deferred: Vec<String>,
@@ -60,18 +60,18 @@ impl Manager {
     pub(crate) fn start_template(&mut self, generation: GenerationId, program: Program) {
         let pinned = self.last_good.as_ref().filter(|_| program == Program::LastGood);
         let started = TemplateChannel::pair()
-            .and_then(|(channel, far)| Ok((self.launcher.spawn(pinned, far.as_fd())?, channel)));
+            .and_then(|(channel, far)| Ok((self.reexec.spawn(pinned, far.as_fd())?, channel)));
         match started {
             Ok((pid, channel)) => self.add_template(generation, pid, channel),
             Err(error) => {
-                let reason = format!("could not be run: {}: {error}", self.launcher.path.display());
+                let reason = format!("could not be run: {}: {error}", self.reexec.path.display());
                 self.tell(Event::TemplateGone { generation, reason });
             }
         }
     }
 
     pub(crate) fn add_template(&mut self, generation: GenerationId, pid: Pid, channel: TemplateChannel) {
-        let watched = self.watch.add(&channel, Token::Template(generation));
+        let watched = self.poller.add(&channel, Token::Template(generation));
         self.templates.insert(
             generation,
             Template {
@@ -100,12 +100,12 @@ impl Manager {
             let Some(template) = self.templates.get_mut(&generation) else { return };
             let Some(channel) = &template.channel else { return };
             let outcome = match channel.try_receive() {
-                Heard::Nothing => return,
+                Received::Nothing => return,
                 // Its exit status will say more.
-                Heard::Closed => return self.watch.remove(template.channel.take()),
-                Heard::Junk => Err("sent something that is not the handshake".into()),
-                Heard::Message(report, enclosures) => {
-                    self.template_reported(generation, report, enclosures.sender)
+                Received::Closed => return self.poller.remove(template.channel.take()),
+                Received::Malformed => Err("sent something that is not the handshake".into()),
+                Received::Message(report, ancillary) => {
+                    self.template_reported(generation, report, ancillary.sender)
                 }
             };
             if let Err(reason) = outcome {
@@ -117,41 +117,39 @@ impl Manager {
     fn template_reported(
         &mut self,
         generation: GenerationId,
-        report: TemplateReport,
+        report: FromTemplate,
         sender: Option<Pid>,
     ) -> Result<(), String> {
         let Some(template) = self.templates.get_mut(&generation) else { return Ok(()) };
         match (template.stage, report) {
-            (Stage::Started, TemplateReport::Hello { version: VERSION }) => template.stage = Stage::Greeted,
-            (Stage::Started, TemplateReport::Hello { version }) => {
+            (Stage::Started, FromTemplate::Hello { version: VERSION }) => template.stage = Stage::Greeted,
+            (Stage::Started, FromTemplate::Hello { version }) => {
                 return Err(format!(
                     "speaks version {version} of the handshake, and this manager version {VERSION}; it needs a restart"
                 ));
             }
-            (_, TemplateReport::Failed { reason }) => return Err(format!("failed: {reason}")),
-            (Stage::Greeted, TemplateReport::Settings { entries, kind, tasks }) => {
+            (_, FromTemplate::Failed { reason }) => return Err(format!("failed: {reason}")),
+            (Stage::Greeted, FromTemplate::Settings { entries, kind, tasks }) => {
                 template.stage = Stage::Welcomed;
                 self.welcome(generation, entries, kind, tasks, sender)?;
             }
-            (Stage::Welcomed, TemplateReport::Loaded) => {
+            (Stage::Welcomed, FromTemplate::Loaded) => {
                 template.stage = Stage::Loaded;
                 self.tell(Event::TemplateLoaded { generation });
             }
-            (Stage::Welcomed | Stage::Loaded, TemplateReport::ForkFailed { worker, reason })
+            (Stage::Welcomed | Stage::Loaded, FromTemplate::ForkFailed { worker, reason })
                 if self.belongs(worker, generation) =>
             {
                 self.worker_gone(worker, Err(format!("could not be forked: {reason}")));
             }
-            (Stage::Loaded, TemplateReport::Exited { worker, status })
-                if self.belongs(worker, generation) =>
-            {
+            (Stage::Loaded, FromTemplate::Exited { worker, status }) if self.belongs(worker, generation) => {
                 self.worker_gone(
                     worker,
                     Ok(std::os::unix::process::ExitStatusExt::from_raw(status.cast_signed())),
                 );
             }
             // The manager learned of it another way first.
-            (Stage::Loaded, TemplateReport::ForkFailed { .. } | TemplateReport::Exited { .. }) => {}
+            (Stage::Loaded, FromTemplate::ForkFailed { .. } | FromTemplate::Exited { .. }) => {}
             _ => return Err("broke the order of the handshake".into()),
         }
         Ok(())
@@ -165,51 +163,52 @@ impl Manager {
         periodic: Vec<(String, Duration)>,
         sender: Option<Pid>,
     ) -> Result<(), String> {
-        if kind != self.premises.kind {
+        if kind != self.resources.kind {
             return Err("has another kind of request loop; it needs a restart".into());
         }
         let (settings, kept) = self
-            .premises
+            .resources
             .settings
             .reloaded(entries)
             .map_err(|error| format!("failed: {}", message::reason(&error)))?;
-        let (plan, deferred) = (Plan::from(&settings), kept.iter().map(|(key, _)| key.clone()).collect());
+        let (config, deferred) =
+            (PolicyConfig::from(&settings), kept.iter().map(|(key, _)| key.clone()).collect());
         let names = periodic.iter().map(|(name, _)| name.clone()).collect();
         let periodic = periodic.into_iter().zip(0..).map(|((name, every), index)| Task {
             name,
-            duty: Duty::Task { index },
+            child_kind: ChildKind::Task { index },
             every: Some(every),
         });
         let status = settings.status_listen.as_ref().map(|address| Task {
             name: String::new(),
-            duty: if address.is_web() { Duty::WebStatus } else { Duty::Status },
+            child_kind: if address.is_web() { ChildKind::HttpStatus } else { ChildKind::Status },
             every: None,
         });
-        let tasks = periodic.chain(status).chain(self.premises.gates.task()).collect();
+        let tasks = periodic.chain(status).chain(self.resources.http_listeners.task()).collect();
         let credentials =
             http_listeners::read_credentials(&settings).map_err(|reason| format!("failed: {reason}"))?;
-        let old = &self.premises.settings;
+        let old = &self.resources.settings;
         if old.user.is_some() && settings.user.is_none() && Uid::effective().is_root() {
-            say!(Warn, "the new workers run as root; set --user");
+            log_at!(Warn, "the new workers run as root; set --user");
         }
         if !old.allow.is_empty() && settings.allow.is_empty() {
-            say!(Warn, "the new workers take connections from anyone, since --allow is no longer set");
+            log_at!(Warn, "the new workers take connections from anyone, since --allow is no longer set");
         }
         let file = sender.filter(|_| proc::has_our_pids()).and_then(reexec::pin);
-        let pool = &self.premises.keeper.pool;
+        let shared = &self.resources.parked.shared;
         let process_group = getpgrp().as_raw().cast_unsigned();
-        let welcome = TemplateOrder::Welcome {
+        let welcome = ToTemplate::Welcome {
             generation: generation.0,
             process_group,
-            inherited: pool.inherited(),
+            inherited: shared.inherited(),
             kept,
         };
         if let Some(template) = self.templates.get_mut(&generation) {
             (template.threads, template.tasks) = (settings.threads, names);
             template.credentials = credentials;
-            template.offer = Some(Offer { settings, deferred, file });
+            template.offer = Some(PendingSettings { settings, deferred, file });
             let sent =
-                template.channel.as_ref().map(|channel| channel.try_send(&welcome, &pool.descriptors()));
+                template.channel.as_ref().map(|channel| channel.try_send(&welcome, &shared.descriptors()));
             match sent {
                 Some(Err(error)) if error.kind() != std::io::ErrorKind::BrokenPipe => {
                     return Err(format!("could not be given the sockets: {error}"));
@@ -217,7 +216,7 @@ impl Manager {
                 _ => {}
             }
         }
-        self.tell(Event::TemplatePlanned { generation, plan, tasks });
+        self.tell(Event::TemplateConfigured { generation, config, tasks });
         Ok(())
     }
 
@@ -229,9 +228,9 @@ impl Manager {
         if template.stage != Stage::Loaded {
             let _ = killpg(template.pid, Signal::SIGKILL);
         }
-        self.watch.remove(template.channel);
+        self.poller.remove(template.channel);
         let early = if template.stage == Stage::Loaded { "" } else { " before it was ready" };
-        self.tell(Event::TemplateGone { generation, reason: format!("{}{early}", ending(status)) });
+        self.tell(Event::TemplateGone { generation, reason: format!("{}{early}", describe_exit(status)) });
         self.forget_unborn();
     }
 }

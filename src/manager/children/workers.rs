@@ -9,29 +9,29 @@ use nix::libc;
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
-use super::child::{Lane, Standing, Worker};
+use super::child::{Child, ChildState, ThreadSlot};
 use super::messages::BACKLOG;
-use crate::clock::Moment;
+use crate::clock::MonoTime;
 use crate::hooks::{self, WorkerDeath};
-use crate::ipc::message::{Duty, TemplateOrder, Wear, WorkerId, WorkerOrder};
-use crate::ipc::scoreboard::SEATS;
-use crate::ipc::scoreboard::worker_slot::{Activity, SeatId};
-use crate::logging::say;
-use crate::manager::policy::{Cause, Event, GenerationId, Why};
+use crate::ipc::message::{ChildId, ChildKind, RecycleReason, ToChild, ToTemplate};
+use crate::ipc::scoreboard::WORKER_SLOTS;
+use crate::ipc::scoreboard::worker_slot::{Activity, WorkerSlotId};
+use crate::logging::log_at;
+use crate::manager::policy::{Event, GenerationId, KillReason, RetireReason};
 use crate::manager::poller::Token;
-use crate::manager::sockets::parked::WorkerChannel;
+use crate::manager::sockets::parked::ChildChannel;
 use crate::manager::{BURST, Manager};
 use crate::settings::LoopKind;
-use crate::sys::process::{Zombie, ending};
+use crate::sys::process::{Zombie, describe_exit};
 use crate::sys::signal;
 
 impl Manager {
-    pub(crate) fn belongs(&self, id: WorkerId, generation: GenerationId) -> bool {
+    pub(crate) fn belongs(&self, id: ChildId, generation: GenerationId) -> bool {
         self.workers.get(&id).is_some_and(|worker| worker.generation == generation)
     }
 
-    pub(crate) fn start_worker(&mut self, id: WorkerId, generation: GenerationId, duty: Duty) {
-        match self.order_fork(id, generation, duty) {
+    pub(crate) fn start_worker(&mut self, id: ChildId, generation: GenerationId, child_kind: ChildKind) {
+        match self.order_fork(id, generation, child_kind) {
             Ok(worker) => drop(self.workers.insert(id, worker)),
             Err(error) => {
                 if error.kind() == io::ErrorKind::BrokenPipe {
@@ -39,51 +39,55 @@ impl Manager {
                     self.hear_template(generation, BURST);
                     self.reap();
                     self.tell(Event::TemplateFailed { generation, reason: "closed its channel".into() });
-                } else if !matches!(duty, Duty::Serve { .. }) {
-                    say!(Warn, "cannot start a task: {error}");
+                } else if !matches!(child_kind, ChildKind::Worker { .. }) {
+                    log_at!(Warn, "cannot start a task: {error}");
                 }
                 self.tell(Event::WorkerGone { worker: id, reason: format!("could not be started: {error}") });
             }
         }
     }
 
-    fn order_fork(&self, id: WorkerId, generation: GenerationId, duty: Duty) -> io::Result<Worker> {
+    fn order_fork(&self, id: ChildId, generation: GenerationId, child_kind: ChildKind) -> io::Result<Child> {
         let template = self.templates.get(&generation).ok_or(io::ErrorKind::BrokenPipe)?;
-        let (name, threads, sockets) = match duty {
-            Duty::Serve { number } => (format!("worker {number}"), template.threads, &[][..]),
-            Duty::Task { index } => {
+        let (name, threads, sockets) = match child_kind {
+            ChildKind::Worker { number } => (format!("worker {number}"), template.threads, &[][..]),
+            ChildKind::Task { index } => {
                 (format!("task {:?}", template.tasks.get(index as usize).map_or("", |name| name)), 1, &[][..])
             }
-            Duty::Status | Duty::WebStatus => {
-                ("the status task".into(), 1, &self.premises.status_listeners[..])
+            ChildKind::Status | ChildKind::HttpStatus => {
+                ("the status task".into(), 1, &self.resources.status_listeners[..])
             }
-            Duty::Gateway { .. } => ("the gateway".into(), 1, &self.premises.gates.listeners[..]),
+            ChildKind::Gateway { .. } => {
+                ("the gateway".into(), 1, &self.resources.http_listeners.listeners[..])
+            }
         };
-        let seat = self
-            .free_seats(threads)
+        let slot = self
+            .free_slots(threads)
             .ok_or_else(|| io::Error::other("too many old workers are still leaving"))?;
-        let board = self.premises.keeper.pool.board;
-        let lanes: Vec<_> =
-            seat.row(threads).map(|id| Lane { id, seat: board.seat(id), last_slow: Moment::PAST }).collect();
-        lanes.iter().for_each(|lane| lane.seat.clear());
-        let (channel, far) = WorkerChannel::pair()?;
-        self.watch.add(&channel, Token::Worker(id))?;
+        let scoreboard = self.resources.parked.shared.scoreboard;
+        let lanes: Vec<_> = slot
+            .row(threads)
+            .map(|id| ThreadSlot { id, slot: scoreboard.worker_slot(id), last_slow: MonoTime::PAST })
+            .collect();
+        lanes.iter().for_each(|lane| lane.slot.clear());
+        let (channel, far) = ChildChannel::pair()?;
+        self.poller.add(&channel, Token::Child(id))?;
         let descriptors: Vec<_> =
             [far.as_fd()].into_iter().chain(sockets.iter().map(|listener| listener.socket.as_fd())).collect();
         template
             .channel
             .as_ref()
             .ok_or(io::ErrorKind::BrokenPipe)?
-            .try_send(&TemplateOrder::Fork { worker: id, duty, seat }, &descriptors)?;
-        Ok(Worker {
+            .try_send(&ToTemplate::Fork { worker: id, child_kind, slot }, &descriptors)?;
+        Ok(Child {
             generation,
-            duty,
+            child_kind,
             name,
             lanes,
             channel: Some(channel),
             process: None,
-            standing: Standing::Starting,
-            born: Moment::now(),
+            state: ChildState::Starting,
+            born: MonoTime::now(),
             failure: None,
             has_left: false,
             memory: None,
@@ -91,7 +95,7 @@ impl Manager {
     }
 
     /// The first of the lowest `count` free seats in a row.
-    fn free_seats(&self, count: u32) -> Option<SeatId> {
+    fn free_slots(&self, count: u32) -> Option<WorkerSlotId> {
         let mut taken: Vec<_> = self
             .workers
             .values()
@@ -101,123 +105,126 @@ impl Manager {
         taken.sort_unstable();
         let first = taken
             .into_iter()
-            .fold(0, |first, seat| if seat < first + count as usize { seat + 1 } else { first });
-        u16::try_from(first).ok().filter(|_| first + count as usize <= SEATS).map(SeatId)
+            .fold(0, |first, slot| if slot < first + count as usize { slot + 1 } else { first });
+        u16::try_from(first).ok().filter(|_| first + count as usize <= WORKER_SLOTS).map(WorkerSlotId)
     }
 
-    pub(crate) fn admit_worker(&mut self, id: WorkerId) {
+    pub(crate) fn admit_worker(&mut self, id: ChildId) {
         if let Some(worker) = self.workers.get_mut(&id) {
-            worker.standing = Standing::Admitted { at: Moment::now() };
+            worker.state = ChildState::Admitted { at: MonoTime::now() };
             // If it has died, we are about to hear of it.
-            let _ = worker.channel.as_ref().map(|channel| channel.try_send(&WorkerOrder::Admit, &[]));
+            let _ = worker.channel.as_ref().map(|channel| channel.try_send(&ToChild::Admit, &[]));
         }
     }
 
-    pub(crate) fn retire_worker(&mut self, id: WorkerId, cause: Cause) {
-        if let (Some(worker), Cause::Worn(wear)) = (self.workers.get(&id), cause) {
-            let why = match wear {
-                Wear::Requests => "it has reached max-requests",
-                Wear::Memory => "it has reached max-memory",
-                Wear::Age => "it has reached max-age",
-                Wear::Asked => "it was asked to stop",
-                Wear::Stuck => "one of its threads is stuck",
-                Wear::ThreadFailed => "one of its threads cannot go on",
+    pub(crate) fn retire_worker(&mut self, id: ChildId, cause: RetireReason) {
+        if let (Some(worker), RetireReason::Recycle(reason)) = (self.workers.get(&id), cause) {
+            let why = match reason {
+                RecycleReason::Requests => "it has reached max-requests",
+                RecycleReason::Memory => "it has reached max-memory",
+                RecycleReason::Age => "it has reached max-age",
+                RecycleReason::Asked => "it was asked to stop",
+                RecycleReason::Stuck => "one of its threads is stuck",
+                RecycleReason::ThreadFailed => "one of its threads cannot go on",
             };
-            say!(Info, "recycling {worker}: {why}");
+            log_at!(Info, "recycling {worker}: {why}");
         }
-        self.dismiss(id, Standing::Retired(cause));
+        self.dismiss(id, ChildState::Retired(cause));
     }
 
-    pub(crate) fn discard_worker(&mut self, id: WorkerId) {
-        self.dismiss(id, Standing::Discarded);
+    pub(crate) fn discard_worker(&mut self, id: ChildId) {
+        self.dismiss(id, ChildState::Discarded);
     }
 
-    pub(crate) fn kill_worker(&mut self, id: WorkerId, why: Why) {
+    pub(crate) fn kill_worker(&mut self, id: ChildId, why: KillReason) {
         let Some(worker) = self.workers.get(&id) else { return };
         match why {
-            Why::StartTimeout => say!(Warn, "killing {worker}: it was not ready within the start timeout"),
-            Why::DieTimeout => {
-                let limit = format_duration(self.premises.settings.die_timeout);
+            KillReason::StartTimeout => {
+                log_at!(Warn, "killing {worker}: it was not ready within the start timeout")
+            }
+            KillReason::DieTimeout => {
+                let limit = format_duration(self.resources.settings.die_timeout);
                 let serving = worker
                     .requests()
                     .map(|requests| format!(" and was serving {requests}"))
                     .unwrap_or_default();
-                say!(Warn, "killing {worker}: it outlasted the die timeout ({limit}){serving}");
+                log_at!(Warn, "killing {worker}: it outlasted the die timeout ({limit}){serving}");
             }
-            Why::RequestTimeout => {
+            KillReason::RequestTimeout => {
                 let started =
-                    worker.seats().filter(|seat| seat.is_condemned()).map(|seat| seat.started()).min();
-                let age = Moment::now().since(started.unwrap_or(Moment::NEVER)).as_secs_f64();
+                    worker.slots().filter(|slot| slot.is_timed_out()).map(|slot| slot.started()).min();
+                let age = MonoTime::now().since(started.unwrap_or(MonoTime::NEVER)).as_secs_f64();
                 let request = worker.requests().unwrap_or_else(|| "it".into());
-                say!(Warn, "killing {worker}: {request} is over the request timeout, after {age:.1}s");
+                log_at!(Warn, "killing {worker}: {request} is over the request timeout, after {age:.1}s");
             }
-            Why::Junk => say!(Warn, "killing {worker}: it sent junk to the manager"),
-            Why::Unwanted => say!(Debug, "killing {worker}"),
+            KillReason::Malformed => log_at!(Warn, "killing {worker}: it sent junk to the manager"),
+            KillReason::Unwanted => log_at!(Debug, "killing {worker}"),
         }
-        self.dismiss(id, Standing::Killed(why));
+        self.dismiss(id, ChildState::Killed(why));
     }
 
-    fn dismiss(&mut self, id: WorkerId, standing: Standing) {
+    fn dismiss(&mut self, id: ChildId, state: ChildState) {
         if let Some(worker) = self.workers.get_mut(&id) {
-            worker.standing = standing;
-            worker.seats().for_each(|seat| seat.retire());
+            worker.state = state;
+            worker.slots().for_each(|slot| slot.retire());
         }
         self.enforce(id);
     }
 
     /// Sends the signal that a worker's standing calls for, if its pid is known.
-    pub(crate) fn enforce(&self, id: WorkerId) {
+    pub(crate) fn enforce(&self, id: ChildId) {
         let Some(worker) = self.workers.get(&id) else { return };
-        let has_begun = worker.seats().any(|seat| seat.activity() != Activity::Starting);
-        match worker.standing {
-            Standing::Starting | Standing::Admitted { .. } => {}
+        let has_begun = worker.slots().any(|slot| slot.activity() != Activity::Starting);
+        match worker.state {
+            ChildState::Starting | ChildState::Admitted { .. } => {}
             // It runs to its end, and may be another program by now.
-            Standing::Retired(_) if matches!(worker.duty, Duty::Task { .. }) => {}
-            Standing::Retired(_) => worker.signal(signal::wake()),
+            ChildState::Retired(_) if matches!(worker.child_kind, ChildKind::Task { .. }) => {}
+            ChildState::Retired(_) => worker.signal(signal::wake()),
             // A foreign loop does not wait to be admitted, so it may have a request in hand.
-            Standing::Discarded if self.premises.kind == LoopKind::Foreign && has_begun => {
+            ChildState::Discarded if self.resources.kind == LoopKind::Foreign && has_begun => {
                 worker.signal(signal::wake())
             }
-            Standing::Discarded | Standing::Killed(_) => worker.signal(libc::SIGKILL),
+            ChildState::Discarded | ChildState::Killed(_) => worker.signal(libc::SIGKILL),
         }
     }
 
     /// Logs slow requests, ends those that are over their time, and sets the alarm for the rest.
-    pub(crate) fn time_requests(&mut self, now: Moment) {
-        let (board, slow_after) = (self.premises.keeper.pool.board, self.premises.settings.slow_after);
+    pub(crate) fn time_requests(&mut self, now: MonoTime) {
+        let (scoreboard, slow_after) =
+            (self.resources.parked.shared.scoreboard, self.resources.settings.slow_after);
         let mut overdue = Vec::new();
         for (&id, worker) in &mut self.workers {
             for index in 0..worker.lanes.len() {
-                let Lane { seat, last_slow, .. } = worker.lanes[index];
-                let (deadline, started) = (seat.deadline(), seat.started());
+                let ThreadSlot { slot, last_slow, .. } = worker.lanes[index];
+                let (deadline, started) = (slot.deadline(), slot.started());
                 if deadline > now {
-                    board.advance_alarm(deadline);
-                } else if seat.condemn(deadline) {
+                    scoreboard.advance_wakeup(deadline);
+                } else if slot.mark_timed_out(deadline) {
                     overdue.push(id);
                 }
-                if seat.activity() != Activity::Busy || started == last_slow || worker.number().is_none() {
+                if slot.activity() != Activity::Busy || started == last_slow || worker.number().is_none() {
                     continue;
                 }
-                if started.limit(slow_after) > now {
-                    board.advance_alarm(started.limit(slow_after));
-                } else if let Some(request) = seat.request().filter(|_| seat.started() == started) {
-                    say!(
+                if started.deadline_after(slow_after) > now {
+                    scoreboard.advance_wakeup(started.deadline_after(slow_after));
+                } else if let Some(request) = slot.request().filter(|_| slot.started() == started) {
+                    log_at!(
                         Warn,
                         "slow request: {worker} has been serving {request} for {:.1}s",
                         now.since(started).as_secs_f64()
                     );
                     worker.lanes[index].last_slow = started;
-                    self.ledger.slow_requests += 1;
+                    self.counters.slow_requests += 1;
                 }
             }
         }
         for worker in overdue {
-            self.tell(Event::WorkerAtFault { worker, why: Why::RequestTimeout });
+            self.tell(Event::WorkerAtFault { worker, why: KillReason::RequestTimeout });
         }
     }
 
     /// The worker with this pid. Call it before the process is reaped.
-    pub(crate) fn worker_by_pid(&mut self, pid: Pid) -> Option<WorkerId> {
+    pub(crate) fn worker_by_pid(&mut self, pid: Pid) -> Option<ChildId> {
         for id in self.select(|worker| worker.process.is_none()) {
             self.hear_worker(id, BURST);
         }
@@ -226,7 +233,7 @@ impl Manager {
 
     /// Gives up on workers that never said hello, and whose template is not there to report on them.
     pub(crate) fn forget_unborn(&mut self) {
-        let is_lost = |worker: &Worker| {
+        let is_lost = |worker: &Child| {
             worker.process.is_none()
                 && worker.channel.is_none()
                 && !self.templates.contains_key(&worker.generation)
@@ -236,52 +243,57 @@ impl Manager {
         }
     }
 
-    pub(crate) fn select(&self, such: impl Fn(&Worker) -> bool) -> Vec<WorkerId> {
+    pub(crate) fn select(&self, such: impl Fn(&Child) -> bool) -> Vec<ChildId> {
         self.workers.iter().filter(|(_, worker)| such(worker)).map(|(&id, _)| id).collect()
     }
 
     /// Does for a worker whose template has died what the template would have.
-    pub(crate) fn adopted_worker_gone(&mut self, id: WorkerId, zombie: &Zombie) {
-        if self.workers.get(&id).is_some_and(|worker| matches!(worker.duty, Duty::Task { .. })) {
+    pub(crate) fn adopted_worker_gone(&mut self, id: ChildId, zombie: &Zombie) {
+        if self.workers.get(&id).is_some_and(|worker| matches!(worker.child_kind, ChildKind::Task { .. })) {
             let _ = killpg(zombie.pid, Signal::SIGKILL);
         }
         self.worker_gone(id, Ok(zombie.status));
     }
 
     /// Cleans up after a worker that has ended with a status, or never was a process.
-    pub(crate) fn worker_gone(&mut self, id: WorkerId, end: Result<ExitStatus, String>) {
+    pub(crate) fn worker_gone(&mut self, id: ChildId, end: Result<ExitStatus, String>) {
         // What it parked before it died belongs to the pool.
         self.hear_worker(id, BACKLOG);
         let Some(mut worker) = self.workers.remove(&id) else { return };
-        self.watch.remove(worker.channel.take());
-        if let Duty::Gateway { .. } = worker.duty {
-            self.premises.keeper.pool.board.vouch_for(worker.generation.0, None);
+        self.poller.remove(worker.channel.take());
+        if let ChildKind::Gateway { .. } = worker.child_kind {
+            self.resources.parked.shared.scoreboard.set_gateway_uid(worker.generation.0, None);
         }
-        let is_early = worker.standing == Standing::Starting && worker.number().is_some();
+        let is_early = worker.state == ChildState::Starting && worker.number().is_some();
         let reason = match (&worker.failure, &end) {
             (Some(failure), _) => format!("failed: {failure}"),
-            (None, Ok(status)) if is_early => format!("{} before it was ready", ending(*status)),
-            (None, Ok(status)) => ending(*status),
+            (None, Ok(status)) if is_early => format!("{} before it was ready", describe_exit(*status)),
+            (None, Ok(status)) => describe_exit(*status),
             (None, Err(reason)) => reason.clone(),
         };
         let succeeded = end.as_ref().is_ok_and(ExitStatus::success);
-        match (worker.standing, worker.requests()) {
+        match (worker.state, worker.requests()) {
             // The policy reports on failed starts, and a kill was logged when it was ordered.
-            _ if is_early => say!(Debug, "{worker} {reason}"),
-            (Standing::Discarded | Standing::Killed(_) | Standing::Retired(Cause::Worn(Wear::Stuck)), _) => {
-                say!(Debug, "{worker} {reason}")
+            _ if is_early => log_at!(Debug, "{worker} {reason}"),
+            (
+                ChildState::Discarded
+                | ChildState::Killed(_)
+                | ChildState::Retired(RetireReason::Recycle(RecycleReason::Stuck)),
+                _,
+            ) => {
+                log_at!(Debug, "{worker} {reason}")
             }
-            (_, Some(requests)) => say!(Warn, "{worker} {reason} while serving {requests}"),
-            (Standing::Admitted { .. }, None) if succeeded => say!(Info, "{worker} {reason}"),
-            (_, None) if succeeded => say!(Debug, "{worker} {reason}"),
-            (_, None) => say!(Warn, "{worker} {reason}"),
+            (_, Some(requests)) => log_at!(Warn, "{worker} {reason} while serving {requests}"),
+            (ChildState::Admitted { .. }, None) if succeeded => log_at!(Info, "{worker} {reason}"),
+            (_, None) if succeeded => log_at!(Debug, "{worker} {reason}"),
+            (_, None) => log_at!(Warn, "{worker} {reason}"),
         }
         if let Some(number) = worker.number() {
-            self.premises.keeper.vacate(|holder| worker.lanes.iter().any(|lane| lane.id == holder));
+            self.resources.parked.vacate(|holder| worker.lanes.iter().any(|lane| lane.id == holder));
             self.needs_rearming |= !worker.has_left;
-            self.ledger.close_account(&worker, succeeded);
+            self.counters.record_exit(&worker, succeeded);
             if let (Some(hook), Some(pid), Ok(status)) = (&mut self.on_worker_died, worker.pid(), end) {
-                let retired = matches!(worker.standing, Standing::Retired(_) | Standing::Discarded);
+                let retired = matches!(worker.state, ChildState::Retired(_) | ChildState::Discarded);
                 let death = WorkerDeath {
                     pid: pid.as_raw().cast_unsigned(),
                     number,
@@ -297,10 +309,10 @@ impl Manager {
 
     /// Makes up for events that died with a worker.
     pub(crate) fn rearm(&mut self) {
-        self.premises.keeper.rearm();
+        self.resources.parked.rearm();
         // An event that woke the dead worker is still queued, and arming it again wakes nobody.
-        let is_idle = |worker: &&Worker| {
-            worker.is_serving() && worker.seats().any(|seat| seat.activity() == Activity::Idle)
+        let is_idle = |worker: &&Child| {
+            worker.is_serving() && worker.slots().any(|slot| slot.activity() == Activity::Idle)
         };
         if let Some(worker) = self.workers.values().find(is_idle) {
             worker.signal(signal::wake());

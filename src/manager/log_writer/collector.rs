@@ -11,8 +11,8 @@ use nix::unistd::Pid;
 use socket2::Socket;
 
 use super::queue::Queue;
-use crate::clock::Moment;
-use crate::ipc::channel::Heard;
+use crate::clock::MonoTime;
+use crate::ipc::channel::Received;
 use crate::ipc::logs::LogChannel;
 use crate::ipc::message::LogRecord;
 use crate::logging::format::{Access, Line, MESSAGE_LIMIT};
@@ -35,7 +35,7 @@ pub(super) struct Collector {
     pub(super) format: LogFormat,
     pub(super) main: Arc<Queue>,
     pub(super) access: Option<Arc<Queue>>,
-    pub(super) unfinished: HashMap<u32, (Vec<u8>, Moment)>,
+    pub(super) unfinished: HashMap<u32, (Vec<u8>, MonoTime)>,
 }
 
 impl Collector {
@@ -44,7 +44,7 @@ impl Collector {
             let mut watched = [self.finish.as_fd(), self.records.as_fd(), self.output.as_fd()]
                 .map(|it| PollFd::new(it, PollFlags::POLLIN));
             let deadline =
-                self.unfinished.values().map(|&(_, deadline)| deadline).min().unwrap_or(Moment::NEVER);
+                self.unfinished.values().map(|&(_, deadline)| deadline).min().unwrap_or(MonoTime::NEVER);
             let waited = poll::wait_any(&mut watched, deadline);
             let is_last = waited.is_err() || watched[0].any() != Some(false);
             // A process that writes can also shut the sockets down, and they would then be ready for ever.
@@ -53,14 +53,14 @@ impl Collector {
                 .any(|it| it.revents().is_some_and(|events| events.contains(PollFlags::POLLHUP)));
             let heard = (0..ROUND).take_while(|_| self.take_record() | self.take_output()).count();
             self.end_lines(if is_last || self.unfinished.len() > UNFINISHED_LIMIT {
-                Moment::NEVER
+                MonoTime::NEVER
             } else {
-                Moment::now()
+                MonoTime::now()
             });
             if is_last {
                 return;
             }
-            if heard == 0 && (is_broken || deadline > Moment::now()) {
+            if heard == 0 && (is_broken || deadline > MonoTime::now()) {
                 std::thread::sleep(Duration::from_millis(20));
             }
         }
@@ -68,9 +68,9 @@ impl Collector {
 
     fn take_record(&self) -> bool {
         let (record, pid) = match self.records.try_receive() {
-            Heard::Message(record, enclosures) => (record, number(enclosures.sender)),
-            Heard::Junk => return true,
-            Heard::Nothing | Heard::Closed => return false,
+            Received::Message(record, ancillary) => (record, number(ancillary.sender)),
+            Received::Malformed => return true,
+            Received::Nothing | Received::Closed => return false,
         };
         match (record, &self.access) {
             (LogRecord::Line { level, role, text }, _) => {
@@ -89,8 +89,8 @@ impl Collector {
 
     fn take_output(&mut self) -> bool {
         let mut bytes = Vec::with_capacity(16 * 1024);
-        let Ok(enclosures) = sys::socket::receive_message(&self.output, &mut bytes) else { return false };
-        let pid = number(enclosures.sender);
+        let Ok(ancillary) = sys::socket::receive_message(&self.output, &mut bytes) else { return false };
+        let pid = number(ancillary.sender);
         let mut line = self.unfinished.remove(&pid).map(|(line, _)| line).unwrap_or_default();
         for piece in bytes.split_inclusive(|&byte| byte == b'\n') {
             line.extend(piece);
@@ -99,13 +99,13 @@ impl Collector {
             }
         }
         if !line.is_empty() {
-            self.unfinished.insert(pid, (line, Moment::now() + LINE_TIMEOUT));
+            self.unfinished.insert(pid, (line, MonoTime::now() + LINE_TIMEOUT));
         }
         !bytes.is_empty()
     }
 
     /// Logs the unfinished lines that are due by `moment`.
-    fn end_lines(&mut self, moment: Moment) {
+    fn end_lines(&mut self, moment: MonoTime) {
         let due: Vec<_> = self.unfinished.extract_if(|_, &mut (_, deadline)| deadline <= moment).collect();
         due.into_iter().for_each(|(pid, (line, _))| self.log_output(pid, &line));
     }

@@ -32,7 +32,7 @@ use crate::settings::{LogTarget, Settings};
 const FLUSH_LIMIT: Duration = Duration::from_millis(500);
 
 /// Dropping it writes out what is queued, and gives the process its standard descriptors back.
-pub(super) struct Scribe {
+pub(super) struct LogWriter {
     queues: Vec<Arc<Queue>>,
     /// This process's lines, if they go to the program's own logger.
     detour: Option<Arc<Queue>>,
@@ -44,7 +44,7 @@ pub(super) struct Scribe {
     _is_open: Arc<()>,
 }
 
-impl Scribe {
+impl LogWriter {
     /// Opens the logs. Also gives the pool's ends of the sockets that lead to them.
     pub(super) fn open(settings: &Settings) -> Result<(Self, Logs), Error> {
         let open = |target: &LogTarget| {
@@ -62,7 +62,7 @@ impl Scribe {
         output.set_passcred(true)?;
         let logs = Logs::new(far_records, far_output.into(), output.try_clone()?.into());
         let is_open = Arc::new(());
-        let mut scribe = Self {
+        let mut log_writer = Self {
             queues: Vec::new(),
             detour: None,
             collector: None,
@@ -70,8 +70,8 @@ impl Scribe {
             _is_open: is_open.clone(),
         };
         let is_open: Weak<()> = Arc::downgrade(&is_open);
-        if !logging::is_builtin() && !settings.is_solo() {
-            let (queue, is_open) = (scribe.detour.insert(serve(ProgramLogger)?).clone(), is_open.clone());
+        if !logging::is_builtin() && !settings.is_single_process() {
+            let (queue, is_open) = (log_writer.detour.insert(serve(ProgramLogger)?).clone(), is_open.clone());
             logging::set_detour(move |level, line| {
                 is_open.upgrade().map(|_| queue.push(level, line.into())).is_some()
             });
@@ -79,12 +79,12 @@ impl Scribe {
         let writes_directly = builtin::needs_no_manager(settings);
         // A program with a logger of its own has no use for ours either.
         if (writes_directly || !logging::is_builtin() && settings.log_file.is_none()) && access.is_none() {
-            return Ok((scribe, logs));
+            return Ok((log_writer, logs));
         }
         let access = access.map(|access| (!access.shares_stream_with(&main)).then_some(access));
         let main = serve(main)?;
         let access = access.map(|own| own.map_or_else(|| Ok(main.clone()), serve)).transpose()?;
-        scribe.queues.extend(access.iter().chain([&main]).cloned());
+        log_writer.queues.extend(access.iter().chain([&main]).cloned());
         let ((finish, ask), (done, wait), format) = (io::pipe()?, mpsc::channel(), settings.log_format);
         let collector = Collector {
             records,
@@ -99,16 +99,16 @@ impl Scribe {
             collector.run();
             drop(done);
         })?;
-        scribe.collector = Some((ask, wait));
+        log_writer.collector = Some((ask, wait));
 
         if writes_directly {
-            return Ok((scribe, logs));
+            return Ok((log_writer, logs));
         }
         builtin::set_outlet(move |level, message| {
             let line = Line { level, role: &Process::current().role(), pid: std::process::id(), message };
             is_open.upgrade().map(|_| main.push(level, line.render(format))).is_some()
         });
-        Ok((scribe, logs))
+        Ok((log_writer, logs))
     }
 
     /// Sends what this process and the programs it starts print to the log file.
@@ -130,7 +130,7 @@ impl Scribe {
     }
 }
 
-impl Drop for Scribe {
+impl Drop for LogWriter {
     fn drop(&mut self) {
         self.detour.iter().for_each(|queue| queue.flush(FLUSH_LIMIT));
         if let Some([stdout, stderr]) = self.displaced.take() {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use log::Level;
 
 use super::sink::Destination;
-use crate::logging::say;
+use crate::logging::log_at;
 
 /// Other processes' lines wait at their sockets while this many bytes are queued.
 const SHARED_LIMIT: usize = 1 << 20;
@@ -72,7 +72,7 @@ impl Queue {
             let item = waited.unwrap_or_else(PoisonError::into_inner).items.pop_front();
             let Some(Item::Line(level, line)) = item else {
                 if let Err(error) = sink.reopen() {
-                    say!(Error, "cannot open {sink} again: {error}");
+                    log_at!(Error, "cannot open {sink} again: {error}");
                 }
                 continue;
             };
@@ -85,7 +85,7 @@ impl Queue {
                     state.lost += 1;
                     drop(state);
                     if failure.is_none() {
-                        say!(Error, "cannot write {sink}: {error}; its lines are dropped until that ends");
+                        log_at!(Error, "cannot write {sink}: {error}; its lines are dropped until that ends");
                     }
                     failure = Some(error);
                 }
@@ -94,7 +94,7 @@ impl Queue {
                     drop(state);
                     let cause =
                         failure.take().map_or_else(|| "it was blocked".into(), |error| error.to_string());
-                    say!(Warn, "{lost} lines were lost from {sink}: {cause}");
+                    log_at!(Warn, "{lost} lines were lost from {sink}: {cause}");
                 }
                 Ok(()) => {}
             }

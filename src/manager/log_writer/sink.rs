@@ -12,7 +12,7 @@ use log::Level;
 use nix::libc;
 use nix::poll::PollFlags;
 
-use crate::clock::Moment;
+use crate::clock::MonoTime;
 use crate::logging::format::without_time;
 use crate::settings::LogTarget;
 use crate::sys::poll;
@@ -91,7 +91,7 @@ impl Sink {
                 Ok(0) => return Err(ErrorKind::WriteZero.into()),
                 Ok(count) => (bytes, self.is_mid_line) = (&bytes[count..], count < bytes.len()),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                    poll::wait(&self.file, PollFlags::POLLOUT, Moment::NEVER)?;
+                    poll::wait(&self.file, PollFlags::POLLOUT, MonoTime::NEVER)?;
                 }
                 Err(error) => return Err(error),
             }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::clock::Moment;
+use crate::clock::MonoTime;
 
 const FIRST: Duration = Duration::from_millis(100);
 const LONGEST: Duration = Duration::from_secs(2);
@@ -11,18 +11,18 @@ const LONGEST: Duration = Duration::from_secs(2);
 pub(super) struct Backoff {
     /// Failures since the last success.
     pub(super) failures: u32,
-    pub(super) until: Moment,
+    pub(super) until: MonoTime,
 }
 
 impl Default for Backoff {
     fn default() -> Self {
-        Self { failures: 0, until: Moment::PAST }
+        Self { failures: 0, until: MonoTime::PAST }
     }
 }
 
 impl Backoff {
     /// Notes a failure, and returns the wait. Failures during one wait count as one.
-    pub(super) fn fail(&mut self, now: Moment) -> Duration {
+    pub(super) fn fail(&mut self, now: MonoTime) -> Duration {
         if now >= self.until {
             self.until = now + LONGEST.min(FIRST * (1 << self.failures.min(8)));
             self.failures = self.failures.saturating_add(1);

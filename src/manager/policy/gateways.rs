@@ -4,9 +4,11 @@
 use std::time::Duration;
 
 use super::tasks::{Run, State};
-use super::{Cause, Generation, GenerationId, Order, Outcome, Phase, Policy, Task, Template, Why};
-use crate::clock::Moment;
-use crate::ipc::message::{Duty, WorkerId};
+use super::{
+    Action, Generation, GenerationId, KillReason, Outcome, Phase, Policy, RetireReason, Task, Template,
+};
+use crate::clock::MonoTime;
+use crate::ipc::message::{ChildId, ChildKind};
 
 /// The wait after a gateway has failed to start.
 const RETRY: Duration = Duration::from_secs(1);
@@ -23,36 +25,38 @@ impl Policy {
             self.runs.values().any(|run| run.generation == generation && run.task == *task && such(run.state))
         };
         let tasks = self.generations.get(&generation).into_iter().flat_map(|generation| &generation.tasks);
-        tasks.filter(|task| self.needs(task.duty) && !has_run(task)).cloned().collect()
+        tasks.filter(|task| self.needs(task.child_kind) && !has_run(task)).cloned().collect()
     }
 
-    fn needs(&self, duty: Duty) -> bool {
-        match duty {
-            Duty::Gateway { .. } => !self.are_gates_closed,
-            _ => duty.speaks_http(),
+    fn needs(&self, child_kind: ChildKind) -> bool {
+        match child_kind {
+            ChildKind::Gateway { .. } => !self.is_http_drained,
+            _ => child_kind.speaks_http(),
         }
     }
 
-    pub(super) fn tend_gateways(&mut self, now: Moment) {
+    pub(super) fn reconcile_gateways(&mut self, now: MonoTime) {
         if !self.is_open() && !matches!(self.phase, Phase::Draining { .. }) {
             return;
         }
         for (id, Run { generation, task, state }) in self.runs.clone() {
             let is_current = generation == self.current;
-            let is_wanted = self.needs(task.duty) && (is_current || self.is_candidate(generation));
+            let is_wanted = self.needs(task.child_kind) && (is_current || self.is_candidate(generation));
             match state {
-                State::Starting { .. } | State::Ready if !is_wanted => self.kill_run(id, Why::Unwanted),
+                State::Starting { .. } | State::Ready if !is_wanted => {
+                    self.kill_run(id, KillReason::Unwanted)
+                }
                 State::Starting { deadline } if self.is_due(deadline, now) => {
-                    self.kill_run(id, Why::StartTimeout);
+                    self.kill_run(id, KillReason::StartTimeout);
                     self.gateway_failed(generation, "was not ready within the start timeout", now);
                 }
                 State::Ready if is_current => {
                     self.set_run_state(id, State::Running);
-                    self.orders.push_back(Order::Admit { worker: id });
+                    self.actions.push_back(Action::Admit { worker: id });
                 }
-                State::Running if task.duty.speaks_http() && !is_current => {
-                    self.set_run_state(id, State::Retiring { deadline: now + self.plan().die_timeout });
-                    self.orders.push_back(Order::Retire { worker: id, cause: Cause::Outdated });
+                State::Running if task.child_kind.speaks_http() && !is_current => {
+                    self.set_run_state(id, State::Retiring { deadline: now + self.config().die_timeout });
+                    self.actions.push_back(Action::Retire { worker: id, cause: RetireReason::Outdated });
                 }
                 _ => {}
             }
@@ -62,12 +66,12 @@ impl Policy {
         }
     }
 
-    fn start_gateways(&mut self, generation: GenerationId, now: Moment) {
-        let Some(&Generation { plan, template, .. }) = self.generations.get(&generation) else { return };
+    fn start_gateways(&mut self, generation: GenerationId, now: MonoTime) {
+        let Some(&Generation { config, template, .. }) = self.generations.get(&generation) else { return };
         let is_current = generation == self.current;
         let can_fork = |task: &Task| match template {
             // The first template forks the status service before it preloads.
-            Template::Loading { .. } => is_current && task.duty == Duty::WebStatus,
+            Template::Loading { .. } => is_current && task.child_kind == ChildKind::HttpStatus,
             Template::Ready => true,
             Template::Killed | Template::Gone => false,
         };
@@ -77,29 +81,29 @@ impl Policy {
                 return;
             }
             self.last_worker.0 += 1;
-            self.orders.push_back(Order::StartWorker {
+            self.actions.push_back(Action::StartWorker {
                 worker: self.last_worker,
                 generation,
-                duty: task.duty,
+                child_kind: task.child_kind,
             });
-            let state = State::Starting { deadline: now.limit(plan.start_timeout) };
+            let state = State::Starting { deadline: now.deadline_after(config.start_timeout) };
             self.runs.insert(self.last_worker, Run { generation, task, state });
-            self.deadline = Moment::PAST;
+            self.deadline = MonoTime::PAST;
         }
     }
 
-    fn set_run_state(&mut self, id: WorkerId, state: State) {
+    fn set_run_state(&mut self, id: ChildId, state: State) {
         self.runs.entry(id).and_modify(|run| run.state = state);
-        self.deadline = Moment::PAST;
+        self.deadline = MonoTime::PAST;
     }
 
-    pub(super) fn run_ready(&mut self, id: WorkerId) {
+    pub(super) fn run_ready(&mut self, id: ChildId) {
         if let Some(Run { state: State::Starting { .. }, .. }) = self.runs.get(&id) {
             self.set_run_state(id, State::Ready);
         }
     }
 
-    pub(super) fn gateway_failed(&mut self, generation: GenerationId, reason: &str, now: Moment) {
+    pub(super) fn gateway_failed(&mut self, generation: GenerationId, reason: &str, now: MonoTime) {
         if self.is_candidate(generation) {
             self.fail_candidate(format!("the new gateway {reason}"), now);
         } else if self.phase == Phase::Starting && !self.has_served {
@@ -107,17 +111,19 @@ impl Policy {
         } else if generation == self.current {
             self.next_gateway = now + RETRY;
         }
-        self.deadline = Moment::PAST;
+        self.deadline = MonoTime::PAST;
     }
 
     /// One that is retiring is told again, since it can now give up its idle connections.
-    pub(super) fn gates_closed(&mut self) {
-        self.are_gates_closed = true;
+    pub(super) fn http_drained(&mut self) {
+        self.is_http_drained = true;
         for (id, Run { task, state, .. }) in self.runs.clone() {
-            if let (Duty::Gateway { .. }, State::Running | State::Retiring { .. }) = (task.duty, state) {
+            if let (ChildKind::Gateway { .. }, State::Running | State::Retiring { .. }) =
+                (task.child_kind, state)
+            {
                 // The stop's own deadline covers it.
-                self.set_run_state(id, State::Retiring { deadline: Moment::NEVER });
-                self.orders.push_back(Order::Retire { worker: id, cause: Cause::Stop });
+                self.set_run_state(id, State::Retiring { deadline: MonoTime::NEVER });
+                self.actions.push_back(Action::Retire { worker: id, cause: RetireReason::Stop });
             }
         }
     }
@@ -126,52 +132,57 @@ impl Policy {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::manager::policy::{Event, Notice, Plan};
+    use crate::manager::policy::{Event, Notice, PolicyConfig};
 
-    const GATEWAY: Duty = Duty::Gateway { plain: 1, inherited: 0 };
-    const NOW: Moment = Moment(1);
+    const GATEWAY: ChildKind = ChildKind::Gateway { plain: 1, inherited: 0 };
+    const NOW: MonoTime = MonoTime(1);
 
-    fn plan() -> Plan {
-        Plan { processes: 1, max_processes: 1, die_timeout: Duration::from_secs(30), ..Plan::default() }
+    fn config() -> PolicyConfig {
+        PolicyConfig {
+            processes: 1,
+            max_processes: 1,
+            die_timeout: Duration::from_secs(30),
+            ..PolicyConfig::default()
+        }
     }
 
-    fn tell(policy: &mut Policy, event: Event) -> Vec<Order> {
+    fn tell(policy: &mut Policy, event: Event) -> Vec<Action> {
         policy.handle(event, NOW);
         while policy.deadline() <= NOW {
             policy.tick(NOW);
         }
-        std::iter::from_fn(|| policy.next_order()).collect()
+        std::iter::from_fn(|| policy.next_action()).collect()
     }
 
-    fn started(orders: &[Order], wanted: Duty) -> Option<WorkerId> {
-        orders.iter().find_map(|order| match *order {
-            Order::StartWorker { worker, duty, .. } if duty == wanted => Some(worker),
+    fn started(actions: &[Action], wanted: ChildKind) -> Option<ChildId> {
+        actions.iter().find_map(|action| match *action {
+            Action::StartWorker { worker, child_kind, .. } if child_kind == wanted => Some(worker),
             _ => None,
         })
     }
 
     /// Readies a generation's worker, which must not be enough, and returns its starting gateway.
-    fn load(policy: &mut Policy, generation: u32) -> WorkerId {
+    fn load(policy: &mut Policy, generation: u32) -> ChildId {
         let (generation, tasks) =
-            (GenerationId(generation), vec![Task { name: String::new(), duty: GATEWAY, every: None }]);
-        tell(policy, Event::TemplatePlanned { generation, plan: plan(), tasks });
-        let orders = tell(policy, Event::TemplateLoaded { generation });
-        let worker = started(&orders, Duty::Serve { number: 1 }).unwrap();
+            (GenerationId(generation), vec![Task { name: String::new(), child_kind: GATEWAY, every: None }]);
+        tell(policy, Event::TemplateConfigured { generation, config: config(), tasks });
+        let actions = tell(policy, Event::TemplateLoaded { generation });
+        let worker = started(&actions, ChildKind::Worker { number: 1 }).unwrap();
         let after = tell(policy, Event::WorkerReady { worker });
-        assert!(after.iter().all(|order| matches!(order, Order::Admit { .. })), "{after:?}");
-        started(&orders, GATEWAY).unwrap()
+        assert!(after.iter().all(|action| matches!(action, Action::Admit { .. })), "{after:?}");
+        started(&actions, GATEWAY).unwrap()
     }
 
-    fn serving() -> (Policy, WorkerId) {
-        let mut policy = Policy::new(plan(), 1, NOW);
+    fn serving() -> (Policy, ChildId) {
+        let mut policy = Policy::new(config(), 1, NOW);
         let worker = load(&mut policy, 1);
-        let orders = tell(&mut policy, Event::WorkerReady { worker });
-        assert!(orders.contains(&Order::Report(Notice::Started { workers: 1 })));
-        assert!(orders.contains(&Order::Admit { worker }));
+        let actions = tell(&mut policy, Event::WorkerReady { worker });
+        assert!(actions.contains(&Action::Report(Notice::Started { workers: 1 })));
+        assert!(actions.contains(&Action::Admit { worker }));
         (policy, worker)
     }
 
-    fn gone(worker: WorkerId) -> Event {
+    fn gone(worker: ChildId) -> Event {
         Event::WorkerGone { worker, reason: "failed".into() }
     }
 
@@ -180,10 +191,10 @@ mod tests {
         let (mut policy, old) = serving();
         tell(&mut policy, Event::Reload);
         let new = load(&mut policy, 2);
-        let orders = tell(&mut policy, Event::WorkerReady { worker: new });
-        assert!(orders.contains(&Order::Admit { worker: new }));
-        assert!(orders.contains(&Order::Retire { worker: old, cause: Cause::Outdated }));
-        assert!(matches!(orders.last(), Some(Order::Report(Notice::Switched { .. }))), "{orders:?}");
+        let actions = tell(&mut policy, Event::WorkerReady { worker: new });
+        assert!(actions.contains(&Action::Admit { worker: new }));
+        assert!(actions.contains(&Action::Retire { worker: old, cause: RetireReason::Outdated }));
+        assert!(matches!(actions.last(), Some(Action::Report(Notice::Switched { .. }))), "{actions:?}");
     }
 
     #[test]
@@ -191,9 +202,10 @@ mod tests {
         let (mut policy, old) = serving();
         tell(&mut policy, Event::Reload);
         let new = load(&mut policy, 2);
-        let orders = tell(&mut policy, gone(new));
+        let actions = tell(&mut policy, gone(new));
         assert!(
-            orders.contains(&Order::Report(Notice::ReloadFailed { reason: "the new gateway failed".into() }))
+            actions
+                .contains(&Action::Report(Notice::ReloadFailed { reason: "the new gateway failed".into() }))
         );
         assert_eq!(policy.runs[&old].state, State::Running);
     }
@@ -212,7 +224,10 @@ mod tests {
         assert_eq!(tell(&mut policy, Event::Stop), []);
         let worker = started(&tell(&mut policy, gone(first)), GATEWAY).unwrap();
         tell(&mut policy, Event::WorkerReady { worker });
-        assert_eq!(tell(&mut policy, Event::GatesClosed), [Order::Retire { worker, cause: Cause::Stop }]);
+        assert_eq!(
+            tell(&mut policy, Event::HttpDrained),
+            [Action::Retire { worker, cause: RetireReason::Stop }]
+        );
         assert_eq!(tell(&mut policy, gone(worker)), []);
     }
 }

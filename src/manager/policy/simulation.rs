@@ -8,16 +8,17 @@ use std::time::Duration;
 
 use super::workers::recycle_limit;
 use super::{
-    Cause, ClientId, Event, GenerationId, KILL_PATIENCE, Notice, Order, Outcome, Plan, Policy, Task, Why,
+    Action, ClientId, Event, GenerationId, KILL_TIMEOUT, KillReason, Notice, Outcome, Policy, PolicyConfig,
+    RetireReason, Task,
 };
-use crate::clock::Moment;
-use crate::ipc::message::{Duty, Wear, WorkerId};
+use crate::clock::MonoTime;
+use crate::ipc::message::{ChildId, ChildKind, RecycleReason};
 
 const HISTORIES: u64 = 5000;
 const START_TIMEOUT: Duration = Duration::from_secs(2);
 const DIE_TIMEOUT: Duration = Duration::from_secs(3);
 const TASK_LIMIT: u32 = 2;
-const GATEWAY: Duty = Duty::Gateway { plain: 1, inherited: 0 };
+const GATEWAY: ChildKind = ChildKind::Gateway { plain: 1, inherited: 0 };
 
 /// What is wrong with the program that is deployed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,7 +43,7 @@ enum Told {
 #[derive(Clone, Copy, Debug)]
 struct Child {
     generation: GenerationId,
-    duty: Duty,
+    child_kind: ChildKind,
     is_ready: bool,
     told: Told,
 }
@@ -50,37 +51,37 @@ struct Child {
 struct World {
     policy: Policy,
     random: fastrand::Rng,
-    now: Moment,
+    now: MonoTime,
     /// Events that are on their way, by time and then order of scheduling.
-    agenda: BTreeMap<(Moment, u64), Event>,
+    agenda: BTreeMap<(MonoTime, u64), Event>,
     scheduled: u64,
     defect: Defect,
     is_calm: bool,
     /// The gateway and the status server, if the pool has them. A reload cannot change that.
-    services: Vec<Duty>,
+    services: Vec<ChildKind>,
     /// Since the stop began, the gateway has accepted every HTTP connection.
-    are_gates_closed: bool,
-    templates: BTreeMap<GenerationId, Plan>,
-    children: BTreeMap<WorkerId, Child>,
+    is_http_drained: bool,
+    templates: BTreeMap<GenerationId, PolicyConfig>,
+    children: BTreeMap<ChildId, Child>,
     awaits_reload: bool,
     /// The clients whose scale command has had no outcome yet.
     scale_clients: BTreeSet<u64>,
     /// When the periodic task was last started.
-    last_job: Moment,
-    stopped_at: Option<Moment>,
+    last_job: MonoTime,
+    stopped_at: Option<MonoTime>,
     outcome: Option<Outcome>,
 }
 
 impl World {
     fn new(seed: u64) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
-        let (plan, now) = (random_plan(&mut random), Moment(1));
+        let (config, now) = (random_config(&mut random), MonoTime(1));
         let gateway = random.choice([None, Some(GATEWAY)]).unwrap();
-        let status = random.choice([None, Some(Duty::Status), Some(Duty::WebStatus)]).unwrap();
+        let status = random.choice([None, Some(ChildKind::Status), Some(ChildKind::HttpStatus)]).unwrap();
         let mut world = Self {
             services: gateway.into_iter().chain(status).collect(),
-            are_gates_closed: false,
-            policy: Policy::new(plan, seed, now),
+            is_http_drained: false,
+            policy: Policy::new(config, seed, now),
             defect: if random.u8(..20) == 0 { random_defect(&mut random) } else { Defect::None },
             random,
             now,
@@ -91,11 +92,11 @@ impl World {
             children: BTreeMap::new(),
             awaits_reload: false,
             scale_clients: BTreeSet::new(),
-            last_job: Moment::PAST,
+            last_job: MonoTime::PAST,
             stopped_at: None,
             outcome: None,
         };
-        world.start_template(GenerationId::FIRST, plan);
+        world.start_template(GenerationId::FIRST, config);
         world
     }
 
@@ -109,7 +110,7 @@ impl World {
     fn run_for(&mut self, time: Duration) {
         let end = self.now + time;
         while self.outcome.is_none() {
-            let next_event = self.agenda.keys().next().map_or(Moment::NEVER, |&(at, _)| at);
+            let next_event = self.agenda.keys().next().map_or(MonoTime::NEVER, |&(at, _)| at);
             self.now = self.now.max(next_event.min(self.policy.deadline()).min(end));
             if self.now == end {
                 return;
@@ -131,12 +132,14 @@ impl World {
                 self.children.get_mut(worker).map(|child| child.is_ready = true).is_some()
             }
             Event::TemplateLoaded { generation } => self.templates.contains_key(generation),
-            Event::GatesClosed => {
-                self.are_gates_closed = true;
+            Event::HttpDrained => {
+                self.is_http_drained = true;
                 true
             }
             // The workers' queue is drained only when the last gateway has gone.
-            Event::Drained if !self.are_gates_closed || self.count(|child| child.duty == GATEWAY) > 0 => {
+            Event::Drained
+                if !self.is_http_drained || self.count(|child| child.child_kind == GATEWAY) > 0 =>
+            {
                 return self.within(20, event);
             }
             _ => true,
@@ -149,9 +152,9 @@ impl World {
     /// Obeys as the manager does, until the policy has nothing more to say at this instant.
     fn settle(&mut self) {
         for _ in 0..100 {
-            while let Some(order) = self.policy.next_order() {
-                assert_eq!(self.outcome, None, "{order:?} came after the exit");
-                self.obey(order);
+            while let Some(action) = self.policy.next_action() {
+                assert_eq!(self.outcome, None, "{action:?} came after the exit");
+                self.run_actions(action);
             }
             if self.policy.deadline() > self.now || self.outcome.is_some() {
                 return self.check_counts();
@@ -161,39 +164,39 @@ impl World {
         panic!("the policy spins");
     }
 
-    fn obey(&mut self, order: Order) {
+    fn run_actions(&mut self, action: Action) {
         let gone = |worker| Event::WorkerGone { worker, reason: "ended".into() };
-        match order {
+        match action {
             // It died in the same batch of events that brought the order about.
-            Order::Discard { worker } | Order::Kill { worker, .. }
+            Action::Discard { worker } | Action::Kill { worker, .. }
                 if !self.children.contains_key(&worker) => {}
-            Order::StartTemplate { generation, .. } => {
-                let plan =
-                    if self.random.bool() { random_plan(&mut self.random) } else { self.policy.plan() };
-                self.start_template(generation, plan);
+            Action::StartTemplate { generation, .. } => {
+                let config =
+                    if self.random.bool() { random_config(&mut self.random) } else { self.policy.config() };
+                self.start_template(generation, config);
             }
-            Order::KillTemplate { generation } => {
+            Action::KillTemplate { generation } => {
                 self.within(5, Event::TemplateGone { generation, reason: "was killed".into() })
             }
-            Order::StartWorker { worker, generation, duty } => {
+            Action::StartWorker { worker, generation, child_kind } => {
                 self.children
-                    .insert(worker, Child { generation, duty, is_ready: false, told: Told::Nothing });
-                match (duty, self.defect) {
+                    .insert(worker, Child { generation, child_kind, is_ready: false, told: Told::Nothing });
+                match (child_kind, self.defect) {
                     _ if !self.templates.contains_key(&generation) => self.within(1, gone(worker)),
-                    (Duty::Task { .. }, _) => {
+                    (ChildKind::Task { .. }, _) => {
                         self.last_job = self.now;
                         self.within(1500, gone(worker))
                     }
                     // It serves at once, and waits for no admission.
-                    (Duty::Status, _) => {}
-                    (Duty::Serve { .. }, Defect::WorkersExit) => self.within(20, gone(worker)),
-                    (Duty::Serve { .. }, Defect::WorkersHang) => {}
-                    (GATEWAY | Duty::WebStatus, Defect::GatewayExits) => self.within(20, gone(worker)),
-                    (GATEWAY | Duty::WebStatus, Defect::GatewayHangs) => {}
+                    (ChildKind::Status, _) => {}
+                    (ChildKind::Worker { .. }, Defect::WorkersExit) => self.within(20, gone(worker)),
+                    (ChildKind::Worker { .. }, Defect::WorkersHang) => {}
+                    (GATEWAY | ChildKind::HttpStatus, Defect::GatewayExits) => self.within(20, gone(worker)),
+                    (GATEWAY | ChildKind::HttpStatus, Defect::GatewayHangs) => {}
                     _ => self.within(300, Event::WorkerReady { worker }),
                 }
             }
-            Order::Admit { worker } => {
+            Action::Admit { worker } => {
                 let child = self.children.get_mut(&worker).expect("it is alive");
                 assert!(child.is_ready && child.told == Told::Nothing, "{child:?} was admitted");
                 assert_eq!(
@@ -203,15 +206,15 @@ impl World {
                 );
                 child.told = Told::Admitted;
             }
-            Order::Retire { worker, cause } => {
+            Action::Retire { worker, cause } => {
                 self.check_retirement(worker, cause);
                 self.dismiss(worker);
                 // Now and then one is slow to leave, or never does until it is killed.
                 let is_stubborn = !self.is_calm && self.random.u8(..10) == 0;
-                self.within(if is_stubborn { 8000 } else { 50 }, Event::WorkerLeaving { worker });
+                self.within(if is_stubborn { 8000 } else { 50 }, Event::WorkerExiting { worker });
                 self.within(if is_stubborn { 16000 } else { 100 }, gone(worker));
             }
-            Order::Discard { worker } => {
+            Action::Discard { worker } => {
                 assert_eq!(
                     self.dismiss(worker),
                     Told::Nothing,
@@ -219,45 +222,51 @@ impl World {
                 );
                 self.within(5, gone(worker));
             }
-            Order::Kill { worker, why } => {
+            Action::Kill { worker, why } => {
                 // A start that fails takes its services with it. No worker has been admitted then.
                 let has_reason =
-                    why == Why::RequestTimeout || self.stopped_at.is_some() || !self.policy.has_served;
+                    why == KillReason::RequestTimeout || self.stopped_at.is_some() || !self.policy.has_served;
                 assert!(
                     self.dismiss(worker) != Told::Admitted || has_reason,
                     "a serving worker was killed: {why:?}"
                 );
                 self.within(5, gone(worker));
             }
-            Order::Report(Notice::Started { .. }) => self.check_http_services(),
-            Order::Report(Notice::Switched { .. }) => {
+            Action::Report(Notice::Started { .. }) => self.check_http_services(),
+            Action::Report(Notice::Switched { .. }) => {
                 self.check_http_services();
                 self.awaits_reload = false;
             }
-            Order::Report(Notice::ReloadFailed { .. }) => self.awaits_reload = false,
-            Order::Report(Notice::Scaled { client: Some(client), .. }) => {
+            Action::Report(Notice::ReloadFailed { .. }) => self.awaits_reload = false,
+            Action::Report(Notice::Scaled { client: Some(client), .. }) => {
                 assert!(self.scale_clients.remove(&client.0), "a scale command had two outcomes");
             }
-            Order::Report(_) => {}
-            Order::Exit(outcome) => self.outcome = Some(outcome),
+            Action::Report(_) => {}
+            Action::Exit(outcome) => self.outcome = Some(outcome),
         }
     }
 
-    fn dismiss(&mut self, worker: WorkerId) -> Told {
+    fn dismiss(&mut self, worker: ChildId) -> Told {
         std::mem::replace(&mut self.children.get_mut(&worker).expect("it is alive").told, Told::ToLeave)
     }
 
-    fn start_template(&mut self, generation: GenerationId, plan: Plan) {
-        self.templates.insert(generation, plan);
+    fn start_template(&mut self, generation: GenerationId, config: PolicyConfig) {
+        self.templates.insert(generation, config);
         // It has no name, as the services have none.
-        let job =
-            Task { name: String::new(), duty: Duty::Task { index: 0 }, every: Some(Duration::from_secs(1)) };
-        let mut tasks: Vec<_> =
-            self.services.iter().map(|&duty| Task { name: String::new(), duty, every: None }).collect();
+        let job = Task {
+            name: String::new(),
+            child_kind: ChildKind::Task { index: 0 },
+            every: Some(Duration::from_secs(1)),
+        };
+        let mut tasks: Vec<_> = self
+            .services
+            .iter()
+            .map(|&child_kind| Task { name: String::new(), child_kind, every: None })
+            .collect();
         if self.random.u8(..4) == 0 {
             tasks.push(job);
         }
-        self.within(0, Event::TemplatePlanned { generation, plan, tasks });
+        self.within(0, Event::TemplateConfigured { generation, config, tasks });
         match self.defect {
             Defect::Exits => self.within(100, Event::TemplateGone { generation, reason: "exited".into() }),
             Defect::Hangs => {}
@@ -266,9 +275,9 @@ impl World {
     }
 
     /// The admitted workers, with their numbers.
-    fn serving(&self) -> impl Iterator<Item = (WorkerId, u32, GenerationId)> {
-        self.children.iter().filter_map(|(&id, child)| match (child.duty, child.told) {
-            (Duty::Serve { number }, Told::Admitted) => Some((id, number, child.generation)),
+    fn serving(&self) -> impl Iterator<Item = (ChildId, u32, GenerationId)> {
+        self.children.iter().filter_map(|(&id, child)| match (child.child_kind, child.told) {
+            (ChildKind::Worker { number }, Told::Admitted) => Some((id, number, child.generation)),
             _ => None,
         })
     }
@@ -278,33 +287,38 @@ impl World {
     }
 
     /// How many of the current generation serve with this duty.
-    fn count_serving(&self, duty: Duty) -> usize {
-        let told = if duty == Duty::Status { Told::Nothing } else { Told::Admitted };
+    fn count_serving(&self, child_kind: ChildKind) -> usize {
+        let told = if child_kind == ChildKind::Status { Told::Nothing } else { Told::Admitted };
         self.count(|child| {
-            child.duty == duty && child.generation == self.policy.generation() && child.told == told
+            child.child_kind == child_kind
+                && child.generation == self.policy.generation()
+                && child.told == told
         })
     }
 
     /// Whoever hears that a generation serves can reach it over HTTP.
     fn check_http_services(&self) {
-        for &duty in self.services.iter().filter(|duty| duty.speaks_http()) {
-            let is_closed = duty == GATEWAY && self.are_gates_closed;
-            assert!(is_closed || self.count_serving(duty) == 1, "the pool was announced without {duty:?}");
+        for &child_kind in self.services.iter().filter(|child_kind| child_kind.speaks_http()) {
+            let is_closed = child_kind == GATEWAY && self.is_http_drained;
+            assert!(
+                is_closed || self.count_serving(child_kind) == 1,
+                "the pool was announced without {child_kind:?}"
+            );
         }
     }
 
     /// No old or worn worker, and no gateway, retires before its replacement is serving.
-    fn check_retirement(&self, worker: WorkerId, cause: Cause) {
-        if self.children[&worker].duty == GATEWAY {
+    fn check_retirement(&self, worker: ChildId, cause: RetireReason) {
+        if self.children[&worker].child_kind == GATEWAY {
             let has_successor = self.count(|child| {
-                child.duty == GATEWAY && child.generation == self.policy.generation() && child.is_ready
+                child.child_kind == GATEWAY && child.generation == self.policy.generation() && child.is_ready
             }) > 0;
             assert!(
-                self.are_gates_closed || has_successor,
+                self.is_http_drained || has_successor,
                 "the gateway was retired for {cause:?} with nobody to take over"
             );
         }
-        let Duty::Serve { number } = self.children[&worker].duty else { return };
+        let ChildKind::Worker { number } = self.children[&worker].child_kind else { return };
         let current = self.policy.generation();
         let is_replaced = self.serving().any(|(id, other, generation)| {
             (generation, id) > (self.children[&worker].generation, worker)
@@ -313,11 +327,17 @@ impl World {
         });
         let successors = self.serving().filter(|&(_, _, generation)| generation == current).count();
         let holds = match cause {
-            Cause::Stop => self.stopped_at.is_some(),
-            Cause::Outdated => is_replaced || successors >= self.policy.size().wanted as usize,
-            Cause::Worn(Wear::Requests | Wear::Memory | Wear::Age) => is_replaced,
-            Cause::Worn(Wear::Asked | Wear::Stuck | Wear::ThreadFailed) => true,
-            Cause::Surplus => is_replaced || !self.policy.generations[&current].roster.contains(&number),
+            RetireReason::Stop => self.stopped_at.is_some(),
+            RetireReason::Outdated => is_replaced || successors >= self.policy.size().wanted as usize,
+            RetireReason::Recycle(RecycleReason::Requests | RecycleReason::Memory | RecycleReason::Age) => {
+                is_replaced
+            }
+            RetireReason::Recycle(
+                RecycleReason::Asked | RecycleReason::Stuck | RecycleReason::ThreadFailed,
+            ) => true,
+            RetireReason::Surplus => {
+                is_replaced || !self.policy.generations[&current].desired.contains(&number)
+            }
         };
         assert!(holds, "worker {number} was retired for {cause:?} with nobody to take over");
     }
@@ -325,30 +345,32 @@ impl World {
     fn check_counts(&self) {
         let size = self.policy.size();
         let is_loaded = size.wanted > 0 || self.policy.has_served;
-        assert!(!is_loaded || size.least <= size.wanted && size.wanted <= size.most.max(1), "{size:?}");
+        assert!(!is_loaded || size.min <= size.wanted && size.wanted <= size.max.max(1), "{size:?}");
         let current = self.policy.generation();
         let working = self.count(|child| {
             child.generation == current
-                && matches!(child.duty, Duty::Serve { .. })
+                && matches!(child.child_kind, ChildKind::Worker { .. })
                 && child.told != Told::ToLeave
         });
         // Replacements that were under way when the pool shrank may be more than its new share.
         assert!(
-            working <= size.wanted as usize + recycle_limit(size.most.max(8)),
+            working <= size.wanted as usize + recycle_limit(size.max.max(8)),
             "{working} workers for {size:?}"
         );
-        assert!(self.count(|child| matches!(child.duty, Duty::Task { .. })) <= TASK_LIMIT as usize);
-        for &duty in &self.services {
+        assert!(
+            self.count(|child| matches!(child.child_kind, ChildKind::Task { .. })) <= TASK_LIMIT as usize
+        );
+        for &child_kind in &self.services {
             let alive = self.count(|child| {
-                child.duty == duty && child.generation == current && child.told != Told::ToLeave
+                child.child_kind == child_kind && child.generation == current && child.told != Told::ToLeave
             });
-            assert!(alive <= 1, "{alive} processes have the duty {duty:?}");
+            assert!(alive <= 1, "{alive} processes have the duty {child_kind:?}");
         }
     }
 
     fn disturb(&mut self) {
         let worker =
-            self.random.choice(self.children.keys().copied().collect::<Vec<_>>()).unwrap_or(WorkerId(0));
+            self.random.choice(self.children.keys().copied().collect::<Vec<_>>()).unwrap_or(ChildId(0));
         let generation =
             self.random.choice(self.templates.keys().copied().collect::<Vec<_>>()).unwrap_or(GenerationId(0));
         let kill = |worker| Event::WorkerGone { worker, reason: "was killed".into() };
@@ -366,22 +388,27 @@ impl World {
                 .collect(),
             6 => self
                 .serving()
-                .map(|(worker, ..)| Event::WorkerWorn { worker, wear: Wear::Requests })
+                .map(|(worker, ..)| Event::WorkerWantsRecycle { worker, reason: RecycleReason::Requests })
                 .collect(),
-            7 => vec![Event::WorkerWorn {
+            7 => vec![Event::WorkerWantsRecycle {
                 worker,
-                wear: self
+                reason: self
                     .random
-                    .choice([Wear::Memory, Wear::Asked, Wear::Stuck, Wear::ThreadFailed])
+                    .choice([
+                        RecycleReason::Memory,
+                        RecycleReason::Asked,
+                        RecycleReason::Stuck,
+                        RecycleReason::ThreadFailed,
+                    ])
                     .unwrap(),
             }],
-            8 => vec![Event::WorkerAtFault { worker, why: Why::RequestTimeout }],
+            8 => vec![Event::WorkerAtFault { worker, why: KillReason::RequestTimeout }],
             9 => {
                 self.scheduled += 1;
                 self.scale_clients.insert(self.scheduled);
                 vec![Event::Scale { workers: self.random.u32(..=8), client: Some(ClientId(self.scheduled)) }]
             }
-            10 => vec![Event::Demand { workers: self.random.u32(1..20) }],
+            10 => vec![Event::ScaleUp { workers: self.random.u32(1..20) }],
             11 => self.serving().map(|(worker, ..)| Event::WorkerIdle { worker }).collect(),
             _ => {
                 self.defect = if self.random.bool() { random_defect(&mut self.random) } else { Defect::None };
@@ -412,27 +439,27 @@ impl World {
         assert_eq!(numbers.len(), self.policy.size().wanted as usize, "the pool has not healed");
         assert_eq!(self.templates.keys().collect::<Vec<_>>(), [&current], "old templates are left");
         assert!(self.policy.is_serving() && !self.awaits_reload && self.scale_clients.is_empty());
-        for &duty in &self.services {
-            assert_eq!(self.count_serving(duty), 1, "{duty:?} has not come back");
+        for &child_kind in &self.services {
+            assert_eq!(self.count_serving(child_kind), 1, "{child_kind:?} has not come back");
         }
         let has_job = self.policy.generations[&current].tasks.iter().any(|task| task.every.is_some());
-        let has_timers = !self.policy.plan().max_age.is_zero() || has_job;
+        let has_timers = !self.policy.config().max_age.is_zero() || has_job;
         assert!(
             !has_job || self.last_job + Duration::from_secs(3) > self.now,
             "the periodic task does not run"
         );
-        assert!(has_timers || self.policy.deadline() == Moment::NEVER, "an idle pool has a deadline");
+        assert!(has_timers || self.policy.deadline() == MonoTime::NEVER, "an idle pool has a deadline");
     }
 
     fn stop(&mut self) {
         self.stopped_at = Some(self.now);
         self.happen(Event::Stop);
         self.settle();
-        self.within(if self.is_calm { 50 } else { 2000 }, Event::GatesClosed);
+        self.within(if self.is_calm { 50 } else { 2000 }, Event::HttpDrained);
         self.within(if self.is_calm { 100 } else { 4000 }, Event::Drained);
         while self.outcome.is_none() {
             assert!(
-                Some(self.now) <= self.stopped_at.map(|at| at + DIE_TIMEOUT + KILL_PATIENCE),
+                Some(self.now) <= self.stopped_at.map(|at| at + DIE_TIMEOUT + KILL_TIMEOUT),
                 "the stop does not end"
             );
             if !self.is_calm && self.random.u8(..4) == 0 {
@@ -444,9 +471,9 @@ impl World {
     }
 }
 
-fn random_plan(random: &mut fastrand::Rng) -> Plan {
+fn random_config(random: &mut fastrand::Rng) -> PolicyConfig {
     let processes = random.u32(..=6);
-    Plan {
+    PolicyConfig {
         processes,
         max_processes: if processes == 0 || random.bool() {
             processes + random.u32(1..=2)

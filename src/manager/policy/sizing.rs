@@ -1,37 +1,37 @@
 //! How many workers to have: growing on demand, shrinking when idle, and resizing by hand.
 
-use super::{Backoff, ClientId, Generation, Life, Notice, Policy, Size};
-use crate::ipc::message::WorkerId;
+use super::{Backoff, ClientId, Generation, Notice, Policy, Size, WorkerState};
+use crate::ipc::message::ChildId;
 
 impl Generation {
     pub(super) fn size(&self) -> Size {
-        let least = self.manual_size.unwrap_or(self.plan.processes);
-        let most = if self.is_elastic() { self.plan.max_processes.max(least) } else { least };
-        Size { least, wanted: self.roster.len() as u32, most }
+        let min = self.manual_size.unwrap_or(self.config.processes);
+        let max = if self.is_elastic() { self.config.max_processes.max(min) } else { min };
+        Size { min, wanted: self.desired.len() as u32, max }
     }
 
     fn is_elastic(&self) -> bool {
-        self.plan.max_processes > self.plan.processes
+        self.config.max_processes > self.config.processes
     }
 
     /// Sets a new generation's size as near to that of the old one as its bounds allow.
-    pub(super) fn enlist(&mut self, old_size: u32) {
-        let Size { least, most, .. } = self.size();
-        let wanted = old_size.min(most).max(least);
+    pub(super) fn set_initial_size(&mut self, old_size: u32) {
+        let Size { min, max, .. } = self.size();
+        let wanted = old_size.min(max).max(min);
         self.resize(wanted.max(1));
         self.is_on_trial = wanted == 0;
     }
 
     /// Adds the lowest free numbers, or drops the highest.
     fn resize(&mut self, wanted: u32) {
-        while self.roster.len() > wanted as usize {
-            self.roster.pop_last();
+        while self.desired.len() > wanted as usize {
+            self.desired.pop_last();
         }
         let free: Vec<_> = (1..)
-            .filter(|number| !self.roster.contains(number))
-            .take(wanted as usize - self.roster.len())
+            .filter(|number| !self.desired.contains(number))
+            .take(wanted as usize - self.desired.len())
             .collect();
-        self.roster.extend(free);
+        self.desired.extend(free);
     }
 }
 
@@ -73,10 +73,10 @@ impl Policy {
         // One that has not sent its settings yet takes the size over when it does.
         let candidate = self.candidate.and_then(|candidate| self.generations.get_mut(&candidate.id));
         if let Some(candidate) =
-            candidate.filter(|it| !it.roster.is_empty() && (workers > 0 || it.is_elastic()))
+            candidate.filter(|it| !it.desired.is_empty() && (workers > 0 || it.is_elastic()))
         {
             candidate.manual_size = Some(workers);
-            candidate.enlist(workers);
+            candidate.set_initial_size(workers);
         }
     }
 
@@ -97,33 +97,40 @@ impl Policy {
 
     /// Workers that are on their way count toward the demand.
     pub(super) fn grow(&mut self, workers: u32) {
-        let serving =
-            self.workers.values().filter(|worker| matches!(worker.life, Life::Serving { .. })).count() as u32;
+        let serving = self
+            .workers
+            .values()
+            .filter(|worker| matches!(worker.state, WorkerState::Serving { .. }))
+            .count() as u32;
         if let Some(current) = self
             .generations
             .get_mut(&self.current)
-            .filter(|current| !current.roster.is_empty() || self.has_served)
+            .filter(|current| !current.desired.is_empty() || self.has_served)
         {
-            let Size { wanted, most, .. } = current.size();
-            current.resize(serving.min(wanted).saturating_add(workers).min(most).max(wanted));
+            let Size { wanted, max, .. } = current.size();
+            current.resize(serving.min(wanted).saturating_add(workers).min(max).max(wanted));
             current.is_on_trial = false;
         }
     }
 
-    pub(super) fn shrink(&mut self, id: WorkerId) {
-        let Size { least, wanted, .. } = self.size();
+    pub(super) fn shrink(&mut self, id: ChildId) {
+        let Size { min, wanted, .. } = self.size();
         let is_surplus = |worker: &&super::Worker| {
-            worker.generation == self.current && matches!(worker.life, Life::Serving { .. }) && wanted > least
+            worker.generation == self.current
+                && matches!(worker.state, WorkerState::Serving { .. })
+                && wanted > min
         };
         let is_served = |number: u32| {
-            self.workers.values().any(|it| it.number == number && matches!(it.life, Life::Serving { .. }))
+            self.workers
+                .values()
+                .any(|it| it.number == number && matches!(it.state, WorkerState::Serving { .. }))
         };
         if let (Some(worker), Some(current)) =
             (self.workers.get(&id).filter(is_surplus), self.generations.get_mut(&self.current))
         {
             // A worker that serves is worth more than one that is slow to start, or cannot.
-            let vacant = current.roster.iter().copied().rfind(|&number| !is_served(number));
-            current.roster.remove(&vacant.unwrap_or(worker.number));
+            let vacant = current.desired.iter().copied().rfind(|&number| !is_served(number));
+            current.desired.remove(&vacant.unwrap_or(worker.number));
         }
     }
 
@@ -134,8 +141,8 @@ impl Policy {
             self.generations.get_mut(&self.current).filter(|current| current.is_on_trial && has_passed)
         {
             current.is_on_trial = false;
-            current.roster.clear();
-            self.deadline = crate::clock::Moment::PAST;
+            current.desired.clear();
+            self.deadline = crate::clock::MonoTime::PAST;
         }
     }
 }

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use super::{Cause, Generation, GenerationId, Order, Phase, Policy, Task, Template, Why};
-use crate::clock::Moment;
-use crate::ipc::message::WorkerId;
+use super::{Action, Generation, GenerationId, KillReason, Phase, Policy, RetireReason, Task, Template};
+use crate::clock::MonoTime;
+use crate::ipc::message::ChildId;
 
 /// A service is started at most this often.
 const SERVICE_PAUSE: Duration = Duration::from_millis(500);
@@ -21,19 +21,19 @@ pub(super) struct Run {
 pub(super) enum State {
     /// Only a gateway says when it is ready, and then waits for its generation to take over.
     Starting {
-        deadline: Moment,
+        deadline: MonoTime,
     },
     Ready,
     Running,
     Retiring {
-        deadline: Moment,
+        deadline: MonoTime,
     },
     Killed,
 }
 
 impl Policy {
-    pub(super) fn tend_tasks(&mut self, now: Moment) {
-        let has_ended = matches!(self.phase, Phase::Leaving { .. })
+    pub(super) fn reconcile_tasks(&mut self, now: MonoTime) {
+        let has_ended = matches!(self.phase, Phase::Exiting { .. })
             && self.workers.is_empty()
             && !self.has_periodic_runs();
         for (id, Run { generation, task, state }) in self.runs.clone() {
@@ -41,22 +41,22 @@ impl Policy {
             let (cause, deadline) = match state {
                 // A service answers for the pool to the last.
                 _ if is_service && has_ended => {
-                    self.kill_run(id, Why::Unwanted);
+                    self.kill_run(id, KillReason::Unwanted);
                     continue;
                 }
                 State::Retiring { deadline } if self.is_due(deadline, now) => {
-                    self.kill_run(id, Why::DieTimeout);
+                    self.kill_run(id, KillReason::DieTimeout);
                     continue;
                 }
                 State::Running if generation < self.reloaded || is_service && generation != self.current => {
-                    (Cause::Outdated, now + self.plan().die_timeout)
+                    (RetireReason::Outdated, now + self.config().die_timeout)
                 }
                 // The stop's own deadline covers it.
-                State::Running if !is_service && !self.is_open() => (Cause::Stop, Moment::NEVER),
+                State::Running if !is_service && !self.is_open() => (RetireReason::Stop, MonoTime::NEVER),
                 _ => continue,
             };
             self.runs.entry(id).and_modify(|run| run.state = State::Retiring { deadline });
-            self.orders.push_back(Order::Retire { worker: id, cause });
+            self.actions.push_back(Action::Retire { worker: id, cause });
             self.deadline = self.deadline.min(deadline);
         }
         // The first template forks the status service before it preloads, so that probes are answered.
@@ -64,17 +64,19 @@ impl Policy {
         let Some(current) = self.generations.get(&self.current).filter(can_fork) else { return };
         let tasks = current.tasks.clone();
         self.next_runs.retain(|key, _| tasks.iter().any(|task| task.key() == *key));
-        for task in tasks.into_iter().filter(|task| !has_ended && !task.duty.speaks_http()) {
+        for task in tasks.into_iter().filter(|task| !has_ended && !task.child_kind.speaks_http()) {
             self.start_if_due(task, now);
         }
     }
 
     /// A run that falls due while the task is at its cap starts when one ends; missed runs do not pile up.
-    fn start_if_due(&mut self, task: Task, now: Moment) {
-        let runs =
-            self.runs.values().filter(|run| run.task.key() == task.key() && !run.task.duty.speaks_http());
+    fn start_if_due(&mut self, task: Task, now: MonoTime) {
+        let runs = self
+            .runs
+            .values()
+            .filter(|run| run.task.key() == task.key() && !run.task.child_kind.speaks_http());
         let has_room = match task.every {
-            Some(_) => self.phase == Phase::Running && runs.count() < self.plan().max_tasks as usize,
+            Some(_) => self.phase == Phase::Running && runs.count() < self.config().max_tasks as usize,
             None => {
                 !matches!(self.phase, Phase::Killing { .. } | Phase::Finished)
                     && runs.filter(|run| run.state == State::Running).count() == 0
@@ -90,29 +92,29 @@ impl Policy {
         let next = if due + period > now && task.every.is_some() { due + period } else { now + period };
         self.next_runs.insert(task.key(), next);
         self.last_worker.0 += 1;
-        self.orders.push_back(Order::StartWorker {
+        self.actions.push_back(Action::StartWorker {
             worker: self.last_worker,
             generation: self.current,
-            duty: task.duty,
+            child_kind: task.child_kind,
         });
         self.runs.insert(self.last_worker, Run { generation: self.current, task, state: State::Running });
-        self.deadline = Moment::PAST;
+        self.deadline = MonoTime::PAST;
     }
 
     pub(super) fn has_periodic_runs(&self) -> bool {
         self.runs.values().any(|run| run.task.every.is_some() && run.state != State::Killed)
     }
 
-    pub(super) fn kill_run(&mut self, id: WorkerId, why: Why) {
+    pub(super) fn kill_run(&mut self, id: ChildId, why: KillReason) {
         let is_stopping = !self.is_open();
         let Some(run) = self.runs.get_mut(&id).filter(|run| run.state != State::Killed) else { return };
         run.state = State::Killed;
-        let why = if run.task.every.is_none() && is_stopping { Why::Unwanted } else { why };
-        self.overdue += usize::from(why == Why::DieTimeout && is_stopping);
-        self.orders.push_back(Order::Kill { worker: id, why });
+        let why = if run.task.every.is_none() && is_stopping { KillReason::Unwanted } else { why };
+        self.overdue += usize::from(why == KillReason::DieTimeout && is_stopping);
+        self.actions.push_back(Action::Kill { worker: id, why });
     }
 
-    pub(super) fn run_gone(&mut self, id: WorkerId, reason: &str, now: Moment) {
+    pub(super) fn run_gone(&mut self, id: ChildId, reason: &str, now: MonoTime) {
         if let Some(Run { generation, state: State::Starting { .. } | State::Ready, .. }) =
             self.runs.remove(&id)
         {

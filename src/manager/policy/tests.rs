@@ -2,81 +2,83 @@
 
 use std::time::Duration;
 
-use super::{Cause, Event, GenerationId, Order, Outcome, Plan, Policy, Why};
-use crate::clock::Moment;
-use crate::ipc::message::{Wear, WorkerId};
+use super::{Action, Event, GenerationId, KillReason, Outcome, Policy, PolicyConfig, RetireReason};
+use crate::clock::MonoTime;
+use crate::ipc::message::{ChildId, RecycleReason};
 
 const SECOND: Duration = Duration::from_secs(1);
 
 struct Bench {
     policy: Policy,
-    now: Moment,
+    now: MonoTime,
 }
 
 impl Bench {
     /// A pool whose workers, numbered as their ids, are all serving.
     fn serving(processes: u32, max_age: Duration) -> Self {
-        let plan = Plan {
+        let config = PolicyConfig {
             processes,
             max_processes: processes,
             die_timeout: 30 * SECOND,
             max_age,
-            ..Plan::default()
+            ..PolicyConfig::default()
         };
-        let mut bench = Self { policy: Policy::new(plan, 1, Moment(1)), now: Moment(1) };
-        bench.tell(Event::TemplatePlanned { generation: GenerationId::FIRST, plan, tasks: Vec::new() });
+        let mut bench = Self { policy: Policy::new(config, 1, MonoTime(1)), now: MonoTime(1) };
+        bench.tell(Event::TemplateConfigured { generation: GenerationId::FIRST, config, tasks: Vec::new() });
         for worker in started(&bench.tell(Event::TemplateLoaded { generation: GenerationId::FIRST })) {
             bench.tell(Event::WorkerReady { worker });
         }
         bench
     }
 
-    fn tell(&mut self, event: Event) -> Vec<Order> {
+    fn tell(&mut self, event: Event) -> Vec<Action> {
         self.policy.handle(event, self.now);
-        self.orders()
+        self.actions()
     }
 
     /// Moves the clock to the policy's deadline.
-    fn wait(&mut self) -> Vec<Order> {
+    fn wait(&mut self) -> Vec<Action> {
         self.now = self.policy.deadline();
-        self.orders()
+        self.actions()
     }
 
-    fn orders(&mut self) -> Vec<Order> {
+    fn actions(&mut self) -> Vec<Action> {
         while self.policy.deadline() <= self.now {
             self.policy.tick(self.now);
         }
-        std::iter::from_fn(|| self.policy.next_order()).collect()
+        std::iter::from_fn(|| self.policy.next_action()).collect()
     }
 }
 
-fn started(orders: &[Order]) -> Vec<WorkerId> {
-    orders
+fn started(actions: &[Action]) -> Vec<ChildId> {
+    actions
         .iter()
-        .filter_map(|order| if let Order::StartWorker { worker, .. } = order { Some(*worker) } else { None })
+        .filter_map(
+            |action| if let Action::StartWorker { worker, .. } = action { Some(*worker) } else { None },
+        )
         .collect()
 }
 
-fn gone(worker: WorkerId) -> Event {
+fn gone(worker: ChildId) -> Event {
     Event::WorkerGone { worker, reason: "exited".into() }
 }
 
 #[test]
 fn a_worker_that_has_served_is_replaced_at_once_however_often() {
-    let (mut bench, mut worker) = (Bench::serving(1, Duration::ZERO), WorkerId(1));
+    let (mut bench, mut worker) = (Bench::serving(1, Duration::ZERO), ChildId(1));
     for _ in 0..100 {
         worker = started(&bench.tell(gone(worker)))[0];
         bench.tell(Event::WorkerReady { worker });
     }
-    assert_eq!((worker, bench.now), (WorkerId(101), Moment(1)));
+    assert_eq!((worker, bench.now), (ChildId(101), MonoTime(1)));
 }
 
 #[test]
 fn sixteen_workers_that_cannot_start_cost_under_thirty_tries_in_ten_seconds() {
     let mut bench = Bench::serving(16, Duration::ZERO);
-    let mut starting: Vec<_> = (1..=16).flat_map(|id| started(&bench.tell(gone(WorkerId(id))))).collect();
+    let mut starting: Vec<_> = (1..=16).flat_map(|id| started(&bench.tell(gone(ChildId(id))))).collect();
     let mut tries = 0;
-    while bench.now < Moment(1) + 10 * SECOND {
+    while bench.now < MonoTime(1) + 10 * SECOND {
         tries += starting.len();
         assert!(starting.iter().all(|&worker| started(&bench.tell(gone(worker))).is_empty()));
         starting = started(&bench.wait());
@@ -88,15 +90,17 @@ fn sixteen_workers_that_cannot_start_cost_under_thirty_tries_in_ten_seconds() {
 #[test]
 fn workers_that_wear_out_together_are_replaced_a_quarter_at_a_time() {
     let mut bench = Bench::serving(8, Duration::ZERO);
-    let orders: Vec<_> = (1..=8)
-        .flat_map(|id| bench.tell(Event::WorkerWorn { worker: WorkerId(id), wear: Wear::Requests }))
+    let actions: Vec<_> = (1..=8)
+        .flat_map(|id| {
+            bench.tell(Event::WorkerWantsRecycle { worker: ChildId(id), reason: RecycleReason::Requests })
+        })
         .collect();
-    assert_eq!((orders.len(), started(&orders)), (2, vec![WorkerId(9), WorkerId(10)]));
-    let orders = bench.tell(Event::WorkerReady { worker: WorkerId(9) });
-    let retire = Order::Retire { worker: WorkerId(1), cause: Cause::Worn(Wear::Requests) };
+    assert_eq!((actions.len(), started(&actions)), (2, vec![ChildId(9), ChildId(10)]));
+    let actions = bench.tell(Event::WorkerReady { worker: ChildId(9) });
+    let retire = Action::Retire { worker: ChildId(1), cause: RetireReason::Recycle(RecycleReason::Requests) };
     assert_eq!(
-        (&orders[..2], started(&orders).len()),
-        (&[Order::Admit { worker: WorkerId(9) }, retire][..], 1)
+        (&actions[..2], started(&actions).len()),
+        (&[Action::Admit { worker: ChildId(9) }, retire][..], 1)
     );
 }
 
@@ -106,9 +110,9 @@ fn age_is_lowered_by_up_to_a_tenth_and_differs_between_workers() {
     let mut ages = Vec::new();
     while ages.len() < 8 {
         for worker in started(&bench.wait()) {
-            ages.push(bench.now.since(Moment(1)));
-            for order in bench.tell(Event::WorkerReady { worker }) {
-                if let Order::Retire { worker, .. } = order {
+            ages.push(bench.now.since(MonoTime(1)));
+            for action in bench.tell(Event::WorkerReady { worker }) {
+                if let Action::Retire { worker, .. } = action {
                     bench.tell(gone(worker));
                 }
             }
@@ -122,14 +126,14 @@ fn age_is_lowered_by_up_to_a_tenth_and_differs_between_workers() {
 
 #[test]
 fn a_recycled_worker_has_no_deadline_until_its_request_is_done() {
-    let (mut bench, old) = (Bench::serving(1, Duration::ZERO), WorkerId(1));
-    bench.tell(Event::WorkerWorn { worker: old, wear: Wear::Memory });
-    bench.tell(Event::WorkerReady { worker: WorkerId(2) });
-    assert_eq!(bench.policy.deadline(), Moment::NEVER);
-    bench.tell(Event::WorkerLeaving { worker: old });
+    let (mut bench, old) = (Bench::serving(1, Duration::ZERO), ChildId(1));
+    bench.tell(Event::WorkerWantsRecycle { worker: old, reason: RecycleReason::Memory });
+    bench.tell(Event::WorkerReady { worker: ChildId(2) });
+    assert_eq!(bench.policy.deadline(), MonoTime::NEVER);
+    bench.tell(Event::WorkerExiting { worker: old });
     assert_eq!(
         (bench.wait(), bench.now),
-        (vec![Order::Kill { worker: old, why: Why::DieTimeout }], Moment(1) + 30 * SECOND)
+        (vec![Action::Kill { worker: old, why: KillReason::DieTimeout }], MonoTime(1) + 30 * SECOND)
     );
 }
 
@@ -138,6 +142,6 @@ fn a_stop_ends_even_if_a_killed_process_never_does() {
     let mut bench = Bench::serving(1, Duration::ZERO);
     bench.tell(Event::Stop);
     bench.tell(Event::Drained);
-    assert_eq!(bench.wait()[0], Order::Kill { worker: WorkerId(1), why: Why::DieTimeout });
-    assert_eq!((bench.wait(), bench.now), (vec![Order::Exit(Outcome::TimedOut)], Moment(1) + 35 * SECOND));
+    assert_eq!(bench.wait()[0], Action::Kill { worker: ChildId(1), why: KillReason::DieTimeout });
+    assert_eq!((bench.wait(), bench.now), (vec![Action::Exit(Outcome::TimedOut)], MonoTime(1) + 35 * SECOND));
 }

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use crate::ipc::message::{Duty, Wear, WorkerId};
+use crate::ipc::message::{ChildId, ChildKind, RecycleReason};
 use crate::settings::Settings;
 
 /// Counts the starts of the program. One that fails uses up its number.
@@ -26,7 +26,7 @@ pub(crate) struct ClientId(pub(crate) u64);
 
 /// The settings that the policy acts on.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Plan {
+pub(crate) struct PolicyConfig {
     pub(crate) processes: u32,
     pub(crate) max_processes: u32,
     pub(crate) max_tasks: u32,
@@ -36,7 +36,7 @@ pub(crate) struct Plan {
     pub(crate) max_age: Duration,
 }
 
-impl From<&Settings> for Plan {
+impl From<&Settings> for PolicyConfig {
     fn from(settings: &Settings) -> Self {
         let &Settings { start_delay, start_timeout, die_timeout, max_age, max_tasks, .. } = settings;
         Self {
@@ -56,7 +56,7 @@ impl From<&Settings> for Plan {
 pub(crate) struct Task {
     /// It identifies the task from one generation to the next.
     pub(crate) name: String,
-    pub(crate) duty: Duty,
+    pub(crate) child_kind: ChildKind,
     /// `None` for a service, which is always running.
     pub(crate) every: Option<Duration>,
 }
@@ -72,9 +72,9 @@ impl Task {
 /// How many workers the pool wants, and between which bounds that moves by itself.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Size {
-    pub(crate) least: u32,
+    pub(crate) min: u32,
     pub(crate) wanted: u32,
-    pub(crate) most: u32,
+    pub(crate) max: u32,
 }
 
 /// Something that has happened. A `reason` completes a sentence about the process: "exited with status 1".
@@ -84,7 +84,7 @@ pub(crate) enum Event {
     /// Since the stop began, every connection has been answered or is in a worker's hands.
     Drained,
     /// Since the stop began, the gateway has accepted every HTTP connection.
-    GatesClosed,
+    HttpDrained,
     KillNow,
     Reload,
     /// An operator wants this many workers, by a signal or as a `client` of the control socket.
@@ -93,16 +93,16 @@ pub(crate) enum Event {
         client: Option<ClientId>,
     },
     /// No worker is idle, and this many more would have work.
-    Demand {
+    ScaleUp {
         workers: u32,
     },
     /// It has been idle for the idle timeout.
     WorkerIdle {
-        worker: WorkerId,
+        worker: ChildId,
     },
-    TemplatePlanned {
+    TemplateConfigured {
         generation: GenerationId,
-        plan: Plan,
+        config: PolicyConfig,
         tasks: Vec<Task>,
     },
     TemplateLoaded {
@@ -118,28 +118,28 @@ pub(crate) enum Event {
         reason: String,
     },
     WorkerReady {
-        worker: WorkerId,
+        worker: ChildId,
     },
-    WorkerWorn {
-        worker: WorkerId,
-        wear: Wear,
+    WorkerWantsRecycle {
+        worker: ChildId,
+        reason: RecycleReason,
     },
-    WorkerLeaving {
-        worker: WorkerId,
+    WorkerExiting {
+        worker: ChildId,
     },
     WorkerAtFault {
-        worker: WorkerId,
-        why: Why,
+        worker: ChildId,
+        why: KillReason,
     },
     WorkerGone {
-        worker: WorkerId,
+        worker: ChildId,
         reason: String,
     },
 }
 
 /// Something to do. Each start is answered by a `…Gone` event in the end, even if it fails at once.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Order {
+pub(crate) enum Action {
     StartTemplate {
         generation: GenerationId,
         program: Program,
@@ -148,26 +148,26 @@ pub(crate) enum Order {
         generation: GenerationId,
     },
     StartWorker {
-        worker: WorkerId,
+        worker: ChildId,
         generation: GenerationId,
-        duty: Duty,
+        child_kind: ChildKind,
     },
     /// Let a ready worker take work.
     Admit {
-        worker: WorkerId,
+        worker: ChildId,
     },
     /// Have it leave after the request in hand.
     Retire {
-        worker: WorkerId,
-        cause: Cause,
+        worker: ChildId,
+        cause: RetireReason,
     },
     /// End a worker that was never admitted.
     Discard {
-        worker: WorkerId,
+        worker: ChildId,
     },
     Kill {
-        worker: WorkerId,
-        why: Why,
+        worker: ChildId,
+        why: KillReason,
     },
     Report(Notice),
     Exit(Outcome),
@@ -184,23 +184,23 @@ pub(crate) enum Program {
 
 /// Why a worker is retired.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Cause {
+pub(crate) enum RetireReason {
     Stop,
     /// Its generation was replaced.
     Outdated,
     /// The pool has shrunk.
     Surplus,
-    Worn(Wear),
+    Recycle(RecycleReason),
 }
 
 /// Why a worker is killed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Why {
+pub(crate) enum KillReason {
     StartTimeout,
     DieTimeout,
     RequestTimeout,
     /// It sent what is no message.
-    Junk,
+    Malformed,
     Unwanted,
 }
 

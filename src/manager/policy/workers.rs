@@ -7,10 +7,11 @@ use std::time::Duration;
 use humantime::format_duration;
 
 use super::{
-    Backoff, Cause, GenerationId, KILL_PATIENCE, Notice, Order, Outcome, Phase, Policy, Template, Why,
+    Action, Backoff, GenerationId, KILL_TIMEOUT, KillReason, Notice, Outcome, Phase, Policy, RetireReason,
+    Template,
 };
-use crate::clock::Moment;
-use crate::ipc::message::{Duty, Wear, WorkerId};
+use crate::clock::MonoTime;
+use crate::ipc::message::{ChildId, ChildKind, RecycleReason};
 
 /// How many workers of a generation start at once. More orders would not fit in its template's channel.
 const STARTING_LIMIT: usize = 128;
@@ -19,25 +20,25 @@ const STARTING_LIMIT: usize = 128;
 pub(super) struct Worker {
     pub(super) generation: GenerationId,
     pub(super) number: u32,
-    pub(super) life: Life,
+    pub(super) state: WorkerState,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Life {
+pub(super) enum WorkerState {
     Starting {
-        deadline: Moment,
+        deadline: MonoTime,
     },
     /// It waits for the rest of a candidate generation, or for the first gateway.
     Ready,
     Serving {
-        expires: Moment,
-        worn: Option<Wear>,
+        expires: MonoTime,
+        recycle: Option<RecycleReason>,
     },
     Retiring {
-        deadline: Moment,
+        deadline: MonoTime,
     },
     Killed {
-        deadline: Moment,
+        deadline: MonoTime,
     },
 }
 
@@ -47,46 +48,51 @@ pub(super) fn recycle_limit(processes: u32) -> usize {
 }
 
 impl Policy {
-    pub(super) fn lives(&self) -> Vec<(WorkerId, Life)> {
-        self.workers.iter().map(|(&id, worker)| (id, worker.life)).collect()
+    pub(super) fn worker_states(&self) -> Vec<(ChildId, WorkerState)> {
+        self.workers.iter().map(|(&id, worker)| (id, worker.state)).collect()
     }
 
-    pub(super) fn members(&self, generation: GenerationId) -> Vec<WorkerId> {
+    pub(super) fn members(&self, generation: GenerationId) -> Vec<ChildId> {
         self.workers.iter().filter(|(_, worker)| worker.generation == generation).map(|(&id, _)| id).collect()
     }
 
     /// The numbers of the workers of `generation` whose life is `such`.
-    fn numbers(&self, generation: GenerationId, such: impl Fn(Life) -> bool) -> impl Iterator<Item = u32> {
+    fn numbers(
+        &self,
+        generation: GenerationId,
+        such: impl Fn(WorkerState) -> bool,
+    ) -> impl Iterator<Item = u32> {
         self.workers
             .values()
-            .filter(move |it| it.generation == generation && such(it.life))
+            .filter(move |it| it.generation == generation && such(it.state))
             .map(|it| it.number)
     }
 
     /// Whether a worker of the current generation serves under every number.
     pub(super) fn is_complete(&self) -> bool {
         let serving: BTreeSet<_> =
-            self.numbers(self.current, |life| matches!(life, Life::Serving { .. })).collect();
-        self.generations.get(&self.current).is_some_and(|generation| generation.roster.is_subset(&serving))
+            self.numbers(self.current, |state| matches!(state, WorkerState::Serving { .. })).collect();
+        self.generations.get(&self.current).is_some_and(|generation| generation.desired.is_subset(&serving))
     }
 
-    fn set_life(&mut self, id: WorkerId, life: Life) {
-        self.workers.entry(id).and_modify(|worker| worker.life = life);
+    fn set_worker_state(&mut self, id: ChildId, state: WorkerState) {
+        self.workers.entry(id).and_modify(|worker| worker.state = state);
         // It may have a new deadline.
-        self.deadline = Moment::PAST;
+        self.deadline = MonoTime::PAST;
     }
 
-    pub(super) fn worker_ready(&mut self, id: WorkerId, now: Moment) {
-        let Some(&Worker { generation, life: Life::Starting { .. }, .. }) = self.workers.get(&id) else {
+    pub(super) fn worker_ready(&mut self, id: ChildId, now: MonoTime) {
+        let Some(&Worker { generation, state: WorkerState::Starting { .. }, .. }) = self.workers.get(&id)
+        else {
             return;
         };
         if self.is_candidate(generation) {
-            return self.set_life(id, Life::Ready);
+            return self.set_worker_state(id, WorkerState::Ready);
         }
         if self.has_served {
             self.admit_worker(id, now);
         } else {
-            self.set_life(id, Life::Ready);
+            self.set_worker_state(id, WorkerState::Ready);
         }
         if std::mem::take(&mut self.worker_backoff).failures > 0 {
             self.report(Notice::WorkersRecovered);
@@ -94,71 +100,83 @@ impl Policy {
     }
 
     /// A gateway that cannot start ends the pool, so no worker may have taken a request by then.
-    pub(super) fn admit_first_workers(&mut self, now: Moment) {
+    pub(super) fn admit_first_workers(&mut self, now: MonoTime) {
         if !self.has_served && self.has_gateways(self.current) {
             for id in self.members(self.current) {
-                if self.workers.get(&id).is_some_and(|worker| worker.life == Life::Ready) {
+                if self.workers.get(&id).is_some_and(|worker| worker.state == WorkerState::Ready) {
                     self.admit_worker(id, now);
                 }
             }
         }
     }
 
-    pub(super) fn admit_worker(&mut self, id: WorkerId, now: Moment) {
-        let age = self.plan().max_age;
-        let jitter = Duration::from_nanos(self.random.u64(..=(Moment::PAST + age).0 / 10));
-        self.set_life(id, Life::Serving { expires: now.limit(age - jitter), worn: None });
+    pub(super) fn admit_worker(&mut self, id: ChildId, now: MonoTime) {
+        let age = self.config().max_age;
+        let jitter = Duration::from_nanos(self.random.u64(..=(MonoTime::PAST + age).0 / 10));
+        self.set_worker_state(
+            id,
+            WorkerState::Serving { expires: now.deadline_after(age - jitter), recycle: None },
+        );
         self.has_served = true;
-        self.orders.push_back(Order::Admit { worker: id });
+        self.actions.push_back(Action::Admit { worker: id });
     }
 
-    pub(super) fn worker_worn(&mut self, id: WorkerId, wear: Wear) {
-        if let Some(Worker { life: Life::Serving { worn, .. }, .. }) = self.workers.get_mut(&id)
-            && !matches!(worn, Some(Wear::Asked | Wear::Stuck | Wear::ThreadFailed))
+    pub(super) fn worker_wants_recycle(&mut self, id: ChildId, reason: RecycleReason) {
+        if let Some(Worker { state: WorkerState::Serving { recycle, .. }, .. }) = self.workers.get_mut(&id)
+            && !matches!(
+                recycle,
+                Some(RecycleReason::Asked | RecycleReason::Stuck | RecycleReason::ThreadFailed)
+            )
         {
-            *worn = Some(wear);
+            *recycle = Some(reason);
         }
     }
 
     /// A recycled worker may take its time over its last request, but not over its exit. One that leaves
     /// unasked is replaced without waiting for that.
-    pub(super) fn worker_leaving(&mut self, id: WorkerId, now: Moment) {
-        let latest = now + self.plan().die_timeout;
-        match self.workers.get(&id).map(|worker| worker.life) {
-            Some(Life::Retiring { deadline }) => {
-                self.set_life(id, Life::Retiring { deadline: latest.min(deadline) })
+    pub(super) fn worker_exiting(&mut self, id: ChildId, now: MonoTime) {
+        let latest = now + self.config().die_timeout;
+        match self.workers.get(&id).map(|worker| worker.state) {
+            Some(WorkerState::Retiring { deadline }) => {
+                self.set_worker_state(id, WorkerState::Retiring { deadline: latest.min(deadline) })
             }
-            Some(Life::Serving { .. }) => self.set_life(id, Life::Retiring { deadline: latest }),
+            Some(WorkerState::Serving { .. }) => {
+                self.set_worker_state(id, WorkerState::Retiring { deadline: latest })
+            }
             _ => {}
         }
     }
 
-    pub(super) fn retire_worker(&mut self, id: WorkerId, cause: Cause, deadline: Moment) {
-        self.set_life(id, Life::Retiring { deadline });
-        self.orders.push_back(Order::Retire { worker: id, cause });
+    pub(super) fn retire_worker(&mut self, id: ChildId, cause: RetireReason, deadline: MonoTime) {
+        self.set_worker_state(id, WorkerState::Retiring { deadline });
+        self.actions.push_back(Action::Retire { worker: id, cause });
     }
 
     /// Ends a worker if it was never admitted.
-    pub(super) fn discard_worker(&mut self, id: WorkerId, now: Moment) {
-        if let Some(Worker { life: Life::Starting { .. } | Life::Ready, .. }) = self.workers.get(&id) {
-            self.set_life(id, Life::Retiring { deadline: now + self.plan().die_timeout });
-            self.orders.push_back(Order::Discard { worker: id });
+    pub(super) fn discard_worker(&mut self, id: ChildId, now: MonoTime) {
+        if let Some(Worker { state: WorkerState::Starting { .. } | WorkerState::Ready, .. }) =
+            self.workers.get(&id)
+        {
+            self.set_worker_state(id, WorkerState::Retiring { deadline: now + self.config().die_timeout });
+            self.actions.push_back(Action::Discard { worker: id });
         }
     }
 
-    pub(super) fn kill_worker(&mut self, id: WorkerId, why: Why, now: Moment) {
-        let Some(&worker) = self.workers.get(&id).filter(|it| !matches!(it.life, Life::Killed { .. })) else {
+    pub(super) fn kill_worker(&mut self, id: ChildId, why: KillReason, now: MonoTime) {
+        let Some(&worker) =
+            self.workers.get(&id).filter(|it| !matches!(it.state, WorkerState::Killed { .. }))
+        else {
             return;
         };
-        self.set_life(id, Life::Killed { deadline: now + KILL_PATIENCE });
-        self.orders.push_back(Order::Kill { worker: id, why });
-        if why == Why::DieTimeout && !self.is_open() {
+        self.set_worker_state(id, WorkerState::Killed { deadline: now + KILL_TIMEOUT });
+        self.actions.push_back(Action::Kill { worker: id, why });
+        if why == KillReason::DieTimeout && !self.is_open() {
             self.overdue += 1;
         }
         let limit =
-            self.generations.get(&worker.generation).map(|it| it.plan.start_timeout).unwrap_or_default();
+            self.generations.get(&worker.generation).map(|it| it.config.start_timeout).unwrap_or_default();
         let reason = match why {
-            Why::StartTimeout => {
+            KillReason::StartTimeout => {
                 format!("was not ready within the start timeout ({})", format_duration(limit))
             }
             _ => "had to be killed".into(),
@@ -166,15 +184,15 @@ impl Policy {
         self.worker_lost(worker, &reason, now);
     }
 
-    pub(super) fn worker_gone(&mut self, id: WorkerId, reason: String, now: Moment) {
+    pub(super) fn worker_gone(&mut self, id: ChildId, reason: String, now: MonoTime) {
         if let Some(worker) = self.workers.remove(&id) {
             self.worker_lost(worker, &reason, now);
         }
     }
 
     /// A worker that had served is simply missing now; one that had not is a sign of trouble.
-    fn worker_lost(&mut self, worker: Worker, reason: &str, now: Moment) {
-        if !matches!(worker.life, Life::Starting { .. } | Life::Ready)
+    fn worker_lost(&mut self, worker: Worker, reason: &str, now: MonoTime) {
+        if !matches!(worker.state, WorkerState::Starting { .. } | WorkerState::Ready)
             || matches!(self.phase, Phase::Killing { .. })
         {
             return;
@@ -187,7 +205,10 @@ impl Policy {
             if self.worker_backoff.failures == 0 {
                 self.report(Notice::WorkersFailing { reason });
             }
-        } else if self.numbers(self.current, |life| is_starting(life) || life == Life::Ready).next().is_none()
+        } else if self
+            .numbers(self.current, |state| is_starting(state) || state == WorkerState::Ready)
+            .next()
+            .is_none()
         {
             return self.kill_all(Outcome::CannotStart { reason }, now);
         }
@@ -195,22 +216,22 @@ impl Policy {
         self.last_failed = worker.number;
     }
 
-    pub(super) fn expire_workers(&mut self, now: Moment) {
+    pub(super) fn expire_workers(&mut self, now: MonoTime) {
         for id in self.workers.keys().copied().collect::<Vec<_>>() {
-            let Some(&Worker { generation, life, .. }) = self.workers.get(&id) else { continue };
-            match life {
-                Life::Starting { deadline } if self.is_due(deadline, now) => {
-                    self.kill_worker(id, Why::StartTimeout, now)
+            let Some(&Worker { generation, state, .. }) = self.workers.get(&id) else { continue };
+            match state {
+                WorkerState::Starting { deadline } if self.is_due(deadline, now) => {
+                    self.kill_worker(id, KillReason::StartTimeout, now)
                 }
-                Life::Serving { expires, worn: None } if self.is_due(expires, now) => {
-                    self.worker_worn(id, Wear::Age)
+                WorkerState::Serving { expires, recycle: None } if self.is_due(expires, now) => {
+                    self.worker_wants_recycle(id, RecycleReason::Age)
                 }
-                Life::Retiring { deadline } if self.is_due(deadline, now) => {
-                    self.kill_worker(id, Why::DieTimeout, now)
+                WorkerState::Retiring { deadline } if self.is_due(deadline, now) => {
+                    self.kill_worker(id, KillReason::DieTimeout, now)
                 }
                 // Its template should have reported it. Without that template, the manager reaps it.
-                Life::Killed { deadline } if self.is_due(deadline, now) => {
-                    self.set_life(id, Life::Killed { deadline: Moment::NEVER });
+                WorkerState::Killed { deadline } if self.is_due(deadline, now) => {
+                    self.set_worker_state(id, WorkerState::Killed { deadline: MonoTime::NEVER });
                     self.template_failed(generation, "stopped answering".into(), now);
                 }
                 _ => {}
@@ -219,63 +240,68 @@ impl Policy {
     }
 
     /// Retires each old or worn worker whose replacement is serving.
-    pub(super) fn retire_replaced(&mut self, now: Moment) {
-        let (die_timeout, complete) = (self.plan().die_timeout, self.is_complete());
-        let roster =
-            self.generations.get(&self.current).map(|current| current.roster.clone()).unwrap_or_default();
+    pub(super) fn retire_replaced(&mut self, now: MonoTime) {
+        let (die_timeout, complete) = (self.config().die_timeout, self.is_complete());
+        let desired =
+            self.generations.get(&self.current).map(|current| current.desired.clone()).unwrap_or_default();
         let mut covered = BTreeSet::new();
         // Newest first: a replacement can be worn itself by now, and still replaces an older worker. An old
         // generation goes on forking while the next one starts, so ids alone do not give that order.
         let mut workers: Vec<_> = self.workers.iter().map(|(&id, &worker)| (id, worker)).collect();
         workers.sort_by_key(|&(id, worker)| Reverse((worker.generation, id)));
-        for (id, Worker { generation, number, life }) in workers {
-            let (is_current, is_wanted) = (generation == self.current, roster.contains(&number));
-            let Life::Serving { worn, .. } = life else {
+        for (id, Worker { generation, number, state }) in workers {
+            let (is_current, is_wanted) = (generation == self.current, desired.contains(&number));
+            let WorkerState::Serving { recycle, .. } = state else {
                 if is_current && !is_wanted {
                     self.discard_worker(id, now);
                 }
                 continue;
             };
-            let cause = match worn {
+            let cause = match recycle {
                 // During a stop, a worker's own signal is only the one sent to the whole process group.
-                Some(Wear::Asked) if self.is_open() => Cause::Worn(Wear::Asked),
-                Some(wear @ (Wear::Stuck | Wear::ThreadFailed)) => Cause::Worn(wear),
-                _ if !is_current && (covered.contains(&number) || !is_wanted && complete) => Cause::Outdated,
+                Some(RecycleReason::Asked) if self.is_open() => RetireReason::Recycle(RecycleReason::Asked),
+                Some(reason @ (RecycleReason::Stuck | RecycleReason::ThreadFailed)) => {
+                    RetireReason::Recycle(reason)
+                }
+                _ if !is_current && (covered.contains(&number) || !is_wanted && complete) => {
+                    RetireReason::Outdated
+                }
                 _ if !is_current => continue,
-                _ if !is_wanted => Cause::Surplus,
+                _ if !is_wanted => RetireReason::Surplus,
                 _ if covered.insert(number) => continue,
-                worn => worn.map_or(Cause::Surplus, Cause::Worn),
+                recycle => recycle.map_or(RetireReason::Surplus, RetireReason::Recycle),
             };
             // Recycling, shrinking and a lost template are no reason to cut a request short.
-            let may_finish = generation >= self.reloaded && cause != Cause::Worn(Wear::Asked);
-            self.retire_worker(id, cause, if may_finish { Moment::NEVER } else { now + die_timeout });
+            let may_finish =
+                generation >= self.reloaded && cause != RetireReason::Recycle(RecycleReason::Asked);
+            self.retire_worker(id, cause, if may_finish { MonoTime::NEVER } else { now + die_timeout });
         }
         if complete {
             // Workers that were being recycled when their generation ended are now just old.
             let (reloaded, latest) = (self.reloaded, now + die_timeout);
             for worker in self.workers.values_mut().filter(|worker| worker.generation < reloaded) {
-                if worker.life == (Life::Retiring { deadline: Moment::NEVER }) {
-                    worker.life = Life::Retiring { deadline: latest };
-                    self.deadline = Moment::PAST;
+                if worker.state == (WorkerState::Retiring { deadline: MonoTime::NEVER }) {
+                    worker.state = WorkerState::Retiring { deadline: latest };
+                    self.deadline = MonoTime::PAST;
                 }
             }
         }
     }
 
-    pub(super) fn start_workers(&mut self, now: Moment) {
+    pub(super) fn start_workers(&mut self, now: MonoTime) {
         self.fill(self.current, self.worker_backoff, now);
         if let Some(candidate) = self.candidate {
             self.fill(candidate.id, Backoff::default(), now);
         }
     }
 
-    fn fill(&mut self, id: GenerationId, backoff: Backoff, now: Moment) {
-        let Some(plan) =
-            self.generations.get(&id).filter(|it| it.template == Template::Ready).map(|it| it.plan)
+    fn fill(&mut self, id: GenerationId, backoff: Backoff, now: MonoTime) {
+        let Some(config) =
+            self.generations.get(&id).filter(|it| it.template == Template::Ready).map(|it| it.config)
         else {
             return;
         };
-        let mut wanted = self.vacancies(id);
+        let mut wanted = self.missing_workers(id);
         let mut limit = STARTING_LIMIT;
         if backoff.failures > 0 {
             // One at a time, taking turns, in case it is one number that cannot start.
@@ -286,54 +312,62 @@ impl Policy {
         for number in wanted {
             let Some(generation) = self.generations.get(&id) else { return };
             let is_replacement = number <= generation.started;
-            let next_start = if is_replacement { Moment::PAST } else { generation.next_start };
+            let next_start = if is_replacement { MonoTime::PAST } else { generation.next_start };
             if !self.is_due(next_start.max(backoff.until), now) {
                 continue;
             }
             if let Some(generation) = self.generations.get_mut(&id).filter(|_| !is_replacement) {
                 generation.started = number;
-                generation.next_start = if number < plan.processes { now + plan.start_delay } else { now };
+                generation.next_start =
+                    if number < config.processes { now + config.start_delay } else { now };
             }
             self.last_worker.0 += 1;
-            let deadline = now.limit(plan.start_timeout);
+            let deadline = now.deadline_after(config.start_timeout);
             self.deadline = self.deadline.min(deadline);
             self.workers.insert(
                 self.last_worker,
-                Worker { generation: id, number, life: Life::Starting { deadline } },
+                Worker { generation: id, number, state: WorkerState::Starting { deadline } },
             );
-            self.orders.push_back(Order::StartWorker {
+            self.actions.push_back(Action::StartWorker {
                 worker: self.last_worker,
                 generation: id,
-                duty: Duty::Serve { number },
+                child_kind: ChildKind::Worker { number },
             });
         }
     }
 
     /// The numbers that need a new worker: those that have none, then some whose worker is worn.
-    fn vacancies(&self, id: GenerationId) -> Vec<u32> {
+    fn missing_workers(&self, id: GenerationId) -> Vec<u32> {
         let Some(generation) = self.generations.get(&id) else { return Vec::new() };
         let processes = generation.size().wanted;
-        let is_fresh =
-            |life| matches!(life, Life::Starting { .. } | Life::Ready | Life::Serving { worn: None, .. });
+        let is_fresh = |state| {
+            matches!(
+                state,
+                WorkerState::Starting { .. }
+                    | WorkerState::Ready
+                    | WorkerState::Serving { recycle: None, .. }
+            )
+        };
         let fresh: BTreeSet<_> = self.numbers(id, is_fresh).collect();
         // Oldest first.
-        let worn: Vec<_> =
-            self.numbers(id, |life| matches!(life, Life::Serving { worn: Some(_), .. })).collect();
+        let recycle: Vec<_> = self
+            .numbers(id, |state| matches!(state, WorkerState::Serving { recycle: Some(_), .. }))
+            .collect();
         let (under_way, waiting): (Vec<u32>, Vec<u32>) =
-            worn.iter().partition(|number| fresh.contains(number));
+            recycle.iter().partition(|number| fresh.contains(number));
         let missing = generation
-            .roster
+            .desired
             .iter()
             .copied()
-            .filter(|number| !fresh.contains(number) && !worn.contains(number));
+            .filter(|number| !fresh.contains(number) && !recycle.contains(number));
         // Recycled workers can be slow to finish. No more than a pool's worth of them may pile up.
-        let retiring = self.numbers(id, |life| matches!(life, Life::Retiring { .. })).count();
+        let retiring = self.numbers(id, |state| matches!(state, WorkerState::Retiring { .. })).count();
         let room = recycle_limit(processes).min((processes as usize).saturating_sub(retiring));
         let room = if self.is_open() { room.saturating_sub(under_way.len()) } else { 0 };
         missing.chain(waiting.into_iter().take(room)).collect()
     }
 }
 
-fn is_starting(life: Life) -> bool {
-    matches!(life, Life::Starting { .. })
+fn is_starting(state: WorkerState) -> bool {
+    matches!(state, WorkerState::Starting { .. })
 }

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use socket2::SockFilter;
 
-use super::parked::Keeper;
-use crate::clock::Moment;
-use crate::ipc::scoreboard::worker_slot::SeatId;
+use super::parked::ParkedConnections;
+use crate::clock::MonoTime;
+use crate::ipc::scoreboard::worker_slot::WorkerSlotId;
 use crate::settings::LoopKind;
 use crate::sys::{self, poll};
 
@@ -32,17 +32,22 @@ pub(crate) const NO_NEW_CONNECTIONS: [SockFilter; 5] = [
 #[derive(Debug)]
 pub(crate) struct Drain {
     kind: LoopKind,
-    began: Moment,
+    began: MonoTime,
     /// Quiet connections are given up by then, so that they do not turn the stop into a kill.
-    latest: Moment,
+    latest: MonoTime,
     /// When a queue was last seen with something in it.
-    last_queued: Moment,
-    pub(crate) next_look: Moment,
+    last_queued: MonoTime,
+    pub(crate) next_look: MonoTime,
 }
 
 impl Drain {
-    pub(crate) fn begin(keeper: &Keeper, kind: LoopKind, die_timeout: Duration, now: Moment) -> Self {
-        for listener in keeper.pool.listeners.iter().filter(|listener| !listener.is_inherited) {
+    pub(crate) fn begin(
+        parked: &ParkedConnections,
+        kind: LoopKind,
+        die_timeout: Duration,
+        now: MonoTime,
+    ) -> Self {
+        for listener in parked.shared.listeners.iter().filter(|listener| !listener.is_inherited) {
             // If either fails, the door stays open until the queue is first seen empty.
             if listener.is_tcp {
                 let _ = listener.socket.attach_filter(&NO_NEW_CONNECTIONS);
@@ -51,16 +56,16 @@ impl Drain {
                 let _ = listener.socket.shutdown(Shutdown::Read);
             }
         }
-        keeper.pool.board.set_stopping();
+        parked.shared.scoreboard.set_stopping();
         Self { kind, began: now, latest: now + die_timeout / 4 * 3, last_queued: now, next_look: now }
     }
 
     /// Returns true once nothing waits for a worker.
-    pub(crate) fn advance(&mut self, keeper: &mut Keeper, now: Moment) -> bool {
+    pub(crate) fn advance(&mut self, parked: &mut ParkedConnections, now: MonoTime) -> bool {
         self.next_look = now + INTERVAL;
         let mut queues_are_empty = true;
-        for index in 0..keeper.pool.listeners.len() {
-            queues_are_empty &= self.empty_queue(keeper, index, now);
+        for index in 0..parked.shared.listeners.len() {
+            queues_are_empty &= self.empty_queue(parked, index, now);
         }
         if self.kind == LoopKind::Foreign {
             if !queues_are_empty {
@@ -68,45 +73,47 @@ impl Drain {
             }
             return now >= self.last_queued + FOREIGN_GRACE;
         }
-        let give_up = |note: &crate::ipc::scoreboard::connection_slot::Note| {
-            (note.heard.max(self.began) + note.awaiting.stop_patience()).min(self.latest)
+        let give_up = |parked_state: &crate::ipc::scoreboard::connection_slot::ParkedState| {
+            (parked_state.heard.max(self.began) + parked_state.awaiting.stop_timeout()).min(self.latest)
         };
-        keeper.end_overdue(now, "while stopping", give_up).is_none() && queues_are_empty
+        parked.end_overdue(now, "while stopping", give_up).is_none() && queues_are_empty
     }
 
     /// Parks what is queued, so that the socket can close before the workers get to it. What finds no
     /// slot stays for them to accept. Returns whether the queue is done with.
-    fn empty_queue(&self, keeper: &mut Keeper, index: usize, now: Moment) -> bool {
-        let board = keeper.pool.board;
-        if keeper.pool.listeners[index].is_private {
+    fn empty_queue(&self, parked: &mut ParkedConnections, index: usize, now: MonoTime) -> bool {
+        let scoreboard = parked.shared.scoreboard;
+        if parked.shared.listeners[index].is_private {
             // It is done with when the last gateway has left.
-            return board.is_drained(index);
+            return scoreboard.is_drained(index);
         }
-        while self.kind == LoopKind::Native && !board.is_drained(index) {
-            let Some((slot, ticket)) = board.reserve(SeatId::MANAGER) else { break };
-            let listener = &keeper.pool.listeners[index];
+        while self.kind == LoopKind::Native && !scoreboard.is_drained(index) {
+            let Some((connection_slot, connection_id)) = scoreboard.allocate(WorkerSlotId::MANAGER) else {
+                break;
+            };
+            let listener = &parked.shared.listeners[index];
             // Workers share the flag, and one that cleared it would leave the manager waiting here.
             match listener.socket.set_nonblocking(true).and_then(|()| sys::socket::accept(&listener.socket)) {
-                Ok(socket) => keeper.adopt(slot, ticket, socket, now),
+                Ok(socket) => parked.adopt(connection_slot, connection_id, socket, now),
                 Err(error) => {
-                    board.free(slot);
+                    scoreboard.free(connection_slot);
                     if !listener.is_tcp
                         && matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::InvalidInput)
                     {
-                        board.set_drained(index);
+                        scoreboard.set_drained(index);
                     }
                     break;
                 }
             }
         }
-        let listener = &keeper.pool.listeners[index];
+        let listener = &parked.shared.listeners[index];
         // A Unix listener that is shut down always polls as readable; only `accept` tells.
         if (!listener.is_tcp || now >= self.began + HANDSHAKES) && !poll::is_readable(&listener.socket) {
-            board.set_drained(index);
+            scoreboard.set_drained(index);
             if listener.is_tcp && !listener.is_inherited && self.kind == LoopKind::Native {
                 let _ = listener.socket.shutdown(Shutdown::Read);
             }
         }
-        board.is_drained(index)
+        scoreboard.is_drained(index)
     }
 }

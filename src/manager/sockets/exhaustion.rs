@@ -2,35 +2,35 @@
 
 use std::time::Duration;
 
-use crate::clock::Moment;
-use crate::ipc::message::Shortage;
-use crate::logging::say;
+use crate::clock::MonoTime;
+use crate::ipc::message::Resource;
+use crate::logging::log_at;
 
 /// A shortage is over when nobody has met it for this long. Workers repeat theirs more often.
 const QUIET: Duration = Duration::from_secs(3);
 
 #[derive(Debug, Default)]
-pub(crate) struct Shortages {
+pub(crate) struct Exhaustion {
     /// Each current shortage, and when it was last met.
-    current: Vec<(Shortage, Moment)>,
+    current: Vec<(Resource, MonoTime)>,
 }
 
-impl Shortages {
-    pub(crate) fn note(&mut self, shortage: Shortage) {
-        let now = Moment::now();
-        if let Some((_, met)) = self.current.iter_mut().find(|(current, _)| *current == shortage) {
+impl Exhaustion {
+    pub(crate) fn record(&mut self, resource: Resource) {
+        let now = MonoTime::now();
+        if let Some((_, met)) = self.current.iter_mut().find(|(current, _)| *current == resource) {
             *met = now;
             return;
         }
-        self.current.push((shortage, now));
-        match shortage {
-            Shortage::Slots => say!(
+        self.current.push((resource, now));
+        match resource {
+            Resource::Slots => log_at!(
                 Warn,
                 "the connection limit is reached: new connections are not kept, and slow ones get 503; \
                  raise --max-connections or the hard open-files limit"
             ),
-            Shortage::Descriptors => {
-                say!(
+            Resource::Descriptors => {
+                log_at!(
                     Warn,
                     "out of descriptors or memory: connections wait or are shed; raise the open-files limit"
                 );
@@ -38,17 +38,17 @@ impl Shortages {
         }
     }
 
-    pub(crate) fn deadline(&self) -> Moment {
-        self.current.iter().map(|&(_, met)| met + QUIET).min().unwrap_or(Moment::NEVER)
+    pub(crate) fn deadline(&self) -> MonoTime {
+        self.current.iter().map(|&(_, met)| met + QUIET).min().unwrap_or(MonoTime::NEVER)
     }
 
     /// Returns whether one has ended.
-    pub(crate) fn expire(&mut self, now: Moment) -> bool {
+    pub(crate) fn expire(&mut self, now: MonoTime) -> bool {
         let ended =
-            self.current.extract_if(.., |&mut (_, met)| met + QUIET <= now).inspect(|(shortage, _)| {
-                match shortage {
-                    Shortage::Slots => say!(Info, "connections are no longer being shed"),
-                    Shortage::Descriptors => say!(Info, "the shortage has passed"),
+            self.current.extract_if(.., |&mut (_, met)| met + QUIET <= now).inspect(|(resource, _)| {
+                match resource {
+                    Resource::Slots => log_at!(Info, "connections are no longer being shed"),
+                    Resource::Descriptors => log_at!(Info, "the shortage has passed"),
                 }
             });
         ended.count() > 0

@@ -13,19 +13,19 @@ use socket2::Socket;
 
 use super::drain::{HANDSHAKES, NO_NEW_CONNECTIONS};
 use super::listeners;
-use crate::clock::Moment;
+use crate::clock::MonoTime;
 use crate::error::Error;
-use crate::ipc::message::{Credentials, Duty, Wire, WorkerId, WorkerOrder};
+use crate::ipc::message::{ChildId, ChildKind, Credentials, ToChild, Wire};
 use crate::ipc::{Listener, MAX_LISTENERS, PRIVATE_PREFIX};
-use crate::logging::say;
+use crate::logging::log_at;
 use crate::manager::Manager;
-use crate::manager::children::child::Standing;
+use crate::manager::children::child::ChildState;
 use crate::manager::policy::{Event, Task};
 use crate::settings::{Address, Endpoint, LoopKind, Settings};
 use crate::sys::{poll, shared_memory};
 
 /// The `http://` and `https://` listeners. They are in no event queue of the pool's.
-pub(crate) struct Gates {
+pub(crate) struct HttpListeners {
     /// Those without TLS come first.
     pub(crate) listeners: Vec<Listener>,
     plain: usize,
@@ -37,12 +37,12 @@ enum State {
     Open,
     /// They take no new connection, and the gateway is emptying their queues.
     Shut {
-        since: Moment,
+        since: MonoTime,
     },
     Closed,
 }
 
-impl Gates {
+impl HttpListeners {
     /// Binds the web addresses or takes them out of `inherited`, and in `settings` puts the gateway's
     /// way into the pool in their place.
     pub(crate) fn open(settings: &mut Settings, inherited: &mut Vec<Socket>) -> Result<Self, Error> {
@@ -75,15 +75,21 @@ impl Gates {
 
     pub(crate) fn introduce(&self, settings: &Settings) {
         for (index, listener) in self.listeners.iter().enumerate() {
-            say!(Info, "listening on {}", url(listener, index >= self.plain));
+            log_at!(Info, "listening on {}", url(listener, index >= self.plain));
         }
         let has_sites = !settings.site.is_empty() || settings.document_root.is_some();
         let program = settings.program.first().and_then(|program| Path::new(program).file_name());
         let is_php = program.is_some_and(|name| name.as_bytes().starts_with(b"php"));
         if has_sites && self.listeners.is_empty() {
-            say!(Warn, "sites and document-root do nothing here: they need an http:// or https:// address");
+            log_at!(
+                Warn,
+                "sites and document-root do nothing here: they need an http:// or https:// address"
+            );
         } else if is_php && !has_sites && !self.listeners.is_empty() {
-            say!(Warn, "PHP will find no script for an HTTP request; name their folder with --document-root");
+            log_at!(
+                Warn,
+                "PHP will find no script for an HTTP request; name their folder with --document-root"
+            );
         }
     }
 
@@ -91,8 +97,8 @@ impl Gates {
     pub(crate) fn task(&self) -> Option<Task> {
         let inherited =
             self.listeners.iter().rev().fold(0, |bits, it| bits << 1 | u64::from(it.is_inherited));
-        let duty = Duty::Gateway { plain: self.plain as u32, inherited };
-        (!self.listeners.is_empty()).then(|| Task { name: String::new(), duty, every: None })
+        let child_kind = ChildKind::Gateway { plain: self.plain as u32, inherited };
+        (!self.listeners.is_empty()).then(|| Task { name: String::new(), child_kind, every: None })
     }
 
     /// An inherited listener outlives the pool, and holds its queue for the next one.
@@ -100,7 +106,7 @@ impl Gates {
         self.listeners.iter().filter(|listener| !listener.is_inherited)
     }
 
-    pub(crate) fn shut(&mut self, now: Moment) {
+    pub(crate) fn shut(&mut self, now: MonoTime) {
         for listener in self.own() {
             // If it fails, the door stays open until the queue is first seen empty.
             let _ = listener.socket.attach_filter(&NO_NEW_CONNECTIONS);
@@ -109,7 +115,7 @@ impl Gates {
     }
 
     /// Returns true at the one call that finds every queue empty.
-    fn close_if_empty(&mut self, now: Moment) -> bool {
+    fn close_if_empty(&mut self, now: MonoTime) -> bool {
         let is_due = matches!(self.state, State::Shut { since } if now >= since + HANDSHAKES);
         if !is_due || self.listeners.iter().any(|listener| poll::is_readable(&listener.socket)) {
             return false;
@@ -150,27 +156,27 @@ pub(crate) fn read_credentials(settings: &Settings) -> Result<Option<File>, Stri
 impl Manager {
     /// The keys go straight to a starting gateway. With the order to fork, they would pass through the
     /// template.
-    pub(crate) fn send_credentials(&self, id: WorkerId) {
+    pub(crate) fn send_credentials(&self, id: ChildId) {
         let Some(worker) = self.workers.get(&id) else { return };
         let template = self.templates.get(&worker.generation);
         let file = template.and_then(|template| template.credentials.as_ref());
-        let file = file.filter(|_| worker.duty.speaks_http() && worker.standing == Standing::Starting);
+        let file = file.filter(|_| worker.child_kind.speaks_http() && worker.state == ChildState::Starting);
         if let Some(channel) = &worker.channel {
-            let _ = channel.try_send(&WorkerOrder::Credentials, file.map(AsFd::as_fd).as_slice());
+            let _ = channel.try_send(&ToChild::Credentials, file.map(AsFd::as_fd).as_slice());
         }
     }
 
     /// During a stop, the gateway's way into the pool stays open until the last gateway has left.
-    pub(crate) fn see_gateways_off(&mut self, now: Moment) {
-        if self.premises.gates.close_if_empty(now) {
-            self.tell(Event::GatesClosed);
+    pub(crate) fn see_gateways_off(&mut self, now: MonoTime) {
+        if self.resources.http_listeners.close_if_empty(now) {
+            self.tell(Event::HttpDrained);
         }
-        if self.premises.gates.state == State::Closed
-            && !self.workers.values().any(|worker| matches!(worker.duty, Duty::Gateway { .. }))
+        if self.resources.http_listeners.state == State::Closed
+            && !self.workers.values().any(|worker| matches!(worker.child_kind, ChildKind::Gateway { .. }))
         {
-            let pool = &self.premises.keeper.pool;
-            if let Some(index) = pool.listeners.iter().position(|listener| listener.is_private) {
-                pool.board.set_drained(index);
+            let shared = &self.resources.parked.shared;
+            if let Some(index) = shared.listeners.iter().position(|listener| listener.is_private) {
+                shared.scoreboard.set_drained(index);
             }
         }
     }

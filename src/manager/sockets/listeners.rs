@@ -16,7 +16,7 @@ use socket2::{Domain, SockAddr, SockRef, Socket, Type};
 
 use crate::error::{Context, Error};
 use crate::ipc::{Listener, MAX_LISTENERS};
-use crate::logging::say;
+use crate::logging::log_at;
 use crate::settings::{Address, Endpoint, LoopKind, Mode, Owner, Settings};
 use crate::sys::descriptor;
 
@@ -51,7 +51,7 @@ pub(crate) fn inherit(settings: &Settings) -> Result<Vec<Socket>, Error> {
             let is_named = settings.listen.iter().any(|address| serves(&SockRef::from(socket), address));
             if !is_named {
                 let address = name(&SockRef::from(socket));
-                say!(Warn, "systemd's socket {address} is not served, since --listen does not name it");
+                log_at!(Warn, "systemd's socket {address} is not served, since --listen does not name it");
             }
             is_named
         });
@@ -93,11 +93,11 @@ pub(crate) fn open(
         let bound = bound.map_err(|source| Error::Listen { address: address.to_string(), source })?;
         sockets.extend(bound.into_iter().map(|socket| (socket, false)));
     }
-    let most = if kind == LoopKind::Foreign { 1 } else { MAX_LISTENERS };
-    if sockets.len() > most {
+    let max = if kind == LoopKind::Foreign { 1 } else { MAX_LISTENERS };
+    if sockets.len() > max {
         return Err(Error::setting(
             "listen",
-            format_args!("it makes {} sockets, and this program takes {most}", sockets.len()),
+            format_args!("it makes {} sockets, and this program takes {max}", sockets.len()),
         ));
     }
     let listeners = sockets.into_iter().map(|(socket, is_inherited)| {
@@ -120,7 +120,7 @@ pub(crate) fn serves(socket: &Socket, address: &Address) -> bool {
             let file = |path: &Path| fs::metadata(path).ok().map(|found| identity(&found));
             file(path).is_some_and(|named| bound.as_pathname().and_then(file) == Some(named))
         }
-        Endpoint::Abstract(_) | Endpoint::Tcp { .. } | Endpoint::Web { .. } => {
+        Endpoint::Abstract(_) | Endpoint::Tcp { .. } | Endpoint::Http { .. } => {
             // `ListenStream=80` makes one socket on `[::]`, which is `0.0.0.0` too.
             let in_ipv4 = bound
                 .as_socket_ipv6()

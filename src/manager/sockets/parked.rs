@@ -9,14 +9,16 @@ use std::time::Duration;
 use nix::poll::PollFlags;
 use socket2::Socket;
 
-use super::exhaustion::Shortages;
-use crate::clock::Moment;
-use crate::ipc::Pool;
+use super::exhaustion::Exhaustion;
+use crate::clock::MonoTime;
+use crate::ipc::SharedState;
 use crate::ipc::channel::Channel;
-use crate::ipc::message::{Shortage, WorkerOrder, WorkerReport};
-use crate::ipc::scoreboard::connection_slot::{Awaiting, Note, Slot, State, Ticket};
-use crate::ipc::scoreboard::worker_slot::SeatId;
-use crate::logging::say;
+use crate::ipc::message::{FromChild, Resource, ToChild};
+use crate::ipc::scoreboard::connection_slot::{
+    Awaiting, ConnectionId, ConnectionSlot, ParkedState, SlotState,
+};
+use crate::ipc::scoreboard::worker_slot::WorkerSlotId;
+use crate::logging::log_at;
 use crate::settings::Settings;
 use crate::sys::{self, descriptor};
 
@@ -27,13 +29,13 @@ const SPARE_DESCRIPTORS: usize = 24;
 /// A worker costs a channel and a pidfd, and during a reload there are twice as many workers.
 const DESCRIPTORS_PER_WORKER: usize = 4;
 
-pub(crate) type WorkerChannel = Channel<WorkerOrder, WorkerReport>;
+pub(crate) type ChildChannel = Channel<ToChild, FromChild>;
 
-pub(crate) struct Keeper {
-    pub(crate) pool: Pool,
-    pub(crate) shortages: Shortages,
+pub(crate) struct ParkedConnections {
+    pub(crate) shared: SharedState,
+    pub(crate) exhaustion: Exhaustion,
     /// By slot index.
-    held: HashMap<usize, (Ticket, Socket)>,
+    held: HashMap<usize, (ConnectionId, Socket)>,
     /// How many descriptors the process had open with no worker and no connection.
     baseline: usize,
     /// How many slots may be in use. The board has a copy, which workers can spoil.
@@ -42,12 +44,12 @@ pub(crate) struct Keeper {
     pub(crate) workers: u32,
 }
 
-impl Keeper {
-    pub(crate) fn new(pool: Pool, workers: u32) -> Self {
+impl ParkedConnections {
+    pub(crate) fn new(shared: SharedState, workers: u32) -> Self {
         let baseline = descriptor::count_open().unwrap_or(64);
         Self {
-            pool,
-            shortages: Shortages::default(),
+            shared,
+            exhaustion: Exhaustion::default(),
             held: HashMap::new(),
             baseline,
             capacity: Cell::new(0),
@@ -69,32 +71,32 @@ impl Keeper {
 
     fn set_capacity(&self, capacity: usize) {
         self.capacity.set(capacity);
-        self.pool.board.set_capacity(capacity);
+        self.shared.scoreboard.set_capacity(capacity);
     }
 
     /// Undoes any scribbling on the words of the board that are the manager's to write.
-    pub(crate) fn mend_board(&self, is_stopping: bool) {
-        self.pool.board.mend(is_stopping, self.capacity.get());
+    pub(crate) fn repair_scoreboard(&self, is_stopping: bool) {
+        self.shared.scoreboard.repair(is_stopping, self.capacity.get());
     }
 
     /// Takes a connection that a worker has parked. Returns false if its descriptor did not arrive;
     /// the worker must then be woken to close its own.
-    pub(crate) fn park(&mut self, ticket: Ticket, descriptor: Option<OwnedFd>) -> bool {
-        let Some(slot) = self.slot(ticket) else { return true };
+    pub(crate) fn park(&mut self, connection_id: ConnectionId, descriptor: Option<OwnedFd>) -> bool {
+        let Some(connection_slot) = self.connection_slot(connection_id) else { return true };
         let Some(descriptor) = descriptor else {
-            self.shortages.note(Shortage::Descriptors);
+            self.exhaustion.record(Resource::Descriptors);
             self.set_capacity(self.held.len());
-            self.free(slot);
-            self.pool.board.demand_sweep();
+            self.free(connection_slot);
+            self.shared.scoreboard.request_sweep();
             return false;
         };
-        self.hold(ticket, descriptor.into());
+        self.hold(connection_id, descriptor.into());
         true
     }
 
-    fn hold(&mut self, ticket: Ticket, socket: Socket) {
+    fn hold(&mut self, connection_id: ConnectionId, socket: Socket) {
         // Only a scribbled board gives away a slot that is in use.
-        if let Some((_, displaced)) = self.held.insert(ticket.index(), (ticket, socket)) {
+        if let Some((_, displaced)) = self.held.insert(connection_id.index(), (connection_id, socket)) {
             sys::socket::reset(&displaced);
         }
     }
@@ -107,25 +109,29 @@ impl Keeper {
     /// How many connections wait for a worker, in the listeners' queues or parked. `None` if the kernel
     /// will not tell of one of the queues.
     pub(crate) fn waiting(&self) -> Option<u32> {
-        let open =
-            self.pool.listeners.iter().enumerate().filter(|&(index, _)| !self.pool.board.is_drained(index));
+        let open = self
+            .shared
+            .listeners
+            .iter()
+            .enumerate()
+            .filter(|&(index, _)| !self.shared.scoreboard.is_drained(index));
         let queued: Option<u32> =
             open.map(|(_, listener)| sys::queue::length(&listener.socket, listener.is_tcp)).sum();
-        if !sys::poll::is_readable(&self.pool.queue) {
+        if !sys::poll::is_readable(&self.shared.queue) {
             return queued;
         }
-        let needs_worker = |(ticket, _): &&(Ticket, Socket)| matches!(self.slot(*ticket).map(|slot| slot.read().1), Some(State::Waiting(awaiting)) if self.needs_worker(*ticket, awaiting));
+        let needs_worker = |(connection_id, _): &&(ConnectionId, Socket)| matches!(self.connection_slot(*connection_id).map(|connection_slot| connection_slot.read().1), Some(SlotState::Waiting(awaiting)) if self.needs_worker(*connection_id, awaiting));
         Some(queued? + self.held.values().filter(needs_worker).count() as u32)
     }
 
-    pub(crate) fn has(&self, ticket: Ticket) -> bool {
-        self.socket(ticket).is_some()
+    pub(crate) fn has(&self, connection_id: ConnectionId) -> bool {
+        self.socket(connection_id).is_some()
     }
 
     /// Answers a worker's `Fetch`.
-    pub(crate) fn lend(&self, ticket: Ticket, channel: &WorkerChannel) {
-        let socket = self.socket(ticket).map(AsFd::as_fd);
-        let answer = WorkerOrder::Connection { ticket, found: socket.is_some() };
+    pub(crate) fn lend(&self, connection_id: ConnectionId, channel: &ChildChannel) {
+        let socket = self.socket(connection_id).map(AsFd::as_fd);
+        let answer = ToChild::Connection { connection_id, found: socket.is_some() };
         if channel.try_send(&answer, socket.as_slice()).is_err() {
             // Without the descriptor, the worker puts the connection back.
             let _ = channel.try_send(&answer, &[]);
@@ -133,32 +139,43 @@ impl Keeper {
     }
 
     /// Forgets a connection that a worker has ended.
-    pub(crate) fn end(&mut self, ticket: Ticket) {
-        if let Some(slot) = self.slot(ticket) {
-            self.free(slot);
+    pub(crate) fn end(&mut self, connection_id: ConnectionId) {
+        if let Some(connection_slot) = self.connection_slot(connection_id) {
+            self.free(connection_slot);
         }
     }
 
     /// Parks a connection that the manager accepted itself, in a slot that it has reserved.
-    pub(crate) fn adopt(&mut self, slot: Slot, ticket: Ticket, socket: Socket, now: Moment) {
-        self.hold(ticket, socket);
+    pub(crate) fn adopt(
+        &mut self,
+        connection_slot: ConnectionSlot,
+        connection_id: ConnectionId,
+        socket: Socket,
+        now: MonoTime,
+    ) {
+        self.hold(connection_id, socket);
         self.release(
-            slot,
-            ticket,
-            Note { awaiting: Awaiting::Admission, deadline: Moment::NEVER, heard: now, stashed: 0 },
+            connection_slot,
+            connection_id,
+            ParkedState {
+                awaiting: Awaiting::Admission,
+                deadline: MonoTime::NEVER,
+                heard: now,
+                saved_len: 0,
+            },
         );
     }
 
     /// Ends the connections that a dead worker had in hand.
-    pub(crate) fn vacate(&mut self, is_its_seat: impl Fn(SeatId) -> bool) {
-        for slot in self.pool.board.slots() {
-            if let (ticket, State::Held(holder)) = slot.read()
-                && is_its_seat(holder)
+    pub(crate) fn vacate(&mut self, is_its_slot: impl Fn(WorkerSlotId) -> bool) {
+        for connection_slot in self.shared.scoreboard.connection_slots() {
+            if let (connection_id, SlotState::Held(holder)) = connection_slot.read()
+                && is_its_slot(holder)
             {
-                if let Some(socket) = self.socket(ticket) {
+                if let Some(socket) = self.socket(connection_id) {
                     sys::socket::reset(socket);
                 }
-                self.free(slot);
+                self.free(connection_slot);
             }
         }
     }
@@ -166,64 +183,77 @@ impl Keeper {
     /// Arms every listener and waiting connection, since a worker may have died with an event in
     /// hand. An event too many does no harm.
     pub(crate) fn rearm(&mut self) {
-        self.pool.reserve.recount();
-        let listeners = (0..self.pool.listeners.len()).map(|index| self.pool.arm_listener(index));
-        let parked = self.held.values().filter_map(|(ticket, socket)| match self.slot(*ticket)?.read() {
-            (_, State::Waiting(awaiting)) => Some(self.pool.arm_parked(socket, *ticket, awaiting)),
-            _ => None,
+        self.shared.standby.reset_count();
+        let listeners = (0..self.shared.listeners.len()).map(|index| self.shared.arm_listener(index));
+        let parked = self.held.values().filter_map(|(connection_id, socket)| {
+            match self.connection_slot(*connection_id)?.read() {
+                (_, SlotState::Waiting(awaiting)) => {
+                    Some(self.shared.arm_parked(socket, *connection_id, awaiting))
+                }
+                _ => None,
+            }
         });
         if listeners.chain(parked).filter(Result::is_err).count() > 0 {
             // The end of the shortage brings us back here.
-            self.shortages.note(Shortage::Descriptors);
+            self.exhaustion.record(Resource::Descriptors);
         }
     }
 
     /// Ends the connections whose own time is up, and returns the next deadline.
-    pub(crate) fn expire(&mut self, now: Moment) -> Moment {
+    pub(crate) fn expire(&mut self, now: MonoTime) -> MonoTime {
         // Only a scribbled board frees a slot behind our back.
-        let board = self.pool.board;
-        for (_, (_, socket)) in self
-            .held
-            .extract_if(|&index, (ticket, _)| !board.slot(index).is_some_and(|slot| slot.has(*ticket)))
-        {
+        let scoreboard = self.shared.scoreboard;
+        for (_, (_, socket)) in self.held.extract_if(|&index, (connection_id, _)| {
+            !scoreboard
+                .connection_slot(index)
+                .is_some_and(|connection_slot| connection_slot.has(*connection_id))
+        }) {
             sys::socket::reset(&socket);
         }
-        self.end_overdue(now, "at the read timeout", |note| note.deadline).unwrap_or(Moment::NEVER)
+        self.end_overdue(now, "at the read timeout", |parked_state| parked_state.deadline)
+            .unwrap_or(MonoTime::NEVER)
     }
 
     /// Ends each quiet connection for which `deadline` has come. Returns the earliest deadline of
     /// those that still wait, if any do.
     pub(crate) fn end_overdue(
         &mut self,
-        now: Moment,
+        now: MonoTime,
         when: &str,
-        deadline: impl Fn(&Note) -> Moment,
-    ) -> Option<Moment> {
-        let mut next = None::<Moment>;
-        for slot in self.pool.board.slots() {
-            let (ticket, State::Waiting(awaiting)) = slot.read() else { continue };
-            let mut due = deadline(&slot.note(awaiting));
-            if due <= now && self.has(ticket) {
-                let Some(note) = slot.claim(ticket, SeatId::MANAGER) else { continue };
+        deadline: impl Fn(&ParkedState) -> MonoTime,
+    ) -> Option<MonoTime> {
+        let mut next = None::<MonoTime>;
+        for connection_slot in self.shared.scoreboard.connection_slots() {
+            let (connection_id, SlotState::Waiting(awaiting)) = connection_slot.read() else { continue };
+            let mut due = deadline(&connection_slot.parked_state(awaiting));
+            if due <= now && self.has(connection_id) {
+                let Some(parked_state) = connection_slot.claim(connection_id, WorkerSlotId::MANAGER) else {
+                    continue;
+                };
                 // A worker may have had it in between.
-                due = deadline(&note);
-                if due <= now && !self.needs_worker(ticket, note.awaiting) {
-                    match note.awaiting {
-                        Awaiting::NextRequest | Awaiting::Close => say!(Debug, "closed an idle connection"),
+                due = deadline(&parked_state);
+                if due <= now && !self.needs_worker(connection_id, parked_state.awaiting) {
+                    match parked_state.awaiting {
+                        Awaiting::NextRequest | Awaiting::Close => {
+                            log_at!(Debug, "closed an idle connection")
+                        }
                         Awaiting::Admission | Awaiting::FirstRequest => {
-                            say!(Info, "dropped a connection {when}: it sent no request")
+                            log_at!(Info, "dropped a connection {when}: it sent no request")
                         }
                         Awaiting::RestOfRequest => {
-                            say!(Warn, "dropped a connection {when}: it stalled in the middle of a request")
+                            log_at!(
+                                Warn,
+                                "dropped a connection {when}: it stalled in the middle of a request"
+                            )
                         }
                         Awaiting::Worker => {
-                            say!(Warn, "dropped a connection {when}: it is not reading its responses")
+                            log_at!(Warn, "dropped a connection {when}: it is not reading its responses")
                         }
                     }
-                    self.free(slot);
+                    self.free(connection_slot);
                     continue;
                 }
-                self.release(slot, ticket, note);
+                self.release(connection_slot, connection_id, parked_state);
             }
             let due = if due <= now { now + REPRIEVE } else { due };
             next = Some(next.map_or(due, |next| next.min(due)));
@@ -232,40 +262,49 @@ impl Keeper {
     }
 
     /// Whether the connection is only waiting because every worker is busy.
-    fn needs_worker(&self, ticket: Ticket, awaiting: Awaiting) -> bool {
-        self.socket(ticket).is_some_and(|socket| match awaiting {
+    fn needs_worker(&self, connection_id: ConnectionId, awaiting: Awaiting) -> bool {
+        self.socket(connection_id).is_some_and(|socket| match awaiting {
             Awaiting::Close => false,
-            Awaiting::Worker => {
-                sys::poll::wait(socket, PollFlags::POLLOUT, Moment::PAST).is_ok_and(|ready| !ready.is_empty())
-            }
+            Awaiting::Worker => sys::poll::wait(socket, PollFlags::POLLOUT, MonoTime::PAST)
+                .is_ok_and(|ready| !ready.is_empty()),
             _ => sys::socket::has_input(socket),
         })
     }
 
-    fn release(&mut self, slot: Slot, ticket: Ticket, note: Note) {
-        slot.release(ticket, note);
-        if self
-            .socket(ticket)
-            .is_some_and(|socket| self.pool.arm_parked(socket, ticket, note.awaiting).is_err())
-        {
-            self.shortages.note(Shortage::Descriptors);
+    fn release(
+        &mut self,
+        connection_slot: ConnectionSlot,
+        connection_id: ConnectionId,
+        parked_state: ParkedState,
+    ) {
+        connection_slot.release(connection_id, parked_state);
+        if self.socket(connection_id).is_some_and(|socket| {
+            self.shared.arm_parked(socket, connection_id, parked_state.awaiting).is_err()
+        }) {
+            self.exhaustion.record(Resource::Descriptors);
         }
     }
 
-    fn free(&mut self, slot: Slot) {
-        if let Some((_, socket)) = self.held.remove(&slot.index()) {
+    fn free(&mut self, connection_slot: ConnectionSlot) {
+        if let Some((_, socket)) = self.held.remove(&connection_slot.index()) {
             // Workers close their copies lazily; the peer must not wait for that.
             let _ = socket.shutdown(Shutdown::Both);
         }
-        self.pool.clear_stash(slot.read().0);
-        self.pool.board.free(slot);
+        self.shared.clear_saved_input(connection_slot.read().0);
+        self.shared.scoreboard.free(connection_slot);
     }
 
-    fn slot(&self, ticket: Ticket) -> Option<Slot> {
-        self.pool.board.slot(ticket.index()).filter(|slot| slot.has(ticket))
+    fn connection_slot(&self, connection_id: ConnectionId) -> Option<ConnectionSlot> {
+        self.shared
+            .scoreboard
+            .connection_slot(connection_id.index())
+            .filter(|connection_slot| connection_slot.has(connection_id))
     }
 
-    fn socket(&self, ticket: Ticket) -> Option<&Socket> {
-        self.held.get(&ticket.index()).filter(|(held, _)| *held == ticket).map(|(_, socket)| socket)
+    fn socket(&self, connection_id: ConnectionId) -> Option<&Socket> {
+        self.held
+            .get(&connection_id.index())
+            .filter(|(held, _)| *held == connection_id)
+            .map(|(_, socket)| socket)
     }
 }

@@ -8,7 +8,7 @@ use std::sync::{LazyLock, Once};
 use fcgi_pm_protocol::Params;
 
 use super::script::Script;
-use crate::logging::say;
+use crate::logging::log_at;
 use crate::program::child::Environment;
 use crate::program::executable::DEFAULT_PATH;
 use crate::program::response::Failure;
@@ -128,10 +128,13 @@ fn is_allowed(name: &[u8]) -> bool {
 fn mention(name: &[u8]) {
     static ONCE: Once = Once::new();
     let text = String::from_utf8_lossy(name);
-    say!(Debug, "left the param {text:.100} out of a script's environment");
+    log_at!(Debug, "left the param {text:.100} out of a script's environment");
     if !name.starts_with(b"HTTP_") {
         ONCE.call_once(|| {
-            say!(Warn, "a request cannot set {text:.100} for a script; if it is needed, give it with --env")
+            log_at!(
+                Warn,
+                "a request cannot set {text:.100} for a script; if it is needed, give it with --env"
+            )
         });
     }
 }

@@ -23,10 +23,10 @@ use self::stderr::Complaints;
 use super::child::{Child, Environment, Invocation, Remnant};
 use super::executable::{self, cannot_run};
 use super::response::{Answer, Failure};
-use crate::clock::Moment;
+use crate::clock::MonoTime;
 use crate::error::BoxError;
-use crate::ipc::scoreboard::worker_slot::{ProgramFailure, Seat};
-use crate::logging::say;
+use crate::ipc::scoreboard::worker_slot::{ProgramFailure, WorkerSlot};
+use crate::logging::log_at;
 use crate::settings::Settings;
 use crate::sys::{self, poll};
 use crate::worker::{Handler, Request};
@@ -41,7 +41,7 @@ const REMNANTS_LIMIT: usize = 128;
 
 pub(super) struct Cgi {
     settings: Settings,
-    seat: Seat,
+    slot: WorkerSlot,
     /// The one script, if requests do not choose.
     fixed: Option<PathBuf>,
     inherited: Environment,
@@ -52,7 +52,7 @@ pub(super) struct Cgi {
 }
 
 impl Cgi {
-    pub(super) fn new(settings: &Settings, seat: Seat) -> Result<Self, BoxError> {
+    pub(super) fn new(settings: &Settings, slot: WorkerSlot) -> Result<Self, BoxError> {
         for root in &settings.root {
             fs::metadata(root).map_err(|error| format!("cannot use the root {}: {error}", root.display()))?;
         }
@@ -61,7 +61,7 @@ impl Cgi {
         let buffer = vec![0; 64 * 1024].into();
         Ok(Self {
             settings: settings.clone(),
-            seat,
+            slot,
             fixed,
             inherited,
             spent: None,
@@ -115,13 +115,13 @@ impl Cgi {
 }
 
 impl Handler for Cgi {
-    const KEEPS_TIME: bool = true;
+    const ENFORCES_TIMEOUT: bool = true;
 
     fn handle(&mut self, request: &mut Request) -> Result<(), BoxError> {
         let mut run = match self.start(request) {
             Ok(run) => run,
             Err(failure) => {
-                failure.report(request, self.seat);
+                failure.report(request, self.slot);
                 return Ok(());
             }
         };
@@ -134,23 +134,23 @@ impl Handler for Cgi {
                 let Run { mut child, .. } = run;
                 match child.wait_until(request.deadline) {
                     Some(ending) if ending.0.success() => {}
-                    Some(ending) if ending.0.code().is_some() => say!(Info, "{child} {ending}"),
+                    Some(ending) if ending.0.code().is_some() => log_at!(Info, "{child} {ending}"),
                     Some(ending) => {
-                        self.seat.count_failure(ProgramFailure::Crash);
-                        say!(Info, "{child} {ending}");
+                        self.slot.count_failure(ProgramFailure::Crash);
+                        log_at!(Info, "{child} {ending}");
                     }
                     None => {
-                        self.seat.count_failure(ProgramFailure::Timeout);
-                        say!(Warn, "killing {child}: it has answered, but is over the request timeout");
+                        self.slot.count_failure(ProgramFailure::Timeout);
+                        log_at!(Warn, "killing {child}: it has answered, but is over the request timeout");
                     }
                 }
                 self.spent = Some(child);
             }
             Err(failure) => {
-                let is_late = Moment::now() >= request.deadline;
+                let is_late = MonoTime::now() >= request.deadline;
                 run.child.signal(if is_late { Signal::SIGKILL } else { Signal::SIGTERM });
-                failure.report(request, self.seat);
-                run.child.wait_until(request.deadline.min(Moment::now() + GRACE));
+                failure.report(request, self.slot);
+                run.child.wait_until(request.deadline.min(MonoTime::now() + GRACE));
                 run.child.kill();
             }
         }
@@ -161,7 +161,7 @@ impl Handler for Cgi {
         self.remnants.retain(Remnant::is_running);
         self.remnants.extend(self.spent.take().and_then(Child::into_remnant));
         if self.remnants.len() > REMNANTS_LIMIT {
-            say!(Warn, "killing the oldest background job: over {REMNANTS_LIMIT} scripts have left one");
+            log_at!(Warn, "killing the oldest background job: over {REMNANTS_LIMIT} scripts have left one");
             self.remnants.pop_front();
         }
         Ok(())
@@ -180,7 +180,7 @@ impl Run {
     /// Feeds and reads the script by turns until its output ends.
     fn converse(&mut self, request: &mut Request, buffer: &mut [u8]) -> Result<(), Failure> {
         let mut answer = Answer::new();
-        let (mut last_output, mut abandon_at) = (Moment::now(), Moment::NEVER);
+        let (mut last_output, mut abandon_at) = (MonoTime::now(), MonoTime::NEVER);
         loop {
             self.body.feed(request)?;
             self.complaints.pass_on(request, buffer);
@@ -189,9 +189,9 @@ impl Run {
                     0 => break,
                     count => answer.pass(&buffer[..count], request, &self.child)?,
                 }
-                last_output = Moment::now();
+                last_output = MonoTime::now();
             }
-            let now = Moment::now();
+            let now = MonoTime::now();
             if now >= request.deadline {
                 return Err(Failure::timeout(&self.child));
             }
@@ -209,7 +209,7 @@ impl Run {
                 return Err(Failure::Status(502, format!("stopped {}: its client is gone", self.child)));
             }
         }
-        let ending = self.child.wait_until(request.deadline.min(Moment::now() + EXIT_PATIENCE));
+        let ending = self.child.wait_until(request.deadline.min(MonoTime::now() + EXIT_PATIENCE));
         let child = &self.child;
         match ending.filter(|ending| !ending.0.success()) {
             // What a script wrote before a signal ended it cannot be taken for the whole.
@@ -222,7 +222,7 @@ impl Run {
     }
 
     /// Waits for output, complaints, room for more of the body, or the deadline. Returns whether there is output.
-    fn wait(&self, deadline: Moment) -> io::Result<bool> {
+    fn wait(&self, deadline: MonoTime) -> io::Result<bool> {
         let mut watched = vec![PollFd::new(self.output.as_fd(), PollFlags::POLLIN)];
         watched.extend(self.body.pipe().map(|pipe| PollFd::new(pipe, PollFlags::POLLOUT)));
         watched.extend(self.complaints.pipe().map(|pipe| PollFd::new(pipe, PollFlags::POLLIN)));

@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use log::Level;
 
-use crate::logging::say;
+use crate::logging::log_at;
 use crate::program::child::Child;
 use crate::program::output_log::Lines;
 use crate::sys::{self, poll};
@@ -53,7 +53,7 @@ impl Complaints {
         forward(&self.held.unwrap_or_default(), request);
         let Some(pipe) = self.pipe else { return self.log.flush() };
         if let Err(error) = script.transcribe(vec![(pipe, self.log)]) {
-            say!(Warn, "cannot log the rest of the standard error of {script}: {error}");
+            log_at!(Warn, "cannot log the rest of the standard error of {script}: {error}");
         }
     }
 }
@@ -61,7 +61,7 @@ impl Complaints {
 fn forward(lines: &[u8], request: &mut Request) {
     for line in String::from_utf8_lossy(lines).lines().filter(|line| !line.is_empty()) {
         if request.log_to_server(line).is_err() {
-            say!(Warn, "a script whose client is gone said: {line}");
+            log_at!(Warn, "a script whose client is gone said: {line}");
         }
     }
 }

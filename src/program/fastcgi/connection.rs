@@ -15,7 +15,7 @@ use nix::poll::PollFlags;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use socket2::Socket;
 
-use crate::clock::Moment;
+use crate::clock::MonoTime;
 use crate::program::child::Child;
 use crate::sys::child::has_unread_output;
 use crate::sys::{self, poll};
@@ -60,7 +60,7 @@ impl Link {
         let events = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
         let on_change = |flags| EpollEvent::new(flags | EpollFlags::EPOLLET, 0);
         events.add(&socket, on_change(EpollFlags::EPOLLOUT | EpollFlags::EPOLLRDHUP))?;
-        if let Some(notice) = child.exit_notice() {
+        if let Some(notice) = child.pidfd() {
             events.add(notice, on_change(EpollFlags::EPOLLIN))?;
         }
         Ok(Self { socket, events, stage: Stage::Clear })
@@ -143,7 +143,7 @@ pub(in crate::program) fn receive(
     socket: &Socket,
     input: &mut BytesMut,
     has_output: bool,
-    deadline: Moment,
+    deadline: MonoTime,
 ) -> Turn {
     let wanted = if has_output { PollFlags::POLLIN | PollFlags::POLLOUT } else { PollFlags::POLLIN };
     if poll::wait(socket, wanted, deadline).is_ok_and(|events| (events - PollFlags::POLLOUT).is_empty()) {

@@ -7,14 +7,14 @@ use nix::sys::signal::Signal;
 use socket2::Socket;
 
 use super::instance::{Launcher, Source};
-use crate::clock::Moment;
+use crate::clock::MonoTime;
 use crate::error::{BoxError, Error};
-use crate::logging::say;
+use crate::logging::log_at;
 use crate::program::child::{Child, GLANCE};
 use crate::settings::Settings;
 use crate::sys::process_group::Members;
-use crate::worker::Site;
-use crate::worker::modes::direct::Overseer;
+use crate::worker::WorkerContext;
+use crate::worker::modes::direct::DirectWorker;
 
 /// The settings that are about requests or connections.
 pub(in crate::program) const NEEDS_THE_RELAY: &[&str] = &[
@@ -44,55 +44,55 @@ const FAILURES_LIMIT: u32 = 10;
 const FREEZE_PATIENCE: Duration = Duration::from_millis(200);
 
 pub(in crate::program) fn run(
-    site: Site,
+    context: WorkerContext,
     launcher: impl FnOnce(&Settings) -> Result<Launcher, BoxError>,
 ) -> Result<(), Error> {
-    let mut overseer = Overseer::new(site)?;
-    if let Err(error) = launcher(overseer.settings()).and_then(|it| oversee(&mut overseer, &it)) {
-        overseer.fail(&error);
+    let mut worker = DirectWorker::new(context)?;
+    if let Err(error) = launcher(worker.settings()).and_then(|it| oversee(&mut worker, &it)) {
+        worker.fail(&error);
     }
-    overseer.leave();
+    worker.leave();
     Ok(())
 }
 
-fn oversee(overseer: &mut Overseer, launcher: &Launcher) -> Result<(), BoxError> {
+fn oversee(worker: &mut DirectWorker, launcher: &Launcher) -> Result<(), BoxError> {
     let (source, loading_time) = rehearse(launcher)?;
-    let listener = overseer.take_listener()?;
-    let (mut ready_at, mut failures) = (Moment::now() + loading_time, 0);
-    while !overseer.must_leave() {
-        let started = Moment::now();
+    let listener = worker.take_listener()?;
+    let (mut ready_at, mut failures) = (MonoTime::now() + loading_time, 0);
+    while !worker.must_exit() {
+        let started = MonoTime::now();
         let mut child = launcher.spawn(source, listener.try_clone().map(Into::into))?;
         let ending = loop {
             if let Some(ending) = child.ending() {
                 break ending;
             }
-            if overseer.must_leave() {
+            if worker.must_exit() {
                 stop(&mut child, &listener, launcher);
                 return Ok(());
             }
-            let now = Moment::now();
+            let now = MonoTime::now();
             if now >= ready_at {
-                overseer.report_ready();
-                ready_at = Moment::NEVER;
+                worker.report_ready();
+                ready_at = MonoTime::NEVER;
             }
-            overseer.check_wear(child.pid());
-            let notice = child.exit_notice();
-            overseer.doze(notice, ready_at.min(now + notice.map_or(GLANCE, |_| ROUND)));
+            worker.check_recycle(child.pid());
+            let notice = child.pidfd();
+            worker.wait_interruptible(notice, ready_at.min(now + notice.map_or(GLANCE, |_| ROUND)));
         };
         let has_failed = !ending.0.success();
-        failures = if has_failed && Moment::now() < started + ROUND { failures + 1 } else { 0 };
+        failures = if has_failed && MonoTime::now() < started + ROUND { failures + 1 } else { 0 };
         if failures >= FAILURES_LIMIT {
             let fault = format_args!("keeps failing on the public socket: it {ending}");
             return Err(launcher.blame(&mut child, fault).into());
         }
         if has_failed {
-            overseer.count_crash();
-            say!(Warn, "{child} {ending}");
+            worker.count_crash();
+            log_at!(Warn, "{child} {ending}");
         } else {
-            say!(Debug, "{child} {ending}");
+            log_at!(Debug, "{child} {ending}");
         }
         drop(child);
-        overseer.doze(None, started + RESTART_INTERVAL);
+        worker.wait_interruptible(None, started + RESTART_INTERVAL);
     }
     Ok(())
 }
@@ -100,20 +100,20 @@ fn oversee(overseer: &mut Overseer, launcher: &Launcher) -> Result<(), BoxError>
 /// Tries the program on a private socket, since on the public one any copy might give the answer.
 /// Returns the file that works, and how long it takes to load.
 fn rehearse(launcher: &Launcher) -> Result<(Source, Duration), String> {
-    let began = Moment::now();
+    let began = MonoTime::now();
     let (instance, source) = launcher.start_proven()?;
-    let loading_time = Moment::now().since(began);
+    let loading_time = MonoTime::now().since(began);
     instance.stop(launcher);
     Ok((source, loading_time))
 }
 
 /// Signals the program at a moment when it holds no connection, or else shortly before the die timeout.
 fn stop(child: &mut Child, listener: &Socket, launcher: &Launcher) {
-    let (began, limit) = (Moment::now(), launcher.settings.die_timeout);
+    let (began, limit) = (MonoTime::now(), launcher.settings.die_timeout);
     let (last_call, deadline) = (began + limit / 10 * 8, began + limit / 10 * 9);
     while child.ending().is_none() && !freeze_if_idle(child, listener) {
-        if Moment::now() >= last_call {
-            say!(Warn, "signalling {child} though it holds a connection: the die timeout is near");
+        if MonoTime::now() >= last_call {
+            log_at!(Warn, "signalling {child} though it holds a connection: the die timeout is near");
             break;
         }
         thread::sleep(GLANCE);
@@ -131,8 +131,8 @@ fn freeze_if_idle(child: &Child, listener: &Socket) -> bool {
         return false;
     }
     child.signal(Signal::SIGSTOP);
-    let deadline = Moment::now() + FREEZE_PATIENCE;
-    while !members.are_frozen() && Moment::now() < deadline {
+    let deadline = MonoTime::now() + FREEZE_PATIENCE;
+    while !members.are_frozen() && MonoTime::now() < deadline {
         thread::sleep(GLANCE / 10);
     }
     let is_idle = members.are_frozen() && !Members::of(child.pid()).hold_a_connection(listener);

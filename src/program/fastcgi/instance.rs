@@ -11,8 +11,8 @@ use nix::sys::signal::Signal;
 use super::connection::{Link, Reception};
 use super::private_socket::PrivateSocket;
 use super::probe;
-use crate::clock::Moment;
-use crate::logging::say;
+use crate::clock::MonoTime;
+use crate::logging::log_at;
 use crate::process::Process;
 use crate::program::child::{Child, Ending, Environment, Invocation};
 use crate::program::executable::{Executable, cannot_run};
@@ -99,7 +99,7 @@ impl Launcher {
         }
         match outcome {
             Err(error) if !self.is_in_place() => {
-                say!(Warn, "{error}; it has been replaced since, so trying the new file");
+                log_at!(Warn, "{error}; it has been replaced since, so trying the new file");
                 start(Source::Current)
             }
             outcome => outcome,
@@ -114,7 +114,7 @@ impl Launcher {
     pub(in crate::program) fn start_proven(&self) -> Result<(Instance, Source), String> {
         // A little ahead of the manager, which could not say what the program was doing.
         let limit = self.settings.start_timeout;
-        let deadline = Moment::now().limit(limit - (limit / 10).min(Duration::from_secs(1)));
+        let deadline = MonoTime::now().deadline_after(limit - (limit / 10).min(Duration::from_secs(1)));
         self.with_fallback(|source| {
             let mut instance = Instance::start(self, source)?;
             match probe::run(&mut instance, &self.settings, deadline) {
@@ -173,10 +173,10 @@ impl Instance {
     /// waits for no more than `die_timeout`.
     pub(in crate::program) fn summon(
         &mut self,
-        mut deadline: Moment,
+        mut deadline: MonoTime,
         die_timeout: Duration,
     ) -> Result<(), Absence> {
-        let (began, mut hang_ups) = (Moment::now(), 0);
+        let (began, mut hang_ups) = (MonoTime::now(), 0);
         loop {
             let (link, was_kept) = match &mut self.link {
                 Some(link) => link,
@@ -192,7 +192,7 @@ impl Instance {
                 }
                 return Ok(());
             }
-            let now = Moment::now();
+            let now = MonoTime::now();
             if *was_kept && (reception == Reception::Closed || now >= began + KEPT_PATIENCE) {
                 (self.link, self.misses) = (None, self.misses + 1);
             } else if reception == Reception::Closed {
@@ -228,7 +228,7 @@ impl Instance {
 
     /// Stops a program that is idle.
     pub(in crate::program) fn stop(mut self, launcher: &Launcher) {
-        let now = Moment::now();
+        let now = MonoTime::now();
         // Half, so that a deaf program does not cost its worker the die timeout.
         let deadline = now + launcher.settings.die_timeout / 2;
         // The signal first: a program that only notes it looks at the note when the connection ends.

@@ -14,8 +14,8 @@ use humantime::format_duration;
 use super::connection::{self, ID, Turn};
 use super::instance::Instance;
 use super::stall::{self, Stall};
-use crate::clock::Moment;
-use crate::logging::say;
+use crate::clock::MonoTime;
+use crate::logging::log_at;
 use crate::program::child::{Ending, GLANCE};
 use crate::settings::Settings;
 use crate::sys::child::has_unread_output;
@@ -73,7 +73,7 @@ impl fmt::Display for Fault {
 pub(in crate::program) fn run(
     instance: &mut Instance,
     settings: &Settings,
-    mut deadline: Moment,
+    mut deadline: MonoTime,
 ) -> Result<(), Fault> {
     let (mut codec, mut output, mut input) = (Connection::new(), BytesMut::new(), BytesMut::new());
     let not_ready = |outcome: &dyn fmt::Display| Fault::NotReady(outcome.to_string());
@@ -86,12 +86,12 @@ pub(in crate::program) fn run(
         None => codec.get_values(["FCGI_MPXS_CONNS"], &mut output),
     }
     let socket = instance.socket.connect().map_err(|_| Fault::HungUp)?;
-    let (mut response, mut remark_at) = (Vec::new(), Moment::now() + SLOW_START);
-    let (mut look_at, mut was_stalled) = (Moment::now() + STALL_INTERVAL, false);
+    let (mut response, mut remark_at) = (Vec::new(), MonoTime::now() + SLOW_START);
+    let (mut look_at, mut was_stalled) = (MonoTime::now() + STALL_INTERVAL, false);
     loop {
         connection::send(&socket, &mut output);
         let ending = instance.child.ending();
-        let turn = connection::receive(&socket, &mut input, !output.is_empty(), Moment::now() + GLANCE);
+        let turn = connection::receive(&socket, &mut input, !output.is_empty(), MonoTime::now() + GLANCE);
         while let Some(event) = codec.next_event(&mut input).map_err(Fault::Junk)? {
             match event {
                 Event::Values(_) | Event::UnknownType(_) if !is_request => return Ok(()),
@@ -111,7 +111,7 @@ pub(in crate::program) fn run(
                 _ => {}
             }
         }
-        let (now, has_read) = (Moment::now(), !has_unread_output(&socket));
+        let (now, has_read) = (MonoTime::now(), !has_unread_output(&socket));
         match (turn, ending) {
             (Turn::Closed, _) => {
                 let hung_up = if is_request { not_ready(&"was cut off") } else { Fault::HungUp };
@@ -135,8 +135,8 @@ pub(in crate::program) fn run(
         if has_read && !is_request {
             deadline = deadline.min(now + ANSWER_PATIENCE);
         } else if now >= remark_at {
-            remark_at = Moment::NEVER;
-            say!(
+            remark_at = MonoTime::NEVER;
+            log_at!(
                 Info,
                 "still waiting for {} to answer FastCGI on its descriptor 0; it must accept there, and not on an address of its own",
                 instance.child

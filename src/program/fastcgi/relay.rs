@@ -12,10 +12,10 @@ use socket2::Socket;
 
 use super::connection::{self, ID, KNOCK, Turn};
 use super::instance::{Absence, Instance, Launcher};
-use crate::clock::Moment;
+use crate::clock::MonoTime;
 use crate::error::BoxError;
-use crate::ipc::scoreboard::worker_slot::{ProgramFailure, Seat};
-use crate::logging::say;
+use crate::ipc::scoreboard::worker_slot::{ProgramFailure, WorkerSlot};
+use crate::logging::log_at;
 use crate::process::Process;
 use crate::program::response::{Answer, Failure};
 use crate::program::{content_length, params};
@@ -32,7 +32,7 @@ pub(in crate::program) struct Relay {
     instance: Option<Instance>,
     /// Whether a request has just counted the program's failure, so that its exit must not count again.
     is_failure_counted: bool,
-    seat: Seat,
+    slot: WorkerSlot,
     buffers: Buffers,
     /// Whether each copy serves one request only, as `fork-per-request` asks.
     is_one_shot: bool,
@@ -47,7 +47,7 @@ struct Buffers {
 impl Relay {
     pub(in crate::program) fn start(
         launcher: Launcher,
-        seat: Seat,
+        slot: WorkerSlot,
         is_one_shot: bool,
     ) -> Result<Self, BoxError> {
         let instance = Some(launcher.start_proven()?.0);
@@ -57,28 +57,28 @@ impl Relay {
             chunk: vec![0; CHUNK].into(),
         };
         let mut relay =
-            Self { launcher, instance, is_failure_counted: false, seat, buffers, is_one_shot: false };
+            Self { launcher, instance, is_failure_counted: false, slot, buffers, is_one_shot: false };
         relay.between_requests()?;
         relay.is_one_shot = is_one_shot;
         Ok(relay)
     }
 
     /// Waits for the program to be ready for a request. One that never will be is got rid of.
-    fn summon(&mut self, deadline: Moment) {
+    fn summon(&mut self, deadline: MonoTime) {
         let is_failure_counted = std::mem::take(&mut self.is_failure_counted);
         let Some(instance) = &mut self.instance else { return };
         let Err(absence) = instance.summon(deadline, self.launcher.settings.die_timeout) else { return };
         let failure = match absence {
             Absence::Ended(ending) if ending.0.success() => {
-                say!(Debug, "{} {ending}", instance.child);
+                log_at!(Debug, "{} {ending}", instance.child);
                 None
             }
             Absence::Ended(ending) => {
-                say!(Warn, "{} {ending}", instance.child);
+                log_at!(Warn, "{} {ending}", instance.child);
                 Some(ProgramFailure::Crash)
             }
             Absence::Late | Absence::HangsUp | Absence::Unreachable(_) => {
-                say!(Warn, "killing {}: it {absence}", instance.child);
+                log_at!(Warn, "killing {}: it {absence}", instance.child);
                 Some(if matches!(absence, Absence::Late) {
                     ProgramFailure::Timeout
                 } else {
@@ -89,14 +89,14 @@ impl Relay {
         if let Some(failure) = failure
             && !is_failure_counted
         {
-            self.seat.count_failure(failure);
+            self.slot.count_failure(failure);
         }
         self.instance = None;
     }
 
     /// Starts a new copy. It has proved itself before, so it only has to come for a request.
-    fn restart(launcher: &Launcher, deadline: Moment) -> Result<Instance, String> {
-        let deadline = deadline.min(Moment::now().limit(launcher.settings.start_timeout));
+    fn restart(launcher: &Launcher, deadline: MonoTime) -> Result<Instance, String> {
+        let deadline = deadline.min(MonoTime::now().deadline_after(launcher.settings.start_timeout));
         launcher.with_fallback(|source| {
             let mut instance = Instance::start(launcher, source)?;
             match instance.summon(deadline, launcher.settings.die_timeout) {
@@ -115,7 +115,7 @@ impl Relay {
             Some(instance) => instance,
             None => {
                 self.instance.insert(Self::restart(&self.launcher, request.deadline).map_err(|cause| {
-                    if Moment::now() >= request.deadline {
+                    if MonoTime::now() >= request.deadline {
                         Failure::Status(504, cause)
                     } else {
                         Failure::Program(ProgramFailure::Start, cause)
@@ -140,12 +140,12 @@ impl Relay {
 }
 
 impl Handler for Relay {
-    const KEEPS_TIME: bool = true;
+    const ENFORCES_TIMEOUT: bool = true;
 
     fn handle(&mut self, request: &mut Request) -> Result<(), BoxError> {
         if let Err(failure) = self.relay(request) {
             self.is_failure_counted = matches!(failure, Failure::Program(..));
-            failure.report(request, self.seat);
+            failure.report(request, self.slot);
         }
         Ok(())
     }
@@ -153,18 +153,18 @@ impl Handler for Relay {
     /// A program may work on after its response, or exit. Until it is back, this worker takes no
     /// request that another could serve, and does not count as idle for a stop.
     fn between_requests(&mut self) -> Result<(), BoxError> {
-        self.summon(Moment::now().limit(self.launcher.settings.request_timeout));
+        self.summon(MonoTime::now().deadline_after(self.launcher.settings.request_timeout));
         if let Some(spent) = self.instance.take_if(|_| self.is_one_shot) {
             spent.stop(&self.launcher);
         }
         if self.instance.is_none() && !Process::current().stop_pending() {
-            let restarted = Self::restart(&self.launcher, Moment::NEVER);
-            self.instance = Some(restarted.inspect_err(|_| self.seat.count_failure(ProgramFailure::Start))?);
+            let restarted = Self::restart(&self.launcher, MonoTime::NEVER);
+            self.instance = Some(restarted.inspect_err(|_| self.slot.count_failure(ProgramFailure::Start))?);
         }
         Ok(())
     }
 
-    fn subject(&self) -> Option<Pid> {
+    fn program_pid(&self) -> Option<Pid> {
         self.instance.as_ref().map(|instance| instance.child.pid())
     }
 }
@@ -229,12 +229,12 @@ impl<'a> Passage<'a> {
                 (self.sending, self.is_kept) = (None, false);
             }
             let has_output = self.sending.is_some() || !self.buffers.to_program.is_empty();
-            let wake_at = if has_ended { Moment::PAST } else { answer.wake_at(self.request) };
+            let wake_at = if has_ended { MonoTime::PAST } else { answer.wake_at(self.request) };
             let turn = connection::receive(socket, &mut self.buffers.from_program, has_output, wake_at);
             if self.pass_records(&mut answer, instance)? {
                 return answer.check(&instance.child).map_err(Failure::bad_gateway);
             }
-            let (child, now) = (&mut instance.child, Moment::now());
+            let (child, now) = (&mut instance.child, MonoTime::now());
             if turn == Turn::Closed || turn == Turn::Nothing && has_ended {
                 return Err(Failure::crash(format_args!("{child} crashed or hung up in mid-request")));
             }

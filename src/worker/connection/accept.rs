@@ -11,16 +11,16 @@ use socket2::Socket;
 
 use super::socket::{Line, Resumed};
 use super::{Connection, INPUT_SIZE};
-use crate::clock::Moment;
+use crate::clock::MonoTime;
 use crate::error::{Context, Error};
 use crate::hooks::{self, Peer};
 use crate::ipc::Source;
-use crate::ipc::message::{Shortage, WorkerReport};
-use crate::ipc::scoreboard::connection_slot::{Awaiting, State, Ticket};
+use crate::ipc::message::{FromChild, Resource};
+use crate::ipc::scoreboard::connection_slot::{Awaiting, ConnectionId, SlotState};
 use crate::ipc::scoreboard::worker_slot::Activity;
-use crate::logging::say;
+use crate::logging::log_at;
 use crate::sys::{self, poll};
-use crate::worker::context::{Site, lock};
+use crate::worker::context::{WorkerContext, lock};
 
 /// How long a worker stands back when it cannot take a connection, so that it does not spin.
 const STAND_BACK: Duration = Duration::from_millis(50);
@@ -29,33 +29,37 @@ impl Connection {
     /// Waits for one event or signal. There may be a connection in hand afterwards.
     pub(crate) fn take_event(&mut self, mask: &SigSet) -> Result<(), Error> {
         // Another thread may hold the lock while it waits for the manager.
-        if let Ok(mut copies) = self.site.copies.try_lock() {
+        if let Ok(mut copies) = self.context.copies.try_lock() {
             copies.sweep();
         }
-        self.site.seat.set_activity(Activity::Idle);
-        let Some(source) =
-            self.site.pool.take_event(self.site.settings.max_lanes(), mask).trying_to("wait for requests")?
+        self.context.slot.set_activity(Activity::Idle);
+        let Some(source) = self
+            .context
+            .shared
+            .take_event(self.context.settings.max_concurrency(), mask)
+            .trying_to("wait for requests")?
         else {
             return Ok(());
         };
-        self.site.leave_idleness();
+        self.context.leave_idleness();
         let had_room = match source {
             Source::Lifeline => {
-                self.site.lifeline_closed();
+                self.context.lifeline_closed();
                 true
             }
             // epoll gives an event before a signal, so a worker can wake with one after it was replaced.
-            source if self.site.seat.is_retired() && !self.site.pool.board.is_stopping() => {
-                if !matches!(source, Source::Listener(index) if self.site.pool.arm_listener(index).is_ok()) {
-                    self.site.report(&WorkerReport::Rearm);
+            source if self.context.slot.is_retired() && !self.context.shared.scoreboard.is_stopping() => {
+                if !matches!(source, Source::Listener(index) if self.context.shared.arm_listener(index).is_ok())
+                {
+                    self.context.report(&FromChild::Rearm);
                 }
                 true
             }
             Source::Listener(index) => self.accept(index),
-            Source::Parked(ticket) => self.resume(ticket),
+            Source::Parked(connection_id) => self.resume(connection_id),
         };
         if !had_room {
-            poll::doze(&self.site.pool.lifeline, Moment::now() + STAND_BACK, mask);
+            poll::wait_interruptible(&self.context.shared.lifeline, MonoTime::now() + STAND_BACK, mask);
         }
         Ok(())
     }
@@ -63,47 +67,49 @@ impl Connection {
     /// For a worker that is leaving a stopping pool: takes a connection that was parked after the
     /// manager last looked, if there is one.
     pub(crate) fn take_straggler(&mut self) -> bool {
-        let board = self.site.pool.board;
-        let is_waiting = |(ticket, state)| matches!(state, State::Waiting(_)).then_some(ticket);
-        board.is_stopping()
-            && !board.is_manager_gone()
-            && board
-                .slots()
-                .find_map(|slot| is_waiting(slot.read()))
-                .is_some_and(|ticket| self.resume(ticket))
+        let scoreboard = self.context.shared.scoreboard;
+        let is_waiting =
+            |(connection_id, state)| matches!(state, SlotState::Waiting(_)).then_some(connection_id);
+        scoreboard.is_stopping()
+            && !scoreboard.is_manager_gone()
+            && scoreboard
+                .connection_slots()
+                .find_map(|connection_slot| is_waiting(connection_slot.read()))
+                .is_some_and(|connection_id| self.resume(connection_id))
     }
 
     /// Returns false if it should not be tried again at once.
     fn accept(&mut self, index: usize) -> bool {
-        let (site, board) = (&*self.site, self.site.pool.board);
-        let Some(listener) = site.pool.listeners.get(index).filter(|_| !board.is_drained(index)) else {
+        let (context, scoreboard) = (&*self.context, self.context.shared.scoreboard);
+        let Some(listener) = context.shared.listeners.get(index).filter(|_| !scoreboard.is_drained(index))
+        else {
             return true;
         };
-        let doors_were_shut = board.is_stopping();
+        let doors_were_shut = scoreboard.is_stopping();
         let accepted = sys::socket::accept(&listener.socket);
         let is_empty = accepted
             .as_ref()
             .is_err_and(|error| matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::InvalidInput));
         if is_empty && doors_were_shut && !listener.is_tcp && !listener.is_private {
-            board.set_drained(index);
+            scoreboard.set_drained(index);
             return true;
         }
-        if site.pool.arm_listener(index).is_err() {
-            site.report(&WorkerReport::Rearm);
+        if context.shared.arm_listener(index).is_err() {
+            context.report(&FromChild::Rearm);
         }
         match accepted {
             Ok(socket) => {
-                if (!listener.is_private || is_gateway(site, &socket))
-                    && admits(site, &socket, listener.is_tcp)
+                if (!listener.is_private || is_gateway(context, &socket))
+                    && admits(context, &socket, listener.is_tcp)
                 {
                     self.prepare();
                     self.line = Some(Line::Own(socket));
                 }
                 true
             }
-            Err(error) if sys::is_shortage(&error) => {
-                lock(&site.copies).clear();
-                site.report_shortage(Shortage::Descriptors);
+            Err(error) if sys::is_exhaustion(&error) => {
+                lock(&context.copies).clear();
+                context.report_exhaustion(Resource::Descriptors);
                 false
             }
             // Someone else took it, or it was reset while it was queued.
@@ -112,26 +118,28 @@ impl Connection {
     }
 
     /// Returns false if it should not be tried again at once.
-    fn resume(&mut self, ticket: Ticket) -> bool {
+    fn resume(&mut self, connection_id: ConnectionId) -> bool {
         self.prepare();
-        let (line, note) = match Line::resume(&self.site, ticket, &mut self.exchanges.input) {
-            Resumed::Held(line, note) => (line, note),
+        let (line, parked_state) = match Line::resume(&self.context, connection_id, &mut self.exchanges.input)
+        {
+            Resumed::Held(line, parked_state) => (line, parked_state),
             Resumed::Nothing => return true,
             Resumed::NoRoom => {
-                self.site.report_shortage(Shortage::Descriptors);
+                self.context.report_exhaustion(Resource::Descriptors);
                 return false;
             }
         };
-        let is_refused = note.awaiting == Awaiting::Admission && !admits(&self.site, line.socket(), true);
+        let is_refused =
+            parked_state.awaiting == Awaiting::Admission && !admits(&self.context, line.socket(), true);
         self.line = Some(line);
-        match note.awaiting {
+        match parked_state.awaiting {
             Awaiting::Admission if is_refused => self.close(),
             Awaiting::Admission => {}
             Awaiting::NextRequest => self.exchanges.keep = Some(true),
-            Awaiting::FirstRequest | Awaiting::RestOfRequest => self.deadline = note.deadline,
-            Awaiting::Worker => (self.exchanges.keep, self.deadline) = (Some(true), note.deadline),
+            Awaiting::FirstRequest | Awaiting::RestOfRequest => self.deadline = parked_state.deadline,
+            Awaiting::Worker => (self.exchanges.keep, self.deadline) = (Some(true), parked_state.deadline),
             Awaiting::Close => {
-                self.deadline = note.deadline;
+                self.deadline = parked_state.deadline;
                 self.discard_until_closed();
             }
         }
@@ -142,35 +150,35 @@ impl Connection {
         self.exchanges.reset();
         // Back to the start of the buffer, which is warm in the cache.
         self.exchanges.input.reserve(INPUT_SIZE);
-        self.deadline = Moment::now().limit(self.site.settings.read_timeout);
+        self.deadline = MonoTime::now().deadline_after(self.context.settings.read_timeout);
     }
 }
 
 /// An abstract socket has no permissions, and the application believes what a gateway says of a client.
-fn is_gateway(site: &Site, socket: &Socket) -> bool {
+fn is_gateway(context: &WorkerContext, socket: &Socket) -> bool {
     let Ok(user) = getsockopt(socket, PeerCredentials).map(|peer| Uid::from_raw(peer.uid())) else {
         return false;
     };
-    let is_known = user == Uid::effective() || site.pool.board.is_vouched_for(user);
+    let is_known = user == Uid::effective() || context.shared.scoreboard.is_gateway_uid(user);
     if !is_known {
-        say!(Warn, "refused a connection from user {user}: that socket is for the gateway alone");
+        log_at!(Warn, "refused a connection from user {user}: that socket is for the gateway alone");
     }
     is_known
 }
 
 /// Checks a new connection's peer, and tells the application of it.
-fn admits(site: &Site, socket: &Socket, may_be_tcp: bool) -> bool {
-    let needs_address = may_be_tcp && (!site.peers.is_open() || site.hooks.connection.is_some());
+fn admits(context: &WorkerContext, socket: &Socket, may_be_tcp: bool) -> bool {
+    let needs_address = may_be_tcp && (!context.peers.is_open() || context.hooks.connection.is_some());
     // A peer whose address cannot be had has reset the connection already.
     let Ok(address) = needs_address.then(|| socket.peer_addr()).transpose() else { return false };
     let address = address.and_then(|address| address.as_socket());
     if let Some((peer, list)) =
-        address.and_then(|peer| Some((peer.ip().to_canonical(), site.peers.refuses(peer.ip())?)))
+        address.and_then(|peer| Some((peer.ip().to_canonical(), context.peers.refuses(peer.ip())?)))
     {
-        say!(Warn, "refused a connection from {peer}: it is not in {list}");
+        log_at!(Warn, "refused a connection from {peer}: it is not in {list}");
         return false;
     }
-    if let Some(hook) = &site.hooks.connection {
+    if let Some(hook) = &context.hooks.connection {
         hooks::notify("on_connection", || hook(Peer { address }));
     }
     true

@@ -9,8 +9,8 @@ use fcgi_pm_protocol::server::{self, Event, Head, Limits, Refusal};
 use fcgi_pm_protocol::{HEADER_LEN, ProtocolError, ProtocolStatus, RecordType, Role, Stream, encode};
 
 use super::input::{Flaw, Flow, Spool};
-use crate::ipc::STASH_LIMIT;
-use crate::logging::say;
+use crate::ipc::SAVED_INPUT_LIMIT;
+use crate::logging::log_at;
 use crate::settings::Settings;
 use crate::worker::status;
 
@@ -88,7 +88,7 @@ impl Exchange {
     fn save(&self, out: &mut BytesMut) -> Option<()> {
         let Head { id, role, keep_conn, ref params } = self.head;
         if out.len() as u64 + params.as_bytes().len() as u64 + self.stdin.unread() + self.data.unread()
-            > STASH_LIMIT as u64
+            > SAVED_INPUT_LIMIT as u64
         {
             return None;
         }
@@ -139,7 +139,8 @@ pub(crate) struct Exchanges {
 impl Exchanges {
     pub(crate) fn new(settings: &Settings) -> Self {
         let max_params = usize::try_from(settings.max_params.limit()).unwrap_or(usize::MAX);
-        let limits = Limits::new().max_params(max_params).max_connections(settings.max_lanes() as usize);
+        let limits =
+            Limits::new().max_params(max_params).max_connections(settings.max_concurrency() as usize);
         let (input, replies, serving, waiting, keep, has_unread) = Default::default();
         Self {
             codec: server::Connection::new(limits),
@@ -237,7 +238,7 @@ impl Exchanges {
             }
             Event::Aborted { id, keep_conn } => {
                 if !mem::replace(&mut self.is_reported, true) {
-                    say!(Info, "the web server aborted a request");
+                    log_at!(Info, "the web server aborted a request");
                 }
                 match self.serving.as_mut().filter(|serving| serving.head.id == id) {
                     Some(serving) => serving.is_aborted = true,
@@ -299,7 +300,7 @@ impl Exchanges {
             self.codec.save_partial_heads(&mut out);
         }
         out.extend_from_slice(&self.input);
-        (out.len() <= STASH_LIMIT).then_some(out)
+        (out.len() <= SAVED_INPUT_LIMIT).then_some(out)
     }
 
     /// Takes up where [`save`](Self::save) left off, if the input is a stash. Call it before reading.
@@ -318,7 +319,7 @@ impl Exchanges {
     /// One line for a connection is enough, however many requests it goes on to have refused.
     pub(crate) fn log_refusal(&mut self, status: u16, reason: impl Display) {
         if !mem::replace(&mut self.is_reported, true) {
-            say!(Warn, "refused a request with {status}: {reason}");
+            log_at!(Warn, "refused a request with {status}: {reason}");
         }
     }
 

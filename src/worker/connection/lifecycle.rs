@@ -8,8 +8,8 @@ use fcgi_pm_protocol::server::Head;
 
 use super::socket::{Line, Unparked};
 use super::{Arrival, Connection, Fault};
-use crate::clock::Moment;
-use crate::ipc::scoreboard::connection_slot::{Awaiting, Note};
+use crate::clock::MonoTime;
+use crate::ipc::scoreboard::connection_slot::{Awaiting, ParkedState};
 use crate::sys;
 
 /// How long a worker waits for the rest of a request before it parks the connection.
@@ -75,7 +75,7 @@ impl Connection {
                 Arrival::Bytes if reads < READS_PER_TURN => continue,
                 Arrival::Bytes | Arrival::Nothing => {}
             }
-            let now = Moment::now();
+            let now = MonoTime::now();
             let first_pause = *first_pause.get_or_insert(now);
             let awaiting = match arrival {
                 // What was just read is not decoded yet.
@@ -89,13 +89,14 @@ impl Connection {
             {
                 continue;
             }
-            let note = self.note(awaiting, now);
-            if note.deadline <= now {
+            let parked_state = self.parked_state(awaiting, now);
+            if parked_state.deadline <= now {
                 return Err(Fault::ReadTimeout);
             }
             reads = 0;
-            let Err(reason) = self.park(note) else { return Ok(None) };
-            let is_stopping = self.site.pool.board.is_stopping() || self.site.pool.board.is_manager_gone();
+            let Err(reason) = self.park(parked_state) else { return Ok(None) };
+            let is_stopping = self.context.shared.scoreboard.is_stopping()
+                || self.context.shared.scoreboard.is_manager_gone();
             if awaiting == Awaiting::NextRequest {
                 self.close();
                 return Ok(None);
@@ -106,9 +107,9 @@ impl Connection {
                     self.exchanges.shed();
                 }
             } else if !self.wait_for_input(if is_stopping {
-                note.deadline.min(now + awaiting.stop_patience())
+                parked_state.deadline.min(now + awaiting.stop_timeout())
             } else {
-                note.deadline
+                parked_state.deadline
             })? {
                 return Err(Fault::ReadTimeout);
             }
@@ -118,8 +119,8 @@ impl Connection {
     /// Whether a kept connection should be closed after this response, because the pool is stopping
     /// and nothing more has come. Asked before the last write, which may bring on the next request.
     pub(crate) fn is_last_response(&self) -> bool {
-        let board = self.site.pool.board;
-        (board.is_stopping() || board.is_manager_gone())
+        let scoreboard = self.context.shared.scoreboard;
+        (scoreboard.is_stopping() || scoreboard.is_manager_gone())
             && self.exchanges.input.is_empty()
             && !self.socket().is_ok_and(sys::socket::has_input)
     }
@@ -137,11 +138,11 @@ impl Connection {
                 self.close()
             };
         }
-        let now = Moment::now();
-        self.deadline = now.limit(self.site.settings.read_timeout);
+        let now = MonoTime::now();
+        self.deadline = now.deadline_after(self.context.settings.read_timeout);
         let has_more = !self.exchanges.input.is_empty() || self.exchanges.has_ready();
         let awaiting = if has_more { Awaiting::Worker } else { self.awaiting() };
-        if self.park(self.note(awaiting, now)).is_err()
+        if self.park(self.parked_state(awaiting, now)).is_err()
             && awaiting == Awaiting::NextRequest
             && !self.socket().is_ok_and(sys::socket::has_input)
         {
@@ -153,12 +154,12 @@ impl Connection {
     /// might lose the answer.
     pub(crate) fn linger(&mut self) {
         let _ = self.socket().map(|socket| socket.shutdown(Shutdown::Write));
-        self.deadline = Moment::now().limit(self.site.settings.read_timeout);
+        self.deadline = MonoTime::now().deadline_after(self.context.settings.read_timeout);
         self.discard_until_closed();
     }
 
     pub(crate) fn discard_until_closed(&mut self) {
-        let began = Moment::now();
+        let began = MonoTime::now();
         for reads in 1.. {
             self.exchanges.reset();
             let Ok(arrival @ (Arrival::Bytes | Arrival::Nothing)) = self.read_now() else { break };
@@ -166,12 +167,12 @@ impl Connection {
                 continue;
             }
             self.exchanges.reset();
-            let now = Moment::now();
-            if self.deadline <= now || self.park(self.note(Awaiting::Close, now)).is_ok() {
+            let now = MonoTime::now();
+            if self.deadline <= now || self.park(self.parked_state(Awaiting::Close, now)).is_ok() {
                 break;
             }
             // With nowhere to park, a peer that is sending is given a moment, and a quiet one is not.
-            let limit = (began + Awaiting::Close.stop_patience()).min(now + LONGEST_PATIENCE);
+            let limit = (began + Awaiting::Close.stop_timeout()).min(now + LONGEST_PATIENCE);
             if limit <= now || !self.wait_for_input(limit).unwrap_or(false) {
                 break;
             }
@@ -181,13 +182,13 @@ impl Connection {
 
     pub(crate) fn close(&mut self) {
         if let Some(line) = self.line.take() {
-            line.close(&self.site);
+            line.close(&self.context);
         }
     }
 
     pub(crate) fn cut(&mut self) {
         if let Some(line) = self.line.take() {
-            line.cut(&self.site);
+            line.cut(&self.context);
         }
     }
 
@@ -209,33 +210,35 @@ impl Connection {
         }
     }
 
-    fn note(&self, awaiting: Awaiting, now: Moment) -> Note {
-        let settings = &self.site.settings;
+    fn parked_state(&self, awaiting: Awaiting, now: MonoTime) -> ParkedState {
+        let settings = &self.context.settings;
         let deadline = match awaiting {
-            Awaiting::NextRequest => now.limit(settings.keepalive_timeout),
+            Awaiting::NextRequest => now.deadline_after(settings.keepalive_timeout),
             // Params have one deadline in all; a body only may not pause.
             _ if self.exchanges.has_waiting() || self.exchanges.is_skipping() => {
-                now.limit(settings.read_timeout)
+                now.deadline_after(settings.read_timeout)
             }
             _ => self.deadline,
         };
-        Note { awaiting, deadline, heard: now, stashed: 0 }
+        ParkedState { awaiting, deadline, heard: now, saved_len: 0 }
     }
 
-    fn park(&mut self, note: Note) -> Result<(), Unparked> {
-        let board = self.site.pool.board;
+    fn park(&mut self, parked_state: ParkedState) -> Result<(), Unparked> {
+        let scoreboard = self.context.shared.scoreboard;
         // Once the workers of a stopping pool are leaving, there may be nobody to come back for it.
-        if board.is_manager_gone()
-            || board.is_stopping() && (self.site.must_leave() || note.awaiting == Awaiting::NextRequest)
+        if scoreboard.is_manager_gone()
+            || scoreboard.is_stopping()
+                && (self.context.must_exit() || parked_state.awaiting == Awaiting::NextRequest)
         {
             return Err(Unparked::NoRoom);
         }
-        let stash = self.exchanges.save().ok_or(Unparked::TooBig)?;
-        self.line.take().map_or(Ok(()), |line: Line| line.park(&self.site, note, &stash)).map_err(
-            |(line, reason)| {
+        let saved_input = self.exchanges.save().ok_or(Unparked::TooBig)?;
+        self.line
+            .take()
+            .map_or(Ok(()), |line: Line| line.park(&self.context, parked_state, &saved_input))
+            .map_err(|(line, reason)| {
                 self.line = Some(line);
                 reason
-            },
-        )
+            })
     }
 }

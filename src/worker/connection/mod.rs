@@ -18,9 +18,9 @@ use socket2::Socket;
 
 use self::decoder::{Exchange, Exchanges};
 use self::socket::Line;
-use super::context::Site;
-use crate::clock::Moment;
-use crate::logging::say;
+use super::context::WorkerContext;
+use crate::clock::MonoTime;
+use crate::logging::log_at;
 use crate::sys::{self, poll};
 
 /// The size of the input buffer. It grows a little to complete a record.
@@ -89,16 +89,16 @@ pub(super) enum Arrival {
 
 /// A worker's means to serve one connection at a time. The buffers outlive each.
 pub(super) struct Connection {
-    pub(super) site: Arc<Site>,
+    pub(super) context: Arc<WorkerContext>,
     pub(super) line: Option<Line>,
     pub(super) exchanges: Exchanges,
     /// When the params of the request that is arriving must be complete.
-    pub(super) deadline: Moment,
+    pub(super) deadline: MonoTime,
 }
 
 impl Connection {
-    pub(super) fn new(site: Arc<Site>) -> Self {
-        Self { exchanges: Exchanges::new(&site.settings), site, line: None, deadline: Moment::NEVER }
+    pub(super) fn new(context: Arc<WorkerContext>) -> Self {
+        Self { exchanges: Exchanges::new(&context.settings), context, line: None, deadline: MonoTime::NEVER }
     }
 
     pub(super) fn socket(&self) -> Result<&Socket, Fault> {
@@ -113,8 +113,8 @@ impl Connection {
         match fault {
             // It is what a peer does next after an abort or a refusal.
             Fault::HungUp if self.exchanges.is_reported => {}
-            Fault::HungUp => say!(Info, "dropped a connection: {fault}"),
-            _ => say!(Warn, "dropped a connection: {fault}"),
+            Fault::HungUp => log_at!(Info, "dropped a connection: {fault}"),
+            _ => log_at!(Warn, "dropped a connection: {fault}"),
         }
     }
 
@@ -132,7 +132,7 @@ impl Connection {
     }
 
     /// Returns false if there was nothing to read by the deadline.
-    pub(super) fn wait_for_input(&self, deadline: Moment) -> Result<bool, Fault> {
+    pub(super) fn wait_for_input(&self, deadline: MonoTime) -> Result<bool, Fault> {
         Ok(!poll::wait(self.socket()?, PollFlags::POLLIN, deadline)?.is_empty())
     }
 
@@ -146,8 +146,8 @@ impl Connection {
                 continue;
             }
             self.send_replies()?;
-            let (now, received) = (Moment::now(), self.serving()?.received());
-            let renewed = (received, self.site.wait_limit(self.site.settings.read_timeout));
+            let (now, received) = (MonoTime::now(), self.serving()?.received());
+            let renewed = (received, self.context.wait_limit(self.context.settings.read_timeout));
             let (_, deadline) =
                 *wait.insert(wait.filter(|&(before, _)| before == received).unwrap_or(renewed));
             let is_in_time = now < deadline
@@ -175,7 +175,7 @@ impl Connection {
     pub(super) fn is_deserted(&mut self) -> Result<bool, Fault> {
         let has_ended = self.catch_up()? == Arrival::End;
         // Unlike a read, this sees past input that is still unread.
-        let events = poll::wait(self.socket()?, PollFlags::empty(), Moment::PAST)?;
+        let events = poll::wait(self.socket()?, PollFlags::empty(), MonoTime::PAST)?;
         Ok(!events.is_empty()
             || has_ended && self.socket()?.local_addr().is_ok_and(|address| !address.is_unix()))
     }
@@ -187,7 +187,7 @@ impl Connection {
     pub(super) fn send_replies(&mut self) -> Result<(), Fault> {
         while !self.exchanges.replies.is_empty() {
             let replies = self.exchanges.replies.split();
-            self.exchanges.refusals.drain(..).for_each(|status| self.site.seat.count_refusal(status));
+            self.exchanges.refusals.drain(..).for_each(|status| self.context.slot.count_refusal(status));
             self.send(&mut [IoSlice::new(&replies)])?;
         }
         Ok(())
@@ -212,9 +212,9 @@ impl Connection {
                     let listen =
                         if peer_may_send && self.has_room() { PollFlags::POLLIN } else { PollFlags::empty() };
                     let deadline = *deadline
-                        .get_or_insert_with(|| self.site.wait_limit(self.site.settings.write_timeout));
+                        .get_or_insert_with(|| self.context.wait_limit(self.context.settings.write_timeout));
                     let ready = poll::wait(self.socket()?, PollFlags::POLLOUT | listen, deadline)?;
-                    if !ready.contains(PollFlags::POLLOUT) && Moment::now() >= deadline {
+                    if !ready.contains(PollFlags::POLLOUT) && MonoTime::now() >= deadline {
                         return Err(Fault::WriteTimeout);
                     }
                     if ready.contains(PollFlags::POLLIN) {

@@ -8,19 +8,19 @@ use std::sync::atomic::Ordering;
 use bytes::BytesMut;
 use socket2::Socket;
 
-use crate::clock::Moment;
-use crate::ipc::channel::{Heard, PATIENCE};
-use crate::ipc::message::{Shortage, WorkerOrder, WorkerReport};
-use crate::ipc::scoreboard::connection_slot::{Note, Slot, Ticket};
+use crate::clock::MonoTime;
+use crate::ipc::channel::{MANAGER_TIMEOUT, Received};
+use crate::ipc::message::{FromChild, Resource, ToChild};
+use crate::ipc::scoreboard::connection_slot::{ConnectionId, ConnectionSlot, ParkedState};
 use crate::sys;
-use crate::worker::context::{Site, lock};
+use crate::worker::context::{WorkerContext, lock};
 
 #[derive(Debug)]
 pub(crate) enum Line {
     /// Only this worker knows of it.
     Own(Socket),
     /// It has a slot, which this worker holds.
-    Pooled { socket: Arc<Socket>, slot: Slot, ticket: Ticket },
+    Pooled { socket: Arc<Socket>, connection_slot: ConnectionSlot, connection_id: ConnectionId },
 }
 
 /// Why a connection stays in this worker's hands.
@@ -34,7 +34,7 @@ pub(crate) enum Unparked {
 
 /// The outcome of taking a parked connection's event.
 pub(crate) enum Resumed {
-    Held(Line, Note),
+    Held(Line, ParkedState),
     /// The event was stale, or the connection is someone else's for now.
     Nothing,
     /// There was no descriptor to spare, so it was put back.
@@ -49,77 +49,96 @@ impl Line {
         }
     }
 
-    /// Takes the connection that `ticket` names, and puts its stash in `input`.
-    pub(crate) fn resume(site: &Site, ticket: Ticket, input: &mut BytesMut) -> Resumed {
-        let Some(slot) = site.pool.board.slot(ticket.index()) else { return Resumed::Nothing };
-        let Some(note) = slot.claim(ticket, site.seat_id) else { return Resumed::Nothing };
-        let socket = match fetch(site, ticket) {
+    /// Takes the connection that `connection_id` names, and puts its stash in `input`.
+    pub(crate) fn resume(
+        context: &WorkerContext,
+        connection_id: ConnectionId,
+        input: &mut BytesMut,
+    ) -> Resumed {
+        let Some(connection_slot) = context.shared.scoreboard.connection_slot(connection_id.index()) else {
+            return Resumed::Nothing;
+        };
+        let Some(parked_state) = connection_slot.claim(connection_id, context.slot_id) else {
+            return Resumed::Nothing;
+        };
+        let socket = match fetch(context, connection_id) {
             Ok(socket) => socket,
             Err(Missing::ForNow) => {
-                slot.release(ticket, note);
-                site.report(&WorkerReport::Rearm);
-                site.wake_manager_by(note.deadline);
+                connection_slot.release(connection_id, parked_state);
+                context.report(&FromChild::Rearm);
+                context.wake_manager_by(parked_state.deadline);
                 return Resumed::NoRoom;
             }
             Err(Missing::ForGood) => {
-                site.report(&WorkerReport::End { ticket });
+                context.report(&FromChild::End { connection_id });
                 return Resumed::Nothing;
             }
         };
-        let line = Self::Pooled { socket, slot, ticket };
-        if note.stashed > 0 && site.pool.take_stash(ticket, note.stashed, input).is_err() {
-            line.close(site);
+        let line = Self::Pooled { socket, connection_slot, connection_id };
+        if parked_state.saved_len > 0
+            && context.shared.take_saved_input(connection_id, parked_state.saved_len, input).is_err()
+        {
+            line.close(context);
             return Resumed::Nothing;
         }
-        Resumed::Held(line, note)
+        Resumed::Held(line, parked_state)
     }
 
-    /// Hands the connection to the pool, with `stash` as what it has sent so far.
-    pub(crate) fn park(self, site: &Site, note: Note, stash: &[u8]) -> Result<(), (Self, Unparked)> {
-        if site.is_copy.load(Ordering::Relaxed) {
+    /// Hands the connection to the pool, with `saved_input` as what it has sent so far.
+    pub(crate) fn park(
+        self,
+        context: &WorkerContext,
+        parked_state: ParkedState,
+        saved_input: &[u8],
+    ) -> Result<(), (Self, Unparked)> {
+        if context.is_request_fork.load(Ordering::Relaxed) {
             return Err((self, Unparked::NoRoom));
         }
-        site.untether();
-        let (socket, slot, ticket) = match self {
-            Self::Pooled { socket, slot, ticket } => (socket, slot, ticket),
+        context.untether();
+        let (socket, connection_slot, connection_id) = match self {
+            Self::Pooled { socket, connection_slot, connection_id } => {
+                (socket, connection_slot, connection_id)
+            }
             Self::Own(socket) => {
-                let Some((slot, ticket)) = site.pool.board.reserve(site.seat_id) else {
-                    site.report_shortage(Shortage::Slots);
+                let Some((connection_slot, connection_id)) =
+                    context.shared.scoreboard.allocate(context.slot_id)
+                else {
+                    context.report_exhaustion(Resource::Slots);
                     return Err((Self::Own(socket), Unparked::NoRoom));
                 };
-                if site.report_with(&WorkerReport::Park { ticket }, &[socket.as_fd()]).is_err() {
-                    site.report(&WorkerReport::End { ticket });
-                    site.report_shortage(Shortage::Descriptors);
+                if context.report_with(&FromChild::Park { connection_id }, &[socket.as_fd()]).is_err() {
+                    context.report(&FromChild::End { connection_id });
+                    context.report_exhaustion(Resource::Descriptors);
                     return Err((Self::Own(socket), Unparked::NoRoom));
                 }
-                (lock(&site.copies).keep(ticket, socket), slot, ticket)
+                (lock(&context.copies).keep(connection_id, socket), connection_slot, connection_id)
             }
         };
-        if !stash.is_empty() && site.pool.write_stash(ticket, stash).is_err() {
-            return Err((Self::Pooled { socket, slot, ticket }, Unparked::TooBig));
+        if !saved_input.is_empty() && context.shared.save_input(connection_id, saved_input).is_err() {
+            return Err((Self::Pooled { socket, connection_slot, connection_id }, Unparked::TooBig));
         }
-        slot.release(ticket, Note { stashed: stash.len(), ..note });
-        if site.pool.arm_parked(&socket, ticket, note.awaiting).is_err() {
-            site.report(&WorkerReport::Rearm);
+        connection_slot.release(connection_id, ParkedState { saved_len: saved_input.len(), ..parked_state });
+        if context.shared.arm_parked(&socket, connection_id, parked_state.awaiting).is_err() {
+            context.report(&FromChild::Rearm);
         }
-        site.wake_manager_by(note.deadline);
+        context.wake_manager_by(parked_state.deadline);
         Ok(())
     }
 
-    pub(crate) fn close(self, site: &Site) {
-        site.untether();
-        if let Self::Pooled { socket, ticket, .. } = self {
+    pub(crate) fn close(self, context: &WorkerContext) {
+        context.untether();
+        if let Self::Pooled { socket, connection_id, .. } = self {
             // Other processes have copies, so closing ours would not be seen.
             let _ = socket.shutdown(Shutdown::Both);
-            lock(&site.copies).forget(ticket);
-            site.report(&WorkerReport::End { ticket });
+            lock(&context.copies).forget(connection_id);
+            context.report(&FromChild::End { connection_id });
         }
     }
 
     /// Closes so that what was sent cannot pass for a whole response.
-    pub(crate) fn cut(self, site: &Site) {
+    pub(crate) fn cut(self, context: &WorkerContext) {
         sys::socket::reset(self.socket());
-        self.close(site);
+        self.close(context);
     }
 }
 
@@ -129,20 +148,20 @@ enum Missing {
 }
 
 /// This worker's descriptor for a parked connection, asked of the manager the first time.
-fn fetch(site: &Site, ticket: Ticket) -> Result<Arc<Socket>, Missing> {
-    let mut copies = lock(&site.copies);
-    if let Some(socket) = copies.get(ticket) {
+fn fetch(context: &WorkerContext, connection_id: ConnectionId) -> Result<Arc<Socket>, Missing> {
+    let mut copies = lock(&context.copies);
+    if let Some(socket) = copies.get(connection_id) {
         return Ok(socket);
     }
-    site.report_with(&WorkerReport::Fetch { ticket }, &[]).map_err(|_| Missing::ForNow)?;
-    let deadline = Moment::now() + PATIENCE;
+    context.report_with(&FromChild::Fetch { connection_id }, &[]).map_err(|_| Missing::ForNow)?;
+    let deadline = MonoTime::now() + MANAGER_TIMEOUT;
     loop {
-        match site.channel.receive(deadline) {
-            Heard::Message(WorkerOrder::Connection { ticket: answered, found }, mut enclosures)
-                if answered == ticket =>
+        match context.channel.receive(deadline) {
+            Received::Message(ToChild::Connection { connection_id: answered, found }, mut ancillary)
+                if answered == connection_id =>
             {
-                return match enclosures.descriptors.pop() {
-                    Some(descriptor) => Ok(copies.keep(ticket, descriptor.into())),
+                return match ancillary.descriptors.pop() {
+                    Some(descriptor) => Ok(copies.keep(connection_id, descriptor.into())),
                     None if found => {
                         copies.clear();
                         Err(Missing::ForNow)
@@ -151,8 +170,8 @@ fn fetch(site: &Site, ticket: Ticket) -> Result<Arc<Socket>, Missing> {
                 };
             }
             // The late answer to a fetch that we gave up on.
-            Heard::Message(..) => {}
-            Heard::Nothing | Heard::Junk | Heard::Closed => return Err(Missing::ForNow),
+            Received::Message(..) => {}
+            Received::Nothing | Received::Malformed | Received::Closed => return Err(Missing::ForNow),
         }
     }
 }

@@ -16,13 +16,13 @@ use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 use nix::unistd::Pid;
 use socket2::{Domain, Socket, Type};
 
-use crate::clock::Moment;
+use crate::clock::MonoTime;
 use crate::error::BoxError;
 use crate::hooks;
 use crate::ipc::scoreboard::worker_slot::ProgramFailure;
-use crate::logging::say;
+use crate::logging::log_at;
 use crate::process::Process;
-use crate::sys::process::{SingleThreaded, ending, exit_copy, reap};
+use crate::sys::process::{SingleThreaded, describe_exit, exit_fork, reap};
 use crate::sys::{self, poll, title};
 use crate::worker::connection::socket::Line;
 use crate::worker::connection::{Arrival, Connection, INPUT_SIZE};
@@ -37,7 +37,7 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 impl Worker {
     /// Returns the request in the copy. In the worker it returns `None`, once the copy has ended.
     pub(crate) fn fork(&mut self, mut request: Request) -> Option<Request> {
-        if let Some(hook) = &self.site.hooks.before_fork {
+        if let Some(hook) = &self.context.hooks.before_fork {
             hooks::notify("before_fork", || hook(Process::current()));
         }
         let (copy, socket) = match split() {
@@ -58,12 +58,12 @@ impl Worker {
             request.fail(500);
         }
         if let Some(status) = reap(copy).filter(|status| !status.success() || matches!(outcome, Ok(false))) {
-            self.site.seat.count_failure(ProgramFailure::Crash);
-            say!(
+            self.context.slot.count_failure(ProgramFailure::Crash);
+            log_at!(
                 Warn,
                 "the copy that was serving {} (pid {copy}) {}",
                 Label(request.params()),
-                ending(status)
+                describe_exit(status)
             );
         }
         None
@@ -72,15 +72,15 @@ impl Worker {
     fn become_copy(&mut self, request: Request, socket: Socket) -> Request {
         let deadline = request.deadline;
         request.disown();
-        lock(&self.site.copies).clear();
-        self.site.is_copy.store(true, Ordering::Relaxed);
+        lock(&self.context.copies).clear();
+        self.context.is_request_fork.store(true, Ordering::Relaxed);
         self.stage = Stage::Forked;
         title::set_state(" (copy)");
-        let mut dialogue = Box::new(Dialogue::new(Connection::new(self.site.clone())));
+        let mut dialogue = Box::new(Dialogue::new(Connection::new(self.context.clone())));
         dialogue.connection.line = Some(Line::Own(socket));
-        let Some(head) = receive_head(&mut dialogue.connection) else { exit_copy() };
+        let Some(head) = receive_head(&mut dialogue.connection) else { exit_fork() };
         dialogue.begin(&head, Label(&head.params).parts().0);
-        if let Some(hook) = &self.site.hooks.after_fork {
+        if let Some(hook) = &self.context.hooks.after_fork {
             hooks::notify("after_fork", || hook(Process::current()));
         }
         Request::new(head, deadline, dialogue, self.shelf.clone())
@@ -105,7 +105,7 @@ fn split() -> Result<(Option<Pid>, Socket), BoxError> {
         None if sys::process::die_with(worker).and_then(|()| far.set_nonblocking(true)).is_ok() => {
             Ok((None, far))
         }
-        None => exit_copy(),
+        None => exit_fork(),
     }
 }
 
@@ -117,7 +117,7 @@ fn receive_head(connection: &mut Connection) -> Option<Head> {
         }
         match connection.read_now().ok()? {
             Arrival::Bytes => {}
-            Arrival::Nothing => connection.wait_for_input(Moment::NEVER).map(drop).ok()?,
+            Arrival::Nothing => connection.wait_for_input(MonoTime::NEVER).map(drop).ok()?,
             Arrival::End => return None,
         }
     }
@@ -179,7 +179,7 @@ fn pass_response(request: &mut Request, socket: &Socket, copy: Pid) -> io::Resul
         if std::mem::take(&mut is_unflushed) {
             request.flush()?;
         }
-        while poll::wait(socket, PollFlags::POLLIN, Moment::now() + LOOK_INTERVAL)?.is_empty() {
+        while poll::wait(socket, PollFlags::POLLIN, MonoTime::now() + LOOK_INTERVAL)?.is_empty() {
             if request.client_gone() {
                 return Err(ErrorKind::ConnectionAborted.into());
             }

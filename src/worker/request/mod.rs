@@ -17,10 +17,10 @@ use fcgi_pm_protocol::{Params, Role, Stream};
 use self::request_io::Dialogue;
 use self::response::HeaderError;
 use super::context::lock;
-use crate::clock::Moment;
+use crate::clock::MonoTime;
 use crate::error::{BoxError, Error};
 use crate::ipc::message::LogRecord;
-use crate::logging::{OneLine, say};
+use crate::logging::{OneLine, log_at};
 
 /// Where a finished request leaves its buffers for the next.
 pub(super) type Shelf = Arc<Mutex<Vec<Box<Dialogue>>>>;
@@ -64,7 +64,7 @@ pub(super) type Shelf = Arc<Mutex<Vec<Box<Dialogue>>>>;
 pub struct Request {
     pub(super) head: Head,
     /// When the request timeout runs out.
-    pub(crate) deadline: Moment,
+    pub(crate) deadline: MonoTime,
     /// Present until the drop.
     dialogue: Option<Box<Dialogue>>,
     shelf: Shelf,
@@ -73,8 +73,8 @@ pub struct Request {
 }
 
 impl Request {
-    pub(super) fn new(head: Head, deadline: Moment, dialogue: Box<Dialogue>, shelf: Shelf) -> Self {
-        let is_unrecorded = !dialogue.connection.site.is_copy.load(Ordering::Relaxed);
+    pub(super) fn new(head: Head, deadline: MonoTime, dialogue: Box<Dialogue>, shelf: Shelf) -> Self {
+        let is_unrecorded = !dialogue.connection.context.is_request_fork.load(Ordering::Relaxed);
         Self { head, deadline, dialogue: Some(dialogue), shelf, is_unrecorded }
     }
 
@@ -243,7 +243,7 @@ impl Request {
     /// Fails the request for a handler's error, and logs that unless the cause is logged already.
     pub(crate) fn fail_because(&mut self, status: u16, error: &BoxError) {
         if !self.dialogue().is_ok_and(Dialogue::has_own_trouble) {
-            say!(Error, "{} failed: {error}", Label(&self.head.params));
+            log_at!(Error, "{} failed: {error}", Label(&self.head.params));
         }
         self.fail(status);
     }
@@ -256,7 +256,7 @@ impl Request {
 
     /// A stand-in with the same params and no connection, on which every read and write fails.
     #[cfg(feature = "http-handler")]
-    pub(crate) fn husk(&self) -> Self {
+    pub(crate) fn detached(&self) -> Self {
         let (head, shelf) = (self.head.clone(), self.shelf.clone());
         Self { head, deadline: self.deadline, dialogue: None, shelf, is_unrecorded: false }
     }
@@ -273,20 +273,20 @@ impl Request {
             return;
         };
         let (status, counted_status) = (dialogue.sent_status(), dialogue.counted_status());
-        let site = &dialogue.connection.site;
-        site.seat.count_response(counted_status);
-        if site.settings.access_log.is_none() {
+        let context = &dialogue.connection.context;
+        context.slot.count_response(counted_status);
+        if context.settings.access_log.is_none() {
             return;
         }
         let text = |bytes: &[u8], limit| String::from_utf8_lossy(&bytes[..bytes.len().min(limit)]).into();
         let (method, uri) = Label(&self.head.params).parts();
-        site.pool.logs.send(&LogRecord::Access {
+        context.shared.logs.send(&LogRecord::Access {
             client: text(self.head.params.get("REMOTE_ADDR").unwrap_or_default(), 64),
             method: text(method, 32),
             uri: text(&uri.concat(), 8192),
             status: status.into(),
             bytes: dialogue.response.written,
-            time: Moment::now().since(site.seat.started()),
+            time: MonoTime::now().since(context.slot.started()),
         });
     }
 

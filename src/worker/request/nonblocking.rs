@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use fcgi_pm_protocol::Stream;
 use nix::poll::{PollFd, PollFlags};
 
-use crate::clock::Moment;
+use crate::clock::MonoTime;
 use crate::sys::poll;
 use crate::worker::Request;
 use crate::worker::connection::input::Flow;
@@ -15,7 +15,7 @@ use crate::worker::connection::{Arrival, Connection, Fault};
 impl Request {
     /// Whether a read would return at once, be it with an error. The read timeout counts from
     /// `wanted_since`.
-    pub(crate) fn is_readable(&mut self, wanted_since: Moment) -> bool {
+    pub(crate) fn is_readable(&mut self, wanted_since: MonoTime) -> bool {
         let Some(dialogue) = self.dialogue().ok().filter(|it| it.check_open().is_ok()) else { return true };
         let looked = dialogue.connection.has_body(wanted_since);
         dialogue.survive(looked).unwrap_or(true)
@@ -27,7 +27,7 @@ impl Request {
         &mut self,
         other: BorrowedFd<'_>,
         wants_input: bool,
-        deadline: Moment,
+        deadline: MonoTime,
     ) -> io::Result<bool> {
         let Ok(socket) = self.dialogue()?.connection.socket() else { return Ok(true) };
         let events = if wants_input { PollFlags::POLLIN } else { PollFlags::empty() };
@@ -39,7 +39,7 @@ impl Request {
 
 impl Connection {
     /// It reads the socket once at most, so a peer that sends anything but the body cannot hold it.
-    fn has_body(&mut self, wanted_since: Moment) -> Result<bool, Fault> {
+    fn has_body(&mut self, wanted_since: MonoTime) -> Result<bool, Fault> {
         let mut has_read = false;
         loop {
             let exchange = self.serving()?;
@@ -54,7 +54,9 @@ impl Connection {
             match if has_read { Arrival::Nothing } else { self.read_now()? } {
                 Arrival::Bytes => has_read = true,
                 Arrival::End => return Err(Fault::HungUp),
-                Arrival::Nothing if Moment::now() < wanted_since.limit(self.site.settings.read_timeout) => {
+                Arrival::Nothing
+                    if MonoTime::now() < wanted_since.deadline_after(self.context.settings.read_timeout) =>
+                {
                     return Ok(false);
                 }
                 Arrival::Nothing => return Err(Fault::ReadTimeout),

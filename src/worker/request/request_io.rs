@@ -10,8 +10,8 @@ use fcgi_pm_protocol::server::Head;
 use fcgi_pm_protocol::{Role, Stream, encode};
 
 use super::response::{HeaderError, Response, Stage};
-use crate::clock::Moment;
-use crate::logging::say;
+use crate::clock::MonoTime;
+use crate::logging::log_at;
 use crate::worker::connection::decoder::ABORTED_STATUS;
 use crate::worker::connection::input::{Flaw, Flow};
 use crate::worker::connection::{Connection, Fault};
@@ -53,7 +53,7 @@ pub(crate) struct Dialogue {
     has_logged: bool,
     /// How much was written since the last flush that the response has no place for.
     surplus: u64,
-    next_look: Moment,
+    next_look: MonoTime,
 }
 
 impl Dialogue {
@@ -70,7 +70,7 @@ impl Dialogue {
             is_deserted: false,
             has_logged: false,
             surplus: 0,
-            next_look: Moment::NEVER,
+            next_look: MonoTime::NEVER,
         }
     }
 
@@ -166,7 +166,7 @@ impl Dialogue {
     /// its failure, whatever its header said.
     pub(crate) fn counted_status(&mut self) -> u16 {
         match self.progress {
-            _ if self.connection.site.seat.is_condemned() => 504,
+            _ if self.connection.context.slot.is_timed_out() => 504,
             Progress::Failed(status) => status,
             _ => self.sent_status(),
         }
@@ -190,13 +190,16 @@ impl Dialogue {
                 (500, format!("the response has {written} of its declared {declared} bytes"))
             }
             (_, Some((declared, written))) => {
-                say!(Warn, "{label}: the response was cut from {written} bytes to its declared {declared}");
+                log_at!(
+                    Warn,
+                    "{label}: the response was cut from {written} bytes to its declared {declared}"
+                );
                 return self.end(Progress::Finished);
             }
             _ => return self.end(Progress::Finished),
         };
         if !self.is_deserted {
-            say!(Error, "{label} failed: {problem}");
+            log_at!(Error, "{label} failed: {problem}");
         }
         self.fail(status);
     }
@@ -235,7 +238,7 @@ impl Dialogue {
                 self.fail(flaw.status());
                 return Err((&flaw).into());
             }
-            (self.progress, self.next_look) = (Progress::Streaming, Moment::now() + LOOK_INTERVAL);
+            (self.progress, self.next_look) = (Progress::Streaming, MonoTime::now() + LOOK_INTERVAL);
             // If this process dies now, TCP resets the connection instead of ending it cleanly.
             self.set_linger(Some(Duration::ZERO));
         }
@@ -267,7 +270,7 @@ impl Dialogue {
 
     /// A send looks at the input only when it must wait, and for a quick reader it never must.
     fn look_for_abort(&mut self) -> io::Result<()> {
-        let now = Moment::now();
+        let now = MonoTime::now();
         if now < self.next_look || self.response.is_delivered() {
             return Ok(());
         }

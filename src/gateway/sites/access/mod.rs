@@ -19,7 +19,7 @@ use self::passwords::PasswordFile;
 use self::reverse_dns::Names;
 use super::{Refusal, rules};
 use crate::error::Error;
-use crate::logging::say;
+use crate::logging::log_at;
 use crate::settings::sites::{Clients, Table};
 
 /// What it takes to judge requests, shared by all sites.
@@ -114,7 +114,7 @@ impl Access {
         if file.accepts(user, password).await? && is_listed {
             return Ok(());
         }
-        say!(
+        log_at!(
             Info,
             "refused the password of {:.64} from {}",
             user.escape_ascii().to_string(),

@@ -13,7 +13,7 @@ use subtle::ConstantTimeEq;
 use super::hashes;
 use crate::gateway::sites::blocking::{FILES, HASHES};
 use crate::gateway::text::{as_utf8, lines};
-use crate::logging::say;
+use crate::logging::log_at;
 
 const SIZE_LIMIT: u64 = 64 << 20;
 /// The cost of some hashes grows with the square of the password's length.
@@ -51,7 +51,7 @@ impl PasswordFile {
     pub(crate) async fn accepts(self: &Arc<Self>, user: &[u8], password: &[u8]) -> Result<bool, StatusCode> {
         let file = self.clone();
         let accounts = FILES.run(move || file.accounts()).await?.map_err(|error| {
-            say!(Error, "cannot read the password file {}: {error}", self.path.display());
+            log_at!(Error, "cannot read the password file {}: {error}", self.path.display());
             StatusCode::INTERNAL_SERVER_ERROR
         })?;
         if password.len() > PASSWORD_LIMIT || password.contains(&0) {
@@ -88,7 +88,7 @@ impl Accounts {
             let more = if more.is_empty() { String::new() } else { format!(" and {} more", more.len()) };
             let reason =
                 "it is not a user and a known hash, so it lets nobody in; write it with `htpasswd -B`";
-            say!(Warn, "{}, line {first}{more}: {reason}", path.display());
+            log_at!(Warn, "{}, line {first}{more}: {reason}", path.display());
         }
         let accounts =
             hashes.into_iter().map(|(name, hash)| (name, Account { hash, verified: OnceLock::new() }));

@@ -11,7 +11,7 @@ use nix::libc::NI_NAMEREQD;
 use tokio::sync::OnceCell;
 
 use crate::gateway::sites::blocking::NAMES;
-use crate::logging::say;
+use crate::logging::log_at;
 
 const CAPACITY: usize = 4096;
 const LIFETIME: Duration = Duration::from_secs(60);
@@ -58,7 +58,7 @@ fn look_up(address: IpAddr) -> Answer {
         Ok(name) => Ok(name),
         Err(error) if matches!(error.kind(), LookupErrorKind::NoName | LookupErrorKind::NoData) => Ok(None),
         Err(error) => {
-            say!(Warn, "cannot look up the name of {address}: {}", std::io::Error::from(error));
+            log_at!(Warn, "cannot look up the name of {address}: {}", std::io::Error::from(error));
             Err(StatusCode::SERVICE_UNAVAILABLE)
         }
     }

@@ -14,7 +14,7 @@ use nix::unistd::User;
 use super::listing::{self, Entry};
 use super::resolve::{OUTSIDE, Place};
 use crate::gateway::sites::rules::Rules;
-use crate::logging::say;
+use crate::logging::log_at;
 use crate::settings::sites::{UserFolders, is_script_source};
 
 const INDEX: [&str; 3] = ["index.html", "index.htm", "index.php"];
@@ -83,7 +83,10 @@ impl Folder {
         match Errno::from_raw(error.raw_os_error().unwrap_or(0)) {
             OUTSIDE => {
                 let path = String::from_utf8_lossy(path);
-                say!(Info, "not following {path:.200}: it leads out of the root; give its target a location");
+                log_at!(
+                    Info,
+                    "not following {path:.200}: it leads out of the root; give its target a location"
+                );
                 Ok((Found::Hidden, None))
             }
             Errno::ENOENT | Errno::ENOTDIR | Errno::ENAMETOOLONG | Errno::ELOOP => {
