@@ -11,6 +11,8 @@ mod imports;
 mod life;
 mod operating;
 mod packaging;
+#[cfg(all(feature = "http", feature = "tower"))]
+mod pairwise;
 mod production;
 mod programs;
 mod requests;

@@ -9,15 +9,15 @@ use crate::support::front::Answer;
 /// More than any test asks for.
 const BODY_LIMIT: u64 = 200 << 20;
 
-pub(super) struct Browser(pub(super) BufReader<TcpStream>);
+pub(crate) struct Browser(pub(super) BufReader<TcpStream>);
 
 impl Browser {
     #[track_caller]
-    pub(super) fn connect(address: SocketAddr) -> Self {
+    pub(crate) fn connect(address: SocketAddr) -> Self {
         Self::new(TcpStream::connect(address).unwrap())
     }
 
-    pub(super) fn new(stream: TcpStream) -> Self {
+    pub(crate) fn new(stream: TcpStream) -> Self {
         stream.set_nodelay(true).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         stream.set_write_timeout(Some(PATIENCE)).unwrap();
@@ -25,30 +25,30 @@ impl Browser {
     }
 
     #[track_caller]
-    pub(super) fn send(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
+    pub(crate) fn send(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
         self.0.get_mut().write_all(bytes.as_ref()).unwrap();
         self
     }
 
     /// Sends a head. Each of `headers` ends with its own line break.
     #[track_caller]
-    pub(super) fn begin(&mut self, method: &str, target: &str, headers: &str) -> &mut Self {
+    pub(crate) fn begin(&mut self, method: &str, target: &str, headers: &str) -> &mut Self {
         self.send(format!("{method} {target} HTTP/1.1\r\nHost: example.org\r\n{headers}\r\n"))
     }
 
     #[track_caller]
-    pub(super) fn get(&mut self, target: &str) -> Answer {
+    pub(crate) fn get(&mut self, target: &str) -> Answer {
         self.begin("GET", target, "").answer()
     }
 
     #[track_caller]
-    pub(super) fn post(&mut self, target: &str, body: &[u8]) -> Answer {
+    pub(crate) fn post(&mut self, target: &str, body: &[u8]) -> Answer {
         self.begin("POST", target, &format!("Content-Length: {}\r\n", body.len())).send(body).answer()
     }
 
     /// Reads a head, and leaves the body.
     #[track_caller]
-    pub(super) fn head(&mut self) -> Answer {
+    pub(crate) fn head(&mut self) -> Answer {
         let mut head = String::new();
         while !head.ends_with("\r\n\r\n") {
             assert!(head.len() < 1 << 20);
@@ -58,13 +58,13 @@ impl Browser {
     }
 
     #[track_caller]
-    pub(super) fn answer(&mut self) -> Answer {
+    pub(crate) fn answer(&mut self) -> Answer {
         let head = self.head();
         self.rest(head)
     }
 
     /// Reads what is left of the body that belongs to `answer`.
-    pub(super) fn rest(&mut self, mut answer: Answer) -> Answer {
+    pub(crate) fn rest(&mut self, mut answer: Answer) -> Answer {
         let length = answer.header("content-length").map(|length| length.parse().unwrap());
         let is_chunked = answer.header("transfer-encoding").is_some();
         let mut read = || -> io::Result<()> {
@@ -84,14 +84,14 @@ impl Browser {
         answer
     }
 
-    pub(super) fn chunk(&mut self) -> io::Result<Vec<u8>> {
+    pub(crate) fn chunk(&mut self) -> io::Result<Vec<u8>> {
         let length = u64::from_str_radix(self.line()?.trim(), 16).unwrap();
         let chunk = self.exactly(length)?;
         self.line().map(|_| chunk)
     }
 
     #[track_caller]
-    pub(super) fn expect_close(&mut self) {
+    pub(crate) fn expect_close(&mut self) {
         match self.0.read(&mut [0]) {
             Ok(count) => assert_eq!(count, 0, "more came"),
             Err(error) => assert_eq!(error.kind(), ErrorKind::ConnectionReset),

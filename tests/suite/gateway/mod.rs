@@ -1,7 +1,7 @@
 //! HTTP and HTTPS in front of the pool.
 
 mod activation;
-mod browser;
+pub(crate) mod browser;
 mod clients;
 mod exchanges;
 mod life;

@@ -1,0 +1,104 @@
+//! What the values of a row add up to: a command line, and what to expect of that pool.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use nix::unistd::Uid;
+
+use super::client::Transport;
+use super::covering::Row;
+use super::trial::Trial;
+use crate::support::BINARY;
+use crate::support::pool::{Pool, Yard};
+
+pub(super) struct Setup {
+    fixture: String,
+    /// The command line is these three in order.
+    command: Vec<String>,
+    flags: Vec<String>,
+    program: Vec<String>,
+    /// Empty files that are made before the start, and that any user can append to.
+    pub(super) writable_files: Vec<&'static str>,
+    pub(super) needs_root: bool,
+    /// The user that the application runs as.
+    pub(super) uid: u32,
+    /// How many requests one worker serves at once.
+    pub(super) threads: usize,
+    pub(super) transport: Transport,
+    pub(super) keep_alive: bool,
+    pub(super) status_transport: Option<Transport>,
+    /// The status with which a worker responds to a crash. With `None` the worker itself is lost.
+    pub(super) crash_status: Option<u16>,
+    /// The same for a request timeout.
+    pub(super) timeout_status: Option<u16>,
+    /// Checks that follow every behaviour, while the pool still serves.
+    pub(super) before_stop: Vec<fn(&Trial)>,
+    /// Checks that follow every behaviour, once the manager has exited.
+    pub(super) after_stop: Vec<fn(&Trial)>,
+}
+
+impl Setup {
+    pub(super) fn new(row: &Row, fixture: &Path) -> Self {
+        let mut setup = Self {
+            fixture: fixture.to_str().unwrap().into(),
+            command: Vec::new(),
+            flags: strings(&["--pid-file", "app.pid", "--control", "control.sock"]),
+            program: Vec::new(),
+            writable_files: vec!["started"],
+            needs_root: false,
+            uid: Uid::effective().as_raw(),
+            threads: 1,
+            transport: Transport::Unix,
+            keep_alive: false,
+            status_transport: None,
+            crash_status: None,
+            timeout_status: None,
+            before_stop: Vec::new(),
+            after_stop: Vec::new(),
+        };
+        row.values().for_each(|value| (value.apply)(&mut setup));
+        setup
+    }
+
+    pub(super) fn flags(&mut self, flags: &[&str]) {
+        self.flags.extend(strings(flags));
+    }
+
+    /// The fixture, in this form, manages its own pool.
+    pub(super) fn library(&mut self, form: &str) {
+        self.command = strings(&[&self.fixture, form]);
+    }
+
+    /// A command of `fcgi-pm` runs the fixture with these arguments.
+    pub(super) fn program(&mut self, command: &[&str], arguments: &[&str]) {
+        self.command = strings(&[&[BINARY], command].concat());
+        self.program = strings(&[&["--", &self.fixture], arguments].concat());
+        (self.crash_status, self.timeout_status) = (Some(502), Some(504));
+    }
+
+    pub(super) fn listen(&mut self, transport: Transport, address: &str) {
+        self.flags(&["--listen", address]);
+        self.transport = transport;
+    }
+
+    pub(super) fn status_listen(&mut self, transport: Transport, address: &str) {
+        self.flags(&["--status-listen", address]);
+        self.status_transport = Some(transport);
+    }
+
+    /// Starts the pool with more flags, none of which has a space in it, and does not wait.
+    pub(super) fn spawn(&self, flags: &str) -> Pool {
+        let yard = Yard::new();
+        for name in &self.writable_files {
+            fs::set_permissions(yard.write(name, ""), Permissions::from_mode(0o666)).unwrap();
+        }
+        let mut command = yard.command(&self.command[0]);
+        command.args(&self.command[1..]).args(&self.flags).args(flags.split(' ')).args(&self.program);
+        Pool::spawn(yard, &mut command)
+    }
+}
+
+fn strings(words: &[&str]) -> Vec<String> {
+    words.iter().map(|&word| word.into()).collect()
+}
