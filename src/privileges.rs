@@ -18,7 +18,7 @@ use crate::sys::process::SingleThreaded;
 
 /// Applies `open-files`, `umask`, `chroot`, `user`, `group` and `chdir` to this process, for good.
 pub(crate) fn confine(settings: &Settings) -> Result<(), Error> {
-    let (parent, on_its_death) = (Pid::parent(), prctl::get_pdeathsig().ok().flatten());
+    let (parent, parent_death_signal) = (Pid::parent(), prctl::get_pdeathsig().ok().flatten());
     if let Some(wanted) = settings.open_files {
         attempt(format_args!("set the open-files limit to {wanted}"), descriptor::set_limit(wanted))?;
     }
@@ -37,21 +37,24 @@ pub(crate) fn confine(settings: &Settings) -> Result<(), Error> {
     if let Some(groups) = groups {
         let keeps_user = settings.user.as_ref().is_none_or(|user| user.uid == Uid::effective());
         let whom = settings.user.as_ref().map(|user| format!("user {} and ", user.name)).unwrap_or_default();
-        attempt(format_args!("change to {whom}group {}", groups[0]), become_member(&groups, keeps_user))?;
+        attempt(format_args!("change to {whom}group {}", groups[0]), set_groups(&groups, keeps_user))?;
     }
     if let Some(account) = &settings.user {
-        attempt(format_args!("change to user {}", account.name), become_user(account.uid))?;
+        attempt(format_args!("change to user {}", account.name), set_user(account.uid))?;
     }
     // A change of user or group has cleared it.
-    if let Some(signal) = on_its_death {
+    if let Some(signal) = parent_death_signal {
         attempt(format_args!("stay tied to the parent process"), prctl::set_pdeathsig(signal))?;
         if Pid::parent() != parent {
             let _ = kill(Pid::this(), signal);
         }
     }
     // As the new user, so that a folder which that user cannot enter fails now.
-    settings.chdir.as_ref().map_or(Ok(()), |folder| {
-        attempt(format_args!("change to the folder {}", folder.display()), std::env::set_current_dir(folder))
+    settings.chdir.as_ref().map_or(Ok(()), |directory| {
+        attempt(
+            format_args!("change to the folder {}", directory.display()),
+            std::env::set_current_dir(directory),
+        )
     })
 }
 
@@ -79,7 +82,7 @@ fn groups(settings: &Settings) -> io::Result<Option<Vec<Gid>>> {
     Ok(Some([primary].into_iter().chain(listed.into_iter().filter(|&group| group != primary)).collect()))
 }
 
-fn become_member(groups: &[Gid], keeps_user: bool) -> io::Result<()> {
+fn set_groups(groups: &[Gid], keeps_user: bool) -> io::Result<()> {
     let primary = groups[0];
     if let Err(error) = setgroups(groups) {
         // A process that was started as the user already may not, and need not, set them again.
@@ -97,7 +100,7 @@ fn become_member(groups: &[Gid], keeps_user: bool) -> io::Result<()> {
     }
 }
 
-fn become_user(uid: Uid) -> io::Result<()> {
+fn set_user(uid: Uid) -> io::Result<()> {
     setresuid(uid, uid, uid)?;
     let now = getresuid()?;
     // Capabilities can outlive the change, if the starter has set secure bits.

@@ -18,7 +18,7 @@ use crate::worker::{self, Request};
 pub struct ServeFlags {
     /// The folder to serve, unless the settings file has sites [default: the current one]
     #[arg(value_name = "DIR")]
-    folder: Option<PathBuf>,
+    directory: Option<PathBuf>,
     /// List the folders in DIR that have no index file
     #[arg(long)]
     listing: bool,
@@ -48,10 +48,10 @@ impl ProcManager {
     ///
     /// As for [`serve`](Self::serve), and if the folder is not one, or there are sites as well.
     pub fn serve_sites(mut self, flags: ServeFlags) -> Result<(), Error> {
-        let ServeFlags { folder, listing, pool } = flags;
-        let is_asked_for = folder.is_some() || listing;
+        let ServeFlags { directory, listing, pool } = flags;
+        let is_asked_for = directory.is_some() || listing;
         // As it was written: the gateway opens it after `chroot` and `chdir`.
-        let root = folder.unwrap_or_else(|| ".".into());
+        let root = directory.unwrap_or_else(|| ".".into());
         let table = Table { root: Some(root.clone()), listing: Some(listing), ..Table::default() };
         let sites = vec![VirtualHost { table, locations: Vec::new() }];
 
@@ -77,11 +77,11 @@ impl ProcManager {
             Ok(LoopKind::Native)
         };
         // What a site sends to the pool, such as a PHP script, has nothing to run it.
-        let absent = |request: &mut Request| {
+        let not_found = |request: &mut Request| {
             request.set_status(404)?;
             request.add_header("Content-Type", "text/plain; charset=utf-8")?;
             Ok(request.write_all(b"404 Not Found\n")?)
         };
-        worker::serve(self.flags(pool).launch(check)?, |_| Ok(absent))
+        worker::serve(self.flags(pool).launch(check)?, |_| Ok(not_found))
     }
 }

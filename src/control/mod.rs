@@ -63,7 +63,7 @@ impl Control {
     ///
     /// The [`ControlError`] says whether the command was sent, and whether it failed.
     pub fn reload(&self) -> Result<String, ControlError> {
-        self.ask(Command::Reload)
+        self.send_command(Command::Reload)
     }
 
     /// Stops the pool, and waits until its workers, sockets and pid file are gone. It fails if a
@@ -73,7 +73,7 @@ impl Control {
     ///
     /// The [`ControlError`] says whether the command was sent, and whether it failed.
     pub fn stop(&self) -> Result<String, ControlError> {
-        self.ask(Command::Stop)
+        self.send_command(Command::Stop)
     }
 
     /// Sets the number of workers, and waits until they are serving. A pool that sizes itself takes it
@@ -83,7 +83,7 @@ impl Control {
     ///
     /// The [`ControlError`] says whether the command was sent, and whether it failed.
     pub fn scale(&self, workers: u32) -> Result<String, ControlError> {
-        self.ask(Command::Scale(workers))
+        self.send_command(Command::Scale(workers))
     }
 
     /// What the pool is doing. It is answered by the manager, however busy the workers are.
@@ -92,11 +92,11 @@ impl Control {
     ///
     /// The [`ControlError`] says whether the command was sent, and whether it failed.
     pub fn status(&self) -> Result<Status, ControlError> {
-        Status::from_json(self.ask(Command::Status)?.as_bytes())
+        Status::from_json(self.send_command(Command::Status)?.as_bytes())
             .map_err(|source| ControlError::NoAnswer { path: self.path.clone(), source })
     }
 
-    fn ask(&self, command: Command) -> Result<String, ControlError> {
+    fn send_command(&self, command: Command) -> Result<String, ControlError> {
         let path = self.path.clone();
         let limit = (!self.timeout.is_zero()).then_some(self.timeout);
         let stream =

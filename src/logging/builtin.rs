@@ -9,7 +9,7 @@ use log::{Level, LevelFilter, Log, Metadata, Record};
 use nix::sys::stat::{FileStat, SFlag, fstat};
 
 use super::format::{Line, MESSAGE_LIMIT};
-use super::{LOGGER_IS_OURS, Outlet};
+use super::{IS_BUILTIN, Outlet};
 use crate::process::Process;
 use crate::settings::{LogFormat, Settings};
 use crate::sys::signal;
@@ -27,10 +27,10 @@ struct Logger {
 pub(crate) fn install() {
     #[cfg(feature = "cli")]
     let (level, logger) = {
-        let wishes = std::env::var("RUST_LOG").unwrap_or_default();
+        let filters = std::env::var("RUST_LOG").unwrap_or_default();
         // `RUST_LOG=app=debug` asks for more of the application, and not for a silent pool.
         let filter =
-            env_logger::Builder::new().filter_level(LevelFilter::Info).parse_filters(&wishes).build();
+            env_logger::Builder::new().filter_level(LevelFilter::Info).parse_filters(&filters).build();
         (filter.filter(), Logger { filter })
     };
     #[cfg(not(feature = "cli"))]
@@ -38,7 +38,7 @@ pub(crate) fn install() {
     if log::set_boxed_logger(Box::new(logger)).is_ok() {
         // Whatever the filter, the reason why a pool cannot start is told.
         log::set_max_level(level.max(LevelFilter::Error));
-        LOGGER_IS_OURS.store(true, Ordering::Relaxed);
+        IS_BUILTIN.store(true, Ordering::Relaxed);
     }
 }
 

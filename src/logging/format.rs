@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use log::Level;
 use serde::Serialize;
 
-use super::{OneLine, deceives};
+use super::{OneLine, needs_escape};
 use crate::settings::LogFormat;
 
 /// The longest message; the rest of a longer one is left out.
@@ -92,7 +92,7 @@ fn json(fields: &impl Serialize) -> String {
         return line + "\n";
     }
     // JSON allows the rest unescaped, but a terminal or a line splitter would act on them.
-    let escaped = |c: char| if deceives(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() };
+    let escaped = |c: char| if needs_escape(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() };
     line.chars().map(escaped).collect::<String>() + "\n"
 }
 
@@ -127,7 +127,7 @@ mod tests {
             "- \"GET /a\\\"\\x20200\\x201\\n\\x1b\\xc2\\x85\" 404 5 0.002000s pid=7\n"
         );
         let line = access.render(LogFormat::Json);
-        assert_eq!(line.matches(deceives).count(), 1);
+        assert_eq!(line.matches(needs_escape).count(), 1);
         assert_eq!(serde_json::from_str::<serde_json::Value>(&line).unwrap()["uri"], uri);
     }
 }

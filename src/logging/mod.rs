@@ -10,8 +10,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use crate::process::Process;
 
 /// Set when the installed logger adds role and pid and escapes by itself.
-static LOGGER_IS_OURS: AtomicBool = AtomicBool::new(false);
-static DETOUR: OnceLock<Outlet> = OnceLock::new();
+static IS_BUILTIN: AtomicBool = AtomicBool::new(false);
+static APPLICATION_QUEUE: OnceLock<Outlet> = OnceLock::new();
 
 /// Takes a line, or returns false if the manager is not there to.
 type Outlet = Box<dyn Fn(log::Level, &str) -> bool + Send + Sync>;
@@ -29,14 +29,14 @@ pub(crate) fn emit(level: log::Level, message: fmt::Arguments<'_>) {
         log::log!(target: "fcgi_pm", level, "{message}");
     } else if level <= log::max_level().max(log::LevelFilter::Error) {
         let line = format!("{Speaker}: {}", OneLine(message));
-        if !DETOUR.get().is_some_and(|detour| detour(level, &line)) {
-            tell_program(level, &line);
+        if !APPLICATION_QUEUE.get().is_some_and(|application_queue| application_queue(level, &line)) {
+            log_to_application(level, &line);
         }
     }
 }
 
 /// Gives a line to the program's own logger, for as long as that takes.
-pub(crate) fn tell_program(level: log::Level, line: &str) {
+pub(crate) fn log_to_application(level: log::Level, line: &str) {
     if log::max_level() != log::LevelFilter::Off {
         log::log!(target: "fcgi_pm", level, "{line}");
     } else if level == log::Level::Error {
@@ -45,14 +45,16 @@ pub(crate) fn tell_program(level: log::Level, line: &str) {
     }
 }
 
-/// Has `detour` take the lines for the program's own logger, which a manager must not wait for.
-pub(crate) fn set_detour(detour: impl Fn(log::Level, &str) -> bool + Send + Sync + 'static) {
-    DETOUR.get_or_init(|| Box::new(detour));
+/// Has `application_queue` take the lines for the program's own logger, which a manager must not wait for.
+pub(crate) fn set_application_queue(
+    application_queue: impl Fn(log::Level, &str) -> bool + Send + Sync + 'static,
+) {
+    APPLICATION_QUEUE.get_or_init(|| Box::new(application_queue));
 }
 
 /// Whether lines pass through [`builtin`], and so through the manager.
 pub(crate) fn is_builtin() -> bool {
-    LOGGER_IS_OURS.load(Ordering::Relaxed)
+    IS_BUILTIN.load(Ordering::Relaxed)
 }
 
 /// This process, as in `worker[4711]`.
@@ -73,10 +75,10 @@ impl<T: Display> Display for OneLine<T> {
 
         impl Write for Escaping<'_, '_> {
             fn write_str(&mut self, text: &str) -> fmt::Result {
-                for piece in text.split_inclusive(deceives) {
+                for piece in text.split_inclusive(needs_escape) {
                     let mut characters = piece.chars();
                     match characters.next_back() {
-                        Some(last) if deceives(last) => {
+                        Some(last) if needs_escape(last) => {
                             write!(self.0, "{}{}", characters.as_str(), last.escape_default())?
                         }
                         _ => self.0.write_str(piece)?,
@@ -91,7 +93,7 @@ impl<T: Display> Display for OneLine<T> {
 }
 
 /// Unicode's line separators and direction overrides deceive as well as a newline.
-fn deceives(character: char) -> bool {
+fn needs_escape(character: char) -> bool {
     character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 

@@ -15,68 +15,68 @@ use nix::poll::PollFlags;
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
-use super::output_log::{Lines, Scribe};
+use super::output_log::{LineLogger, OutputLogger};
 use crate::clock::MonoTime;
 use crate::logging::log_at;
-use crate::sys::child::{self, CStringArray, GroupKillGuard, SpawnConfig, Spawned};
+use crate::sys::child::{self, CStringArray, GroupKillGuard, SpawnConfig, SpawnedChild};
 use crate::sys::poll;
 
 /// How often to look at what gives no event.
-pub(super) const GLANCE: Duration = Duration::from_millis(10);
+pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(10);
 /// How long the rest of a group has to follow its leader out.
-const STRAGGLERS: Duration = Duration::from_secs(1);
+const GROUP_EXIT_GRACE: Duration = Duration::from_secs(1);
 
 pub(super) type Environment = BTreeMap<OsString, OsString>;
 
 /// All that goes into starting a child.
-pub(super) struct Invocation<'a> {
+pub(super) struct ChildCommand<'a> {
     pub(super) file: &'a Path,
     /// The name that it is told it has, and then its arguments.
-    pub(super) words: &'a [OsString],
+    pub(super) argv: &'a [OsString],
     pub(super) environment: &'a Environment,
     pub(super) directory: Option<&'a Path>,
     /// Its standard input, output and error.
-    pub(super) standard: [OwnedFd; 3],
+    pub(super) stdio: [OwnedFd; 3],
     pub(super) inherited: Option<BorrowedFd<'a>>,
 }
 
 /// Dropping it kills the whole group.
 pub(super) struct Child {
-    process: Spawned,
+    process: SpawnedChild,
     /// As in `php-cgi[4711]`.
     name: String,
     pidfd: Option<OwnedFd>,
-    scribe: Option<Scribe>,
+    output_logger: Option<OutputLogger>,
     /// Present until the group is let go.
-    tether: Option<GroupKillGuard>,
+    kill_guard: Option<GroupKillGuard>,
 }
 
 impl Child {
-    pub(super) fn spawn(invocation: Invocation<'_>) -> io::Result<Self> {
-        let Invocation { file, words, environment, directory, standard, inherited } = invocation;
+    pub(super) fn spawn(command: ChildCommand<'_>) -> io::Result<Self> {
+        let ChildCommand { file, argv, environment, directory, stdio, inherited } = command;
         let text = |path: &Path| CString::new(path.as_os_str().as_bytes());
         let variables = environment.iter().map(|(name, value)| [&**name, value].join(OsStr::new("=")));
-        let (process, tether) = child::spawn(SpawnConfig {
+        let (process, kill_guard) = child::spawn(SpawnConfig {
             file: text(file)?,
-            arguments: CStringArray::new(words)?,
+            arguments: CStringArray::new(argv)?,
             environment: CStringArray::new(variables)?,
             directory: directory.map(text).transpose()?,
-            standard,
+            stdio,
             inherited,
         })?;
-        let name = words.first().and_then(|name| Path::new(name).file_name()).unwrap_or_default();
+        let name = argv.first().and_then(|name| Path::new(name).file_name()).unwrap_or_default();
         let (name, pidfd) = (format!("{}[{}]", name.display(), process.pid), child::pidfd(process.pid));
-        Ok(Self { process, name, pidfd, scribe: None, tether: Some(tether) })
+        Ok(Self { process, name, pidfd, output_logger: None, kill_guard: Some(kill_guard) })
     }
 
     /// For logging a stream of its under its name.
-    pub(super) fn lines(&self, level: Level) -> Lines {
-        Lines::new(&self.name, level)
+    pub(super) fn line_logger(&self, level: Level) -> LineLogger {
+        LineLogger::new(&self.name, level)
     }
 
     /// Has a thread log what comes from these pipes.
-    pub(super) fn transcribe(&mut self, pipes: Vec<(io::PipeReader, Lines)>) -> io::Result<()> {
-        self.scribe = Some(Scribe::start(pipes)?);
+    pub(super) fn log_output(&mut self, pipes: Vec<(io::PipeReader, LineLogger)>) -> io::Result<()> {
+        self.output_logger = Some(OutputLogger::start(pipes)?);
         Ok(())
     }
 
@@ -91,18 +91,18 @@ impl Child {
     }
 
     /// How it ended, if it has.
-    pub(super) fn ending(&mut self) -> Option<Ending> {
-        self.process.status().map(Ending)
+    pub(super) fn exit(&mut self) -> Option<ExitDisplay> {
+        self.process.status().map(ExitDisplay)
     }
 
-    pub(super) fn wait_until(&mut self, deadline: MonoTime) -> Option<Ending> {
+    pub(super) fn wait_until(&mut self, deadline: MonoTime) -> Option<ExitDisplay> {
         loop {
-            let ending = self.ending();
-            if ending.is_some() || MonoTime::now() >= deadline {
-                return ending;
+            let exit = self.exit();
+            if exit.is_some() || MonoTime::now() >= deadline {
+                return exit;
             }
             if self.pidfd().is_none_or(|it| poll::wait(it, PollFlags::POLLIN, deadline).is_err()) {
-                thread::sleep(GLANCE);
+                thread::sleep(POLL_INTERVAL);
             }
         }
     }
@@ -113,34 +113,34 @@ impl Child {
     }
 
     /// Gives a group that was told to stop until `deadline` to do so, and kills what is left.
-    pub(super) fn see_out(&mut self, deadline: MonoTime) {
+    pub(super) fn wait_then_kill(&mut self, deadline: MonoTime) {
         if self.wait_until(deadline).is_none() {
             log_at!(Warn, "killing {self}: it did not exit when it was told to");
         }
-        let deadline = deadline.min(MonoTime::now() + STRAGGLERS);
+        let deadline = deadline.min(MonoTime::now() + GROUP_EXIT_GRACE);
         while has_members(self.pid()) && MonoTime::now() < deadline {
-            thread::sleep(GLANCE);
+            thread::sleep(POLL_INTERVAL);
         }
         self.kill();
     }
 
     /// Kills the group, and gives the last line that it wrote to standard error.
     pub(super) fn kill(&mut self) -> Option<String> {
-        if self.tether.take().is_some() {
+        if self.kill_guard.take().is_some() {
             self.signal(Signal::SIGKILL);
         }
         // It may have left its group.
         self.process.kill();
-        self.scribe.take()?.finish()
+        self.output_logger.take()?.finish()
     }
 
     /// Lets the rest of the group run on after the leader's end, if there is any.
-    pub(super) fn into_remnant(mut self) -> Option<Remnant> {
-        if self.ending().is_none() || !has_members(self.pid()) {
+    pub(super) fn into_background_jobs(mut self) -> Option<BackgroundJobs> {
+        if self.exit().is_none() || !has_members(self.pid()) {
             return None;
         }
-        self.scribe = None;
-        Some(Remnant { group: self.pid(), _tether: self.tether.take()? })
+        self.output_logger = None;
+        Some(BackgroundJobs { group: self.pid(), _kill_guard: self.kill_guard.take()? })
     }
 }
 
@@ -157,12 +157,12 @@ impl Drop for Child {
 }
 
 /// What a script has left running in the background. Dropping it kills that.
-pub(super) struct Remnant {
+pub(super) struct BackgroundJobs {
     group: Pid,
-    _tether: GroupKillGuard,
+    _kill_guard: GroupKillGuard,
 }
 
-impl Remnant {
+impl BackgroundJobs {
     pub(super) fn is_running(&self) -> bool {
         has_members(self.group)
     }
@@ -174,9 +174,9 @@ fn has_members(group: Pid) -> bool {
 
 /// An exit status that reads as the rest of a sentence.
 #[derive(Clone, Copy)]
-pub(super) struct Ending(pub(super) ExitStatus);
+pub(super) struct ExitDisplay(pub(super) ExitStatus);
 
-impl fmt::Display for Ending {
+impl fmt::Display for ExitDisplay {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.0.signal().map(|number| (number, Signal::try_from(number))) {
             Some((_, Ok(signal))) => write!(f, "was killed by {signal}"),

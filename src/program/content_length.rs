@@ -13,7 +13,7 @@ use crate::worker::Request;
 pub(super) const PARAM: &[u8] = b"CONTENT_LENGTH";
 
 /// Whether the request's own will not do, when `seen` bytes of its body have been read.
-pub(super) fn is_doubtful(request: &Request, seen: usize) -> bool {
+pub(super) fn is_unreliable(request: &Request, seen: usize) -> bool {
     match request.param(PARAM).unwrap_or_default() {
         _ if request.role() == Role::Authorizer => false,
         b"" => seen > 0,
@@ -24,16 +24,16 @@ pub(super) fn is_doubtful(request: &Request, seen: usize) -> bool {
 
 /// Puts `start` and the rest of the body in a temp file, to be read from its beginning.
 pub(super) fn measure(start: &[u8], request: &mut Request) -> Result<(u64, File), Failure> {
-    let ours =
+    let internal =
         |error: io::Error| Failure::Status(500, format!("cannot hold the body in a temp file: {error}"));
-    let mut file = tempfile::tempfile().map_err(ours)?;
+    let mut file = tempfile::tempfile().map_err(internal)?;
     let (mut body, mut block, mut length) = (start.chain(request), vec![0; 64 * 1024], 0);
     loop {
         let count = body.read(&mut block)?;
         if count == 0 {
-            return file.rewind().map(|()| (length, file)).map_err(ours);
+            return file.rewind().map(|()| (length, file)).map_err(internal);
         }
-        file.write_all(&block[..count]).map_err(ours)?;
+        file.write_all(&block[..count]).map_err(internal)?;
         length += count as u64;
     }
 }

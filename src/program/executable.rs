@@ -22,14 +22,14 @@ const COPY_LIMIT: u64 = 16 << 20;
 
 /// Why a file cannot be run.
 #[derive(Debug)]
-pub(super) enum Unfit {
+pub(super) enum NotRunnable {
     Missing,
     NotAFile,
     NotExecutable,
     Unreachable(io::Error),
 }
 
-impl Unfit {
+impl NotRunnable {
     pub(super) fn check(path: &Path) -> Result<(), Self> {
         match fs::metadata(path) {
             Ok(found) if !found.is_file() => Err(Self::NotAFile),
@@ -39,7 +39,7 @@ impl Unfit {
     }
 }
 
-impl From<io::Error> for Unfit {
+impl From<io::Error> for NotRunnable {
     fn from(error: io::Error) -> Self {
         match error.kind() {
             ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::InvalidFilename => Self::Missing,
@@ -48,7 +48,7 @@ impl From<io::Error> for Unfit {
     }
 }
 
-impl fmt::Display for Unfit {
+impl fmt::Display for NotRunnable {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Missing => f.write_str("not found: there is no such file; check the path"),
@@ -67,9 +67,9 @@ pub(super) fn cannot_run(path: &Path, error: &io::Error) -> String {
     let opened = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path);
     let _ = opened.and_then(|file| file.take(256).read_to_end(&mut start));
     let line = start.split(|&byte| byte == b'\n').next().unwrap_or_default();
-    let has_mark = [&b"\xef\xbb\xbf"[..], b"\xff\xfe", b"\xfe\xff"].iter().any(|mark| line.starts_with(mark));
+    let has_bom = [&b"\xef\xbb\xbf"[..], b"\xff\xfe", b"\xfe\xff"].iter().any(|mark| line.starts_with(mark));
     let hint = match error.raw_os_error() {
-        Some(libc::ENOEXEC) if has_mark => {
+        Some(libc::ENOEXEC) if has_bom => {
             "it is not executable: it starts with a byte-order mark; save it as UTF-8 without one: "
         }
         Some(libc::ENOENT) if line.starts_with(b"#!") && line.ends_with(b"\r") => {
@@ -90,18 +90,19 @@ pub(super) fn find(settings: &Settings) -> Result<PathBuf, String> {
         name.into()
     } else {
         let given = settings.env.iter().rfind(|it| it.name == "PATH").map(|it| it.value.clone());
-        let folders: OsString = given.or_else(|| env::var_os("PATH")).unwrap_or(DEFAULT_PATH.into());
-        let files = || env::split_paths(&folders).map(|folder| folder.join(name)).filter(|it| it.is_file());
-        files().find(|file| Unfit::check(file).is_ok()).or_else(|| files().next()).ok_or_else(|| {
-            let (name, folders) = (name.display(), folders.display());
+        let directories: OsString = given.or_else(|| env::var_os("PATH")).unwrap_or(DEFAULT_PATH.into());
+        let files =
+            || env::split_paths(&directories).map(|directory| directory.join(name)).filter(|it| it.is_file());
+        files().find(|file| NotRunnable::check(file).is_ok()).or_else(|| files().next()).ok_or_else(|| {
+            let (name, directories) = (name.display(), directories.display());
             let advice = match name.to_string().contains(' ') {
                 true => "give the program and each argument as words of their own".into(),
                 false => format!("give its path, as in ./{name}"),
             };
-            format!("cannot run {name}: not found in PATH ({folders}); {advice}")
+            format!("cannot run {name}: not found in PATH ({directories}); {advice}")
         })?
     };
-    Unfit::check(&path).map_err(|unfit| format!("cannot run {}: {unfit}", path.display()))?;
+    NotRunnable::check(&path).map_err(|reason| format!("cannot run {}: {reason}", path.display()))?;
     Ok(std::path::absolute(&path).unwrap_or(path))
 }
 
@@ -141,7 +142,7 @@ impl Executable {
     /// A path that leads to the pinned content, and a descriptor that must stay open for it to do so.
     ///
     /// A real name is best, because a script finds its neighbours by it.
-    pub(super) fn route(&self) -> (PathBuf, Option<BorrowedFd<'_>>) {
+    pub(super) fn exec_path(&self) -> (PathBuf, Option<BorrowedFd<'_>>) {
         let is_same = |found: io::Result<Metadata>| found.is_ok_and(|it| version(&it) == self.version);
         if let Some(name) = [&self.path, &self.resolved].into_iter().find(|it| is_same(fs::metadata(it))) {
             return (name.clone(), None);

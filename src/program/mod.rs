@@ -144,15 +144,15 @@ fn check_any(settings: &Settings) -> Result<(), Error> {
     if settings.chroot.is_some() {
         return Ok(());
     }
-    let folder = settings.chdir.clone().unwrap_or_default();
-    let roots = settings.root.iter().map(|root| ("root", folder.join(root)));
+    let directory = settings.chdir.clone().unwrap_or_default();
+    let roots = settings.root.iter().map(|root| ("root", directory.join(root)));
     for (key, path) in settings.chdir.iter().map(|it| ("chdir", it.clone())).chain(roots) {
         std::fs::metadata(&path)
             .map_err(|error| Error::setting(key, format_args!("{}: {error}", path.display())))?;
     }
     let Some(program) = settings.program.first() else { return Ok(()) };
     if program.as_bytes().contains(&b'/') {
-        named.program[0] = folder.join(program).into();
+        named.program[0] = directory.join(program).into();
     }
     executable::find(&named).map(drop).map_err(|reason| Error::setting("program", reason))
 }
@@ -170,7 +170,7 @@ fn check_program(settings: &Settings) -> Result<LoopKind, Error> {
     }
     let reason = "with direct the program takes connections itself, and the pool sees no request; \
                   leave out one of the two";
-    refuse(settings, direct::NEEDS_THE_RELAY, reason).map(|()| LoopKind::Foreign)
+    refuse(settings, direct::RELAY_ONLY_SETTINGS, reason).map(|()| LoopKind::Foreign)
 }
 
 fn check_cgi(settings: &Settings) -> Result<LoopKind, Error> {

@@ -16,19 +16,19 @@ use crate::sys::{self, poll};
 /// A longer line is logged in pieces of this size.
 const LINE_LIMIT: usize = 64 * 1024;
 /// How long to wait for the end of a dead program's output, which a descendant may hold open.
-const LAST_WORDS: Duration = Duration::from_millis(200);
+const DRAIN_TIMEOUT: Duration = Duration::from_millis(200);
 
 /// Cuts one stream into lines, and logs each under the program's name.
-pub(super) struct Lines {
-    speaker: String,
+pub(super) struct LineLogger {
+    program: String,
     level: Level,
     partial: Vec<u8>,
     last: String,
 }
 
-impl Lines {
-    pub(super) fn new(speaker: &str, level: Level) -> Self {
-        Self { speaker: speaker.into(), level, partial: Vec::new(), last: String::new() }
+impl LineLogger {
+    pub(super) fn new(program: &str, level: Level) -> Self {
+        Self { program: program.into(), level, partial: Vec::new(), last: String::new() }
     }
 
     pub(super) fn push(&mut self, mut bytes: &[u8]) {
@@ -49,17 +49,17 @@ impl Lines {
         let line = self.partial.trim_ascii_end();
         if !line.is_empty() {
             self.last = String::from_utf8_lossy(line).into();
-            logging::emit(self.level, format_args!("{}: {}", self.speaker, self.last));
+            logging::emit(self.level, format_args!("{}: {}", self.program, self.last));
         }
         self.partial.clear();
     }
 }
 
 /// A thread that logs a program's pipes until they close, whatever the worker is doing.
-pub(super) struct Scribe(Receiver<String>);
+pub(super) struct OutputLogger(Receiver<String>);
 
-impl Scribe {
-    pub(super) fn start(pipes: Vec<(PipeReader, Lines)>) -> io::Result<Self> {
+impl OutputLogger {
+    pub(super) fn start(pipes: Vec<(PipeReader, LineLogger)>) -> io::Result<Self> {
         let (sender, receiver) = mpsc::channel();
         thread::Builder::new().name("output".into()).spawn(move || sender.send(copy(pipes)))?;
         Ok(Self(receiver))
@@ -67,12 +67,12 @@ impl Scribe {
 
     /// Waits until all is logged, and gives the last line of standard error.
     pub(super) fn finish(self) -> Option<String> {
-        self.0.recv_timeout(LAST_WORDS).ok().filter(|line| !line.is_empty())
+        self.0.recv_timeout(DRAIN_TIMEOUT).ok().filter(|line| !line.is_empty())
     }
 }
 
-fn copy(mut pipes: Vec<(PipeReader, Lines)>) -> String {
-    let (mut buffer, mut last_complaint) = ([0; 16 * 1024], String::new());
+fn copy(mut pipes: Vec<(PipeReader, LineLogger)>) -> String {
+    let (mut buffer, mut last_stderr_line) = ([0; 16 * 1024], String::new());
     while !pipes.is_empty() {
         let mut watched: Vec<_> =
             pipes.iter().map(|(pipe, _)| PollFd::new(pipe.as_fd(), PollFlags::POLLIN)).collect();
@@ -89,11 +89,11 @@ fn copy(mut pipes: Vec<(PipeReader, Lines)>) -> String {
             if count == 0 {
                 lines.flush();
                 if lines.level == Level::Warn {
-                    last_complaint = std::mem::take(&mut lines.last);
+                    last_stderr_line = std::mem::take(&mut lines.last);
                 }
             }
             count > 0
         });
     }
-    last_complaint
+    last_stderr_line
 }

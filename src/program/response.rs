@@ -11,9 +11,9 @@ use crate::worker::Request;
 
 /// Output is held back this long in case more follows. A quick response then goes out in one write,
 /// and a quick crash can still be answered with a status.
-const HOLD: Duration = Duration::from_millis(5);
+const FLUSH_DELAY: Duration = Duration::from_millis(5);
 /// How often a long request looks for what gives no event, such as the client's departure.
-const ROUND: Duration = Duration::from_millis(100);
+const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Why a request gets no whole response.
 pub(super) enum Failure {
@@ -59,22 +59,26 @@ impl From<io::Error> for Failure {
 
 /// Where in its header a response is.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Place {
+enum HeadState {
     Start,
     InLine,
     AfterLine,
     Body,
 }
 
-pub(super) struct Answer {
-    place: Place,
+pub(super) struct ResponseForwarder {
+    head: HeadState,
     flush_at: MonoTime,
-    next_round: MonoTime,
+    next_check: MonoTime,
 }
 
-impl Answer {
+impl ResponseForwarder {
     pub(super) fn new() -> Self {
-        Self { place: Place::Start, flush_at: MonoTime::NEVER, next_round: MonoTime::now() + ROUND }
+        Self {
+            head: HeadState::Start,
+            flush_at: MonoTime::NEVER,
+            next_check: MonoTime::now() + CHECK_INTERVAL,
+        }
     }
 
     pub(super) fn pass(&mut self, bytes: &[u8], to: &mut Request, from: impl Display) -> Result<(), Failure> {
@@ -85,44 +89,44 @@ impl Answer {
             _ => Failure::Client(error),
         })?;
         for byte in bytes {
-            self.place = match (self.place, byte) {
-                (Place::Body, _) => break,
-                (Place::AfterLine, b'\n') => Place::Body,
-                (Place::AfterLine, b'\r') | (_, b'\n') => Place::AfterLine,
-                _ => Place::InLine,
+            self.head = match (self.head, byte) {
+                (HeadState::Body, _) => break,
+                (HeadState::AfterLine, b'\n') => HeadState::Body,
+                (HeadState::AfterLine, b'\r') | (_, b'\n') => HeadState::AfterLine,
+                _ => HeadState::InLine,
             };
         }
-        if self.place == Place::Body && self.flush_at == MonoTime::NEVER {
-            self.flush_at = MonoTime::now() + HOLD;
+        if self.head == HeadState::Body && self.flush_at == MonoTime::NEVER {
+            self.flush_at = MonoTime::now() + FLUSH_DELAY;
         }
         Ok(())
     }
 
-    /// When [`tend`](Self::tend) is due, or the request's time is up.
+    /// When [`flush_if_due`](Self::flush_if_due) is due, or the request's time is up.
     pub(super) fn wake_at(&self, request: &Request) -> MonoTime {
-        self.flush_at.min(self.next_round).min(request.deadline)
+        self.flush_at.min(self.next_check).min(request.deadline)
     }
 
     /// Sends what has been held back long enough. Returns whether it is time for a look round.
-    pub(super) fn tend(&mut self, request: &mut Request, now: MonoTime) -> io::Result<bool> {
+    pub(super) fn flush_if_due(&mut self, request: &mut Request, now: MonoTime) -> io::Result<bool> {
         if now >= self.flush_at {
             self.flush_at = MonoTime::NEVER;
             request.flush()?;
         }
-        let is_due = now >= self.next_round;
+        let is_due = now >= self.next_check;
         if is_due {
-            self.next_round = now + ROUND;
+            self.next_check = now + CHECK_INTERVAL;
         }
         Ok(is_due)
     }
 
     /// Checks that output which has ended is a response. The error is the cause for the log.
     pub(super) fn check(&self, from: impl Display) -> Result<(), String> {
-        let flaw = match self.place {
-            Place::Body => return Ok(()),
-            Place::Start => "it wrote nothing",
-            Place::InLine | Place::AfterLine => "its output ended before a blank line",
+        let reason = match self.head {
+            HeadState::Body => return Ok(()),
+            HeadState::Start => "it wrote nothing",
+            HeadState::InLine | HeadState::AfterLine => "its output ended before a blank line",
         };
-        Err(format!("{from} gave no valid header: {flaw}"))
+        Err(format!("{from} gave no valid header: {reason}"))
     }
 }

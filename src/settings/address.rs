@@ -189,9 +189,9 @@ impl Item for Address {
         Self::read(text).map_err(|reason| format!("{text:?} is not an address: {reason}"))
     }
 
-    fn move_to(&mut self, folder: &std::path::Path) {
+    fn resolve_from(&mut self, directory: &std::path::Path) {
         if let Endpoint::File(path) = &mut self.0 {
-            path.move_to(folder);
+            path.resolve_from(directory);
         }
     }
 
@@ -250,7 +250,7 @@ mod tests {
     }
 
     #[test]
-    fn a_slip_is_explained_instead_of_becoming_a_file_name() {
+    fn a_typo_is_explained_instead_of_becoming_a_file_name() {
         let cases = [
             ("", "empty"),
             ("70000", "65535"),

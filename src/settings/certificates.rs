@@ -46,18 +46,18 @@ impl Settings {
 
     /// Whether any address is `https://`.
     pub(crate) fn has_tls(&self) -> bool {
-        self.web_addresses().any(|(_, address)| address.is_tls())
+        self.http_addresses().any(|(_, address)| address.is_tls())
     }
 
     /// Each `http://` or `https://` address, with the setting that it is in.
-    fn web_addresses(&self) -> impl Iterator<Item = (&'static str, &Address)> {
+    fn http_addresses(&self) -> impl Iterator<Item = (&'static str, &Address)> {
         let listen = self.listen.iter().map(|address| ("listen", address));
         let status = self.status_listen.iter().map(|address| ("status-listen", address));
         listen.chain(status).filter(|(_, address)| matches!(address.0, Endpoint::Http { .. }))
     }
 
     /// Refuses an address that no gateway could serve.
-    pub(super) fn validate_web(&self, kind: LoopKind) -> Result<(), Error> {
+    pub(super) fn validate_http(&self, kind: LoopKind) -> Result<(), Error> {
         if self.tls_key.is_some() && self.tls_certificate.is_none() {
             return Err(Error::setting("tls-key", "it needs tls-certificate"));
         }
@@ -65,7 +65,7 @@ impl Settings {
             return Err(Error::setting("document-root", "sites and `fcgi-pm serve` name their own folders"));
         }
         let all = || self.listen.iter().chain(&self.status_listen);
-        for (key, address) in self.web_addresses() {
+        for (key, address) in self.http_addresses() {
             let is_shared = !matches!(address.0, Endpoint::Http { port: 0, .. })
                 && all().any(|other| other != address && other.transport() == address.transport());
             let reason = if !cfg!(feature = "http") {

@@ -50,7 +50,7 @@ macro_rules! for_each_setting {
                 /// How many runs of one task may overlap.
                 max_tasks(number "N"): u32 = 1, Reload;
             }
-            "Life" {
+            "Lifecycle" {
                 /// Keep the manager's pid in this file, locked, while it runs.
                 pid_file(path "FILE"): Option<PathBuf> = None, Restart;
                 /// On a stop or a reload, kill workers that have not finished after this long.
@@ -139,7 +139,7 @@ macro_rules! for_each_setting {
                 /// The `[[site]]` tables of the settings file. There is no such flag or method.
                 site(tables "TABLES"): Vec<sites::VirtualHost> = Vec::new(), Reload;
             }
-            "Seeing" {
+            "Logging and status" {
                 /// Read settings from this TOML file, at the start and at each reload. Flags win over it.
                 config(path "FILE"): Option<PathBuf> = None, Reload;
                 /// The name that the pool's processes show in `ps`, in place of the program's.

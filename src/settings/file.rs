@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use toml::de::{DeTable, DeValue};
 
-use super::{Arity, DECLARATIONS, Declaration, Settings, Takes, find, sites};
+use super::{AppliesOn, Arity, DECLARATIONS, Declaration, Settings, find, sites};
 use crate::error::Error;
 
 /// The largest settings file.
@@ -27,12 +27,12 @@ const SYNONYMS: [(&str, &[&str]); 8] = [
 
 /// Where each setting was found, so that a later complaint can point at it.
 #[derive(Debug)]
-pub(super) struct Lines {
+pub(super) struct KeyLines {
     path: PathBuf,
     by_key: Vec<(String, usize)>,
 }
 
-impl Lines {
+impl KeyLines {
     /// Adds the file and line to a complaint about a setting that came from there.
     pub(super) fn locate(&self, error: Error) -> Error {
         let Error::Setting { key, .. } = &error else { return error };
@@ -50,69 +50,73 @@ impl Lines {
 }
 
 /// Applies the file at `path`. Relative paths in it start from its folder.
-pub(super) fn apply(settings: &mut Settings, path: &Path) -> Result<Lines, Error> {
-    let complain = |line, reason| Error::Config { path: path.into(), line, reason };
-    let text = read(path).map_err(|reason| complain(None, reason))?;
+pub(super) fn apply(settings: &mut Settings, path: &Path) -> Result<KeyLines, Error> {
+    let config_error = |line, reason| Error::Config { path: path.into(), line, reason };
+    let text = read(path).map_err(|reason| config_error(None, reason))?;
     let line_at = |offset: usize| text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1;
     let table = DeTable::parse(&text).map_err(|error| {
         let line = error.span().map(|span| line_at(span.start));
-        complain(line, explain_syntax(error.message(), line.and_then(|line| text.lines().nth(line - 1))))
+        config_error(line, explain_syntax(error.message(), line.and_then(|line| text.lines().nth(line - 1))))
     })?;
     let mut entries: Vec<_> = table.get_ref().iter().collect();
     entries.sort_by_key(|(key, _)| key.span().start);
-    let mut lines = Lines { path: path.into(), by_key: Vec::new() };
+    let mut lines = KeyLines { path: path.into(), by_key: Vec::new() };
     for (written, value) in entries {
         let (key, line) = (written.get_ref().replace('_', "-"), line_at(written.span().start));
         let declaration = find(&key)
             .filter(|_| key != "config")
-            .ok_or_else(|| complain(Some(line), unknown(written.get_ref(), value.get_ref())))?;
+            .ok_or_else(|| config_error(Some(line), unknown(written.get_ref(), value.get_ref())))?;
         if let Some((_, first)) = lines.by_key.iter().find(|(known, _)| *known == key) {
-            return Err(complain(Some(line), format!("{key} is set already, on line {first}")));
+            return Err(config_error(Some(line), format!("{key} is set already, on line {first}")));
         }
         lines.by_key.push((key.clone(), line));
         if key == "site" {
-            settings.site =
-                sites::file::read(value, path).map_err(|(at, reason)| complain(Some(line_at(at)), reason))?;
+            settings.site = sites::file::read(value, path)
+                .map_err(|(at, reason)| config_error(Some(line_at(at)), reason))?;
             continue;
         }
         let set = texts(declaration, value.get_ref()).and_then(|texts| (declaration.set)(settings, &texts));
         set.map_err(|reason| lines.locate(Error::setting(&key, reason)))?;
     }
-    let folder = path.parent().unwrap_or(path);
+    let directory = path.parent().unwrap_or(path);
     let absolute = std::path::absolute(path).unwrap_or_else(|_| path.into());
     for declaration in lines.by_key.iter().filter_map(|(key, _)| find(key)) {
         // The manager's own paths stay short, as a socket's must. The rest are used after `chdir`.
-        let is_the_managers = declaration.takes == Takes::Restart;
-        anchor(settings, declaration, absolute.parent().filter(|_| !is_the_managers).unwrap_or(folder));
+        let is_the_managers = declaration.applies_on == AppliesOn::Restart;
+        resolve_setting(
+            settings,
+            declaration,
+            absolute.parent().filter(|_| !is_the_managers).unwrap_or(directory),
+        );
     }
     Ok(lines)
 }
 
-/// Makes one setting's relative paths start from `folder`.
-fn anchor(settings: &mut Settings, declaration: &Declaration, folder: &Path) {
+/// Makes one setting's relative paths start from `directory`.
+fn resolve_setting(settings: &mut Settings, declaration: &Declaration, directory: &Path) {
     match (declaration.field, settings.program.first_mut()) {
         ("chdir" | "program" | "root" | "document_root", _) if settings.chroot.is_some() => {}
         // Only the program is a path, and only if it has a slash: a bare name is looked for on PATH.
         ("program", Some(program)) if program.as_encoded_bytes().contains(&b'/') => {
-            *program = folder.join(&program).components().collect::<PathBuf>().into();
+            *program = directory.join(&program).components().collect::<PathBuf>().into();
         }
-        _ => (declaration.rebase)(settings, folder),
+        _ => (declaration.resolve_paths)(settings, directory),
     }
 }
 
 /// Makes the paths that flags gave absolute, so that they mean the same in a file.
-pub(super) fn anchor_all(settings: &mut Settings, working_folder: &Path) {
+pub(super) fn resolve_all(settings: &mut Settings, working_directory: &Path) {
     for declaration in DECLARATIONS {
         let entered = settings.chdir.clone().filter(|_| matches!(declaration.field, "program" | "root"));
-        anchor(settings, declaration, entered.as_deref().unwrap_or(working_folder));
+        resolve_setting(settings, declaration, entered.as_deref().unwrap_or(working_directory));
     }
 }
 
 /// The `control` key alone, whatever else is wrong with the file.
 pub(crate) fn control_socket(path: &Path) -> Result<PathBuf, Error> {
-    let complain = |reason| Error::Config { path: path.into(), line: None, reason };
-    let text = read(path).map_err(complain)?;
-    let (table, _mistakes) = DeTable::parse_recoverable(&text);
+    let config_error = |reason| Error::Config { path: path.into(), line: None, reason };
+    let text = read(path).map_err(config_error)?;
+    let (table, _errors) = DeTable::parse_recoverable(&text);
     let socket = table
         .get_ref()
         .iter()
@@ -120,7 +124,7 @@ pub(crate) fn control_socket(path: &Path) -> Result<PathBuf, Error> {
         .and_then(|(_, value)| value.get_ref().as_str());
     socket
         .map(|socket| path.parent().unwrap_or(path).join(socket))
-        .ok_or_else(|| complain("it names no control socket".into()))
+        .ok_or_else(|| config_error("it names no control socket".into()))
 }
 
 /// The settings as a file that gives the same again.
@@ -246,10 +250,10 @@ pub(super) fn nearest(key: &str, known: impl Iterator<Item = String>) -> String 
     {
         return ours.to_string();
     }
-    let likeness = |known: &String| {
+    let similarity = |known: &String| {
         strsim::normalized_damerau_levenshtein(&typed, known) + strsim::jaro_winkler(&typed, known)
     };
-    known.into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default()
+    known.into_iter().max_by(|a, b| similarity(a).total_cmp(&similarity(b))).unwrap_or_default()
 }
 
 fn explain_syntax(message: &str, line: Option<&str>) -> String {
@@ -339,13 +343,13 @@ mod tests {
 
     #[test]
     fn paths_start_from_the_file_and_a_bare_program_name_does_not() {
-        let folder = std::env::temp_dir();
+        let directory = std::env::temp_dir();
         let settings =
             load("pid-file = 'a.pid'\nlisten = ['a.sock', '9000']\nprogram = ['bin/app', 'x/y']").unwrap();
-        assert_eq!(settings.pid_file, Some(folder.join("a.pid")));
-        assert_eq!(settings.listen[0].to_string(), folder.join("a.sock").to_str().unwrap());
+        assert_eq!(settings.pid_file, Some(directory.join("a.pid")));
+        assert_eq!(settings.listen[0].to_string(), directory.join("a.sock").to_str().unwrap());
         assert_eq!(settings.listen[1].to_string(), "127.0.0.1:9000");
-        assert_eq!(settings.program, [folder.join("bin/app").into_os_string(), "x/y".into()]);
+        assert_eq!(settings.program, [directory.join("bin/app").into_os_string(), "x/y".into()]);
         assert_eq!(load("program = 'php-cgi'").unwrap().program, ["php-cgi"]);
     }
 

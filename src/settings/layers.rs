@@ -38,7 +38,7 @@ impl Layers {
         self.flags.retain(|(key, _)| key != "config");
         self.base.config = self.base.config.map(|path| std::path::absolute(&path).unwrap_or(path));
         let (mut settings, ()) = self.resolve(check)?;
-        super::file::anchor_all(&mut settings, &std::env::current_dir().unwrap_or_default());
+        super::file::resolve_all(&mut settings, &std::env::current_dir().unwrap_or_default());
         Ok(super::file::render(&settings))
     }
 }

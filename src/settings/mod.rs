@@ -52,7 +52,7 @@ const PROGRAM_GROUPS: [&str; 3] = ["Programs", "FastCGI programs", "CGI scripts"
 
 /// When a changed value takes effect.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Takes {
+enum AppliesOn {
     Reload,
     Restart,
 }
@@ -65,10 +65,10 @@ struct Declaration {
     value_name: &'static str,
     help: &'static [&'static str],
     arity: Arity,
-    takes: Takes,
+    applies_on: AppliesOn,
     get: fn(&Settings) -> Vec<OsString>,
     set: fn(&mut Settings, &[OsString]) -> Result<(), String>,
-    rebase: fn(&mut Settings, &Path),
+    resolve_paths: fn(&mut Settings, &Path),
 }
 
 impl Declaration {
@@ -84,7 +84,7 @@ impl Declaration {
 macro_rules! define {
     ($($group:literal { $(
         $(#[doc = $help:literal])+
-        $field:ident($kind:ident $($value_name:literal)?): $type:ty = $default:expr, $takes:ident;
+        $field:ident($kind:ident $($value_name:literal)?): $type:ty = $default:expr, $applies_on:ident;
     )+ })+) => {
         /// The value of every setting.
         #[derive(Clone, Debug, PartialEq)]
@@ -104,10 +104,10 @@ macro_rules! define {
             value_name: concat!($($value_name)?),
             help: &[$($help),+],
             arity: <$type>::ARITY,
-            takes: Takes::$takes,
+            applies_on: AppliesOn::$applies_on,
             get: |settings| settings.$field.texts(),
             set: |settings, texts| Value::from_texts(texts).map(|value| settings.$field = value),
-            rebase: |settings, folder| Value::rebase(&mut settings.$field, folder),
+            resolve_paths: |settings, directory| Value::resolve_paths(&mut settings.$field, directory),
         },)+)+];
     };
 }
@@ -133,7 +133,7 @@ impl Settings {
         let (mut accepted, mut deferred) = (Entries::new(), Vec::new());
         for (key, texts) in entries {
             match find(&key) {
-                Some(known) if known.takes == Takes::Restart && (known.get)(self) != texts => {
+                Some(known) if known.applies_on == AppliesOn::Restart && (known.get)(self) != texts => {
                     deferred.push((key, (known.get)(self)))
                 }
                 Some(_) => accepted.push((key, texts)),
@@ -176,7 +176,7 @@ mod tests {
     }
 
     #[test]
-    fn every_setting_survives_the_trip_through_text() {
+    fn every_setting_round_trips_through_text() {
         let mut settings = Settings::default();
         let changes = [
             ("listen", "unix:9000"),

@@ -67,9 +67,9 @@ impl Item for LogTarget {
         }
     }
 
-    fn move_to(&mut self, folder: &Path) {
+    fn resolve_from(&mut self, directory: &Path) {
         if let Self::Syslog(path) | Self::File(path) = self {
-            path.move_to(folder);
+            path.resolve_from(directory);
         }
     }
 }

@@ -1,6 +1,6 @@
 //! The list of settings in the manual, and the test that keeps it true.
 
-use super::{DECLARATIONS, Declaration, Settings, Takes};
+use super::{AppliesOn, DECLARATIONS, Declaration, Settings};
 
 const PAGE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/settings.md");
 const COMMAND: &str = "UPDATE_DOCS=1 cargo test --lib reference";
@@ -11,9 +11,13 @@ fn row(declaration: &Declaration) -> String {
         [] => String::new(),
         texts => format!("`{}`", texts.join(" ".as_ref()).display()),
     };
-    let takes = if declaration.takes == Takes::Reload { "reload" } else { "restart" };
+    let applies_on = if declaration.applies_on == AppliesOn::Reload { "reload" } else { "restart" };
     let help = declaration.help.concat().trim().replace('|', "\\|");
-    format!("| `{}` | {} | {default} | {takes} | {help} |\n", declaration.key(), value.trim_matches('\''))
+    format!(
+        "| `{}` | {} | {default} | {applies_on} | {help} |\n",
+        declaration.key(),
+        value.trim_matches('\'')
+    )
 }
 
 fn tables() -> String {

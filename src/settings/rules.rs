@@ -106,8 +106,8 @@ impl Settings {
                 _ => {}
             }
         }
-        self.validate_web(LoopKind::Native)?;
-        self.validate_places()?;
+        self.validate_http(LoopKind::Native)?;
+        self.validate_distinct_addresses()?;
         let needs_manager = [
             ("max-requests", self.max_requests != 0),
             ("max-memory", self.max_memory.0 != 0),
@@ -137,22 +137,24 @@ impl Settings {
     }
 
     /// Refuses one place for two jobs, which would later look like another process's doing.
-    fn validate_places(&self) -> Result<(), Error> {
-        let place = |address: &Address| match address.transport().0 {
+    fn validate_distinct_addresses(&self) -> Result<(), Error> {
+        let endpoint_of = |address: &Address| match address.transport().0 {
             Endpoint::File(path) => Some(Endpoint::File(std::path::absolute(&path).unwrap_or(path))),
             Endpoint::Tcp { port: 0, .. } => None,
             endpoint => Some(endpoint),
         };
         let file = |path: &PathBuf| Address(Endpoint::File(path.clone()));
-        let mut taken: Vec<_> = self.listen.iter().map(|address| ("listen", place(address))).collect();
+        let mut taken: Vec<_> = self.listen.iter().map(|address| ("listen", endpoint_of(address))).collect();
         for (key, address) in [
             ("status-listen", self.status_listen.clone()),
             ("control", self.control.as_ref().map(file)),
             ("pid-file", self.pid_file.as_ref().map(file)),
         ] {
             let Some(address) = address else { continue };
-            let wanted = place(&address);
-            if let Some((other, _)) = taken.iter().find(|(_, place)| place.is_some() && *place == wanted) {
+            let wanted = endpoint_of(&address);
+            if let Some((other, _)) =
+                taken.iter().find(|(_, endpoint_of)| endpoint_of.is_some() && *endpoint_of == wanted)
+            {
                 return Err(Error::setting(
                     key,
                     format_args!("{address} is given as {other} too; choose another"),
@@ -165,7 +167,7 @@ impl Settings {
 
     /// Refuses what only this crate's own request loop can do.
     pub(crate) fn validate_for(&self, kind: LoopKind) -> Result<(), Error> {
-        self.validate_web(kind)?;
+        self.validate_http(kind)?;
         let needs_requests = [
             ("max-processes", self.max_processes() > self.processes()),
             ("threads", self.threads > 1),

@@ -21,8 +21,8 @@ pub(crate) trait Value: Sized {
     const ARITY: Arity;
     fn from_texts(texts: &[OsString]) -> Result<Self, String>;
     fn texts(&self) -> Vec<OsString>;
-    /// Makes relative paths start from `folder`.
-    fn rebase(&mut self, folder: &Path);
+    /// Makes relative paths start from `directory`.
+    fn resolve_paths(&mut self, directory: &Path);
 }
 
 /// The type of a single value. `parse` reads back what `text` writes.
@@ -31,8 +31,8 @@ pub(crate) trait Item: Sized {
     fn parse(text: &OsStr) -> Result<Self, String>;
     fn text(&self) -> OsString;
 
-    /// Makes a relative path start from `folder`.
-    fn move_to(&mut self, _folder: &Path) {}
+    /// Makes a relative path start from `directory`.
+    fn resolve_from(&mut self, _folder: &Path) {}
 
     /// The items in one text of a list.
     fn parse_list(text: &OsStr) -> Result<Vec<Self>, String> {
@@ -51,8 +51,8 @@ impl<T: Item> Value for T {
         vec![self.text()]
     }
 
-    fn rebase(&mut self, folder: &Path) {
-        self.move_to(folder);
+    fn resolve_paths(&mut self, directory: &Path) {
+        self.resolve_from(directory);
     }
 }
 
@@ -71,8 +71,8 @@ impl<T: Item> Value for Option<T> {
         self.iter().map(T::text).collect()
     }
 
-    fn rebase(&mut self, folder: &Path) {
-        self.iter_mut().for_each(|item| item.move_to(folder));
+    fn resolve_paths(&mut self, directory: &Path) {
+        self.iter_mut().for_each(|item| item.resolve_from(directory));
     }
 }
 
@@ -88,8 +88,8 @@ impl<T: Item> Value for Vec<T> {
         self.iter().map(T::text).collect()
     }
 
-    fn rebase(&mut self, folder: &Path) {
-        self.iter_mut().for_each(|item| item.move_to(folder));
+    fn resolve_paths(&mut self, directory: &Path) {
+        self.iter_mut().for_each(|item| item.resolve_from(directory));
     }
 }
 
@@ -133,8 +133,8 @@ impl Item for PathBuf {
         self.into()
     }
 
-    fn move_to(&mut self, folder: &Path) {
-        *self = folder.join(&self);
+    fn resolve_from(&mut self, directory: &Path) {
+        *self = directory.join(&self);
     }
 }
 

@@ -50,8 +50,9 @@ fn fields(pool: &Figures) -> (Fields, Vec<Fields>) {
         } else {
             0
         };
-        let lanes = worker.current.iter().map(Some).chain(std::iter::repeat_n(None, idle));
-        processes.extend(lanes.enumerate().map(|(lane, request)| process(pool, worker, lane == 0, request)));
+        let threads = worker.current.iter().map(Some).chain(std::iter::repeat_n(None, idle));
+        processes
+            .extend(threads.enumerate().map(|(thread, request)| process(pool, worker, thread == 0, request)));
     }
     let manager = match pool.min_processes {
         least if least == pool.max_processes => "static",

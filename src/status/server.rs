@@ -23,9 +23,9 @@ const CLIENT_LIMIT: usize = 64;
 /// How long a client has for each request and its answer.
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(120);
 /// How long clients still have once the server is to leave.
-const LAST_CALL: Duration = Duration::from_millis(500);
+const SHUTDOWN_GRACE: Duration = Duration::from_millis(500);
 /// How long to stand back when a connection cannot be accepted.
-const PAUSE: Duration = Duration::from_millis(50);
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(50);
 const PLAIN: &str = "text/plain; charset=utf-8";
 
 /// The pool, as the server sees it.
@@ -41,33 +41,33 @@ pub(crate) trait Source {
 /// Serves until the source says to leave, which it announces with a signal that `mask` lets through.
 pub(crate) fn run(listeners: &[Socket], source: &impl Source, mask: &SigSet) -> io::Result<()> {
     let mut clients = Vec::<Client>::new();
-    let mut last_call = MonoTime::NEVER;
+    let mut close_all_at = MonoTime::NEVER;
     loop {
         let now = MonoTime::now();
         if source.must_exit() {
-            last_call = last_call.min(now + LAST_CALL);
+            close_all_at = close_all_at.min(now + SHUTDOWN_GRACE);
         }
-        let is_leaving = last_call != MonoTime::NEVER;
-        clients.retain(|client| now < client.deadline.min(last_call));
-        if is_leaving && clients.is_empty() {
+        let is_stopping = close_all_at != MonoTime::NEVER;
+        clients.retain(|client| now < client.deadline.min(close_all_at));
+        if is_stopping && clients.is_empty() {
             return Ok(());
         }
-        let doors = if is_leaving { &[] } else { listeners };
-        let inputs = [source.lifeline()].into_iter().chain(doors.iter().map(AsFd::as_fd));
+        let accepting = if is_stopping { &[] } else { listeners };
+        let inputs = [source.lifeline()].into_iter().chain(accepting.iter().map(AsFd::as_fd));
         let mut watched: Vec<_> = inputs
             .map(|input| PollFd::new(input, PollFlags::POLLIN))
             .chain(clients.iter().map(Client::interest))
             .collect();
-        let deadline = clients.iter().map(|client| client.deadline).fold(last_call, MonoTime::min);
+        let deadline = clients.iter().map(|client| client.deadline).fold(close_all_at, MonoTime::min);
         match ppoll(&mut watched, deadline.remaining().map(Into::into), Some(*mask)) {
             Ok(_) if watched[0].any() == Some(true) => return Ok(()),
             Ok(_) | Err(nix::errno::Errno::EINTR) => {}
             Err(error) => return Err(error.into()),
         }
-        for listener in doors {
+        for listener in accepting {
             match sys::socket::accept(listener) {
                 Ok(socket) if source.admits(&socket) => clients.push(Client::new(socket)),
-                Err(error) if error.kind() != ErrorKind::WouldBlock => std::thread::sleep(PAUSE),
+                Err(error) if error.kind() != ErrorKind::WouldBlock => std::thread::sleep(ACCEPT_RETRY_DELAY),
                 _ => {}
             }
         }

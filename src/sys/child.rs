@@ -56,15 +56,15 @@ pub(crate) struct SpawnConfig<'a> {
     pub(crate) environment: CStringArray,
     pub(crate) directory: Option<CString>,
     /// What become its descriptors 0, 1 and 2.
-    pub(crate) standard: [OwnedFd; 3],
+    pub(crate) stdio: [OwnedFd; 3],
     /// One more, which keeps its number.
     pub(crate) inherited: Option<BorrowedFd<'a>>,
 }
 
 /// What a new child reads of its parent's memory, and the one field that it writes.
-struct Launch<'a> {
+struct CloneArgs<'a> {
     config: SpawnConfig<'a>,
-    tether: GroupKillGuard,
+    kill_guard: GroupKillGuard,
     parent: Pid,
     failure: Option<io::Error>,
 }
@@ -74,37 +74,37 @@ struct Launch<'a> {
 ///
 /// Until then the child shares this process's memory, as with `posix_spawn`, which cannot tie a
 /// tether. A fork would copy the page tables, and cost more than many a script does.
-pub(crate) fn spawn(mut config: SpawnConfig<'_>) -> io::Result<(Spawned, GroupKillGuard)> {
-    for descriptor in config.standard.iter_mut().filter(|descriptor| descriptor.as_raw_fd() < 3) {
+pub(crate) fn spawn(mut config: SpawnConfig<'_>) -> io::Result<(SpawnedChild, GroupKillGuard)> {
+    for descriptor in config.stdio.iter_mut().filter(|descriptor| descriptor.as_raw_fd() < 3) {
         // Another might be put in its place before its own turn.
         *descriptor = descriptor.try_clone()?;
     }
-    let tether = GroupKillGuard(pipe2(OFlag::O_CLOEXEC)?.into());
-    let mut launch = Launch { config, tether, parent: Pid::this(), failure: None };
+    let kill_guard = GroupKillGuard(pipe2(OFlag::O_CLOEXEC)?.into());
+    let mut args = CloneArgs { config, kill_guard, parent: Pid::this(), failure: None };
     let mut stack = [MaybeUninit::<u128>::uninit(); STACK_SIZE / size_of::<u128>()];
     let (top, flags) = (stack.as_mut_ptr_range().end, libc::CLONE_VM | libc::CLONE_VFORK | libc::SIGCHLD);
     let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)?;
     // SAFETY: this thread sleeps until the child has run its program or exited, so the child has
-    // `launch`, `stack` and this thread's `errno` to itself. No handler of ours can run in it: every
+    // `args`, `stack` and this thread's `errno` to itself. No handler of ours can run in it: every
     // signal is blocked until it has dropped them all.
-    let pid = Errno::result(unsafe { libc::clone(enter, top.cast(), flags, (&raw mut launch).cast()) });
+    let pid = Errno::result(unsafe { libc::clone(child_main, top.cast(), flags, (&raw mut args).cast()) });
     let _ = mask.thread_set_mask();
-    let mut spawned = Spawned { pid: Pid::from_raw(pid?), status: None };
-    let Some(error) = launch.failure else { return Ok((spawned, launch.tether)) };
+    let mut spawned = SpawnedChild { pid: Pid::from_raw(pid?), status: None };
+    let Some(error) = args.failure else { return Ok((spawned, args.kill_guard)) };
     spawned.kill();
     Err(error)
 }
 
 /// Where a child begins.
-extern "C" fn enter(launch: *mut c_void) -> c_int {
+extern "C" fn child_main(args: *mut c_void) -> c_int {
     // SAFETY: `spawn` passed this pointer, and does not touch it meanwhile.
-    let launch = unsafe { &mut *launch.cast::<Launch<'_>>() };
-    launch.failure = execute(launch).err();
+    let args = unsafe { &mut *args.cast::<CloneArgs<'_>>() };
+    args.failure = execute(args).err();
     127
 }
 
 /// Other threads of the parent are running in this memory, so it takes no lock and allocates nothing.
-fn execute(Launch { config, tether, parent, .. }: &Launch<'_>) -> io::Result<Infallible> {
+fn execute(CloneArgs { config, kill_guard, parent, .. }: &CloneArgs<'_>) -> io::Result<Infallible> {
     // SAFETY: these calls change only the child's own descriptors, folder and signals. The strings
     // and arrays that they read are null-terminated, and zeroes are a valid time and the
     // kernel's `sigaction` for the default disposition.
@@ -113,7 +113,7 @@ fn execute(Launch { config, tether, parent, .. }: &Launch<'_>) -> io::Result<Inf
         // What was sent to the pool's group while the child was still in it is not for the child.
         let (all, no_time): (_, libc::timespec) = (SigSet::all(), mem::zeroed());
         while libc::sigtimedwait(all.as_ref(), ptr::null_mut(), &no_time) > 0 {}
-        for end in tether.0.each_ref().map(AsRawFd::as_raw_fd) {
+        for end in kill_guard.0.each_ref().map(AsRawFd::as_raw_fd) {
             // Where a sandbox refuses this, the parent-death signal still covers the leader.
             if libc::fcntl(end, F_SETSIG, libc::SIGKILL) == 0 {
                 libc::fcntl(end, libc::F_SETOWN, -libc::getpid());
@@ -121,7 +121,7 @@ fn execute(Launch { config, tether, parent, .. }: &Launch<'_>) -> io::Result<Inf
             }
         }
         super::process::die_with(*parent)?;
-        for (number, descriptor) in (0..).zip(&config.standard) {
+        for (number, descriptor) in (0..).zip(&config.stdio) {
             Errno::result(libc::dup2(descriptor.as_raw_fd(), number))?;
         }
         if let Some(directory) = &config.directory {
@@ -150,13 +150,13 @@ fn execute(Launch { config, tether, parent, .. }: &Launch<'_>) -> io::Result<Inf
 }
 
 /// A child of this process.
-pub(crate) struct Spawned {
+pub(crate) struct SpawnedChild {
     pub(crate) pid: Pid,
     /// Once this is known, the pid may be a stranger's.
     status: Option<ExitStatus>,
 }
 
-impl Spawned {
+impl SpawnedChild {
     /// How it ended, if it has.
     pub(crate) fn status(&mut self) -> Option<ExitStatus> {
         self.reap(libc::WNOHANG)

@@ -36,33 +36,33 @@ pub(crate) fn null() -> io::Result<File> {
 /// and is closed.
 pub(crate) fn adopt(number: RawFd, wanted: impl FnOnce(&OwnedFd) -> bool) -> io::Result<Option<OwnedFd>> {
     // SAFETY: duplicating touches no memory, and fails cleanly if the number is not open.
-    let copy = match Errno::result(unsafe { libc::fcntl(number, libc::F_DUPFD_CLOEXEC, 3) }) {
+    let duplicate = match Errno::result(unsafe { libc::fcntl(number, libc::F_DUPFD_CLOEXEC, 3) }) {
         // SAFETY: the descriptor is new, so nothing else owns it.
-        Ok(copy) => unsafe { OwnedFd::from_raw_fd(copy) },
+        Ok(duplicate) => unsafe { OwnedFd::from_raw_fd(duplicate) },
         Err(Errno::EBADF) => return Ok(None),
         Err(error) => return Err(error.into()),
     };
-    if !wanted(&copy) {
+    if !wanted(&duplicate) {
         return Ok(None);
     }
     if number as usize >= limit() {
         // SAFETY: the descriptor was meant for the caller, who now has the copy.
         unsafe { libc::close(number) };
-        return Ok(Some(copy));
+        return Ok(Some(duplicate));
     }
     let null = null()?;
     let flags = if number > 2 { libc::O_CLOEXEC } else { 0 };
     // SAFETY: the number stays open, and what it referred to was meant for the caller.
     Errno::result(unsafe { libc::dup3(std::os::fd::AsRawFd::as_raw_fd(&null), number, flags) })?;
-    Ok(Some(copy))
+    Ok(Some(duplicate))
 }
 
 /// Duplicates `descriptor` to the first free number from `lowest` up. Nothing is overwritten.
 pub(crate) fn duplicate_from(descriptor: impl AsFd, lowest: usize) -> io::Result<OwnedFd> {
     let lowest = RawFd::try_from(lowest).map_err(|_| Errno::EINVAL)?;
-    let copy = fcntl(descriptor, FcntlArg::F_DUPFD_CLOEXEC(lowest))?;
+    let duplicate = fcntl(descriptor, FcntlArg::F_DUPFD_CLOEXEC(lowest))?;
     // SAFETY: the descriptor is new, so nothing else owns it.
-    Ok(unsafe { OwnedFd::from_raw_fd(copy) })
+    Ok(unsafe { OwnedFd::from_raw_fd(duplicate) })
 }
 
 /// The soft limit on open descriptors.

@@ -53,11 +53,11 @@ impl Origin {
 // SAFETY: the constructor only reads process state through libc, which is ready by then.
 #[unsafe(link_section = ".init_array")]
 #[used]
-static NOTE_BEFORE_MAIN: extern "C" fn() = {
-    extern "C" fn note() {
+static RECORD_BEFORE_MAIN: extern "C" fn() = {
+    extern "C" fn record() {
         get();
     }
-    note
+    record
 };
 
 pub(crate) fn get() -> &'static Origin {

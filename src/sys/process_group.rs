@@ -10,9 +10,9 @@ use socket2::Socket;
 use super::proc::Stat;
 
 /// The processes of a group.
-pub(crate) struct Members(Vec<u32>);
+pub(crate) struct ProcessGroup(Vec<u32>);
 
-impl Members {
+impl ProcessGroup {
     pub(crate) fn of(group: Pid) -> Self {
         let group = u64::try_from(group.as_raw()).ok();
         let pids = names_in("/proc").filter_map(|name| name.parse().ok());
@@ -24,7 +24,7 @@ impl Members {
     }
 
     /// Whether every thread is stopped or dead.
-    pub(crate) fn are_frozen(&self) -> bool {
+    pub(crate) fn is_stopped(&self) -> bool {
         self.0.iter().all(|pid| {
             names_in(&format!("/proc/{pid}/task")).all(|thread| {
                 let stat = read(&format!("/proc/{pid}/task/{thread}/stat"));
@@ -34,7 +34,7 @@ impl Members {
     }
 
     /// False, too, where `/proc` does not tell.
-    pub(crate) fn hold_a_connection(&self, listener: &Socket) -> bool {
+    pub(crate) fn holds_connection(&self, listener: &Socket) -> bool {
         let Ok(own) = fstat(listener).map(|stat| stat.st_ino.to_string()) else { return false };
         let mut sockets = self.sockets();
         sockets.remove(&own);
@@ -72,8 +72,11 @@ fn columns(table: &str, first: usize, second: usize) -> impl Iterator<Item = (&s
         .filter_map(move |row| row.split_whitespace().nth(first).zip(row.split_whitespace().nth(second)))
 }
 
-pub(crate) fn names_in(folder: &str) -> impl Iterator<Item = String> + use<> {
-    fs::read_dir(folder).into_iter().flatten().filter_map(|entry| entry.ok()?.file_name().into_string().ok())
+pub(crate) fn names_in(directory: &str) -> impl Iterator<Item = String> + use<> {
+    fs::read_dir(directory)
+        .into_iter()
+        .flatten()
+        .filter_map(|entry| entry.ok()?.file_name().into_string().ok())
 }
 
 fn read(path: &str) -> String {

@@ -65,11 +65,11 @@ fn by_netlink(listener: &Socket) -> Option<u32> {
 
     let mut reply = [0; 256];
     let count = netlink.read(&mut reply).ok()?;
-    let half = |bytes: &[u8], at: usize| Some(u16::from_ne_bytes(*bytes.get(at..)?.first_chunk()?));
+    let u16_at = |bytes: &[u8], at: usize| Some(u16::from_ne_bytes(*bytes.get(at..)?.first_chunk()?));
     // The attributes follow two headers of 16 bytes.
-    let mut attributes = reply.get(32..count).filter(|_| half(&reply, 4) == Some(SOCK_DIAG_BY_FAMILY))?;
-    while half(attributes, 2)? != UNIX_DIAG_RQLEN {
-        attributes = attributes.get(usize::from(half(attributes, 0)?).max(4).next_multiple_of(4)..)?;
+    let mut attributes = reply.get(32..count).filter(|_| u16_at(&reply, 4) == Some(SOCK_DIAG_BY_FAMILY))?;
+    while u16_at(attributes, 2)? != UNIX_DIAG_RQLEN {
+        attributes = attributes.get(usize::from(u16_at(attributes, 0)?).max(4).next_multiple_of(4)..)?;
     }
     Some(u32::from_ne_bytes(*attributes.get(4..)?.first_chunk()?))
 }
@@ -97,8 +97,8 @@ mod tests {
 
     #[test]
     fn a_unix_queue_is_counted_by_either_means() {
-        let folder = tempfile::tempdir().unwrap();
-        let path = folder.path().join("a b.sock");
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("a b.sock");
         let listener = Socket::from(UnixListener::bind(&path).unwrap());
         assert_eq!(length(&listener, false), Some(0));
         let _clients = [(); 4].map(|()| UnixStream::connect(&path).unwrap());

@@ -12,7 +12,7 @@ pub(crate) const STOP: [Signal; 4] = [Signal::SIGTERM, Signal::SIGHUP, Signal::S
 /// The other signals that are meant for the manager.
 pub(crate) const CONTROL: [Signal; 4] = [Signal::SIGUSR1, Signal::SIGUSR2, Signal::SIGTTIN, Signal::SIGTTOU];
 
-static STOP_ASKED: AtomicBool = AtomicBool::new(false);
+static STOP_REQUESTED: AtomicBool = AtomicBool::new(false);
 
 /// The signal that ends a worker's wait for work. It is blocked at all other times, so it never
 /// interrupts the application. Applications count their real-time signals up from SIGRTMIN.
@@ -75,7 +75,7 @@ pub(crate) fn stop_on(signal: Signal) -> io::Result<()> {
 
 /// Notes that this worker should stop, and ends its wait. Safe in a signal handler.
 pub(crate) fn request_stop() {
-    STOP_ASKED.store(true, Ordering::SeqCst);
+    STOP_REQUESTED.store(true, Ordering::SeqCst);
     wake_self();
 }
 
@@ -88,7 +88,7 @@ pub(crate) fn wake_self() {
 }
 
 pub(crate) fn is_stop_requested() -> bool {
-    STOP_ASKED.load(Ordering::SeqCst)
+    STOP_REQUESTED.load(Ordering::SeqCst)
 }
 
 fn install(signal: c_int, handler: libc::sighandler_t) -> io::Result<()> {

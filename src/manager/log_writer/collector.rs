@@ -24,7 +24,7 @@ const LINE_TIMEOUT: Duration = Duration::from_secs(1);
 /// How many processes may have a line unfinished.
 const UNFINISHED_LIMIT: usize = 256;
 /// More than either socket holds. It bounds a round, so that a flood cannot prolong the last.
-const ROUND: usize = 4096;
+const BATCH_LIMIT: usize = 4096;
 
 pub(super) struct Collector {
     pub(super) records: LogChannel,
@@ -51,7 +51,7 @@ impl Collector {
             let is_broken = watched[1..]
                 .iter()
                 .any(|it| it.revents().is_some_and(|events| events.contains(PollFlags::POLLHUP)));
-            let heard = (0..ROUND).take_while(|_| self.take_record() | self.take_output()).count();
+            let received = (0..BATCH_LIMIT).take_while(|_| self.take_record() | self.take_output()).count();
             self.end_lines(if is_last || self.unfinished.len() > UNFINISHED_LIMIT {
                 MonoTime::NEVER
             } else {
@@ -60,7 +60,7 @@ impl Collector {
             if is_last {
                 return;
             }
-            if heard == 0 && (is_broken || deadline > MonoTime::now()) {
+            if received == 0 && (is_broken || deadline > MonoTime::now()) {
                 std::thread::sleep(Duration::from_millis(20));
             }
         }
@@ -68,7 +68,7 @@ impl Collector {
 
     fn take_record(&self) -> bool {
         let (record, pid) = match self.records.try_receive() {
-            Received::Message(record, ancillary) => (record, number(ancillary.sender)),
+            Received::Message(record, ancillary) => (record, sender_pid(ancillary.sender)),
             Received::Malformed => return true,
             Received::Nothing | Received::Closed => return false,
         };
@@ -90,7 +90,7 @@ impl Collector {
     fn take_output(&mut self) -> bool {
         let mut bytes = Vec::with_capacity(16 * 1024);
         let Ok(ancillary) = sys::socket::receive_message(&self.output, &mut bytes) else { return false };
-        let pid = number(ancillary.sender);
+        let pid = sender_pid(ancillary.sender);
         let mut line = self.unfinished.remove(&pid).map(|(line, _)| line).unwrap_or_default();
         for piece in bytes.split_inclusive(|&byte| byte == b'\n') {
             line.extend(piece);
@@ -104,9 +104,9 @@ impl Collector {
         !bytes.is_empty()
     }
 
-    /// Logs the unfinished lines that are due by `moment`.
-    fn end_lines(&mut self, moment: MonoTime) {
-        let due: Vec<_> = self.unfinished.extract_if(|_, &mut (_, deadline)| deadline <= moment).collect();
+    /// Logs the unfinished lines that are due by `due_by`.
+    fn end_lines(&mut self, due_by: MonoTime) {
+        let due: Vec<_> = self.unfinished.extract_if(|_, &mut (_, deadline)| deadline <= due_by).collect();
         due.into_iter().for_each(|(pid, (line, _))| self.log_output(pid, &line));
     }
 
@@ -127,6 +127,6 @@ impl Collector {
     }
 }
 
-fn number(sender: Option<Pid>) -> u32 {
+fn sender_pid(sender: Option<Pid>) -> u32 {
     sender.map_or(0, |pid| pid.as_raw().cast_unsigned())
 }

@@ -20,7 +20,7 @@ use socket2::{Domain, Socket, Type};
 
 use self::collector::Collector;
 use self::queue::Queue;
-use self::sink::{Destination, ProgramLogger, Sink};
+use self::sink::{ApplicationLogger, Destination, Sink};
 use crate::error::{Context, Error};
 use crate::ipc::logs::{LogChannel, Logs};
 use crate::logging::format::Line;
@@ -29,17 +29,17 @@ use crate::process::Process;
 use crate::settings::{LogTarget, Settings};
 
 /// How long an exiting manager waits for each stage of a log that may be blocked.
-const FLUSH_LIMIT: Duration = Duration::from_millis(500);
+const FLUSH_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Dropping it writes out what is queued, and gives the process its standard descriptors back.
 pub(super) struct LogWriter {
     queues: Vec<Arc<Queue>>,
     /// This process's lines, if they go to the program's own logger.
-    detour: Option<Arc<Queue>>,
+    application_queue: Option<Arc<Queue>>,
     /// Closing the first asks the collector for a last round, whose end closes the second.
     collector: Option<(PipeWriter, mpsc::Receiver<()>)>,
     /// Standard output and error, while the log file stands in for them.
-    displaced: Option<[OwnedFd; 2]>,
+    saved_stdio: Option<[OwnedFd; 2]>,
     /// While it lives, this process's own lines go to the queue.
     _is_open: Arc<()>,
 }
@@ -57,22 +57,25 @@ impl LogWriter {
     }
 
     fn start(settings: &Settings, main: Sink, access: Option<Sink>) -> io::Result<(Self, Logs)> {
-        let (records, far_records) = LogChannel::pair()?;
-        let (output, far_output) = Socket::pair(Domain::UNIX, Type::STREAM, None)?;
+        let (records, child_records) = LogChannel::pair()?;
+        let (output, child_output) = Socket::pair(Domain::UNIX, Type::STREAM, None)?;
         output.set_passcred(true)?;
-        let logs = Logs::new(far_records, far_output.into(), output.try_clone()?.into());
+        let logs = Logs::new(child_records, child_output.into(), output.try_clone()?.into());
         let is_open = Arc::new(());
         let mut log_writer = Self {
             queues: Vec::new(),
-            detour: None,
+            application_queue: None,
             collector: None,
-            displaced: None,
+            saved_stdio: None,
             _is_open: is_open.clone(),
         };
         let is_open: Weak<()> = Arc::downgrade(&is_open);
         if !logging::is_builtin() && !settings.is_single_process() {
-            let (queue, is_open) = (log_writer.detour.insert(serve(ProgramLogger)?).clone(), is_open.clone());
-            logging::set_detour(move |level, line| {
+            let (queue, is_open) = (
+                log_writer.application_queue.insert(spawn_writer(ApplicationLogger)?).clone(),
+                is_open.clone(),
+            );
+            logging::set_application_queue(move |level, line| {
                 is_open.upgrade().map(|_| queue.push(level, line.into())).is_some()
             });
         }
@@ -82,10 +85,10 @@ impl LogWriter {
             return Ok((log_writer, logs));
         }
         let access = access.map(|access| (!access.shares_stream_with(&main)).then_some(access));
-        let main = serve(main)?;
-        let access = access.map(|own| own.map_or_else(|| Ok(main.clone()), serve)).transpose()?;
+        let main = spawn_writer(main)?;
+        let access = access.map(|own| own.map_or_else(|| Ok(main.clone()), spawn_writer)).transpose()?;
         log_writer.queues.extend(access.iter().chain([&main]).cloned());
-        let ((finish, ask), (done, wait), format) = (io::pipe()?, mpsc::channel(), settings.log_format);
+        let ((finish, stop), (done, wait), format) = (io::pipe()?, mpsc::channel(), settings.log_format);
         let collector = Collector {
             records,
             output,
@@ -99,7 +102,7 @@ impl LogWriter {
             collector.run();
             drop(done);
         })?;
-        log_writer.collector = Some((ask, wait));
+        log_writer.collector = Some((stop, wait));
 
         if writes_directly {
             return Ok((log_writer, logs));
@@ -113,14 +116,14 @@ impl LogWriter {
 
     /// Sends what this process and the programs it starts print to the log file.
     pub(super) fn capture_output(&mut self, logs: &Logs) -> io::Result<()> {
-        self.displaced =
+        self.saved_stdio =
             Some([io::stdout().as_fd().try_clone_to_owned()?, io::stderr().as_fd().try_clone_to_owned()?]);
         logs.capture_output()
     }
 
     /// Says on the real standard error what has gone to the log file, for whoever started the pool.
     pub(super) fn echo(&self, message: &str) {
-        if let Some(Ok(stderr)) = self.displaced.as_ref().map(|[_, stderr]| stderr.try_clone()) {
+        if let Some(Ok(stderr)) = self.saved_stdio.as_ref().map(|[_, stderr]| stderr.try_clone()) {
             let _ = writeln!(File::from(stderr), "{}", OneLine(message));
         }
     }
@@ -132,20 +135,20 @@ impl LogWriter {
 
 impl Drop for LogWriter {
     fn drop(&mut self) {
-        self.detour.iter().for_each(|queue| queue.flush(FLUSH_LIMIT));
-        if let Some([stdout, stderr]) = self.displaced.take() {
+        self.application_queue.iter().for_each(|queue| queue.flush(FLUSH_TIMEOUT));
+        if let Some([stdout, stderr]) = self.saved_stdio.take() {
             let _ = dup2_stdout(stdout).and(dup2_stderr(stderr));
         }
-        if let Some((ask, wait)) = self.collector.take() {
-            drop(ask);
-            let _ = wait.recv_timeout(FLUSH_LIMIT);
+        if let Some((stop, wait)) = self.collector.take() {
+            drop(stop);
+            let _ = wait.recv_timeout(FLUSH_TIMEOUT);
         }
-        self.queues.iter().for_each(|queue| queue.flush(FLUSH_LIMIT));
+        self.queues.iter().for_each(|queue| queue.flush(FLUSH_TIMEOUT));
     }
 }
 
 /// A queue, with a thread that writes it to `destination`.
-fn serve(destination: impl Destination) -> io::Result<Arc<Queue>> {
+fn spawn_writer(destination: impl Destination) -> io::Result<Arc<Queue>> {
     let queue = Arc::new(Queue::default());
     let writer = queue.clone();
     spawn(move || writer.write_to(destination)).map(|()| queue)

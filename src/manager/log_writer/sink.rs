@@ -29,17 +29,17 @@ pub(super) trait Destination: fmt::Display + Send + 'static {
 }
 
 /// The logger that the program has installed in place of ours.
-pub(super) struct ProgramLogger;
+pub(super) struct ApplicationLogger;
 
-impl fmt::Display for ProgramLogger {
+impl fmt::Display for ApplicationLogger {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("the program's log")
     }
 }
 
-impl Destination for ProgramLogger {
+impl Destination for ApplicationLogger {
     fn write(&mut self, level: Level, line: &str) -> io::Result<()> {
-        crate::logging::tell_program(level, line);
+        crate::logging::log_to_application(level, line);
         Ok(())
     }
 }
@@ -85,7 +85,7 @@ impl Sink {
         identity(self).is_some_and(|it| Some(it) == identity(other))
     }
 
-    fn put(&mut self, mut bytes: &[u8]) -> io::Result<()> {
+    fn write_all(&mut self, mut bytes: &[u8]) -> io::Result<()> {
         while !bytes.is_empty() {
             match self.file.write(bytes) {
                 Ok(0) => return Err(ErrorKind::WriteZero.into()),
@@ -126,16 +126,16 @@ impl Destination for Sink {
             let message = format!("<{priority}>{}[{pid}]: {}", self.name, without_time(line).trim_end());
             // The daemon may have been restarted.
             return self
-                .put(message.as_bytes())
-                .or_else(|_| self.reopen().and_then(|()| self.put(message.as_bytes())));
+                .write_all(message.as_bytes())
+                .or_else(|_| self.reopen().and_then(|()| self.write_all(message.as_bytes())));
         }
         if self.is_mid_line {
-            self.put(b"\n")?;
+            self.write_all(b"\n")?;
         }
         if self.is_journal {
-            return self.put(format!("<{severity}>{}", without_time(line)).as_bytes());
+            return self.write_all(format!("<{severity}>{}", without_time(line)).as_bytes());
         }
-        self.put(line.as_bytes())
+        self.write_all(line.as_bytes())
     }
 }
 

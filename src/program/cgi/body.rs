@@ -10,7 +10,7 @@ use crate::program::response::Failure;
 use crate::worker::Request;
 
 /// How much is read at a time. A body below this size is known to be whole before its script starts.
-const CHUNK: usize = 64 * 1024;
+const CHUNK_SIZE: usize = 64 * 1024;
 
 pub(super) struct Body {
     /// Closed when the script has had all, or wants no more.
@@ -24,16 +24,16 @@ impl Body {
     /// Also gives the script's end.
     pub(super) fn open(request: &mut Request) -> Result<(Self, OwnedFd), Failure> {
         let mut unsent = Vec::new();
-        request.take(CHUNK as u64).read_to_end(&mut unsent)?;
-        let is_doubtful = content_length::is_doubtful(request, unsent.len());
-        let ours = |error| Failure::Status(500, format!("cannot pass the body to a script: {error}"));
-        if is_doubtful && unsent.len() == CHUNK {
+        request.take(CHUNK_SIZE as u64).read_to_end(&mut unsent)?;
+        let is_unreliable = content_length::is_unreliable(request, unsent.len());
+        let internal = |error| Failure::Status(500, format!("cannot pass the body to a script: {error}"));
+        if is_unreliable && unsent.len() == CHUNK_SIZE {
             let (length, file) = content_length::measure(&unsent, request)?;
             return Ok((Self { pipe: None, unsent: Vec::new(), measured: Some(length) }, file.into()));
         }
-        let (reader, writer) = io::pipe().map_err(ours)?;
-        fcntl(&writer, FcntlArg::F_SETFL(OFlag::O_NONBLOCK)).map_err(|error| ours(error.into()))?;
-        let measured = is_doubtful.then_some(unsent.len() as u64);
+        let (reader, writer) = io::pipe().map_err(internal)?;
+        fcntl(&writer, FcntlArg::F_SETFL(OFlag::O_NONBLOCK)).map_err(|error| internal(error.into()))?;
+        let measured = is_unreliable.then_some(unsent.len() as u64);
         Ok((Self { pipe: (!unsent.is_empty()).then_some(writer), unsent, measured }, reader.into()))
     }
 
@@ -47,7 +47,7 @@ impl Body {
     pub(super) fn feed(&mut self, request: &mut Request) -> io::Result<()> {
         let Some(pipe) = &mut self.pipe else { return Ok(()) };
         if self.unsent.is_empty() {
-            self.unsent.resize(CHUNK, 0);
+            self.unsent.resize(CHUNK_SIZE, 0);
             let count = request.read(&mut self.unsent)?;
             self.unsent.truncate(count);
         }

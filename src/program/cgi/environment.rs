@@ -51,7 +51,7 @@ pub(super) fn build(
     for (name, value) in params {
         let is_module_path = || MODULE_PATHS.split(' ').any(|it| it.as_bytes() == name);
         if !(is_allowed(name) || runs_any_file && is_module_path()) {
-            mention(name);
+            log_dropped_param(name);
             continue;
         }
         if value.contains(&0) {
@@ -106,8 +106,8 @@ fn add_path_translated(environment: &mut Environment, script: &Script) {
     else {
         return;
     };
-    let climbs = path_info.split(|&byte| byte == b'/').any(|part| part == b"..");
-    if !climbs && !script.may_be_php() {
+    let has_dot_dot = path_info.split(|&byte| byte == b'/').any(|part| part == b"..");
+    if !has_dot_dot && !script.may_be_php() {
         let translated = [root.strip_suffix(b"/").unwrap_or(root), path_info].concat();
         environment.insert("PATH_TRANSLATED".into(), OsString::from_vec(translated));
     }
@@ -125,7 +125,7 @@ fn is_allowed(name: &[u8]) -> bool {
 }
 
 /// A web server's configuration has set it, or it would start with `HTTP_`, so its author should know.
-fn mention(name: &[u8]) {
+fn log_dropped_param(name: &[u8]) {
     static ONCE: Once = Once::new();
     let text = String::from_utf8_lossy(name);
     log_at!(Debug, "left the param {text:.100} out of a script's environment");

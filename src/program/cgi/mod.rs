@@ -19,10 +19,10 @@ use nix::sys::signal::Signal;
 
 use self::body::Body;
 use self::script::Script;
-use self::stderr::Complaints;
-use super::child::{Child, Environment, Invocation, Remnant};
+use self::stderr::Stderr;
+use super::child::{BackgroundJobs, Child, ChildCommand, Environment};
 use super::executable::{self, cannot_run};
-use super::response::{Answer, Failure};
+use super::response::{Failure, ResponseForwarder};
 use crate::clock::MonoTime;
 use crate::error::BoxError;
 use crate::ipc::scoreboard::worker_slot::{ProgramFailure, WorkerSlot};
@@ -32,12 +32,12 @@ use crate::sys::{self, poll};
 use crate::worker::{Handler, Request};
 
 /// The end of a script's output is usually its exit. The response waits this long to see if it crashed.
-const EXIT_PATIENCE: Duration = Duration::from_millis(100);
+const EXIT_STATUS_TIMEOUT: Duration = Duration::from_millis(100);
 /// How long a script may run on without a client, and then again after TERM. Also how long output
 /// that an exited script's children hold open may stay silent.
-const GRACE: Duration = Duration::from_secs(1);
+const SCRIPT_GRACE: Duration = Duration::from_secs(1);
 /// How many scripts' background jobs a worker lets run. One more kills the oldest.
-const REMNANTS_LIMIT: usize = 128;
+const BACKGROUND_JOBS_LIMIT: usize = 128;
 
 pub(super) struct Cgi {
     settings: Settings,
@@ -46,8 +46,8 @@ pub(super) struct Cgi {
     fixed: Option<PathBuf>,
     inherited: Environment,
     /// The last request's script, until it has been cleared away.
-    spent: Option<Child>,
-    remnants: VecDeque<Remnant>,
+    finished: Option<Child>,
+    background_jobs: VecDeque<BackgroundJobs>,
     buffer: Box<[u8]>,
 }
 
@@ -64,13 +64,13 @@ impl Cgi {
             slot,
             fixed,
             inherited,
-            spent: None,
-            remnants: VecDeque::new(),
+            finished: None,
+            background_jobs: VecDeque::new(),
             buffer,
         })
     }
 
-    fn start(&self, request: &mut Request) -> Result<Run, Failure> {
+    fn start(&self, request: &mut Request) -> Result<RunningScript, Failure> {
         let script = match &self.fixed {
             Some(file) => Script::fixed(file)?,
             None => Script::requested(request.params(), &self.settings.root)?,
@@ -86,22 +86,23 @@ impl Cgi {
         let directory = match environment.get(OsStr::new("FCGI_CHDIR")).map(|it| it.as_bytes()) {
             Some(b"-") => None,
             None | Some(b"") => script.file.parent(),
-            Some(folder) => Some(Path::new(OsStr::from_bytes(folder))),
+            Some(directory) => Some(Path::new(OsStr::from_bytes(directory))),
         };
-        if let Some(folder) = directory.filter(|folder| !folder.is_dir()) {
-            let cause = format!("cannot run a script in {:.400}: no such folder", folder.to_string_lossy());
+        if let Some(directory) = directory.filter(|directory| !directory.is_dir()) {
+            let cause =
+                format!("cannot run a script in {:.400}: no such folder", directory.to_string_lossy());
             return Err(Failure::Status(403, cause));
         }
         let arguments = self.settings.program.iter().skip(1).cloned();
-        let words: Vec<_> = [script.file.clone().into()].into_iter().chain(arguments).collect();
+        let argv: Vec<_> = [script.file.clone().into()].into_iter().chain(arguments).collect();
         let started = io::pipe().and_then(|(output, stdout)| {
-            let (complaints, stderr) = io::pipe()?;
-            let (file, words, environment) = (&*script.file, &*words, &environment);
-            let standard = [stdin, stdout.into(), stderr.into()];
+            let (errors, stderr) = io::pipe()?;
+            let (file, argv, environment) = (&*script.file, &*argv, &environment);
+            let stdio = [stdin, stdout.into(), stderr.into()];
             let child =
-                Child::spawn(Invocation { file, words, environment, directory, standard, inherited: None })?;
-            let complaints = Complaints::new(complaints, &child, self.settings.forward_stderr);
-            Ok(Run { child, body, output, complaints })
+                Child::spawn(ChildCommand { file, argv, environment, directory, stdio, inherited: None })?;
+            let errors = Stderr::new(errors, &child, self.settings.forward_stderr);
+            Ok(RunningScript { child, body, output, errors })
         });
         started.map_err(|error| {
             let cause = cannot_run(&script.file, &error);
@@ -125,32 +126,32 @@ impl Handler for Cgi {
                 return Ok(());
             }
         };
-        let outcome = run.converse(request, &mut self.buffer);
-        run.complaints.finish(request, &mut self.buffer, &mut run.child);
+        let outcome = run.run_until_eof(request, &mut self.buffer);
+        run.errors.finish(request, &mut self.buffer, &mut run.child);
         match outcome {
             Ok(()) => {
                 request.finish()?;
                 // A script may close its output and work on, within the request's time.
-                let Run { mut child, .. } = run;
+                let RunningScript { mut child, .. } = run;
                 match child.wait_until(request.deadline) {
-                    Some(ending) if ending.0.success() => {}
-                    Some(ending) if ending.0.code().is_some() => log_at!(Info, "{child} {ending}"),
-                    Some(ending) => {
+                    Some(exit) if exit.0.success() => {}
+                    Some(exit) if exit.0.code().is_some() => log_at!(Info, "{child} {exit}"),
+                    Some(exit) => {
                         self.slot.count_failure(ProgramFailure::Crash);
-                        log_at!(Info, "{child} {ending}");
+                        log_at!(Info, "{child} {exit}");
                     }
                     None => {
                         self.slot.count_failure(ProgramFailure::Timeout);
                         log_at!(Warn, "killing {child}: it has answered, but is over the request timeout");
                     }
                 }
-                self.spent = Some(child);
+                self.finished = Some(child);
             }
             Err(failure) => {
                 let is_late = MonoTime::now() >= request.deadline;
                 run.child.signal(if is_late { Signal::SIGKILL } else { Signal::SIGTERM });
                 failure.report(request, self.slot);
-                run.child.wait_until(request.deadline.min(MonoTime::now() + GRACE));
+                run.child.wait_until(request.deadline.min(MonoTime::now() + SCRIPT_GRACE));
                 run.child.kill();
             }
         }
@@ -158,36 +159,39 @@ impl Handler for Cgi {
     }
 
     fn between_requests(&mut self) -> Result<(), BoxError> {
-        self.remnants.retain(Remnant::is_running);
-        self.remnants.extend(self.spent.take().and_then(Child::into_remnant));
-        if self.remnants.len() > REMNANTS_LIMIT {
-            log_at!(Warn, "killing the oldest background job: over {REMNANTS_LIMIT} scripts have left one");
-            self.remnants.pop_front();
+        self.background_jobs.retain(BackgroundJobs::is_running);
+        self.background_jobs.extend(self.finished.take().and_then(Child::into_background_jobs));
+        if self.background_jobs.len() > BACKGROUND_JOBS_LIMIT {
+            log_at!(
+                Warn,
+                "killing the oldest background job: over {BACKGROUND_JOBS_LIMIT} scripts have left one"
+            );
+            self.background_jobs.pop_front();
         }
         Ok(())
     }
 }
 
 /// A script that is serving a request.
-struct Run {
+struct RunningScript {
     child: Child,
     body: Body,
     output: PipeReader,
-    complaints: Complaints,
+    errors: Stderr,
 }
 
-impl Run {
+impl RunningScript {
     /// Feeds and reads the script by turns until its output ends.
-    fn converse(&mut self, request: &mut Request, buffer: &mut [u8]) -> Result<(), Failure> {
-        let mut answer = Answer::new();
+    fn run_until_eof(&mut self, request: &mut Request, buffer: &mut [u8]) -> Result<(), Failure> {
+        let mut response = ResponseForwarder::new();
         let (mut last_output, mut abandon_at) = (MonoTime::now(), MonoTime::NEVER);
         loop {
             self.body.feed(request)?;
-            self.complaints.pass_on(request, buffer);
-            if self.wait(answer.wake_at(request)).map_err(Failure::bad_gateway)? {
+            self.errors.drain(request, buffer);
+            if self.wait(response.wake_at(request)).map_err(Failure::bad_gateway)? {
                 match sys::retry(|| self.output.read(buffer)).map_err(Failure::bad_gateway)? {
                     0 => break,
-                    count => answer.pass(&buffer[..count], request, &self.child)?,
+                    count => response.pass(&buffer[..count], request, &self.child)?,
                 }
                 last_output = MonoTime::now();
             }
@@ -195,29 +199,29 @@ impl Run {
             if now >= request.deadline {
                 return Err(Failure::timeout(&self.child));
             }
-            if !answer.tend(request, now)? {
+            if !response.flush_if_due(request, now)? {
                 continue;
             }
-            if now >= last_output + GRACE && self.child.ending().is_some() && !poll::is_readable(&self.output)
+            if now >= last_output + SCRIPT_GRACE
+                && self.child.exit().is_some()
+                && !poll::is_readable(&self.output)
             {
                 break;
             }
             if request.client_gone() {
-                abandon_at = abandon_at.min(now + GRACE);
+                abandon_at = abandon_at.min(now + SCRIPT_GRACE);
             }
             if now >= abandon_at {
                 return Err(Failure::Status(502, format!("stopped {}: its client is gone", self.child)));
             }
         }
-        let ending = self.child.wait_until(request.deadline.min(MonoTime::now() + EXIT_PATIENCE));
+        let exit = self.child.wait_until(request.deadline.min(MonoTime::now() + EXIT_STATUS_TIMEOUT));
         let child = &self.child;
-        match ending.filter(|ending| !ending.0.success()) {
+        match exit.filter(|exit| !exit.0.success()) {
             // What a script wrote before a signal ended it cannot be taken for the whole.
-            Some(ending) if ending.0.code().is_none() => {
-                Err(Failure::crash(format_args!("{child} {ending}")))
-            }
-            Some(ending) => answer.check(format_args!("{child} {ending} and")).map_err(Failure::crash),
-            None => answer.check(child).map_err(Failure::bad_gateway),
+            Some(exit) if exit.0.code().is_none() => Err(Failure::crash(format_args!("{child} {exit}"))),
+            Some(exit) => response.check(format_args!("{child} {exit} and")).map_err(Failure::crash),
+            None => response.check(child).map_err(Failure::bad_gateway),
         }
     }
 
@@ -225,7 +229,7 @@ impl Run {
     fn wait(&self, deadline: MonoTime) -> io::Result<bool> {
         let mut watched = vec![PollFd::new(self.output.as_fd(), PollFlags::POLLIN)];
         watched.extend(self.body.pipe().map(|pipe| PollFd::new(pipe, PollFlags::POLLOUT)));
-        watched.extend(self.complaints.pipe().map(|pipe| PollFd::new(pipe, PollFlags::POLLIN)));
+        watched.extend(self.errors.pipe().map(|pipe| PollFd::new(pipe, PollFlags::POLLIN)));
         poll::wait_any(&mut watched, deadline)?;
         Ok(watched[0].any() != Some(false))
     }

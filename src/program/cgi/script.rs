@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use fcgi_pm_protocol::Params;
 use nix::libc::PATH_MAX;
 
-use crate::program::executable::Unfit;
+use crate::program::executable::NotRunnable;
 use crate::program::params::without_proxy;
 use crate::program::response::Failure;
 
@@ -27,7 +27,7 @@ pub(super) struct Script {
 
 impl Script {
     pub(super) fn fixed(file: &Path) -> Result<Self, Failure> {
-        Unfit::check(file).map_err(|unfit| refusal(file, &unfit))?;
+        NotRunnable::check(file).map_err(|reason| cannot_run_failure(file, &reason))?;
         Ok(Self { name: file.into(), file: file.into(), path_info: OsString::new() })
     }
 
@@ -75,7 +75,7 @@ impl Script {
         let mut cuts = cuts.filter(|&at| at == 1 || requested.get(at).is_none_or(|&byte| byte == b'/'));
         let cut = cuts.find(|&at| as_path(&requested[..at]).exists()).unwrap_or(1);
         let (name, rest) = (as_path(&requested[..cut]), &requested[cut..]);
-        let resolved = fs::canonicalize(name).map_err(|error| refusal(name, &error.into()))?;
+        let resolved = fs::canonicalize(name).map_err(|error| cannot_run_failure(name, &error.into()))?;
 
         let is_inside = |path: &Path| roots.iter().any(|root| path.starts_with(root));
         if !is_inside(&resolved) {
@@ -83,20 +83,24 @@ impl Script {
             return Err(forbidden("it is outside every root, once links are resolved"));
         }
         if resolved.is_dir() && !rest.is_empty() {
-            return Err(refusal(whole, &Unfit::check(whole).err().unwrap_or(Unfit::Missing)));
+            return Err(cannot_run_failure(
+                whole,
+                &NotRunnable::check(whole).err().unwrap_or(NotRunnable::Missing),
+            ));
         }
-        Unfit::check(&resolved).map_err(|unfit| refusal(name, &unfit))?;
+        NotRunnable::check(&resolved).map_err(|reason| cannot_run_failure(name, &reason))?;
         // A link inside a root keeps its own name and folder, which scripts go by.
-        let link =
-            name.parent().and_then(|folder| Some(fs::canonicalize(folder).ok()?.join(name.file_name()?)));
+        let link = name
+            .parent()
+            .and_then(|directory| Some(fs::canonicalize(directory).ok()?.join(name.file_name()?)));
         let file = link.filter(|link| is_inside(link)).unwrap_or(resolved);
         Ok(Self { name: name.into(), file, path_info: OsStr::from_bytes(rest).into() })
     }
 }
 
-fn refusal(path: &Path, unfit: &Unfit) -> Failure {
-    let status = if matches!(unfit, Unfit::Missing) { 404 } else { 403 };
-    Failure::Status(status, format!("cannot run {:.400}: {unfit}", path.to_string_lossy()))
+fn cannot_run_failure(path: &Path, reason: &NotRunnable) -> Failure {
+    let status = if matches!(reason, NotRunnable::Missing) { 404 } else { 403 };
+    Failure::Status(status, format!("cannot run {:.400}: {reason}", path.to_string_lossy()))
 }
 
 fn as_path(bytes: &[u8]) -> &Path {

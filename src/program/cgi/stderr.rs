@@ -7,32 +7,32 @@ use log::Level;
 
 use crate::logging::log_at;
 use crate::program::child::Child;
-use crate::program::output_log::Lines;
+use crate::program::output_log::LineLogger;
 use crate::sys::{self, poll};
 use crate::worker::Request;
 
 /// An unfinished line is held back from the web server until it is this long.
 const HELD_LIMIT: usize = 4096;
 
-pub(super) struct Complaints {
+pub(super) struct Stderr {
     pipe: Option<PipeReader>,
-    log: Lines,
+    log: LineLogger,
     /// The start of a line, if lines go to the web server.
     held: Option<Vec<u8>>,
 }
 
-impl Complaints {
+impl Stderr {
     pub(super) fn new(pipe: PipeReader, script: &Child, are_forwarded: bool) -> Self {
-        Self { pipe: Some(pipe), log: script.lines(Level::Warn), held: are_forwarded.then(Vec::new) }
+        Self { pipe: Some(pipe), log: script.line_logger(Level::Warn), held: are_forwarded.then(Vec::new) }
     }
 
-    /// What to wait on until [`pass_on`](Self::pass_on) has something to do.
+    /// What to wait on until [`drain`](Self::drain) has something to do.
     pub(super) fn pipe(&self) -> Option<BorrowedFd<'_>> {
         self.pipe.as_ref().map(AsFd::as_fd)
     }
 
     /// Passes on the lines that have come, without waiting for any.
-    pub(super) fn pass_on(&mut self, request: &mut Request, buffer: &mut [u8]) {
+    pub(super) fn drain(&mut self, request: &mut Request, buffer: &mut [u8]) {
         let Some(pipe) = self.pipe.as_mut().filter(|pipe| poll::is_readable(&**pipe)) else { return };
         let count = sys::retry(|| pipe.read(buffer)).unwrap_or(0);
         if count == 0 {
@@ -48,11 +48,11 @@ impl Complaints {
     /// Passes on all that has come. The response is about to end, so a thread logs whatever comes later.
     pub(super) fn finish(mut self, request: &mut Request, buffer: &mut [u8], script: &mut Child) {
         // Once for what is in the pipe, and once for its end.
-        self.pass_on(request, buffer);
-        self.pass_on(request, buffer);
+        self.drain(request, buffer);
+        self.drain(request, buffer);
         forward(&self.held.unwrap_or_default(), request);
         let Some(pipe) = self.pipe else { return self.log.flush() };
-        if let Err(error) = script.transcribe(vec![(pipe, self.log)]) {
+        if let Err(error) = script.log_output(vec![(pipe, self.log)]) {
             log_at!(Warn, "cannot log the rest of the standard error of {script}: {error}");
         }
     }

@@ -23,68 +23,68 @@ use crate::sys::{self, poll};
 /// The id of every request that a program is sent.
 pub(in crate::program) const ID: u16 = 1;
 /// The header of BEGIN_REQUEST for that id.
-pub(in crate::program) const KNOCK: [u8; HEADER_LEN] = [1, 1, 0, ID as u8, 0, 8, 0, 0];
+pub(in crate::program) const PREAMBLE: [u8; HEADER_LEN] = [1, 1, 0, ID as u8, 0, 8, 0, 0];
 /// A library that reads ahead gets a request of this size in one read, and has none of it left over.
-const ONE_READ: usize = 4096;
+const SINGLE_READ_SIZE: usize = 4096;
 /// The longest wait for an event before looking anyway, in milliseconds.
-const LOOK_AGAIN: u8 = 20;
+const RECHECK_INTERVAL: u8 = 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Stage {
+enum PreambleState {
     /// The program may not have read the last request to its end. Its library would swallow a knock
     /// that came in the same read.
-    Used,
-    Clear,
-    Knocked,
-    Heard,
+    Deferred,
+    Unsent,
+    Sent,
+    Read,
     Broken,
 }
 
 /// Whether the program will take a request on a link.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::program) enum Reception {
-    Listening,
+pub(in crate::program) enum Readiness {
+    Ready,
     NotYet,
     Closed,
 }
 
-pub(in crate::program) struct Link {
+pub(in crate::program) struct ProgramConnection {
     pub(in crate::program) socket: Socket,
     /// Wakes on the program's exit, and on each of its reads, for which `poll` has no event.
     events: Epoll,
-    stage: Stage,
+    preamble: PreambleState,
 }
 
-impl Link {
+impl ProgramConnection {
     pub(in crate::program) fn new(socket: Socket, child: &Child) -> io::Result<Self> {
         let events = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
         let on_change = |flags| EpollEvent::new(flags | EpollFlags::EPOLLET, 0);
         events.add(&socket, on_change(EpollFlags::EPOLLOUT | EpollFlags::EPOLLRDHUP))?;
-        if let Some(notice) = child.pidfd() {
-            events.add(notice, on_change(EpollFlags::EPOLLIN))?;
+        if let Some(pidfd) = child.pidfd() {
+            events.add(pidfd, on_change(EpollFlags::EPOLLIN))?;
         }
-        Ok(Self { socket, events, stage: Stage::Clear })
+        Ok(Self { socket, events, preamble: PreambleState::Unsent })
     }
 
     /// Knocks if that is due, and waits a moment for the program to hear it.
-    pub(in crate::program) fn knock(&mut self) -> Reception {
-        if self.stage == Stage::Used && self.is_all_read() {
-            self.stage = Stage::Clear;
+    pub(in crate::program) fn poll_ready(&mut self) -> Readiness {
+        if self.preamble == PreambleState::Deferred && self.is_all_read() {
+            self.preamble = PreambleState::Unsent;
         }
-        if self.stage == Stage::Clear {
-            self.send_knock();
+        if self.preamble == PreambleState::Unsent {
+            self.send_preamble();
         }
-        if self.stage == Stage::Knocked && self.is_all_read() {
-            self.stage = Stage::Heard;
+        if self.preamble == PreambleState::Sent && self.is_all_read() {
+            self.preamble = PreambleState::Read;
         }
         // Looked at last: closing also empties the queue, as does a library that hangs up and drains.
         match self.socket.recv_with_flags(&mut [MaybeUninit::uninit()], MSG_PEEK) {
-            Err(error) if error.kind() == ErrorKind::WouldBlock => match self.stage {
-                Stage::Heard => Reception::Listening,
-                Stage::Broken => Reception::Closed,
-                _ => Reception::NotYet,
+            Err(error) if error.kind() == ErrorKind::WouldBlock => match self.preamble {
+                PreambleState::Read => Readiness::Ready,
+                PreambleState::Broken => Readiness::Closed,
+                _ => Readiness::NotYet,
             },
-            _ => Reception::Closed,
+            _ => Readiness::Closed,
         }
     }
 
@@ -94,29 +94,29 @@ impl Link {
             if !has_unread_output(&self.socket) {
                 return true;
             }
-            if self.events.wait(&mut [EpollEvent::empty(); 2], LOOK_AGAIN) != Ok(1) {
+            if self.events.wait(&mut [EpollEvent::empty(); 2], RECHECK_INTERVAL) != Ok(1) {
                 break;
             }
         }
         !has_unread_output(&self.socket)
     }
 
-    fn send_knock(&mut self) {
-        let is_sent = self.socket.send_with_flags(&KNOCK, MSG_NOSIGNAL).ok() == Some(KNOCK.len());
-        self.stage = if is_sent { Stage::Knocked } else { Stage::Broken };
+    fn send_preamble(&mut self) {
+        let is_sent = self.socket.send_with_flags(&PREAMBLE, MSG_NOSIGNAL).ok() == Some(PREAMBLE.len());
+        self.preamble = if is_sent { PreambleState::Sent } else { PreambleState::Broken };
     }
 
     /// Notes that a request of `size` bytes has been answered, and the link is to be used again.
     ///
     /// An early knock is usually there before the program looks, which spares both sides a sleep.
     pub(in crate::program) fn keep(&mut self, size: usize) {
-        if size <= ONE_READ { self.send_knock() } else { self.stage = Stage::Used }
+        if size <= SINGLE_READ_SIZE { self.send_preamble() } else { self.preamble = PreambleState::Deferred }
     }
 }
 
 /// What one turn on a program's socket brought.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::program) enum Turn {
+pub(in crate::program) enum ReadOutcome {
     Input,
     Nothing,
     Closed,
@@ -144,18 +144,18 @@ pub(in crate::program) fn receive(
     input: &mut BytesMut,
     has_output: bool,
     deadline: MonoTime,
-) -> Turn {
+) -> ReadOutcome {
     let wanted = if has_output { PollFlags::POLLIN | PollFlags::POLLOUT } else { PollFlags::POLLIN };
     if poll::wait(socket, wanted, deadline).is_ok_and(|events| (events - PollFlags::POLLOUT).is_empty()) {
-        return Turn::Nothing;
+        return ReadOutcome::Nothing;
     }
     if input.capacity() - input.len() < MAX_RECORD_LEN {
         input.reserve(2 * MAX_RECORD_LEN);
     }
     match sys::socket::receive(socket, input) {
-        Ok(1..) => Turn::Input,
-        Err(error) if error.kind() == ErrorKind::WouldBlock => Turn::Nothing,
-        _ => Turn::Closed,
+        Ok(1..) => ReadOutcome::Input,
+        Err(error) if error.kind() == ErrorKind::WouldBlock => ReadOutcome::Nothing,
+        _ => ReadOutcome::Closed,
     }
 }
 
@@ -166,11 +166,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_knock_is_how_every_request_begins() {
+    fn every_request_begins_with_the_preamble() {
         for (role, keep) in [(Role::Responder, true), (Role::Filter, false)] {
             let mut request = BytesMut::new();
             encode::begin_request(&mut request, ID, role, keep);
-            assert!(request.starts_with(&KNOCK));
+            assert!(request.starts_with(&PREAMBLE));
         }
     }
 }

@@ -6,18 +6,18 @@ use std::time::Duration;
 use nix::sys::signal::Signal;
 use socket2::Socket;
 
-use super::instance::{Launcher, Source};
+use super::instance::{FileChoice, Launcher};
 use crate::clock::MonoTime;
 use crate::error::{BoxError, Error};
 use crate::logging::log_at;
-use crate::program::child::{Child, GLANCE};
+use crate::program::child::{Child, POLL_INTERVAL};
 use crate::settings::Settings;
-use crate::sys::process_group::Members;
+use crate::sys::process_group::ProcessGroup;
 use crate::worker::WorkerContext;
 use crate::worker::modes::direct::DirectWorker;
 
 /// The settings that are about requests or connections.
-pub(in crate::program) const NEEDS_THE_RELAY: &[&str] = &[
+pub(in crate::program) const RELAY_ONLY_SETTINGS: &[&str] = &[
     "allow",
     "max-requests",
     "request-timeout",
@@ -35,36 +35,36 @@ pub(in crate::program) const NEEDS_THE_RELAY: &[&str] = &[
 ];
 
 /// How often the program's memory is looked at.
-const ROUND: Duration = Duration::from_secs(1);
+const MEMORY_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// The least time from one start to the next.
 const RESTART_INTERVAL: Duration = Duration::from_millis(50);
 /// After this many copies in a row have failed within a round, the manager's backoff takes over.
 const FAILURES_LIMIT: u32 = 10;
 /// How long a group is given to come to a halt.
-const FREEZE_PATIENCE: Duration = Duration::from_millis(200);
+const SIGSTOP_TIMEOUT: Duration = Duration::from_millis(200);
 
 pub(in crate::program) fn run(
     context: WorkerContext,
     launcher: impl FnOnce(&Settings) -> Result<Launcher, BoxError>,
 ) -> Result<(), Error> {
     let mut worker = DirectWorker::new(context)?;
-    if let Err(error) = launcher(worker.settings()).and_then(|it| oversee(&mut worker, &it)) {
+    if let Err(error) = launcher(worker.settings()).and_then(|it| supervise(&mut worker, &it)) {
         worker.fail(&error);
     }
     worker.leave();
     Ok(())
 }
 
-fn oversee(worker: &mut DirectWorker, launcher: &Launcher) -> Result<(), BoxError> {
-    let (source, loading_time) = rehearse(launcher)?;
+fn supervise(worker: &mut DirectWorker, launcher: &Launcher) -> Result<(), BoxError> {
+    let (choice, loading_time) = trial_start(launcher)?;
     let listener = worker.take_listener()?;
     let (mut ready_at, mut failures) = (MonoTime::now() + loading_time, 0);
     while !worker.must_exit() {
         let started = MonoTime::now();
-        let mut child = launcher.spawn(source, listener.try_clone().map(Into::into))?;
-        let ending = loop {
-            if let Some(ending) = child.ending() {
-                break ending;
+        let mut child = launcher.spawn(choice, listener.try_clone().map(Into::into))?;
+        let exit = loop {
+            if let Some(exit) = child.exit() {
+                break exit;
             }
             if worker.must_exit() {
                 stop(&mut child, &listener, launcher);
@@ -76,20 +76,24 @@ fn oversee(worker: &mut DirectWorker, launcher: &Launcher) -> Result<(), BoxErro
                 ready_at = MonoTime::NEVER;
             }
             worker.check_recycle(child.pid());
-            let notice = child.pidfd();
-            worker.wait_interruptible(notice, ready_at.min(now + notice.map_or(GLANCE, |_| ROUND)));
+            let pidfd = child.pidfd();
+            worker.wait_interruptible(
+                pidfd,
+                ready_at.min(now + pidfd.map_or(POLL_INTERVAL, |_| MEMORY_CHECK_INTERVAL)),
+            );
         };
-        let has_failed = !ending.0.success();
-        failures = if has_failed && MonoTime::now() < started + ROUND { failures + 1 } else { 0 };
+        let has_failed = !exit.0.success();
+        failures =
+            if has_failed && MonoTime::now() < started + MEMORY_CHECK_INTERVAL { failures + 1 } else { 0 };
         if failures >= FAILURES_LIMIT {
-            let fault = format_args!("keeps failing on the public socket: it {ending}");
-            return Err(launcher.blame(&mut child, fault).into());
+            let error = format_args!("keeps failing on the public socket: it {exit}");
+            return Err(launcher.kill_and_explain(&mut child, error).into());
         }
         if has_failed {
             worker.count_crash();
-            log_at!(Warn, "{child} {ending}");
+            log_at!(Warn, "{child} {exit}");
         } else {
-            log_at!(Debug, "{child} {ending}");
+            log_at!(Debug, "{child} {exit}");
         }
         drop(child);
         worker.wait_interruptible(None, started + RESTART_INTERVAL);
@@ -99,43 +103,43 @@ fn oversee(worker: &mut DirectWorker, launcher: &Launcher) -> Result<(), BoxErro
 
 /// Tries the program on a private socket, since on the public one any copy might give the answer.
 /// Returns the file that works, and how long it takes to load.
-fn rehearse(launcher: &Launcher) -> Result<(Source, Duration), String> {
+fn trial_start(launcher: &Launcher) -> Result<(FileChoice, Duration), String> {
     let began = MonoTime::now();
-    let (instance, source) = launcher.start_proven()?;
+    let (instance, choice) = launcher.start_and_probe()?;
     let loading_time = MonoTime::now().since(began);
     instance.stop(launcher);
-    Ok((source, loading_time))
+    Ok((choice, loading_time))
 }
 
 /// Signals the program at a moment when it holds no connection, or else shortly before the die timeout.
 fn stop(child: &mut Child, listener: &Socket, launcher: &Launcher) {
     let (began, limit) = (MonoTime::now(), launcher.settings.die_timeout);
-    let (last_call, deadline) = (began + limit / 10 * 8, began + limit / 10 * 9);
-    while child.ending().is_none() && !freeze_if_idle(child, listener) {
-        if MonoTime::now() >= last_call {
+    let (signal_at, deadline) = (began + limit / 10 * 8, began + limit / 10 * 9);
+    while child.exit().is_none() && !freeze_if_idle(child, listener) {
+        if MonoTime::now() >= signal_at {
             log_at!(Warn, "signalling {child} though it holds a connection: the die timeout is near");
             break;
         }
-        thread::sleep(GLANCE);
+        thread::sleep(POLL_INTERVAL);
     }
     child.signal(launcher.stop_signal());
     child.signal(Signal::SIGCONT);
     // A program that only notes the signal may take one more request before it looks at the note.
-    child.see_out(deadline);
+    child.wait_then_kill(deadline);
 }
 
 /// Leaves the group stopped if it is idle, so that it cannot accept between the look and the signal.
 fn freeze_if_idle(child: &Child, listener: &Socket) -> bool {
-    let members = Members::of(child.pid());
-    if members.hold_a_connection(listener) {
+    let group = ProcessGroup::of(child.pid());
+    if group.holds_connection(listener) {
         return false;
     }
     child.signal(Signal::SIGSTOP);
-    let deadline = MonoTime::now() + FREEZE_PATIENCE;
-    while !members.are_frozen() && MonoTime::now() < deadline {
-        thread::sleep(GLANCE / 10);
+    let deadline = MonoTime::now() + SIGSTOP_TIMEOUT;
+    while !group.is_stopped() && MonoTime::now() < deadline {
+        thread::sleep(POLL_INTERVAL / 10);
     }
-    let is_idle = members.are_frozen() && !Members::of(child.pid()).hold_a_connection(listener);
+    let is_idle = group.is_stopped() && !ProcessGroup::of(child.pid()).holds_connection(listener);
     if !is_idle {
         child.signal(Signal::SIGCONT);
     }

@@ -8,32 +8,32 @@ use std::{env, fmt, io};
 use log::Level;
 use nix::sys::signal::Signal;
 
-use super::connection::{Link, Reception};
+use super::connection::{ProgramConnection, Readiness};
 use super::private_socket::PrivateSocket;
 use super::probe;
 use crate::clock::MonoTime;
 use crate::logging::log_at;
 use crate::process::Process;
-use crate::program::child::{Child, Ending, Environment, Invocation};
+use crate::program::child::{Child, ChildCommand, Environment, ExitDisplay};
 use crate::program::executable::{Executable, cannot_run};
-use crate::program::output_log::Lines;
+use crate::program::output_log::LineLogger;
 use crate::settings::Settings;
 
 /// What systemd says to the pool, and a program must not take for its own.
 const OURS: [&str; 6] =
     ["NOTIFY_SOCKET", "WATCHDOG_PID", "WATCHDOG_USEC", "LISTEN_FDS", "LISTEN_PID", "LISTEN_FDNAMES"];
 /// How long a program has to come back to a kept connection. It may be waiting for a new one instead.
-const KEPT_PATIENCE: Duration = Duration::from_millis(100);
+const KEEP_ALIVE_TIMEOUT: Duration = Duration::from_millis(100);
 /// After this many kept connections in a row were not taken up, no more are kept.
-const MISSES_LIMIT: u32 = 3;
+const KEEP_ALIVE_MISS_LIMIT: u32 = 3;
 /// A program that hangs up on this many new connections in a row is broken.
 const HANG_UPS_LIMIT: u32 = 4;
 /// How long a program has to act on the stop signal before its listener is shut as well.
-const SIGNAL_PATIENCE: Duration = Duration::from_millis(500);
+const STOP_SIGNAL_GRACE: Duration = Duration::from_millis(500);
 
 /// Which file to run.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::program) enum Source {
+pub(in crate::program) enum FileChoice {
     /// What the generation started with.
     Pinned,
     /// Whatever has its name now.
@@ -62,25 +62,26 @@ impl Launcher {
     /// Starts the program with `listener` on its descriptor 0.
     pub(in crate::program) fn spawn(
         &self,
-        source: Source,
+        choice: FileChoice,
         listener: io::Result<OwnedFd>,
     ) -> Result<Child, String> {
-        let (file, inherited) = match source {
-            Source::Pinned => self.executable.route(),
-            Source::Current => (self.executable.path.clone(), None),
+        let (file, inherited) = match choice {
+            FileChoice::Pinned => self.executable.exec_path(),
+            FileChoice::Current => (self.executable.path.clone(), None),
         };
         let spawn = |listener: OwnedFd| {
-            let ((output, stdout), (complaints, stderr)) = (io::pipe()?, io::pipe()?);
-            let mut child = Child::spawn(Invocation {
+            let ((output, stdout), (stderr_log, stderr)) = (io::pipe()?, io::pipe()?);
+            let mut child = Child::spawn(ChildCommand {
                 file: &file,
-                words: &self.settings.program,
+                argv: &self.settings.program,
                 environment: &self.environment,
                 directory: None,
-                standard: [listener, stdout.into(), stderr.into()],
+                stdio: [listener, stdout.into(), stderr.into()],
                 inherited,
             })?;
-            let pipes = vec![(output, child.lines(Level::Info)), (complaints, child.lines(Level::Warn))];
-            child.transcribe(pipes).map(|()| child)
+            let pipes =
+                vec![(output, child.line_logger(Level::Info)), (stderr_log, child.line_logger(Level::Warn))];
+            child.log_output(pipes).map(|()| child)
         };
         listener.and_then(spawn).map_err(|error| cannot_run(&self.executable.path, &error))
     }
@@ -89,61 +90,61 @@ impl Launcher {
     /// script that looks for its neighbours cannot, the file that now has the name is the last resort.
     pub(in crate::program) fn with_fallback<T>(
         &self,
-        mut start: impl FnMut(Source) -> Result<T, String>,
+        mut start: impl FnMut(FileChoice) -> Result<T, String>,
     ) -> Result<T, String> {
         let was_in_place = self.is_in_place();
-        let mut outcome = start(Source::Pinned);
+        let mut outcome = start(FileChoice::Pinned);
         if outcome.is_err() && was_in_place && !self.is_in_place() {
             // A deploy came between the look and the start.
-            outcome = start(Source::Pinned);
+            outcome = start(FileChoice::Pinned);
         }
         match outcome {
             Err(error) if !self.is_in_place() => {
                 log_at!(Warn, "{error}; it has been replaced since, so trying the new file");
-                start(Source::Current)
+                start(FileChoice::Current)
             }
             outcome => outcome,
         }
     }
 
     fn is_in_place(&self) -> bool {
-        self.executable.route().0 == self.executable.path
+        self.executable.exec_path().0 == self.executable.path
     }
 
     /// Starts a copy and waits until it has answered. Also tells which file that took.
-    pub(in crate::program) fn start_proven(&self) -> Result<(Instance, Source), String> {
+    pub(in crate::program) fn start_and_probe(&self) -> Result<(Instance, FileChoice), String> {
         // A little ahead of the manager, which could not say what the program was doing.
         let limit = self.settings.start_timeout;
         let deadline = MonoTime::now().deadline_after(limit - (limit / 10).min(Duration::from_secs(1)));
-        self.with_fallback(|source| {
-            let mut instance = Instance::start(self, source)?;
+        self.with_fallback(|choice| {
+            let mut instance = Instance::start(self, choice)?;
             match probe::run(&mut instance, &self.settings, deadline) {
-                Ok(()) => Ok((instance, source)),
-                Err(fault) => Err(self.blame(&mut instance.child, fault)),
+                Ok(()) => Ok((instance, choice)),
+                Err(error) => Err(self.kill_and_explain(&mut instance.child, error)),
             }
         })
     }
 
     /// Kills a copy that did not start, and says why in a sentence.
-    pub(in crate::program) fn blame(&self, child: &mut Child, fault: impl fmt::Display) -> String {
-        let said = child.kill().map(|line| format!("; its last words: {line:.300}")).unwrap_or_default();
-        format!("{} {fault}{said}", self.executable.path.display())
+    pub(in crate::program) fn kill_and_explain(&self, child: &mut Child, error: impl fmt::Display) -> String {
+        let last_line = child.kill().map(|line| format!("; its last words: {line:.300}")).unwrap_or_default();
+        format!("{} {error}{last_line}", self.executable.path.display())
     }
 }
 
 /// Why a program cannot be given a request.
-pub(in crate::program) enum Absence {
-    Ended(Ending),
-    Late,
+pub(in crate::program) enum NotReady {
+    Exited(ExitDisplay),
+    TimedOut,
     HangsUp,
     Unreachable(io::Error),
 }
 
-impl fmt::Display for Absence {
+impl fmt::Display for NotReady {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Ended(ending) => ending.fmt(f),
-            Self::Late => f.write_str("did not come for a request in time"),
+            Self::Exited(exit) => exit.fmt(f),
+            Self::TimedOut => f.write_str("did not come for a request in time"),
             Self::HangsUp => f.write_str("hangs up on every connection"),
             Self::Unreachable(error) => write!(f, "cannot be connected to: {error}"),
         }
@@ -155,75 +156,76 @@ pub(in crate::program) struct Instance {
     pub(in crate::program) child: Child,
     pub(in crate::program) socket: PrivateSocket,
     /// What it sends in STDERR records.
-    pub(in crate::program) complaints: Lines,
+    pub(in crate::program) stderr_log: LineLogger,
     /// The connection for the next request, and whether an earlier one has used it.
-    link: Option<(Link, bool)>,
-    misses: u32,
+    connection: Option<(ProgramConnection, bool)>,
+    keep_alive_misses: u32,
 }
 
 impl Instance {
-    pub(in crate::program) fn start(launcher: &Launcher, source: Source) -> Result<Self, String> {
+    pub(in crate::program) fn start(launcher: &Launcher, choice: FileChoice) -> Result<Self, String> {
         let socket = PrivateSocket::open()?;
-        let child = launcher.spawn(source, socket.listener())?;
-        let complaints = child.lines(Level::Warn);
-        Ok(Self { child, socket, complaints, link: None, misses: 0 })
+        let child = launcher.spawn(choice, socket.listener())?;
+        let stderr_log = child.line_logger(Level::Warn);
+        Ok(Self { child, socket, stderr_log, connection: None, keep_alive_misses: 0 })
     }
 
     /// Waits until the program is reading the start of a request. Once the worker is to leave, it
     /// waits for no more than `die_timeout`.
-    pub(in crate::program) fn summon(
+    pub(in crate::program) fn wait_until_ready(
         &mut self,
         mut deadline: MonoTime,
         die_timeout: Duration,
-    ) -> Result<(), Absence> {
+    ) -> Result<(), NotReady> {
         let (began, mut hang_ups) = (MonoTime::now(), 0);
         loop {
-            let (link, was_kept) = match &mut self.link {
-                Some(link) => link,
+            let (connection, was_kept) = match &mut self.connection {
+                Some(connection) => connection,
                 None => {
-                    let link = self.socket.connect().and_then(|socket| Link::new(socket, &self.child));
-                    self.link.insert((link.map_err(Absence::Unreachable)?, false))
+                    let connection =
+                        self.socket.connect().and_then(|socket| ProgramConnection::new(socket, &self.child));
+                    self.connection.insert((connection.map_err(NotReady::Unreachable)?, false))
                 }
             };
-            let reception = link.knock();
-            if reception == Reception::Listening {
+            let readiness = connection.poll_ready();
+            if readiness == Readiness::Ready {
                 if *was_kept {
-                    self.misses = 0;
+                    self.keep_alive_misses = 0;
                 }
                 return Ok(());
             }
             let now = MonoTime::now();
-            if *was_kept && (reception == Reception::Closed || now >= began + KEPT_PATIENCE) {
-                (self.link, self.misses) = (None, self.misses + 1);
-            } else if reception == Reception::Closed {
-                (self.link, hang_ups) = (None, hang_ups + 1);
+            if *was_kept && (readiness == Readiness::Closed || now >= began + KEEP_ALIVE_TIMEOUT) {
+                (self.connection, self.keep_alive_misses) = (None, self.keep_alive_misses + 1);
+            } else if readiness == Readiness::Closed {
+                (self.connection, hang_ups) = (None, hang_ups + 1);
             }
             if Process::current().stop_pending() {
                 deadline = deadline.min(now + die_timeout);
             }
-            match self.child.ending() {
-                Some(ending) => return Err(Absence::Ended(ending)),
-                None if hang_ups >= HANG_UPS_LIMIT => return Err(Absence::HangsUp),
-                None if now >= deadline => return Err(Absence::Late),
+            match self.child.exit() {
+                Some(exit) => return Err(NotReady::Exited(exit)),
+                None if hang_ups >= HANG_UPS_LIMIT => return Err(NotReady::HangsUp),
+                None if now >= deadline => return Err(NotReady::TimedOut),
                 None => {}
             }
         }
     }
 
-    /// The connection on which a [summoned](Self::summon) program is waiting.
-    pub(in crate::program) fn take_link(&mut self) -> Option<Link> {
-        self.link.take().map(|(link, _)| link)
+    /// The connection on which a [summoned](Self::wait_until_ready) program is waiting.
+    pub(in crate::program) fn take_connection(&mut self) -> Option<ProgramConnection> {
+        self.connection.take().map(|(connection, _)| connection)
     }
 
     /// Whether it is worth asking the program to keep a connection.
-    pub(in crate::program) fn keeps_connections(&self) -> bool {
-        self.misses < MISSES_LIMIT
+    pub(in crate::program) fn supports_keep_alive(&self) -> bool {
+        self.keep_alive_misses < KEEP_ALIVE_MISS_LIMIT
     }
 
     /// Takes back the link on which a request of `size` bytes has been answered.
-    pub(in crate::program) fn keep(&mut self, mut link: Link, size: usize) {
-        link.keep(size);
-        self.link = Some((link, true));
+    pub(in crate::program) fn keep(&mut self, mut connection: ProgramConnection, size: usize) {
+        connection.keep(size);
+        self.connection = Some((connection, true));
     }
 
     /// Stops a program that is idle.
@@ -233,10 +235,10 @@ impl Instance {
         let deadline = now + launcher.settings.die_timeout / 2;
         // The signal first: a program that only notes it looks at the note when the connection ends.
         self.child.signal(launcher.stop_signal());
-        self.link = None;
-        if self.child.wait_until(deadline.min(now + SIGNAL_PATIENCE)).is_none() {
-            self.socket.shut();
+        self.connection = None;
+        if self.child.wait_until(deadline.min(now + STOP_SIGNAL_GRACE)).is_none() {
+            self.socket.shut_down();
         }
-        self.child.see_out(deadline);
+        self.child.wait_then_kill(deadline);
     }
 }

@@ -34,7 +34,7 @@ impl PrivateSocket {
             let usual = ["/tmp", "/dev/shm", "/var/tmp", "/run", "."].map(PathBuf::from);
             let of_service = ["RUNTIME_DIRECTORY", "XDG_RUNTIME_DIR"].into_iter().filter_map(env::var_os);
             let mut others = of_service.map(PathBuf::from).chain(usual);
-            others.find_map(|folder| Self::open_in(&folder).ok()).ok_or_else(|| {
+            others.find_map(|directory| Self::open_in(&directory).ok()).ok_or_else(|| {
                 format!(
                     "cannot make the program's private socket in {}: {error}; \
                      set TMPDIR to a folder that this user can write to",
@@ -44,12 +44,12 @@ impl PrivateSocket {
         })
     }
 
-    fn open_in(folder: &Path) -> io::Result<Self> {
+    fn open_in(directory: &Path) -> io::Result<Self> {
         let listener = Socket::new(Domain::UNIX, Type::STREAM, None)?;
         // The file gets the mode that the socket has when it is bound.
         fchmod(&listener, Mode::S_IRUSR | Mode::S_IWUSR)?;
         let bind = |path: &Path| listener.bind(&SockAddr::unix(path)?);
-        let name = tempfile::Builder::new().prefix(".fcgi-pm-").make_in(folder, bind)?.into_temp_path();
+        let name = tempfile::Builder::new().prefix(".fcgi-pm-").make_in(directory, bind)?.into_temp_path();
         let file = File::options().read(true).custom_flags(libc::O_PATH | libc::O_NOFOLLOW).open(&name)?;
         let found = file.metadata()?;
         if !found.file_type().is_socket() || found.uid() != geteuid().as_raw() {
@@ -84,7 +84,7 @@ impl PrivateSocket {
     }
 
     /// Makes the program's `accept` fail, which ends most request loops.
-    pub(crate) fn shut(&self) {
+    pub(crate) fn shut_down(&self) {
         let _ = self.listener.shutdown(Shutdown::Both);
     }
 }

@@ -11,59 +11,59 @@ use fcgi_pm_protocol::client::{Connection, Event};
 use fcgi_pm_protocol::{ProtocolError, ProtocolStatus, Role, Stream};
 use humantime::format_duration;
 
-use super::connection::{self, ID, Turn};
+use super::connection::{self, ID, ReadOutcome};
 use super::instance::Instance;
 use super::stall::{self, Stall};
 use crate::clock::MonoTime;
 use crate::logging::log_at;
-use crate::program::child::{Ending, GLANCE};
+use crate::program::child::{ExitDisplay, POLL_INTERVAL};
 use crate::settings::Settings;
 use crate::sys::child::has_unread_output;
 
 /// A program that has read GET_VALUES needs no time to think. This allows for a loaded machine.
-const ANSWER_PATIENCE: Duration = Duration::from_secs(5);
+const GET_VALUES_TIMEOUT: Duration = Duration::from_secs(5);
 /// A program that is still loading after this long is mentioned in the log.
-const SLOW_START: Duration = Duration::from_secs(5);
+const SLOW_START_LOG_DELAY: Duration = Duration::from_secs(5);
 /// How often a program that has not answered is looked at, to see whether it ever will.
-const STALL_INTERVAL: Duration = Duration::from_secs(1);
+const STALL_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// A program that hangs up is usually exiting, and its status says more.
-const EXIT_PATIENCE: Duration = Duration::from_millis(200);
+const EXIT_STATUS_TIMEOUT: Duration = Duration::from_millis(200);
 /// How much of the response to `ready-path` is kept, to find its status.
 const HEAD_LIMIT: usize = 64 * 1024;
 
 /// Why a program is not ready. It reads as a sentence after the program's name.
-pub(in crate::program) enum Fault {
-    Ended(Ending),
+pub(in crate::program) enum ProbeError {
+    Exited(ExitDisplay),
     NeverRead(Duration),
     Stalled(Stall),
     Silent,
     HungUp,
-    Junk(ProtocolError),
+    Protocol(ProtocolError),
     /// What became of the request for `ready-path`.
     NotReady(String),
 }
 
-impl fmt::Display for Fault {
+impl fmt::Display for ProbeError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        const ALIEN: &str = "does not speak FastCGI";
+        const NOT_FASTCGI: &str = "does not speak FastCGI";
         const HINT: &str = "if it only lacks GET_VALUES, give a --ready-path";
         match self {
-            Self::Ended(ending) if ending.0.success() => write!(
+            Self::Exited(exit) if exit.0.success() => write!(
                 f,
-                "{ALIEN}: it {ending} without answering; it must stay in the foreground and accept on \
+                "{NOT_FASTCGI}: it {exit} without answering; it must stay in the foreground and accept on \
                  descriptor 0, and a CGI script needs `fcgi-pm cgi`"
             ),
-            Self::Ended(ending) => write!(f, "failed to start, or {ALIEN}: it {ending} without answering"),
+            Self::Exited(exit) => write!(f, "failed to start, or {NOT_FASTCGI}: it {exit} without answering"),
             Self::NeverRead(limit) => write!(
                 f,
-                "{ALIEN}, or is slow to load: it took no connection on descriptor 0 within the start \
+                "{NOT_FASTCGI}, or is slow to load: it took no connection on descriptor 0 within the start \
                  timeout ({})",
                 format_duration(*limit)
             ),
-            Self::Stalled(stall) => write!(f, "{ALIEN}: {stall}"),
-            Self::Silent => write!(f, "{ALIEN}: it read the first record and stayed silent; {HINT}"),
-            Self::HungUp => write!(f, "{ALIEN}: it hung up without answering; {HINT}"),
-            Self::Junk(error) => write!(f, "{ALIEN}: {error}"),
+            Self::Stalled(stall) => write!(f, "{NOT_FASTCGI}: {stall}"),
+            Self::Silent => write!(f, "{NOT_FASTCGI}: it read the first record and stayed silent; {HINT}"),
+            Self::HungUp => write!(f, "{NOT_FASTCGI}: it hung up without answering; {HINT}"),
+            Self::Protocol(error) => write!(f, "{NOT_FASTCGI}: {error}"),
             Self::NotReady(outcome) => write!(f, "is not ready: the request for the ready-path {outcome}"),
         }
     }
@@ -74,9 +74,9 @@ pub(in crate::program) fn run(
     instance: &mut Instance,
     settings: &Settings,
     mut deadline: MonoTime,
-) -> Result<(), Fault> {
+) -> Result<(), ProbeError> {
     let (mut codec, mut output, mut input) = (Connection::new(), BytesMut::new(), BytesMut::new());
-    let not_ready = |outcome: &dyn fmt::Display| Fault::NotReady(outcome.to_string());
+    let not_ready = |outcome: &dyn fmt::Display| ProbeError::NotReady(outcome.to_string());
     let is_request = settings.ready_path.is_some();
     match &settings.ready_path {
         Some(uri) => codec
@@ -85,20 +85,21 @@ pub(in crate::program) fn run(
             .map_err(|error| not_ready(&error))?,
         None => codec.get_values(["FCGI_MPXS_CONNS"], &mut output),
     }
-    let socket = instance.socket.connect().map_err(|_| Fault::HungUp)?;
-    let (mut response, mut remark_at) = (Vec::new(), MonoTime::now() + SLOW_START);
-    let (mut look_at, mut was_stalled) = (MonoTime::now() + STALL_INTERVAL, false);
+    let socket = instance.socket.connect().map_err(|_| ProbeError::HungUp)?;
+    let (mut response, mut log_slow_at) = (Vec::new(), MonoTime::now() + SLOW_START_LOG_DELAY);
+    let (mut check_stall_at, mut was_stalled) = (MonoTime::now() + STALL_CHECK_INTERVAL, false);
     loop {
         connection::send(&socket, &mut output);
-        let ending = instance.child.ending();
-        let turn = connection::receive(&socket, &mut input, !output.is_empty(), MonoTime::now() + GLANCE);
-        while let Some(event) = codec.next_event(&mut input).map_err(Fault::Junk)? {
+        let exit = instance.child.exit();
+        let read =
+            connection::receive(&socket, &mut input, !output.is_empty(), MonoTime::now() + POLL_INTERVAL);
+        while let Some(event) = codec.next_event(&mut input).map_err(ProbeError::Protocol)? {
             match event {
                 Event::Values(_) | Event::UnknownType(_) if !is_request => return Ok(()),
                 Event::Stdout { data, .. } if response.len() < HEAD_LIMIT => response.extend(data),
-                Event::Stderr { data, .. } => instance.complaints.push(&data),
+                Event::Stderr { data, .. } => instance.stderr_log.push(&data),
                 Event::End { protocol_status, .. } => {
-                    instance.complaints.flush();
+                    instance.stderr_log.flush();
                     return match status(&response) {
                         _ if protocol_status != ProtocolStatus::RequestComplete => {
                             Err(not_ready(&"was refused"))
@@ -112,30 +113,33 @@ pub(in crate::program) fn run(
             }
         }
         let (now, has_read) = (MonoTime::now(), !has_unread_output(&socket));
-        match (turn, ending) {
-            (Turn::Closed, _) => {
-                let hung_up = if is_request { not_ready(&"was cut off") } else { Fault::HungUp };
-                return Err(instance.child.wait_until(now + EXIT_PATIENCE).map_or(hung_up, Fault::Ended));
+        match (read, exit) {
+            (ReadOutcome::Closed, _) => {
+                let hung_up = if is_request { not_ready(&"was cut off") } else { ProbeError::HungUp };
+                return Err(instance
+                    .child
+                    .wait_until(now + EXIT_STATUS_TIMEOUT)
+                    .map_or(hung_up, ProbeError::Exited));
             }
-            (Turn::Nothing, Some(ending)) => return Err(Fault::Ended(ending)),
+            (ReadOutcome::Nothing, Some(exit)) => return Err(ProbeError::Exited(exit)),
             _ if now < deadline => {}
-            _ if !has_read && !is_request => return Err(Fault::NeverRead(settings.start_timeout)),
+            _ if !has_read && !is_request => return Err(ProbeError::NeverRead(settings.start_timeout)),
             _ if is_request => return Err(not_ready(&"was not answered within the start timeout")),
-            _ => return Err(Fault::Silent),
+            _ => return Err(ProbeError::Silent),
         }
-        if !has_read && now >= look_at {
+        if !has_read && now >= check_stall_at {
             let find = |listener| stall::find(instance.child.pid(), listener, settings.start_timeout);
             match instance.socket.inode().and_then(find) {
                 // One look is of each thread in turn, and may miss a process that starts meanwhile.
-                Some(stall) if was_stalled => return Err(Fault::Stalled(stall)),
+                Some(stall) if was_stalled => return Err(ProbeError::Stalled(stall)),
                 Some(_) => was_stalled = true,
-                None => (look_at, was_stalled) = (now + STALL_INTERVAL, false),
+                None => (check_stall_at, was_stalled) = (now + STALL_CHECK_INTERVAL, false),
             }
         }
         if has_read && !is_request {
-            deadline = deadline.min(now + ANSWER_PATIENCE);
-        } else if now >= remark_at {
-            remark_at = MonoTime::NEVER;
+            deadline = deadline.min(now + GET_VALUES_TIMEOUT);
+        } else if now >= log_slow_at {
+            log_slow_at = MonoTime::NEVER;
             log_at!(
                 Info,
                 "still waiting for {} to answer FastCGI on its descriptor 0; it must accept there, and not on an address of its own",

@@ -10,22 +10,22 @@ use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 use socket2::Socket;
 
-use super::connection::{self, ID, KNOCK, Turn};
-use super::instance::{Absence, Instance, Launcher};
+use super::connection::{self, ID, PREAMBLE, ReadOutcome};
+use super::instance::{Instance, Launcher, NotReady};
 use crate::clock::MonoTime;
 use crate::error::BoxError;
 use crate::ipc::scoreboard::worker_slot::{ProgramFailure, WorkerSlot};
 use crate::logging::log_at;
 use crate::process::Process;
-use crate::program::response::{Answer, Failure};
+use crate::program::response::{Failure, ResponseForwarder};
 use crate::program::{content_length, params};
 use crate::worker::{Handler, Request};
 
 /// How much input is passed on at a time.
-const CHUNK: usize = 65528;
+const CHUNK_SIZE: usize = 65528;
 /// A connection is kept only if params and body are smaller than this together, or there is no body.
 /// libfcgi reads 8 KiB at a time, and may take the unread rest of a body for the next request.
-const KEPT_INPUT_LIMIT: usize = 8000;
+const KEEP_ALIVE_INPUT_LIMIT: usize = 8000;
 
 pub(in crate::program) struct Relay {
     launcher: Launcher,
@@ -50,11 +50,11 @@ impl Relay {
         slot: WorkerSlot,
         is_one_shot: bool,
     ) -> Result<Self, BoxError> {
-        let instance = Some(launcher.start_proven()?.0);
+        let instance = Some(launcher.start_and_probe()?.0);
         let buffers = Buffers {
             to_program: BytesMut::new(),
             from_program: BytesMut::new(),
-            chunk: vec![0; CHUNK].into(),
+            chunk: vec![0; CHUNK_SIZE].into(),
         };
         let mut relay =
             Self { launcher, instance, is_failure_counted: false, slot, buffers, is_one_shot: false };
@@ -64,22 +64,24 @@ impl Relay {
     }
 
     /// Waits for the program to be ready for a request. One that never will be is got rid of.
-    fn summon(&mut self, deadline: MonoTime) {
+    fn wait_until_ready(&mut self, deadline: MonoTime) {
         let is_failure_counted = std::mem::take(&mut self.is_failure_counted);
         let Some(instance) = &mut self.instance else { return };
-        let Err(absence) = instance.summon(deadline, self.launcher.settings.die_timeout) else { return };
-        let failure = match absence {
-            Absence::Ended(ending) if ending.0.success() => {
-                log_at!(Debug, "{} {ending}", instance.child);
+        let Err(reason) = instance.wait_until_ready(deadline, self.launcher.settings.die_timeout) else {
+            return;
+        };
+        let failure = match reason {
+            NotReady::Exited(exit) if exit.0.success() => {
+                log_at!(Debug, "{} {exit}", instance.child);
                 None
             }
-            Absence::Ended(ending) => {
-                log_at!(Warn, "{} {ending}", instance.child);
+            NotReady::Exited(exit) => {
+                log_at!(Warn, "{} {exit}", instance.child);
                 Some(ProgramFailure::Crash)
             }
-            Absence::Late | Absence::HangsUp | Absence::Unreachable(_) => {
-                log_at!(Warn, "killing {}: it {absence}", instance.child);
-                Some(if matches!(absence, Absence::Late) {
+            NotReady::TimedOut | NotReady::HangsUp | NotReady::Unreachable(_) => {
+                log_at!(Warn, "killing {}: it {reason}", instance.child);
+                Some(if matches!(reason, NotReady::TimedOut) {
                     ProgramFailure::Timeout
                 } else {
                     ProgramFailure::Crash
@@ -97,20 +99,18 @@ impl Relay {
     /// Starts a new copy. It has proved itself before, so it only has to come for a request.
     fn restart(launcher: &Launcher, deadline: MonoTime) -> Result<Instance, String> {
         let deadline = deadline.min(MonoTime::now().deadline_after(launcher.settings.start_timeout));
-        launcher.with_fallback(|source| {
-            let mut instance = Instance::start(launcher, source)?;
-            match instance.summon(deadline, launcher.settings.die_timeout) {
+        launcher.with_fallback(|choice| {
+            let mut instance = Instance::start(launcher, choice)?;
+            match instance.wait_until_ready(deadline, launcher.settings.die_timeout) {
                 Ok(()) => Ok(instance),
-                Err(absence) => {
-                    Err(launcher
-                        .blame(&mut instance.child, format_args!("did not start again: it {absence}")))
-                }
+                Err(reason) => Err(launcher
+                    .kill_and_explain(&mut instance.child, format_args!("did not start again: it {reason}"))),
             }
         })
     }
 
     fn relay(&mut self, request: &mut Request) -> Result<(), Failure> {
-        self.summon(request.deadline);
+        self.wait_until_ready(request.deadline);
         let instance = match &mut self.instance {
             Some(instance) => instance,
             None => {
@@ -123,16 +123,16 @@ impl Relay {
                 })?)
             }
         };
-        let mut passage = Passage::begin(request, &mut self.buffers, instance.keeps_connections())?;
-        let link =
-            instance.take_link().ok_or_else(|| Failure::bad_gateway("the program is not listening"))?;
-        let size = passage.buffers.to_program.len();
-        let outcome = passage.run(&link.socket, instance);
-        instance.complaints.flush();
+        let mut relayed = RelayedRequest::begin(request, &mut self.buffers, instance.supports_keep_alive())?;
+        let connection =
+            instance.take_connection().ok_or_else(|| Failure::bad_gateway("the program is not listening"))?;
+        let size = relayed.buffers.to_program.len();
+        let outcome = relayed.run(&connection.socket, instance);
+        instance.stderr_log.flush();
         match outcome {
-            Ok(()) if passage.leaves_link_clean() => instance.keep(link, size),
+            Ok(()) if relayed.is_connection_reusable() => instance.keep(connection, size),
             // The program is not signalled. It learns from the record, or when it next reads or writes.
-            Err(Failure::Client(_)) => passage.abort(&link.socket),
+            Err(Failure::Client(_)) => relayed.abort(&connection.socket),
             _ => {}
         }
         outcome
@@ -153,9 +153,9 @@ impl Handler for Relay {
     /// A program may work on after its response, or exit. Until it is back, this worker takes no
     /// request that another could serve, and does not count as idle for a stop.
     fn between_requests(&mut self) -> Result<(), BoxError> {
-        self.summon(MonoTime::now().deadline_after(self.launcher.settings.request_timeout));
-        if let Some(spent) = self.instance.take_if(|_| self.is_one_shot) {
-            spent.stop(&self.launcher);
+        self.wait_until_ready(MonoTime::now().deadline_after(self.launcher.settings.request_timeout));
+        if let Some(used) = self.instance.take_if(|_| self.is_one_shot) {
+            used.stop(&self.launcher);
         }
         if self.instance.is_none() && !Process::current().stop_pending() {
             let restarted = Self::restart(&self.launcher, MonoTime::NEVER);
@@ -178,7 +178,7 @@ impl Drop for Relay {
 }
 
 /// One request on its way through the program.
-struct Passage<'a> {
+struct RelayedRequest<'a> {
     request: &'a mut Request,
     buffers: &'a mut Buffers,
     codec: Connection,
@@ -190,15 +190,19 @@ struct Passage<'a> {
     is_aborted: bool,
 }
 
-impl<'a> Passage<'a> {
+impl<'a> RelayedRequest<'a> {
     /// Encodes the params and the start of the body, all but the knock that has gone ahead.
-    fn begin(request: &'a mut Request, buffers: &'a mut Buffers, may_keep: bool) -> Result<Self, Failure> {
+    fn begin(
+        request: &'a mut Request,
+        buffers: &'a mut Buffers,
+        allows_keep_alive: bool,
+    ) -> Result<Self, Failure> {
         // This much of a body has arrived before any request is dispatched, so it does not wait.
-        let room = KEPT_INPUT_LIMIT.saturating_sub(request.params().as_bytes().len()).max(1);
+        let room = KEEP_ALIVE_INPUT_LIMIT.saturating_sub(request.params().as_bytes().len()).max(1);
         let count = fill(request, &mut buffers.chunk[..room])?;
-        let is_kept = may_keep && count < room && request.role() == Role::Responder;
+        let is_kept = allows_keep_alive && count < room && request.role() == Role::Responder;
 
-        let (measured, rest) = match content_length::is_doubtful(request, count) {
+        let (measured, rest) = match content_length::is_unreliable(request, count) {
             false => (None, None),
             true if count < room => (Some(count as u64), None),
             true => content_length::measure(&[], request)
@@ -210,41 +214,41 @@ impl<'a> Passage<'a> {
         buffers.from_program.clear();
         let params = params::relayed(request.params(), measured);
         codec.begin_request(ID, request.role(), is_kept, params, output).map_err(Failure::bad_gateway)?;
-        output.advance(KNOCK.len());
+        output.advance(PREAMBLE.len());
         encode::stream(output, ID, Stream::Stdin, &buffers.chunk[..count]);
-        let mut passage =
+        let mut relayed =
             Self { request, buffers, codec, sending: Some(Stream::Stdin), rest, is_kept, is_aborted: false };
         if count < room {
-            passage.end_input(Stream::Stdin);
+            relayed.end_input(Stream::Stdin);
         }
-        Ok(passage)
+        Ok(relayed)
     }
 
     /// Writes and reads by turns, so that it does not matter which the program does first.
     fn run(&mut self, socket: &Socket, instance: &mut Instance) -> Result<(), Failure> {
-        let (mut answer, mut has_ended) = (Answer::new(), false);
+        let (mut response, mut has_exited) = (ResponseForwarder::new(), false);
         loop {
             self.refill()?;
             if !connection::send(socket, &mut self.buffers.to_program) {
                 (self.sending, self.is_kept) = (None, false);
             }
             let has_output = self.sending.is_some() || !self.buffers.to_program.is_empty();
-            let wake_at = if has_ended { MonoTime::PAST } else { answer.wake_at(self.request) };
-            let turn = connection::receive(socket, &mut self.buffers.from_program, has_output, wake_at);
-            if self.pass_records(&mut answer, instance)? {
-                return answer.check(&instance.child).map_err(Failure::bad_gateway);
+            let wake_at = if has_exited { MonoTime::PAST } else { response.wake_at(self.request) };
+            let read = connection::receive(socket, &mut self.buffers.from_program, has_output, wake_at);
+            if self.pass_records(&mut response, instance)? {
+                return response.check(&instance.child).map_err(Failure::bad_gateway);
             }
             let (child, now) = (&mut instance.child, MonoTime::now());
-            if turn == Turn::Closed || turn == Turn::Nothing && has_ended {
+            if read == ReadOutcome::Closed || read == ReadOutcome::Nothing && has_exited {
                 return Err(Failure::crash(format_args!("{child} crashed or hung up in mid-request")));
             }
             if now >= self.request.deadline {
                 child.signal(Signal::SIGKILL);
                 return Err(Failure::timeout(child));
             }
-            if answer.tend(self.request, now)? {
+            if response.flush_if_due(self.request, now)? {
                 // A child of a program that has crashed may hold the connection open.
-                has_ended = child.ending().is_some();
+                has_exited = child.exit().is_some();
                 if self.request.client_gone() {
                     self.abort(socket);
                 }
@@ -253,13 +257,17 @@ impl<'a> Passage<'a> {
     }
 
     /// Returns whether the program has ended the request.
-    fn pass_records(&mut self, answer: &mut Answer, instance: &mut Instance) -> Result<bool, Failure> {
+    fn pass_records(
+        &mut self,
+        response: &mut ResponseForwarder,
+        instance: &mut Instance,
+    ) -> Result<bool, Failure> {
         let child = &instance.child;
         let broke = |error| Failure::bad_gateway(format_args!("{child} broke the FastCGI protocol: {error}"));
         while let Some(event) = self.codec.next_event(&mut self.buffers.from_program).map_err(broke)? {
             match event {
-                Event::Stdout { data, .. } => answer.pass(&data, self.request, child)?,
-                Event::Stderr { data, .. } => instance.complaints.push(&data),
+                Event::Stdout { data, .. } => response.pass(&data, self.request, child)?,
+                Event::Stderr { data, .. } => instance.stderr_log.push(&data),
                 Event::End { protocol_status: ProtocolStatus::RequestComplete, .. } => return Ok(true),
                 Event::End { protocol_status, .. } => {
                     let (status, reason) = match protocol_status {
@@ -306,7 +314,7 @@ impl<'a> Passage<'a> {
         }
     }
 
-    fn leaves_link_clean(&self) -> bool {
+    fn is_connection_reusable(&self) -> bool {
         self.is_kept && self.buffers.to_program.is_empty() && self.buffers.from_program.is_empty()
     }
 }

@@ -10,7 +10,7 @@ use std::{fmt, iter};
 use nix::unistd::Pid;
 
 use crate::sys::proc::has_our_pids;
-use crate::sys::process_group::{Members, names_in};
+use crate::sys::process_group::{ProcessGroup, names_in};
 
 /// What a whole process group is waiting for, in place of a connection on its descriptor 0.
 #[derive(Clone, Copy)]
@@ -41,33 +41,32 @@ enum Wait {
 
 /// `None` if any thread of `group` may yet come to the `listener` with this inode within `limit`, or
 /// if `/proc` does not tell.
-pub(crate) fn find(group: Pid, listener: u64, limit: Duration) -> Option<Stall> {
+pub(crate) fn find(leader: Pid, listener: u64, limit: Duration) -> Option<Stall> {
     has_our_pids().then_some(())?;
-    let (members, mut stall) = (Members::of(group), None);
-    let threads =
-        members.pids().flat_map(|pid| iter::repeat(pid).zip(names_in(&format!("/proc/{pid}/task"))));
+    let (group, mut stall) = (ProcessGroup::of(leader), None);
+    let threads = group.pids().flat_map(|pid| iter::repeat(pid).zip(names_in(&format!("/proc/{pid}/task"))));
     for (pid, thread) in threads {
-        let folder = format!("/proc/{pid}/task/{thread}");
-        let read = |file| fs::read_to_string(format!("{folder}/{file}")).ok();
+        let directory = format!("/proc/{pid}/task/{thread}");
+        let read = |file| fs::read_to_string(format!("{directory}/{file}")).ok();
         stall = match wait(&read("syscall")?)? {
             // It comes back when one of the others does.
             Wait::Child => {
-                let is_member = |child: &str| members.pids().any(|pid| child.parse() == Ok(pid));
+                let is_member = |child: &str| group.pids().any(|pid| child.parse() == Ok(pid));
                 let children = read("children").filter(|children| !children.is_empty())?;
                 children.split_whitespace().all(is_member).then_some(stall)?
             }
             // With no handler, a signal can only end it.
             Wait::Signal => {
-                let is_deaf = read("status")?.lines().any(|line| line == "SigCgt:\t0000000000000000");
-                is_deaf.then_some(stall.or(Some(Stall::LongSleep)))?
+                let has_no_handler = read("status")?.lines().any(|line| line == "SigCgt:\t0000000000000000");
+                has_no_handler.then_some(stall.or(Some(Stall::LongSleep)))?
             }
             Wait::Accept { descriptor } => {
-                let socket = fs::read_link(format!("{folder}/fd/{descriptor}")).ok()?;
+                let socket = fs::read_link(format!("{directory}/fd/{descriptor}")).ok()?;
                 (socket.to_str()? != format!("socket:[{listener}]")).then_some(Some(Stall::OwnSocket))?
             }
             Wait::Sleep { timespec } => {
                 let mut seconds = [0; 8];
-                File::open(format!("{folder}/mem")).ok()?.read_exact_at(&mut seconds, timespec).ok()?;
+                File::open(format!("{directory}/mem")).ok()?.read_exact_at(&mut seconds, timespec).ok()?;
                 let length = Duration::from_secs(u64::from_ne_bytes(seconds));
                 (!limit.is_zero() && length > limit).then_some(stall.or(Some(Stall::LongSleep)))?
             }
@@ -81,9 +80,9 @@ pub(crate) fn find(group: Pid, listener: u64, limit: Duration) -> Option<Stall> 
 fn wait(line: &str) -> Option<Wait> {
     use nix::libc;
 
-    let mut words = line.split_whitespace();
-    let call = words.next()?.parse().ok()?;
-    let mut argument = || u64::from_str_radix(words.next()?.strip_prefix("0x")?, 16).ok();
+    let mut argv = line.split_whitespace();
+    let call = argv.next()?.parse().ok()?;
+    let mut argument = || u64::from_str_radix(argv.next()?.strip_prefix("0x")?, 16).ok();
     match (call, [argument()?, argument()?, argument()?]) {
         (libc::SYS_wait4 | libc::SYS_waitid, _) => Some(Wait::Child),
         #[cfg(target_arch = "x86_64")]

@@ -7,7 +7,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::VirtualHost;
-use super::table::{KEYS, Key, Place, Shape, Table};
+use super::table::{KEYS, Key, Scope, Shape, Table};
 use crate::settings::file::nearest;
 use crate::settings::value::Item;
 
@@ -15,27 +15,28 @@ use crate::settings::value::Item;
 const SIZE_LIMIT: usize = 100 * 1024;
 
 /// A byte offset in the file, and what is wrong there.
-type Mistake = (usize, String);
+type FileError = (usize, String);
 
 type Node<'a> = Spanned<DeValue<'a>>;
 
 /// Reads the value of `site` in the file at `path`.
-pub(crate) fn read(value: &Node<'_>, path: &Path) -> Result<Vec<VirtualHost>, Mistake> {
+pub(crate) fn read(value: &Node<'_>, path: &Path) -> Result<Vec<VirtualHost>, FileError> {
     // Absolute, since a script's name goes to a program that may run in another folder.
     let path = std::path::absolute(path).unwrap_or_else(|_| path.into());
     let (mut sites, mut size) = (Vec::<VirtualHost>::new(), 0);
     for (start, entries) in tables(value, "site")? {
-        let mut site = VirtualHost { table: read_table(start, entries, Place::Site)?, locations: Vec::new() };
+        let mut site = VirtualHost { table: read_table(start, entries, Scope::Site)?, locations: Vec::new() };
         if let Some(locations) = entries.get("location") {
             for (start, entries) in tables(locations, "site.location")? {
                 site.locations.push(read_location(start, entries, &site.locations)?);
             }
         }
-        site.move_to(path.parent().unwrap_or(&path));
+        site.resolve_from(path.parent().unwrap_or(&path));
         let at = |key| offset_of(entries, key).unwrap_or(start);
-        let has_folder = site.tables().any(|it| it.root.is_some() || it.user_folders.is_some());
-        let needs_folder = |it: &Table| it.index.is_some() || it.listing.is_some() || it.fallback.is_some();
-        if !has_folder && site.tables().any(needs_folder) {
+        let has_directory = site.tables().any(|it| it.root.is_some() || it.user_folders.is_some());
+        let needs_directory =
+            |it: &Table| it.index.is_some() || it.listing.is_some() || it.fallback.is_some();
+        if !has_directory && site.tables().any(needs_directory) {
             return Err((start, "this site has index, listing or fallback, and no root for them".into()));
         }
         let is_taken = |host: &&str| sites.iter().flat_map(VirtualHost::hosts).any(|known| known == *host);
@@ -56,7 +57,7 @@ pub(crate) fn read(value: &Node<'_>, path: &Path) -> Result<Vec<VirtualHost>, Mi
 }
 
 /// Each table of an array, with its offset.
-fn tables<'a, 'i>(value: &'a Node<'i>, name: &str) -> Result<Vec<(usize, &'a DeTable<'i>)>, Mistake> {
+fn tables<'a, 'i>(value: &'a Node<'i>, name: &str) -> Result<Vec<(usize, &'a DeTable<'i>)>, FileError> {
     let wrong = |node: &Node<'_>| (node.span().start, format!("write [[{name}]], with double brackets"));
     let items = value.get_ref().as_array().ok_or_else(|| wrong(value))?;
     let table = |item: &'a Node<'i>| Some((item.span().start, item.get_ref().as_table()?));
@@ -67,8 +68,8 @@ fn offset_of(entries: &DeTable<'_>, name: &str) -> Option<usize> {
     entries.keys().find(|key| key.get_ref().replace('_', "-") == name).map(|key| key.span().start)
 }
 
-fn read_location(start: usize, entries: &DeTable<'_>, earlier: &[Table]) -> Result<Table, Mistake> {
-    let location = read_table(start, entries, Place::Location)?;
+fn read_location(start: usize, entries: &DeTable<'_>, earlier: &[Table]) -> Result<Table, FileError> {
+    let location = read_table(start, entries, Scope::Location)?;
     if location.prefix.is_none() && location.regex.is_none() {
         return Err((start, "this location needs a prefix or a regex".into()));
     }
@@ -82,16 +83,16 @@ fn read_location(start: usize, entries: &DeTable<'_>, earlier: &[Table]) -> Resu
     Ok(location)
 }
 
-fn read_table(start: usize, entries: &DeTable<'_>, place: Place) -> Result<Table, Mistake> {
+fn read_table(start: usize, entries: &DeTable<'_>, scope: Scope) -> Result<Table, FileError> {
     let mut in_order: Vec<_> = entries.iter().collect();
     in_order.sort_by_key(|(key, _)| key.span().start);
     let (mut table, mut seen) = (Table::default(), Vec::new());
     for (written, value) in in_order {
         let (name, at) = (written.get_ref().replace('_', "-"), written.span().start);
-        if name == "location" && place == Place::Site {
+        if name == "location" && scope == Scope::Site {
             continue;
         }
-        let key = keys_of(place).find(|key| key.name() == name).ok_or_else(|| (at, unknown(&name, place)))?;
+        let key = keys_of(scope).find(|key| key.name() == name).ok_or_else(|| (at, unknown(&name, scope)))?;
         if seen.contains(&key.field) {
             return Err((at, format!("{name} is set already in this table")));
         }
@@ -111,8 +112,8 @@ fn read_table(start: usize, entries: &DeTable<'_>, place: Place) -> Result<Table
     table.check().map(|()| table).map_err(locate)
 }
 
-fn keys_of(place: Place) -> impl Iterator<Item = &'static Key> {
-    KEYS.iter().filter(move |key| [place, Place::Both].contains(&key.place))
+fn keys_of(scope: Scope) -> impl Iterator<Item = &'static Key> {
+    KEYS.iter().filter(move |key| [scope, Scope::Both].contains(&key.scope))
 }
 
 /// Whether a site or a location may have this key.
@@ -120,20 +121,20 @@ pub(crate) fn has_key(name: &str) -> bool {
     name == "location" || KEYS.iter().any(|key| key.name() == name)
 }
 
-fn unknown(name: &str, place: Place) -> String {
-    let (here, other) = if place == Place::Site { ("site", "site.location") } else { ("location", "site") };
+fn unknown(name: &str, scope: Scope) -> String {
+    let (here, other) = if scope == Scope::Site { ("site", "site.location") } else { ("location", "site") };
     if has_key(name) {
         return format!("a {here} has no key {name:?}; it belongs under [[{other}]]");
     }
     if crate::settings::find(name).is_some() {
         return format!("a {here} has no key {name:?}; it belongs above the first [[site]]");
     }
-    let known = keys_of(place).map(Key::name).chain((place == Place::Site).then(|| "location".into()));
+    let known = keys_of(scope).map(Key::name).chain((scope == Scope::Site).then(|| "location".into()));
     format!("a {here} has no key {name:?}; the nearest is {:?}", nearest(name, known))
 }
 
 /// Each item of a value as text, with its offset.
-fn texts(key: &Key, value: &Node<'_>) -> Result<Vec<(usize, OsString)>, Mistake> {
+fn texts(key: &Key, value: &Node<'_>) -> Result<Vec<(usize, OsString)>, FileError> {
     let scalar = |label: &str, node: &Node<'_>| {
         let at = node.span().start;
         let text = match (node.get_ref(), key.shape) {

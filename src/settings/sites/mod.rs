@@ -90,9 +90,9 @@ impl Item for VirtualHost {
         self.tables().map(write).collect::<Vec<_>>().join("\n\n").into()
     }
 
-    fn move_to(&mut self, folder: &Path) {
+    fn resolve_from(&mut self, directory: &Path) {
         for table in std::iter::once(&mut self.table).chain(&mut self.locations) {
-            KEYS.iter().for_each(|key| (key.rebase)(table, folder));
+            KEYS.iter().for_each(|key| (key.resolve_paths)(table, directory));
         }
     }
 }

@@ -27,7 +27,7 @@ pub(super) enum Shape {
 
 /// Which tables may have a key.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Place {
+pub(super) enum Scope {
     Site,
     Location,
     Both,
@@ -37,10 +37,10 @@ pub(super) enum Place {
 pub(super) struct Key {
     pub(super) field: &'static str,
     pub(super) shape: Shape,
-    pub(super) place: Place,
+    pub(super) scope: Scope,
     get: fn(&Table) -> Option<Vec<OsString>>,
     pub(super) set: fn(&mut Table, &[OsString]) -> Result<(), String>,
-    pub(super) rebase: fn(&mut Table, &Path),
+    pub(super) resolve_paths: fn(&mut Table, &Path),
 }
 
 impl Key {
@@ -50,7 +50,7 @@ impl Key {
 }
 
 macro_rules! keys {
-    ($($(#[$help:meta])+ $field:ident($shape:ident, $place:ident): $type:ty;)+) => {
+    ($($(#[$help:meta])+ $field:ident($shape:ident, $scope:ident): $type:ty;)+) => {
         /// The keys of one site or location. `None` is a key that is left out.
         #[derive(Clone, Debug, Default, PartialEq)]
         pub(crate) struct Table {
@@ -60,10 +60,10 @@ macro_rules! keys {
         pub(super) const KEYS: &[Key] = &[$(Key {
             field: stringify!($field),
             shape: Shape::$shape,
-            place: Place::$place,
+            scope: Scope::$scope,
             get: |table| table.$field.as_ref().map(Value::texts),
             set: |table, texts| <$type>::from_texts(texts).map(|value| table.$field = Some(value)),
-            rebase: |table, folder| table.$field.iter_mut().for_each(|value| Value::rebase(value, folder)),
+            resolve_paths: |table, directory| table.$field.iter_mut().for_each(|value| Value::resolve_paths(value, directory)),
         },)+];
     };
 }
@@ -164,7 +164,7 @@ impl Table {
         let status = self.status.map(|status| status.as_u16());
         let lacks_passwords = self.password_file.is_none();
         let shows_source = |page: &Pair<_, PathBuf>| is_script_source(page.1.as_os_str(), &[]);
-        let mistakes = [
+        let rules = [
             ("regex", self.regex.is_some() && self.prefix.is_some(), "this location has a prefix already"),
             ("tls-key", self.tls_key.is_some() && self.tls_certificate.is_none(), "it needs tls-certificate"),
             ("fastcgi", self.fastcgi.as_ref().is_some_and(Address::is_web), "for an HTTP server use proxy"),
@@ -198,7 +198,7 @@ impl Table {
                 "a page is sent as it is, so it cannot be a script",
             ),
         ];
-        if let Some((key, _, reason)) = mistakes.into_iter().find(|&(_, is_wrong, _)| is_wrong) {
+        if let Some((key, _, reason)) = rules.into_iter().find(|&(_, is_wrong, _)| is_wrong) {
             return Err((key, reason.into()));
         }
         let fallback = match &self.fallback {

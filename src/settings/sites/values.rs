@@ -68,7 +68,7 @@ pub(super) fn is_dns_name(text: &str) -> bool {
 /// Whether a file of this name holds PHP or one of `scripts`, if only as an editor's spare copy.
 pub(crate) fn is_script_source(name: &OsStr, scripts: &[&str]) -> bool {
     const PHP: [&str; 5] = ["php", "phtml", "pht", "phps", "phar"];
-    const SPARE: [&str; 12] =
+    const BACKUP_SUFFIXES: [&str; 12] =
         ["", "bak", "backup", "old", "orig", "save", "swp", "tmp", "rej", "dist", "dpkg-old", "rpmsave"];
     let name = name.to_string_lossy().to_ascii_lowercase();
     let extensions = name.split_once('.').map_or("", |(_, extensions)| extensions).rsplit('.');
@@ -76,7 +76,7 @@ pub(crate) fn is_script_source(name: &OsStr, scripts: &[&str]) -> bool {
     // Digits are a version, as in `php5`, or the number of a copy.
     let stem = |extension| str::trim_end_matches(extension, |c: char| c.is_ascii_digit());
     extensions
-        .find(|&it| scripts.contains(&it) || !SPARE.contains(&stem(it)))
+        .find(|&it| scripts.contains(&it) || !BACKUP_SUFFIXES.contains(&stem(it)))
         .is_some_and(|it| scripts.contains(&it) || PHP.contains(&stem(it)))
 }
 
@@ -201,9 +201,9 @@ impl Item for HttpServer {
         read(text, "a plain http:// URL such as http://127.0.0.1:3000 or http://127.0.0.1:3000/api", |text| {
             let rest = text.strip_prefix("http://").filter(|rest| !rest.contains(['@', '?', '#', '$']))?;
             let uri: Uri = text.parse().ok()?;
-            let is_sound =
+            let is_valid =
                 |it: &&Authority| !it.host().is_empty() && (it.port().is_some() || *it == it.host());
-            let authority = uri.authority().filter(is_sound)?.clone();
+            let authority = uri.authority().filter(is_valid)?.clone();
             Some(Self { authority, path: rest.contains('/').then(|| uri.path().into()) })
         })
     }
@@ -244,9 +244,9 @@ impl Item for UserFolders {
         }
     }
 
-    fn move_to(&mut self, folder: &Path) {
+    fn resolve_from(&mut self, directory: &Path) {
         if let Self::ByName { parent, .. } = self {
-            parent.move_to(folder);
+            parent.resolve_from(directory);
         }
     }
 }
@@ -268,8 +268,8 @@ impl<K: Item, V: Item> Item for Pair<K, V> {
         [self.0.text(), self.1.text()].join(OsStr::new("="))
     }
 
-    fn move_to(&mut self, folder: &Path) {
-        self.1.move_to(folder);
+    fn resolve_from(&mut self, directory: &Path) {
+        self.1.resolve_from(directory);
     }
 }
 
@@ -328,7 +328,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn source_is_known_in_any_case_and_as_a_spare_copy() {
+    fn source_is_recognized_in_any_case_and_as_a_backup() {
         let is_source = |name: &str| is_script_source(name.as_ref(), &["cgi"]);
         for name in
             ["a.php", "a.PHP", "a.php.", "a.php ", "a.php5", "a.php~", "#a.php#", "a.php.bak.1", "a.cgi"]
