@@ -8,6 +8,7 @@ use nix::sys::signal::{SigSet, SigmaskHow, Signal, kill};
 use nix::unistd::Pid;
 use socket2::{SockRef, Socket, Type};
 
+use crate::child::{self, ChildContext};
 use crate::error::{Context, Error};
 use crate::hooks::{self, InitHook};
 use crate::ipc::message::ChildKind;
@@ -18,6 +19,7 @@ use crate::manager::{Manager, ManagerHooks, TemplateChannel, single_process};
 use crate::privileges;
 use crate::process::{CHANNEL_VARIABLE, Process, ProcessRole};
 use crate::settings::{LogFormat, LoopKind, PeerFilter, Settings};
+use crate::sync::lock;
 use crate::sys::process::SingleThreaded;
 use crate::sys::{self, descriptor};
 use crate::task::{self, Periodic};
@@ -161,7 +163,7 @@ fn bear(template: Template, Recipe { mut settings, kind, peers, hooks }: Recipe)
         template.run(&mut settings, kind, schedule, hooks.preload);
     // A program's or script's handler starts the fresh process itself.
     settings.fork_per_request &= !settings.runs_programs();
-    let context = WorkerContext::new(shared, slot, channel, settings, peers, hooks.worker);
+    let context = ChildContext::new(shared, slot, channel, settings, peers);
     match child_kind {
         ChildKind::Worker { .. } => {}
         ChildKind::Task { index } => {
@@ -177,6 +179,7 @@ fn bear(template: Template, Recipe { mut settings, kind, peers, hooks }: Recipe)
             context.fail(&"the program lacks fcgi-pm's `http` feature")
         }
     }
+    let context = WorkerContext::new(context, hooks.worker);
     let started =
         context.init(!hooks.no_signals).and_then(|()| hooks::run_init("handling_init", hooks.handling_init));
     if let Err(error) = started {
@@ -204,17 +207,16 @@ fn alone(Recipe { settings, kind, peers, hooks }: Recipe) -> Result<WorkerContex
     let single_process =
         single_process::start(settings.clone(), inherited, kind, !hooks.no_signals, &mut notifier)
             .map_err(|error| notifier.refuse(error))?;
-    let context = WorkerContext::new(
+    let context = ChildContext::new(
         single_process.shared,
         single_process::SLOT,
         single_process.channel,
         settings,
         peers,
-        hooks.worker,
-    )
-    .with_manager_thread(single_process.manager_thread);
-    let started = context
-        .listen_for_wake()
+    );
+    *lock(&context.manager_thread) = Some(single_process.manager_thread);
+    let context = WorkerContext::new(context, hooks.worker);
+    let started = child::init_wake_signal()
         .and_then(|()| privileges::confine(&context.settings))
         .and_then(|()| hooks::run_init("preload", hooks.preload))
         .and_then(|()| hooks::run_init("handling_init", hooks.handling_init));

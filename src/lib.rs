@@ -63,6 +63,7 @@
 compile_error!("fcgi-pm runs on Linux only");
 
 mod builder;
+mod child;
 mod clock;
 mod control;
 mod error;
@@ -81,6 +82,7 @@ mod process;
 mod program;
 mod settings;
 mod status;
+mod sync;
 mod sys;
 mod task;
 mod template;

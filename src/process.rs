@@ -111,7 +111,7 @@ impl Process {
     }
 
     /// Says where [`stop_pending`](Self::stop_pending) gets its answer in this worker.
-    pub(crate) fn watch_stop(pending: impl Fn() -> bool + Send + Sync + 'static) {
+    pub(crate) fn set_stop_check(pending: impl Fn() -> bool + Send + Sync + 'static) {
         STOP_PENDING.get_or_init(|| Box::new(pending));
     }
 }

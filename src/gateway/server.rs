@@ -26,15 +26,16 @@ use super::downstream::service::{Behind, Front};
 use super::phase::Phase;
 use super::sites::Sites;
 use super::{Upstream, limits, tls};
+use crate::child::ChildContext;
 use crate::clock::MonoTime;
 use crate::error::{BoxError, Context};
 use crate::ipc::message::ChildKind;
+use crate::ipc::scoreboard::worker_slot::Activity;
 use crate::logging::log_at;
 use crate::process::Process;
 use crate::settings::Address;
 use crate::status::server::Source;
 use crate::sys::{self, descriptor, poll, signal, title};
-use crate::worker::WorkerContext;
 
 /// How long to stand back when a connection cannot be accepted.
 const PAUSE: Duration = Duration::from_millis(50);
@@ -44,8 +45,8 @@ const MARGIN: Duration = Duration::from_secs(3);
 const SPARE_DESCRIPTORS: usize = 64;
 
 /// Serves HTTP on `listeners` until it is retired, and exits.
-pub(crate) fn run(context: WorkerContext, child_kind: ChildKind, listeners: Vec<OwnedFd>) -> ! {
-    let context: &'static WorkerContext = Box::leak(Box::new(context));
+pub(crate) fn run(context: ChildContext, child_kind: ChildKind, listeners: Vec<OwnedFd>) -> ! {
+    let context: &'static ChildContext = Box::leak(Box::new(context));
     let start = || -> Result<(), BoxError> {
         context.init(true)?;
         // A program may have restored the default, which would end us with the first client that leaves.
@@ -61,11 +62,11 @@ pub(crate) fn run(context: WorkerContext, child_kind: ChildKind, listeners: Vec<
 
 /// Returns only if it cannot start.
 async fn serve(
-    context: &'static WorkerContext,
+    context: &'static ChildContext,
     child_kind: ChildKind,
     listeners: Vec<Socket>,
 ) -> Result<(), BoxError> {
-    let (settings, shared) = (&context.settings, context.shared());
+    let (settings, shared) = (&context.settings, &context.shared);
     let (behind, plain) = match child_kind {
         ChildKind::Gateway { plain, .. } => {
             let private = shared.listeners.iter().find(|listener| listener.is_private);
@@ -91,7 +92,8 @@ async fn serve(
     let own = listeners.into_iter().enumerate().filter(|(index, _)| inherited >> index & 1 == 0);
     let own: Vec<_> = own.map(|(_, listener)| listener).collect();
     thread::Builder::new().spawn(move || watch(context, &own, &mask)).trying_to("start a thread")?;
-    if !context.report_service_ready() {
+    context.slot.set_activity(Activity::Idle);
+    if !context.report_ready() {
         process::exit(0);
     }
     title::set_state(if matches!(behind, Behind::Status) { " (status)" } else { " (gateway)" });
@@ -116,7 +118,7 @@ async fn serve(
 }
 
 /// How many connections may be open. A third of the descriptors is left for what requests need.
-fn capacity(context: &WorkerContext) -> u32 {
+fn capacity(context: &ChildContext) -> u32 {
     let wanted = Some(context.settings.http_max_connections).filter(|&most| most != 0).unwrap_or(1 << 24);
     if context.settings.open_files.is_none() {
         descriptor::raise_limit(SPARE_DESCRIPTORS.saturating_add((wanted as usize).saturating_mul(3)));
@@ -167,11 +169,11 @@ async fn admit(door: TcpListener, tls: Option<TlsAcceptor>, front: Rc<Front>, pl
 
 /// Turns the manager's word, or its death, into a change of phase. `listeners` are those that the
 /// manager has bound itself.
-fn watch(context: &WorkerContext, listeners: &[Socket], mask: &SigSet) {
+fn watch(context: &ChildContext, listeners: &[Socket], mask: &SigSet) {
     let die_timeout = context.settings.die_timeout;
     while !poll::wait_interruptible(context.lifeline(), MonoTime::NEVER, mask) {
         let now = Instant::now();
-        if context.must_exit() && context.shared().scoreboard.is_stopping() {
+        if context.must_exit() && context.shared.scoreboard.is_stopping() {
             Phase::Stopping { since: now }.enter();
         } else if context.must_exit() {
             let patience = die_timeout - MARGIN.min(die_timeout / 4);

@@ -9,8 +9,9 @@ use super::response::Outgoing;
 use super::{CHUNK, request};
 use crate::builder::ProcManager;
 use crate::error::{BoxError, Error};
+use crate::sync::lock;
 use crate::sys;
-use crate::worker::{Request, lock};
+use crate::worker::Request;
 
 /// # Web code
 impl ProcManager {

@@ -14,7 +14,8 @@ use http_body::{Frame, SizeHint};
 
 use super::request::declared_length;
 use crate::clock::MonoTime;
-use crate::worker::{Request, lock};
+use crate::sync::lock;
+use crate::worker::Request;
 
 /// The body of a request in [`serve_tower`](crate::ProcManager::serve_tower).
 ///

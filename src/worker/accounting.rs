@@ -1,11 +1,11 @@
 //! What happens around every request, whichever loop reads it: hooks, the scoreboard and wear.
 
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use nix::poll::PollFlags;
 
-use super::context::{WorkerContext, lock};
+use super::context::WorkerContext;
 use super::recycle::RecycleLimits;
 use crate::clock::MonoTime;
 use crate::hooks;
@@ -13,6 +13,7 @@ use crate::ipc::channel::MANAGER_TIMEOUT;
 use crate::ipc::message::{FromChild, RecycleReason};
 use crate::ipc::scoreboard::worker_slot::Activity;
 use crate::process::Process;
+use crate::sync::lock;
 use crate::sys::{poll, signal, title};
 
 /// How long a worker that has just worn out waits to be retired before it serves on. A quick
@@ -33,7 +34,7 @@ pub(crate) struct RequestAccounting {
 impl RequestAccounting {
     pub(crate) fn new(context: &WorkerContext) -> Self {
         Self {
-            limits: RecycleLimits::new(&context.settings, context.born),
+            limits: RecycleLimits::new(&context.settings, context.process.born),
             grace: Duration::ZERO,
             worn: None,
         }
@@ -41,24 +42,19 @@ impl RequestAccounting {
 
     /// Starts the request's clock, and returns its deadline.
     pub(crate) fn begin(&self, context: &WorkerContext, label: &[u8]) -> MonoTime {
-        let now = MonoTime::now();
-        let deadline = now.deadline_after(context.settings.request_timeout);
-        context.slot.begin_request(now, deadline + self.grace, label);
-        // It also orders the seat's new state before the look at the alarm.
-        context.requests.fetch_add(1, SeqCst);
-        context.wake_manager_by((deadline + self.grace).min(now.deadline_after(context.settings.slow_after)));
+        let deadline = context.begin_request(label, self.grace);
         count_in_hand(context, 1);
         deadline
     }
 
     pub(super) fn before(context: &WorkerContext) {
-        if let Some(hook) = &context.hooks.pre_dispatch {
+        if let Some(hook) = &context.process.hooks.pre_dispatch {
             hooks::notify("pre_dispatch", || hook(Process::current()));
         }
     }
 
     pub(super) fn after(context: &WorkerContext) {
-        if let Some(hook) = &context.hooks.post_dispatch {
+        if let Some(hook) = &context.process.hooks.post_dispatch {
             hooks::notify("post_dispatch", || hook(Process::current()));
         }
     }
@@ -96,7 +92,7 @@ impl RequestAccounting {
 
 /// Keeps the title true. With threads, it is written under the lock so that the last word is the latest.
 fn count_in_hand(context: &WorkerContext, change: i32) {
-    let mut in_hand = (context.settings.threads > 1).then(|| lock(&context.in_hand));
+    let mut in_hand = (context.settings.threads > 1).then(|| lock(&context.process.in_hand));
     let count = in_hand.as_deref_mut().map_or(change, |count| {
         *count += change;
         *count

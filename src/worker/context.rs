@@ -1,30 +1,23 @@
 //! What a worker process has: the pool, its seat, its line to the manager, its settings and hooks.
 
 use std::ops::Deref;
-use std::os::fd::{BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering, fence};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::thread::JoinHandle;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
-use std::{io, process};
 
-use nix::libc;
-use nix::sys::signal::{SigSet, Signal};
 use socket2::Socket;
 
-use super::connection::fd_cache::Copies;
+use super::fd_cache::Copies;
+use crate::child::ChildContext;
 use crate::clock::MonoTime;
-use crate::error::{BoxError, Context, Error};
+use crate::error::BoxError;
 use crate::hooks::{self, Peer};
-use crate::ipc::SharedState;
-use crate::ipc::channel::{Channel, Received};
-use crate::ipc::message::{self, FromChild, Resource, ToChild};
-use crate::ipc::scoreboard::Scoreboard;
-use crate::ipc::scoreboard::worker_slot::{Activity, WorkerSlot, WorkerSlotId};
+use crate::ipc::message::{FromChild, Resource};
+use crate::ipc::scoreboard::worker_slot::Activity;
 use crate::ipc::standby::{MIN_WAITERS, STALL_CHECK_INTERVAL};
 use crate::process::Process;
-use crate::settings::{OnHup, PeerFilter, Settings};
-use crate::sys::{signal, title};
+use crate::sync::lock;
+use crate::sys::title;
 
 /// A shortage is reported at most this often.
 const SHORTAGE_INTERVAL: Duration = Duration::from_secs(1);
@@ -51,83 +44,49 @@ pub(crate) struct WorkerHooks {
 
 /// One serving thread's view: its own seat, and all that the process has.
 pub(crate) struct WorkerContext {
-    process_state: Arc<ProcessState>,
-    pub(super) slot_id: WorkerSlotId,
-    pub(crate) slot: WorkerSlot,
+    child: ChildContext,
+    pub(super) process: Arc<ProcessState>,
     /// A second descriptor of the connection in hand, by which another thread can cut it.
     pub(super) tether: Option<Mutex<Option<Socket>>>,
 }
 
 pub(crate) struct ProcessState {
-    pub(crate) shared: SharedState,
-    pub(crate) channel: Channel<FromChild, ToChild>,
-    pub(crate) settings: Settings,
-    pub(crate) peers: PeerFilter,
     pub(super) hooks: WorkerHooks,
     /// Its lock also keeps a `Fetch` and the answer together.
     pub(super) copies: Mutex<Copies>,
     pub(super) born: MonoTime,
-    /// How many requests the process has begun, and how many it has in hand.
-    pub(super) requests: AtomicU64,
     pub(super) in_hand: Mutex<i32>,
     /// This process was forked for one request, and the pool's connections are not its business.
     pub(super) is_request_fork: AtomicBool,
     next_shortage_report: AtomicU64,
-    /// The thread that stands in for the manager, if there is none.
-    manager_thread: Mutex<Option<JoinHandle<()>>>,
 }
 
 impl Deref for WorkerContext {
-    type Target = ProcessState;
+    type Target = ChildContext;
 
-    fn deref(&self) -> &ProcessState {
-        &self.process_state
+    fn deref(&self) -> &ChildContext {
+        &self.child
     }
 }
 
 impl WorkerContext {
-    pub(crate) fn new(
-        shared: SharedState,
-        slot_id: WorkerSlotId,
-        channel: OwnedFd,
-        settings: Settings,
-        peers: PeerFilter,
-        hooks: WorkerHooks,
-    ) -> Self {
-        let (scoreboard, slot) = (shared.scoreboard, shared.scoreboard.worker_slot(slot_id));
-        Process::watch_stop(move || {
-            must_exit(scoreboard, slot) || scoreboard.is_stopping() || signal::is_stop_requested()
-        });
-        let (channel, copies, born) = (channel.into(), Mutex::new(Copies::new(scoreboard)), MonoTime::now());
-        let (requests, in_hand, is_request_fork, next_shortage_report, manager_thread) = Default::default();
-        let process_state = ProcessState {
-            shared,
-            channel,
-            settings,
-            peers,
+    pub(crate) fn new(child: ChildContext, hooks: WorkerHooks) -> Self {
+        let process = ProcessState {
             hooks,
-            copies,
-            born,
-            requests,
-            in_hand,
-            is_request_fork,
-            next_shortage_report,
-            manager_thread,
+            copies: Mutex::new(Copies::new(child.shared.scoreboard)),
+            born: MonoTime::now(),
+            in_hand: Mutex::default(),
+            is_request_fork: AtomicBool::new(false),
+            next_shortage_report: AtomicU64::new(0),
         };
-        Self { process_state: Arc::new(process_state), slot_id, slot, tether: None }
-    }
-
-    pub(crate) fn with_manager_thread(self, manager_thread: JoinHandle<()>) -> Self {
-        *lock(&self.manager_thread) = Some(manager_thread);
-        self
+        Self { child, process: Arc::new(process), tether: None }
     }
 
     /// A site for each of the worker's threads.
     pub(super) fn lanes(&self) -> impl Iterator<Item = Self> {
         self.slot_id.row(self.settings.threads).map(|slot_id| Self {
-            process_state: self.process_state.clone(),
-            slot_id,
-            slot: self.shared.scoreboard.worker_slot(slot_id),
+            child: self.child.for_slot(slot_id),
+            process: self.process.clone(),
             tether: (!self.settings.request_timeout.is_zero()).then(Mutex::default),
         })
     }
@@ -137,67 +96,10 @@ impl WorkerContext {
         lock(self.tether.as_ref()?).take()
     }
 
-    /// Sets up the signals of a newly forked worker, and makes it known to the manager.
-    pub(crate) fn init(&self, catch_signals: bool) -> Result<(), Error> {
-        Process::current().show_title(&self.settings);
-        title::set_state(" (starting)");
-        let set_up = || {
-            if catch_signals {
-                for stop in signal::STOP {
-                    let reloads = stop == Signal::SIGHUP && self.settings.on_hup == OnHup::Reload;
-                    if reloads { signal::set_noop_handler(stop as i32)? } else { signal::stop_on(stop)? }
-                }
-                // A file size limit then fails the write to a spool, and not the worker.
-                signal::CONTROL
-                    .into_iter()
-                    .chain([Signal::SIGXFSZ])
-                    .try_for_each(|other| signal::set_noop_handler(other as libc::c_int))?;
-            }
-            io::Result::Ok(SigSet::empty().thread_set_mask()?)
-        };
-        set_up().trying_to("set up signals")?;
-        self.listen_for_wake()?;
-        if !self.report(&FromChild::Hello) {
-            process::exit(0);
-        }
-        Ok(())
-    }
-
-    /// Makes the wake signal safe to send. Threads that start later inherit the mask.
-    pub(crate) fn listen_for_wake(&self) -> Result<(), Error> {
-        signal::set_noop_handler(signal::wake())
-            .and_then(|()| signal::block_wake())
-            .map(drop)
-            .trying_to("set up signals")
-    }
-
-    /// Gives the manager the reason why this worker cannot start or go on, and exits.
-    pub(crate) fn fail(&self, error: &impl std::fmt::Display) -> ! {
-        self.report(&FromChild::Failed { reason: message::reason(error) });
-        self.join_manager_thread();
-        process::exit(1)
-    }
-
-    /// Says that the worker is ready, and waits until the rest of a new generation is too. Returns
-    /// false if the manager has died meanwhile.
-    pub(super) fn report_ready(&self) -> bool {
-        self.report(&FromChild::Ready);
-        // The manager admits or kills us within its start timeout.
-        let is_admitted =
-            matches!(self.channel.receive(MonoTime::NEVER), Received::Message(ToChild::Admit, _));
-        title::set_state(" (idle)");
-        is_admitted
-    }
-
     /// Says that the worker has finished its last request.
     pub(super) fn report_exiting(&self) {
         title::set_state(" (leaving)");
         self.report(&FromChild::Exiting);
-    }
-
-    /// Whether to take no more work.
-    pub(crate) fn must_exit(&self) -> bool {
-        must_exit(self.shared.scoreboard, self.slot)
     }
 
     /// Acts on the lifeline's end. With no manager, that is how the steward wakes a retired worker.
@@ -207,27 +109,11 @@ impl WorkerContext {
         }
     }
 
-    /// Returns whether it was sent. If not, the manager is gone or stuck, and has no use for it.
-    pub(super) fn report(&self, report: &FromChild) -> bool {
-        self.report_with(report, &[]).is_ok()
-    }
-
-    pub(super) fn report_with(&self, report: &FromChild, descriptors: &[BorrowedFd<'_>]) -> io::Result<()> {
-        self.channel.send(report, descriptors)
-    }
-
     pub(super) fn report_exhaustion(&self, resource: Resource) {
         let now = MonoTime::now();
-        if MonoTime(self.next_shortage_report.load(Ordering::Relaxed)) <= now {
-            self.next_shortage_report.store((now + SHORTAGE_INTERVAL).0, Ordering::Relaxed);
+        if MonoTime(self.process.next_shortage_report.load(Ordering::Relaxed)) <= now {
+            self.process.next_shortage_report.store((now + SHORTAGE_INTERVAL).0, Ordering::Relaxed);
             self.report(&FromChild::Exhausted { resource });
-        }
-    }
-
-    /// Has the manager look at the board by `deadline`, which must be written there already.
-    pub(super) fn wake_manager_by(&self, deadline: MonoTime) {
-        if self.shared.scoreboard.advance_wakeup(deadline) {
-            self.report(&FromChild::WakeupChanged);
         }
     }
 
@@ -249,7 +135,7 @@ impl WorkerContext {
     /// When a wait for the peer that begins now must end. A copy's peer is its worker, which keeps
     /// these limits itself and passes bytes on only in blocks.
     pub(super) fn wait_limit(&self, timeout: Duration) -> MonoTime {
-        if self.is_request_fork.load(Ordering::Relaxed) {
+        if self.process.is_request_fork.load(Ordering::Relaxed) {
             MonoTime::NEVER
         } else {
             MonoTime::now().deadline_after(timeout)
@@ -258,34 +144,10 @@ impl WorkerContext {
 
     /// Runs the exit hook, and with no manager, cleans up. Only the first call does anything.
     pub(super) fn leave(&self) {
-        let hook = lock(&self.hooks.exit).take();
+        let hook = lock(&self.process.hooks.exit).take();
         if let Some(hook) = hook {
             hooks::notify("on_worker_exit", || hook(Process::current()));
         }
         self.join_manager_thread();
     }
-}
-
-impl ProcessState {
-    fn join_manager_thread(&self) {
-        if let Some(manager_thread) = lock(&self.manager_thread).take() {
-            self.channel.hang_up();
-            let _ = manager_thread.join();
-        }
-    }
-}
-
-impl Drop for ProcessState {
-    fn drop(&mut self) {
-        self.join_manager_thread();
-    }
-}
-
-fn must_exit(scoreboard: Scoreboard, slot: WorkerSlot) -> bool {
-    slot.is_retired() || scoreboard.is_manager_gone()
-}
-
-/// A panic in a handler leaves nothing that these locks guard half done.
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

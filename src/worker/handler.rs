@@ -61,7 +61,7 @@ pub(super) fn prepare<H>(
     number: u32,
     make: &impl Fn(&WorkerContext) -> Result<H, BoxError>,
 ) -> Result<H, BoxError> {
-    if let Some(hook) = &context.hooks.thread_init {
+    if let Some(hook) = &context.process.hooks.thread_init {
         hooks::contain(|| hook(number)).map_err(|source| Error::Hook { name: "thread_init", source })?;
     }
     make(context)

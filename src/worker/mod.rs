@@ -1,16 +1,15 @@
 //! The worker: the request loop, and all that a request goes through.
 
-pub(crate) mod accounting;
+mod accounting;
 mod connection;
 mod context;
+mod fd_cache;
 #[cfg(fuzzing)]
 pub(crate) mod fuzzing;
 mod handler;
 pub(crate) mod modes;
 mod recycle;
 mod request;
-#[cfg(feature = "http")]
-mod service;
 mod status;
 
 use std::fmt;
@@ -22,7 +21,7 @@ use nix::sys::signal::SigSet;
 use self::accounting::{HANDOVER, RequestAccounting};
 use self::connection::Connection;
 use self::connection::lifecycle::Patience;
-pub(crate) use self::context::{ExitHook, WorkerContext, WorkerHooks, lock};
+pub(crate) use self::context::{ExitHook, WorkerContext, WorkerHooks};
 pub(crate) use self::handler::{Handler, serve};
 use self::modes::fork_per_request;
 use self::modes::threads::Watchdog;
@@ -34,6 +33,7 @@ use crate::clock::MonoTime;
 use crate::error::{Context, Error};
 use crate::ipc::scoreboard::worker_slot::{Activity, LABEL_LIMIT};
 use crate::process::Process;
+use crate::sync::lock;
 use crate::sys::{poll, signal};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -3,14 +3,13 @@
 use crate::support::rust_files;
 
 /// The modules of `src`, from the top down. Each may use only those in later rows.
-const LAYERS: [&[&str]; 15] = [
+const LAYERS: [&[&str]; 14] = [
     &["program", "web"],
     &["builder"],
     &["launch"],
     &["gateway", "template"],
-    &["task"],
-    &["manager", "worker"],
-    &["control", "privileges"],
+    &["manager", "task", "worker"],
+    &["child", "control", "privileges"],
     &["ipc", "status"],
     &["hooks"],
     &["logging"],
@@ -18,7 +17,7 @@ const LAYERS: [&[&str]; 15] = [
     &["settings"],
     &["error"],
     &["sys"],
-    &["clock"],
+    &["clock", "sync"],
 ];
 
 /// The first name of each path in `code` that starts from the crate's root.

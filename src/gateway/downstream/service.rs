@@ -8,6 +8,7 @@ use hyper::http::uri::Authority;
 use hyper::{Method, Request, Response, StatusCode, Version};
 
 use super::timeouts::{Activity, InHand};
+use crate::child::ChildContext;
 use crate::clock::MonoTime;
 use crate::gateway::fastcgi::FromPool;
 use crate::gateway::fastcgi::head;
@@ -15,10 +16,9 @@ use crate::gateway::sites::Sites;
 use crate::gateway::{Body, Client, Upstream, body, page};
 use crate::ipc::message::LogRecord;
 use crate::status::server;
-use crate::worker::WorkerContext;
 
 pub(crate) struct Front {
-    pub(crate) context: &'static WorkerContext,
+    pub(crate) context: &'static ChildContext,
     pub(crate) behind: Behind,
 }
 
@@ -56,7 +56,7 @@ impl Front {
             && response.extensions().get::<FromPool>().is_none()
         {
             in_hand.on_end = Some(Box::new(move |bytes| {
-                context.shared().logs.send(&LogRecord::Access {
+                context.shared.logs.send(&LogRecord::Access {
                     client: client.remote.ip().to_string(),
                     method: format!("{:.32}", method.as_str()),
                     uri: format!("{:.8192}", uri.path_and_query().map_or("", |target| target.as_str())),

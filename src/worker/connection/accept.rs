@@ -19,8 +19,9 @@ use crate::ipc::message::{FromChild, Resource};
 use crate::ipc::scoreboard::connection_slot::{Awaiting, ConnectionId, SlotState};
 use crate::ipc::scoreboard::worker_slot::Activity;
 use crate::logging::log_at;
+use crate::sync::lock;
 use crate::sys::{self, poll};
-use crate::worker::context::{WorkerContext, lock};
+use crate::worker::context::WorkerContext;
 
 /// How long a worker stands back when it cannot take a connection, so that it does not spin.
 const STAND_BACK: Duration = Duration::from_millis(50);
@@ -29,7 +30,7 @@ impl Connection {
     /// Waits for one event or signal. There may be a connection in hand afterwards.
     pub(crate) fn take_event(&mut self, mask: &SigSet) -> Result<(), Error> {
         // Another thread may hold the lock while it waits for the manager.
-        if let Ok(mut copies) = self.context.copies.try_lock() {
+        if let Ok(mut copies) = self.context.process.copies.try_lock() {
             copies.sweep();
         }
         self.context.slot.set_activity(Activity::Idle);
@@ -108,7 +109,7 @@ impl Connection {
                 true
             }
             Err(error) if sys::is_exhaustion(&error) => {
-                lock(&context.copies).clear();
+                lock(&context.process.copies).clear();
                 context.report_exhaustion(Resource::Descriptors);
                 false
             }
@@ -168,7 +169,8 @@ fn is_gateway(context: &WorkerContext, socket: &Socket) -> bool {
 
 /// Checks a new connection's peer, and tells the application of it.
 fn admits(context: &WorkerContext, socket: &Socket, may_be_tcp: bool) -> bool {
-    let needs_address = may_be_tcp && (!context.peers.is_open() || context.hooks.connection.is_some());
+    let needs_address =
+        may_be_tcp && (!context.peers.is_open() || context.process.hooks.connection.is_some());
     // A peer whose address cannot be had has reset the connection already.
     let Ok(address) = needs_address.then(|| socket.peer_addr()).transpose() else { return false };
     let address = address.and_then(|address| address.as_socket());
@@ -178,7 +180,7 @@ fn admits(context: &WorkerContext, socket: &Socket, may_be_tcp: bool) -> bool {
         log_at!(Warn, "refused a connection from {peer}: it is not in {list}");
         return false;
     }
-    if let Some(hook) = &context.hooks.connection {
+    if let Some(hook) = &context.process.hooks.connection {
         hooks::notify("on_connection", || hook(Peer { address }));
     }
     true

@@ -2,7 +2,6 @@
 
 pub(crate) mod accept;
 pub(crate) mod decoder;
-pub(crate) mod fd_cache;
 pub(crate) mod input;
 pub(crate) mod lifecycle;
 pub(crate) mod socket;

@@ -12,8 +12,9 @@ use crate::clock::MonoTime;
 use crate::ipc::channel::{MANAGER_TIMEOUT, Received};
 use crate::ipc::message::{FromChild, Resource, ToChild};
 use crate::ipc::scoreboard::connection_slot::{ConnectionId, ConnectionSlot, ParkedState};
+use crate::sync::lock;
 use crate::sys;
-use crate::worker::context::{WorkerContext, lock};
+use crate::worker::context::WorkerContext;
 
 #[derive(Debug)]
 pub(crate) enum Line {
@@ -91,7 +92,7 @@ impl Line {
         parked_state: ParkedState,
         saved_input: &[u8],
     ) -> Result<(), (Self, Unparked)> {
-        if context.is_request_fork.load(Ordering::Relaxed) {
+        if context.process.is_request_fork.load(Ordering::Relaxed) {
             return Err((self, Unparked::NoRoom));
         }
         context.untether();
@@ -106,12 +107,12 @@ impl Line {
                     context.report_exhaustion(Resource::Slots);
                     return Err((Self::Own(socket), Unparked::NoRoom));
                 };
-                if context.report_with(&FromChild::Park { connection_id }, &[socket.as_fd()]).is_err() {
+                if context.channel.send(&FromChild::Park { connection_id }, &[socket.as_fd()]).is_err() {
                     context.report(&FromChild::End { connection_id });
                     context.report_exhaustion(Resource::Descriptors);
                     return Err((Self::Own(socket), Unparked::NoRoom));
                 }
-                (lock(&context.copies).keep(connection_id, socket), connection_slot, connection_id)
+                (lock(&context.process.copies).keep(connection_id, socket), connection_slot, connection_id)
             }
         };
         if !saved_input.is_empty() && context.shared.save_input(connection_id, saved_input).is_err() {
@@ -130,7 +131,7 @@ impl Line {
         if let Self::Pooled { socket, connection_id, .. } = self {
             // Other processes have copies, so closing ours would not be seen.
             let _ = socket.shutdown(Shutdown::Both);
-            lock(&context.copies).forget(connection_id);
+            lock(&context.process.copies).forget(connection_id);
             context.report(&FromChild::End { connection_id });
         }
     }
@@ -149,11 +150,11 @@ enum Missing {
 
 /// This worker's descriptor for a parked connection, asked of the manager the first time.
 fn fetch(context: &WorkerContext, connection_id: ConnectionId) -> Result<Arc<Socket>, Missing> {
-    let mut copies = lock(&context.copies);
+    let mut copies = lock(&context.process.copies);
     if let Some(socket) = copies.get(connection_id) {
         return Ok(socket);
     }
-    context.report_with(&FromChild::Fetch { connection_id }, &[]).map_err(|_| Missing::ForNow)?;
+    context.channel.send(&FromChild::Fetch { connection_id }, &[]).map_err(|_| Missing::ForNow)?;
     let deadline = MonoTime::now() + MANAGER_TIMEOUT;
     loop {
         match context.channel.receive(deadline) {

@@ -16,9 +16,10 @@ use crate::error::{Context, Error};
 use crate::ipc::message::FromChild;
 use crate::ipc::scoreboard::worker_slot::Activity;
 use crate::logging::log_at;
+use crate::sync::lock;
 use crate::sys::{poll, signal, title};
 use crate::worker::accounting::{HANDOVER, REMINDER, RequestAccounting};
-use crate::worker::context::{WorkerContext, lock};
+use crate::worker::context::WorkerContext;
 
 /// A loop that has run this long, or has had a request, counts as ready.
 const PROBATION: Duration = Duration::from_millis(100);

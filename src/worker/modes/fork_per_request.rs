@@ -22,11 +22,11 @@ use crate::hooks;
 use crate::ipc::scoreboard::worker_slot::ProgramFailure;
 use crate::logging::log_at;
 use crate::process::Process;
+use crate::sync::lock;
 use crate::sys::process::{SingleThreaded, describe_exit, exit_fork, reap};
 use crate::sys::{self, poll, title};
 use crate::worker::connection::socket::Line;
 use crate::worker::connection::{Arrival, Connection, INPUT_SIZE};
-use crate::worker::context::lock;
 use crate::worker::request::Label;
 use crate::worker::request::request_io::Dialogue;
 use crate::worker::{Request, Stage, Worker};
@@ -37,7 +37,7 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 impl Worker {
     /// Returns the request in the copy. In the worker it returns `None`, once the copy has ended.
     pub(crate) fn fork(&mut self, mut request: Request) -> Option<Request> {
-        if let Some(hook) = &self.context.hooks.before_fork {
+        if let Some(hook) = &self.context.process.hooks.before_fork {
             hooks::notify("before_fork", || hook(Process::current()));
         }
         let (copy, socket) = match split() {
@@ -72,15 +72,15 @@ impl Worker {
     fn become_copy(&mut self, request: Request, socket: Socket) -> Request {
         let deadline = request.deadline;
         request.disown();
-        lock(&self.context.copies).clear();
-        self.context.is_request_fork.store(true, Ordering::Relaxed);
+        lock(&self.context.process.copies).clear();
+        self.context.process.is_request_fork.store(true, Ordering::Relaxed);
         self.stage = Stage::Forked;
         title::set_state(" (copy)");
         let mut dialogue = Box::new(Dialogue::new(Connection::new(self.context.clone())));
         dialogue.connection.line = Some(Line::Own(socket));
         let Some(head) = receive_head(&mut dialogue.connection) else { exit_fork() };
         dialogue.begin(&head, Label(&head.params).parts().0);
-        if let Some(hook) = &self.context.hooks.after_fork {
+        if let Some(hook) = &self.context.process.hooks.after_fork {
             hooks::notify("after_fork", || hook(Process::current()));
         }
         Request::new(head, deadline, dialogue, self.shelf.clone())

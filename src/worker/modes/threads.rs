@@ -140,7 +140,7 @@ fn cut_if_overdue(lane: &WorkerContext, now: MonoTime) -> MonoTime {
         return if in_slot == MonoTime::NEVER { in_slot } else { now + in_slot.since(now + BACKSTOP) };
     }
     // Held so that the thread cannot go on to another connection in between.
-    let mut tether = lane.tether.as_ref().map(crate::worker::context::lock);
+    let mut tether = lane.tether.as_ref().map(crate::sync::lock);
     let request = lane.slot.request().unwrap_or_default();
     if lane.slot.mark_timed_out(in_slot) {
         if let Some(socket) = tether.as_mut().and_then(|tether| tether.take()) {

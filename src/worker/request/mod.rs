@@ -16,11 +16,11 @@ use fcgi_pm_protocol::{Params, Role, Stream};
 
 use self::request_io::Dialogue;
 use self::response::HeaderError;
-use super::context::lock;
 use crate::clock::MonoTime;
 use crate::error::{BoxError, Error};
 use crate::ipc::message::LogRecord;
 use crate::logging::{OneLine, log_at};
+use crate::sync::lock;
 
 /// Where a finished request leaves its buffers for the next.
 pub(super) type Shelf = Arc<Mutex<Vec<Box<Dialogue>>>>;
@@ -74,7 +74,7 @@ pub struct Request {
 
 impl Request {
     pub(super) fn new(head: Head, deadline: MonoTime, dialogue: Box<Dialogue>, shelf: Shelf) -> Self {
-        let is_unrecorded = !dialogue.connection.context.is_request_fork.load(Ordering::Relaxed);
+        let is_unrecorded = !dialogue.connection.context.process.is_request_fork.load(Ordering::Relaxed);
         Self { head, deadline, dialogue: Some(dialogue), shelf, is_unrecorded }
     }
 
