@@ -5,24 +5,11 @@
 use std::fmt::Debug;
 
 use crate::control::wire::{self, Command};
-pub use crate::gateway::fuzzing::{password_file, paths};
+pub use crate::gateway::fuzzing::{http_head, password_file, paths};
 use crate::ipc::message::{Credentials, FromChild, FromTemplate, LogRecord, ToChild, ToTemplate, Wire};
 pub use crate::settings::fuzzing::{settings_file, settings_value};
 use crate::status::Status;
 pub use crate::worker::fuzzing::{added_header, handovers};
-use crate::{gateway, program, worker};
-
-/// Gives a CGI response to the worker, the gateway and the readiness probe, and returns the status
-/// that each of those that accept it has read.
-pub fn statuses(pieces: &[&[u8]]) -> Vec<u16> {
-    let whole = pieces.concat();
-    let readings = [
-        worker::fuzzing::written_head(pieces),
-        gateway::fuzzing::head(pieces),
-        program::fastcgi::probe::status(&whole),
-    ];
-    readings.into_iter().flatten().collect()
-}
 
 /// Reads `bytes` as each kind of message between the pool's processes.
 pub fn messages(bytes: &[u8]) {

@@ -50,6 +50,8 @@
 
 #![forbid(unsafe_code)]
 
+#[doc(hidden)]
+pub mod cgi;
 pub mod client;
 pub mod encode;
 pub mod server;

@@ -1,13 +1,13 @@
 //! A program's output on its way to the client, and the ways in which that can fail.
 
 use std::fmt::Display;
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, Write};
 use std::time::Duration;
 
 use crate::clock::MonoTime;
 use crate::error::BoxError;
 use crate::ipc::scoreboard::worker_slot::{ProgramFailure, WorkerSlot};
-use crate::worker::Request;
+use crate::worker::{HeadState, Request};
 
 /// Output is held back this long in case more follows. A quick response then goes out in one write,
 /// and a quick crash can still be answered with a status.
@@ -57,46 +57,24 @@ impl From<io::Error> for Failure {
     }
 }
 
-/// Where in its header a response is.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum HeadState {
-    Start,
-    InLine,
-    AfterLine,
-    Body,
-}
-
+/// Passes a program's output to the client, and says when to flush it and when to check on the request.
 pub(super) struct ResponseForwarder {
-    head: HeadState,
     flush_at: MonoTime,
     next_check: MonoTime,
 }
 
 impl ResponseForwarder {
     pub(super) fn new() -> Self {
-        Self {
-            head: HeadState::Start,
-            flush_at: MonoTime::NEVER,
-            next_check: MonoTime::now() + CHECK_INTERVAL,
-        }
+        Self { flush_at: MonoTime::NEVER, next_check: MonoTime::now() + CHECK_INTERVAL }
     }
 
     pub(super) fn pass(&mut self, bytes: &[u8], to: &mut Request, from: impl Display) -> Result<(), Failure> {
-        to.write_all(bytes).map_err(|error| match error.kind() {
-            ErrorKind::InvalidInput => {
-                Failure::bad_gateway(format_args!("{from} gave no valid header: {error}"))
-            }
-            _ => Failure::Client(error),
-        })?;
-        for byte in bytes {
-            self.head = match (self.head, byte) {
-                (HeadState::Body, _) => break,
-                (HeadState::AfterLine, b'\n') => HeadState::Body,
-                (HeadState::AfterLine, b'\r') | (_, b'\n') => HeadState::AfterLine,
-                _ => HeadState::InLine,
-            };
+        let written = to.write_all(bytes);
+        if let HeadState::Invalid(error) = to.head_state() {
+            return Err(Failure::bad_gateway(format_args!("{from} gave no valid header: {error}")));
         }
-        if self.head == HeadState::Body && self.flush_at == MonoTime::NEVER {
+        written?;
+        if to.head_state() == HeadState::Complete && self.flush_at == MonoTime::NEVER {
             self.flush_at = MonoTime::now() + FLUSH_DELAY;
         }
         Ok(())
@@ -119,14 +97,14 @@ impl ResponseForwarder {
         }
         Ok(is_due)
     }
+}
 
-    /// Checks that output which has ended is a response. The error is the cause for the log.
-    pub(super) fn check(&self, from: impl Display) -> Result<(), String> {
-        let reason = match self.head {
-            HeadState::Body => return Ok(()),
-            HeadState::Start => "it wrote nothing",
-            HeadState::InLine | HeadState::AfterLine => "its output ended before a blank line",
-        };
-        Err(format!("{from} gave no valid header: {reason}"))
-    }
+/// Checks that a program's output, which has ended, is a response. The error is the cause for the log.
+pub(super) fn check_complete(request: &Request, from: impl Display) -> Result<(), String> {
+    let reason = match request.head_state() {
+        HeadState::Complete => return Ok(()),
+        HeadState::Empty => "it wrote nothing",
+        _ => "its output ended before a blank line",
+    };
+    Err(format!("{from} gave no valid header: {reason}"))
 }

@@ -1,20 +1,19 @@
 //! The FastCGI server behind `status-listen`. It has a process of its own, so it answers however
 //! busy the pool is, and it never waits for one client.
 
-use std::borrow::Cow;
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
 use fcgi_pm_protocol::server::{Connection, Event, Head, Limits};
-use fcgi_pm_protocol::{Params, ProtocolStatus, Role, Stream, encode};
+use fcgi_pm_protocol::{Params, ProtocolStatus, Role, Stream, cgi, encode};
 use nix::libc::MSG_NOSIGNAL;
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::signal::SigSet;
 use socket2::Socket;
 
-use super::{Status, fpm, metrics};
+use super::{Figures, Status, fpm, metrics};
 use crate::clock::MonoTime;
 use crate::sys;
 
@@ -149,7 +148,7 @@ impl Client {
             Event::Input { .. } => return,
             Event::Request(Head { id, keep_conn, .. })
             | Event::Aborted { id, keep_conn }
-            | Event::Refused { id, keep_conn, .. } => (id, keep_conn, page("400 Bad Request", PLAIN, "")),
+            | Event::Refused { id, keep_conn, .. } => (id, keep_conn, cgi::empty_response(400)),
         };
         self.heads.retain(|head| head.id != id);
         encode::stream(&mut self.output, id, Stream::Stdout, response.as_bytes());
@@ -161,47 +160,60 @@ impl Client {
     }
 }
 
+/// The CGI response to a request. Exporters send SCRIPT_NAME and no REQUEST_URI.
 fn respond(params: &Params, source: &impl Source) -> String {
-    answer(|name| String::from_utf8_lossy(params.get(name).unwrap_or_default()), source)
-}
-
-/// Pages are known by the last part of their path, so a web server can mount them anywhere. Exporters
-/// send SCRIPT_NAME and no REQUEST_URI.
-pub(crate) fn answer<'a>(text: impl Fn(&'a str) -> Cow<'a, str>, source: &impl Source) -> String {
-    let (query, paths) = (text("QUERY_STRING"), ["SCRIPT_NAME", "PATH_INFO", "REQUEST_URI"].map(&text));
-    let query = if query.is_empty() { paths[2].split_once('?').unwrap_or_default().1 } else { &query };
-    let has = |option| query.split('&').any(|pair| pair.split('=').next() == Some(option));
-    let mut names = paths
-        .iter()
-        .filter_map(|path| path.split('?').next()?.trim_end_matches('/').rsplit(['/', '-', '_']).next());
-    let from_status = |render: &dyn Fn(&Status) -> String, kind| match source.status() {
-        Ok(status) => page("200 OK", kind, &render(&status)),
-        Err(error) => {
-            page("503 Service Unavailable", PLAIN, &format!("the manager gave no status: {error}\n"))
-        }
-    };
-    let answer = names.find_map(|name| match name {
-        "ping" => Some(page("200 OK", PLAIN, "pong")),
-        "ready" if source.is_ready() => Some(page("200 OK", PLAIN, "ready\n")),
-        "ready" => Some(page("503 Service Unavailable", PLAIN, "not ready\n")),
-        "metrics" => Some(from_status(&|status| metrics::render(&status.0), metrics::CONTENT_TYPE)),
-        "status" if has("json") => {
-            Some(from_status(&|status| fpm::json(&status.0, has("full")), "application/json"))
-        }
-        "status" => Some(from_status(&|status| fpm::text(&status.0, has("full")), PLAIN)),
-        _ => None,
-    });
-    let mut answer = answer.unwrap_or_else(|| {
-        page("404 Not Found", PLAIN, "the pages are /ping, /ready, /status and /metrics\n")
-    });
-    if let Some(end) = answer.find("\r\n\r\n").filter(|_| text("REQUEST_METHOD") == "HEAD") {
-        answer.truncate(end + 4);
+    let text = |name| String::from_utf8_lossy(params.get(name).unwrap_or_default());
+    let (script, path_info, uri) = (text("SCRIPT_NAME"), text("PATH_INFO"), text("REQUEST_URI"));
+    let query = text("QUERY_STRING");
+    let query = if query.is_empty() { uri.split_once('?').unwrap_or_default().1 } else { &query };
+    let page = Page::find(&[&script, &path_info, &uri], query, source);
+    let mut response = format!("Status: {} {}\r\n", page.status, cgi::reason_phrase(page.status));
+    for (name, value) in page.headers() {
+        response += &format!("{name}: {value}\r\n");
     }
-    answer
+    response + "\r\n" + if text("REQUEST_METHOD") == "HEAD" { "" } else { &page.body }
 }
 
-fn page(status: &str, content_type: &str, body: &str) -> String {
-    format!(
-        "Status: {status}\r\nContent-Type: {content_type}\r\nCache-Control: no-store\r\nX-Content-Type-Options: nosniff\r\n\r\n{body}"
-    )
+/// A response of the status server, which is sent over FastCGI or HTTP.
+pub(crate) struct Page {
+    pub(crate) status: u16,
+    content_type: &'static str,
+    pub(crate) body: String,
+}
+
+impl Page {
+    /// The page that the first of `paths` to name one asks for. Pages are known by the last part of
+    /// their path, so a web server can mount them anywhere.
+    pub(crate) fn find(paths: &[&str], query: &str, source: &impl Source) -> Self {
+        let has = |option| query.split('&').any(|pair| pair.split('=').next() == Some(option));
+        let from_status = |content_type, render: &dyn Fn(&Figures) -> String| match source.status() {
+            Ok(status) => Self { status: 200, content_type, body: render(&status.0) },
+            Err(error) => Self::plain(503, &format!("the manager gave no status: {error}\n")),
+        };
+        for path in paths {
+            let path = path.split('?').next().unwrap_or(path).trim_end_matches('/');
+            return match path.rsplit(['/', '-', '_']).next().unwrap_or(path) {
+                "ping" => Self::plain(200, "pong"),
+                "ready" if source.is_ready() => Self::plain(200, "ready\n"),
+                "ready" => Self::plain(503, "not ready\n"),
+                "metrics" => from_status(metrics::CONTENT_TYPE, &metrics::render),
+                "status" if has("json") => from_status("application/json", &|it| fpm::json(it, has("full"))),
+                "status" => from_status(PLAIN, &|it| fpm::text(it, has("full"))),
+                _ => continue,
+            };
+        }
+        Self::plain(404, "the pages are /ping, /ready, /status and /metrics\n")
+    }
+
+    fn plain(status: u16, body: &str) -> Self {
+        Self { status, content_type: PLAIN, body: body.into() }
+    }
+
+    pub(crate) fn headers(&self) -> [(&'static str, &'static str); 3] {
+        [
+            ("Content-Type", self.content_type),
+            ("Cache-Control", "no-store"),
+            ("X-Content-Type-Options", "nosniff"),
+        ]
+    }
 }

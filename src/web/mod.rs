@@ -24,10 +24,6 @@ pub use self::incoming::Incoming;
 /// The most that is read from a body at a time.
 const CHUNK: usize = 64 * 1024;
 
-/// Headers about one connection. The client's connection is the web server's business.
-const HOP_BY_HOP: [&str; 7] =
-    ["connection", "keep-alive", "proxy-connection", "te", "trailer", "transfer-encoding", "upgrade"];
-
 /// A length in a header or a param. Web servers say that they know none with nothing, or with `-1`.
 fn length(text: &[u8]) -> Option<u64> {
     str::from_utf8(text.trim_ascii()).ok()?.parse().ok()

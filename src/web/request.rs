@@ -4,12 +4,13 @@ use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 
 use fcgi_pm_protocol::Params;
+use fcgi_pm_protocol::cgi::HOP_BY_HOP;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE, HOST};
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, Version};
 use percent_encoding::percent_decode;
 
-use super::{HOP_BY_HOP, length};
+use super::length;
 use crate::logging::log_at;
 use crate::worker::Request;
 

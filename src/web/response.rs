@@ -2,11 +2,12 @@
 
 use std::io::{self, Write};
 
+use fcgi_pm_protocol::cgi::HOP_BY_HOP;
 use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE};
 use http::response::Parts;
 use http::{HeaderMap, HeaderName};
 
-use super::{HOP_BY_HOP, length};
+use super::length;
 use crate::error::BoxError;
 use crate::worker::Request;
 

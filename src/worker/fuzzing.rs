@@ -6,7 +6,7 @@ use fcgi_pm_protocol::{HEADER_LEN, MAX_CONTENT_LEN, ProtocolError, Role, Stream}
 
 use super::connection::decoder::Exchanges;
 use super::connection::input::Flow;
-use super::request::response::{Response, Stage};
+use super::request::response::Response;
 use crate::ipc::SAVED_INPUT_LIMIT;
 use crate::settings::{Settings, Size};
 
@@ -84,29 +84,10 @@ impl Story {
     }
 }
 
-/// A response that the application writes is passed on unchanged, however its writes are cut. Returns
-/// its status if it has a valid header.
-pub(crate) fn written_head(pieces: &[&[u8]]) -> Option<u16> {
-    let write = |pieces: &[&[u8]]| {
-        let mut response = blank();
-        let body: Vec<_> = pieces.iter().map(|piece| response.body_of(piece).ok()).collect::<Option<_>>()?;
-        assert!(response.unsent() <= MAX_CONTENT_LEN);
-        (response.stage == Stage::Body).then(|| {
-            let sent = [&response.close_record(1)[HEADER_LEN..], &body.concat()].concat();
-            (sent, response.status(), response.wrong_length())
-        })
-    };
-    let whole = pieces.concat();
-    let outcome = write(&[&whole]);
-    assert_eq!(outcome, write(pieces));
-    let (sent, status, _) = outcome?;
-    assert!(whole.starts_with(&sent));
-    Some(status)
-}
-
 /// Whatever the name and the value, `add_header` adds one line or none.
 pub fn added_header(name: &[u8], value: &[u8]) {
-    let mut response = blank();
+    let mut response = Response::default();
+    response.reset(Role::Responder, b"GET");
     if response.add_header(name, value).is_ok() {
         response.seal();
         assert!(response.unsent() <= MAX_CONTENT_LEN);
@@ -114,10 +95,4 @@ pub fn added_header(name: &[u8], value: &[u8]) {
         let breaks = head.iter().filter(|byte| b"\r\n\0".contains(byte));
         assert!(breaks.eq(b"\r\n\r\n") && head.ends_with(b"\r\n\r\n"));
     }
-}
-
-fn blank() -> Response {
-    let mut response = Response::default();
-    response.reset(false);
-    response
 }

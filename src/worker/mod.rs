@@ -10,7 +10,6 @@ mod handler;
 pub(crate) mod modes;
 mod recycle;
 mod request;
-mod status;
 
 use std::fmt;
 use std::sync::Arc;
@@ -27,6 +26,7 @@ use self::modes::fork_per_request;
 use self::modes::threads::Watchdog;
 pub use self::request::Request;
 use self::request::request_io::Dialogue;
+pub(crate) use self::request::response::HeadState;
 pub use self::request::response::HeaderError;
 use self::request::{Label, Shelf};
 use crate::clock::MonoTime;

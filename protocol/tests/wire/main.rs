@@ -1,5 +1,6 @@
 //! Tests through the public API, with bytes in and bytes out.
 
+mod cgi;
 mod client;
 mod encode;
 mod params;

@@ -1,7 +1,5 @@
 //! What is done for every request, wherever it goes.
 
-use std::borrow::Cow;
-
 use hyper::body::{Body as _, Incoming};
 use hyper::header::{CONNECTION, CONTENT_LENGTH, HOST, HeaderValue};
 use hyper::http::uri::Authority;
@@ -11,11 +9,10 @@ use super::timeouts::{Activity, InHand};
 use crate::child::ChildContext;
 use crate::clock::MonoTime;
 use crate::gateway::fastcgi::FromPool;
-use crate::gateway::fastcgi::head;
 use crate::gateway::sites::Sites;
 use crate::gateway::{Body, Client, Upstream, body, page};
 use crate::ipc::message::LogRecord;
-use crate::status::server;
+use crate::status::server::Page;
 
 pub(crate) struct Front {
     pub(crate) context: &'static ChildContext,
@@ -73,16 +70,13 @@ impl Front {
     }
 
     fn status(&self, request: &Request<Incoming>) -> Response<Body> {
-        let variable = |name| match name {
-            "REQUEST_URI" => Cow::from(request.uri().path()),
-            "QUERY_STRING" => request.uri().query().unwrap_or_default().into(),
-            _ => Cow::default(),
-        };
-        let mut output = server::answer(variable, self.context).into_bytes();
-        match head::parse(&output) {
-            Ok(Some((response, length))) => response.map(|()| body::full(output.split_off(length))),
-            _ => page(StatusCode::INTERNAL_SERVER_ERROR),
+        let uri = request.uri();
+        let found = Page::find(&[uri.path()], uri.query().unwrap_or_default(), self.context);
+        let mut response = Response::builder().status(found.status);
+        for (name, value) in found.headers() {
+            response = response.header(name, value);
         }
+        response.body(body::full(found.body)).unwrap_or_else(|_| page(StatusCode::INTERNAL_SERVER_ERROR))
     }
 }
 

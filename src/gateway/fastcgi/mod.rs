@@ -11,7 +11,7 @@ use std::io::{self, ErrorKind};
 use std::rc::Rc;
 use std::time::Duration;
 
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::{Bytes, BytesMut};
 use fcgi_pm_protocol::ProtocolStatus;
 use hyper::body::Incoming;
 use hyper::header::CONTENT_LENGTH;
@@ -203,18 +203,18 @@ impl Upstream {
 
     async fn answer(&self, mut exchange: Exchange, label: &Label) -> Result<Response<Body>, Failure> {
         let malformed = |reason: String| Failure(StatusCode::BAD_GATEWAY, reason);
-        let mut output = BytesMut::new();
-        let mut response = loop {
-            match self.next(&mut exchange).await? {
-                Piece::Output(data) => output.extend_from_slice(&data),
+        let mut parser = head::Parser::default();
+        let (mut response, mut output) = loop {
+            let data = match self.next(&mut exchange).await? {
+                Piece::Output(data) => data,
                 Piece::End(ProtocolStatus::Overloaded) => {
                     return Err(Failure(StatusCode::SERVICE_UNAVAILABLE, "is overloaded".into()));
                 }
                 Piece::End(_) => return Err(malformed("ended before the end of its headers".into())),
-            }
-            if let Some((response, length)) = head::parse(&output).map_err(malformed)? {
-                output.advance(length);
-                break response;
+            };
+            let parsed = parser.push(&data).map_err(|error| malformed(head::describe_error(&parser, error)));
+            if let Some(body) = parsed? {
+                break (head::to_http(&parser).map_err(malformed)?, BytesMut::from(body));
             }
         };
         if response.status() == StatusCode::NO_CONTENT {

@@ -22,7 +22,7 @@ use self::script::Script;
 use self::stderr::Stderr;
 use super::child::{BackgroundJobs, Child, ChildCommand, Environment};
 use super::executable::{self, cannot_run};
-use super::response::{Failure, ResponseForwarder};
+use super::response::{Failure, ResponseForwarder, check_complete};
 use crate::clock::MonoTime;
 use crate::error::BoxError;
 use crate::ipc::scoreboard::worker_slot::{ProgramFailure, WorkerSlot};
@@ -220,8 +220,8 @@ impl RunningScript {
         match exit.filter(|exit| !exit.0.success()) {
             // What a script wrote before a signal ended it cannot be taken for the whole.
             Some(exit) if exit.0.code().is_none() => Err(Failure::crash(format_args!("{child} {exit}"))),
-            Some(exit) => response.check(format_args!("{child} {exit} and")).map_err(Failure::crash),
-            None => response.check(child).map_err(Failure::bad_gateway),
+            Some(exit) => check_complete(request, format_args!("{child} {exit} and")).map_err(Failure::crash),
+            None => check_complete(request, child).map_err(Failure::bad_gateway),
         }
     }
 

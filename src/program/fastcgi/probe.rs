@@ -7,6 +7,7 @@ use std::time::Duration;
 use std::{env, fmt};
 
 use bytes::BytesMut;
+use fcgi_pm_protocol::cgi::HeadParser;
 use fcgi_pm_protocol::client::{Connection, Event};
 use fcgi_pm_protocol::{ProtocolError, ProtocolStatus, Role, Stream};
 use humantime::format_duration;
@@ -28,7 +29,7 @@ const SLOW_START_LOG_DELAY: Duration = Duration::from_secs(5);
 const STALL_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// A program that hangs up is usually exiting, and its status says more.
 const EXIT_STATUS_TIMEOUT: Duration = Duration::from_millis(200);
-/// How much of the response to `ready-path` is kept, to find its status.
+/// The longest head in the response to `ready-path`.
 const HEAD_LIMIT: usize = 64 * 1024;
 
 /// Why a program is not ready. It reads as a sentence after the program's name.
@@ -86,7 +87,10 @@ pub(in crate::program) fn run(
         None => codec.get_values(["FCGI_MPXS_CONNS"], &mut output),
     }
     let socket = instance.socket.connect().map_err(|_| ProbeError::HungUp)?;
-    let (mut response, mut log_slow_at) = (Vec::new(), MonoTime::now() + SLOW_START_LOG_DELAY);
+    let mut head = HeadParser::<HEAD_LIMIT>::default();
+    // The status, once the head has ended or has been refused.
+    let mut status = Ok(None);
+    let mut log_slow_at = MonoTime::now() + SLOW_START_LOG_DELAY;
     let (mut check_stall_at, mut was_stalled) = (MonoTime::now() + STALL_CHECK_INTERVAL, false);
     loop {
         connection::send(&socket, &mut output);
@@ -96,17 +100,21 @@ pub(in crate::program) fn run(
         while let Some(event) = codec.next_event(&mut input).map_err(ProbeError::Protocol)? {
             match event {
                 Event::Values(_) | Event::UnknownType(_) if !is_request => return Ok(()),
-                Event::Stdout { data, .. } if response.len() < HEAD_LIMIT => response.extend(data),
+                Event::Stdout { data, .. } if status == Ok(None) => {
+                    status = head.push(&data).map(|body| body.map(|_| head.status()));
+                }
                 Event::Stderr { data, .. } => instance.stderr_log.push(&data),
                 Event::End { protocol_status, .. } => {
                     instance.stderr_log.flush();
-                    return match status(&response) {
+                    return match status {
                         _ if protocol_status != ProtocolStatus::RequestComplete => {
                             Err(not_ready(&"was refused"))
                         }
-                        Some(..400) => Ok(()),
-                        Some(status) => Err(not_ready(&format_args!("was answered with status {status}"))),
-                        None => Err(not_ready(&"was answered without a valid header")),
+                        Ok(Some(..400)) => Ok(()),
+                        Ok(Some(status)) => {
+                            Err(not_ready(&format_args!("was answered with status {status}")))
+                        }
+                        _ => Err(not_ready(&"was answered without a valid header")),
                     };
                 }
                 _ => {}
@@ -183,39 +191,4 @@ fn params(uri: &[u8], settings: &Settings) -> Vec<(&'static str, Vec<u8>)> {
     ];
     let fixed = fixed.map(|(name, value)| (name, value.as_bytes()));
     fixed.into_iter().chain(varying).map(|(name, value)| (name, value.into())).collect()
-}
-
-/// The status of a CGI response, if it has a whole header.
-pub(crate) fn status(response: &[u8]) -> Option<u16> {
-    let mut status = None;
-    for (index, line) in String::from_utf8_lossy(response).lines().enumerate() {
-        let text = match line.split_once(':') {
-            _ if line.is_empty() => return status.or((index > 0).then_some(200)),
-            _ if index == 0 && line.starts_with("HTTP/") => line.split_once(' ')?.1,
-            Some((name, value)) if name.eq_ignore_ascii_case("status") => value,
-            Some(_) => continue,
-            None => return None,
-        };
-        let code =
-            text.split_ascii_whitespace().next()?.parse().ok().filter(|code| (100..1000).contains(code))?;
-        // The first counts, as it will when the program serves.
-        status.get_or_insert(code);
-    }
-    None
-}
-
-#[cfg(test)]
-mod tests {
-    use super::status;
-
-    #[test]
-    fn the_status_is_read_from_the_header_alone() {
-        assert_eq!(status(b"A: 1\r\n\r\nStatus: 500\r\n"), Some(200));
-        assert_eq!(status(b"A: 1\nstatus: 503 Busy\nB: 2\n\n"), Some(503));
-        assert_eq!(status(b"HTTP/1.1 404 Not Found\r\n\r\n"), Some(404));
-        assert_eq!(status(b"Status: 503\nStatus: 200\n\n"), Some(503));
-        for broken in ["", "\r\n", "A: 1\r\n", "hello\n\n", "Status: fine\n\n", "Status: 4\n\n"] {
-            assert_eq!(status(broken.as_bytes()), None, "{broken:?}");
-        }
-    }
 }

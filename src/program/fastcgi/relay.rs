@@ -17,7 +17,7 @@ use crate::error::BoxError;
 use crate::ipc::scoreboard::worker_slot::{ProgramFailure, WorkerSlot};
 use crate::logging::log_at;
 use crate::process::Process;
-use crate::program::response::{Failure, ResponseForwarder};
+use crate::program::response::{Failure, ResponseForwarder, check_complete};
 use crate::program::{content_length, params};
 use crate::worker::{Handler, Request};
 
@@ -236,7 +236,7 @@ impl<'a> RelayedRequest<'a> {
             let wake_at = if has_exited { MonoTime::PAST } else { response.wake_at(self.request) };
             let read = connection::receive(socket, &mut self.buffers.from_program, has_output, wake_at);
             if self.pass_records(&mut response, instance)? {
-                return response.check(&instance.child).map_err(Failure::bad_gateway);
+                return check_complete(self.request, &instance.child).map_err(Failure::bad_gateway);
             }
             let (child, now) = (&mut instance.child, MonoTime::now());
             if read == ReadOutcome::Closed || read == ReadOutcome::Nothing && has_exited {

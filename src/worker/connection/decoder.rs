@@ -12,7 +12,6 @@ use super::input::{Flaw, Flow, Spool};
 use crate::ipc::SAVED_INPUT_LIMIT;
 use crate::logging::log_at;
 use crate::settings::Settings;
-use crate::worker::status;
 
 /// A request goes to the handler when its input has ended or this much has come. One that stalls
 /// before then is parked, and holds no worker.
@@ -328,7 +327,12 @@ impl Exchanges {
         self.waiting.retain(|exchange| exchange.head.id != id);
         // Only to make the id inactive, if it is not yet; the records below say more.
         let _ = self.codec.end_request(id, 0, &mut BytesMut::new());
-        encode::stream(&mut self.replies, id, Stream::Stdout, status::page(status).as_bytes());
+        encode::stream(
+            &mut self.replies,
+            id,
+            Stream::Stdout,
+            fcgi_pm_protocol::cgi::empty_response(status).as_bytes(),
+        );
         encode::end_stream(&mut self.replies, id, Stream::Stdout);
         encode::end_request(&mut self.replies, id, 0, protocol_status);
         self.refusals.push(status);

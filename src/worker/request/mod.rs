@@ -15,7 +15,7 @@ use fcgi_pm_protocol::server::Head;
 use fcgi_pm_protocol::{Params, Role, Stream};
 
 use self::request_io::Dialogue;
-use self::response::HeaderError;
+use self::response::{HeadState, HeaderError};
 use crate::clock::MonoTime;
 use crate::error::{BoxError, Error};
 use crate::ipc::message::LogRecord;
@@ -246,6 +246,11 @@ impl Request {
             log_at!(Error, "{} failed: {error}", Label(&self.head.params));
         }
         self.fail(status);
+    }
+
+    /// How far the head of the response has come.
+    pub(crate) fn head_state(&self) -> HeadState {
+        self.dialogue.as_ref().map_or(HeadState::Empty, |dialogue| dialogue.response.head_state)
     }
 
     /// Its method and URI, for a log line.

@@ -9,7 +9,7 @@ use bytes::BytesMut;
 use fcgi_pm_protocol::server::Head;
 use fcgi_pm_protocol::{Role, Stream, encode};
 
-use super::response::{HeaderError, Response, Stage};
+use super::response::{HeadState, HeaderError, Response};
 use crate::clock::MonoTime;
 use crate::logging::log_at;
 use crate::worker::connection::decoder::ABORTED_STATUS;
@@ -75,7 +75,7 @@ impl Dialogue {
     }
 
     pub(crate) fn begin(&mut self, head: &Head, method: &[u8]) {
-        self.response.reset(method == b"HEAD" && head.role == Role::Responder);
+        self.response.reset(head.role, method);
         self.stderr.clear();
         (self.id, self.role, self.progress, self.flaw_met) = (head.id, head.role, Progress::Unsent, None);
         (self.is_deserted, self.has_logged, self.surplus) = (false, false, 0);
@@ -178,14 +178,14 @@ impl Dialogue {
             return;
         }
         self.response.seal();
-        let (status, problem) = match (self.response.stage, self.response.wrong_length()) {
+        let (status, problem) = match (self.response.head_state, self.response.wrong_length()) {
             _ if self.is_aborted() || self.overruling_flaw().is_some() => return self.fail(500),
-            (Stage::Blank, _) if self.role == Role::Authorizer => {
+            (HeadState::Empty, _) if self.role == Role::Authorizer => {
                 (403, "the authorizer gave no verdict".into())
             }
-            (Stage::Blank, _) => (500, "the handler gave no response".into()),
-            (Stage::Spoiled(error), _) => (500, error.to_string()),
-            (Stage::Written, _) => (500, HeaderError::Malformed.to_string()),
+            (HeadState::Empty, _) => (500, "the handler gave no response".into()),
+            (HeadState::Invalid(error), _) => (500, error.to_string()),
+            (HeadState::Parsing, _) => (500, HeaderError::Malformed.to_string()),
             (_, Some((declared, written))) if written < declared => {
                 (500, format!("the response has {written} of its declared {declared} bytes"))
             }

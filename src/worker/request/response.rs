@@ -4,9 +4,8 @@ use std::io::Write;
 use std::{fmt, io};
 
 use bytes::{BufMut, BytesMut};
-use fcgi_pm_protocol::{HEADER_LEN, MAX_CONTENT_LEN, Stream, encode};
-
-use crate::worker::status;
+use fcgi_pm_protocol::cgi::{self, HeadError, HeadParser};
+use fcgi_pm_protocol::{HEADER_LEN, MAX_CONTENT_LEN, Role, Stream, encode};
 
 /// The longest response header. With its status line it fits in one record.
 const HEAD_LIMIT: usize = MAX_CONTENT_LEN - 64;
@@ -59,33 +58,39 @@ impl From<HeaderError> for io::Error {
     }
 }
 
+/// How far the head of a response has come.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Stage {
+pub(crate) enum HeadState {
     #[default]
-    Blank,
+    Empty,
     /// The helpers are making the header.
-    Built,
+    Building,
     /// The application is writing the header itself.
-    Written,
+    Parsing,
     /// What it wrote cannot be a header.
-    Spoiled(HeaderError),
-    Body,
+    Invalid(HeaderError),
+    Complete,
 }
 
 /// What the header says about the body.
 #[derive(Clone, Copy, Debug, Default)]
-struct Terms {
+struct HeadInfo {
     status: Option<u16>,
     length: Option<u64>,
+    has_location: bool,
     is_delegated: bool,
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Response {
-    pub(crate) stage: Stage,
+    pub(crate) head_state: HeadState,
+    /// The lines that `add_header` has made.
     head: Vec<u8>,
-    terms: Terms,
+    /// The head that the application writes itself.
+    parser: HeadParser<HEAD_LIMIT>,
+    info: HeadInfo,
     answers_head_request: bool,
+    is_authorizer: bool,
     /// How much body the application has written.
     pub(crate) written: u64,
     /// One STDOUT record, with room in front for its header.
@@ -93,79 +98,90 @@ pub(crate) struct Response {
 }
 
 impl Response {
-    pub(crate) fn reset(&mut self, answers_head_request: bool) {
+    pub(crate) fn reset(&mut self, role: Role, method: &[u8]) {
         self.head.clear();
+        self.parser.clear();
         self.start_record();
-        (self.stage, self.terms, self.answers_head_request, self.written) =
-            (Stage::Blank, Terms::default(), answers_head_request, 0);
+        self.head_state = HeadState::Empty;
+        self.info = HeadInfo::default();
+        self.answers_head_request = method == b"HEAD" && role == Role::Responder;
+        self.is_authorizer = role == Role::Authorizer;
+        self.written = 0;
     }
 
     /// Replaces all that was written with a bare `status`.
     pub(crate) fn replace(&mut self, status: u16) {
-        self.reset(false);
-        self.record.extend_from_slice(status::page(status).as_bytes());
-        (self.stage, self.terms.status) = (Stage::Body, Some(status));
+        self.reset(Role::Responder, b"GET");
+        self.record.extend_from_slice(cgi::empty_response(status).as_bytes());
+        self.head_state = HeadState::Complete;
+        self.info.status = Some(status);
     }
 
     pub(crate) fn status(&self) -> u16 {
-        self.terms.status.unwrap_or(200)
+        self.info.status.unwrap_or(if self.info.has_location { 302 } else { 200 })
     }
 
     pub(crate) fn set_status(&mut self, status: u16) -> Result<(), HeaderError> {
         self.check_building()?;
-        self.terms.status = Some(valid_status(status).ok_or(HeaderError::InvalidStatus)?);
-        self.stage = Stage::Built;
+        if !(100..600).contains(&status) {
+            return Err(HeaderError::InvalidStatus);
+        }
+        self.info.status = Some(status);
+        self.head_state = HeadState::Building;
         Ok(())
     }
 
     pub(crate) fn add_header(&mut self, name: &[u8], value: &[u8]) -> Result<(), HeaderError> {
         self.check_building()?;
-        if !is_name(name) {
+        if !cgi::is_token(name) {
             return Err(HeaderError::InvalidName);
         }
         if value.iter().any(|&byte| byte.is_ascii_control() && byte != b'\t') {
             return Err(HeaderError::InvalidValue);
         }
         if name.eq_ignore_ascii_case(b"status") {
-            return self.set_status(leading_status(value).ok_or(HeaderError::InvalidStatus)?);
+            return self.set_status(cgi::parse_status(value).ok_or(HeaderError::InvalidStatus)?);
         }
         if self.head.len() + name.len() + value.len() + 4 > HEAD_LIMIT {
             return Err(HeaderError::TooLarge);
         }
         [name, b": ", value, b"\r\n"].into_iter().for_each(|part| self.head.extend_from_slice(part));
-        self.terms.note(name, value);
-        self.stage = Stage::Built;
+        self.info.note(name, value);
+        self.head_state = HeadState::Building;
         Ok(())
     }
 
     /// Ends a header that the helpers have made.
     pub(crate) fn seal(&mut self) {
-        if self.stage == Stage::Built {
-            if let Some(status) = self.terms.status {
-                let _ =
-                    write!((&mut self.record).writer(), "Status: {status} {}\r\n", status::reason(status));
+        if self.head_state == HeadState::Building {
+            if let Some(status) = self.info.status {
+                let _ = write!(
+                    (&mut self.record).writer(),
+                    "Status: {status} {}\r\n",
+                    cgi::reason_phrase(status)
+                );
             }
             self.record.extend_from_slice(&self.head);
             self.record.extend_from_slice(b"\r\n");
-            self.stage = Stage::Body;
+            self.head_state = HeadState::Complete;
         }
     }
 
     /// Takes what belongs to the header from a write, and returns the part that is to be sent as body.
     pub(crate) fn body_of<'a>(&mut self, bytes: &'a [u8]) -> Result<&'a [u8], HeaderError> {
         self.seal();
-        let body = match self.stage {
-            Stage::Spoiled(error) => return Err(error),
-            Stage::Blank | Stage::Written => {
-                self.read_head(bytes).inspect_err(|&error| self.stage = Stage::Spoiled(error))?
+        let body = match self.head_state {
+            HeadState::Invalid(error) => return Err(error),
+            HeadState::Empty | HeadState::Parsing => {
+                self.read_head(bytes).inspect_err(|&error| self.head_state = HeadState::Invalid(error))?
             }
-            Stage::Built | Stage::Body => bytes,
+            HeadState::Building | HeadState::Complete => bytes,
         };
         // HAProxy fails a response that has more body than it should.
         let room = if self.has_no_body() {
             0
         } else {
-            self.terms.length.map_or(u64::MAX, |length| length.saturating_sub(self.written))
+            self.info.length.map_or(u64::MAX, |length| length.saturating_sub(self.written))
         };
         self.written += body.len() as u64;
         Ok(&body[..body.len().min(usize::try_from(room).unwrap_or(usize::MAX))])
@@ -173,8 +189,8 @@ impl Response {
 
     /// The declared length and the written one, if they differ and it matters.
     pub(crate) fn wrong_length(&self) -> Option<(u64, u64)> {
-        let is_excused = self.has_no_body() || self.terms.is_delegated && self.written == 0;
-        self.terms
+        let is_excused = self.has_no_body() || self.info.is_delegated && self.written == 0;
+        self.info
             .length
             .filter(|&length| length != self.written && !is_excused)
             .map(|length| (length, self.written))
@@ -183,7 +199,7 @@ impl Response {
     /// Whether the web server may have all that it needs, and be gone, before the request has ended.
     pub(crate) fn is_delivered(&self) -> bool {
         self.unsent() == 0
-            && (self.has_no_body() || self.terms.length.is_some_and(|length| length <= self.written))
+            && (self.has_no_body() || self.info.length.is_some_and(|length| length <= self.written))
     }
 
     pub(crate) fn unsent(&self) -> usize {
@@ -216,92 +232,52 @@ impl Response {
     }
 
     fn has_no_body(&self) -> bool {
-        self.answers_head_request || matches!(self.terms.status, Some(204 | 304))
+        self.answers_head_request || matches!(self.info.status, Some(204 | 304))
     }
 
     fn check_building(&self) -> Result<(), HeaderError> {
-        if matches!(self.stage, Stage::Blank | Stage::Built) { Ok(()) } else { Err(HeaderError::TooLate) }
+        if matches!(self.head_state, HeadState::Empty | HeadState::Building) {
+            Ok(())
+        } else {
+            Err(HeaderError::TooLate)
+        }
     }
 
     /// Collects a header that the application writes itself, and returns what follows its blank line.
-    fn read_head<'a>(&mut self, mut bytes: &'a [u8]) -> Result<&'a [u8], HeaderError> {
-        while self.stage != Stage::Body && !bytes.is_empty() {
-            self.stage = Stage::Written;
-            let end = bytes
-                .iter()
-                .take(HEAD_LIMIT)
-                .position(|&byte| byte == b'\n')
-                .map_or(bytes.len(), |at| at + 1);
-            if self.head.len() + end > HEAD_LIMIT {
-                return Err(HeaderError::TooLarge);
+    fn read_head<'a>(&mut self, bytes: &'a [u8]) -> Result<&'a [u8], HeaderError> {
+        let parsed = self.parser.push(bytes).map_err(|error| match error {
+            HeadError::TooLarge => HeaderError::TooLarge,
+            HeadError::InvalidStatus => HeaderError::InvalidStatus,
+            HeadError::InvalidLine => HeaderError::Malformed,
+        });
+        let Some(body) = parsed? else {
+            if !bytes.is_empty() {
+                self.head_state = HeadState::Parsing;
             }
-            self.head.extend_from_slice(&bytes[..end]);
-            bytes = &bytes[end..];
-            if let Some(lines) = self.head.strip_suffix(b"\n") {
-                let start = lines.iter().rposition(|&byte| byte == b'\n').map_or(0, |at| at + 1);
-                let line = lines[start..].strip_suffix(b"\r").unwrap_or(&lines[start..]);
-                if line.is_empty() && start > 0 {
-                    self.record.extend_from_slice(&self.head);
-                    self.stage = Stage::Body;
-                } else {
-                    self.terms.read_line(line, start == 0)?;
-                }
-            }
+            return Ok(&[]);
+        };
+        // A lenient web server would take stray output for 200, which grants access.
+        if self.is_authorizer && self.parser.is_irregular() {
+            return Err(HeaderError::Malformed);
         }
-        Ok(bytes)
+        self.info.status = Some(self.parser.status());
+        for (name, value) in self.parser.headers() {
+            self.info.note(name, value);
+        }
+        self.record.extend_from_slice(self.parser.as_bytes());
+        self.head_state = HeadState::Complete;
+        Ok(body)
     }
 }
 
-impl Terms {
-    fn read_line(&mut self, line: &[u8], is_first: bool) -> Result<(), HeaderError> {
-        match (line.iter().position(|&byte| byte == b':'), line) {
-            // The status line of a "non-parsed header" script.
-            _ if is_first && line.starts_with(b"HTTP/") => {
-                let status = line.splitn(2, |&byte| byte == b' ').nth(1).and_then(leading_status);
-                self.status = Some(status.ok_or(HeaderError::InvalidStatus)?);
-            }
-            // A folded line.
-            (_, [b' ' | b'\t', ..]) if !is_first => {}
-            (Some(colon), _) if is_name(line[..colon].trim_ascii_end()) => {
-                let (name, value) = (line[..colon].trim_ascii_end(), &line[colon + 1..]);
-                if name.eq_ignore_ascii_case(b"status") {
-                    // A web server may not know `Status :`, and take a refusal for 200.
-                    if name.len() < colon {
-                        return Err(HeaderError::Malformed);
-                    }
-                    self.status =
-                        self.status.or(Some(leading_status(value).ok_or(HeaderError::InvalidStatus)?));
-                }
-                self.note(name, value);
-            }
-            _ => return Err(HeaderError::Malformed),
-        }
-        Ok(())
-    }
-
+impl HeadInfo {
     fn note(&mut self, name: &[u8], value: &[u8]) {
         if name.eq_ignore_ascii_case(b"content-length") {
             self.length = str::from_utf8(value.trim_ascii()).ok().and_then(|text| text.parse().ok());
         }
+        self.has_location |= name.eq_ignore_ascii_case(b"location");
         self.is_delegated |= DELEGATING.iter().any(|known| name.eq_ignore_ascii_case(known.as_bytes()));
     }
-}
-
-fn is_name(name: &[u8]) -> bool {
-    !name.is_empty()
-        && name
-            .iter()
-            .all(|&byte| byte.is_ascii_alphanumeric() || byte == b'-' || b"_!#$%&'*+.^`|~".contains(&byte))
-}
-
-fn valid_status(status: u16) -> Option<u16> {
-    (100..600).contains(&status).then_some(status)
-}
-
-fn leading_status(text: &[u8]) -> Option<u16> {
-    let digits = text.trim_ascii().split(|byte| !byte.is_ascii_digit()).next()?;
-    // A script's own codes above 599 are the web server's to judge.
-    str::from_utf8(digits).ok()?.parse().ok().filter(|status| (100..1000).contains(status))
 }
 
 #[cfg(test)]
@@ -310,7 +286,7 @@ mod tests {
 
     fn response() -> Response {
         let mut response = Response::default();
-        response.reset(false);
+        response.reset(Role::Responder, b"GET");
         response
     }
 
@@ -337,7 +313,7 @@ mod tests {
         for name in ["", "A: b", "A\r\nB", "A B"] {
             assert_eq!(response.add_header(name.as_bytes(), b"x"), Err(HeaderError::InvalidName));
         }
-        assert_eq!(response.stage, Stage::Blank);
+        assert_eq!(response.head_state, HeadState::Empty);
     }
 
     #[test]
@@ -359,14 +335,10 @@ mod tests {
     }
 
     #[test]
-    fn what_is_not_a_header_spoils_the_response() {
-        for text in
-            ["hello\n", "\r\n", "A: 1\n<html>\n", "Status: fine\n", "Status : 403\n", "HTTP/1.1 04 No\n"]
-        {
-            let mut response = response();
-            assert!(response.body_of(text.as_bytes()).is_err(), "{text:?}");
-            assert!(response.body_of(b"A: 1\n\n").is_err(), "{text:?}");
-        }
+    fn an_invalid_head_fails_every_later_write() {
+        let mut response = response();
+        assert_eq!(response.body_of(b"hello world\n"), Err(HeaderError::Malformed));
+        assert_eq!(response.body_of(b"A: 1\n\n"), Err(HeaderError::Malformed));
     }
 
     #[test]
@@ -376,7 +348,7 @@ mod tests {
         assert_eq!(response.wrong_length(), Some((3, 2)));
         assert_eq!(response.body_of(b"cd"), Ok(&b"c"[..]));
 
-        response.reset(false);
+        response.reset(Role::Responder, b"GET");
         response.body_of(b"X-Accel-Redirect: /file\nContent-Length: 3\n\n").unwrap();
         assert_eq!(response.wrong_length(), None);
     }

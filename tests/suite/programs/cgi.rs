@@ -206,7 +206,7 @@ fn a_script_without_valid_headers_gives_502_and_its_complaints_are_logged() {
     let mut pool = start(&[]);
     for (commands, cause) in [
         ("printf 'no ' >&2; echo database >&2; exit 3", "]: no database"),
-        ("echo hello", "does not start with header lines"),
+        ("echo hello world", "does not start with header lines"),
         ("echo Content-Type: text/plain", "ended before a blank line"),
         ("yes 'A: b'", "over 64 KiB"),
     ] {

@@ -37,6 +37,7 @@ fn an_authorizer_that_fails_or_says_nothing_denies() {
         ("status=200&fail=200", 500),
         ("text=Status: 200\r\n", 500),
         ("text=\r\n", 500),
+        ("text=A: 1\r\nDenied\r\n\r\n", 500),
         ("text=Status : 403\r\n\r\n", 500),
     ];
     for (query, status) in cases {

@@ -8,8 +8,7 @@ use std::time::Duration;
 use clap::Args;
 use clap::builder::{OsStringValueParser, PossibleValuesParser, TypedValueParser};
 use fcgi_pm::{Address, Role};
-
-use super::syntax::{is_token, split};
+use fcgi_pm_protocol::cgi::is_token;
 
 const AFTER_HELP: &str = "\
 Examples:
@@ -119,6 +118,11 @@ impl Uri {
         }
         Ok(Self { is_https: secure.is_some(), host: host.into(), target: rooted(target) })
     }
+}
+
+/// What comes before and after the first `mark`.
+pub(super) fn split(text: &[u8], mark: u8) -> Option<(&[u8], &[u8])> {
+    text.iter().position(|&byte| byte == mark).map(|at| (&text[..at], &text[at + 1..]))
 }
 
 /// A parser for values that need not be UTF-8.

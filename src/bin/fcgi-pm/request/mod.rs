@@ -6,7 +6,6 @@ mod failure;
 mod flags;
 mod params;
 mod response;
-mod syntax;
 mod trace;
 
 use std::io::{self, Write};

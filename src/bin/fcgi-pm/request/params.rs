@@ -6,8 +6,7 @@ use std::path::Path;
 use percent_encoding::percent_decode;
 
 use super::body::Body;
-use super::flags::{Flags, Pair, Uri};
-use super::syntax::split;
+use super::flags::{Flags, Pair, Uri, split};
 
 const SOFTWARE: &str = concat!("fcgi-pm/", env!("CARGO_PKG_VERSION"));
 /// What marks the end of a script's name, and the start of PATH_INFO.

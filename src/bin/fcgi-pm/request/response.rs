@@ -3,8 +3,9 @@
 use std::io::{self, ErrorKind, Write};
 use std::ops::ControlFlow;
 
+use fcgi_pm_protocol::cgi::{HeadError, HeadParser};
+
 use super::failure::Failure;
-use super::syntax::{is_token, split};
 use super::trace::Excerpt;
 
 const MAX_HEAD: usize = 1 << 20;
@@ -22,22 +23,30 @@ pub(super) struct Response {
     output: Box<dyn Write>,
     show: Show,
     is_to_head: bool,
-    head: Head,
+    head: HeadParser<MAX_HEAD>,
     /// How much of the body has come; `None` until the head has ended.
     body_length: Option<u64>,
 }
 
 impl Response {
     pub(super) fn new(output: Box<dyn Write>, show: Show, method: &[u8]) -> Self {
-        Self { output, show, is_to_head: method == b"HEAD", head: Head::default(), body_length: None }
+        Self { output, show, is_to_head: method == b"HEAD", head: HeadParser::default(), body_length: None }
     }
 
     /// Takes the next piece. It breaks off when the output's reader has left, as `head` does.
     pub(super) fn take(&mut self, mut data: &[u8]) -> Result<ControlFlow<()>, Failure> {
         if self.body_length.is_none() {
-            let Some(rest) = self.head.take(data)? else { return Ok(ControlFlow::Continue(())) };
-            data = rest;
-            if self.show != Show::Body && print(&mut self.output, &self.head.text)?.is_break() {
+            data = match self.head.push(data) {
+                Ok(Some(body)) => body,
+                Ok(None) => return Ok(ControlFlow::Continue(())),
+                Err(HeadError::TooLarge) => {
+                    return Err(Failure::Broken("the answer's headers go on for more than 1 MiB".into()));
+                }
+                Err(HeadError::InvalidStatus | HeadError::InvalidLine) => {
+                    return Err(invalid_header(self.head.last_line()));
+                }
+            };
+            if self.show != Show::Body && print(&mut self.output, self.head.as_bytes())?.is_break() {
                 return Ok(ControlFlow::Break(()));
             }
         }
@@ -48,13 +57,13 @@ impl Response {
     /// Judges an answer that the application has ended.
     pub(super) fn finish(&self) -> Result<(), Failure> {
         let Some(length) = self.body_length else {
-            return Err(Failure::Broken(match &self.head.text[..] {
+            return Err(Failure::Broken(match self.head.as_bytes() {
                 [] => "the application ended it without an answer".into(),
                 text => format!("the answer ends within its headers: {}", Excerpt(text)),
             }));
         };
-        let has_body = !self.is_to_head && !matches!(self.head.code(), 204 | 304);
-        match self.head.content_length {
+        let has_body = !self.is_to_head && !matches!(self.head.status(), 204 | 304);
+        match self.content_length()? {
             Some(promised) if has_body && promised != length => Err(Failure::Broken(format!(
                 "the body has {length} bytes, but Content-Length says {promised}"
             ))),
@@ -63,11 +72,22 @@ impl Response {
     }
 
     pub(super) fn judge_status(&self) -> Result<(), Failure> {
-        match &self.head.status {
-            Some((400.., text)) => Err(Failure::Status(text.clone())),
+        match self.head.status() {
+            400.. => Err(Failure::Status(self.head.status_text().escape_ascii().to_string())),
             _ => Ok(()),
         }
     }
+
+    fn content_length(&self) -> Result<Option<u64>, Failure> {
+        let lengths = self.head.headers().filter(|(name, _)| name.eq_ignore_ascii_case(b"content-length"));
+        let Some((name, value)) = lengths.last() else { return Ok(None) };
+        let length = String::from_utf8_lossy(value).parse();
+        length.map(Some).map_err(|_| invalid_header(&[name, b": ", value].concat()))
+    }
+}
+
+fn invalid_header(line: &[u8]) -> Failure {
+    Failure::Broken(format!("this line of the answer is not a valid header: {}", Excerpt(line)))
 }
 
 /// Writes at once. A reader that has left is no failure, only a reason to stop.
@@ -77,70 +97,6 @@ pub(super) fn print(output: &mut dyn Write, data: &[u8]) -> Result<ControlFlow<(
         Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(ControlFlow::Break(())),
         Err(error) => Err(Failure::Local(format!("cannot write the answer: {error}"))),
     }
-}
-
-#[derive(Default)]
-struct Head {
-    text: Vec<u8>,
-    /// Where in `text` the unfinished line starts.
-    line_start: usize,
-    status: Option<(u16, String)>,
-    content_length: Option<u64>,
-}
-
-impl Head {
-    /// Returns what follows the head, once that has ended.
-    fn take<'a>(&mut self, mut data: &'a [u8]) -> Result<Option<&'a [u8]>, Failure> {
-        while let Some(piece) = data.split_inclusive(|&byte| byte == b'\n').next() {
-            data = &data[piece.len()..];
-            self.text.extend(piece);
-            if self.text.len() > MAX_HEAD {
-                return Err(Failure::Broken("the answer's headers go on for more than 1 MiB".into()));
-            }
-            match &self.text[self.line_start..] {
-                b"\n" | b"\r\n" => return Ok(Some(data)),
-                [line @ .., b'\n'] => {
-                    let line = line.trim_ascii_end().to_vec();
-                    self.read_line(&line).ok_or_else(|| {
-                        Failure::Broken(format!(
-                            "this line of the answer is not a valid header: {}",
-                            Excerpt(&line)
-                        ))
-                    })?;
-                    self.line_start = self.text.len();
-                }
-                _ => {}
-            }
-        }
-        Ok(None)
-    }
-
-    fn read_line(&mut self, line: &[u8]) -> Option<()> {
-        let is_first = self.line_start == 0;
-        let (name, value) = match line {
-            // Scripts that were written to speak HTTP themselves begin so.
-            _ if is_first && line.starts_with(b"HTTP/") => (&b"status"[..], split(line, b' ')?.1),
-            [b' ' | b'\t', ..] if !is_first => return Some(()),
-            _ => split(line, b':').filter(|(name, _)| is_token(name))?,
-        };
-        let value = value.trim_ascii();
-        if name.eq_ignore_ascii_case(b"status") {
-            let digits = split(value, b' ').map_or(value, |(digits, _)| digits);
-            let code = number(digits).filter(|code| (100..1000).contains(code))?;
-            self.status.get_or_insert((code, value.escape_ascii().to_string()));
-        } else if name.eq_ignore_ascii_case(b"content-length") {
-            self.content_length = Some(number(value)?);
-        }
-        Some(())
-    }
-
-    fn code(&self) -> u16 {
-        self.status.as_ref().map_or(200, |(code, _)| *code)
-    }
-}
-
-fn number<T: std::str::FromStr>(digits: &[u8]) -> Option<T> {
-    str::from_utf8(digits).ok()?.parse().ok()
 }
 
 /// The application's STDERR stream, passed on to ours.
