@@ -1,30 +1,31 @@
-//! What a worker process has: the pool, its seat, its line to the manager, its settings and hooks.
+//! What a worker has on top of what every child has: its hooks, its descriptor cache and its mode.
 
 use std::ops::Deref;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering, fence};
 use std::sync::{Arc, Mutex};
+use std::thread::Thread;
 use std::time::Duration;
 
 use socket2::Socket;
 
-use super::fd_cache::Copies;
+use super::fd_cache::FdCache;
 use crate::child::ChildContext;
 use crate::clock::MonoTime;
 use crate::error::BoxError;
 use crate::hooks::{self, Peer};
 use crate::ipc::message::{FromChild, Resource};
-use crate::ipc::scoreboard::worker_slot::Activity;
+use crate::ipc::scoreboard::worker_slot::{Activity, WorkerSlotId};
 use crate::ipc::standby::{MIN_WAITERS, STALL_CHECK_INTERVAL};
 use crate::process::Process;
 use crate::sync::lock;
 use crate::sys::title;
 
-/// A shortage is reported at most this often.
-const SHORTAGE_INTERVAL: Duration = Duration::from_secs(1);
-/// How soon after a worker takes an event the manager of a pool that sizes itself looks at the queue.
-const SIZING_LOOK: Duration = Duration::from_millis(10);
-/// The same in a pool of fixed size, where the look is only for the highest figures on the status pages.
-const COUNTING_LOOK: Duration = Duration::from_millis(100);
+/// A lack of slots or descriptors is reported at most this often.
+const EXHAUSTION_REPORT_INTERVAL: Duration = Duration::from_secs(1);
+/// How soon after a worker takes an event the manager of an autoscaling pool checks the queue.
+const AUTOSCALE_CHECK_DELAY: Duration = Duration::from_millis(10);
+/// The delay in a pool of fixed size, where the check only feeds the high-water marks of the status.
+const STATS_CHECK_DELAY: Duration = Duration::from_millis(100);
 
 pub(crate) type ExitHook = Box<dyn FnOnce(Process) + Send>;
 type ThreadHook = Box<dyn Fn(u32) -> Result<(), BoxError> + Send + Sync>;
@@ -42,23 +43,48 @@ pub(crate) struct WorkerHooks {
     pub(crate) exit: Mutex<Option<ExitHook>>,
 }
 
-/// One serving thread's view: its own seat, and all that the process has.
+pub(super) fn run_hook(name: &str, hook: &Hook<Process>) {
+    if let Some(hook) = hook {
+        hooks::notify(name, || hook(Process::current()));
+    }
+}
+
+/// What a request loop is to its process.
+pub(super) enum Mode {
+    /// The loop is the only one in its worker.
+    Single,
+    /// The loop is one of several threads. The watchdog reports to the manager for the process.
+    Thread(Arc<Watchdog>),
+    /// The process was forked for one request, and does not touch the pool's connections.
+    RequestFork,
+}
+
+/// A handle to the main thread of a threaded worker, which enforces the request timeout.
+pub(super) struct Watchdog {
+    pub(super) thread: Thread,
+    /// The thread has seen no request for a whole request timeout, and is parked until one begins.
+    pub(super) is_asleep: AtomicBool,
+}
+
+/// All that one request loop works with. It dereferences to the loop's [`ChildContext`].
 pub(crate) struct WorkerContext {
     child: ChildContext,
     pub(super) process: Arc<ProcessState>,
-    /// A second descriptor of the connection in hand, by which another thread can cut it.
-    pub(super) tether: Option<Mutex<Option<Socket>>>,
+    pub(super) mode: Mode,
+    /// A duplicate descriptor of the current connection, by which the watchdog can reset it. Only
+    /// threads with a request timeout have the mutex.
+    pub(super) abort_handle: Option<Mutex<Option<Socket>>>,
 }
 
-pub(crate) struct ProcessState {
+/// What the threads of one worker share.
+pub(super) struct ProcessState {
     pub(super) hooks: WorkerHooks,
-    /// Its lock also keeps a `Fetch` and the answer together.
-    pub(super) copies: Mutex<Copies>,
-    pub(super) born: MonoTime,
-    pub(super) in_hand: Mutex<i32>,
-    /// This process was forked for one request, and the pool's connections are not its business.
-    pub(super) is_request_fork: AtomicBool,
-    next_shortage_report: AtomicU64,
+    /// Its lock also keeps a `Fetch` and the manager's reply together.
+    pub(super) fd_cache: Mutex<FdCache>,
+    pub(super) started_at: MonoTime,
+    /// How many requests are in flight. It is counted only with several threads.
+    pub(super) in_flight: Mutex<i32>,
+    next_exhaustion_report: AtomicU64,
 }
 
 impl Deref for WorkerContext {
@@ -71,38 +97,41 @@ impl Deref for WorkerContext {
 
 impl WorkerContext {
     pub(crate) fn new(child: ChildContext, hooks: WorkerHooks) -> Self {
-        let process = ProcessState {
+        let process = Arc::new(ProcessState {
             hooks,
-            copies: Mutex::new(Copies::new(child.shared.scoreboard)),
-            born: MonoTime::now(),
-            in_hand: Mutex::default(),
-            is_request_fork: AtomicBool::new(false),
-            next_shortage_report: AtomicU64::new(0),
-        };
-        Self { child, process: Arc::new(process), tether: None }
+            fd_cache: Mutex::new(FdCache::new(child.shared.scoreboard)),
+            started_at: MonoTime::now(),
+            in_flight: Mutex::default(),
+            next_exhaustion_report: AtomicU64::new(0),
+        });
+        Self { child, process, mode: Mode::Single, abort_handle: None }
     }
 
-    /// A site for each of the worker's threads.
-    pub(super) fn lanes(&self) -> impl Iterator<Item = Self> {
-        self.slot_id.row(self.settings.threads).map(|slot_id| Self {
-            child: self.child.for_slot(slot_id),
-            process: self.process.clone(),
-            tether: (!self.settings.request_timeout.is_zero()).then(Mutex::default),
-        })
+    /// Makes the context of a serving thread or a request fork of this worker.
+    pub(super) fn derive(&self, slot_id: WorkerSlotId, mode: Mode) -> Arc<Self> {
+        let has_watchdog = matches!(mode, Mode::Thread(_)) && !self.settings.request_timeout.is_zero();
+        let abort_handle = has_watchdog.then(Mutex::default);
+        Arc::new(Self { child: self.for_slot(slot_id), process: self.process.clone(), mode, abort_handle })
     }
 
-    /// Call it before the connection in hand is closed or becomes someone else's.
-    pub(super) fn untether(&self) -> Option<Socket> {
-        lock(self.tether.as_ref()?).take()
+    pub(super) fn is_request_fork(&self) -> bool {
+        matches!(self.mode, Mode::RequestFork)
     }
 
-    /// Says that the worker has finished its last request.
+    /// Must be called before the current connection is closed or parked.
+    pub(super) fn clear_abort_handle(&self) {
+        if let Some(abort_handle) = &self.abort_handle {
+            *lock(abort_handle) = None;
+        }
+    }
+
+    /// Reports that the worker has finished its last request.
     pub(super) fn report_exiting(&self) {
         title::set_state(" (leaving)");
         self.report(&FromChild::Exiting);
     }
 
-    /// Acts on the lifeline's end. With no manager, that is how the steward wakes a retired worker.
+    /// Handles the end of the lifeline. In single-process mode, that is how a retired worker is woken.
     pub(super) fn lifeline_closed(&self) {
         if !self.slot.is_retired() {
             self.shared.abandon();
@@ -110,40 +139,36 @@ impl WorkerContext {
     }
 
     pub(super) fn report_exhaustion(&self, resource: Resource) {
-        let now = MonoTime::now();
-        if MonoTime(self.process.next_shortage_report.load(Ordering::Relaxed)) <= now {
-            self.process.next_shortage_report.store((now + SHORTAGE_INTERVAL).0, Ordering::Relaxed);
+        let (now, next_report) = (MonoTime::now(), &self.process.next_exhaustion_report);
+        if MonoTime(next_report.load(Ordering::Relaxed)) <= now {
+            next_report.store((now + EXHAUSTION_REPORT_INTERVAL).0, Ordering::Relaxed);
             self.report(&FromChild::Exhausted { resource });
         }
     }
 
-    /// Marks the seat as taken up. In a pool that sizes itself, that may have been the last idle one,
-    /// so the manager is to look for others waiting.
-    pub(super) fn leave_idleness(&self) {
+    /// Marks the slot as no longer idle. It may have been the last idle one, so the manager of an
+    /// autoscaling pool must check whether requests are waiting.
+    pub(super) fn mark_reading(&self) {
         self.slot.set_activity(Activity::Reading);
         if self.settings.max_processes > self.settings.processes {
-            // The manager clears the alarm and then reads the seats; one of us must see the other.
+            // The manager clears its wakeup time and then reads the slots; one side must see the other.
             fence(Ordering::SeqCst);
-            self.wake_manager_by(MonoTime::now() + SIZING_LOOK);
+            self.wake_manager_by(MonoTime::now() + AUTOSCALE_CHECK_DELAY);
         } else if self.settings.max_concurrency() > MIN_WAITERS {
             self.wake_manager_by(MonoTime::now() + STALL_CHECK_INTERVAL);
         } else if self.settings.status_listen.is_some() {
-            self.wake_manager_by(MonoTime::now() + COUNTING_LOOK);
+            self.wake_manager_by(MonoTime::now() + STATS_CHECK_DELAY);
         }
     }
 
-    /// When a wait for the peer that begins now must end. A copy's peer is its worker, which keeps
-    /// these limits itself and passes bytes on only in blocks.
-    pub(super) fn wait_limit(&self, timeout: Duration) -> MonoTime {
-        if self.process.is_request_fork.load(Ordering::Relaxed) {
-            MonoTime::NEVER
-        } else {
-            MonoTime::now().deadline_after(timeout)
-        }
+    /// The deadline of a wait for the peer that begins now. A request fork has none: its peer is its
+    /// worker, which enforces the timeouts itself and forwards bytes only in blocks.
+    pub(super) fn io_deadline(&self, timeout: Duration) -> MonoTime {
+        if self.is_request_fork() { MonoTime::NEVER } else { MonoTime::now().deadline_after(timeout) }
     }
 
-    /// Runs the exit hook, and with no manager, cleans up. Only the first call does anything.
-    pub(super) fn leave(&self) {
+    /// Runs the exit hook, and cleans up in single-process mode. Only the first call does anything.
+    pub(super) fn shut_down(&self) {
         let hook = lock(&self.process.hooks.exit).take();
         if let Some(hook) = hook {
             hooks::notify("on_worker_exit", || hook(Process::current()));

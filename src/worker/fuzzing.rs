@@ -4,8 +4,8 @@ use bytes::BytesMut;
 use fcgi_pm_protocol::server::Head;
 use fcgi_pm_protocol::{HEADER_LEN, MAX_CONTENT_LEN, ProtocolError, Role, Stream};
 
-use super::connection::decoder::Exchanges;
-use super::connection::input::Flow;
+use super::connection::decoder::RequestDecoder;
+use super::connection::input::StreamState;
 use super::request::response::Response;
 use crate::ipc::SAVED_INPUT_LIMIT;
 use crate::settings::{Settings, Size};
@@ -13,73 +13,74 @@ use crate::settings::{Settings, Size};
 /// A connection that changes workers at every chance is served as one that never does.
 pub fn handovers(pieces: &[&[u8]]) {
     let settings = Settings { max_params: Size(200), max_body: Size(100_000), ..Settings::default() };
-    let hand_over = |exchanges: &mut Exchanges| {
-        let Some(saved_input) = exchanges.save() else { return };
+    let park = |decoder: &mut RequestDecoder| {
+        let Some(saved_input) = decoder.save() else { return };
         assert!(saved_input.len() <= SAVED_INPUT_LIMIT);
-        exchanges.reset();
-        exchanges.input.extend_from_slice(&saved_input);
-        exchanges.restore();
+        decoder.reset();
+        decoder.input.extend_from_slice(&saved_input);
+        decoder.restore();
     };
-    let [kept, passed] = [&(|_: &mut Exchanges| {}) as &dyn Fn(&mut Exchanges), &hand_over].map(|pause| {
-        let mut story = Story::default();
-        story.error = story.serve(Exchanges::new(&settings), pieces, pause).err();
-        story
-    });
-    assert_eq!(kept, passed);
+    let [unparked, parked] =
+        [&(|_: &mut RequestDecoder| {}) as &dyn Fn(&mut RequestDecoder), &park].map(|pause| {
+            let mut transcript = Transcript::default();
+            transcript.error = transcript.serve(RequestDecoder::new(&settings), pieces, pause).err();
+            transcript
+        });
+    assert_eq!(unparked, parked);
 }
 
 /// All that the handler and the peer see of a connection.
 #[derive(Debug, Default, PartialEq)]
-struct Story {
+struct Transcript {
     requests: Vec<(u16, Role, bool)>,
     params: Vec<Vec<[Vec<u8>; 2]>>,
-    inputs: Vec<(Vec<u8>, Flow)>,
+    inputs: Vec<(Vec<u8>, StreamState)>,
     sent: BytesMut,
     error: Option<ProtocolError>,
 }
 
-impl Story {
+impl Transcript {
     /// Calls `pause` wherever a worker may park the connection.
     fn serve(
         &mut self,
-        mut exchanges: Exchanges,
+        mut decoder: RequestDecoder,
         pieces: &[&[u8]],
-        pause: &dyn Fn(&mut Exchanges),
+        pause: &dyn Fn(&mut RequestDecoder),
     ) -> Result<(), ProtocolError> {
-        exchanges.restore();
+        decoder.restore();
         for piece in pieces {
-            exchanges.input.extend_from_slice(piece);
+            decoder.input.extend_from_slice(piece);
             loop {
-                pause(&mut exchanges);
-                let ready = exchanges.next_ready()?;
-                self.sent.unsplit(exchanges.replies.split());
-                let is_served = ready.map(|head| self.answer(&mut exchanges, &head)).transpose()?.is_some();
-                if exchanges.keep == Some(false) && exchanges.is_idle() {
+                pause(&mut decoder);
+                let ready = decoder.next_ready()?;
+                self.sent.unsplit(decoder.replies.split());
+                let is_served = ready.map(|head| self.respond(&mut decoder, &head)).transpose()?.is_some();
+                if decoder.is_finished() {
                     return Ok(());
                 } else if !is_served {
                     break;
                 }
             }
-            pause(&mut exchanges);
+            pause(&mut decoder);
         }
         Ok(())
     }
 
-    fn answer(&mut self, exchanges: &mut Exchanges, head: &Head) -> Result<(), ProtocolError> {
+    fn respond(&mut self, decoder: &mut RequestDecoder, head: &Head) -> Result<(), ProtocolError> {
         let params = head.params.iter().map(|(name, value)| [name.to_vec(), value.to_vec()]);
         self.params.push(params.collect());
         self.requests.push((head.id, head.role, head.keep_conn));
-        exchanges.decode_ahead()?;
-        self.sent.unsplit(exchanges.replies.split());
+        decoder.decode_ahead()?;
+        self.sent.unsplit(decoder.replies.split());
         for stream in [Stream::Stdin, Stream::Data] {
-            let spool = exchanges.serving.as_mut().expect("no request is in hand").spool(stream);
+            let body = decoder.serving.as_mut().expect("no request is being served").input(stream);
             let (mut input, mut block) = (Vec::new(), [0; 1024]);
-            while let count @ 1.. = spool.read(&mut block).expect("cannot read the spool") {
+            while let count @ 1.. = body.read(&mut block).expect("cannot read the input") {
                 input.extend_from_slice(&block[..count]);
             }
-            self.inputs.push((input, spool.flow.clone()));
+            self.inputs.push((input, body.state.clone()));
         }
-        exchanges.end_serving(&mut self.sent, true);
+        decoder.end_serving(&mut self.sent, true);
         Ok(())
     }
 }

@@ -13,22 +13,24 @@ mod request;
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use fcgi_pm_protocol::server::Head;
 use nix::sys::signal::SigSet;
 
-use self::accounting::{HANDOVER, RequestAccounting};
+use self::accounting::{RETIRE_WAIT, RequestAccounting};
 use self::connection::Connection;
-use self::connection::lifecycle::Patience;
+use self::connection::lifecycle::ReadWait;
 pub(crate) use self::context::{ExitHook, WorkerContext, WorkerHooks};
-pub(crate) use self::handler::{Handler, serve};
+use self::context::{Mode, run_hook};
+pub(crate) use self::handler::Handler;
 use self::modes::fork_per_request;
-use self::modes::threads::Watchdog;
+pub(crate) use self::modes::serve;
 pub use self::request::Request;
-use self::request::request_io::Dialogue;
+use self::request::request_io::RequestIo;
 pub(crate) use self::request::response::HeadState;
 pub use self::request::response::HeaderError;
-use self::request::{Label, Shelf};
+use self::request::{FreeList, Label};
 use crate::clock::MonoTime;
 use crate::error::{Context, Error};
 use crate::ipc::scoreboard::worker_slot::{Activity, LABEL_LIMIT};
@@ -37,56 +39,49 @@ use crate::sync::lock;
 use crate::sys::{poll, signal};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Stage {
+enum State {
     Starting,
-    Between,
+    Idle,
     Dispatched,
-    /// It has just worn out, and waits a moment to be retired.
-    HandingOver,
-    Left,
-    /// This process is a copy that was forked for the request in hand...
-    Forked,
-    /// ...and is done with it.
-    Spent,
+    /// The worker has just asked to be recycled, and waits a moment to be retired.
+    AwaitingRetire,
+    Exiting,
 }
 
-/// A worker's hold on the pool, from [`ProcManager::manage`](crate::ProcManager::manage).
+/// A worker's handle to the pool, from [`ProcManager::manage`](crate::ProcManager::manage).
 ///
 /// Call [`accept`](Self::accept) until it returns `None`, and then return from `main`.
 #[must_use = "a worker serves nothing until `accept` is called"]
 pub struct Worker {
     context: Arc<WorkerContext>,
-    stage: Stage,
+    state: State,
     accounting: RequestAccounting,
-    shelf: Shelf,
-    patience: Patience,
-    /// The signal mask while it waits.
+    free_list: FreeList,
+    read_wait: ReadWait,
+    /// The signal mask while the worker waits.
     mask: SigSet,
+    /// The buffer for the method and URI that go on the scoreboard.
     label: Vec<u8>,
-    /// With several threads, the one that speaks for the process and keeps their time.
-    watchdog: Option<Arc<Watchdog>>,
 }
 
 impl Worker {
     pub(crate) fn new(context: impl Into<Arc<WorkerContext>>) -> Self {
         let context = context.into();
-        let (shelf, patience, label) = Default::default();
         Self {
             accounting: RequestAccounting::new(&context),
             context,
-            watchdog: None,
-            stage: Stage::Starting,
-            shelf,
-            patience,
+            state: State::Starting,
+            free_list: FreeList::default(),
+            read_wait: ReadWait::default(),
             mask: SigSet::empty(),
-            label,
+            label: Vec::new(),
         }
     }
 
-    /// Waits for the next request. `None` means that this worker is to leave: the pool is stopping,
-    /// the worker has been replaced, or the manager is gone.
+    /// Waits for the next request. `None` means that this worker must exit: the pool is stopping, the worker
+    /// has been replaced, or the manager is gone.
     ///
-    /// With `fork-per-request` it returns in a fresh copy of the worker, and the next call ends that copy.
+    /// With `fork-per-request` it returns in a new child process, and the next call ends that process.
     ///
     /// The first call tells the manager that the worker is ready. Finish each request before the next
     /// call: a worker's time limit and its exit know of one request at a time.
@@ -97,18 +92,19 @@ impl Worker {
     pub fn accept(&mut self) -> Result<Option<Request>, Error> {
         loop {
             self.post_dispatch();
-            match self.stage {
-                Stage::Starting => self.start()?,
-                Stage::Spent => crate::sys::process::exit_fork(),
-                _ => {}
+            if self.context.is_request_fork() {
+                crate::sys::process::exit_fork();
             }
-            let Some(request) = self.next_request()? else { return Ok(None) };
-            if let Some(request) =
-                if self.context.settings.fork_per_request { self.fork(request) } else { Some(request) }
-            {
-                RequestAccounting::before(&self.context);
-                return Ok(Some(request));
+            if self.state == State::Starting {
+                self.start()?;
             }
+            let Some(mut request) = self.next_request()? else { return Ok(None) };
+            if self.context.settings.fork_per_request {
+                let Some(forked) = fork_per_request::fork(&self.context, request) else { continue };
+                (self.context, request) = forked;
+            }
+            run_hook("pre_dispatch", &self.context.process.hooks.pre_dispatch);
+            return Ok(Some(request));
         }
     }
 
@@ -120,27 +116,25 @@ impl Worker {
     /// Marks the end of a request: runs the `post_dispatch` hook, stops the request's clock, and
     /// checks the limits for recycling. If it is left out, the next [`accept`](Self::accept) does it.
     pub fn post_dispatch(&mut self) {
-        match self.stage {
-            Stage::Dispatched => {
-                self.stage = Stage::Between;
-                if !self.context.settings.fork_per_request {
-                    RequestAccounting::after(&self.context);
-                }
-                // Not idle until it waits for the next: a handler may have work between requests.
-                if RequestAccounting::end(&self.context, Activity::Finishing) || self.watchdog.is_none() {
-                    self.check_recycle(true);
-                } else {
-                    // The process may exit at any moment now, without a thought for this thread.
-                    self.take_leave();
-                }
-            }
-            Stage::Forked => {
-                self.stage = Stage::Spent;
-                RequestAccounting::after(&self.context);
-                // A copy that was asked to stop speaks for its worker.
-                self.accounting.check_recycle(&self.context, false);
-            }
-            _ => {}
+        if self.state != State::Dispatched {
+            return;
+        }
+        self.state = State::Idle;
+        if self.context.is_request_fork() || !self.context.settings.fork_per_request {
+            run_hook("post_dispatch", &self.context.process.hooks.post_dispatch);
+        }
+        if self.context.is_request_fork() {
+            // A request fork that was asked to stop passes that on for its worker.
+            self.accounting.check_recycle(&self.context, false);
+            return;
+        }
+        // The worker is not idle until it waits again, since a handler may have work between requests.
+        let is_in_time = RequestAccounting::end(&self.context, Activity::Finishing);
+        if !is_in_time && self.is_thread() {
+            // The process may exit at any moment now, without waiting for this thread.
+            self.begin_exit();
+        } else {
+            self.check_recycle(true);
         }
     }
 
@@ -149,24 +143,27 @@ impl Worker {
         Process::current()
     }
 
+    fn is_thread(&self) -> bool {
+        matches!(self.context.mode, Mode::Thread(_))
+    }
+
     fn start(&mut self) -> Result<(), Error> {
         self.mask = signal::block_wake().trying_to("set up signals")?;
         if self.context.settings.fork_per_request {
-            // Found now, it fails the start or the reload instead of every request.
-            fork_per_request::single_threaded().unwrap_or_else(|error| self.context.fail(&error));
+            // A thread that is found now fails the start or the reload, and not every request.
+            fork_per_request::check_can_fork().unwrap_or_else(|error| self.context.fail(&error));
         }
-        self.stage =
-            if self.watchdog.is_some() || self.context.report_ready() { Stage::Between } else { Stage::Left };
+        self.state =
+            if self.is_thread() || self.context.report_ready() { State::Idle } else { State::Exiting };
         Ok(())
     }
 
     /// Waits for a request, and starts its clock.
     fn next_request(&mut self) -> Result<Option<Request>, Error> {
-        let shelved = lock(&self.shelf).pop();
-        let mut dialogue =
-            shelved.unwrap_or_else(|| Box::new(Dialogue::new(Connection::new(self.context.clone()))));
-        let Some(head) = self.next_head(&mut dialogue.connection)? else {
-            self.take_leave();
+        let reused = lock(&self.free_list).pop();
+        let mut io = reused.unwrap_or_else(|| RequestIo::new(self.context.clone()));
+        let Some(head) = self.next_head(&mut io.connection)? else {
+            self.begin_exit();
             return Ok(None);
         };
         let (method, uri) = Label(&head.params).parts();
@@ -174,35 +171,35 @@ impl Worker {
         for part in [method, b" "].into_iter().chain(uri) {
             self.label.extend(&part[..part.len().min(LABEL_LIMIT)]);
         }
-        dialogue.begin(&head, method);
-        self.stage = Stage::Dispatched;
-        if let Some(tether) = &self.context.tether {
-            *lock(tether) = dialogue.connection.socket().ok().and_then(|socket| socket.try_clone().ok());
+        io.begin(&head, method);
+        self.state = State::Dispatched;
+        if let Some(abort_handle) = &self.context.abort_handle {
+            *lock(abort_handle) = io.connection.socket().ok().and_then(|socket| socket.try_clone().ok());
         }
         let deadline = self.accounting.begin(&self.context, self.label.trim_ascii());
-        if let Some(watchdog) = self.watchdog.as_ref().filter(|_| deadline != MonoTime::NEVER) {
-            watchdog.mind_the_time();
+        if let Mode::Thread(watchdog) = &self.context.mode
+            && deadline != MonoTime::NEVER
+            && watchdog.is_asleep.load(Ordering::SeqCst)
+        {
+            watchdog.thread.unpark();
         }
-        Ok(Some(Request::new(head, deadline, dialogue, self.shelf.clone())))
+        Ok(Some(Request::new(head, deadline, io, self.free_list.clone())))
     }
 
     fn next_head(&mut self, connection: &mut Connection) -> Result<Option<Head>, Error> {
-        while self.stage != Stage::Left {
-            if connection.line.is_some() {
-                if let Some(head) = connection.gather(&mut self.patience) {
+        while self.state != State::Exiting {
+            if connection.client.is_some() {
+                if let Some(head) = connection.read_request(&mut self.read_wait) {
                     return Ok(Some(head));
                 }
             } else if self.context.must_exit() {
-                if !connection.take_straggler() {
+                if !connection.take_late_connection() {
                     break;
                 }
-            } else if self.stage == Stage::HandingOver {
-                self.stage = Stage::Between;
-                poll::wait_interruptible(
-                    &self.context.shared.lifeline,
-                    MonoTime::now() + HANDOVER,
-                    &self.mask,
-                );
+            } else if self.state == State::AwaitingRetire {
+                self.state = State::Idle;
+                let deadline = MonoTime::now() + RETIRE_WAIT;
+                poll::wait_interruptible(&self.context.shared.lifeline, deadline, &self.mask);
             } else if !self.check_recycle(false) {
                 connection.take_event(&self.mask)?;
             }
@@ -211,17 +208,19 @@ impl Worker {
     }
 
     fn check_recycle(&mut self, has_served: bool) -> bool {
-        let has_worn_out = self.accounting.check_recycle(&self.context, has_served);
-        if has_worn_out {
-            self.stage = Stage::HandingOver;
+        let wants_recycle = self.accounting.check_recycle(&self.context, has_served);
+        if wants_recycle {
+            self.state = State::AwaitingRetire;
         }
-        has_worn_out
+        wants_recycle
     }
 
-    fn take_leave(&mut self) {
-        if std::mem::replace(&mut self.stage, Stage::Left) == Stage::Left {
-            // It has been said.
-        } else if self.watchdog.is_some() {
+    fn begin_exit(&mut self) {
+        if self.state == State::Exiting {
+            return;
+        }
+        self.state = State::Exiting;
+        if self.is_thread() {
             // The manager's signal woke one thread; each passes it on to the next.
             signal::wake_self();
         } else {
@@ -233,8 +232,8 @@ impl Worker {
 impl Drop for Worker {
     fn drop(&mut self) {
         self.post_dispatch();
-        if self.watchdog.is_none() && self.stage != Stage::Spent {
-            self.context.leave();
+        if let Mode::Single = self.context.mode {
+            self.context.shut_down();
         }
     }
 }

@@ -1,6 +1,4 @@
-//! Noticing that a worker is due to be replaced.
-
-use std::time::Duration;
+//! The limits on requests and memory at which a worker is recycled.
 
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::unistd::Pid;
@@ -11,17 +9,17 @@ use crate::logging::log_at;
 use crate::settings::{Settings, Size};
 use crate::sys::proc::{Stat, private_memory};
 
-/// Measuring walks the page tables. It is put off so as to take at most this fraction of the time...
-const MEASURING_SHARE: u32 = 50;
-/// ...unless the process has grown by this many page faults, or KiB at its peak.
+/// Measuring memory walks the page tables, so the next measurement waits this many times as long as one took.
+const MEASUREMENT_SPACING: u32 = 50;
+/// Growth by this many page faults, or KiB of peak size, is measured without that wait.
 const SUDDEN_GROWTH: u64 = 256;
 
-/// One worker's limits, each lowered by up to 10% so that workers do not wear out together.
+/// One worker's limits, each lowered by up to 10% so that workers are not recycled together.
 #[derive(Debug)]
 pub(super) struct RecycleLimits {
     max_requests: u64,
     max_memory: Option<u64>,
-    given_memory: Size,
+    configured_memory: Size,
     /// Page faults and peak size at the last measurement.
     measured: (u64, u64),
     next_measurement: MonoTime,
@@ -30,14 +28,14 @@ pub(super) struct RecycleLimits {
 }
 
 impl RecycleLimits {
-    pub(super) fn new(settings: &Settings, born: MonoTime) -> Self {
+    pub(super) fn new(settings: &Settings, started_at: MonoTime) -> Self {
         // The thread's own generator was copied by the fork, and is the same in every worker.
-        let mut random = fastrand::Rng::with_seed(born.0 ^ u64::from(std::process::id()));
+        let mut random = fastrand::Rng::with_seed(started_at.0 ^ u64::from(std::process::id()));
         let mut jitter = |limit: u64| (limit != 0).then(|| limit - random.u64(..=limit / 10));
         Self {
             max_requests: jitter(settings.max_requests.into()).unwrap_or(u64::MAX),
             max_memory: jitter(settings.max_memory.0),
-            given_memory: settings.max_memory,
+            configured_memory: settings.max_memory,
             measured: (0, 0),
             next_measurement: MonoTime::PAST,
             program_pid: None,
@@ -59,16 +57,17 @@ impl RecycleLimits {
             Some(pid) => private_memory(pid)?,
             None => private_memory("self")?,
         };
-        let took: Duration = MonoTime::now().since(began);
+        let took = MonoTime::now().since(began);
         if memory > limit && self.measured == (0, 0) {
             log_at!(
                 Warn,
                 "a new worker is over max-memory ({}) already, with {}; if all are, they are replaced without end, so raise it",
-                self.given_memory,
+                self.configured_memory,
                 Size(memory)
             );
         }
-        (self.measured, self.next_measurement) = ((faults, peak), began + took * MEASURING_SHARE);
+        self.measured = (faults, peak);
+        self.next_measurement = began + took * MEASUREMENT_SPACING;
         (memory > limit).then_some(RecycleReason::Memory)
     }
 }
@@ -79,7 +78,7 @@ fn own_usage() -> Option<(u64, u64)> {
     Some(((usage.minor_page_faults() + usage.major_page_faults()) as u64, usage.max_rss() as u64))
 }
 
-/// The same for another process, with its present size for the peak.
+/// Another process's page faults, and its present size in KiB in place of the peak.
 fn usage_of(pid: Pid) -> Option<(u64, u64)> {
     let stat = Stat::read(pid)?;
     Some((stat.field(10)? + stat.field(12)?, stat.field(24)? * 4))

@@ -67,6 +67,10 @@ impl Scoreboard {
         self.connection_slots.get(index).map(|words| ConnectionSlot::new(words, index))
     }
 
+    pub(crate) fn has_connection(&self, id: ConnectionId) -> bool {
+        self.connection_slot(id.index()).is_some_and(|slot| slot.has(id))
+    }
+
     /// Every slot that has ever been used.
     pub(crate) fn connection_slots(&self) -> impl Iterator<Item = ConnectionSlot> + use<> {
         let used = self.index(HIGH_WATER);

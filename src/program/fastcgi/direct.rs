@@ -9,6 +9,7 @@ use socket2::Socket;
 use super::instance::{FileChoice, Launcher};
 use crate::clock::MonoTime;
 use crate::error::{BoxError, Error};
+use crate::ipc::scoreboard::worker_slot::ProgramFailure;
 use crate::logging::log_at;
 use crate::program::child::{Child, POLL_INTERVAL};
 use crate::settings::Settings;
@@ -48,10 +49,10 @@ pub(in crate::program) fn run(
     launcher: impl FnOnce(&Settings) -> Result<Launcher, BoxError>,
 ) -> Result<(), Error> {
     let mut worker = DirectWorker::new(context)?;
-    if let Err(error) = launcher(worker.settings()).and_then(|it| supervise(&mut worker, &it)) {
-        worker.fail(&error);
+    if let Err(error) = launcher(&worker.context.settings).and_then(|it| supervise(&mut worker, &it)) {
+        worker.context.fail(&error);
     }
-    worker.leave();
+    worker.shut_down();
     Ok(())
 }
 
@@ -59,14 +60,14 @@ fn supervise(worker: &mut DirectWorker, launcher: &Launcher) -> Result<(), BoxEr
     let (choice, loading_time) = trial_start(launcher)?;
     let listener = worker.take_listener()?;
     let (mut ready_at, mut failures) = (MonoTime::now() + loading_time, 0);
-    while !worker.must_exit() {
+    while !worker.context.must_exit() {
         let started = MonoTime::now();
         let mut child = launcher.spawn(choice, listener.try_clone().map(Into::into))?;
         let exit = loop {
             if let Some(exit) = child.exit() {
                 break exit;
             }
-            if worker.must_exit() {
+            if worker.context.must_exit() {
                 stop(&mut child, &listener, launcher);
                 return Ok(());
             }
@@ -90,7 +91,7 @@ fn supervise(worker: &mut DirectWorker, launcher: &Launcher) -> Result<(), BoxEr
             return Err(launcher.kill_and_explain(&mut child, error).into());
         }
         if has_failed {
-            worker.count_crash();
+            worker.context.slot.count_failure(ProgramFailure::Crash);
             log_at!(Warn, "{child} {exit}");
         } else {
             log_at!(Debug, "{child} {exit}");

@@ -1,6 +1,6 @@
 //! Waiting for the pool's next event, and taking the connection behind it.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::time::Duration;
 
 use nix::sys::signal::SigSet;
@@ -9,7 +9,8 @@ use nix::sys::socket::sockopt::PeerCredentials;
 use nix::unistd::Uid;
 use socket2::Socket;
 
-use super::socket::{Line, Resumed};
+use super::decoder::KeepAlive;
+use super::socket::{ClientSocket, ResumeError};
 use super::{Connection, INPUT_SIZE};
 use crate::clock::MonoTime;
 use crate::error::{Context, Error};
@@ -23,143 +24,144 @@ use crate::sync::lock;
 use crate::sys::{self, poll};
 use crate::worker::context::WorkerContext;
 
-/// How long a worker stands back when it cannot take a connection, so that it does not spin.
-const STAND_BACK: Duration = Duration::from_millis(50);
+/// How long a worker backs off when it cannot take a connection, so that it does not spin.
+const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
+
+/// What a worker does after it has handled an event.
+#[derive(PartialEq)]
+enum Next {
+    Continue,
+    /// Trying again at once would fail in the same way.
+    BackOff,
+}
 
 impl Connection {
-    /// Waits for one event or signal. There may be a connection in hand afterwards.
+    /// Waits for one event or signal, and takes the connection behind the event if there is one.
     pub(crate) fn take_event(&mut self, mask: &SigSet) -> Result<(), Error> {
+        let context = &*self.context;
         // Another thread may hold the lock while it waits for the manager.
-        if let Ok(mut copies) = self.context.process.copies.try_lock() {
-            copies.sweep();
+        if let Ok(mut fd_cache) = context.process.fd_cache.try_lock() {
+            fd_cache.sweep();
         }
-        self.context.slot.set_activity(Activity::Idle);
-        let Some(source) = self
-            .context
-            .shared
-            .take_event(self.context.settings.max_concurrency(), mask)
-            .trying_to("wait for requests")?
-        else {
-            return Ok(());
-        };
-        self.context.leave_idleness();
-        let had_room = match source {
+        context.slot.set_activity(Activity::Idle);
+        let event = context.shared.take_event(context.settings.max_concurrency(), mask);
+        let Some(source) = event.trying_to("wait for requests")? else { return Ok(()) };
+        context.mark_reading();
+        let next = match source {
             Source::Lifeline => {
-                self.context.lifeline_closed();
-                true
+                context.lifeline_closed();
+                Next::Continue
             }
             // epoll gives an event before a signal, so a worker can wake with one after it was replaced.
-            source if self.context.slot.is_retired() && !self.context.shared.scoreboard.is_stopping() => {
-                if !matches!(source, Source::Listener(index) if self.context.shared.arm_listener(index).is_ok())
-                {
-                    self.context.report(&FromChild::Rearm);
+            source if context.slot.is_retired() && !context.shared.scoreboard.is_stopping() => {
+                if !matches!(source, Source::Listener(index) if context.shared.arm_listener(index).is_ok()) {
+                    context.report(&FromChild::Rearm);
                 }
-                true
+                Next::Continue
             }
             Source::Listener(index) => self.accept(index),
-            Source::Parked(connection_id) => self.resume(connection_id),
+            Source::Parked(id) => self.resume(id),
         };
-        if !had_room {
-            poll::wait_interruptible(&self.context.shared.lifeline, MonoTime::now() + STAND_BACK, mask);
+        if next == Next::BackOff {
+            poll::wait_interruptible(&self.context.shared.lifeline, MonoTime::now() + ACCEPT_BACKOFF, mask);
         }
         Ok(())
     }
 
-    /// For a worker that is leaving a stopping pool: takes a connection that was parked after the
-    /// manager last looked, if there is one.
-    pub(crate) fn take_straggler(&mut self) -> bool {
+    /// Takes a connection that was parked in a stopping pool after the manager's last check. A worker calls
+    /// this before it exits, until it returns false.
+    pub(crate) fn take_late_connection(&mut self) -> bool {
         let scoreboard = self.context.shared.scoreboard;
-        let is_waiting =
-            |(connection_id, state)| matches!(state, SlotState::Waiting(_)).then_some(connection_id);
-        scoreboard.is_stopping()
-            && !scoreboard.is_manager_gone()
-            && scoreboard
-                .connection_slots()
-                .find_map(|connection_slot| is_waiting(connection_slot.read()))
-                .is_some_and(|connection_id| self.resume(connection_id))
+        if !scoreboard.is_stopping() || scoreboard.is_manager_gone() {
+            return false;
+        }
+        let mut slots = scoreboard.connection_slots().map(|slot| slot.read());
+        let waiting = slots.find(|(_, state)| matches!(state, SlotState::Waiting(_)));
+        waiting.is_some_and(|(id, _)| self.resume(id) == Next::Continue)
     }
 
-    /// Returns false if it should not be tried again at once.
-    fn accept(&mut self, index: usize) -> bool {
+    fn accept(&mut self, index: usize) -> Next {
         let (context, scoreboard) = (&*self.context, self.context.shared.scoreboard);
-        let Some(listener) = context.shared.listeners.get(index).filter(|_| !scoreboard.is_drained(index))
-        else {
-            return true;
-        };
-        let doors_were_shut = scoreboard.is_stopping();
+        let Some(listener) = context.shared.listeners.get(index) else { return Next::Continue };
+        if scoreboard.is_drained(index) {
+            return Next::Continue;
+        }
+        let was_stopping = scoreboard.is_stopping();
         let accepted = sys::socket::accept(&listener.socket);
-        let is_empty = accepted
-            .as_ref()
-            .is_err_and(|error| matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::InvalidInput));
-        if is_empty && doors_were_shut && !listener.is_tcp && !listener.is_private {
+        let error_kind = accepted.as_ref().err().map(io::Error::kind);
+        let is_empty = matches!(error_kind, Some(ErrorKind::WouldBlock | ErrorKind::InvalidInput));
+        if is_empty && was_stopping && !listener.is_tcp && !listener.is_private {
             scoreboard.set_drained(index);
-            return true;
+            return Next::Continue;
         }
         if context.shared.arm_listener(index).is_err() {
             context.report(&FromChild::Rearm);
         }
         match accepted {
             Ok(socket) => {
-                if (!listener.is_private || is_gateway(context, &socket))
-                    && admits(context, &socket, listener.is_tcp)
-                {
+                let is_trusted = !listener.is_private || is_gateway(context, &socket);
+                if is_trusted && admits(context, &socket, listener.is_tcp) {
                     self.prepare();
-                    self.line = Some(Line::Own(socket));
+                    self.client = Some(ClientSocket::Private(socket));
                 }
-                true
+                Next::Continue
             }
             Err(error) if sys::is_exhaustion(&error) => {
-                lock(&context.process.copies).clear();
+                lock(&context.process.fd_cache).clear();
                 context.report_exhaustion(Resource::Descriptors);
-                false
+                Next::BackOff
             }
-            // Someone else took it, or it was reset while it was queued.
-            Err(error) => matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::ConnectionAborted),
+            // Another worker took the connection, or it was reset while it was queued.
+            Err(_) if matches!(error_kind, Some(ErrorKind::WouldBlock | ErrorKind::ConnectionAborted)) => {
+                Next::Continue
+            }
+            Err(_) => Next::BackOff,
         }
     }
 
-    /// Returns false if it should not be tried again at once.
-    fn resume(&mut self, connection_id: ConnectionId) -> bool {
+    fn resume(&mut self, id: ConnectionId) -> Next {
         self.prepare();
-        let (line, parked_state) = match Line::resume(&self.context, connection_id, &mut self.exchanges.input)
-        {
-            Resumed::Held(line, parked_state) => (line, parked_state),
-            Resumed::Nothing => return true,
-            Resumed::NoRoom => {
+        let (client, parked) = match ClientSocket::resume(&self.context, id, &mut self.decoder.input) {
+            Ok(resumed) => resumed,
+            Err(ResumeError::Gone) => return Next::Continue,
+            Err(ResumeError::NoDescriptor) => {
                 self.context.report_exhaustion(Resource::Descriptors);
-                return false;
+                return Next::BackOff;
             }
         };
         let is_refused =
-            parked_state.awaiting == Awaiting::Admission && !admits(&self.context, line.socket(), true);
-        self.line = Some(line);
-        match parked_state.awaiting {
+            parked.awaiting == Awaiting::Admission && !admits(&self.context, client.socket(), true);
+        self.client = Some(client);
+        match parked.awaiting {
             Awaiting::Admission if is_refused => self.close(),
             Awaiting::Admission => {}
-            Awaiting::NextRequest => self.exchanges.keep = Some(true),
-            Awaiting::FirstRequest | Awaiting::RestOfRequest => self.deadline = parked_state.deadline,
-            Awaiting::Worker => (self.exchanges.keep, self.deadline) = (Some(true), parked_state.deadline),
+            Awaiting::NextRequest => self.decoder.keep_alive = KeepAlive::Keep,
+            Awaiting::FirstRequest | Awaiting::RestOfRequest => self.deadline = parked.deadline,
+            Awaiting::Worker => {
+                self.decoder.keep_alive = KeepAlive::Keep;
+                self.deadline = parked.deadline;
+            }
             Awaiting::Close => {
-                self.deadline = parked_state.deadline;
+                self.deadline = parked.deadline;
                 self.discard_until_closed();
             }
         }
-        true
+        Next::Continue
     }
 
     fn prepare(&mut self) {
-        self.exchanges.reset();
-        // Back to the start of the buffer, which is warm in the cache.
-        self.exchanges.input.reserve(INPUT_SIZE);
+        self.decoder.reset();
+        // This goes back to the start of the buffer, which is warm in the cache.
+        self.decoder.input.reserve(INPUT_SIZE);
         self.deadline = MonoTime::now().deadline_after(self.context.settings.read_timeout);
     }
 }
 
-/// An abstract socket has no permissions, and the application believes what a gateway says of a client.
+/// Checks the peer's user, since an abstract socket has no permissions and the application believes what a
+/// gateway says of a client.
 fn is_gateway(context: &WorkerContext, socket: &Socket) -> bool {
-    let Ok(user) = getsockopt(socket, PeerCredentials).map(|peer| Uid::from_raw(peer.uid())) else {
-        return false;
-    };
+    let Ok(peer) = getsockopt(socket, PeerCredentials) else { return false };
+    let user = Uid::from_raw(peer.uid());
     let is_known = user == Uid::effective() || context.shared.scoreboard.is_gateway_uid(user);
     if !is_known {
         log_at!(Warn, "refused a connection from user {user}: that socket is for the gateway alone");
@@ -174,10 +176,10 @@ fn admits(context: &WorkerContext, socket: &Socket, may_be_tcp: bool) -> bool {
     // A peer whose address cannot be had has reset the connection already.
     let Ok(address) = needs_address.then(|| socket.peer_addr()).transpose() else { return false };
     let address = address.and_then(|address| address.as_socket());
-    if let Some((peer, list)) =
-        address.and_then(|peer| Some((peer.ip().to_canonical(), context.peers.refuses(peer.ip())?)))
+    if let Some(peer) = address
+        && let Some(list) = context.peers.refuses(peer.ip())
     {
-        log_at!(Warn, "refused a connection from {peer}: it is not in {list}");
+        log_at!(Warn, "refused a connection from {}: it is not in {list}", peer.ip().to_canonical());
         return false;
     }
     if let Some(hook) = &context.process.hooks.connection {

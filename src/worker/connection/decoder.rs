@@ -8,50 +8,45 @@ use bytes::{Buf, BufMut, BytesMut};
 use fcgi_pm_protocol::server::{self, Event, Head, Limits, Refusal};
 use fcgi_pm_protocol::{HEADER_LEN, ProtocolError, ProtocolStatus, RecordType, Role, Stream, encode};
 
-use super::input::{Flaw, Flow, Spool};
+use super::input::{BodyError, InputStream, StreamState};
 use crate::ipc::SAVED_INPUT_LIMIT;
 use crate::logging::log_at;
 use crate::settings::Settings;
 
 /// A request goes to the handler when its input has ended or this much has come. One that stalls
 /// before then is parked, and holds no worker.
-const DISPATCH_AT: u64 = 64 * 1024;
+const DISPATCH_THRESHOLD: u64 = 64 * 1024;
 /// What nginx logs for a request that its client gave up.
 pub(crate) const ABORTED_STATUS: u16 = 499;
 
-/// A stash may start with one byte that says what its records cannot: this bit, which no record
-/// starts with, and any of the three below.
-const MEMO: u8 = 0x80;
-const MEMO_KEPT: u8 = 1;
-const MEMO_UNREAD: u8 = 2;
-const MEMO_REPORTED: u8 = 4;
+/// Saved input may start with one byte of flags for what its records cannot say. The byte has this bit, which
+/// no record starts with, and any of the three below.
+const SAVED_FLAGS: u8 = 0x80;
+const FLAG_KEEP_ALIVE: u8 = 1;
+const FLAG_UNREAD: u8 = 2;
+const FLAG_LOGGED: u8 = 4;
 
 /// A request whose params have come.
 #[derive(Debug)]
-pub(crate) struct Exchange {
+pub(crate) struct PendingRequest {
     pub(crate) head: Head,
-    stdin: Spool,
-    data: Spool,
+    stdin: InputStream,
+    data: InputStream,
     pub(crate) is_aborted: bool,
 }
 
-impl Exchange {
+impl PendingRequest {
     fn new(head: Head, max_body: u64) -> Self {
-        let open = |length: Option<&[u8]>| Spool::open(length.and_then(declared_length), max_body);
-        let stdin = if head.role == Role::Authorizer {
-            Spool::absent()
-        } else {
-            open(head.params.get("CONTENT_LENGTH"))
+        let open = |is_sent: bool, length_param: &str| match is_sent {
+            true => InputStream::open(head.params.get(length_param).and_then(declared_length), max_body),
+            false => InputStream::absent(),
         };
-        let data = if head.role == Role::Filter {
-            open(head.params.get("FCGI_DATA_LENGTH"))
-        } else {
-            Spool::absent()
-        };
+        let stdin = open(head.role != Role::Authorizer, "CONTENT_LENGTH");
+        let data = open(head.role == Role::Filter, "FCGI_DATA_LENGTH");
         Self { head, stdin, data, is_aborted: false }
     }
 
-    pub(crate) fn spool(&mut self, stream: Stream) -> &mut Spool {
+    pub(crate) fn input(&mut self, stream: Stream) -> &mut InputStream {
         if stream == Stream::Data { &mut self.data } else { &mut self.stdin }
     }
 
@@ -66,36 +61,35 @@ impl Exchange {
 
     /// Whether there is more input worth waiting for.
     pub(crate) fn is_receiving(&self) -> bool {
-        (self.stdin.flow == Flow::Open || self.data.flow == Flow::Open)
+        (self.stdin.state == StreamState::Open || self.data.state == StreamState::Open)
             && !self.is_aborted
-            && self.fatal_flaw().is_none()
+            && self.fatal_error().is_none()
     }
 
-    /// A flaw that fails the request whether or not the handler reads that far.
-    pub(crate) fn fatal_flaw(&self) -> Option<&Flaw> {
-        [&self.stdin, &self.data].into_iter().find_map(|spool| match &spool.flow {
-            Flow::Flawed(flaw @ (Flaw::TooLarge { .. } | Flaw::Storage { .. })) => Some(flaw),
+    /// An error that fails the request whether or not the handler reads that far.
+    pub(crate) fn fatal_error(&self) -> Option<&BodyError> {
+        [&self.stdin, &self.data].into_iter().find_map(|input| match &input.state {
+            StreamState::Failed(error @ (BodyError::TooLarge(_) | BodyError::Storage(_))) => Some(error),
             _ => None,
         })
     }
 
     fn is_ready(&self) -> bool {
-        !self.is_receiving() || self.stdin.unread() + self.data.unread() >= DISPATCH_AT
+        !self.is_receiving() || self.stdin.unread() + self.data.unread() >= DISPATCH_THRESHOLD
     }
 
-    /// Writes it out as the records that would make it again.
+    /// Encodes the request as the records that would make it again.
     fn save(&self, out: &mut BytesMut) -> Option<()> {
         let Head { id, role, keep_conn, ref params } = self.head;
-        if out.len() as u64 + params.as_bytes().len() as u64 + self.stdin.unread() + self.data.unread()
-            > SAVED_INPUT_LIMIT as u64
-        {
+        let size = (out.len() + params.as_bytes().len()) as u64 + self.stdin.unread() + self.data.unread();
+        if size > SAVED_INPUT_LIMIT as u64 {
             return None;
         }
         encode::begin_request(out, id, role, keep_conn);
         encode::params(out, id, params.iter()).ok()?;
-        for (stream, spool) in [(Stream::Stdin, &self.stdin), (Stream::Data, &self.data)] {
-            spool.in_memory()?.into_iter().for_each(|bytes| encode::stream(out, id, stream, bytes));
-            if spool.is_complete() {
+        for (stream, input) in [(Stream::Stdin, &self.stdin), (Stream::Data, &self.data)] {
+            input.in_memory()?.into_iter().for_each(|bytes| encode::stream(out, id, stream, bytes));
+            if input.is_complete() {
                 encode::end_stream(out, id, stream);
             }
         }
@@ -111,48 +105,66 @@ fn declared_length(text: &[u8]) -> Option<u64> {
     }
 }
 
+/// Whether the last request to end asked for its connection to stay open.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum KeepAlive {
+    /// No request has ended yet.
+    Unknown,
+    Keep,
+    Close,
+}
+
+impl From<bool> for KeepAlive {
+    fn from(keep_conn: bool) -> Self {
+        if keep_conn { Self::Keep } else { Self::Close }
+    }
+}
+
+/// Owns a connection's input buffer and the requests that are decoded from it.
+///
+/// The connection fills `input` and calls [`next_ready`](Self::next_ready) for a request to serve, then
+/// [`step`](Self::step) for more of its body, and then [`end_serving`](Self::end_serving). It sends
+/// `replies` after each. [`save`](Self::save) and [`restore`](Self::restore) carry the state across parking.
 #[derive(Debug)]
-pub(crate) struct Exchanges {
+pub(crate) struct RequestDecoder {
     codec: server::Connection,
     /// Bytes from the socket that are not decoded yet.
     pub(crate) input: BytesMut,
-    /// Answers that need no handler, waiting to be sent.
+    /// Replies that need no handler, waiting to be sent.
     pub(crate) replies: BytesMut,
     /// The status of each refusal among the replies.
     pub(crate) refusals: Vec<u16>,
-    /// The request in the handler's hands.
-    pub(crate) serving: Option<Exchange>,
-    /// The others, oldest first.
-    waiting: Vec<Exchange>,
+    /// The request that the handler is serving.
+    pub(crate) serving: Option<PendingRequest>,
+    /// The other requests, oldest first.
+    waiting: Vec<PendingRequest>,
     max_body: u64,
-    /// What the last request to end asked for: whether the connection is kept.
-    pub(crate) keep: Option<bool>,
-    /// A request was answered before the peer had sent all of it.
+    pub(crate) keep_alive: KeepAlive,
+    /// A request got its response before the peer had sent all of it.
     pub(crate) has_unread: bool,
-    /// The connection has had its log line, and no request has gone well since.
-    pub(crate) is_reported: bool,
-    /// Nothing has been read from the socket since the reset, so any input is from a stash.
-    is_fresh: bool,
+    /// The connection has had its log line, and no request has succeeded since.
+    pub(crate) is_logged: bool,
+    /// Nothing has been read from the socket since the reset, so any input is saved input.
+    may_have_saved_input: bool,
 }
 
-impl Exchanges {
+impl RequestDecoder {
     pub(crate) fn new(settings: &Settings) -> Self {
         let max_params = usize::try_from(settings.max_params.limit()).unwrap_or(usize::MAX);
         let limits =
             Limits::new().max_params(max_params).max_connections(settings.max_concurrency() as usize);
-        let (input, replies, serving, waiting, keep, has_unread) = Default::default();
         Self {
             codec: server::Connection::new(limits),
-            input,
-            replies,
+            input: BytesMut::new(),
+            replies: BytesMut::new(),
             refusals: Vec::new(),
-            serving,
-            waiting,
+            serving: None,
+            waiting: Vec::new(),
             max_body: settings.max_body.limit(),
-            keep,
-            has_unread,
-            is_reported: false,
-            is_fresh: true,
+            keep_alive: KeepAlive::Unknown,
+            has_unread: false,
+            is_logged: false,
+            may_have_saved_input: true,
         }
     }
 
@@ -163,13 +175,21 @@ impl Exchanges {
         self.input.clear();
         self.replies.clear();
         self.refusals.clear();
-        (self.serving, self.keep, self.has_unread) = (None, None, false);
-        (self.is_reported, self.is_fresh) = (false, true);
+        self.serving = None;
+        self.keep_alive = KeepAlive::Unknown;
+        self.has_unread = false;
+        self.is_logged = false;
+        self.may_have_saved_input = true;
     }
 
-    /// Whether no request has begun and not ended.
-    pub(crate) fn is_idle(&self) -> bool {
-        self.codec.is_idle()
+    /// Whether there is neither an active request nor undecoded input.
+    pub(crate) fn is_empty(&self) -> bool {
+        self.codec.is_idle() && self.input.is_empty()
+    }
+
+    /// Whether the last request has had its response, and did not ask for keep-alive.
+    pub(crate) fn is_finished(&self) -> bool {
+        self.keep_alive == KeepAlive::Close && self.codec.is_idle()
     }
 
     /// Whether some request has all its params, and is waiting for its body or its turn.
@@ -177,29 +197,29 @@ impl Exchanges {
         !self.waiting.is_empty()
     }
 
-    /// Whether what arrives may be the rest of a request that has been answered.
+    /// Whether what arrives may be the rest of a request that has had its response.
     pub(crate) fn is_skipping(&self) -> bool {
-        self.has_unread && self.is_idle()
+        self.has_unread && self.codec.is_idle()
     }
 
     pub(crate) fn has_ready(&self) -> bool {
-        self.waiting.iter().any(Exchange::is_ready)
+        self.waiting.iter().any(PendingRequest::is_ready)
     }
 
     /// Decodes until a request is ready for the handler, and starts serving it.
     pub(crate) fn next_ready(&mut self) -> Result<Option<Head>, ProtocolError> {
         loop {
-            if let Some(index) = self.waiting.iter().position(Exchange::is_ready) {
+            if let Some(index) = self.waiting.iter().position(PendingRequest::is_ready) {
                 return Ok(Some(self.serving.insert(self.waiting.remove(index)).head.clone()));
             }
-            if self.keep == Some(false) && self.is_idle() || !self.step()? {
+            if self.is_finished() || !self.step()? {
                 return Ok(None);
             }
         }
     }
 
-    /// Decodes the whole records in the input, up to a request under an id that is still to be
-    /// answered. A client may send that ahead, and it must wait its turn.
+    /// Decodes the complete records in the input, up to a request whose id is still in use. A client may
+    /// pipeline such a request, and it must wait its turn.
     pub(crate) fn decode_ahead(&mut self) -> Result<(), ProtocolError> {
         while let [_, kind, id1, id0, length1, length0, padding, ..] = self.input[..] {
             let length =
@@ -224,19 +244,19 @@ impl Exchanges {
             return Ok(false);
         };
         match event {
-            Event::Request(head) => self.waiting.push(Exchange::new(head, self.max_body)),
+            Event::Request(head) => self.waiting.push(PendingRequest::new(head, self.max_body)),
             Event::Input { id, stream, data } => {
-                if let Some(exchange) = self.find(id) {
-                    exchange.spool(stream).push(data);
+                if let Some(pending) = self.find(id) {
+                    pending.input(stream).push(data);
                 }
             }
             Event::InputEnd { id, stream } => {
-                if let Some(exchange) = self.find(id) {
-                    exchange.spool(stream).end();
+                if let Some(pending) = self.find(id) {
+                    pending.input(stream).end();
                 }
             }
             Event::Aborted { id, keep_conn } => {
-                if !mem::replace(&mut self.is_reported, true) {
+                if !mem::replace(&mut self.is_logged, true) {
                     log_at!(Info, "the web server aborted a request");
                 }
                 match self.serving.as_mut().filter(|serving| serving.head.id == id) {
@@ -254,78 +274,88 @@ impl Exchanges {
                 self.refuse(id, keep_conn, status, protocol_status);
             }
         }
-        if let Some((head, flaw)) = self.waiting.iter().find_map(|it| Some((&it.head, it.fatal_flaw()?))) {
-            let (id, keep_conn, flaw) = (head.id, head.keep_conn, flaw.clone());
-            self.log_refusal(flaw.status(), &flaw);
-            self.refuse(id, keep_conn, flaw.status(), ProtocolStatus::RequestComplete);
+        if let Some((head, error)) = self.waiting.iter().find_map(|it| Some((&it.head, it.fatal_error()?))) {
+            let (id, keep_conn, error) = (head.id, head.keep_conn, error.clone());
+            self.log_refusal(error.status(), &error);
+            self.refuse(id, keep_conn, error.status(), ProtocolStatus::RequestComplete);
         }
         Ok(true)
     }
 
-    /// Refuses every request that has begun, and lets the connection go.
+    /// Refuses every request that has begun with 503, and marks the connection to be closed.
     pub(crate) fn shed(&mut self) {
         for id in self.codec.active().collect::<Vec<_>>() {
             self.refuse(id, false, 503, ProtocolStatus::Overloaded);
         }
-        self.keep = Some(false);
+        self.keep_alive = KeepAlive::Close;
     }
 
     /// Ends the request that is being served, and writes its last records to `out`.
-    pub(crate) fn end_serving(&mut self, out: &mut BytesMut, went_well: bool) {
-        let Some(Exchange { head, stdin, data, .. }) = self.serving.take() else { return };
-        // It was active, since it was being served.
+    pub(crate) fn end_serving(&mut self, out: &mut BytesMut, succeeded: bool) {
+        let Some(PendingRequest { head, stdin, data, .. }) = self.serving.take() else { return };
+        // This cannot fail: the request was being served, so it is active.
         let _ = self.codec.end_request(head.id, 0, out);
-        self.keep = Some(head.keep_conn);
-        if went_well && head.keep_conn && self.is_idle() {
-            (self.has_unread, self.is_reported) = (false, false);
+        self.keep_alive = head.keep_conn.into();
+        if succeeded && head.keep_conn && self.codec.is_idle() {
+            self.has_unread = false;
+            self.is_logged = false;
         }
         // An authorizer may or may not be sent an empty STDIN record.
         self.has_unread |= !stdin.is_complete() || !data.is_complete() || head.role == Role::Authorizer;
     }
 
-    /// All that has come and is not answered, as bytes from which another worker can go on.
+    /// Encodes all the input that has had no response, as bytes from which another worker can go on.
     pub(crate) fn save(&self) -> Option<BytesMut> {
         let mut out = BytesMut::new();
-        // That a connection between requests is kept goes without saying, and so costs no stash.
-        let is_kept = self.keep == Some(true) && !(self.is_idle() && self.input.is_empty());
-        let facts = [(is_kept, MEMO_KEPT), (self.has_unread, MEMO_UNREAD), (self.is_reported, MEMO_REPORTED)];
-        let memo: u8 = facts.into_iter().filter_map(|(holds, bit)| holds.then_some(bit)).sum();
-        // Junk that is not decoded yet must not pass for the memo.
-        if memo != 0 || self.input.first().is_some_and(|first| first & MEMO != 0) {
-            out.put_u8(MEMO | memo);
+        // A connection between requests is known to be keep-alive, so it needs no saved input.
+        let is_keep_alive = self.keep_alive == KeepAlive::Keep && !self.is_empty();
+        let flag = |is_set: bool, bit: u8| if is_set { bit } else { 0 };
+        let flags = flag(is_keep_alive, FLAG_KEEP_ALIVE)
+            | flag(self.has_unread, FLAG_UNREAD)
+            | flag(self.is_logged, FLAG_LOGGED);
+        // Garbage that is not decoded yet must not pass for the flags.
+        if flags != 0 || self.starts_with_flags() {
+            out.put_u8(SAVED_FLAGS | flags);
         }
-        if !self.is_idle() {
-            self.waiting.iter().try_for_each(|exchange| exchange.save(&mut out))?;
+        if !self.codec.is_idle() {
+            self.waiting.iter().try_for_each(|pending| pending.save(&mut out))?;
             self.codec.save_partial_heads(&mut out);
         }
         out.extend_from_slice(&self.input);
         (out.len() <= SAVED_INPUT_LIMIT).then_some(out)
     }
 
-    /// Takes up where [`save`](Self::save) left off, if the input is a stash. Call it before reading.
+    /// Takes up where [`save`](Self::save) left off, if the input is saved input. Call it before reading.
     pub(crate) fn restore(&mut self) {
-        if mem::take(&mut self.is_fresh) && self.input.first().is_some_and(|first| first & MEMO != 0) {
-            let memo = self.input.get_u8();
-            self.keep = self.keep.or((memo & MEMO_KEPT != 0).then_some(true));
-            (self.has_unread, self.is_reported) = (memo & MEMO_UNREAD != 0, memo & MEMO_REPORTED != 0);
+        if mem::take(&mut self.may_have_saved_input) && self.starts_with_flags() {
+            let flags = self.input.get_u8();
+            if self.keep_alive == KeepAlive::Unknown && flags & FLAG_KEEP_ALIVE != 0 {
+                self.keep_alive = KeepAlive::Keep;
+            }
+            self.has_unread = flags & FLAG_UNREAD != 0;
+            self.is_logged = flags & FLAG_LOGGED != 0;
         }
     }
 
-    fn find(&mut self, id: u16) -> Option<&mut Exchange> {
-        self.serving.iter_mut().chain(&mut self.waiting).find(|exchange| exchange.head.id == id)
+    fn starts_with_flags(&self) -> bool {
+        self.input.first().is_some_and(|first| first & SAVED_FLAGS != 0)
     }
 
-    /// One line for a connection is enough, however many requests it goes on to have refused.
+    fn find(&mut self, id: u16) -> Option<&mut PendingRequest> {
+        self.serving.iter_mut().chain(&mut self.waiting).find(|pending| pending.head.id == id)
+    }
+
+    /// Logs once for a connection, however many of its requests are refused.
     pub(crate) fn log_refusal(&mut self, status: u16, reason: impl Display) {
-        if !mem::replace(&mut self.is_reported, true) {
+        if !mem::replace(&mut self.is_logged, true) {
             log_at!(Warn, "refused a request with {status}: {reason}");
         }
     }
 
-    /// Answers with a real status: some web servers take a bare END_REQUEST for success.
+    /// Responds with an HTTP status, since some web servers take a bare END_REQUEST for success.
     fn refuse(&mut self, id: u16, keep_conn: bool, status: u16, protocol_status: ProtocolStatus) {
-        self.waiting.retain(|exchange| exchange.head.id != id);
-        // Only to make the id inactive, if it is not yet; the records below say more.
+        self.waiting.retain(|pending| pending.head.id != id);
+        // This only makes the id inactive, if it is not yet; the records below say more.
         let _ = self.codec.end_request(id, 0, &mut BytesMut::new());
         encode::stream(
             &mut self.replies,
@@ -336,7 +366,8 @@ impl Exchanges {
         encode::end_stream(&mut self.replies, id, Stream::Stdout);
         encode::end_request(&mut self.replies, id, 0, protocol_status);
         self.refusals.push(status);
-        (self.keep, self.has_unread) = (Some(keep_conn), true);
+        self.keep_alive = keep_conn.into();
+        self.has_unread = true;
     }
 }
 
@@ -345,12 +376,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn junk_that_is_parked_undecoded_is_still_junk_to_the_next_worker() {
-        let [mut first, mut next] = [(); 2].map(|()| Exchanges::new(&Settings::default()));
-        first.input.put_u8(MEMO | MEMO_KEPT);
+    fn garbage_that_is_parked_undecoded_is_still_garbage_to_the_next_worker() {
+        let [mut first, mut next] = [(); 2].map(|()| RequestDecoder::new(&Settings::default()));
+        first.input.put_u8(SAVED_FLAGS | FLAG_KEEP_ALIVE);
         next.input = first.save().unwrap();
         next.restore();
-        assert_eq!(next.keep, None);
-        assert_eq!(next.next_ready(), Err(ProtocolError::UnsupportedVersion(MEMO | MEMO_KEPT)));
+        assert_eq!(next.keep_alive, KeepAlive::Unknown);
+        assert_eq!(next.next_ready(), Err(ProtocolError::UnsupportedVersion(SAVED_FLAGS | FLAG_KEEP_ALIVE)));
     }
 }

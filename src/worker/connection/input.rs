@@ -13,65 +13,62 @@ const MEMORY_LIMIT: usize = 256 * 1024;
 
 /// Why a stream cannot be read to its end.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Flaw {
-    TooLarge {
-        limit: u64,
-    },
-    /// It ended before its declared length.
-    Short {
-        declared: u64,
-        received: u64,
-    },
-    Storage {
-        error: String,
-    },
+pub(crate) enum BodyError {
+    /// The stream is longer than this limit.
+    TooLarge(u64),
+    /// The stream ended before its declared length.
+    Short { declared: u64, received: u64 },
+    /// The temp file could not be written, for this reason.
+    Storage(String),
 }
 
-impl Flaw {
+impl BodyError {
     pub(crate) fn status(&self) -> u16 {
         match self {
-            Self::TooLarge { .. } => 413,
+            Self::TooLarge(_) => 413,
             Self::Short { .. } => 400,
-            Self::Storage { .. } => 500,
+            Self::Storage(_) => 500,
         }
     }
 }
 
-impl fmt::Display for Flaw {
+impl fmt::Display for BodyError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::TooLarge { limit } => write!(f, "the body is larger than max-body ({})", Size(*limit)),
+            Self::TooLarge(limit) => write!(f, "the body is larger than max-body ({})", Size(*limit)),
             Self::Short { declared, received } => {
                 write!(f, "the body ended after {received} of its declared {declared} bytes")
             }
-            Self::Storage { error } => {
+            Self::Storage(error) => {
                 write!(f, "cannot spool the body to {}: {error}", std::env::temp_dir().display())
             }
         }
     }
 }
 
-impl From<&Flaw> for io::Error {
-    fn from(flaw: &Flaw) -> Self {
-        let kind = match flaw {
-            Flaw::TooLarge { .. } => io::ErrorKind::FileTooLarge,
-            Flaw::Short { .. } => io::ErrorKind::UnexpectedEof,
-            Flaw::Storage { .. } => io::ErrorKind::Other,
+impl From<&BodyError> for io::Error {
+    fn from(error: &BodyError) -> Self {
+        let kind = match error {
+            BodyError::TooLarge(_) => io::ErrorKind::FileTooLarge,
+            BodyError::Short { .. } => io::ErrorKind::UnexpectedEof,
+            BodyError::Storage(_) => io::ErrorKind::Other,
         };
-        Self::new(kind, flaw.to_string())
+        Self::new(kind, error.to_string())
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Flow {
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) enum StreamState {
+    #[default]
     Open,
     Ended,
-    Flawed(Flaw),
+    Failed(BodyError),
 }
 
-/// Unread bytes are in `first`, then `memory`, then `file`.
-#[derive(Debug)]
-pub(crate) struct Spool {
+/// STDIN or DATA of one request. The decoder calls [`push`](Self::push) and [`end`](Self::end), and the
+/// handler [`read`](Self::read). Unread bytes are in `first`, then `memory`, then `file`.
+#[derive(Debug, Default)]
+pub(crate) struct InputStream {
     /// A record's content, still in the connection's buffer. A handler that keeps up copies no more.
     first: Bytes,
     memory: BytesMut,
@@ -81,36 +78,25 @@ pub(crate) struct Spool {
     received: u64,
     declared: Option<u64>,
     limit: u64,
-    /// Nobody will read it, so it is only counted.
+    /// Nobody will read the stream, so its bytes are only counted.
     is_discarded: bool,
-    pub(crate) flow: Flow,
+    pub(crate) state: StreamState,
 }
 
-impl Spool {
+impl InputStream {
     /// The declared length only ever makes a stream fail: what counts is what arrives.
     pub(crate) fn open(declared: Option<u64>, limit: u64) -> Self {
-        let flow = if declared.is_some_and(|declared| declared > limit) {
-            Flow::Flawed(Flaw::TooLarge { limit })
+        let state = if declared.is_some_and(|declared| declared > limit) {
+            StreamState::Failed(BodyError::TooLarge(limit))
         } else {
-            Flow::Open
+            StreamState::Open
         };
-        let (first, memory) = Default::default();
-        Self {
-            first,
-            memory,
-            file: None,
-            on_disk: 0..0,
-            received: 0,
-            declared,
-            limit,
-            is_discarded: false,
-            flow,
-        }
+        Self { declared, limit, state, ..Self::default() }
     }
 
     /// A stream that the request's role does not have.
     pub(crate) fn absent() -> Self {
-        Self { flow: Flow::Ended, ..Self::open(None, 0) }
+        Self { state: StreamState::Ended, ..Self::default() }
     }
 
     pub(crate) fn unread(&self) -> u64 {
@@ -128,34 +114,38 @@ impl Spool {
 
     /// Whether the peer has sent all that it is going to.
     pub(crate) fn is_complete(&self) -> bool {
-        matches!(self.flow, Flow::Ended | Flow::Flawed(Flaw::Short { .. }))
+        matches!(self.state, StreamState::Ended | StreamState::Failed(BodyError::Short { .. }))
     }
 
     pub(crate) fn push(&mut self, data: Bytes) {
         self.received += data.len() as u64;
-        if self.flow != Flow::Open {
-            // Its fate is settled.
-        } else if self.received > self.limit {
-            self.flow = Flow::Flawed(Flaw::TooLarge { limit: self.limit });
+        if self.state != StreamState::Open {
+            return;
+        }
+        if self.received > self.limit {
+            self.state = StreamState::Failed(BodyError::TooLarge(self.limit));
         } else if let Err(error) = self.store(data) {
-            self.flow = Flow::Flawed(Flaw::Storage { error: error.to_string() });
+            self.state = StreamState::Failed(BodyError::Storage(error.to_string()));
         }
     }
 
     pub(crate) fn end(&mut self) {
-        if self.flow == Flow::Open {
-            self.flow = match self.declared {
+        if self.state == StreamState::Open {
+            self.state = match self.declared {
                 Some(declared) if declared > self.received => {
-                    Flow::Flawed(Flaw::Short { declared, received: self.received })
+                    StreamState::Failed(BodyError::Short { declared, received: self.received })
                 }
-                _ => Flow::Ended,
+                _ => StreamState::Ended,
             };
         }
     }
 
     /// Drops what is unread, and whatever comes later.
     pub(crate) fn discard(&mut self) {
-        (self.first, self.memory, self.file, self.on_disk) = Default::default();
+        self.first = Bytes::new();
+        self.memory = BytesMut::new();
+        self.file = None;
+        self.on_disk = 0..0;
         self.is_discarded = true;
     }
 
@@ -207,21 +197,21 @@ mod tests {
     fn bytes_come_out_in_order_however_reads_and_arrivals_interleave() {
         for seed in 0..20 {
             let mut random = fastrand::Rng::with_seed(seed);
-            let (mut spool, mut sent, mut read) =
-                (Spool::open(None, u64::MAX), Vec::<u8>::new(), Vec::<u8>::new());
+            let (mut input, mut sent, mut read) =
+                (InputStream::open(None, u64::MAX), Vec::<u8>::new(), Vec::<u8>::new());
             for step in 0..60 {
                 let mut block = vec![0; random.usize(1..65536)];
                 if random.u8(..60) > step {
                     random.fill(&mut block);
                     sent.extend(&block);
-                    spool.push(block.into());
+                    input.push(block.into());
                 } else {
-                    let count = spool.read(&mut block).unwrap();
+                    let count = input.read(&mut block).unwrap();
                     read.extend(&block[..count]);
                 }
             }
             let mut block = vec![0; 70_000];
-            while let count @ 1.. = spool.read(&mut block).unwrap() {
+            while let count @ 1.. = input.read(&mut block).unwrap() {
                 read.extend(&block[..count]);
             }
             assert!(read == sent, "seed {seed}");

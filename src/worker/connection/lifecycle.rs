@@ -1,157 +1,168 @@
-//! A worker's turn with a connection, around the handler: getting a whole request from it, and then
-//! keeping, parking or closing it. A worker waits only briefly here unless the pool cannot take over.
+//! A connection before and after the handler: reading a request from it, and then keeping it alive, parking
+//! or closing it. A worker waits only briefly here, unless the connection cannot be parked.
 
 use std::net::Shutdown;
 use std::time::Duration;
 
 use fcgi_pm_protocol::server::Head;
 
-use super::socket::{Line, Unparked};
-use super::{Arrival, Connection, Fault};
+use super::decoder::KeepAlive;
+use super::socket::ParkError;
+use super::{Connection, ConnectionError, ReadOutcome};
 use crate::clock::MonoTime;
 use crate::ipc::scoreboard::connection_slot::{Awaiting, ParkedState};
 use crate::sys;
 
 /// How long a worker waits for the rest of a request before it parks the connection.
-const LONGEST_PATIENCE: Duration = Duration::from_millis(2);
-const SHORTEST_PATIENCE: Duration = Duration::from_micros(60);
-/// With nowhere to park, it waits this many times longer before it sheds the connection.
+const MAX_READ_WAIT: Duration = Duration::from_millis(2);
+const MIN_READ_WAIT: Duration = Duration::from_micros(60);
+/// With nowhere to park, a worker waits this many times longer before it sheds the connection.
 const SHED_FACTOR: u32 = 25;
 /// A connection that sends this many buffers without a request to serve goes to the back of the queue.
-const READS_PER_TURN: usize = 64;
+const MAX_CONSECUTIVE_READS: usize = 64;
 
-/// Halves with each connection that stalls, so that a crowd of them costs little, and is whole again
-/// after one that does not.
+/// How long a worker waits before it parks a connection. The time halves with each connection that stalls, so
+/// that many of them cost little, and is restored by one that does not.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Patience(Duration);
+pub(crate) struct ReadWait(Duration);
 
-impl Default for Patience {
+impl Default for ReadWait {
     fn default() -> Self {
-        Self(LONGEST_PATIENCE)
+        Self(MAX_READ_WAIT)
     }
 }
 
 impl Connection {
     /// Reads until a request is ready. With `None`, the connection has been parked or closed.
-    pub(crate) fn gather(&mut self, patience: &mut Patience) -> Option<Head> {
-        self.exchanges.restore();
-        match self.try_gather(patience.0) {
+    pub(crate) fn read_request(&mut self, wait: &mut ReadWait) -> Option<Head> {
+        self.decoder.restore();
+        match self.read_or_park(wait.0) {
             Ok(Some(head)) => {
-                *patience = Patience::default();
+                *wait = ReadWait::default();
                 return Some(head);
             }
-            Ok(None) => patience.0 = SHORTEST_PATIENCE.max(patience.0 / 2),
-            // Between requests, a close is how every kept connection ends.
-            Err(Fault::HungUp) if self.is_between_requests() => self.close(),
-            Err(fault @ Fault::Protocol(_)) => {
-                self.log(&fault);
+            Ok(None) => wait.0 = MIN_READ_WAIT.max(wait.0 / 2),
+            // Between requests, a close is how every keep-alive connection ends.
+            Err(ConnectionError::HungUp) if self.decoder.is_empty() || self.decoder.is_skipping() => {
+                self.close()
+            }
+            Err(error @ ConnectionError::Protocol(_)) => {
+                self.log(&error);
                 self.linger();
             }
-            Err(fault) => {
-                self.log(&fault);
+            Err(error) => {
+                self.log(&error);
                 self.close();
             }
         }
         None
     }
 
-    fn try_gather(&mut self, patience: Duration) -> Result<Option<Head>, Fault> {
+    /// Reads while input keeps coming. When it pauses, waits for up to `wait` in all, and then parks.
+    fn read_or_park(&mut self, wait: Duration) -> Result<Option<Head>, ConnectionError> {
         let mut first_pause = None;
         let mut reads = 0;
         loop {
-            let ready = self.exchanges.next_ready()?;
+            let ready = self.decoder.next_ready()?;
             self.send_replies()?;
             if ready.is_some() {
                 return Ok(ready);
             }
-            if self.is_finished() {
+            if self.decoder.is_finished() {
                 self.linger();
                 return Ok(None);
             }
-            let arrival = self.read_now()?;
+
             reads += 1;
-            match arrival {
-                Arrival::End => return Err(Fault::HungUp),
-                Arrival::Bytes if reads < READS_PER_TURN => continue,
-                Arrival::Bytes | Arrival::Nothing => {}
-            }
-            let now = MonoTime::now();
-            let first_pause = *first_pause.get_or_insert(now);
-            let awaiting = match arrival {
-                // What was just read is not decoded yet.
-                Arrival::Bytes => Awaiting::Worker,
-                _ => self.awaiting(),
+            let awaiting = match self.read_now()? {
+                ReadOutcome::End => return Err(ConnectionError::HungUp),
+                ReadOutcome::Bytes if reads < MAX_CONSECUTIVE_READS => continue,
+                // What was just read is not decoded yet, so a worker must come back for it.
+                ReadOutcome::Bytes => Awaiting::Worker,
+                ReadOutcome::Nothing => self.awaiting(),
             };
-            let is_worth_a_wait = matches!(awaiting, Awaiting::FirstRequest | Awaiting::RestOfRequest);
-            if is_worth_a_wait
-                && now < first_pause + patience
-                && self.wait_for_input(first_pause + patience)?
-            {
+
+            // A request that is on its way usually comes sooner than it could be parked and resumed.
+            let now = MonoTime::now();
+            let paused_at = *first_pause.get_or_insert(now);
+            let is_on_its_way = matches!(awaiting, Awaiting::FirstRequest | Awaiting::RestOfRequest);
+            if is_on_its_way && now < paused_at + wait && self.wait_for_input(paused_at + wait)? {
                 continue;
             }
-            let parked_state = self.parked_state(awaiting, now);
-            if parked_state.deadline <= now {
-                return Err(Fault::ReadTimeout);
+
+            let parked = self.parked_state(awaiting, now);
+            if parked.deadline <= now {
+                return Err(ConnectionError::ReadTimeout);
             }
             reads = 0;
-            let Err(reason) = self.park(parked_state) else { return Ok(None) };
-            let is_stopping = self.context.shared.scoreboard.is_stopping()
-                || self.context.shared.scoreboard.is_manager_gone();
-            if awaiting == Awaiting::NextRequest {
-                self.close();
-                return Ok(None);
-            } else if arrival == Arrival::Bytes {
-                // It is sending, so there is nothing to wait for.
-            } else if reason == Unparked::NoRoom && !is_stopping {
-                if !self.wait_for_input(first_pause + patience * SHED_FACTOR)? {
-                    self.exchanges.shed();
+            let Err(error) = self.park(parked) else { return Ok(None) };
+            match awaiting {
+                Awaiting::NextRequest => {
+                    self.close();
+                    return Ok(None);
                 }
-            } else if !self.wait_for_input(if is_stopping {
-                parked_state.deadline.min(now + awaiting.stop_timeout())
-            } else {
-                parked_state.deadline
-            })? {
-                return Err(Fault::ReadTimeout);
+                Awaiting::Worker => continue,
+                _ => self.wait_unparked(parked, error, paused_at + wait * SHED_FACTOR)?,
             }
         }
     }
 
-    /// Whether a kept connection should be closed after this response, because the pool is stopping
-    /// and nothing more has come. Asked before the last write, which may bring on the next request.
-    pub(crate) fn is_last_response(&self) -> bool {
-        let scoreboard = self.context.shared.scoreboard;
-        (scoreboard.is_stopping() || scoreboard.is_manager_gone())
-            && self.exchanges.input.is_empty()
-            && !self.socket().is_ok_and(sys::socket::has_input)
+    /// Waits for the input of a connection that could not be parked. If that is because a running pool is
+    /// full, the wait ends at `shed_at`, and the connection's requests are then refused with 503.
+    fn wait_unparked(
+        &mut self,
+        parked: ParkedState,
+        error: ParkError,
+        shed_at: MonoTime,
+    ) -> Result<(), ConnectionError> {
+        let mut deadline = parked.deadline;
+        if self.is_pool_stopping() {
+            deadline = deadline.min(parked.heard + parked.awaiting.stop_timeout());
+        } else if error == ParkError::NoRoom {
+            if !self.wait_for_input(shed_at)? {
+                self.decoder.shed();
+            }
+            return Ok(());
+        }
+        if self.wait_for_input(deadline)? { Ok(()) } else { Err(ConnectionError::ReadTimeout) }
     }
 
-    /// Lets go of the connection after a whole response. If it has more for us and cannot be parked,
-    /// it stays in hand for the next turn.
-    pub(crate) fn conclude(&mut self, is_last: bool) {
+    fn is_pool_stopping(&self) -> bool {
+        self.context.shared.scoreboard.is_stopping() || self.context.shared.scoreboard.is_manager_gone()
+    }
+
+    fn is_readable(&self) -> bool {
+        self.socket().is_ok_and(sys::socket::has_input)
+    }
+
+    /// Whether a keep-alive connection should be closed after this response, because the pool is stopping and
+    /// nothing more has come. Call it before the last write, which may bring on the next request.
+    pub(crate) fn is_last_response(&self) -> bool {
+        self.is_pool_stopping() && self.decoder.input.is_empty() && !self.is_readable()
+    }
+
+    /// Parks or closes the connection after a complete response. If it has more input and cannot be parked,
+    /// the worker keeps it and reads its next request.
+    pub(crate) fn after_response(&mut self, is_last: bool) {
         if is_last {
-            self.exchanges.keep = Some(false);
+            self.decoder.keep_alive = KeepAlive::Close;
         }
-        if self.is_finished() {
-            return if self.exchanges.has_unread || !self.exchanges.input.is_empty() {
-                self.linger()
-            } else {
-                self.close()
-            };
+        if self.decoder.is_finished() {
+            let has_unread = self.decoder.has_unread || !self.decoder.input.is_empty();
+            return if has_unread { self.linger() } else { self.close() };
         }
         let now = MonoTime::now();
         self.deadline = now.deadline_after(self.context.settings.read_timeout);
-        let has_more = !self.exchanges.input.is_empty() || self.exchanges.has_ready();
+        let has_more = !self.decoder.input.is_empty() || self.decoder.has_ready();
         let awaiting = if has_more { Awaiting::Worker } else { self.awaiting() };
-        if self.park(self.parked_state(awaiting, now)).is_err()
-            && awaiting == Awaiting::NextRequest
-            && !self.socket().is_ok_and(sys::socket::has_input)
-        {
+        let is_parked = self.park(self.parked_state(awaiting, now)).is_ok();
+        if !is_parked && awaiting == Awaiting::NextRequest && !self.is_readable() {
             self.close();
         }
     }
 
-    /// Closes once the peer has. Closing with input unread would reset the connection, and the peer
-    /// might lose the answer.
+    /// Closes once the peer has. Closing with input unread would reset the connection, and the peer might
+    /// lose the response.
     pub(crate) fn linger(&mut self) {
         let _ = self.socket().map(|socket| socket.shutdown(Shutdown::Write));
         self.deadline = MonoTime::now().deadline_after(self.context.settings.read_timeout);
@@ -161,18 +172,18 @@ impl Connection {
     pub(crate) fn discard_until_closed(&mut self) {
         let began = MonoTime::now();
         for reads in 1.. {
-            self.exchanges.reset();
-            let Ok(arrival @ (Arrival::Bytes | Arrival::Nothing)) = self.read_now() else { break };
-            if arrival == Arrival::Bytes && reads < READS_PER_TURN {
+            self.decoder.reset();
+            let Ok(outcome @ (ReadOutcome::Bytes | ReadOutcome::Nothing)) = self.read_now() else { break };
+            if outcome == ReadOutcome::Bytes && reads < MAX_CONSECUTIVE_READS {
                 continue;
             }
-            self.exchanges.reset();
+            self.decoder.reset();
             let now = MonoTime::now();
             if self.deadline <= now || self.park(self.parked_state(Awaiting::Close, now)).is_ok() {
                 break;
             }
             // With nowhere to park, a peer that is sending is given a moment, and a quiet one is not.
-            let limit = (began + Awaiting::Close.stop_timeout()).min(now + LONGEST_PATIENCE);
+            let limit = (began + Awaiting::Close.stop_timeout()).min(now + MAX_READ_WAIT);
             if limit <= now || !self.wait_for_input(limit).unwrap_or(false) {
                 break;
             }
@@ -181,32 +192,23 @@ impl Connection {
     }
 
     pub(crate) fn close(&mut self) {
-        if let Some(line) = self.line.take() {
-            line.close(&self.context);
+        if let Some(client) = self.client.take() {
+            client.close(&self.context);
         }
     }
 
-    pub(crate) fn cut(&mut self) {
-        if let Some(line) = self.line.take() {
-            line.cut(&self.context);
-        }
-    }
-
-    fn is_between_requests(&self) -> bool {
-        self.exchanges.is_idle() && self.exchanges.input.is_empty() || self.exchanges.is_skipping()
-    }
-
-    /// Whether the last request has been answered, and did not ask to keep the connection.
-    fn is_finished(&self) -> bool {
-        self.exchanges.keep == Some(false) && self.exchanges.is_idle()
+    /// Closes with a TCP reset, so that what was sent cannot pass for a complete response.
+    pub(crate) fn reset(&mut self) {
+        let _ = self.socket().map(sys::socket::reset);
+        self.close();
     }
 
     /// What the connection needs next, when all its input is decoded.
     fn awaiting(&self) -> Awaiting {
-        match self.exchanges.keep {
-            _ if !self.exchanges.is_idle() || !self.exchanges.input.is_empty() => Awaiting::RestOfRequest,
-            Some(_) => Awaiting::NextRequest,
-            None => Awaiting::FirstRequest,
+        match self.decoder.keep_alive {
+            _ if !self.decoder.is_empty() => Awaiting::RestOfRequest,
+            KeepAlive::Unknown => Awaiting::FirstRequest,
+            KeepAlive::Keep | KeepAlive::Close => Awaiting::NextRequest,
         }
     }
 
@@ -214,8 +216,8 @@ impl Connection {
         let settings = &self.context.settings;
         let deadline = match awaiting {
             Awaiting::NextRequest => now.deadline_after(settings.keepalive_timeout),
-            // Params have one deadline in all; a body only may not pause.
-            _ if self.exchanges.has_waiting() || self.exchanges.is_skipping() => {
+            // The params have one deadline in all, whereas a body's is renewed whenever some of it comes.
+            _ if self.decoder.has_waiting() || self.decoder.is_skipping() => {
                 now.deadline_after(settings.read_timeout)
             }
             _ => self.deadline,
@@ -223,22 +225,19 @@ impl Connection {
         ParkedState { awaiting, deadline, heard: now, saved_len: 0 }
     }
 
-    fn park(&mut self, parked_state: ParkedState) -> Result<(), Unparked> {
+    fn park(&mut self, parked: ParkedState) -> Result<(), ParkError> {
         let scoreboard = self.context.shared.scoreboard;
-        // Once the workers of a stopping pool are leaving, there may be nobody to come back for it.
-        if scoreboard.is_manager_gone()
-            || scoreboard.is_stopping()
-                && (self.context.must_exit() || parked_state.awaiting == Awaiting::NextRequest)
-        {
-            return Err(Unparked::NoRoom);
+        // Once the workers of a stopping pool are exiting, there may be none left to resume the connection.
+        let is_too_late = scoreboard.is_stopping()
+            && (self.context.must_exit() || parked.awaiting == Awaiting::NextRequest);
+        if is_too_late || scoreboard.is_manager_gone() {
+            return Err(ParkError::NoRoom);
         }
-        let saved_input = self.exchanges.save().ok_or(Unparked::TooBig)?;
-        self.line
-            .take()
-            .map_or(Ok(()), |line: Line| line.park(&self.context, parked_state, &saved_input))
-            .map_err(|(line, reason)| {
-                self.line = Some(line);
-                reason
-            })
+        let saved_input = self.decoder.save().ok_or(ParkError::TooBig)?;
+        let Some(client) = self.client.take() else { return Ok(()) };
+        client.park(&self.context, parked, &saved_input).map_err(|(client, error)| {
+            self.client = Some(client);
+            error
+        })
     }
 }

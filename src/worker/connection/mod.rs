@@ -1,6 +1,6 @@
-//! Reading from and writing to the connection in hand, within the time limits.
+//! Reading from and writing to a worker's current connection, within the timeouts.
 
-pub(crate) mod accept;
+mod accept;
 pub(crate) mod decoder;
 pub(crate) mod input;
 pub(crate) mod lifecycle;
@@ -15,8 +15,8 @@ use nix::libc::MSG_NOSIGNAL;
 use nix::poll::PollFlags;
 use socket2::Socket;
 
-use self::decoder::{Exchange, Exchanges};
-use self::socket::Line;
+use self::decoder::{PendingRequest, RequestDecoder};
+use self::socket::ClientSocket;
 use super::context::WorkerContext;
 use crate::clock::MonoTime;
 use crate::logging::log_at;
@@ -25,13 +25,13 @@ use crate::sys::{self, poll};
 /// The size of the input buffer. It grows a little to complete a record.
 pub(super) const INPUT_SIZE: usize = 64 * 1024;
 /// A read is offered at least this much room.
-const LEAST_ROOM: usize = 8 * 1024;
+const MIN_READ_SIZE: usize = 8 * 1024;
 /// While a response is being written, input is left unread beyond this much of it, or of replies.
 const BACKLOG_LIMIT: usize = MAX_RECORD_LEN;
 
-/// What has put an end to a connection.
+/// Why a connection cannot go on.
 #[derive(Clone, Debug)]
-pub(super) enum Fault {
+pub(super) enum ConnectionError {
     HungUp,
     ReadTimeout,
     WriteTimeout,
@@ -39,7 +39,7 @@ pub(super) enum Fault {
     Io(Arc<io::Error>),
 }
 
-impl fmt::Display for Fault {
+impl fmt::Display for ConnectionError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::HungUp => f.write_str("the client hung up in the middle of a request"),
@@ -51,7 +51,7 @@ impl fmt::Display for Fault {
     }
 }
 
-impl From<io::Error> for Fault {
+impl From<io::Error> for ConnectionError {
     fn from(error: io::Error) -> Self {
         match error.kind() {
             ErrorKind::ConnectionReset | ErrorKind::BrokenPipe | ErrorKind::NotConnected => Self::HungUp,
@@ -60,119 +60,131 @@ impl From<io::Error> for Fault {
     }
 }
 
-impl From<ProtocolError> for Fault {
+impl From<ProtocolError> for ConnectionError {
     fn from(error: ProtocolError) -> Self {
         Self::Protocol(error)
     }
 }
 
-impl From<Fault> for io::Error {
-    fn from(fault: Fault) -> Self {
-        let kind = match &fault {
-            Fault::HungUp => ErrorKind::ConnectionAborted,
-            Fault::ReadTimeout | Fault::WriteTimeout => ErrorKind::TimedOut,
-            Fault::Protocol(_) => ErrorKind::InvalidData,
-            Fault::Io(error) => error.kind(),
+impl From<ConnectionError> for io::Error {
+    fn from(error: ConnectionError) -> Self {
+        let kind = match &error {
+            ConnectionError::HungUp => ErrorKind::ConnectionAborted,
+            ConnectionError::ReadTimeout | ConnectionError::WriteTimeout => ErrorKind::TimedOut,
+            ConnectionError::Protocol(_) => ErrorKind::InvalidData,
+            ConnectionError::Io(error) => error.kind(),
         };
-        Self::new(kind, fault.to_string())
+        Self::new(kind, error.to_string())
     }
 }
 
 /// The outcome of a read that does not wait.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Arrival {
+pub(super) enum ReadOutcome {
     Bytes,
     Nothing,
     End,
 }
 
-/// A worker's means to serve one connection at a time. The buffers outlive each.
+/// The connection that a request loop is serving, if any, and the buffers that are reused for the next one.
+///
+/// The loop calls [`take_event`](Self::take_event) until there is a `client`, then
+/// [`read_request`](Self::read_request), does the request's I/O, and ends with
+/// [`after_response`](Self::after_response), which parks or closes the connection.
 pub(super) struct Connection {
     pub(super) context: Arc<WorkerContext>,
-    pub(super) line: Option<Line>,
-    pub(super) exchanges: Exchanges,
+    pub(super) client: Option<ClientSocket>,
+    pub(super) decoder: RequestDecoder,
     /// When the params of the request that is arriving must be complete.
     pub(super) deadline: MonoTime,
 }
 
 impl Connection {
     pub(super) fn new(context: Arc<WorkerContext>) -> Self {
-        Self { exchanges: Exchanges::new(&context.settings), context, line: None, deadline: MonoTime::NEVER }
-    }
-
-    pub(super) fn socket(&self) -> Result<&Socket, Fault> {
-        self.line.as_ref().map(Line::socket).ok_or(Fault::HungUp)
-    }
-
-    pub(super) fn serving(&mut self) -> Result<&mut Exchange, Fault> {
-        self.exchanges.serving.as_mut().ok_or(Fault::HungUp)
-    }
-
-    pub(super) fn log(&self, fault: &Fault) {
-        match fault {
-            // It is what a peer does next after an abort or a refusal.
-            Fault::HungUp if self.exchanges.is_reported => {}
-            Fault::HungUp => log_at!(Info, "dropped a connection: {fault}"),
-            _ => log_at!(Warn, "dropped a connection: {fault}"),
+        Self {
+            decoder: RequestDecoder::new(&context.settings),
+            context,
+            client: None,
+            deadline: MonoTime::NEVER,
         }
     }
 
-    pub(super) fn read_now(&mut self) -> Result<Arrival, Fault> {
-        let input = &mut self.exchanges.input;
-        if input.capacity() - input.len() < LEAST_ROOM {
+    pub(super) fn socket(&self) -> Result<&Socket, ConnectionError> {
+        self.client.as_ref().map(ClientSocket::socket).ok_or(ConnectionError::HungUp)
+    }
+
+    pub(super) fn serving(&mut self) -> Result<&mut PendingRequest, ConnectionError> {
+        self.decoder.serving.as_mut().ok_or(ConnectionError::HungUp)
+    }
+
+    pub(super) fn log(&self, error: &ConnectionError) {
+        match error {
+            // A peer usually hangs up after an abort or a refusal, which was logged.
+            ConnectionError::HungUp if self.decoder.is_logged => {}
+            ConnectionError::HungUp => log_at!(Info, "dropped a connection: {error}"),
+            _ => log_at!(Warn, "dropped a connection: {error}"),
+        }
+    }
+
+    pub(super) fn read_now(&mut self) -> Result<ReadOutcome, ConnectionError> {
+        let input = &mut self.decoder.input;
+        if input.capacity() - input.len() < MIN_READ_SIZE {
             input.reserve(INPUT_SIZE);
         }
-        match sys::socket::receive(self.line.as_ref().ok_or(Fault::HungUp)?.socket(), input) {
-            Ok(0) => Ok(Arrival::End),
-            Ok(_) => Ok(Arrival::Bytes),
-            Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(Arrival::Nothing),
+        match sys::socket::receive(self.client.as_ref().ok_or(ConnectionError::HungUp)?.socket(), input) {
+            Ok(0) => Ok(ReadOutcome::End),
+            Ok(_) => Ok(ReadOutcome::Bytes),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(ReadOutcome::Nothing),
             Err(error) => Err(error.into()),
         }
     }
 
     /// Returns false if there was nothing to read by the deadline.
-    pub(super) fn wait_for_input(&self, deadline: MonoTime) -> Result<bool, Fault> {
+    pub(super) fn wait_for_input(&self, deadline: MonoTime) -> Result<bool, ConnectionError> {
         Ok(!poll::wait(self.socket()?, PollFlags::POLLIN, deadline)?.is_empty())
     }
 
     /// Decodes until `is_enough` holds for the request being served. The read timeout starts anew
     /// with each record of that request's input, and with nothing else.
-    pub(super) fn receive_until(&mut self, is_enough: impl Fn(&mut Exchange) -> bool) -> Result<(), Fault> {
-        // How much had been received when the current wait began, and when that wait ends.
-        let mut wait = None;
+    pub(super) fn receive_until(
+        &mut self,
+        is_enough: impl Fn(&mut PendingRequest) -> bool,
+    ) -> Result<(), ConnectionError> {
+        let (mut last_received, mut deadline) = (None, MonoTime::NEVER);
         while !is_enough(self.serving()?) {
-            if self.exchanges.step()? {
+            if self.decoder.step()? {
                 continue;
             }
             self.send_replies()?;
-            let (now, received) = (MonoTime::now(), self.serving()?.received());
-            let renewed = (received, self.context.wait_limit(self.context.settings.read_timeout));
-            let (_, deadline) =
-                *wait.insert(wait.filter(|&(before, _)| before == received).unwrap_or(renewed));
-            let is_in_time = now < deadline
+            let received = self.serving()?.received();
+            if last_received != Some(received) {
+                last_received = Some(received);
+                deadline = self.context.io_deadline(self.context.settings.read_timeout);
+            }
+            let is_in_time = MonoTime::now() < deadline
                 && match self.read_now()? {
-                    Arrival::Bytes => true,
-                    Arrival::Nothing => self.wait_for_input(deadline)?,
-                    Arrival::End => return Err(Fault::HungUp),
+                    ReadOutcome::Bytes => true,
+                    ReadOutcome::Nothing => self.wait_for_input(deadline)?,
+                    ReadOutcome::End => return Err(ConnectionError::HungUp),
                 };
             if !is_in_time {
-                return Err(Fault::ReadTimeout);
+                return Err(ConnectionError::ReadTimeout);
             }
         }
         Ok(())
     }
 
-    /// Takes in what has arrived meanwhile, without waiting: an abort, or other requests.
-    pub(super) fn catch_up(&mut self) -> Result<Arrival, Fault> {
-        let arrival = if self.has_room() { self.read_now()? } else { Arrival::Nothing };
-        self.exchanges.decode_ahead()?;
-        Ok(arrival)
+    /// Reads and decodes what has arrived meanwhile, without waiting: an abort, or other requests.
+    pub(super) fn poll_input(&mut self) -> Result<ReadOutcome, ConnectionError> {
+        let outcome = if self.has_room() { self.read_now()? } else { ReadOutcome::Nothing };
+        self.decoder.decode_ahead()?;
+        Ok(outcome)
     }
 
-    /// Catches up, and says whether the peer has closed. A Unix socket tells that from a peer that has
+    /// Polls the input, and says whether the peer has closed. A Unix socket tells that from a peer that has
     /// only finished sending; TCP does not.
-    pub(super) fn is_deserted(&mut self) -> Result<bool, Fault> {
-        let has_ended = self.catch_up()? == Arrival::End;
+    pub(super) fn is_peer_closed(&mut self) -> Result<bool, ConnectionError> {
+        let has_ended = self.poll_input()? == ReadOutcome::End;
         // Unlike a read, this sees past input that is still unread.
         let events = poll::wait(self.socket()?, PollFlags::empty(), MonoTime::PAST)?;
         Ok(!events.is_empty()
@@ -180,20 +192,20 @@ impl Connection {
     }
 
     fn has_room(&self) -> bool {
-        self.exchanges.input.len() < BACKLOG_LIMIT && self.exchanges.replies.len() < BACKLOG_LIMIT
+        self.decoder.input.len() < BACKLOG_LIMIT && self.decoder.replies.len() < BACKLOG_LIMIT
     }
 
-    pub(super) fn send_replies(&mut self) -> Result<(), Fault> {
-        while !self.exchanges.replies.is_empty() {
-            let replies = self.exchanges.replies.split();
-            self.exchanges.refusals.drain(..).for_each(|status| self.context.slot.count_refusal(status));
+    pub(super) fn send_replies(&mut self) -> Result<(), ConnectionError> {
+        while !self.decoder.replies.is_empty() {
+            let replies = self.decoder.replies.split();
+            self.decoder.refusals.drain(..).for_each(|status| self.context.slot.count_refusal(status));
             self.send(&mut [IoSlice::new(&replies)])?;
         }
         Ok(())
     }
 
     /// Sends whole records. The write timeout starts anew whenever the peer takes some.
-    pub(super) fn send(&mut self, mut slices: &mut [IoSlice<'_>]) -> Result<(), Fault> {
+    pub(super) fn send(&mut self, mut slices: &mut [IoSlice<'_>]) -> Result<(), ConnectionError> {
         let mut deadline = None;
         let mut peer_may_send = true;
         while !slices.is_empty() {
@@ -211,13 +223,13 @@ impl Connection {
                     let listen =
                         if peer_may_send && self.has_room() { PollFlags::POLLIN } else { PollFlags::empty() };
                     let deadline = *deadline
-                        .get_or_insert_with(|| self.context.wait_limit(self.context.settings.write_timeout));
+                        .get_or_insert_with(|| self.context.io_deadline(self.context.settings.write_timeout));
                     let ready = poll::wait(self.socket()?, PollFlags::POLLOUT | listen, deadline)?;
                     if !ready.contains(PollFlags::POLLOUT) && MonoTime::now() >= deadline {
-                        return Err(Fault::WriteTimeout);
+                        return Err(ConnectionError::WriteTimeout);
                     }
                     if ready.contains(PollFlags::POLLIN) {
-                        peer_may_send = self.catch_up()? != Arrival::End;
+                        peer_may_send = self.poll_input()? != ReadOutcome::End;
                     }
                 }
                 Err(error) => return Err(error.into()),

@@ -1,9 +1,8 @@
-//! The socket that a worker has in hand, and its passage to and from the pool.
+//! The socket of a worker's current connection, and how it is parked in the pool and resumed from there.
 
 use std::net::Shutdown;
 use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use bytes::BytesMut;
 use socket2::Socket;
@@ -13,166 +12,142 @@ use crate::ipc::channel::{MANAGER_TIMEOUT, Received};
 use crate::ipc::message::{FromChild, Resource, ToChild};
 use crate::ipc::scoreboard::connection_slot::{ConnectionId, ConnectionSlot, ParkedState};
 use crate::sync::lock;
-use crate::sys;
 use crate::worker::context::WorkerContext;
 
 #[derive(Debug)]
-pub(crate) enum Line {
-    /// Only this worker knows of it.
-    Own(Socket),
-    /// It has a slot, which this worker holds.
-    Pooled { socket: Arc<Socket>, connection_slot: ConnectionSlot, connection_id: ConnectionId },
+pub(crate) enum ClientSocket {
+    /// The connection has never been parked, so only this worker knows of it.
+    Private(Socket),
+    /// The connection has a scoreboard slot, which this worker holds.
+    Pooled { socket: Arc<Socket>, slot: ConnectionSlot, id: ConnectionId },
 }
 
-/// Why a connection stays in this worker's hands.
+/// Why a connection cannot be parked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Unparked {
+pub(crate) enum ParkError {
     /// The pool has no slot or no descriptor for it.
     NoRoom,
-    /// What it has sent so far cannot be stashed.
+    /// What it has sent so far cannot be saved.
     TooBig,
 }
 
-/// The outcome of taking a parked connection's event.
-pub(crate) enum Resumed {
-    Held(Line, ParkedState),
-    /// The event was stale, or the connection is someone else's for now.
-    Nothing,
-    /// There was no descriptor to spare, so it was put back.
-    NoRoom,
+/// Why the event of a parked connection yields no connection.
+pub(crate) enum ResumeError {
+    /// The connection has closed, or another worker holds it for now.
+    Gone,
+    /// The worker could not get a descriptor for the connection, which stays parked.
+    NoDescriptor,
 }
 
-impl Line {
+impl ClientSocket {
     pub(crate) fn socket(&self) -> &Socket {
         match self {
-            Self::Own(socket) => socket,
+            Self::Private(socket) => socket,
             Self::Pooled { socket, .. } => socket,
         }
     }
 
-    /// Takes the connection that `connection_id` names, and puts its stash in `input`.
+    /// Takes the parked connection `id`, and puts its saved input in `input`.
     pub(crate) fn resume(
         context: &WorkerContext,
-        connection_id: ConnectionId,
+        id: ConnectionId,
         input: &mut BytesMut,
-    ) -> Resumed {
-        let Some(connection_slot) = context.shared.scoreboard.connection_slot(connection_id.index()) else {
-            return Resumed::Nothing;
-        };
-        let Some(parked_state) = connection_slot.claim(connection_id, context.slot_id) else {
-            return Resumed::Nothing;
-        };
-        let socket = match fetch(context, connection_id) {
-            Ok(socket) => socket,
-            Err(Missing::ForNow) => {
-                connection_slot.release(connection_id, parked_state);
+    ) -> Result<(Self, ParkedState), ResumeError> {
+        let slot = context.shared.scoreboard.connection_slot(id.index()).ok_or(ResumeError::Gone)?;
+        let parked = slot.claim(id, context.slot_id).ok_or(ResumeError::Gone)?;
+        let socket = fetch(context, id).inspect_err(|error| match error {
+            ResumeError::NoDescriptor => {
+                slot.release(id, parked);
                 context.report(&FromChild::Rearm);
-                context.wake_manager_by(parked_state.deadline);
-                return Resumed::NoRoom;
+                context.wake_manager_by(parked.deadline);
             }
-            Err(Missing::ForGood) => {
-                context.report(&FromChild::End { connection_id });
-                return Resumed::Nothing;
-            }
-        };
-        let line = Self::Pooled { socket, connection_slot, connection_id };
-        if parked_state.saved_len > 0
-            && context.shared.take_saved_input(connection_id, parked_state.saved_len, input).is_err()
-        {
-            line.close(context);
-            return Resumed::Nothing;
+            ResumeError::Gone => _ = context.report(&FromChild::End { connection_id: id }),
+        })?;
+        let client = Self::Pooled { socket, slot, id };
+        if parked.saved_len > 0 && context.shared.take_saved_input(id, parked.saved_len, input).is_err() {
+            client.close(context);
+            return Err(ResumeError::Gone);
         }
-        Resumed::Held(line, parked_state)
+        Ok((client, parked))
     }
 
     /// Hands the connection to the pool, with `saved_input` as what it has sent so far.
     pub(crate) fn park(
         self,
         context: &WorkerContext,
-        parked_state: ParkedState,
+        parked: ParkedState,
         saved_input: &[u8],
-    ) -> Result<(), (Self, Unparked)> {
-        if context.process.is_request_fork.load(Ordering::Relaxed) {
-            return Err((self, Unparked::NoRoom));
+    ) -> Result<(), (Self, ParkError)> {
+        if context.is_request_fork() {
+            return Err((self, ParkError::NoRoom));
         }
-        context.untether();
-        let (socket, connection_slot, connection_id) = match self {
-            Self::Pooled { socket, connection_slot, connection_id } => {
-                (socket, connection_slot, connection_id)
-            }
-            Self::Own(socket) => {
-                let Some((connection_slot, connection_id)) =
-                    context.shared.scoreboard.allocate(context.slot_id)
-                else {
-                    context.report_exhaustion(Resource::Slots);
-                    return Err((Self::Own(socket), Unparked::NoRoom));
-                };
-                if context.channel.send(&FromChild::Park { connection_id }, &[socket.as_fd()]).is_err() {
-                    context.report(&FromChild::End { connection_id });
-                    context.report_exhaustion(Resource::Descriptors);
-                    return Err((Self::Own(socket), Unparked::NoRoom));
+        context.clear_abort_handle();
+        let (socket, slot, id) = match self {
+            Self::Pooled { socket, slot, id } => (socket, slot, id),
+            Self::Private(socket) => match register(context, &socket) {
+                Ok((slot, id)) => (lock(&context.process.fd_cache).insert(id, socket), slot, id),
+                Err(resource) => {
+                    context.report_exhaustion(resource);
+                    return Err((Self::Private(socket), ParkError::NoRoom));
                 }
-                (lock(&context.process.copies).keep(connection_id, socket), connection_slot, connection_id)
-            }
+            },
         };
-        if !saved_input.is_empty() && context.shared.save_input(connection_id, saved_input).is_err() {
-            return Err((Self::Pooled { socket, connection_slot, connection_id }, Unparked::TooBig));
+        if !saved_input.is_empty() && context.shared.save_input(id, saved_input).is_err() {
+            return Err((Self::Pooled { socket, slot, id }, ParkError::TooBig));
         }
-        connection_slot.release(connection_id, ParkedState { saved_len: saved_input.len(), ..parked_state });
-        if context.shared.arm_parked(&socket, connection_id, parked_state.awaiting).is_err() {
+        slot.release(id, ParkedState { saved_len: saved_input.len(), ..parked });
+        if context.shared.arm_parked(&socket, id, parked.awaiting).is_err() {
             context.report(&FromChild::Rearm);
         }
-        context.wake_manager_by(parked_state.deadline);
+        context.wake_manager_by(parked.deadline);
         Ok(())
     }
 
     pub(crate) fn close(self, context: &WorkerContext) {
-        context.untether();
-        if let Self::Pooled { socket, connection_id, .. } = self {
-            // Other processes have copies, so closing ours would not be seen.
+        context.clear_abort_handle();
+        if let Self::Pooled { socket, id, .. } = self {
+            // Other processes have duplicates, so the peer would not see a mere close.
             let _ = socket.shutdown(Shutdown::Both);
-            lock(&context.process.copies).forget(connection_id);
-            context.report(&FromChild::End { connection_id });
+            lock(&context.process.fd_cache).remove(id);
+            context.report(&FromChild::End { connection_id: id });
         }
     }
+}
 
-    /// Closes so that what was sent cannot pass for a whole response.
-    pub(crate) fn cut(self, context: &WorkerContext) {
-        sys::socket::reset(self.socket());
-        self.close(context);
+/// Gives a connection a scoreboard slot and the manager a duplicate of it, or says what was lacking.
+fn register(context: &WorkerContext, socket: &Socket) -> Result<(ConnectionSlot, ConnectionId), Resource> {
+    let (slot, connection_id) = context.shared.scoreboard.allocate(context.slot_id).ok_or(Resource::Slots)?;
+    if context.channel.send(&FromChild::Park { connection_id }, &[socket.as_fd()]).is_err() {
+        context.report(&FromChild::End { connection_id });
+        return Err(Resource::Descriptors);
     }
+    Ok((slot, connection_id))
 }
 
-enum Missing {
-    ForNow,
-    ForGood,
-}
-
-/// This worker's descriptor for a parked connection, asked of the manager the first time.
-fn fetch(context: &WorkerContext, connection_id: ConnectionId) -> Result<Arc<Socket>, Missing> {
-    let mut copies = lock(&context.process.copies);
-    if let Some(socket) = copies.get(connection_id) {
+/// Returns this worker's descriptor for a parked connection, which the first time comes from the manager.
+fn fetch(context: &WorkerContext, id: ConnectionId) -> Result<Arc<Socket>, ResumeError> {
+    let mut fd_cache = lock(&context.process.fd_cache);
+    if let Some(socket) = fd_cache.get(id) {
         return Ok(socket);
     }
-    context.channel.send(&FromChild::Fetch { connection_id }, &[]).map_err(|_| Missing::ForNow)?;
+    if !context.report(&FromChild::Fetch { connection_id: id }) {
+        return Err(ResumeError::NoDescriptor);
+    }
     let deadline = MonoTime::now() + MANAGER_TIMEOUT;
-    loop {
-        match context.channel.receive(deadline) {
-            Received::Message(ToChild::Connection { connection_id: answered, found }, mut ancillary)
-                if answered == connection_id =>
-            {
-                return match ancillary.descriptors.pop() {
-                    Some(descriptor) => Ok(copies.keep(connection_id, descriptor.into())),
-                    None if found => {
-                        copies.clear();
-                        Err(Missing::ForNow)
-                    }
-                    None => Err(Missing::ForGood),
-                };
-            }
-            // The late answer to a fetch that we gave up on.
-            Received::Message(..) => {}
-            Received::Nothing | Received::Malformed | Received::Closed => return Err(Missing::ForNow),
+    while let Received::Message(reply, mut ancillary) = context.channel.receive(deadline) {
+        // Any other message is the late reply to a fetch that timed out.
+        if let ToChild::Connection { connection_id, found } = reply
+            && connection_id == id
+        {
+            return match ancillary.descriptors.pop() {
+                Some(descriptor) => Ok(fd_cache.insert(id, descriptor.into())),
+                None if found => {
+                    fd_cache.clear();
+                    Err(ResumeError::NoDescriptor)
+                }
+                None => Err(ResumeError::Gone),
+            };
         }
     }
+    Err(ResumeError::NoDescriptor)
 }

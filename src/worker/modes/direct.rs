@@ -1,6 +1,5 @@
-//! A worker that reads no request, and only watches over another process that has the listener.
+//! The worker of `--direct`: it reads no request, and only supervises a program that has the listener.
 
-use std::fmt::Display;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use nix::poll::{PollFd, PollFlags, ppoll};
@@ -11,16 +10,16 @@ use socket2::Socket;
 use crate::clock::MonoTime;
 use crate::error::{Context, Error};
 use crate::ipc::message::FromChild;
-use crate::ipc::scoreboard::worker_slot::{Activity, ProgramFailure};
-use crate::settings::Settings;
+use crate::ipc::scoreboard::worker_slot::Activity;
 use crate::sys::{signal, title};
 use crate::worker::accounting::RequestAccounting;
 use crate::worker::context::WorkerContext;
 
+/// Reports to the manager for a program that accepts its own connections.
 pub(crate) struct DirectWorker {
-    context: WorkerContext,
+    pub(crate) context: WorkerContext,
     accounting: RequestAccounting,
-    /// The signal mask while it waits.
+    /// The signal mask while the worker waits.
     mask: SigSet,
 }
 
@@ -30,12 +29,8 @@ impl DirectWorker {
         Ok(Self { accounting: RequestAccounting::new(&context), context, mask })
     }
 
-    pub(crate) fn settings(&self) -> &Settings {
-        &self.context.settings
-    }
-
-    /// The public socket. Whoever has it may have a request in hand, so from now on the manager asks
-    /// this worker to leave where it would have killed it.
+    /// Returns the public socket. Whoever has it may have a request in flight, so from now on the manager
+    /// retires this worker where it would have killed it.
     pub(crate) fn take_listener(&self) -> std::io::Result<Socket> {
         self.context.slot.set_activity(Activity::Idle);
         self.context.shared.listeners.first().ok_or(std::io::ErrorKind::NotFound)?.socket.try_clone()
@@ -46,21 +41,13 @@ impl DirectWorker {
         self.context.report(&FromChild::Ready);
     }
 
-    pub(crate) fn count_crash(&self) {
-        self.context.slot.count_failure(ProgramFailure::Crash);
-    }
-
-    pub(crate) fn must_exit(&self) -> bool {
-        self.context.must_exit()
-    }
-
     /// Asks to be replaced if `program_pid` has grown too large, or this worker was signalled.
     pub(crate) fn check_recycle(&mut self, program_pid: Pid) {
         self.accounting.limits.program_pid = Some(program_pid);
         self.accounting.check_recycle(&self.context, true);
     }
 
-    /// Waits for a word from the manager, input on `other`, or the deadline.
+    /// Waits for the manager's signal or death, input on `other`, or the deadline.
     pub(crate) fn wait_interruptible(&self, other: Option<BorrowedFd<'_>>, deadline: MonoTime) {
         let descriptors = [self.context.shared.lifeline.as_fd()].into_iter().chain(other);
         let mut watched: Vec<_> = descriptors.map(|it| PollFd::new(it, PollFlags::POLLIN)).collect();
@@ -70,13 +57,8 @@ impl DirectWorker {
         }
     }
 
-    /// Gives the manager the reason why this worker cannot start or go on, and exits.
-    pub(crate) fn fail(&self, error: &impl Display) -> ! {
-        self.context.fail(error)
-    }
-
-    pub(crate) fn leave(self) {
+    pub(crate) fn shut_down(self) {
         self.context.report(&FromChild::Exiting);
-        self.context.leave();
+        self.context.shut_down();
     }
 }

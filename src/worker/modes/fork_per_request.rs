@@ -1,10 +1,10 @@
-//! `fork-per-request`: each request runs in a fresh copy of the worker.
+//! `fork-per-request`: each request runs in a new child process of the worker.
 //!
-//! The worker keeps the web server's connection, and passes the request to the copy over a socket
-//! pair. So however the copy ends, the client can be answered and its connection kept.
+//! The worker keeps the web server's connection, and passes the request to the child over a socket pair. So
+//! however the child exits, the client gets a response and a keep-alive connection survives.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::sync::atomic::Ordering;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::BytesMut;
@@ -18,90 +18,80 @@ use socket2::{Domain, Socket, Type};
 
 use crate::clock::MonoTime;
 use crate::error::BoxError;
-use crate::hooks;
 use crate::ipc::scoreboard::worker_slot::ProgramFailure;
 use crate::logging::log_at;
-use crate::process::Process;
 use crate::sync::lock;
 use crate::sys::process::{SingleThreaded, describe_exit, exit_fork, reap};
 use crate::sys::{self, poll, title};
-use crate::worker::connection::socket::Line;
-use crate::worker::connection::{Arrival, Connection, INPUT_SIZE};
+use crate::worker::Request;
+use crate::worker::connection::socket::ClientSocket;
+use crate::worker::connection::{Connection, INPUT_SIZE, ReadOutcome};
+use crate::worker::context::{Mode, WorkerContext, run_hook};
 use crate::worker::request::Label;
-use crate::worker::request::request_io::Dialogue;
-use crate::worker::{Request, Stage, Worker};
+use crate::worker::request::request_io::RequestIo;
 
-/// How often the worker looks whether a silent copy, or its client, has gone.
-const LOOK_INTERVAL: Duration = Duration::from_millis(100);
+/// How often the worker checks whether a silent child, or its client, has gone.
+const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
-impl Worker {
-    /// Returns the request in the copy. In the worker it returns `None`, once the copy has ended.
-    pub(crate) fn fork(&mut self, mut request: Request) -> Option<Request> {
-        if let Some(hook) = &self.context.process.hooks.before_fork {
-            hooks::notify("before_fork", || hook(Process::current()));
-        }
-        let (copy, socket) = match split() {
-            Ok((Some(copy), socket)) => (copy, socket),
-            Ok((None, socket)) => return Some(self.become_copy(request, socket)),
-            Err(error) => {
-                request.fail_because(503, &error);
-                return None;
-            }
-        };
-        let outcome =
-            pass_request(&mut request, &socket).and_then(|()| pass_response(&mut request, &socket, copy));
-        drop(socket);
-        // The client does not wait for what the copy does after its answer, or after a failure.
-        if matches!(outcome, Ok(true)) {
-            let _ = request.finish();
-        } else {
-            request.fail(500);
-        }
-        if let Some(status) = reap(copy).filter(|status| !status.success() || matches!(outcome, Ok(false))) {
-            self.context.slot.count_failure(ProgramFailure::Crash);
-            log_at!(
-                Warn,
-                "the copy that was serving {} (pid {copy}) {}",
-                Label(request.params()),
-                describe_exit(status)
-            );
-        }
-        None
+/// In the child, returns its context and the request. In the worker, returns `None` once the child has exited.
+pub(crate) fn fork(context: &WorkerContext, mut request: Request) -> Option<(Arc<WorkerContext>, Request)> {
+    run_hook("before_fork", &context.process.hooks.before_fork);
+    match fork_with_socket() {
+        Ok((None, socket)) => return Some(init_child(context, request, socket)),
+        Ok((Some(child), socket)) => relay(context, request, socket, child),
+        Err(error) => request.fail_because(503, &error),
     }
+    None
+}
 
-    fn become_copy(&mut self, request: Request, socket: Socket) -> Request {
-        let deadline = request.deadline;
-        request.disown();
-        lock(&self.context.process.copies).clear();
-        self.context.process.is_request_fork.store(true, Ordering::Relaxed);
-        self.stage = Stage::Forked;
-        title::set_state(" (copy)");
-        let mut dialogue = Box::new(Dialogue::new(Connection::new(self.context.clone())));
-        dialogue.connection.line = Some(Line::Own(socket));
-        let Some(head) = receive_head(&mut dialogue.connection) else { exit_fork() };
-        dialogue.begin(&head, Label(&head.params).parts().0);
-        if let Some(hook) = &self.context.process.hooks.after_fork {
-            hooks::notify("after_fork", || hook(Process::current()));
-        }
-        Request::new(head, deadline, dialogue, self.shelf.clone())
+/// Passes the request to the child and its response back, and reaps the child.
+fn relay(context: &WorkerContext, mut request: Request, socket: Socket, child: Pid) {
+    let outcome =
+        pass_request(&mut request, &socket).and_then(|()| pass_response(&mut request, &socket, child));
+    drop(socket);
+    // The client does not wait for what the child does after its response, or after a failure.
+    if matches!(outcome, Ok(true)) {
+        let _ = request.finish();
+    } else {
+        request.fail(500);
+    }
+    let Some(status) = reap(child) else { return };
+    if !status.success() || matches!(outcome, Ok(false)) {
+        context.slot.count_failure(ProgramFailure::Crash);
+        let label = Label(request.params());
+        log_at!(Warn, "the copy that was serving {label} (pid {child}) {}", describe_exit(status));
     }
 }
 
-pub(crate) fn single_threaded() -> Result<SingleThreaded, BoxError> {
+fn init_child(worker: &WorkerContext, request: Request, socket: Socket) -> (Arc<WorkerContext>, Request) {
+    let (deadline, free_list) = (request.deadline, request.free_list.clone());
+    request.disown();
+    lock(&worker.process.fd_cache).clear();
+    title::set_state(" (copy)");
+    let context = worker.derive(worker.slot_id, Mode::RequestFork);
+    let mut io = RequestIo::new(context.clone());
+    io.connection.client = Some(ClientSocket::Private(socket));
+    let Some(head) = receive_head(&mut io.connection) else { exit_fork() };
+    io.begin(&head, Label(&head.params).parts().0);
+    run_hook("after_fork", &context.process.hooks.after_fork);
+    (context, Request::new(head, deadline, io, free_list))
+}
+
+pub(crate) fn check_can_fork() -> Result<SingleThreaded, BoxError> {
     SingleThreaded::check().map_err(|count| {
         format!("cannot fork for each request: the worker has {count} threads; start them in after_fork")
             .into()
     })
 }
 
-/// Forks, and gives each side its end of a socket pair, and the worker the copy's pid.
-fn split() -> Result<(Option<Pid>, Socket), BoxError> {
-    let proof = single_threaded()?;
+/// Forks, and gives each side its end of a socket pair, and the worker the child's pid.
+fn fork_with_socket() -> Result<(Option<Pid>, Socket), BoxError> {
+    let proof = check_can_fork()?;
     let explain = |error| format!("cannot fork a copy: {error}");
     let (near, far) = Socket::pair(Domain::UNIX, Type::STREAM, None).map_err(explain)?;
     let worker = Pid::this();
     match proof.fork().map_err(explain)? {
-        Some(copy) => Ok((Some(copy), near)),
+        Some(child) => Ok((Some(child), near)),
         None if sys::process::die_with(worker).and_then(|()| far.set_nonblocking(true)).is_ok() => {
             Ok((None, far))
         }
@@ -109,28 +99,32 @@ fn split() -> Result<(Option<Pid>, Socket), BoxError> {
     }
 }
 
-/// The worker's own limits bound this wait.
+/// Reads the request in the child. The worker's own timeouts bound this wait.
 fn receive_head(connection: &mut Connection) -> Option<Head> {
     loop {
-        if let Some(head) = connection.exchanges.next_ready().ok()? {
+        if let Some(head) = connection.decoder.next_ready().ok()? {
             return Some(head);
         }
         match connection.read_now().ok()? {
-            Arrival::Bytes => {}
-            Arrival::Nothing => connection.wait_for_input(MonoTime::NEVER).map(drop).ok()?,
-            Arrival::End => return None,
+            ReadOutcome::Bytes => {}
+            ReadOutcome::Nothing => connection.wait_for_input(MonoTime::NEVER).map(drop).ok()?,
+            ReadOutcome::End => return None,
         }
     }
 }
 
-/// The copy takes in all of it before it answers, as every worker does, so this cannot deadlock.
+/// The child reads the whole request before it responds, as every worker does, so this cannot deadlock.
 fn pass_request(request: &mut Request, socket: &Socket) -> io::Result<()> {
     let Head { id, role, params, .. } = request.head.clone();
     let (mut out, mut block) = (BytesMut::new(), Vec::new());
     encode::begin_request(&mut out, id, role, false);
     encode::params(&mut out, id, params.iter()).map_err(io::Error::other)?;
-    let streams = [(Stream::Stdin, role != Role::Authorizer), (Stream::Data, role == Role::Filter)];
-    for (stream, _) in streams.into_iter().filter(|&(_, is_sent)| is_sent) {
+    let streams: &[Stream] = match role {
+        Role::Authorizer => &[],
+        Role::Filter => &[Stream::Stdin, Stream::Data],
+        _ => &[Stream::Stdin],
+    };
+    for &stream in streams {
         loop {
             block.clear();
             let limit = INPUT_SIZE as u64;
@@ -149,7 +143,7 @@ fn pass_request(request: &mut Request, socket: &Socket) -> io::Result<()> {
     send(socket, &out)
 }
 
-/// A copy that has stopped listening may still have answered.
+/// A closed socket is no error, because a child that has stopped reading may still have responded.
 fn send(socket: &Socket, mut bytes: &[u8]) -> io::Result<()> {
     while !bytes.is_empty() {
         match sys::retry(|| socket.send_with_flags(bytes, MSG_NOSIGNAL)) {
@@ -161,13 +155,16 @@ fn send(socket: &Socket, mut bytes: &[u8]) -> io::Result<()> {
     Ok(())
 }
 
-/// Returns whether the copy ended its response. An error is the client's doing.
-fn pass_response(request: &mut Request, socket: &Socket, copy: Pid) -> io::Result<bool> {
+/// Returns whether the child completed its response. An error is the client's doing.
+fn pass_response(request: &mut Request, socket: &Socket, child: Pid) -> io::Result<bool> {
     let (mut input, mut is_unflushed) = (BytesMut::new(), false);
     loop {
         while let Some(record) = Record::decode(&mut input).map_err(io::Error::other)? {
             match record.kind {
-                RecordType::Stdout => (_, is_unflushed) = (request.write_all(&record.content)?, true),
+                RecordType::Stdout => {
+                    request.write_all(&record.content)?;
+                    is_unflushed = true;
+                }
                 RecordType::Stderr if !record.content.is_empty() => {
                     request.pass_to_server_log(&String::from_utf8_lossy(&record.content))?
                 }
@@ -179,24 +176,24 @@ fn pass_response(request: &mut Request, socket: &Socket, copy: Pid) -> io::Resul
         if std::mem::take(&mut is_unflushed) {
             request.flush()?;
         }
-        while poll::wait(socket, PollFlags::POLLIN, MonoTime::now() + LOOK_INTERVAL)?.is_empty() {
+        while poll::wait(socket, PollFlags::POLLIN, MonoTime::now() + CHECK_INTERVAL)?.is_empty() {
             if request.client_gone() {
                 return Err(ErrorKind::ConnectionAborted.into());
             }
-            // A process that the copy has forked may be keeping the socket open.
-            if has_ended(copy) && !poll::is_readable(socket) {
+            // A process that the child has forked may be keeping the socket open.
+            if has_exited(child) && !poll::is_readable(socket) {
                 return Ok(false);
             }
         }
         input.reserve(2 * INPUT_SIZE);
-        // A copy that dies with input unread resets the socket.
+        // A child that dies with input unread resets the socket.
         if matches!(sys::retry(|| sys::socket::receive(socket, &mut input)), Ok(0) | Err(_)) {
             return Ok(false);
         }
     }
 }
 
-fn has_ended(copy: Pid) -> bool {
+fn has_exited(child: Pid) -> bool {
     let flags = WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
-    waitid(Id::Pid(copy), flags) != Ok(WaitStatus::StillAlive)
+    waitid(Id::Pid(child), flags) != Ok(WaitStatus::StillAlive)
 }

@@ -8,13 +8,12 @@ pub(crate) mod response;
 use std::borrow::Cow;
 use std::fmt::{self, Display};
 use std::io::{self, Read, Write};
-use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 
 use fcgi_pm_protocol::server::Head;
 use fcgi_pm_protocol::{Params, Role, Stream};
 
-use self::request_io::Dialogue;
+use self::request_io::RequestIo;
 use self::response::{HeadState, HeaderError};
 use crate::clock::MonoTime;
 use crate::error::{BoxError, Error};
@@ -22,8 +21,8 @@ use crate::ipc::message::LogRecord;
 use crate::logging::{OneLine, log_at};
 use crate::sync::lock;
 
-/// Where a finished request leaves its buffers for the next.
-pub(super) type Shelf = Arc<Mutex<Vec<Box<Dialogue>>>>;
+/// Where a dropped request leaves its connection and buffers for the worker's next one.
+pub(super) type FreeList = Arc<Mutex<Vec<Box<RequestIo>>>>;
 
 /// One FastCGI request: its params, its body as [`Read`], and its response as [`Write`].
 ///
@@ -51,10 +50,10 @@ pub(super) type Shelf = Arc<Mutex<Vec<Box<Dialogue>>>>;
 /// line, the body. End with [`finish`](Self::finish); a request that is dropped without it has
 /// [failed](Self::fail).
 ///
-/// Up to 64 KiB is buffered, so a small response is one system call and cannot fail. Beyond that, and
-/// on [`flush`](Write::flush), a write waits for the web server to take the bytes. Before the first of
-/// them goes out, the rest of the request body is read and spooled, because web servers hang
-/// otherwise. The body of an answer to HEAD is left out.
+/// Up to 64 KiB is buffered, so a small response is one system call and cannot fail. Beyond that, and on
+/// [`flush`](Write::flush), a write waits for the web server to take the bytes. Before the first of them goes
+/// out, the rest of the request body is read and spooled, because web servers hang otherwise. The body of a
+/// response to HEAD is left out.
 ///
 /// # Errors
 ///
@@ -65,17 +64,18 @@ pub struct Request {
     pub(super) head: Head,
     /// When the request timeout runs out.
     pub(crate) deadline: MonoTime,
-    /// Present until the drop.
-    dialogue: Option<Box<Dialogue>>,
-    shelf: Shelf,
-    /// Its response is still to be counted, and written to the access log.
-    is_unrecorded: bool,
+    /// The request owns its connection, so that it has no lifetime and can be moved to another thread. The
+    /// drop puts the box on the free list, so that the next request allocates nothing.
+    io: Option<Box<RequestIo>>,
+    pub(super) free_list: FreeList,
+    /// The response is still to be counted, and written to the access log.
+    needs_recording: bool,
 }
 
 impl Request {
-    pub(super) fn new(head: Head, deadline: MonoTime, dialogue: Box<Dialogue>, shelf: Shelf) -> Self {
-        let is_unrecorded = !dialogue.connection.context.process.is_request_fork.load(Ordering::Relaxed);
-        Self { head, deadline, dialogue: Some(dialogue), shelf, is_unrecorded }
+    pub(super) fn new(head: Head, deadline: MonoTime, io: Box<RequestIo>, free_list: FreeList) -> Self {
+        let needs_recording = !io.connection.context.is_request_fork();
+        Self { head, deadline, io: Some(io), free_list, needs_recording }
     }
 
     /// What the web server is asking for. An authorizer allows with status 200, and denies with any
@@ -105,18 +105,8 @@ impl Request {
     /// only when there is no `REQUEST_URI`.
     pub fn path(&self) -> Cow<'_, [u8]> {
         let Some(uri) = self.param("REQUEST_URI").filter(|uri| !uri.is_empty()) else {
-            let parts =
-                ["SCRIPT_NAME", "PATH_INFO"].map(|name| self.param(name).unwrap_or_default()).concat();
-            let encode =
-                |byte: u8| match byte.is_ascii_alphanumeric() || b"/-._~!$&'()*+,;=:@".contains(&byte) {
-                    true => vec![byte],
-                    false => format!("%{byte:02X}").into_bytes(),
-                };
-            return if parts.is_empty() {
-                Cow::Borrowed(b"/")
-            } else {
-                parts.into_iter().flat_map(encode).collect()
-            };
+            let parts = ["SCRIPT_NAME", "PATH_INFO"].map(|name| self.param(name).unwrap_or_default());
+            return Cow::Owned(encode_path(&parts.concat()));
         };
         let target = uri.split(|&byte| byte == b'?').next().unwrap_or(uri);
         // A request to a proxy, and HTTP/2 through HAProxy, names the scheme and host too.
@@ -145,8 +135,10 @@ impl Request {
     fn value_if_header<'a>(&self, (param, value): (&[u8], &'a [u8]), name: &str) -> Option<&'a [u8]> {
         // CGI has variables of its own for these two, which nginx sends empty when they are absent.
         let is_bare = ["content-type", "content-length"].iter().any(|bare| name.eq_ignore_ascii_case(bare));
-        let param =
-            if is_bare { Some(param).filter(|_| !value.is_empty()) } else { param.strip_prefix(b"HTTP_") }?;
+        if is_bare && value.is_empty() {
+            return None;
+        }
+        let param = if is_bare { param } else { param.strip_prefix(b"HTTP_")? };
         let as_param = |byte: u8| if byte == b'-' { b'_' } else { byte.to_ascii_uppercase() };
         param.iter().copied().eq(name.bytes().map(as_param)).then_some(value)
     }
@@ -157,7 +149,7 @@ impl Request {
 
         impl Read for Data<'_> {
             fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-                self.0.dialogue()?.read(Stream::Data, buffer)
+                self.0.io()?.read(Stream::Data, buffer)
             }
         }
 
@@ -170,7 +162,7 @@ impl Request {
     ///
     /// If it is no status, or something has been written.
     pub fn set_status(&mut self, status: u16) -> Result<(), HeaderError> {
-        self.dialogue.as_mut().ok_or(HeaderError::TooLate)?.response.set_status(status)
+        self.io.as_mut().ok_or(HeaderError::TooLate)?.response.set_status(status)
     }
 
     /// Adds a header to the response.
@@ -180,11 +172,7 @@ impl Request {
     /// If the name or value holds CR, LF or anything else that would make it more than one header,
     /// or something has been written.
     pub fn add_header(&mut self, name: &str, value: impl AsRef<[u8]>) -> Result<(), HeaderError> {
-        self.dialogue
-            .as_mut()
-            .ok_or(HeaderError::TooLate)?
-            .response
-            .add_header(name.as_bytes(), value.as_ref())
+        self.io.as_mut().ok_or(HeaderError::TooLate)?.response.add_header(name.as_bytes(), value.as_ref())
     }
 
     /// Sends one line to the web server's error log, with control characters escaped.
@@ -200,7 +188,7 @@ impl Request {
 
     /// Sends text that is escaped already.
     pub(super) fn pass_to_server_log(&mut self, text: &str) -> io::Result<()> {
-        self.dialogue()?.log_to_server(text)
+        self.io()?.log_to_server(text)
     }
 
     /// Whether the web server has closed the connection or aborted the request. It does not wait.
@@ -208,41 +196,41 @@ impl Request {
     /// Only nginx passes on a client's departure at once; the others do so after the next flush. Over
     /// TCP, a peer that has only shut down its sending side also counts as gone.
     pub fn client_gone(&mut self) -> bool {
-        self.dialogue().map_or(true, Dialogue::client_gone)
+        self.io().map_or(true, RequestIo::client_gone)
     }
 
     /// Completes the response and gives the connection back to the pool. The params stay readable,
     /// and the handler may go on working without keeping the client waiting. A second call does
     /// nothing.
     ///
-    /// A response that is not whole, because it has no header or is shorter than its
-    /// `Content-Length`, is logged and [fails](Self::fail) instead.
+    /// A response that is incomplete, because it has no header or is shorter than its `Content-Length`, is
+    /// logged and [fails](Self::fail) instead.
     ///
     /// # Errors
     ///
     /// Nothing that a client can cause is an error here, so `finish()?` never costs the worker. Ask
     /// [`client_gone`](Self::client_gone) afterwards to learn whether the response went out.
     pub fn finish(&mut self) -> Result<(), Error> {
-        if let Some(dialogue) = &mut self.dialogue {
-            dialogue.finish(Label(&self.head.params));
+        if let Some(io) = &mut self.io {
+            io.finish(Label(&self.head.params));
         }
         self.record();
         Ok(())
     }
 
-    /// Gives up on the response. If none of it has gone out, the client gets a bare `status`, which is
-    /// taken as 500 unless it is from 400 to 599. Otherwise the connection is cut, so that the part
-    /// cannot pass for the whole.
+    /// Gives up on the response. If none of it has gone out, the client gets a bare `status`, which is taken
+    /// as 500 unless it is from 400 to 599. Otherwise the connection is reset, so that the part cannot pass
+    /// for the whole.
     pub fn fail(&mut self, status: u16) {
-        if let Some(dialogue) = &mut self.dialogue {
-            dialogue.fail(if (400..600).contains(&status) { status } else { 500 });
+        if let Some(io) = &mut self.io {
+            io.fail(if (400..600).contains(&status) { status } else { 500 });
         }
         self.record();
     }
 
     /// Fails the request for a handler's error, and logs that unless the cause is logged already.
     pub(crate) fn fail_because(&mut self, status: u16, error: &BoxError) {
-        if !self.dialogue().is_ok_and(Dialogue::has_own_trouble) {
+        if !self.io().is_ok_and(|io| io.is_failed_by_client()) {
             log_at!(Error, "{} failed: {error}", Label(&self.head.params));
         }
         self.fail(status);
@@ -250,10 +238,10 @@ impl Request {
 
     /// How far the head of the response has come.
     pub(crate) fn head_state(&self) -> HeadState {
-        self.dialogue.as_ref().map_or(HeadState::Empty, |dialogue| dialogue.response.head_state)
+        self.io.as_ref().map_or(HeadState::Empty, |io| io.response.head_state)
     }
 
-    /// Its method and URI, for a log line.
+    /// The request's method and URI, for a log line.
     #[cfg(feature = "http-handler")]
     pub(crate) fn label(&self) -> impl Display {
         Label(&self.head.params)
@@ -262,23 +250,24 @@ impl Request {
     /// A stand-in with the same params and no connection, on which every read and write fails.
     #[cfg(feature = "http-handler")]
     pub(crate) fn detached(&self) -> Self {
-        let (head, shelf) = (self.head.clone(), self.shelf.clone());
-        Self { head, deadline: self.deadline, dialogue: None, shelf, is_unrecorded: false }
+        let (head, free_list) = (self.head.clone(), self.free_list.clone());
+        Self { head, deadline: self.deadline, io: None, free_list, needs_recording: false }
     }
 
-    /// In a forked copy: closes its descriptor of the connection, and leaves the rest to the parent.
+    /// In a request fork: closes the inherited descriptor of the connection, and leaves the rest to the
+    /// worker.
     pub(super) fn disown(mut self) {
-        self.dialogue = None;
+        self.io = None;
     }
 
     /// Counts the response and writes its line in the access log, once the request has ended.
     fn record(&mut self) {
-        let Some(dialogue) = self.dialogue.as_mut().filter(|_| std::mem::take(&mut self.is_unrecorded))
-        else {
+        let Some(io) = &mut self.io else { return };
+        if !std::mem::take(&mut self.needs_recording) {
             return;
-        };
-        let (status, counted_status) = (dialogue.sent_status(), dialogue.counted_status());
-        let context = &dialogue.connection.context;
+        }
+        let (status, counted_status) = (io.sent_status(), io.counted_status());
+        let context = &io.connection.context;
         context.slot.count_response(counted_status);
         if context.settings.access_log.is_none() {
             return;
@@ -290,39 +279,39 @@ impl Request {
             method: text(method, 32),
             uri: text(&uri.concat(), 8192),
             status: status.into(),
-            bytes: dialogue.response.written,
+            bytes: io.response.written,
             time: MonoTime::now().since(context.slot.started()),
         });
     }
 
-    pub(super) fn dialogue(&mut self) -> io::Result<&mut Dialogue> {
-        self.dialogue.as_deref_mut().ok_or_else(|| io::ErrorKind::NotConnected.into())
+    pub(super) fn io(&mut self) -> io::Result<&mut RequestIo> {
+        self.io.as_deref_mut().ok_or_else(|| io::ErrorKind::NotConnected.into())
     }
 }
 
 impl Read for Request {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.dialogue()?.read(Stream::Stdin, buffer)
+        self.io()?.read(Stream::Stdin, buffer)
     }
 }
 
 impl Write for Request {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.dialogue()?.write(bytes).map(|()| bytes.len())
+        self.io()?.write(bytes).map(|()| bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        self.dialogue()?.flush()
+        self.io()?.flush()
     }
 }
 
 impl Drop for Request {
     fn drop(&mut self) {
-        if self.dialogue().is_ok_and(|dialogue| dialogue.is_open()) {
+        if self.io().is_ok_and(|io| io.is_open()) {
             self.fail_because(500, &"the request was dropped without finish()".into());
         }
         self.record();
-        lock(&self.shelf).extend(self.dialogue.take());
+        lock(&self.free_list).extend(self.io.take());
     }
 }
 
@@ -333,6 +322,12 @@ impl fmt::Debug for Request {
             .field("params", &self.head.params)
             .finish_non_exhaustive()
     }
+}
+
+fn encode_path(path: &[u8]) -> Vec<u8> {
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"/-._~!$&'()*+,;=:@".contains(&byte);
+    let encode = |&byte: &u8| if is_plain(byte) { vec![byte] } else { format!("%{byte:02X}").into_bytes() };
+    if path.is_empty() { b"/".into() } else { path.iter().flat_map(encode).collect() }
 }
 
 /// A request's method and URI, for a log line.

@@ -1,4 +1,4 @@
-//! For a handler that waits on something else besides its request: reads that do not block.
+//! Reads that do not block, for a handler that waits on something else besides its request.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -9,27 +9,30 @@ use nix::poll::{PollFd, PollFlags};
 use crate::clock::MonoTime;
 use crate::sys::poll;
 use crate::worker::Request;
-use crate::worker::connection::input::Flow;
-use crate::worker::connection::{Arrival, Connection, Fault};
+use crate::worker::connection::input::StreamState;
+use crate::worker::connection::{Connection, ConnectionError, ReadOutcome};
 
 impl Request {
     /// Whether a read would return at once, be it with an error. The read timeout counts from
     /// `wanted_since`.
     pub(crate) fn is_readable(&mut self, wanted_since: MonoTime) -> bool {
-        let Some(dialogue) = self.dialogue().ok().filter(|it| it.check_open().is_ok()) else { return true };
-        let looked = dialogue.connection.has_body(wanted_since);
-        dialogue.survive(looked).unwrap_or(true)
+        let Ok(io) = self.io() else { return true };
+        if io.check_open().is_err() {
+            return true;
+        }
+        let checked = io.connection.has_body(wanted_since);
+        io.close_on_error(checked).unwrap_or(true)
     }
 
-    /// Waits until `other` is readable, the deadline comes or the connection has news: a close, or
-    /// input if that is wanted. Returns whether it has.
+    /// Waits until `other` is readable, the deadline comes, or the connection has an event: a close, or input
+    /// if that is wanted. Returns whether the connection has one.
     pub(crate) fn wait(
         &mut self,
         other: BorrowedFd<'_>,
         wants_input: bool,
         deadline: MonoTime,
     ) -> io::Result<bool> {
-        let Ok(socket) = self.dialogue()?.connection.socket() else { return Ok(true) };
+        let Ok(socket) = self.io()?.connection.socket() else { return Ok(true) };
         let events = if wants_input { PollFlags::POLLIN } else { PollFlags::empty() };
         let mut watched = [PollFd::new(socket.as_fd(), events), PollFd::new(other, PollFlags::POLLIN)];
         poll::wait_any(&mut watched, deadline)?;
@@ -38,28 +41,25 @@ impl Request {
 }
 
 impl Connection {
-    /// It reads the socket once at most, so a peer that sends anything but the body cannot hold it.
-    fn has_body(&mut self, wanted_since: MonoTime) -> Result<bool, Fault> {
+    /// Reads the socket once at most, so a peer that sends anything but the body cannot hold the thread here.
+    fn has_body(&mut self, wanted_since: MonoTime) -> Result<bool, ConnectionError> {
+        let deadline = wanted_since.deadline_after(self.context.settings.read_timeout);
         let mut has_read = false;
         loop {
-            let exchange = self.serving()?;
-            let body = exchange.spool(Stream::Stdin);
-            if body.unread() > 0 || body.flow != Flow::Open || !exchange.is_receiving() {
+            let pending = self.serving()?;
+            let body = pending.input(Stream::Stdin);
+            if body.unread() > 0 || body.state != StreamState::Open || !pending.is_receiving() {
                 return Ok(true);
             }
-            if self.exchanges.step()? {
+            if self.decoder.step()? {
                 continue;
             }
             self.send_replies()?;
-            match if has_read { Arrival::Nothing } else { self.read_now()? } {
-                Arrival::Bytes => has_read = true,
-                Arrival::End => return Err(Fault::HungUp),
-                Arrival::Nothing
-                    if MonoTime::now() < wanted_since.deadline_after(self.context.settings.read_timeout) =>
-                {
-                    return Ok(false);
-                }
-                Arrival::Nothing => return Err(Fault::ReadTimeout),
+            match if has_read { ReadOutcome::Nothing } else { self.read_now()? } {
+                ReadOutcome::Bytes => has_read = true,
+                ReadOutcome::End => return Err(ConnectionError::HungUp),
+                ReadOutcome::Nothing if MonoTime::now() < deadline => return Ok(false),
+                ReadOutcome::Nothing => return Err(ConnectionError::ReadTimeout),
             }
         }
     }

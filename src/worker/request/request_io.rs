@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::io::{self, ErrorKind, IoSlice};
 use std::mem;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::BytesMut;
@@ -12,18 +13,19 @@ use fcgi_pm_protocol::{Role, Stream, encode};
 use super::response::{HeadState, HeaderError, Response};
 use crate::clock::MonoTime;
 use crate::logging::log_at;
-use crate::worker::connection::decoder::ABORTED_STATUS;
-use crate::worker::connection::input::{Flaw, Flow};
-use crate::worker::connection::{Connection, Fault};
+use crate::worker::WorkerContext;
+use crate::worker::connection::decoder::{ABORTED_STATUS, PendingRequest};
+use crate::worker::connection::input::{BodyError, StreamState};
+use crate::worker::connection::{Connection, ConnectionError};
 
-/// A large write is sent from the caller's memory in records of this size, a multiple of 8...
+/// A large write is sent from the caller's memory in records of this size, a multiple of 8.
 const RECORD_SIZE: usize = 65528;
-/// ...and this many to a system call.
+/// How many of those records go into one system call.
 const RECORDS_PER_SEND: usize = 16;
 /// STDERR records go out with the next write, or once there are this many bytes of them.
 const STDERR_LIMIT: usize = 16 * 1024;
-/// How often a response that is streaming looks for an abort.
-const LOOK_INTERVAL: Duration = Duration::from_millis(10);
+/// How often a response that is streaming checks for an abort.
+const ABORT_CHECK_INTERVAL: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Debug)]
 enum Progress {
@@ -31,54 +33,60 @@ enum Progress {
     Unsent,
     Streaming,
     Finished,
-    /// The pool has answered with this status in the handler's place, or has cut the connection
-    /// because it was too late for that. It has logged why.
+    /// The pool has responded with this status in the handler's place, or has reset the connection because it
+    /// was too late for that. It has logged why.
     Failed(u16),
-    Lost(Fault),
+    Disconnected(ConnectionError),
 }
 
-/// A connection with the state of the request that it is serving.
-pub(crate) struct Dialogue {
+/// A connection, with the state of the request that it is serving. It is reused for one request after
+/// another: [`begin`](Self::begin), reads and writes, and then [`finish`](Self::finish) or
+/// [`fail`](Self::fail).
+pub(crate) struct RequestIo {
     pub(crate) connection: Connection,
     pub(crate) response: Response,
     stderr: BytesMut,
     id: u16,
     role: Role,
     progress: Progress,
-    /// A flaw in the body that a read has run into.
-    flaw_met: Option<Flaw>,
+    /// An error in the body that a read has run into.
+    read_error: Option<BodyError>,
     /// The handler has been told that the client has gone.
-    is_deserted: bool,
+    is_peer_closed: bool,
     /// The STDERR stream has begun, and so must be ended.
     has_logged: bool,
     /// How much was written since the last flush that the response has no place for.
     surplus: u64,
-    next_look: MonoTime,
+    next_abort_check: MonoTime,
 }
 
-impl Dialogue {
-    pub(crate) fn new(connection: Connection) -> Self {
-        let (response, stderr) = Default::default();
-        Self {
-            connection,
-            response,
-            stderr,
+impl RequestIo {
+    pub(crate) fn new(context: Arc<WorkerContext>) -> Box<Self> {
+        Box::new(Self {
+            connection: Connection::new(context),
+            response: Response::default(),
+            stderr: BytesMut::new(),
             id: 0,
             role: Role::Responder,
             progress: Progress::Finished,
-            flaw_met: None,
-            is_deserted: false,
+            read_error: None,
+            is_peer_closed: false,
             has_logged: false,
             surplus: 0,
-            next_look: MonoTime::NEVER,
-        }
+            next_abort_check: MonoTime::NEVER,
+        })
     }
 
     pub(crate) fn begin(&mut self, head: &Head, method: &[u8]) {
         self.response.reset(head.role, method);
         self.stderr.clear();
-        (self.id, self.role, self.progress, self.flaw_met) = (head.id, head.role, Progress::Unsent, None);
-        (self.is_deserted, self.has_logged, self.surplus) = (false, false, 0);
+        self.id = head.id;
+        self.role = head.role;
+        self.progress = Progress::Unsent;
+        self.read_error = None;
+        self.is_peer_closed = false;
+        self.has_logged = false;
+        self.surplus = 0;
     }
 
     pub(crate) fn is_open(&self) -> bool {
@@ -87,27 +95,27 @@ impl Dialogue {
 
     /// Whether the request has been failed by its client or its input. The handler's error is then
     /// only an echo of that.
-    pub(crate) fn has_own_trouble(&mut self) -> bool {
-        matches!(self.progress, Progress::Failed(_) | Progress::Lost(_))
+    pub(crate) fn is_failed_by_client(&self) -> bool {
+        matches!(self.progress, Progress::Failed(_) | Progress::Disconnected(_))
             || self.is_aborted()
-            || self.is_open() && (self.is_deserted || self.flaw().is_some())
+            || self.is_open() && (self.is_peer_closed || self.body_error().is_some())
     }
 
     pub(crate) fn read(&mut self, stream: Stream, buffer: &mut [u8]) -> io::Result<usize> {
         self.check_open()?;
         let received = self.connection.receive_until(|it| {
-            it.spool(stream).unread() > 0 || it.spool(stream).flow != Flow::Open || !it.is_receiving()
+            it.input(stream).unread() > 0 || it.input(stream).state != StreamState::Open || !it.is_receiving()
         });
-        self.survive(received)?;
+        self.close_on_error(received)?;
         self.check_open()?;
-        let exchange = self.connection.serving()?;
-        let flaw = match (exchange.spool(stream).read(buffer)?, exchange.spool(stream).flow.clone()) {
-            (0, Flow::Flawed(flaw)) if !buffer.is_empty() => Some(flaw),
-            (0, Flow::Open) if !buffer.is_empty() => exchange.fatal_flaw().cloned(),
+        let pending = self.connection.serving()?;
+        let error = match (pending.input(stream).read(buffer)?, pending.input(stream).state.clone()) {
+            (0, StreamState::Failed(error)) if !buffer.is_empty() => Some(error),
+            (0, StreamState::Open) if !buffer.is_empty() => pending.fatal_error().cloned(),
             (count, _) => return Ok(count),
         };
-        self.flaw_met = flaw;
-        Err(self.flaw_met.as_ref().map_or(ErrorKind::UnexpectedEof.into(), Into::into))
+        self.read_error = error;
+        Err(self.read_error.as_ref().map_or(ErrorKind::UnexpectedEof.into(), Into::into))
     }
 
     pub(crate) fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
@@ -126,7 +134,7 @@ impl Dialogue {
             return Ok(());
         }
         self.check_open()?;
-        // A verdict that has gone out could not be taken back if the authorizer then failed.
+        // A decision that has gone out could not be taken back if the authorizer then failed.
         if self.role == Role::Authorizer {
             return Ok(());
         }
@@ -135,7 +143,7 @@ impl Dialogue {
         // Bytes that are left out, as for HEAD, meet no error that would end an endless response.
         if mem::take(&mut self.surplus) > 0 && self.client_gone() {
             if self.check_open().is_ok() {
-                self.end(Progress::Lost(Fault::HungUp));
+                self.end(Progress::Disconnected(ConnectionError::HungUp));
             }
             return self.check_open();
         }
@@ -151,10 +159,10 @@ impl Dialogue {
 
     pub(crate) fn client_gone(&mut self) -> bool {
         if self.is_open() {
-            let looked = self.connection.is_deserted();
-            self.is_deserted |= self.survive(looked).unwrap_or(true);
+            let checked = self.connection.is_peer_closed();
+            self.is_peer_closed |= self.close_on_error(checked).unwrap_or(true);
         }
-        self.is_deserted || matches!(self.progress, Progress::Lost(_)) || self.is_aborted()
+        self.is_peer_closed || matches!(self.progress, Progress::Disconnected(_)) || self.is_aborted()
     }
 
     /// The status of an ended request for the access log.
@@ -172,14 +180,14 @@ impl Dialogue {
         }
     }
 
-    /// Ends the response as a whole one, if it is.
+    /// Ends the response if it is complete, and otherwise fails it.
     pub(crate) fn finish(&mut self, label: impl Display) {
-        if !self.is_open() || self.take_in_input(true).is_err() {
+        if !self.is_open() || self.receive_rest(true).is_err() {
             return;
         }
         self.response.seal();
         let (status, problem) = match (self.response.head_state, self.response.wrong_length()) {
-            _ if self.is_aborted() || self.overruling_flaw().is_some() => return self.fail(500),
+            _ if self.is_aborted() || self.overriding_error().is_some() => return self.fail(500),
             (HeadState::Empty, _) if self.role == Role::Authorizer => {
                 (403, "the authorizer gave no verdict".into())
             }
@@ -198,31 +206,31 @@ impl Dialogue {
             }
             _ => return self.end(Progress::Finished),
         };
-        if !self.is_deserted {
+        if !self.is_peer_closed {
             log_at!(Error, "{label} failed: {problem}");
         }
         self.fail(status);
     }
 
-    /// Gives up on the response: answers with `status` if none of it has gone out, or else cuts the
-    /// connection. What is wrong with the request itself goes before `status`.
+    /// Gives up on the response: responds with `status` if none of it has gone out, or else resets the
+    /// connection. An error in the request itself takes precedence over `status`.
     pub(crate) fn fail(&mut self, status: u16) {
-        if !self.is_open() || self.take_in_input(true).is_err() {
+        if !self.is_open() || self.receive_rest(true).is_err() {
             return;
         }
-        let status = match self.flaw() {
+        let status = match self.body_error() {
             _ if self.is_aborted() => ABORTED_STATUS,
-            Some(flaw) => {
-                self.connection.exchanges.log_refusal(flaw.status(), &flaw);
-                flaw.status()
+            Some(error) => {
+                self.connection.decoder.log_refusal(error.status(), &error);
+                error.status()
             }
-            None if self.is_deserted => return self.lose(&Fault::HungUp),
+            None if self.is_peer_closed => return self.drop_connection(&ConnectionError::HungUp),
             None => status,
         };
         if matches!(self.progress, Progress::Unsent) {
             self.response.replace(status);
         } else if !self.is_aborted() {
-            self.connection.cut();
+            self.connection.reset();
             self.progress = Progress::Failed(status);
             return;
         }
@@ -232,13 +240,14 @@ impl Dialogue {
     /// Sends what is buffered and then `body`, which is not copied.
     fn stream(&mut self, body: &[u8]) -> io::Result<()> {
         if matches!(self.progress, Progress::Unsent) {
-            self.take_in_input(false)?;
+            self.receive_rest(false)?;
             self.check_open()?;
-            if let Some(flaw) = self.overruling_flaw() {
-                self.fail(flaw.status());
-                return Err((&flaw).into());
+            if let Some(error) = self.overriding_error() {
+                self.fail(error.status());
+                return Err((&error).into());
             }
-            (self.progress, self.next_look) = (Progress::Streaming, MonoTime::now() + LOOK_INTERVAL);
+            self.progress = Progress::Streaming;
+            self.next_abort_check = MonoTime::now() + ABORT_CHECK_INTERVAL;
             // If this process dies now, TCP resets the connection instead of ending it cleanly.
             self.set_linger(Some(Duration::ZERO));
         }
@@ -249,10 +258,8 @@ impl Dialogue {
             let size = batch.len().div_ceil(batch.len().div_ceil(RECORD_SIZE).max(1)).max(1);
             let mut headers = [[0; 8]; RECORDS_PER_SEND];
             let mut slices = [IoSlice::new(&[]); 2 + 2 * RECORDS_PER_SEND];
-            slices[..2].copy_from_slice(&[
-                IoSlice::new(&self.stderr),
-                IoSlice::new(self.response.close_record(self.id)),
-            ]);
+            slices[0] = IoSlice::new(&self.stderr);
+            slices[1] = IoSlice::new(self.response.close_record(self.id));
             let mut count = 2;
             for (header, content) in headers.iter_mut().zip(batch.chunks(size)) {
                 *header = encode::stream_header(self.id, Stream::Stdout, content.len() as u16);
@@ -263,20 +270,20 @@ impl Dialogue {
                 self.connection.send(&mut slices[..count]).and_then(|()| self.connection.send_replies());
             self.stderr.clear();
             self.response.start_record();
-            self.survive(sent)?;
+            self.close_on_error(sent)?;
         }
-        self.look_for_abort()
+        self.check_for_abort()
     }
 
-    /// A send looks at the input only when it must wait, and for a quick reader it never must.
-    fn look_for_abort(&mut self) -> io::Result<()> {
+    /// A send checks the input only when it must wait, and for a quick reader it never must.
+    fn check_for_abort(&mut self) -> io::Result<()> {
         let now = MonoTime::now();
-        if now < self.next_look || self.response.is_delivered() {
+        if now < self.next_abort_check || self.response.is_delivered() {
             return Ok(());
         }
-        self.next_look = now + LOOK_INTERVAL;
-        let looked = self.connection.catch_up();
-        self.survive(looked).map(drop)
+        self.next_abort_check = now + ABORT_CHECK_INTERVAL;
+        let checked = self.connection.poll_input();
+        self.close_on_error(checked).map(drop)
     }
 
     fn send_stderr(&mut self) -> io::Result<()> {
@@ -285,61 +292,56 @@ impl Dialogue {
         }
         let sent = self.connection.send(&mut [IoSlice::new(&self.stderr)]);
         self.stderr.clear();
-        self.survive(sent)
+        self.close_on_error(sent)
     }
 
-    /// Sends the last of the response with END_REQUEST in one write, and lets go of the connection.
+    /// Sends the last of the response with END_REQUEST in one write, and parks or closes the connection.
     fn end(&mut self, progress: Progress) {
         let (is_last, was_delivered) = (self.connection.is_last_response(), self.response.is_delivered());
         let records = self.response.close_record(self.id);
-        self.connection.exchanges.end_serving(records, matches!(progress, Progress::Finished));
+        self.connection.decoder.end_serving(records, matches!(progress, Progress::Finished));
         if self.has_logged {
             encode::end_stream(&mut self.stderr, self.id, Stream::Stderr);
         }
         let mut slices = [IoSlice::new(&self.stderr), IoSlice::new(records)];
-        let sent = self
-            .connection
-            .send(&mut slices[usize::from(self.stderr.is_empty())..])
-            .and_then(|()| self.connection.send_replies());
+        let first = usize::from(self.stderr.is_empty());
+        let sent = self.connection.send(&mut slices[first..]).and_then(|()| self.connection.send_replies());
         match sent {
             Ok(()) => {
                 if matches!(self.progress, Progress::Streaming) {
                     self.set_linger(None);
                 }
-                self.connection.conclude(is_last);
+                self.connection.after_response(is_last);
             }
             // lighttpd and HAProxy may close as soon as they have the declared length.
-            Err(Fault::HungUp) if was_delivered => self.connection.close(),
-            Err(fault) => return self.lose(&fault),
+            Err(ConnectionError::HungUp) if was_delivered => self.connection.close(),
+            Err(error) => return self.drop_connection(&error),
         }
         self.progress = progress;
     }
 
     /// Reads the rest of the request before the first byte of its response. nginx stops sending a body
     /// once it has a response header, and others read no response until they have sent it all.
-    fn take_in_input(&mut self, discard: bool) -> io::Result<()> {
+    fn receive_rest(&mut self, discard: bool) -> io::Result<()> {
         if discard {
             self.connection.serving()?.discard_input();
         }
-        let received = self.connection.receive_until(|exchange| !exchange.is_receiving());
-        self.survive(received)
+        let received = self.connection.receive_until(|pending| !pending.is_receiving());
+        self.close_on_error(received)
     }
 
-    fn flaw(&mut self) -> Option<Flaw> {
-        self.connection
-            .serving()
-            .ok()
-            .and_then(|exchange| exchange.fatal_flaw().cloned())
-            .or_else(|| self.flaw_met.clone())
+    fn body_error(&self) -> Option<BodyError> {
+        let fatal = self.connection.decoder.serving.as_ref().and_then(PendingRequest::fatal_error);
+        fatal.or(self.read_error.as_ref()).cloned()
     }
 
-    /// A flaw in the request that the response would hide. A handler's own error status may stand.
-    fn overruling_flaw(&mut self) -> Option<Flaw> {
-        self.flaw().filter(|_| self.response.status() < 400)
+    /// An error in the request's body that the response would hide. A handler's own error status may stand.
+    fn overriding_error(&self) -> Option<BodyError> {
+        if self.response.status() < 400 { self.body_error() } else { None }
     }
 
     fn is_aborted(&self) -> bool {
-        self.connection.exchanges.serving.as_ref().is_some_and(|exchange| exchange.is_aborted)
+        self.connection.decoder.serving.as_ref().is_some_and(|pending| pending.is_aborted)
     }
 
     fn set_linger(&self, linger: Option<Duration>) {
@@ -348,7 +350,7 @@ impl Dialogue {
 
     pub(crate) fn check_open(&self) -> io::Result<()> {
         match &self.progress {
-            Progress::Lost(fault) => Err(fault.clone().into()),
+            Progress::Disconnected(error) => Err(error.clone().into()),
             Progress::Finished | Progress::Failed(_) => {
                 Err(io::Error::new(ErrorKind::BrokenPipe, "the request has been answered already"))
             }
@@ -359,14 +361,14 @@ impl Dialogue {
         }
     }
 
-    /// Passes `result` on; a fault ends the connection first.
-    pub(crate) fn survive<T>(&mut self, result: Result<T, Fault>) -> io::Result<T> {
-        Ok(result.inspect_err(|fault| self.lose(fault))?)
+    /// Passes `result` on, after it has reset the connection if that is an error.
+    pub(crate) fn close_on_error<T>(&mut self, result: Result<T, ConnectionError>) -> io::Result<T> {
+        Ok(result.inspect_err(|error| self.drop_connection(error))?)
     }
 
-    fn lose(&mut self, fault: &Fault) {
-        self.connection.log(fault);
-        self.connection.cut();
-        self.progress = Progress::Lost(fault.clone());
+    fn drop_connection(&mut self, error: &ConnectionError) {
+        self.connection.log(error);
+        self.connection.reset();
+        self.progress = Progress::Disconnected(error.clone());
     }
 }
