@@ -1,6 +1,6 @@
 //! The head of a CGI response (RFC 3875, section 6): its parser, and the status reason phrases.
 //!
-//! This module serves the `fcgi-pm` crate, and is not part of the stable interface.
+//! This module is for the `fcgi-pm` crate, so it is hidden from the documentation.
 
 use std::ops::Range;
 
@@ -10,6 +10,7 @@ pub const HOP_BY_HOP: [&str; 7] =
 
 /// Why some output cannot be the head of a response.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum HeadError {
     /// The head is longer than the parser's limit.
     TooLarge,

@@ -248,7 +248,7 @@ impl Response {
         let parsed = self.parser.push(bytes).map_err(|error| match error {
             HeadError::TooLarge => HeaderError::TooLarge,
             HeadError::InvalidStatus => HeaderError::InvalidStatus,
-            HeadError::InvalidLine => HeaderError::Malformed,
+            _ => HeaderError::Malformed,
         });
         let Some(body) = parsed? else {
             if !bytes.is_empty() {

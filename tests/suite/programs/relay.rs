@@ -128,7 +128,7 @@ fn what_is_not_a_response_is_answered_with_an_error_and_logged() {
     for (query, status, cause) in [
         ("raw=", 502, "it wrote nothing"),
         ("raw=A: 1\n", 502, "ended before a blank line"),
-        ("raw=<html>\n", 502, "does not start with header lines"),
+        ("raw=<html lang>\n", 502, "does not start with header lines"),
         ("garble", 502, "broke the FastCGI protocol"),
         ("refuse", 503, "it is overloaded"),
     ] {

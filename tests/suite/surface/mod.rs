@@ -32,7 +32,8 @@ fn public_items(source: &str) -> Vec<String> {
             .find_map(|kind| line.trim_start().strip_prefix(&format!("pub {kind} ")))
             .map(first_word);
         if line.starts_with(|c: char| c.is_alphabetic()) {
-            let implemented = line.strip_prefix("impl").and_then(|rest| rest.split(' ').nth(1));
+            let separator = if line.starts_with("impl<") { "> " } else { " " };
+            let implemented = line.strip_prefix("impl").and_then(|rest| rest.split(separator).nth(1));
             owner = declared.clone().or(implemented.map(first_word)).unwrap_or_default();
             in_enum = line.starts_with("pub enum ");
             items.extend(declared);

@@ -170,3 +170,27 @@ buildable! {
     UsageError::StreamNotOpen { id: u16, stream: Stream }
     UsageError::PairTooLong { len: usize }
 }
+
+// The module `cgi` is hidden from the documentation, but released versions of `fcgi-pm` use it.
+const _: [&str; 7] = cgi::HOP_BY_HOP;
+
+functions! {
+    fn cgi::HeadParser::push<'a>(it: &mut cgi::HeadParser<1>, input: &'a [u8]) -> Result<Option<&'a [u8]>, cgi::HeadError>;
+    fn cgi::HeadParser::status(it: &cgi::HeadParser<1>) -> u16;
+    fn cgi::HeadParser::status_text(it: &cgi::HeadParser<1>) -> &[u8];
+    fn cgi::HeadParser::headers(it: &cgi::HeadParser<1>) -> impl ExactSizeIterator<Item = (&[u8], &[u8])>;
+    fn cgi::HeadParser::is_irregular(it: &cgi::HeadParser<1>) -> bool;
+    fn cgi::HeadParser::as_bytes(it: &cgi::HeadParser<1>) -> &[u8];
+    fn cgi::HeadParser::last_line(it: &cgi::HeadParser<1>) -> &[u8];
+    fn cgi::HeadParser::clear(it: &mut cgi::HeadParser<1>);
+    fn cgi::parse_status(text: &[u8]) -> Option<u16>;
+    fn cgi::is_token(text: &[u8]) -> bool;
+    fn cgi::empty_response(status: u16) -> String;
+    fn cgi::reason_phrase(status: u16) -> &'static str;
+}
+
+buildable! {
+    cgi::HeadError::TooLarge {}
+    cgi::HeadError::InvalidStatus {}
+    cgi::HeadError::InvalidLine {}
+}

@@ -42,7 +42,7 @@ impl Response {
                 Err(HeadError::TooLarge) => {
                     return Err(Failure::Broken("the answer's headers go on for more than 1 MiB".into()));
                 }
-                Err(HeadError::InvalidStatus | HeadError::InvalidLine) => {
+                Err(_) => {
                     return Err(invalid_header(self.head.last_line()));
                 }
             };
