@@ -27,7 +27,7 @@ impl MonoTime {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))
     }
 
-    /// The time from now until this moment, unless that is never.
+    /// The time from now until `self`, unless that is never.
     pub(crate) fn remaining(self) -> Option<Duration> {
         (self != Self::NEVER).then(|| self.since(Self::now()))
     }

@@ -8,7 +8,7 @@ pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 /// Why a pool could not start, or a worker cannot go on.
 ///
-/// One request's trouble is never an `Error`. `Debug` prints the same sentence as `Display`, so
+/// The failure of one request is never an `Error`. `Debug` prints the same sentence as `Display`, so
 /// that returning it from `main` tells an operator what to do.
 #[non_exhaustive]
 pub enum Error {
@@ -62,7 +62,7 @@ pub enum Error {
         /// The cause.
         source: io::Error,
     },
-    /// The user, group, root, folder or limit of the workers could not be set.
+    /// The user, group, root, directory or limit of the workers could not be set.
     #[non_exhaustive]
     Confine {
         /// What was tried.

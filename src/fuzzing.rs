@@ -27,8 +27,8 @@ fn message<T: Wire + PartialEq + Debug>(bytes: &[u8]) {
     let mut written = Vec::new();
     message.put(&mut written);
     assert_eq!(written, bytes[..bytes.len() - rest.len()], "{message:?} has two forms");
-    for cut in [written.len() / 2, written.len() - 1] {
-        assert_eq!(T::take(&mut &written[..cut]), None, "a part passes for a message");
+    for length in [written.len() / 2, written.len() - 1] {
+        assert_eq!(T::take(&mut &written[..length]), None, "a part passes for a message");
     }
 }
 

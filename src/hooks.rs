@@ -18,7 +18,7 @@ pub(crate) fn run_init(name: &'static str, hook: Option<InitHook>) -> Result<(),
     contain(|| hook(Process::current())).map_err(|source| Error::Hook { name, source })
 }
 
-/// Calls a hook that has no say in what happens next. A panic is logged, and no more.
+/// Calls a hook whose outcome changes nothing. A panic is only logged.
 pub(crate) fn notify(name: &str, hook: impl FnOnce()) {
     let outcome = contain(|| {
         hook();
@@ -51,7 +51,7 @@ impl Peer {
     }
 }
 
-/// A worker that has ended, for [`ProcManager::on_worker_died`](crate::ProcManager::on_worker_died).
+/// A worker that has exited, for [`ProcManager::on_worker_died`](crate::ProcManager::on_worker_died).
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct WorkerDeath {
@@ -61,8 +61,8 @@ pub struct WorkerDeath {
     pub number: u32,
     /// Its generation, from 1.
     pub generation: u32,
-    /// How it ended.
+    /// Its exit status.
     pub status: ExitStatus,
-    /// Whether it had been told to leave, for a stop, a reload or a recycle.
+    /// Whether it had been told to exit, for a stop, a reload or a recycle.
     pub retired: bool,
 }

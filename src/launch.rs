@@ -23,10 +23,10 @@ use crate::sync::lock;
 use crate::sys::process::SingleThreaded;
 use crate::sys::{self, descriptor};
 use crate::task::{self, Periodic};
-use crate::template::{Newborn, Template, single_threaded};
+use crate::template::{Template, single_threaded};
 use crate::worker::{WorkerContext, WorkerHooks};
 
-/// All that the application has said besides its settings.
+/// All that the application has given besides its settings.
 #[derive(Default)]
 pub(crate) struct Hooks {
     pub(crate) manager: ManagerHooks,
@@ -37,8 +37,8 @@ pub(crate) struct Hooks {
     pub(crate) no_signals: bool,
 }
 
-/// All that goes into a pool, checked.
-struct Recipe {
+/// The validated settings and the hooks of a pool.
+struct LaunchConfig {
     settings: Settings,
     kind: LoopKind,
     peers: PeerFilter,
@@ -54,10 +54,10 @@ pub(crate) fn launch(
     if IS_MANAGED.swap(true, Ordering::SeqCst) {
         return Err(Error::AlreadyManaged);
     }
-    let recipe = settings.and_then(|(settings, kind)| {
-        Ok(Recipe { peers: PeerFilter::new(&settings)?, settings, kind, hooks })
+    let config = settings.and_then(|(settings, kind)| {
+        Ok(LaunchConfig { peers: PeerFilter::new(&settings)?, settings, kind, hooks })
     });
-    if let Ok(Recipe { settings, .. }) = &recipe {
+    if let Ok(LaunchConfig { settings, .. }) = &config {
         builtin::set_format(settings.log_format);
         if settings.log_file.is_some() || settings.log_format != LogFormat::Text {
             builtin::install();
@@ -65,17 +65,17 @@ pub(crate) fn launch(
     }
     let launched =
         descriptor::fill_standard().trying_to("open /dev/null").and_then(|()| match inherited_channel()? {
-            Some(channel) => Ok(rejoin(channel, recipe)),
-            None => match recipe? {
-                recipe if recipe.settings.is_single_process() => alone(recipe),
-                recipe => start(recipe),
+            Some(channel) => Ok(run_reloaded_template(channel, config)),
+            None => match config? {
+                config if config.settings.is_single_process() => run_single_process(config),
+                config => start(config),
             },
         });
     IS_MANAGED.store(launched.is_ok(), Ordering::SeqCst);
     launched
 }
 
-/// The channel that a reloading manager left open for us.
+/// The channel that a reloading manager left open for this process.
 fn inherited_channel() -> Result<Option<OwnedFd>, Error> {
     let Some(number) = env::var(CHANNEL_VARIABLE).ok().and_then(|text| text.parse().ok()) else {
         return Ok(None);
@@ -89,21 +89,20 @@ fn inherited_channel() -> Result<Option<OwnedFd>, Error> {
 ///
 /// The fork comes before anything is opened, so the template holds nothing of the manager's, and
 /// gets the sockets by the same handshake as every later one.
-fn start(recipe: Recipe) -> Result<WorkerContext, Error> {
+fn start(config: LaunchConfig) -> Result<WorkerContext, Error> {
     let proof = single_threaded()?;
-    let inherited = listeners::inherit(&recipe.settings)?;
-    let mut notifier = introduce(&recipe.settings, Some(&proof))?;
-    fork_template(recipe, inherited, &proof, &mut notifier).map_err(|error| notifier.refuse(error))
+    let inherited = listeners::inherit(&config.settings)?;
+    let mut notifier = init_notifier(&config.settings, Some(&proof))?;
+    fork_template(config, inherited, &proof, &mut notifier).map_err(|error| notifier.refuse(error))
 }
 
-/// Learns who is to hear of the pool, and makes it a daemon if it should be one.
-fn introduce(settings: &Settings, proof: Option<&SingleThreaded>) -> Result<Notifier, Error> {
+/// Takes over systemd's notification socket, and daemonizes if the settings say so.
+fn init_notifier(settings: &Settings, proof: Option<&SingleThreaded>) -> Result<Notifier, Error> {
     let mut notifier = Notifier::from_environment();
     if let Some(proof) = proof {
-        listeners::ACTIVATION_VARIABLES
-            .iter()
-            .chain(&NOTIFY_VARIABLES)
-            .for_each(|name| proof.remove_variable(name));
+        for name in listeners::ACTIVATION_VARIABLES.iter().chain(&NOTIFY_VARIABLES) {
+            proof.remove_variable(name);
+        }
     }
     if settings.daemon {
         notifier.daemonize(&single_threaded()?, settings)?;
@@ -112,12 +111,12 @@ fn introduce(settings: &Settings, proof: Option<&SingleThreaded>) -> Result<Noti
 }
 
 fn fork_template(
-    recipe: Recipe,
+    config: LaunchConfig,
     inherited: Vec<Socket>,
     proof: &SingleThreaded,
     notifier: &mut Notifier,
 ) -> Result<WorkerContext, Error> {
-    let (channel, far) = TemplateChannel::pair().trying_to("open a channel")?;
+    let (channel, template_end) = TemplateChannel::pair().trying_to("open a channel")?;
     sys::signal::keep_zombies().trying_to("restore SIGCHLD")?;
     let old_mask =
         sys::signal::managed().thread_swap_mask(SigmaskHow::SIG_BLOCK).trying_to("block signals")?;
@@ -128,11 +127,11 @@ fn fork_template(
             if sys::process::die_with(manager).is_err() || SigSet::empty().thread_set_mask().is_err() {
                 std::process::exit(1);
             }
-            return Ok(bear(Template::greet(far), recipe));
+            return Ok(run_template(Template::connect(template_end), config));
         }
         Ok(Some(template)) => {
-            drop(far);
-            match Manager::open(recipe.settings, inherited, recipe.kind, recipe.hooks.manager, notifier) {
+            drop(template_end);
+            match Manager::open(config.settings, inherited, config.kind, config.hooks.manager, notifier) {
                 Ok(manager) => manager.run(template, channel),
                 Err(error) => {
                     let _ = kill(template, Signal::SIGKILL);
@@ -148,38 +147,34 @@ fn fork_template(
 }
 
 /// Becomes the next generation's template. Errors go to the manager, which reports them.
-fn rejoin(channel: OwnedFd, recipe: Result<Recipe, Error>) -> WorkerContext {
-    let template = Template::greet(channel);
-    let recipe = recipe.unwrap_or_else(|error| template.fail(&error));
+fn run_reloaded_template(channel: OwnedFd, config: Result<LaunchConfig, Error>) -> WorkerContext {
+    let template = Template::connect(channel);
+    let config = config.unwrap_or_else(|error| template.fail(&error));
     single_threaded().unwrap_or_else(|error| template.fail(&error)).remove_variable(CHANNEL_VARIABLE);
-    bear(template, recipe)
+    run_template(template, config)
 }
 
 /// Serves as a template, and returns in each worker once that has run its start-up hook.
-fn bear(template: Template, Recipe { mut settings, kind, peers, hooks }: Recipe) -> WorkerContext {
+fn run_template(template: Template, config: LaunchConfig) -> WorkerContext {
+    let LaunchConfig { mut settings, kind, peers, hooks } = config;
     let mut tasks: Vec<_> = settings.task.iter().map(Periodic::command).chain(hooks.tasks).collect();
-    let schedule = task::schedule(&tasks);
-    let Newborn { shared, channel, slot, child_kind, sockets } =
-        template.run(&mut settings, kind, schedule, hooks.preload);
+    let (shared, child) = template.run(&mut settings, kind, task::schedule(&tasks), hooks.preload);
     // A program's or script's handler starts the fresh process itself.
     settings.fork_per_request &= !settings.runs_programs();
-    let context = ChildContext::new(shared, slot, channel, settings, peers);
-    match child_kind {
-        ChildKind::Worker { .. } => {}
+    let context = ChildContext::new(shared, child.slot, child.channel, settings, peers);
+    let context = match child.kind {
+        ChildKind::Worker { .. } => WorkerContext::new(context, hooks.worker),
         ChildKind::Task { index } => {
             task::run(&context, tasks.drain(..).nth(index as usize), !hooks.no_signals)
         }
-        ChildKind::Status => task::answer_status(&context, sockets),
+        ChildKind::Status => task::serve_status(&context, child.sockets),
         #[cfg(feature = "http")]
         ChildKind::Gateway { .. } | ChildKind::HttpStatus => {
-            crate::gateway::run(context, child_kind, sockets)
+            crate::gateway::run(context, child.kind, child.sockets)
         }
         #[cfg(not(feature = "http"))]
-        ChildKind::Gateway { .. } | ChildKind::HttpStatus => {
-            context.fail(&"the program lacks fcgi-pm's `http` feature")
-        }
-    }
-    let context = WorkerContext::new(context, hooks.worker);
+        _ => context.fail(&"the program lacks fcgi-pm's `http` feature"),
+    };
     let started =
         context.init(!hooks.no_signals).and_then(|()| hooks::run_init("handling_init", hooks.handling_init));
     if let Err(error) = started {
@@ -188,40 +183,32 @@ fn bear(template: Template, Recipe { mut settings, kind, peers, hooks }: Recipe)
     context
 }
 
-/// Serves in the calling process.
-fn alone(Recipe { settings, kind, peers, hooks }: Recipe) -> Result<WorkerContext, Error> {
+/// Serves in the calling process, with a thread in place of the manager.
+fn run_single_process(config: LaunchConfig) -> Result<WorkerContext, Error> {
+    let LaunchConfig { settings, kind, peers, hooks } = config;
     let inherited = listeners::inherit(&settings)?;
     if !hooks.tasks.is_empty() {
-        return Err(Error::setting(
-            "processes",
-            "a periodic task needs a manager, and with processes 0 there is none",
-        ));
+        let reason = "a periodic task needs a manager, and with processes 0 there is none";
+        return Err(Error::setting("processes", reason));
     }
     let proof = SingleThreaded::check().ok();
-    let mut notifier = introduce(&settings, proof.as_ref())?;
+    let mut notifier = init_notifier(&settings, proof.as_ref())?;
     let process = Process::assume(ProcessRole::Worker, 1, 1);
     if let Some(proof) = &proof {
         privileges::name_user(&settings, proof);
         process.show_title(&settings);
     }
-    let single_process =
-        single_process::start(settings.clone(), inherited, kind, !hooks.no_signals, &mut notifier)
-            .map_err(|error| notifier.refuse(error))?;
-    let context = ChildContext::new(
-        single_process.shared,
-        single_process::SLOT,
-        single_process.channel,
-        settings,
-        peers,
-    );
-    *lock(&context.manager_thread) = Some(single_process.manager_thread);
+    let parts = single_process::start(settings.clone(), inherited, kind, !hooks.no_signals, &mut notifier);
+    let parts = parts.map_err(|error| notifier.refuse(error))?;
+    let context = ChildContext::new(parts.shared, single_process::SLOT, parts.channel, settings, peers);
+    *lock(&context.manager_thread) = Some(parts.manager_thread);
     let context = WorkerContext::new(context, hooks.worker);
     let started = child::init_wake_signal()
         .and_then(|()| privileges::confine(&context.settings))
         .and_then(|()| hooks::run_init("preload", hooks.preload))
         .and_then(|()| hooks::run_init("handling_init", hooks.handling_init));
     match started {
-        // Only the steward can tell the command that is waiting.
+        // Only the manager thread can tell the command that is waiting for the daemon to start.
         Err(error) if context.settings.daemon => context.fail(&error),
         started => started.map(|()| context),
     }

@@ -1,5 +1,5 @@
-//! A FastCGI process manager that loses no request to a stop, a reload, a recycle or someone else's
-//! crash, and lets none wait while a worker is idle.
+//! A prefork FastCGI process manager. Stops, reloads and worker restarts drop no requests, a crash affects
+//! only that worker's requests, and any idle worker can serve any connection.
 //!
 //! ```
 //! use std::io::Write;
@@ -10,11 +10,9 @@
 //! #   include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/", "hello");
 //!     let mut worker = ProcManager::new().processes(4).pid_file("app.pid").manage()?;
 //!     while let Some(mut request) = worker.accept()? {
-//!         worker.pre_dispatch();
 //!         request.add_header("Content-Type", "text/plain")?;
 //!         request.write_all(b"hello\n")?;
 //!         request.finish()?;
-//!         worker.post_dispatch();
 //!     }
 //!     Ok(())
 //! }
@@ -32,11 +30,11 @@
 //! 1. The process that calls [`ProcManager::manage`] forks a template and becomes the manager.
 //! 2. The template runs the `preload` hook, and then forks a worker whenever the manager asks.
 //! 3. `manage` returns in each worker. It is ready when it first calls [`Worker::accept`].
-//! 4. Workers take requests from one queue. A connection that is kept, or slow to send, goes back to
-//!    the pool, so any idle worker can serve it and it outlives every one of them.
+//! 4. Workers take requests from one queue. A connection that is keep-alive, or slow to send, is parked
+//!    in the pool, so any idle worker can serve it and it outlives every one of them.
 //! 5. On USR2 the manager runs the program again, as the next template. When all the new workers
-//!    are ready the old ones leave, each after its request; otherwise nothing changes.
-//! 6. On TERM the sockets take no new connection, all that had arrived is answered, `accept` returns
+//!    are ready the old ones exit, each after its request; otherwise nothing changes.
+//! 6. On TERM the sockets take no new connection, every queued request is served, `accept` returns
 //!    `None`, and the manager exits after its last worker.
 //!
 //! [`ProcManager::serve`] runs the loop for a closure, `ProcManager::from_args` gives a program the

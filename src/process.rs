@@ -1,4 +1,4 @@
-//! This process's place in the pool.
+//! This process's role, number and generation in the pool.
 
 use std::fmt;
 use std::sync::{OnceLock, PoisonError, RwLock};
@@ -53,7 +53,7 @@ impl Process {
         *CURRENT.read().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// What it does in the pool.
+    /// What the process does in the pool.
     pub fn role(&self) -> ProcessRole {
         self.role
     }
@@ -70,14 +70,14 @@ impl Process {
         self.generation
     }
 
-    /// Whether this worker has been asked to leave, the pool is stopping or the manager is gone.
-    /// A handler that streams without end should check it, and finish.
+    /// Whether this worker has been asked to exit, the pool is stopping or the manager is gone. A handler
+    /// that streams without end should check it, and finish.
     pub fn stop_pending(&self) -> bool {
         STOP_PENDING.get().is_some_and(|pending| pending())
     }
 
-    /// Asks the calling worker to leave after the request in hand, as TERM does; the manager then
-    /// replaces it. Safe to call from a signal handler, and does nothing outside a worker.
+    /// Asks the calling worker to exit after the request in flight, as TERM does; the manager then replaces
+    /// it. It is safe to call from a signal handler, and does nothing outside a worker.
     pub fn request_stop() {
         if STOP_PENDING.get().is_some() {
             sys::signal::request_stop();
@@ -110,7 +110,7 @@ impl Process {
         });
     }
 
-    /// Says where [`stop_pending`](Self::stop_pending) gets its answer in this worker.
+    /// Sets the function behind [`stop_pending`](Self::stop_pending) in this child.
     pub(crate) fn set_stop_check(pending: impl Fn() -> bool + Send + Sync + 'static) {
         STOP_PENDING.get_or_init(|| Box::new(pending));
     }

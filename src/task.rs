@@ -26,7 +26,7 @@ pub(crate) struct Periodic {
 }
 
 impl Periodic {
-    /// The run becomes the shell, so that its exit status is the command's.
+    /// The task's process execs the shell, so that its exit status is the command's.
     pub(crate) fn command(task: &TaskCommand) -> Self {
         let mut shell = Command::new("/bin/sh");
         shell.arg("-c").arg(&task.command).stdin(Stdio::null());
@@ -55,7 +55,8 @@ pub(crate) fn schedule(tasks: &[Periodic]) -> Vec<(String, Duration)> {
 
 /// Runs `task` once, and exits.
 pub(crate) fn run(context: &ChildContext, task: Option<Periodic>, catch_signals: bool) -> ! {
-    // A group of its own, which is killed when the run ends, and which Ctrl-C does not cut short.
+    // The run gets a process group of its own, which is killed when the run ends, and which Ctrl-C does not
+    // reach.
     let grouped = setpgid(Pid::from_raw(0), Pid::from_raw(0)).trying_to("start a process group");
     if let Err(error) = grouped.and_then(|()| context.init(catch_signals)) {
         context.fail(&error);
@@ -71,7 +72,7 @@ pub(crate) fn run(context: &ChildContext, task: Option<Periodic>, catch_signals:
 }
 
 /// Serves `status-listen` until it is retired, and exits.
-pub(crate) fn answer_status(context: &ChildContext, listeners: Vec<OwnedFd>) -> ! {
+pub(crate) fn serve_status(context: &ChildContext, listeners: Vec<OwnedFd>) -> ! {
     let listeners: Vec<_> = listeners.into_iter().map(Socket::from).collect();
     let served = context.init(true).and_then(|()| {
         title::set_state(" (status)");

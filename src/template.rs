@@ -1,4 +1,4 @@
-//! The template: the program, paused in `manage`, forking a worker on each of the manager's orders.
+//! The template: the program, paused in `manage`, which forks a child on each of the manager's orders.
 
 use std::collections::HashMap;
 use std::io;
@@ -27,30 +27,36 @@ use crate::settings::{LoopKind, Settings};
 use crate::sys::process::{SingleThreaded, Zombie};
 use crate::sys::{self, poll, title};
 
-/// What a newly forked worker starts with.
-pub(crate) struct Newborn {
-    pub(crate) shared: SharedState,
+/// How long the preload waits for the order to fork the status server.
+const FIRST_ORDER_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// What a newly forked child starts with.
+pub(crate) struct ForkedChild {
     pub(crate) channel: OwnedFd,
     pub(crate) slot: WorkerSlotId,
-    pub(crate) child_kind: ChildKind,
-    /// The sockets that its duty needs.
+    pub(crate) kind: ChildKind,
+    /// The listeners of a gateway or a status server.
     pub(crate) sockets: Vec<OwnedFd>,
 }
 
-/// How long the preload waits for the order to fork the status service.
-const FIRST_ORDER: Duration = Duration::from_secs(2);
+/// What the template knows of a child that it has not reaped.
+struct Child {
+    id: ChildId,
+    slot: WorkerSlotId,
+    is_task: bool,
+}
 
-type Children = HashMap<Pid, (ChildId, WorkerSlotId, ChildKind)>;
-
-/// The template's end of its channel.
+/// Owns the channel to the manager and the table of children. [`connect`](Self::connect) starts the
+/// handshake, and [`run`](Self::run) completes it, preloads, and then forks and reaps.
 pub(crate) struct Template {
     channel: Channel<FromTemplate, ToTemplate>,
+    children: HashMap<Pid, Child>,
 }
 
 impl Template {
-    pub(crate) fn greet(channel: OwnedFd) -> Self {
+    pub(crate) fn connect(channel: OwnedFd) -> Self {
         Process::assume(ProcessRole::Template, 0, 0);
-        let template = Self { channel: channel.into() };
+        let template = Self { channel: channel.into(), children: HashMap::new() };
         template.report(&FromTemplate::Hello { version: VERSION });
         template
     }
@@ -63,38 +69,28 @@ impl Template {
         process::exit(error.exit_code().into())
     }
 
-    /// Returns only in workers and tasks, with `settings` as the manager has them.
+    /// Returns only in children, with `settings` as the manager has them.
     pub(crate) fn run(
-        self,
+        mut self,
         settings: &mut Settings,
         kind: LoopKind,
         tasks: Vec<(String, Duration)>,
         preload: Option<InitHook>,
-    ) -> Newborn {
-        let live = || {
+    ) -> (SharedState, ForkedChild) {
+        let run = || {
             let (shared, process_group) = self.join(settings, kind, tasks)?;
-            let mut children = Children::new();
-            // Probes must be answered however long the preload takes. The order comes with the welcome.
-            if settings.status_listen.is_some()
-                && Process::current().generation() == 1
-                && let Received::Message(ToTemplate::Fork { worker, child_kind, slot }, ancillary) =
-                    self.channel.receive(MonoTime::now() + FIRST_ORDER)
-            {
-                let proof = single_threaded()?;
-                let mask = sys::signal::managed()
-                    .thread_swap_mask(SigmaskHow::SIG_BLOCK)
-                    .trying_to("block signals")?;
-                if let Some((channel, sockets)) =
-                    self.fork((worker, slot, child_kind), ancillary.descriptors, &mut children, &proof)
-                {
-                    return Ok(Newborn { shared, channel, slot, child_kind, sockets });
+            // Probes need a response however long the preload takes. The order comes with the welcome.
+            if settings.status_listen.is_some() && Process::current().generation() == 1 {
+                let order = self.channel.receive(MonoTime::now() + FIRST_ORDER_TIMEOUT);
+                if let Some(child) = self.fork(order, &single_threaded()?) {
+                    return Ok((shared, child));
                 }
-                mask.thread_set_mask().trying_to("unblock signals")?;
             }
             let proof = self.load(preload, process_group)?;
-            self.serve(shared, kind, children, &proof)
+            let child = self.serve(&shared, kind, &proof)?;
+            Ok((shared, child))
         };
-        live().unwrap_or_else(|error| self.fail(&error))
+        run().unwrap_or_else(|error| self.fail(&error))
     }
 
     /// Gets the pool and the manager's process group, and gives up privileges.
@@ -123,10 +119,10 @@ impl Template {
         }
         Process::assume(ProcessRole::Template, 0, generation).show_title(settings);
         title::set_state(" (loading)");
-        // Behind a wrapper that does not `exec`, this process has not been tied to anything yet.
+        // Behind a wrapper that does not `exec`, this process has no parent-death signal yet.
         sys::process::die_with(Pid::parent()).trying_to("stay tied to the manager")?;
         if kind == LoopKind::Native {
-            // Workers keep their copies of parked connections above the application's descriptors.
+            // Workers keep their duplicates of parked connections above the application's descriptors.
             sys::descriptor::raise_limit(APPLICATION_DESCRIPTORS + settings.max_connections as usize);
         }
         privileges::name_user(settings, &single_threaded()?);
@@ -142,7 +138,7 @@ impl Template {
         sys::signal::keep_zombies()
             .and_then(|()| Ok(sys::signal::managed().thread_block()?))
             .trying_to("block signals")?;
-        // It fails only if a wrapper has started a session, and then there is no group to share.
+        // This fails only if a wrapper has started a session, and then there is no group to share.
         let _ = setpgid(Pid::from_raw(0), process_group);
         prctl::set_pdeathsig(None).trying_to("outlive the manager")?;
         title::set_state(" (ready)");
@@ -151,78 +147,99 @@ impl Template {
     }
 
     fn serve(
-        &self,
-        shared: SharedState,
+        &mut self,
+        shared: &SharedState,
         kind: LoopKind,
-        mut children: Children,
         proof: &SingleThreaded,
-    ) -> Result<Newborn, Error> {
+    ) -> Result<ForkedChild, Error> {
         let flags = SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK;
-        let deaths =
-            SignalFd::with_flags(&SigSet::from(Signal::SIGCHLD), flags).trying_to("watch for SIGCHLD")?;
-        // A child may have ended during the preload, when nothing was listening for that.
+        let exits = SignalFd::with_flags(&Signal::SIGCHLD.into(), flags).trying_to("watch for SIGCHLD")?;
+        // A child may have exited during the preload, when nothing was listening for that.
         let _ = kill(Pid::this(), Signal::SIGCHLD);
         loop {
             let mut watched =
-                [self.channel.as_fd(), deaths.as_fd()].map(|it| PollFd::new(it, PollFlags::POLLIN));
+                [self.channel.as_fd(), exits.as_fd()].map(|it| PollFd::new(it, PollFlags::POLLIN));
             poll::wait_any(&mut watched, MonoTime::NEVER).trying_to("wait for orders")?;
-            while let Ok(Some(_)) = deaths.read_signal() {}
-            while let Some(zombie) = Zombie::find() {
-                // Reported before it is reaped: if we die in between, the manager inherits the zombie.
-                if let Some((worker, _, child_kind)) = children.remove(&zombie.pid) {
-                    if let ChildKind::Task { .. } = child_kind {
-                        // A run leads a process group, and nothing in that outlives it.
-                        let _ = killpg(zombie.pid, Signal::SIGKILL);
-                    }
-                    self.report(&FromTemplate::Exited {
-                        worker,
-                        status: zombie.status.into_raw().cast_unsigned(),
-                    });
-                }
-                zombie.reap();
+            while let Ok(Some(_)) = exits.read_signal() {}
+            self.reap_children();
+            let order = self.channel.try_receive();
+            if !matches!(order, Received::Nothing | Received::Message(ToTemplate::Fork { .. }, _)) {
+                self.exit(shared, kind);
             }
-            match self.channel.try_receive() {
-                Received::Message(ToTemplate::Fork { worker, child_kind, slot }, ancillary) => {
-                    if let Some((channel, sockets)) =
-                        self.fork((worker, slot, child_kind), ancillary.descriptors, &mut children, proof)
-                    {
-                        return Ok(Newborn { shared, channel, slot, child_kind, sockets });
-                    }
-                }
-                Received::Nothing => {}
-                Received::Message(ToTemplate::Welcome { .. }, _) | Received::Malformed | Received::Closed => {
-                    leave(&shared, kind, &children)
-                }
+            if let Some(child) = self.fork(order, proof) {
+                return Ok(child);
             }
         }
     }
 
-    /// Returns the child's channel and sockets in the child, and `None` in the template.
-    fn fork(
-        &self,
-        (worker, slot, child_kind): (ChildId, WorkerSlotId, ChildKind),
-        descriptors: Vec<OwnedFd>,
-        children: &mut Children,
-        proof: &SingleThreaded,
-    ) -> Option<(OwnedFd, Vec<OwnedFd>)> {
-        let mut descriptors = descriptors.into_iter();
+    /// Forks if `order` says so. Returns `Some` in the child, and `None` in the template.
+    fn fork(&mut self, order: Received<ToTemplate>, proof: &SingleThreaded) -> Option<ForkedChild> {
+        let Received::Message(ToTemplate::Fork { worker: id, kind, slot }, ancillary) = order else {
+            return None;
+        };
+        let mut descriptors = ancillary.descriptors.into_iter();
         let channel = descriptors.next().ok_or(io::Error::from(nix::errno::Errno::EMFILE));
-        match channel.and_then(|channel| Ok((proof.fork()?, channel))) {
-            Ok((Some(pid), _)) => drop(children.insert(pid, (worker, slot, child_kind))),
+        match channel.and_then(|channel| Ok((fork_with_signals_blocked(proof)?, channel))) {
+            Ok((Some(pid), _)) => {
+                self.children
+                    .insert(pid, Child { id, slot, is_task: matches!(kind, ChildKind::Task { .. }) });
+            }
             Ok((None, channel)) => {
                 let generation = Process::current().generation();
-                match child_kind {
+                match kind {
                     ChildKind::Worker { number } => Process::assume(ProcessRole::Worker, number, generation),
                     _ => Process::assume(ProcessRole::Task, 0, generation),
                 };
-                return Some((channel, descriptors.collect()));
+                return Some(ForkedChild { channel, slot, kind, sockets: descriptors.collect() });
             }
-            Err(error) => self.report(&FromTemplate::ForkFailed { worker, reason: error.to_string() }),
+            Err(error) => self.report(&FromTemplate::ForkFailed { worker: id, reason: error.to_string() }),
         }
         None
     }
 
-    /// If the manager is gone, the next look at the channel says so.
+    fn reap_children(&mut self) {
+        while let Some(zombie) = Zombie::find() {
+            if let Some(child) = self.children.remove(&zombie.pid) {
+                if child.is_task {
+                    // A task leads a process group, and nothing in that outlives it.
+                    let _ = killpg(zombie.pid, Signal::SIGKILL);
+                }
+                // The report comes first: if the template dies in between, the manager inherits the zombie.
+                let status = zombie.status.into_raw().cast_unsigned();
+                self.report(&FromTemplate::Exited { worker: child.id, status });
+            }
+            zombie.reap();
+        }
+    }
+
+    /// Exits because the channel has closed, which usually means that the manager has died.
+    fn exit(&mut self, shared: &SharedState, kind: LoopKind) -> ! {
+        // A dying process closes its descriptors one by one.
+        let soon = MonoTime::now() + Duration::from_millis(500);
+        if poll::wait(&shared.lifeline, PollFlags::POLLIN, soon).is_ok_and(|events| !events.is_empty()) {
+            match kind {
+                LoopKind::Native => shared.abandon(),
+                // Shutting the socket down would fail the external loop's `accept`.
+                LoopKind::Foreign => shared.scoreboard.set_manager_gone(),
+            }
+            // Nobody is left to enforce the start timeout of these children.
+            for (&pid, child) in &self.children {
+                if shared.scoreboard.worker_slot(child.slot).activity() == Activity::Starting {
+                    let _ = kill(pid, Signal::SIGKILL);
+                }
+            }
+            log_at!(Warn, "the manager is gone; workers leave as they finish");
+            // Nobody else is left to kill what the running tasks leave behind. SIGCHLD is blocked, so no
+            // exit is missed.
+            let sigchld = SigSet::from(Signal::SIGCHLD);
+            while self.children.values().any(|child| child.is_task) && sigchld.wait().is_ok() {
+                self.reap_children();
+            }
+        }
+        process::exit(0)
+    }
+
+    /// A failure is ignored: if the manager is gone, the next receive says so.
     fn report(&self, report: &FromTemplate) {
         while self.channel.send(report, &[]).is_err_and(|error| error.kind() == io::ErrorKind::TimedOut) {}
     }
@@ -232,46 +249,12 @@ pub(crate) fn single_threaded() -> Result<SingleThreaded, Error> {
     SingleThreaded::check().map_err(|count| Error::Threads { count })
 }
 
-/// Waits for the tasks that are running, since nobody else is left to kill what they leave behind.
-fn outlast_runs(children: &Children) {
-    let mut runs: Vec<_> = children
-        .iter()
-        .filter(|(_, (.., child_kind))| matches!(child_kind, ChildKind::Task { .. }))
-        .map(|(&pid, _)| pid)
-        .collect();
-    while !runs.is_empty() {
-        match Zombie::find() {
-            Some(zombie) => {
-                if runs.extract_if(.., |run| *run == zombie.pid).count() > 0 {
-                    let _ = killpg(zombie.pid, Signal::SIGKILL);
-                }
-                zombie.reap();
-            }
-            // It is blocked, so none is missed.
-            None if SigSet::from(Signal::SIGCHLD).wait().is_ok() => {}
-            None => return,
-        }
+/// The child starts with the pool's signals blocked, so that none kills it before it has its handlers.
+fn fork_with_signals_blocked(proof: &SingleThreaded) -> io::Result<Option<Pid>> {
+    let mask = sys::signal::managed().thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
+    let forked = proof.fork();
+    if !matches!(forked, Ok(None)) {
+        mask.thread_set_mask()?;
     }
-}
-
-/// Exits because the channel has closed, which usually means that the manager has died.
-fn leave(shared: &SharedState, kind: LoopKind, children: &Children) -> ! {
-    // A dying process closes its descriptors one by one.
-    let soon = MonoTime::now() + Duration::from_millis(500);
-    if poll::wait(&shared.lifeline, PollFlags::POLLIN, soon).is_ok_and(|events| !events.is_empty()) {
-        match kind {
-            LoopKind::Native => shared.abandon(),
-            // Shutting the socket down would fail the foreign loop's `accept`.
-            LoopKind::Foreign => shared.scoreboard.set_manager_gone(),
-        }
-        // Nobody is left to hold these to the start timeout.
-        for (&pid, &(_, slot, _)) in children {
-            if shared.scoreboard.worker_slot(slot).activity() == Activity::Starting {
-                let _ = kill(pid, Signal::SIGKILL);
-            }
-        }
-        log_at!(Warn, "the manager is gone; workers leave as they finish");
-        outlast_runs(children);
-    }
-    process::exit(0)
+    forked
 }

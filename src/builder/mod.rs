@@ -90,9 +90,9 @@ impl ProcManager {
 
     /// Starts the pool, and returns in each of its workers.
     ///
-    /// The calling process becomes the manager, and exits when the pool has stopped. Whatever the
-    /// program has loaded so far is shared with the workers, copy-on-write. A reload runs the program
-    /// again from the top, so do nothing before this call that two copies cannot both do.
+    /// The calling process becomes the manager, and exits when the pool has stopped. Whatever the program has
+    /// loaded so far is shared with the workers, copy-on-write. A reload runs the program again from the top,
+    /// so do nothing before this call that two instances cannot both do.
     ///
     /// ```
     /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/", "204");
@@ -121,8 +121,8 @@ impl ProcManager {
 
     /// Starts the pool with `handler` as its request loop, and returns in each worker that is done.
     ///
-    /// The response is finished when the handler returns `Ok`. An `Err` or a panic is logged and
-    /// becomes a 500, or cuts the connection if the response had begun; the worker lives on.
+    /// The response is finished when the handler returns `Ok`. An `Err` or a panic is logged and becomes a
+    /// 500, or resets the connection if the response had begun; the worker lives on.
     ///
     /// ```
     /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/old", "Location: /new");
@@ -214,7 +214,7 @@ impl ProcManager {
         self
     }
 
-    /// With `fork-per-request`, runs in each copy before its request. Reseed random generators here.
+    /// With `fork-per-request`, runs in each child before its request. Reseed random generators here.
     pub fn after_fork(mut self, hook: impl Fn(Process) + Send + Sync + 'static) -> Self {
         self.hooks.worker.after_fork = Some(Box::new(hook));
         self
@@ -246,7 +246,7 @@ impl ProcManager {
         self
     }
 
-    /// Runs once for each new connection, in the worker that first takes it. Later requests on a kept
+    /// Runs once for each new connection, in the worker that first takes it. Later requests on a keep-alive
     /// connection may go to any worker.
     pub fn on_connection(mut self, hook: impl Fn(Peer) + Send + Sync + 'static) -> Self {
         self.hooks.worker.connection = Some(Box::new(hook));
@@ -265,14 +265,14 @@ impl ProcManager {
         self
     }
 
-    /// Runs in a worker that is leaving of its own accord, when its [`Worker`] is dropped.
+    /// Runs in a worker that is exiting normally, when its [`Worker`] is dropped.
     pub fn on_worker_exit(mut self, hook: impl FnOnce(Process) + Send + 'static) -> Self {
         self.hooks.worker.exit = Some(Box::new(hook) as worker::ExitHook).into();
         self
     }
 
-    /// Runs in the manager after each worker's end, whatever the cause. Keep it short: the manager
-    /// does nothing else meanwhile. A reload does not replace it.
+    /// Runs in the manager after each worker's exit, whatever the cause. Keep it short: the manager does
+    /// nothing else meanwhile. A reload does not replace it.
     pub fn on_worker_died(mut self, hook: impl FnMut(&WorkerDeath) + Send + 'static) -> Self {
         self.hooks.manager.worker_died = Some(Box::new(hook));
         self
@@ -346,8 +346,8 @@ impl fmt::Debug for ProcManager {
 /// descriptor 0, where FastCGI libraries look. With none, the loop can use a socket that the program
 /// opened earlier, but a reload would then have to open it a second time.
 ///
-/// The other library holds its own connections, so less is promised: a worker that is told to leave
-/// while outside the two calls exits, with any connection that it is keeping or has just accepted.
+/// The other library holds its own connections, so less is promised: a worker that is retired while outside
+/// the two calls exits, and drops any connection that it keeps alive or has just accepted.
 ///
 /// ```
 /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/", "hello");

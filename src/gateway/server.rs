@@ -69,7 +69,7 @@ async fn serve(
     let (settings, shared) = (&context.settings, &context.shared);
     let (behind, plain) = match child_kind {
         ChildKind::Gateway { plain, .. } => {
-            let private = shared.listeners.iter().find(|listener| listener.is_private);
+            let private = shared.listeners.iter().find(|listener| listener.is_private());
             let address = private.ok_or("the pool has no socket for it")?.socket.local_addr()?;
             shared.scoreboard.set_gateway_uid(Process::current().generation(), Some(Uid::effective()));
             let sites = Box::new(Sites::new(settings)?);

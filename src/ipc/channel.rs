@@ -1,4 +1,4 @@
-//! A line between the manager and one template or worker, for typed messages and descriptors.
+//! A socket between the manager and one template or child, for typed messages and descriptors (SCM_RIGHTS).
 
 use std::cell::Cell;
 use std::io;
@@ -17,23 +17,23 @@ use crate::sys::{self, poll};
 
 /// The longest message. Only settings and log lines are large.
 const MESSAGE_LIMIT: usize = 128 * 1024;
-/// How long a template or worker waits for a manager that is alive but not listening.
+/// How long a template or child waits for a manager that is alive but not reading.
 pub(crate) const MANAGER_TIMEOUT: Duration = Duration::from_secs(60);
 
 thread_local! {
-    /// Room for one message. Allocated anew for each, it would leave a hole in the heap over which the
-    /// manager's small allocations spread, a page at a time.
-    static INBOX: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+    /// Room for one message. A new allocation for each would leave a hole in the heap, over which the
+    /// manager's small allocations spread a page at a time.
+    static RECEIVE_BUFFER: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
 }
 
-/// One end of a line, which sends `Out` and receives `In`.
+/// One end of a channel, which sends `Out` and receives `In`.
 #[derive(Debug)]
 pub(crate) struct Channel<Out, In> {
     socket: Socket,
     messages: PhantomData<fn(Out) -> In>,
 }
 
-/// The outcome of listening.
+/// The outcome of a receive.
 #[derive(Debug)]
 pub(crate) enum Received<In> {
     Message(In, Ancillary),
@@ -44,11 +44,11 @@ pub(crate) enum Received<In> {
 }
 
 impl<Out: Wire, In: Wire> Channel<Out, In> {
-    /// A new line: the manager's end, which is told the pid of each sender, and the other.
+    /// Makes a channel. Returns the manager's end, which is told the pid of each sender, and the other end.
     pub(crate) fn pair() -> io::Result<(Self, OwnedFd)> {
-        let (near, far) = Socket::pair(Domain::UNIX, Type::SEQPACKET, None)?;
-        near.set_passcred(true)?;
-        Ok((OwnedFd::from(near).into(), far.into()))
+        let (manager_end, child_end) = Socket::pair(Domain::UNIX, Type::SEQPACKET, None)?;
+        manager_end.set_passcred(true)?;
+        Ok((OwnedFd::from(manager_end).into(), child_end.into()))
     }
 
     /// Sends without waiting, as the manager must.
@@ -68,14 +68,14 @@ impl<Out: Wire, In: Wire> Channel<Out, In> {
 
     pub(crate) fn send_within(
         &self,
-        patience: Duration,
+        timeout: Duration,
         message: &Out,
         descriptors: &[BorrowedFd<'_>],
     ) -> io::Result<()> {
         loop {
             match self.try_send(message, descriptors) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                    if poll::wait(&self.socket, PollFlags::POLLOUT, MonoTime::now() + patience)?.is_empty() {
+                    if poll::wait(&self.socket, PollFlags::POLLOUT, MonoTime::now() + timeout)?.is_empty() {
                         return Err(io::ErrorKind::TimedOut.into());
                     }
                 }
@@ -86,12 +86,12 @@ impl<Out: Wire, In: Wire> Channel<Out, In> {
 
     /// Receives without waiting.
     pub(crate) fn try_receive(&self) -> Received<In> {
-        let mut bytes = INBOX.try_with(Cell::take).unwrap_or_default();
+        let mut bytes = RECEIVE_BUFFER.try_with(Cell::take).unwrap_or_default();
         bytes.clear();
         bytes.reserve_exact(MESSAGE_LIMIT);
-        let heard = self.receive_into(&mut bytes);
-        let _ = INBOX.try_with(|inbox| inbox.set(bytes));
-        heard
+        let received = self.receive_into(&mut bytes);
+        let _ = RECEIVE_BUFFER.try_with(|buffer| buffer.set(bytes));
+        received
     }
 
     fn receive_into(&self, bytes: &mut Vec<u8>) -> Received<In> {
@@ -101,7 +101,7 @@ impl<Out: Wire, In: Wire> Channel<Out, In> {
                 Ok(ancillary) => In::take(&mut &bytes[..])
                     .map_or(Received::Malformed, |message| Received::Message(message, ancillary)),
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => Received::Nothing,
-                // The peer left a message unread. That is reported once, ahead of its last words.
+                // The peer closed with a message unread. That is reported once, ahead of its last messages.
                 Err(error) if error.kind() == io::ErrorKind::ConnectionReset => continue,
                 Err(_) => Received::Closed,
             };
@@ -116,7 +116,7 @@ impl<Out: Wire, In: Wire> Channel<Out, In> {
         }
     }
 
-    /// Ends the line for every process that holds a copy of this end.
+    /// Closes the channel for every process that holds a duplicate of this end.
     pub(crate) fn hang_up(&self) {
         let _ = self.socket.shutdown(Shutdown::Both);
     }

@@ -1,4 +1,4 @@
-//! The way from every process to the manager's log.
+//! How every process sends log records and printed output to the manager.
 
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -13,11 +13,12 @@ use super::channel::Channel;
 use super::message::LogRecord;
 use crate::process::Process;
 
-/// How long a process waits for a log that takes no more, before it drops lines until it does again.
+/// How long a process waits for a blocked log. After that it drops lines until the log takes them again.
 const SEND_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(crate) type LogChannel = Channel<LogRecord, LogRecord>;
 
+/// The descriptors that lead to the manager's log.
 #[derive(Debug)]
 pub(crate) struct Logs {
     records: Arc<Records>,
@@ -35,11 +36,8 @@ struct Records {
 
 impl Logs {
     pub(crate) fn new(records: OwnedFd, output: OwnedFd, output_reader: OwnedFd) -> Self {
-        Self {
-            records: Arc::new(Records { channel: records.into(), lost: AtomicU64::new(0) }),
-            output,
-            output_reader,
-        }
+        let records = Arc::new(Records { channel: records.into(), lost: AtomicU64::new(0) });
+        Self { records, output, output_reader }
     }
 
     pub(super) fn descriptors(&self) -> [BorrowedFd<'_>; 3] {
@@ -52,7 +50,7 @@ impl Logs {
         crate::logging::builtin::set_outlet(move |level, text| records.send(&line(level, text.into())));
     }
 
-    /// Does the same for what it prints.
+    /// Redirects this process's standard output and error to the manager.
     pub(crate) fn capture_output(&self) -> io::Result<()> {
         Ok(dup2_stdout(&self.output).and(dup2_stderr(&self.output))?)
     }
@@ -65,7 +63,7 @@ impl Logs {
 impl Records {
     /// Returns false if nobody is reading.
     fn send(&self, record: &LogRecord) -> bool {
-        let confession = match self.lost.swap(0, Relaxed) {
+        let notice_sent = match self.lost.swap(0, Relaxed) {
             0 => Ok(()),
             lost => {
                 let notice = line(Level::Warn, format!("{lost} lines were lost while the log was blocked"));
@@ -74,7 +72,7 @@ impl Records {
                 })
             }
         };
-        match confession.and_then(|()| self.channel.send_within(SEND_TIMEOUT, record, &[])) {
+        match notice_sent.and_then(|()| self.channel.send_within(SEND_TIMEOUT, record, &[])) {
             Err(error) if error.kind() == ErrorKind::TimedOut => {
                 self.lost.fetch_add(1, Relaxed);
                 true

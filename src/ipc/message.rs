@@ -1,4 +1,4 @@
-//! Orders from the manager, reports to it, and their form on the wire.
+//! The messages between the manager and its templates and children, and their encoding.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
@@ -16,7 +16,7 @@ use crate::settings::{Entries, LoopKind};
 /// reload across a change of it is refused, since the manager is still the old program.
 pub(crate) const VERSION: u32 = 2;
 
-/// Names a worker for the whole life of the manager.
+/// Identifies a child for the whole life of the manager.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct ChildId(pub(crate) u64);
 
@@ -60,11 +60,11 @@ macro_rules! messages {
 messages! {
     /// From a template.
     enum FromTemplate {
-        /// The first message. It and `Failed` keep their form in every version.
+        /// The first message. It and `Failed` keep their encoding in every version.
         0 Hello { version: u32 },
         1 Failed { reason: String },
         2 Settings { entries: Entries, kind: LoopKind, tasks: Vec<(String, Duration)> },
-        /// It has preloaded, and can fork.
+        /// The template has preloaded, and can fork.
         3 Loaded,
         4 ForkFailed { worker: ChildId, reason: String },
         /// The status is as `wait` gives it.
@@ -75,16 +75,16 @@ messages! {
     enum ToTemplate {
         /// Comes with the pool's descriptors. `kept` are the settings that a reload cannot change.
         0 Welcome { generation: u32, process_group: u32, inherited: Vec<bool>, kept: Entries },
-        /// Comes with the worker's end of its channel, and then any sockets that its duty needs.
-        /// `slot` is the first of one for each thread.
-        1 Fork { worker: ChildId, child_kind: ChildKind, slot: WorkerSlotId },
+        /// Comes with the child's end of its channel, and then any sockets that its kind needs. `slot` is the
+        /// first of one for each thread.
+        1 Fork { worker: ChildId, kind: ChildKind, slot: WorkerSlotId },
     }
 
     /// What a forked process is for.
     #[derive(Copy)]
     enum ChildKind {
         0 Worker { number: u32 },
-        /// One run of the task at this place in the template's list.
+        /// One run of the task at this index in the template's list.
         1 Task { index: u32 },
         2 Status,
         /// Comes with the HTTP listeners: `plain` without TLS, and then those with it. Each has a bit
@@ -100,35 +100,35 @@ messages! {
         1 Access { client: String, method: String, uri: String, status: u32, bytes: u64, time: Duration },
     }
 
-    /// From a worker.
+    /// From a child.
     enum FromChild {
         /// The first message; the kernel adds the pid.
         0 Hello,
         1 Failed { reason: String },
-        /// It waits for `Admit` before it takes any work.
+        /// The child waits for `Admit` before it takes any work.
         2 Ready,
-        /// It serves on until it is retired.
+        /// The worker serves on until it is retired.
         3 WantsRecycle { reason: RecycleReason },
-        /// It has finished its last request.
+        /// The worker has finished its last request.
         4 Exiting,
         /// Comes with the connection.
         5 Park { connection_id: ConnectionId },
-        /// Answered by `Connection`.
+        /// The reply is `Connection`.
         6 Fetch { connection_id: ConnectionId },
-        /// It has shut the connection down, and still holds the slot.
+        /// The worker has shut the connection down, and still holds the slot.
         7 End { connection_id: ConnectionId },
-        /// It took an event and could not arm its source again.
+        /// The worker took an event and could not arm its source again.
         8 Rearm,
-        /// The alarm was brought forward.
+        /// The manager's next wakeup on the scoreboard was brought forward.
         9 WakeupChanged,
         10 Exhausted { resource: Resource },
-        /// From the status task; answered by `Status`.
+        /// From the status server. The reply is `Status`.
         11 Status,
-        /// From a gateway; answered by `Credentials`.
+        /// From a gateway. The reply is `Credentials`.
         20 Credentials,
     }
 
-    /// To a worker. The order to retire is on its seat.
+    /// To a child. The order to retire is not a message, but a flag in its scoreboard slot.
     enum ToChild {
         0 Admit,
         /// Comes with the connection if `found`, and if the worker has room for it.
@@ -145,7 +145,7 @@ messages! {
         0 Requests,
         1 Memory,
         2 Age,
-        /// It got a stop signal of its own.
+        /// The worker got a stop signal of its own.
         3 Asked,
         /// One of its threads is over the request timeout.
         4 Stuck,
@@ -284,19 +284,19 @@ mod tests {
     }
 
     #[test]
-    fn the_greeting_keeps_the_form_that_every_manager_reads() {
+    fn hello_and_failed_keep_the_encoding_that_every_manager_reads() {
         assert_eq!(bytes(&FromTemplate::Hello { version: 7 }), [0, 7, 0, 0, 0, 0, 0, 0, 0]);
         assert_eq!(bytes(&FromTemplate::Failed { reason: "x".into() }), [1, 1, 0, 0, 0, 0, 0, 0, 0, b'x']);
     }
 
     #[test]
-    fn an_absurd_count_is_junk() {
+    fn an_absurd_count_is_malformed() {
         let bytes = [&[2][..], &u64::MAX.to_le_bytes(), &u64::MAX.to_le_bytes()].concat();
         assert_eq!(FromTemplate::take(&mut &bytes[..]), None);
     }
 
     #[test]
-    fn a_truth_value_is_zero_or_one() {
+    fn a_bool_is_zero_or_one() {
         assert_eq!(
             [0_u64, 1, 2].map(|number| bool::take(&mut &bytes(&number)[..])),
             [Some(false), Some(true), None]

@@ -1,4 +1,4 @@
-//! What the manager and its workers share.
+//! What the manager and its children share: the scoreboard, the event queue, listeners and channels.
 //!
 //! Workers wait on one event queue that holds the listeners and every parked connection, each
 //! armed for one event. Whoever takes an event arms its source again when done with it.
@@ -30,7 +30,7 @@ use crate::sys::shared_memory;
 
 /// The most sockets that a pool listens on.
 pub(crate) const MAX_LISTENERS: usize = 64;
-/// How the name starts of the abstract socket on which the gateway reaches the workers.
+/// The prefix of the name of the abstract socket on which the gateway reaches the workers.
 pub(crate) const PRIVATE_PREFIX: &str = "fcgi-pm/gateway/";
 /// The most bytes that a parked connection keeps of what it has sent so far.
 pub(crate) const SAVED_INPUT_LIMIT: usize = 128 * 1024;
@@ -42,19 +42,46 @@ pub(crate) const APPLICATION_DESCRIPTORS: usize = 1024;
 #[derive(Debug)]
 pub(crate) struct Listener {
     pub(crate) socket: Socket,
-    pub(crate) is_tcp: bool,
-    /// It was handed to the manager, so it is somebody else's to shut down.
-    pub(crate) is_inherited: bool,
-    /// It is the gateway's way into the pool.
-    pub(crate) is_private: bool,
+    transport: Transport,
+    origin: Origin,
+}
+
+#[derive(Debug, PartialEq)]
+enum Transport {
+    Tcp,
+    Unix,
+    /// The abstract Unix socket on which the gateway reaches the workers.
+    Private,
+}
+
+#[derive(Debug, PartialEq)]
+enum Origin {
+    Bound,
+    /// The socket was handed to the manager, so it is somebody else's to shut down.
+    Inherited,
 }
 
 impl Listener {
     pub(crate) fn new(socket: Socket, is_inherited: bool) -> io::Result<Self> {
         let address = socket.local_addr()?;
-        let name = address.as_abstract_namespace().unwrap_or_default();
-        let is_private = name.starts_with(PRIVATE_PREFIX.as_bytes());
-        Ok(Self { socket, is_tcp: !address.is_unix(), is_inherited, is_private })
+        let transport = match address.as_abstract_namespace() {
+            Some(name) if name.starts_with(PRIVATE_PREFIX.as_bytes()) => Transport::Private,
+            _ if address.is_unix() => Transport::Unix,
+            _ => Transport::Tcp,
+        };
+        Ok(Self { socket, transport, origin: if is_inherited { Origin::Inherited } else { Origin::Bound } })
+    }
+
+    pub(crate) fn is_tcp(&self) -> bool {
+        self.transport == Transport::Tcp
+    }
+
+    pub(crate) fn is_private(&self) -> bool {
+        self.transport == Transport::Private
+    }
+
+    pub(crate) fn is_inherited(&self) -> bool {
+        self.origin == Origin::Inherited
     }
 }
 
@@ -67,14 +94,14 @@ pub(crate) enum Source {
 }
 
 impl Source {
-    /// No ticket has this bit, since there are far fewer slots.
+    /// No connection id has this bit, since there are far fewer slots.
     const LISTENER_BIT: u64 = 1 << 31;
 
     fn token(self) -> u64 {
         match self {
             Self::Lifeline => u64::MAX,
             Self::Listener(index) => Self::LISTENER_BIT | index as u64,
-            Self::Parked(connection_id) => connection_id.to_bits(),
+            Self::Parked(id) => id.to_bits(),
         }
     }
 
@@ -87,7 +114,9 @@ impl Source {
     }
 }
 
-/// The shared resources, as one process holds them.
+/// The pool's shared memory and descriptors, as one process holds them. The manager calls
+/// [`create`](Self::create) and sends each template the [`descriptors`](Self::descriptors), with which that
+/// calls [`join`](Self::join). Children inherit the template's.
 #[derive(Debug)]
 pub(crate) struct SharedState {
     pub(crate) scoreboard: Scoreboard,
@@ -103,7 +132,7 @@ pub(crate) struct SharedState {
 }
 
 impl SharedState {
-    /// Makes a pool with `connection_slots` places for parked connections. Also gives the lifeline's write end.
+    /// Makes a pool with room for `connection_slots` parked connections. Also gives the lifeline's write end.
     pub(crate) fn create(
         listeners: Vec<Listener>,
         connection_slots: usize,
@@ -115,7 +144,7 @@ impl SharedState {
         let shared = Self {
             scoreboard,
             queue: EventQueue::new()?,
-            standby: Standby::create(scoreboard, &lifeline)?,
+            standby: Standby::create(scoreboard, &lifeline, Source::Lifeline.token())?,
             saved_input: shared_memory::memory_file("fcgi-pm stash")?,
             lifeline,
             listeners,
@@ -129,31 +158,25 @@ impl SharedState {
 
     /// The descriptors from which [`join`](Self::join) makes the same pool in another process.
     pub(crate) fn descriptors(&self) -> Vec<BorrowedFd<'_>> {
-        let fixed = [
-            self.scoreboard_file.as_fd(),
-            self.saved_input.as_fd(),
-            self.queue.as_fd(),
-            self.lifeline.as_fd(),
-        ];
-        fixed
-            .into_iter()
-            .chain(self.standby.descriptors())
-            .chain(self.logs.descriptors())
-            .chain(self.listeners.iter().map(|listener| listener.socket.as_fd()))
-            .collect()
+        let mut descriptors = vec![self.scoreboard_file.as_fd(), self.saved_input.as_fd()];
+        descriptors.extend([self.queue.as_fd(), self.lifeline.as_fd()]);
+        descriptors.extend(self.standby.descriptors());
+        descriptors.extend(self.logs.descriptors());
+        descriptors.extend(self.listeners.iter().map(|listener| listener.socket.as_fd()));
+        descriptors
     }
 
     /// Which listeners are inherited, for [`join`](Self::join).
     pub(crate) fn inherited(&self) -> Vec<bool> {
-        self.listeners.iter().map(|listener| listener.is_inherited).collect()
+        self.listeners.iter().map(Listener::is_inherited).collect()
     }
 
     pub(crate) fn join(descriptors: Vec<OwnedFd>, inherited: &[bool]) -> io::Result<Self> {
         let mut descriptors = descriptors.into_iter();
         // The kernel drops the descriptors for which the receiver has no room.
         let mut next = || descriptors.next().ok_or(nix::errno::Errno::EMFILE);
-        let (scoreboard_file, saved_input, queue, lifeline) =
-            (File::from(next()?), next()?.into(), next()?.into(), next()?);
+        let (scoreboard_file, saved_input) = (File::from(next()?), File::from(next()?));
+        let (queue, lifeline) = (EventQueue::from(next()?), next()?);
         let scoreboard = Scoreboard::new(shared_memory::map(&scoreboard_file)?)?;
         let standby = Standby::join(scoreboard, next()?.into(), next()?);
         let logs = Logs::new(next()?, next()?, next()?);
@@ -162,9 +185,9 @@ impl SharedState {
         Ok(Self { scoreboard, standby, queue, lifeline, listeners, logs, scoreboard_file, saved_input })
     }
 
-    /// Waits for one event, as one of up to `lanes` that may be idle. A signal gives `None`.
-    pub(crate) fn take_event(&self, lanes: u32, mask: &SigSet) -> io::Result<Option<Source>> {
-        Ok(self.standby.take(&self.queue, lanes, mask)?.map(Source::from_token))
+    /// Waits for one event, as one of up to `concurrency` threads that may be idle. A signal gives `None`.
+    pub(crate) fn take_event(&self, concurrency: u32, mask: &SigSet) -> io::Result<Option<Source>> {
+        Ok(self.standby.take(&self.queue, concurrency, mask)?.map(Source::from_token))
     }
 
     pub(crate) fn arm_listener(&self, index: usize) -> io::Result<()> {
@@ -172,57 +195,50 @@ impl SharedState {
         self.queue.arm(&listener.socket, EpollFlags::EPOLLIN, Source::Listener(index).token())
     }
 
-    pub(crate) fn arm_parked(
-        &self,
-        socket: &Socket,
-        connection_id: ConnectionId,
-        awaiting: Awaiting,
-    ) -> io::Result<()> {
-        // With a request in the stash there may be nothing to read; being writable fires at once.
+    pub(crate) fn arm_parked(&self, socket: &Socket, id: ConnectionId, awaiting: Awaiting) -> io::Result<()> {
+        // With a request in the saved input there may be nothing to read; being writable fires at once.
         let at_once = if awaiting == Awaiting::Worker { EpollFlags::EPOLLOUT } else { EpollFlags::empty() };
-        self.queue.arm(socket, EpollFlags::EPOLLIN | at_once, Source::Parked(connection_id).token())
+        self.queue.arm(socket, EpollFlags::EPOLLIN | at_once, Source::Parked(id).token())
     }
 
-    /// Tells every process that the manager is gone, and frees its addresses for the next manager,
-    /// which would otherwise find them taken until the last busy worker had left.
+    /// Tells every process that the manager is gone, and frees its addresses for the next manager, which
+    /// would otherwise find them taken until the last busy worker had exited.
     pub(crate) fn abandon(&self) {
         self.scoreboard.set_manager_gone();
-        for listener in self.listeners.iter().filter(|listener| !listener.is_inherited) {
+        for listener in self.listeners.iter().filter(|listener| !listener.is_inherited()) {
             let _ = listener.socket.shutdown(Shutdown::Read);
         }
     }
 
-    pub(crate) fn save_input(&self, connection_id: ConnectionId, bytes: &[u8]) -> io::Result<()> {
+    pub(crate) fn save_input(&self, id: ConnectionId, bytes: &[u8]) -> io::Result<()> {
         if bytes.len() > SAVED_INPUT_LIMIT {
             return Err(io::ErrorKind::FileTooLarge.into());
         }
-        self.saved_input.write_all_at(bytes, saved_input_offset(connection_id))
+        self.saved_input.write_all_at(bytes, saved_input_offset(id))
     }
 
-    /// Moves `length` stashed bytes to `buffer`.
+    /// Moves `length` bytes of a connection's saved input to `buffer`.
     pub(crate) fn take_saved_input(
         &self,
-        connection_id: ConnectionId,
+        id: ConnectionId,
         length: usize,
         buffer: &mut BytesMut,
     ) -> io::Result<()> {
         buffer.resize(length.min(SAVED_INPUT_LIMIT), 0);
-        let result = self.saved_input.read_exact_at(buffer, saved_input_offset(connection_id));
-        self.clear_saved_input(connection_id);
+        let result = self.saved_input.read_exact_at(buffer, saved_input_offset(id));
+        self.clear_saved_input(id);
         result
     }
 
-    /// Gives a stash's memory back to the system.
-    pub(crate) fn clear_saved_input(&self, connection_id: ConnectionId) {
+    /// Gives the memory of a connection's saved input back to the system.
+    pub(crate) fn clear_saved_input(&self, id: ConnectionId) {
         let hole = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
-        if let (Ok(offset), Ok(length)) =
-            (saved_input_offset(connection_id).try_into(), SAVED_INPUT_LIMIT.try_into())
-        {
+        if let (Ok(offset), Ok(length)) = (saved_input_offset(id).try_into(), SAVED_INPUT_LIMIT.try_into()) {
             let _ = fallocate(&self.saved_input, hole, offset, length);
         }
     }
 }
 
-fn saved_input_offset(connection_id: ConnectionId) -> u64 {
-    connection_id.index() as u64 * SAVED_INPUT_LIMIT as u64
+fn saved_input_offset(id: ConnectionId) -> u64 {
+    id.index() as u64 * SAVED_INPUT_LIMIT as u64
 }

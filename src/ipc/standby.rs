@@ -1,10 +1,10 @@
-//! Where the idle workers of a large pool wait when enough others watch the event queue.
+//! A cap on how many idle workers wait on the event queue. The others of a large pool wait on standby.
 //!
-//! epoll wakes a waiter for each event, and another whenever one leaves events behind, even if a
-//! worker that is running will get there first. On a busy core that draws in every worker there is,
-//! each with cold caches. So only a few watch the queue. When half of those have taken work, a bell
-//! calls one more from the reserve. A worker that is frozen on watch, as by a debugger, rings no bell;
-//! the manager sees the queue neglected, and begins the count anew.
+//! epoll wakes a waiter for each event, and another whenever one leaves events behind, even if a worker that
+//! is running will get there first. On a busy core that draws in every worker there is, each with cold
+//! caches. So only a few wait on the queue. When half of those have taken work, an eventfd wakes one more
+//! from standby. A waiter that is stopped, as by a debugger, wakes nobody; the manager sees that events go
+//! unhandled, and resets the count.
 
 use std::num::NonZero;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -16,94 +16,101 @@ use std::{io, thread};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::signal::SigSet;
 
-use super::Source;
 use super::scoreboard::Scoreboard;
 use crate::sys::poll::EventQueue;
 
-/// The fields of the watch word: how many watch, whether the bell has rung and nobody has come yet,
-/// and how often the count was begun anew.
-const WATCHERS: u64 = RUNG - 1;
-const RUNG: u64 = 1 << 31;
+/// The parts of the scoreboard's standby field: the number of waiters, whether a wakeup was sent that nobody
+/// has taken yet, and how often the count was reset.
+const WAITERS: u64 = WAKEUP_PENDING - 1;
+const WAKEUP_PENDING: u64 = 1 << 31;
 const EPOCH: u64 = 1 << 32;
 
-/// How many may watch on a machine with few cores. A pool of no more than this has no reserve.
+/// The cap on waiters on a machine with few cores. A pool of no more than this never uses standby.
 pub(crate) const MIN_WAITERS: u32 = 8;
-/// How often the manager looks at the queue of a larger pool, while that has work.
+/// How often the manager checks the queue of a larger pool, while that has work.
 pub(crate) const STALL_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 /// No source has this token.
-const BELL: u64 = u64::MAX - 1;
+const WAKEUP_TOKEN: u64 = u64::MAX - 1;
 
 #[derive(Debug)]
 pub(crate) struct Standby {
-    /// It holds the bell and the lifeline.
+    /// The queue on which standby workers wait. It holds `wakeup_fd` and the lifeline.
     queue: EventQueue,
-    bell: OwnedFd,
-    watch: &'static AtomicU64,
-    /// The most that watch at once.
-    places: u64,
+    wakeup_fd: OwnedFd,
+    state: &'static AtomicU64,
+    max_waiters: u64,
 }
 
 impl Standby {
-    pub(super) fn create(scoreboard: Scoreboard, lifeline: impl AsFd) -> io::Result<Self> {
-        let (queue, bell) =
-            (EventQueue::new()?, EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?);
-        queue.watch(lifeline, Source::Lifeline.token())?;
-        queue.watch_writes(&bell, BELL)?;
-        Ok(Self::join(scoreboard, queue, bell.into()))
+    pub(super) fn create(scoreboard: Scoreboard, lifeline: impl AsFd, token: u64) -> io::Result<Self> {
+        let queue = EventQueue::new()?;
+        let wakeup_fd = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
+        queue.watch(lifeline, token)?;
+        queue.watch_writes(&wakeup_fd, WAKEUP_TOKEN)?;
+        Ok(Self::join(scoreboard, queue, wakeup_fd.into()))
     }
 
-    pub(super) fn join(scoreboard: Scoreboard, queue: EventQueue, bell: OwnedFd) -> Self {
+    pub(super) fn join(scoreboard: Scoreboard, queue: EventQueue, wakeup_fd: OwnedFd) -> Self {
         let cores = thread::available_parallelism().map_or(1, NonZero::get) as u64;
-        Self { queue, bell, watch: scoreboard.watch_word(), places: (2 * cores).max(MIN_WAITERS.into()) }
+        let max_waiters = (2 * cores).max(MIN_WAITERS.into());
+        Self { queue, wakeup_fd, state: scoreboard.standby_word(), max_waiters }
     }
 
     pub(super) fn descriptors(&self) -> [BorrowedFd<'_>; 2] {
-        [self.queue.as_fd(), self.bell.as_fd()]
+        [self.queue.as_fd(), self.wakeup_fd.as_fd()]
     }
 
-    /// Takes a token from `events` as one of up to `lanes` that may be idle. A signal gives `None`.
-    pub(super) fn take(&self, events: &EventQueue, lanes: u32, mask: &SigSet) -> io::Result<Option<u64>> {
-        if u64::from(lanes) <= self.places {
+    /// Takes a token from `events`, as one of up to `concurrency` threads. A signal gives `None`.
+    pub(super) fn take(
+        &self,
+        events: &EventQueue,
+        concurrency: u32,
+        mask: &SigSet,
+    ) -> io::Result<Option<u64>> {
+        if u64::from(concurrency) <= self.max_waiters {
             return events.take(mask);
         }
-        let enter = |word| (word & WATCHERS < self.places).then(|| word + 1);
+        let enter = |word| (word & WAITERS < self.max_waiters).then(|| word + 1);
         let epoch = loop {
-            match self.watch.fetch_update(SeqCst, SeqCst, enter) {
+            match self.state.fetch_update(SeqCst, SeqCst, enter) {
                 Ok(word) => break word / EPOCH,
-                // A ring between that look and this wait is kept for the first to come.
+                // A wakeup between that check and this wait is kept for the first worker to wait.
                 Err(_) => match self.queue.take(mask)? {
-                    Some(BELL) => self.watch.fetch_and(!RUNG, SeqCst),
+                    Some(WAKEUP_TOKEN) => self.state.fetch_and(!WAKEUP_PENDING, SeqCst),
                     other => return Ok(other),
                 },
             };
         };
-        self.ring_if_thin();
+        self.wake_if_few_waiters();
         let token = events.take(mask);
-        let leave = |word| (word / EPOCH == epoch && word & WATCHERS > 0).then(|| word - 1);
-        let _ = self.watch.fetch_update(SeqCst, SeqCst, leave);
-        self.ring_if_thin();
+        let leave = |word| (word / EPOCH == epoch && word & WAITERS > 0).then(|| word - 1);
+        let _ = self.state.fetch_update(SeqCst, SeqCst, leave);
+        self.wake_if_few_waiters();
         token
     }
 
-    fn ring_if_thin(&self) {
-        let ring = |word| (word & RUNG == 0 && word & WATCHERS < self.places / 2).then_some(word | RUNG);
-        if self.watch.fetch_update(SeqCst, SeqCst, ring).is_ok() {
-            self.ring();
+    fn wake_if_few_waiters(&self) {
+        let is_due = |word| word & WAKEUP_PENDING == 0 && word & WAITERS < self.max_waiters / 2;
+        if self
+            .state
+            .fetch_update(SeqCst, SeqCst, |word| is_due(word).then_some(word | WAKEUP_PENDING))
+            .is_ok()
+        {
+            self.wake();
         }
     }
 
-    fn ring(&self) {
-        // Nobody reads it, and it cannot count to its limit in a thousand years.
-        let _ = nix::unistd::write(&self.bell, &1_u64.to_ne_bytes());
+    fn wake(&self) {
+        // Nobody reads the eventfd, and it cannot count to its limit in a thousand years.
+        let _ = nix::unistd::write(&self.wakeup_fd, &1_u64.to_ne_bytes());
     }
 
-    /// Begins the count anew, since a worker may have died on watch, or on its way to or from the bell.
-    /// Those who watch now go on doing so, uncounted.
+    /// Resets the count, since a worker may have died while it was counted, or while it sent or took a
+    /// wakeup. The workers that are waiting go on doing so, uncounted.
     pub(crate) fn reset_count(&self) {
-        let _ = self
-            .watch
-            .fetch_update(SeqCst, SeqCst, |word| Some((word & !(EPOCH - 1)).wrapping_add(EPOCH) | RUNG));
-        self.ring();
+        let reset = |word: u64| Some((word & !(EPOCH - 1)).wrapping_add(EPOCH) | WAKEUP_PENDING);
+        let _ = self.state.fetch_update(SeqCst, SeqCst, reset);
+        self.wake();
     }
 }

@@ -98,7 +98,7 @@ impl Resources {
             log_at!(Info, "the hard open-files limit leaves room for {capacity} kept connections");
         }
         let is_restricted = PeerFilter::new(&self.settings).is_ok_and(|peers| !peers.is_open());
-        for listener in self.parked.shared.listeners.iter().filter(|listener| !listener.is_private) {
+        for listener in self.parked.shared.listeners.iter().filter(|listener| !listener.is_private()) {
             let address = listeners::describe(listener);
             log_at!(Info, "listening on {address}");
             let ip = listener

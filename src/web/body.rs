@@ -1,4 +1,4 @@
-//! [`Body`]: what a plain function reads and answers with.
+//! [`Body`]: what a plain function reads and responds with.
 
 use std::borrow::Cow;
 use std::fmt;

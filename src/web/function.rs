@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use super::body::{Body, Source};
 use super::response::Outgoing;
-use super::{CHUNK, request};
+use super::{CHUNK_SIZE, request};
 use crate::builder::ProcManager;
 use crate::error::{BoxError, Error};
 use crate::sync::lock;
@@ -27,7 +27,7 @@ impl ProcManager {
     /// ```
     ///
     /// An `Err` or a panic, in the function or in its response's body, is logged and becomes a 500, or
-    /// cuts the connection if the response had begun. See [`web`](crate::web) for what a request holds.
+    /// resets the connection if the response had begun. See [`web`](crate::web) for what a request holds.
     ///
     /// # Errors
     ///
@@ -38,15 +38,15 @@ impl ProcManager {
     ) -> Result<(), Error> {
         self.serve(|request| {
             let Some(head) = request::admit(request) else { return Ok(()) };
-            let loan = Loan::new(request);
-            let response = handler(head.map(|()| Body::from_reader(Upload(loan.shared.clone()))))?;
-            answer(&loan.shared, response.map(Into::into))
+            let guard = RequestGuard::new(request);
+            let response = handler(head.map(|()| Body::from_reader(RequestReader(guard.shared.clone()))))?;
+            respond(&guard.shared, response.map(Into::into))
         })
     }
 }
 
 /// The response's body may be reading the request's, so the lock is never held across a read.
-fn answer(request: &Mutex<Request>, response: http::Response<Body>) -> Result<(), BoxError> {
+fn respond(request: &Mutex<Request>, response: http::Response<Body>) -> Result<(), BoxError> {
     let (head, Body(source)) = response.into_parts();
     match source {
         Source::Whole(mut bytes) => {
@@ -55,7 +55,7 @@ fn answer(request: &Mutex<Request>, response: http::Response<Body>) -> Result<()
         }
         Source::Stream(mut reader) => {
             let mut outgoing = Outgoing::begin(&mut lock(request), &head, None)?;
-            let mut buffer = vec![0; CHUNK];
+            let mut buffer = vec![0; CHUNK_SIZE];
             while !outgoing.is_complete() {
                 match sys::retry(|| reader.read(&mut buffer))? {
                     0 => break,
@@ -67,29 +67,29 @@ fn answer(request: &Mutex<Request>, response: http::Response<Body>) -> Result<()
     Ok(())
 }
 
-/// Shares a request with a [`Body`], which has no lifetime. The drop takes it back, and a body that
-/// was kept is left with a husk that cannot reach the connection.
-struct Loan<'a> {
-    home: &'a mut Request,
+/// Shares a request with a [`Body`], which has no lifetime. The drop takes it back, and a body that outlives
+/// it is left with a detached request that cannot reach the connection.
+struct RequestGuard<'a> {
+    original: &'a mut Request,
     shared: Arc<Mutex<Request>>,
 }
 
-impl<'a> Loan<'a> {
-    fn new(home: &'a mut Request) -> Self {
-        let detached = home.detached();
-        Self { shared: Arc::new(Mutex::new(mem::replace(home, detached))), home }
+impl<'a> RequestGuard<'a> {
+    fn new(original: &'a mut Request) -> Self {
+        let detached = original.detached();
+        Self { shared: Arc::new(Mutex::new(mem::replace(original, detached))), original }
     }
 }
 
-impl Drop for Loan<'_> {
+impl Drop for RequestGuard<'_> {
     fn drop(&mut self) {
-        mem::swap(self.home, &mut lock(&self.shared));
+        mem::swap(self.original, &mut lock(&self.shared));
     }
 }
 
-struct Upload(Arc<Mutex<Request>>);
+struct RequestReader(Arc<Mutex<Request>>);
 
-impl Read for Upload {
+impl Read for RequestReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         lock(&self.0).read(buffer)
     }

@@ -1,7 +1,7 @@
 //! [`Incoming`]: a request's body for async code, and the serving thread's end of it.
 //!
-//! The body may be polled on any thread and must never block, so it does not touch the connection.
-//! It asks for a chunk, and the serving thread brings one.
+//! The body may be polled on any thread and must never block, so it does not touch the connection. It asks
+//! for a chunk, and the serving thread reads one.
 
 use std::io::{self, ErrorKind, Read};
 use std::pin::Pin;
@@ -22,7 +22,7 @@ use crate::worker::Request;
 /// It is read as it is polled, from any task. One that was cut short is an error, never an early
 /// end, and so is the part that is still unread when the response has ended.
 pub struct Incoming {
-    hatch: Arc<Mutex<Hatch>>,
+    slot: Arc<Mutex<ChunkSlot>>,
     /// Wakes the serving thread.
     server: Waker,
     /// What is left of the declared length.
@@ -30,12 +30,12 @@ pub struct Incoming {
 }
 
 #[derive(Default)]
-struct Hatch {
+struct ChunkSlot {
     chunk: Bytes,
-    /// What comes after the chunk, if not another.
-    ending: Option<io::Result<()>>,
-    /// Who is waiting, and since when.
-    order: Option<(Waker, MonoTime)>,
+    /// How the body ends after the chunk, if it does.
+    end: Option<io::Result<()>>,
+    /// The task that is waiting for a chunk, and since when.
+    waiter: Option<(Waker, MonoTime)>,
 }
 
 impl http_body::Body for Incoming {
@@ -44,16 +44,16 @@ impl http_body::Body for Incoming {
 
     fn poll_frame(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
         let this = self.get_mut();
-        let mut hatch = lock(&this.hatch);
-        if !hatch.chunk.is_empty() {
-            this.expected = this.expected.and_then(|left| left.checked_sub(hatch.chunk.len() as u64));
-            return Poll::Ready(Some(Ok(Frame::data(mem::take(&mut hatch.chunk)))));
+        let mut slot = lock(&this.slot);
+        if !slot.chunk.is_empty() {
+            this.expected = this.expected.and_then(|left| left.checked_sub(slot.chunk.len() as u64));
+            return Poll::Ready(Some(Ok(Frame::data(mem::take(&mut slot.chunk)))));
         }
-        if let Some(ending) = &mut hatch.ending {
-            return Poll::Ready(mem::replace(ending, Ok(())).err().map(Err));
+        if let Some(end) = &mut slot.end {
+            return Poll::Ready(mem::replace(end, Ok(())).err().map(Err));
         }
-        let earlier = hatch.order.take().map(|(_, since)| since);
-        hatch.order = Some((context.waker().clone(), earlier.unwrap_or_else(MonoTime::now)));
+        let earlier = slot.waiter.take().map(|(_, since)| since);
+        slot.waiter = Some((context.waker().clone(), earlier.unwrap_or_else(MonoTime::now)));
         if earlier.is_none() {
             this.server.wake_by_ref();
         }
@@ -61,14 +61,14 @@ impl http_body::Body for Incoming {
     }
 
     fn is_end_stream(&self) -> bool {
-        let hatch = lock(&self.hatch);
-        hatch.chunk.is_empty() && matches!(hatch.ending, Some(Ok(())))
+        let slot = lock(&self.slot);
+        slot.chunk.is_empty() && matches!(slot.end, Some(Ok(())))
     }
 
     fn size_hint(&self) -> SizeHint {
-        let hatch = lock(&self.hatch);
-        let in_hand = matches!(hatch.ending, Some(Ok(()))).then_some(hatch.chunk.len() as u64);
-        in_hand.or(self.expected).map(SizeHint::with_exact).unwrap_or_default()
+        let slot = lock(&self.slot);
+        let buffered = matches!(slot.end, Some(Ok(()))).then_some(slot.chunk.len() as u64);
+        buffered.or(self.expected).map(SizeHint::with_exact).unwrap_or_default()
     }
 }
 
@@ -78,56 +78,59 @@ impl fmt::Debug for Incoming {
     }
 }
 
-/// Brings an [`Incoming`] its chunks. It is dropped when the response has ended.
+/// Reads the chunks of an [`Incoming`] on the serving thread. It is dropped when the response has ended.
 pub(super) struct Feeder<'a> {
-    hatch: Arc<Mutex<Hatch>>,
+    slot: Arc<Mutex<ChunkSlot>>,
     buffer: &'a mut [u8],
 }
 
 impl<'a> Feeder<'a> {
     /// The body comes with its first chunk, which is all of a small one.
     pub(super) fn new(request: &mut Request, buffer: &'a mut [u8], server: Waker) -> (Self, Incoming) {
-        let mut feeder = Self { hatch: Arc::default(), buffer };
-        feeder.bring(request, MonoTime::NEVER);
+        let mut feeder = Self { slot: Arc::default(), buffer };
+        feeder.read_chunk(request, MonoTime::NEVER);
         let body =
-            Incoming { hatch: feeder.hatch.clone(), server, expected: declared_length(request.params()) };
+            Incoming { slot: feeder.slot.clone(), server, expected: declared_length(request.params()) };
         (feeder, body)
     }
 
-    /// Brings a chunk if one is wanted. Returns whether that has to wait for the web server.
-    pub(super) fn tend(&mut self, request: &mut Request) -> bool {
-        let since = lock(&self.hatch).order.as_ref().map(|&(_, since)| since);
-        since.is_some_and(|since| !self.bring(request, since))
+    /// Reads a chunk if one is wanted. Returns whether that has to wait for the web server.
+    pub(super) fn feed(&mut self, request: &mut Request) -> bool {
+        let since = lock(&self.slot).waiter.as_ref().map(|&(_, since)| since);
+        since.is_some_and(|since| !self.read_chunk(request, since))
     }
 
     /// Passes on what has arrived, without waiting. Returns false if that is nothing.
-    fn bring(&mut self, request: &mut Request, wanted_since: MonoTime) -> bool {
-        let (mut filled, mut ending) = (0, None);
-        while filled < self.buffer.len() && ending.is_none() {
+    fn read_chunk(&mut self, request: &mut Request, wanted_since: MonoTime) -> bool {
+        let (mut filled, mut end) = (0, None);
+        while filled < self.buffer.len() && end.is_none() {
             // Once something has come, the body has not stalled.
             if !request.is_readable(if filled == 0 { wanted_since } else { MonoTime::NEVER }) {
                 break;
             }
             match request.read(&mut self.buffer[filled..]) {
-                Ok(0) => ending = Some(Ok(())),
+                Ok(0) => end = Some(Ok(())),
                 Ok(count) => filled += count,
-                Err(error) => ending = Some(Err(error)),
+                Err(error) => end = Some(Err(error)),
             }
         }
-        let has_news = filled > 0 || ending.is_some();
-        if has_news {
+        let has_progress = filled > 0 || end.is_some();
+        if has_progress {
             let chunk = Bytes::copy_from_slice(&self.buffer[..filled]);
-            self.deliver(|hatch| (hatch.chunk, hatch.ending) = (chunk, ending));
+            self.deliver(|slot| {
+                slot.chunk = chunk;
+                slot.end = end;
+            });
         }
-        has_news
+        has_progress
     }
 
-    fn deliver(&self, change: impl FnOnce(&mut Hatch)) {
-        let mut hatch = lock(&self.hatch);
-        change(&mut hatch);
-        let order = hatch.order.take();
-        drop(hatch);
-        if let Some((reader, _)) = order {
+    fn deliver(&self, change: impl FnOnce(&mut ChunkSlot)) {
+        let mut slot = lock(&self.slot);
+        change(&mut slot);
+        let waiter = slot.waiter.take();
+        drop(slot);
+        if let Some((reader, _)) = waiter {
             reader.wake();
         }
     }
@@ -136,6 +139,6 @@ impl<'a> Feeder<'a> {
 impl Drop for Feeder<'_> {
     fn drop(&mut self) {
         let error = || io::Error::new(ErrorKind::BrokenPipe, "the request ended before its body was read");
-        self.deliver(|hatch| _ = hatch.ending.get_or_insert_with(|| Err(error())));
+        self.deliver(|slot| _ = slot.end.get_or_insert_with(|| Err(error())));
     }
 }

@@ -22,7 +22,7 @@ pub use self::body::Body;
 pub use self::incoming::Incoming;
 
 /// The most that is read from a body at a time.
-const CHUNK: usize = 64 * 1024;
+const CHUNK_SIZE: usize = 64 * 1024;
 
 /// A length in a header or a param. Web servers say that they know none with nothing, or with `-1`.
 fn length(text: &[u8]) -> Option<u64> {

@@ -45,7 +45,7 @@ impl fmt::Display for Refusal {
     }
 }
 
-/// The request without its body. With `None` it cannot be one, and has been refused.
+/// Returns the request without its body, or `None` if it is not valid in HTTP and has been refused.
 pub(super) fn admit(request: &mut Request) -> Option<http::Request<()>> {
     translate(request)
         .inspect_err(|refusal| {
@@ -84,7 +84,7 @@ fn uri(request: &Request) -> Result<Uri, Refusal> {
     }
     let mount = request.param("MOUNT_PATH").unwrap_or_default();
     let outside = || Refusal::OutsideMount(String::from_utf8_lossy(mount).into());
-    let mut target = below(mount, &path).ok_or_else(outside)?.to_vec();
+    let mut target = strip_mount(mount, &path).ok_or_else(outside)?.to_vec();
     let sent = request.param("REQUEST_URI").unwrap_or_default();
     match (sent.iter().position(|&byte| byte == b'?'), request.query()) {
         (Some(mark), _) => target.extend(&sent[mark..]),
@@ -96,7 +96,7 @@ fn uri(request: &Request) -> Result<Uri, Refusal> {
 }
 
 /// What is left of an encoded `path` after the segments of `mount`.
-fn below<'a>(mount: &[u8], mut path: &'a [u8]) -> Option<&'a [u8]> {
+fn strip_mount<'a>(mount: &[u8], mut path: &'a [u8]) -> Option<&'a [u8]> {
     let is_slash = |byte: &u8| *byte == b'/';
     for wanted in mount.split(is_slash).filter(|segment| !segment.is_empty()) {
         let rest = path.strip_prefix(b"/")?;
@@ -127,9 +127,9 @@ fn headers(params: &Params, method: &Method) -> Result<HeaderMap, Refusal> {
         let name: Vec<u8> = name.iter().map(|&byte| if byte == b'_' { b'-' } else { byte }).collect();
         let name = HeaderName::from_bytes(&name).map_err(|_| Refusal::header(&name))?;
         // `fastcgi_param HTTP_PROXY ""` is how nginx takes that header away.
-        let is_withdrawn = name == "proxy" && params.get(param) == Some(b"");
+        let is_removed = name == "proxy" && params.get(param) == Some(b"");
         // What `Connection` names stays, or a client could remove a header that the web server added.
-        let is_left_out = is_withdrawn || HOP_BY_HOP.contains(&name.as_str());
+        let is_left_out = is_removed || HOP_BY_HOP.contains(&name.as_str());
         if !is_left_out && ![HOST, CONTENT_TYPE, CONTENT_LENGTH].contains(&name) {
             add(name, value)?;
         }
@@ -137,12 +137,12 @@ fn headers(params: &Params, method: &Method) -> Result<HeaderMap, Refusal> {
     if let Some(host) = host(params) {
         add(HOST, &host)?;
     }
-    if let Some(kind) = filled(params, "CONTENT_TYPE").or_else(|| filled(params, "HTTP_CONTENT_TYPE")) {
+    if let Some(kind) = non_empty(params, "CONTENT_TYPE").or_else(|| non_empty(params, "HTTP_CONTENT_TYPE")) {
         add(CONTENT_TYPE, kind)?;
     }
     // Most web servers give a request without a body the length 0.
-    let is_made_up = |&length: &u64| length == 0 && matches!(*method, Method::GET | Method::HEAD);
-    if let Some(length) = declared_length(params).filter(|length| !is_made_up(length)) {
+    let is_placeholder = |&length: &u64| length == 0 && matches!(*method, Method::GET | Method::HEAD);
+    if let Some(length) = declared_length(params).filter(|length| !is_placeholder(length)) {
         add(CONTENT_LENGTH, length.to_string().as_bytes())?;
     }
     Ok(headers)
@@ -150,13 +150,13 @@ fn headers(params: &Params, method: &Method) -> Result<HeaderMap, Refusal> {
 
 /// The client's `Host`, or else the web server's own name.
 fn host(params: &Params) -> Option<Vec<u8>> {
-    if let Some(host) = filled(params, "HTTP_HOST") {
+    if let Some(host) = non_empty(params, "HTTP_HOST") {
         return Some(host.into());
     }
-    let name = filled(params, "SERVER_NAME")?;
+    let name = non_empty(params, "SERVER_NAME")?;
     // HAProxy's name has the port in it.
     let has_port = name.contains(&b':') && !name.ends_with(b"]");
-    Some(match filled(params, "SERVER_PORT") {
+    Some(match non_empty(params, "SERVER_PORT") {
         Some(port) if !has_port && port != b"80" && port != b"443" => [name, b":", port].concat(),
         _ => name.into(),
     })
@@ -168,6 +168,6 @@ fn client_address(params: &Params) -> Option<SocketAddr> {
     Some((address, text("REMOTE_PORT").and_then(|port| port.parse().ok()).unwrap_or(0)).into())
 }
 
-fn filled<'a>(params: &'a Params, name: &str) -> Option<&'a [u8]> {
+fn non_empty<'a>(params: &'a Params, name: &str) -> Option<&'a [u8]> {
     params.get(name).filter(|value| !value.is_empty())
 }

@@ -13,22 +13,22 @@ use crate::worker::Request;
 
 const ACCEL_BUFFERING: &str = "x-accel-buffering";
 
-/// A response whose header has been given, and what its body still owes.
+/// A response whose header has been set, and how many bytes its body still needs.
 pub(super) struct Outgoing {
-    owed: Option<u64>,
+    remaining: Option<u64>,
 }
 
 impl Outgoing {
-    /// Gives the header. It goes out with the first chunk, so that a failure until then is still a 500.
-    /// `size` is that of the body, if it is known.
+    /// Sets the header. It goes out with the first chunk, so that a failure until then is still a 500. `size`
+    /// is that of the body, if it is known.
     pub(super) fn begin(request: &mut Request, head: &Parts, size: Option<u64>) -> Result<Self, BoxError> {
         let Parts { status, headers, .. } = head;
         if status.is_informational() {
             return Err(format!("FastCGI cannot carry status {status}, nor upgrade a connection").into());
         }
-        // Even 200: without a status, web servers make a redirect of any response with a `Location`.
+        // Even 200 is set: without a status, web servers make a redirect of any response with a `Location`.
         request.set_status(status.as_u16())?;
-        for (name, value) in headers.iter().filter(|(name, _)| is_passed_on(name, headers)) {
+        for (name, value) in headers.iter().filter(|(name, _)| is_forwarded(name, headers)) {
             request.add_header(name.as_str(), value)?;
         }
         let (is_head, is_bodiless) = (request.method() == "HEAD", matches!(status.as_u16(), 204 | 304));
@@ -37,10 +37,12 @@ impl Outgoing {
             // A handler may have left out the body for HEAD, and 0 is then not its length.
             None => size.filter(|&size| !(is_bodiless || is_head && size == 0)),
         };
-        if let Some(length) = declared.filter(|_| status.as_u16() != 204) {
+        if let Some(length) = declared
+            && status.as_u16() != 204
+        {
             request.add_header("content-length", length.to_string())?;
         }
-        let outgoing = Self { owed: if is_head || is_bodiless { Some(0) } else { declared } };
+        let outgoing = Self { remaining: if is_head || is_bodiless { Some(0) } else { declared } };
         if is_event_stream(headers) && !outgoing.is_complete() {
             let is_nginx = request.param("SERVER_SOFTWARE").is_some_and(|name| name.starts_with(b"nginx"));
             if is_nginx && !headers.contains_key(ACCEL_BUFFERING) {
@@ -54,18 +56,18 @@ impl Outgoing {
 
     /// Whether the body need not be asked for more.
     pub(super) fn is_complete(&self) -> bool {
-        self.owed == Some(0)
+        self.remaining == Some(0)
     }
 
     /// Sends `chunk` now, waiting for the web server if it must. The last goes with the request's end.
     pub(super) fn send(&mut self, request: &mut Request, chunk: &[u8], is_last: bool) -> io::Result<()> {
         request.write_all(chunk)?;
-        self.owed = self.owed.map(|owed| owed.saturating_sub(chunk.len() as u64));
+        self.remaining = self.remaining.map(|remaining| remaining.saturating_sub(chunk.len() as u64));
         if is_last || self.is_complete() { Ok(()) } else { request.flush() }
     }
 }
 
-fn is_passed_on(name: &HeaderName, headers: &HeaderMap) -> bool {
+fn is_forwarded(name: &HeaderName, headers: &HeaderMap) -> bool {
     let mut options =
         headers.get_all(CONNECTION).iter().flat_map(|list| list.as_bytes().split(|&byte| byte == b','));
     // The length is given apart, and to a web server a `Status` header is the status.

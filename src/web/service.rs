@@ -16,8 +16,8 @@ use tower_service::Service;
 
 use super::incoming::{Feeder, Incoming};
 use super::response::Outgoing;
-use super::waker::Bell;
-use super::{CHUNK, request};
+use super::waker::EventFdWaker;
+use super::{CHUNK_SIZE, request};
 use crate::builder::ProcManager;
 use crate::clock::MonoTime;
 use crate::error::{BoxError, Error};
@@ -25,10 +25,10 @@ use crate::hooks;
 use crate::settings::LoopKind;
 use crate::worker::{self, Handler, Request};
 
-/// How often a request that is waiting looks for an abort, or for a close over TCP.
-const LOOK_INTERVAL: Duration = Duration::from_millis(100);
-/// How long a worker that is leaving waits for `spawn_blocking` calls.
-const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(5);
+/// How often a request that is waiting checks for an abort, or for a close over TCP.
+const CLIENT_CHECK_INTERVAL: Duration = Duration::from_millis(100);
+/// How long a worker that is exiting waits for `spawn_blocking` calls.
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// # Web code on tokio
 impl ProcManager {
@@ -38,8 +38,8 @@ impl ProcManager {
     /// Call it from a plain `main`, without `#[tokio::main]`: a runtime's threads would not survive
     /// the fork. Each worker starts a tokio runtime and calls `make` in it, once for each of its
     /// [`threads`](Self::threads), before it is ready. With
-    /// [`fork_per_request`](Self::fork_per_request) each copy does that instead. Spawned tasks and
-    /// timers run between requests too, until the worker leaves.
+    /// [`fork_per_request`](Self::fork_per_request) each child does that instead. Spawned tasks and
+    /// timers run between requests too, until the worker exits.
     ///
     /// ```
     /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/a", "/a is here");
@@ -60,7 +60,7 @@ impl ProcManager {
     /// ```
     ///
     /// An `Err` or a panic, in the service or in its response's body, is logged and becomes a 500, or
-    /// cuts the connection if the response had begun. If the client goes, the future or the body is
+    /// resets the connection if the response had begun. If the client goes, the future or the body is
     /// dropped. See [`web`](crate::web) for what a request holds.
     ///
     /// # Errors
@@ -79,43 +79,44 @@ impl ProcManager {
                 builder.worker_threads(threads).thread_name("tokio").enable_all().build()
             });
             let runtime = started.as_ref().map_err(|error| format!("cannot start tokio: {error}"))?;
-            Running::start(runtime, &make)
+            RunningService::start(runtime, &make)
         };
         let served = worker::serve(context, |context| {
             let settings = &context.settings;
             // A worker that is going to fork must stay without threads.
             let running = if settings.fork_per_request { None } else { Some(start()?) };
-            Ok(Host { start: &start, running, is_per_request: settings.fork_per_request })
+            Ok(ServiceHandler { start: &start, running, is_per_request: settings.fork_per_request })
         });
         if let Some(Ok(runtime)) = runtime.into_inner() {
-            runtime.shutdown_timeout(SHUTDOWN_PATIENCE);
+            runtime.shutdown_timeout(SHUTDOWN_TIMEOUT);
         }
         served
     }
 }
 
 /// One serving thread's service, or the means to start it.
-struct Host<'a, S> {
-    start: &'a dyn Fn() -> Result<Running<'a, S>, BoxError>,
-    running: Option<Running<'a, S>>,
+struct ServiceHandler<'a, S> {
+    start: &'a dyn Fn() -> Result<RunningService<'a, S>, BoxError>,
+    running: Option<RunningService<'a, S>>,
     /// Each request has a process, and so a service, of its own.
     is_per_request: bool,
 }
 
-impl<S, B> Handler for Host<'_, S>
+impl<S, B> Handler for ServiceHandler<'_, S>
 where
     S: Service<http::Request<Incoming>, Response = http::Response<B>, Error: Into<BoxError>>,
     B: Body<Error: Into<BoxError>>,
 {
     fn handle(&mut self, request: &mut Request) -> Result<(), BoxError> {
         let Some(head) = request::admit(request) else { return Ok(()) };
-        let Running { service, is_broken, bell, buffer, .. } = match &mut self.running {
+        let RunningService { service, is_broken, event_fd, buffer, .. } = match &mut self.running {
             Some(running) => running,
             none => none.insert((self.start)()?),
         };
-        let waker = Waker::from(bell.clone());
+        let waker = Waker::from(event_fd.clone());
         let (feeder, body) = Feeder::new(request, buffer, waker.clone());
-        let mut call = Call { request, feeder, bell, waker, next_look: MonoTime::now() + LOOK_INTERVAL };
+        let mut call =
+            Call { request, feeder, event_fd, waker, next_check: MonoTime::now() + CLIENT_CHECK_INTERVAL };
         call.drive(|context| service.poll_ready(context))?
             .inspect_err(|_| *is_broken = true)
             .map_err(Into::into)?;
@@ -123,7 +124,7 @@ where
             let mut future = pin!(service.call(head.map(|()| body)));
             call.drive(|context| future.as_mut().poll(context))?.map_err(Into::into)?
         };
-        call.answer(response)
+        call.respond(response)
     }
 
     fn between_requests(&mut self) -> Result<(), BoxError> {
@@ -136,23 +137,24 @@ where
     }
 }
 
-struct Running<'a, S> {
+struct RunningService<'a, S> {
     service: S,
     /// tower's rule is that a service whose `poll_ready` has failed is discarded.
     is_broken: bool,
-    bell: Arc<Bell>,
+    event_fd: Arc<EventFdWaker>,
     buffer: Vec<u8>,
-    /// Last, so that the service's destructor still has the runtime.
+    /// This field is last, so that the service's destructor still has the runtime.
     _context: EnterGuard<'a>,
 }
 
-impl<'a, S> Running<'a, S> {
+impl<'a, S> RunningService<'a, S> {
     fn start(runtime: &'a Runtime, make: &impl AsyncFn() -> Result<S, BoxError>) -> Result<Self, BoxError> {
         let context = runtime.enter();
         let service = hooks::contain(|| runtime.block_on(make()))
             .map_err(|error| format!("cannot make the service: {error}"))?;
-        let bell = Bell::new().map_err(|error| format!("cannot make an eventfd: {error}"))?.into();
-        Ok(Self { service, is_broken: false, bell, buffer: vec![0; CHUNK], _context: context })
+        let event_fd =
+            EventFdWaker::new().map_err(|error| format!("cannot make an eventfd: {error}"))?.into();
+        Ok(Self { service, is_broken: false, event_fd, buffer: vec![0; CHUNK_SIZE], _context: context })
     }
 }
 
@@ -160,14 +162,17 @@ impl<'a, S> Running<'a, S> {
 struct Call<'a> {
     request: &'a mut Request,
     feeder: Feeder<'a>,
-    bell: &'a Bell,
-    /// Rings the bell.
+    event_fd: &'a EventFdWaker,
+    /// The `Waker` form of `event_fd`.
     waker: Waker,
-    next_look: MonoTime,
+    next_check: MonoTime,
 }
 
 impl Call<'_> {
-    fn answer(&mut self, response: http::Response<impl Body<Error: Into<BoxError>>>) -> Result<(), BoxError> {
+    fn respond(
+        &mut self,
+        response: http::Response<impl Body<Error: Into<BoxError>>>,
+    ) -> Result<(), BoxError> {
         let (head, body) = response.into_parts();
         let mut body = pin!(body);
         let mut outgoing = Outgoing::begin(self.request, &head, body.size_hint().exact())?;
@@ -186,33 +191,34 @@ impl Call<'_> {
     /// Polls until there is a result, and feeds the request's body meanwhile. It fails if the client goes.
     fn drive<T>(&mut self, mut poll: impl FnMut(&mut Context<'_>) -> Poll<T>) -> Result<T, BoxError> {
         loop {
-            self.look_for_client()?;
+            self.check_client()?;
             if let Poll::Ready(result) = poll(&mut Context::from_waker(&self.waker)) {
                 return Ok(result);
             }
-            self.wait_for_bell()?;
+            self.wait_for_wake()?;
         }
     }
 
-    fn wait_for_bell(&mut self) -> Result<(), BoxError> {
-        while !self.bell.answer() {
-            self.look_for_client()?;
-            let wants_input = self.feeder.tend(self.request);
-            let slept = self.bell.sleep(|bell| self.request.wait(bell, wants_input, self.next_look));
-            // If input was not asked for, the news is a close.
+    fn wait_for_wake(&mut self) -> Result<(), BoxError> {
+        while !self.event_fd.take_wake() {
+            self.check_client()?;
+            let wants_input = self.feeder.feed(self.request);
+            let slept =
+                self.event_fd.sleep(|event_fd| self.request.wait(event_fd, wants_input, self.next_check));
+            // If input was not asked for, the event is a close.
             if slept.transpose()? == Some(true) && !wants_input {
-                self.next_look = MonoTime::PAST;
+                self.next_check = MonoTime::PAST;
             }
         }
-        // The ring may have been for a chunk, and a future that keeps ringing must get it too.
-        self.feeder.tend(self.request);
+        // The wake may have been for a chunk, and a future that keeps waking itself must get it too.
+        self.feeder.feed(self.request);
         Ok(())
     }
 
-    fn look_for_client(&mut self) -> Result<(), BoxError> {
+    fn check_client(&mut self) -> Result<(), BoxError> {
         let now = MonoTime::now();
-        if now >= self.next_look {
-            self.next_look = now + LOOK_INTERVAL;
+        if now >= self.next_check {
+            self.next_check = now + CLIENT_CHECK_INTERVAL;
             if self.request.client_gone() {
                 return Err("the client has gone".into());
             }

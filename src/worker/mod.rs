@@ -100,8 +100,11 @@ impl Worker {
             }
             let Some(mut request) = self.next_request()? else { return Ok(None) };
             if self.context.settings.fork_per_request {
-                let Some(forked) = fork_per_request::fork(&self.context, request) else { continue };
-                (self.context, request) = forked;
+                let Some((context, forked)) = fork_per_request::fork(&self.context, request) else {
+                    continue;
+                };
+                self.context = context;
+                request = forked;
             }
             run_hook("pre_dispatch", &self.context.process.hooks.pre_dispatch);
             return Ok(Some(request));

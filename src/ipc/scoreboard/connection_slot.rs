@@ -1,7 +1,7 @@
-//! A parked connection's place on the scoreboard.
+//! A parked connection's slot on the scoreboard.
 //!
-//! One word holds the slot's epoch, its state and its holder, so taking a slot is one atomic step
-//! and a process that dies at any instant leaves either a slot with its name on it or none.
+//! One atomic field holds the slot's epoch, its state and its holder. So taking a slot is one
+//! compare-and-swap, and a process that dies at any instant is either recorded as the holder or not.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -14,17 +14,17 @@ pub(crate) const WORDS: usize = 8;
 
 const STATE: usize = 0;
 const DEADLINE: usize = 1;
-const STASHED: usize = 2;
-const HEARD: usize = 3;
+const SAVED_LEN: usize = 2;
+const LAST_ACTIVE: usize = 3;
 
-/// The low half is the holder's seat.
+/// The low half is the holder's worker slot.
 const HELD: u32 = 1 << 16;
 /// The low half is what the connection awaits.
 const WAITING: u32 = 2 << 16;
-/// Not zero, so that a slot that was freed differs from one that is new or wiped.
+/// This is not zero, so that a slot that was freed differs from one that is new or zeroed.
 const FREE: u32 = 3 << 16;
 
-/// Names one connection's stay in one slot. It is worthless once that connection has ended.
+/// Identifies one connection in one slot. It matches nothing once that connection has closed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct ConnectionId {
     index: u32,
@@ -51,12 +51,12 @@ pub(crate) enum Awaiting {
     /// The manager took it from a queue during a stop, and no worker has seen it yet.
     Admission,
     FirstRequest,
-    /// It was kept after a response.
+    /// The connection is keep-alive, and between requests.
     NextRequest,
     RestOfRequest,
-    /// It has another request ready in its stash.
+    /// The connection has another request ready in its saved input.
     Worker,
-    /// It was answered with input unread, which is discarded until the peer closes.
+    /// The response was sent with input unread, which is discarded until the peer closes.
     Close,
 }
 
@@ -105,12 +105,14 @@ pub(crate) struct ParkedState {
     pub(crate) awaiting: Awaiting,
     /// When the manager gives up on the connection.
     pub(crate) deadline: MonoTime,
-    /// When it was last heard from.
-    pub(crate) heard: MonoTime,
-    /// How many bytes are in its stash.
+    /// When the connection was last active.
+    pub(crate) last_active: MonoTime,
+    /// How many bytes of saved input it has.
     pub(crate) saved_len: usize,
 }
 
+/// A view of one slot. A holder gets it by [`allocate`](Self::allocate) or [`claim`](Self::claim), and
+/// gives it up by [`release`](Self::release). The manager alone frees it.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct ConnectionSlot {
     words: &'static [AtomicU64; WORDS],
@@ -134,9 +136,9 @@ impl ConnectionSlot {
         let detail = word as u16;
         let state = match word as u32 & !0xffff {
             HELD => SlotState::Held(WorkerSlotId(detail)),
-            WAITING => Awaiting::ALL
-                .get(usize::from(detail))
-                .map_or(SlotState::Free, |&awaiting| SlotState::Waiting(awaiting)),
+            WAITING => {
+                Awaiting::ALL.get(usize::from(detail)).map_or(SlotState::Free, |&it| SlotState::Waiting(it))
+            }
             _ => SlotState::Free,
         };
         (ConnectionId { index: self.index, epoch: (word >> 32) as u32 }, state)
@@ -146,57 +148,55 @@ impl ConnectionSlot {
         self.read().1 == SlotState::Free
     }
 
-    /// Whether the connection that `connection_id` names is still here.
-    pub(crate) fn has(&self, connection_id: ConnectionId) -> bool {
-        matches!(self.read(), (current, SlotState::Held(_) | SlotState::Waiting(_)) if current == connection_id)
+    /// Whether the connection that `id` names is still here.
+    pub(crate) fn has(&self, id: ConnectionId) -> bool {
+        matches!(self.read(), (current, SlotState::Held(_) | SlotState::Waiting(_)) if current == id)
     }
 
     pub(crate) fn allocate(&self, holder: WorkerSlotId) -> Option<ConnectionId> {
-        // A word that was scribbled on reads as free, and must be as good as any other free one.
+        // A corrupted state reads as free, and must be as usable as any other free one.
         let word = self.words[STATE].load(SeqCst);
-        let (mut connection_id, SlotState::Free) = self.decode(word) else { return None };
-        if word != SlotState::Free.word(connection_id.epoch) {
-            // Its count is lost. Counting from zero would repeat tickets that workers still keep.
-            connection_id.epoch = MonoTime::now().0 as u32;
+        let (mut id, SlotState::Free) = self.decode(word) else { return None };
+        if word != SlotState::Free.word(id.epoch) {
+            // The epoch is lost. Counting from zero would repeat ids that workers still have cached.
+            id.epoch = MonoTime::now().0 as u32;
         }
-        let held = SlotState::Held(holder).word(connection_id.epoch);
-        self.words[STATE].compare_exchange(word, held, SeqCst, SeqCst).is_ok().then_some(connection_id)
+        let held = SlotState::Held(holder).word(id.epoch);
+        self.words[STATE].compare_exchange(word, held, SeqCst, SeqCst).is_ok().then_some(id)
     }
 
-    /// Takes a waiting connection. It fails if the event was stale or someone else has it; that one
-    /// arms the connection again when done, so nothing is missed.
-    pub(crate) fn claim(&self, connection_id: ConnectionId, holder: WorkerSlotId) -> Option<ParkedState> {
+    /// Takes a waiting connection. This fails if the event was stale or another process holds the slot; that
+    /// one arms the connection again when done, so nothing is missed.
+    pub(crate) fn claim(&self, id: ConnectionId, holder: WorkerSlotId) -> Option<ParkedState> {
         let (_, state @ SlotState::Waiting(awaiting)) = self.read() else { return None };
-        self.exchange(connection_id, state, SlotState::Held(holder)).then(|| self.parked_state(awaiting))
+        self.compare_exchange(id, state, SlotState::Held(holder)).then(|| self.parked_state(awaiting))
     }
 
-    /// The note of a waiting slot. Only a holder can be sure that it is current.
+    /// Reads the state of a waiting slot. Only a holder can be sure that it is current.
     pub(crate) fn parked_state(&self, awaiting: Awaiting) -> ParkedState {
         ParkedState {
             awaiting,
             deadline: MonoTime(self.words[DEADLINE].load(Relaxed)),
-            heard: MonoTime(self.words[HEARD].load(Relaxed)),
-            saved_len: usize::try_from(self.words[STASHED].load(Relaxed)).unwrap_or(usize::MAX),
+            last_active: MonoTime(self.words[LAST_ACTIVE].load(Relaxed)),
+            saved_len: usize::try_from(self.words[SAVED_LEN].load(Relaxed)).unwrap_or(usize::MAX),
         }
     }
 
     /// Lets the connection wait. The caller arms it *afterwards*, so that whoever gets the event can
     /// claim it.
-    pub(crate) fn release(&self, connection_id: ConnectionId, parked_state: ParkedState) {
+    pub(crate) fn release(&self, id: ConnectionId, parked_state: ParkedState) {
         self.words[DEADLINE].store(parked_state.deadline.0, Relaxed);
-        self.words[HEARD].store(parked_state.heard.0, Relaxed);
-        self.words[STASHED].store(parked_state.saved_len as u64, Relaxed);
-        self.words[STATE].store(SlotState::Waiting(parked_state.awaiting).word(connection_id.epoch), SeqCst);
+        self.words[LAST_ACTIVE].store(parked_state.last_active.0, Relaxed);
+        self.words[SAVED_LEN].store(parked_state.saved_len as u64, Relaxed);
+        self.words[STATE].store(SlotState::Waiting(parked_state.awaiting).word(id.epoch), SeqCst);
     }
 
     pub(crate) fn clear(&self) {
-        let (connection_id, _) = self.read();
-        self.words[STATE].store(SlotState::Free.word(connection_id.epoch.wrapping_add(1)), SeqCst);
+        let (id, _) = self.read();
+        self.words[STATE].store(SlotState::Free.word(id.epoch.wrapping_add(1)), SeqCst);
     }
 
-    fn exchange(&self, connection_id: ConnectionId, from: SlotState, to: SlotState) -> bool {
-        self.words[STATE]
-            .compare_exchange(from.word(connection_id.epoch), to.word(connection_id.epoch), SeqCst, SeqCst)
-            .is_ok()
+    fn compare_exchange(&self, id: ConnectionId, from: SlotState, to: SlotState) -> bool {
+        self.words[STATE].compare_exchange(from.word(id.epoch), to.word(id.epoch), SeqCst, SeqCst).is_ok()
     }
 }

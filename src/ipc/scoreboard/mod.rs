@@ -1,7 +1,7 @@
-//! The scoreboard: a header, a seat for each worker and a slot for each parked connection.
+//! The scoreboard: a header, a slot for each worker thread and a slot for each parked connection.
 //!
-//! It is plain integers. Any process may have scribbled on it, so every index that is read from it
-//! is checked, and no value in it names a process.
+//! It is atomic integers in shared memory. Any process may have corrupted it, so every index that is read
+//! from it is checked, and no value in it names a process to signal.
 
 pub(crate) mod connection_slot;
 pub(crate) mod worker_slot;
@@ -21,7 +21,7 @@ use crate::clock::MonoTime;
 pub(crate) const WORKER_SLOTS: usize = 4 * crate::settings::MAX_CONCURRENCY as usize;
 
 const HEADER_WORDS: usize = 512;
-// Words that change often have cache lines of their own.
+// Fields that change often have cache lines of their own.
 const STOPPING: usize = 0;
 const MANAGER_GONE: usize = 1;
 const DRAINED_LISTENERS: usize = 2;
@@ -31,13 +31,14 @@ const NEXT_WAKEUP: usize = 8;
 const FIRST_FREE: usize = 16;
 const HIGH_WATER: usize = 17;
 const ENDED: usize = 24;
-const WATCH: usize = 32;
+const STANDBY: usize = 32;
 const GATEWAY_USERS: Range<usize> = 448..512;
 
+/// A view of the mapping, which is never unmapped.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Scoreboard {
     header: &'static [AtomicU64; HEADER_WORDS],
-    slots: &'static [[AtomicU64; worker_slot::WORDS]; WORKER_SLOTS],
+    worker_slots: &'static [[AtomicU64; worker_slot::WORDS]; WORKER_SLOTS],
     connection_slots: &'static [[AtomicU64; connection_slot::WORDS]],
 }
 
@@ -47,20 +48,14 @@ impl Scoreboard {
     }
 
     pub(super) fn new(words: &'static [AtomicU64]) -> io::Result<Self> {
-        let divide = || {
-            let (header, rest) = words.split_first_chunk()?;
-            let (slots, connection_slots) = rest
-                .as_chunks()
-                .0
-                .split_first_chunk::<WORKER_SLOTS>()
-                .zip(rest.get(WORKER_SLOTS * worker_slot::WORDS..))?;
-            Some(Self { header, slots: slots.0, connection_slots: connection_slots.as_chunks().0 })
-        };
-        divide().ok_or_else(|| io::ErrorKind::InvalidData.into())
+        let (header, rest) = words.split_first_chunk().ok_or(io::ErrorKind::InvalidData)?;
+        let worker_slots = rest.as_chunks().0.first_chunk().ok_or(io::ErrorKind::InvalidData)?;
+        let connection_slots = rest[WORKER_SLOTS * worker_slot::WORDS..].as_chunks().0;
+        Ok(Self { header, worker_slots, connection_slots })
     }
 
     pub(crate) fn worker_slot(&self, id: WorkerSlotId) -> WorkerSlot {
-        WorkerSlot::new(&self.slots[usize::from(id.0) % WORKER_SLOTS])
+        WorkerSlot::new(&self.worker_slots[usize::from(id.0) % WORKER_SLOTS])
     }
 
     pub(crate) fn connection_slot(&self, index: usize) -> Option<ConnectionSlot> {
@@ -73,12 +68,8 @@ impl Scoreboard {
 
     /// Every slot that has ever been used.
     pub(crate) fn connection_slots(&self) -> impl Iterator<Item = ConnectionSlot> + use<> {
-        let used = self.index(HIGH_WATER);
-        self.connection_slots
-            .iter()
-            .take(used)
-            .enumerate()
-            .map(|(index, words)| ConnectionSlot::new(words, index))
+        let used = &self.connection_slots[..self.index(HIGH_WATER)];
+        used.iter().enumerate().map(|(index, words)| ConnectionSlot::new(words, index))
     }
 
     /// Takes the lowest free slot for `holder`, unless the table is full.
@@ -88,11 +79,11 @@ impl Scoreboard {
         let hint = self.index(FIRST_FREE).min(capacity);
         (hint..capacity).chain(0..hint).find_map(|index| {
             let connection_slot = self.connection_slot(index).filter(ConnectionSlot::is_free)?;
-            // Before the slot is taken, so that the manager finds it if this process dies.
+            // This comes before the slot is taken, so that the manager finds it if this process dies.
             self.header[HIGH_WATER].fetch_max(index as u64 + 1, SeqCst);
-            let connection_id = connection_slot.allocate(holder)?;
+            let id = connection_slot.allocate(holder)?;
             self.header[FIRST_FREE].store(index as u64 + 1, Relaxed);
-            Some((connection_slot, connection_id))
+            Some((connection_slot, id))
         })
     }
 
@@ -103,12 +94,12 @@ impl Scoreboard {
         self.header[ENDED].fetch_add(1, SeqCst);
     }
 
-    /// A count that grows as parked connections end, so workers know when to close their copies.
+    /// A count that grows as parked connections close, so workers know when to close their duplicates.
     pub(crate) fn ended(&self) -> u64 {
         self.header[ENDED].load(SeqCst)
     }
 
-    /// Makes every worker close its stale copies when it next wakes.
+    /// Makes every worker close its stale duplicates when it next wakes.
     pub(crate) fn request_sweep(&self) {
         self.header[ENDED].fetch_add(1 << 24, SeqCst);
     }
@@ -118,13 +109,14 @@ impl Scoreboard {
         self.header[CAPACITY].store(capacity as u64, SeqCst);
     }
 
-    /// Writes again what only a living manager may say. Left wrong, it would send every new worker away.
+    /// Rewrites the fields that only a living manager may set. If corrupted, they would make every new worker
+    /// exit.
     pub(crate) fn repair(&self, is_stopping: bool, capacity: usize) {
-        let truths = [(STOPPING, is_stopping.into()), (MANAGER_GONE, 0), (CAPACITY, capacity as u64)];
-        for (word, truth) in truths.into_iter().chain((!is_stopping).then_some((DRAINED_LISTENERS, 0))) {
+        let expected = [(STOPPING, is_stopping.into()), (MANAGER_GONE, 0), (CAPACITY, capacity as u64)];
+        for (word, value) in expected.into_iter().chain((!is_stopping).then_some((DRAINED_LISTENERS, 0))) {
             // Workers read these all the time, so a needless write would cost each of them a cache miss.
-            if self.header[word].load(Relaxed) != truth {
-                self.header[word].store(truth, SeqCst);
+            if self.header[word].load(Relaxed) != value {
+                self.header[word].store(value, SeqCst);
             }
         }
     }
@@ -133,7 +125,7 @@ impl Scoreboard {
         self.header[STOPPING].load(SeqCst) != 0
     }
 
-    /// Says that the doors are shut: nothing joins a listener's queue from now on.
+    /// Records that the pool has stopped accepting: nothing joins a listener's queue from now on.
     pub(crate) fn set_stopping(&self) {
         self.header[STOPPING].store(1, SeqCst);
     }
@@ -177,14 +169,14 @@ impl Scoreboard {
         self.header[GATEWAY_USERS].iter().any(|word| word.load(SeqCst) == u64::from(user.as_raw()) + 1)
     }
 
-    /// When the manager will next look at the deadlines in seats and slots.
+    /// When the manager will next check the deadlines in the slots.
     pub(crate) fn next_wakeup(&self) -> MonoTime {
         MonoTime(self.header[NEXT_WAKEUP].load(SeqCst))
     }
 
-    /// Brings the alarm forward to `deadline`, and says whether it had to, in which case the manager
-    /// must be nudged. The deadline must be on the board already: the manager clears the alarm
-    /// before it looks, so one of the two always sees the other's write.
+    /// Brings the next wakeup forward to `deadline`. Returns whether it had to, in which case the manager
+    /// must be sent `WakeupChanged`. The deadline must be on the scoreboard already: the manager clears the
+    /// wakeup before it reads the slots, so one of the two always sees the other's write.
     pub(crate) fn advance_wakeup(&self, deadline: MonoTime) -> bool {
         deadline < self.next_wakeup() && deadline.0 < self.header[NEXT_WAKEUP].fetch_min(deadline.0, SeqCst)
     }
@@ -193,8 +185,8 @@ impl Scoreboard {
         self.header[NEXT_WAKEUP].store(MonoTime::NEVER.0, SeqCst);
     }
 
-    pub(super) fn watch_word(&self) -> &'static AtomicU64 {
-        &self.header[WATCH]
+    pub(super) fn standby_word(&self) -> &'static AtomicU64 {
+        &self.header[STANDBY]
     }
 
     fn index(&self, word: usize) -> usize {

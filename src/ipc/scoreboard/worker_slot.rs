@@ -1,4 +1,4 @@
-//! A worker's place on the scoreboard. A worker with threads has one for each.
+//! A child's slot on the scoreboard. A worker with threads has one for each.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
@@ -19,7 +19,7 @@ const BUSY_TIME: usize = 7;
 const PROGRAM_PID: usize = 8;
 const BUCKETS: usize = 9;
 const RESPONSES: usize = BUCKETS + BOUNDS.len();
-/// It is 1 from the start of a request until its response has been counted.
+/// This field is 1 from the start of a request until its response has been counted.
 const AWAITS_RESPONSE: usize = RESPONSES + STATUS_CLASSES.len();
 const FAILURES: usize = AWAITS_RESPONSE + 1;
 const LABEL: usize = 40;
@@ -62,7 +62,7 @@ impl WorkerSlotId {
     /// Stands for the manager as the holder of a slot.
     pub(crate) const MANAGER: Self = Self(u16::MAX);
 
-    /// This seat and those after it, for a worker with `threads`.
+    /// This slot and those after it, for a worker with `threads`.
     pub(crate) fn row(self, threads: u32) -> impl Iterator<Item = Self> {
         (self.0..).take(threads as usize).map(Self)
     }
@@ -73,10 +73,10 @@ impl WorkerSlotId {
 pub(crate) enum Activity {
     Starting,
     Idle,
-    /// It has no request in hand and cannot take one: it is reading one.
+    /// The worker is reading a request, so it has none in flight and cannot take another.
     Reading,
     Busy,
-    /// The same, while it clears up after the last, or its program works on.
+    /// The worker is cleaning up after a request, or its program is still working, so it cannot take another.
     Finishing,
 }
 
@@ -93,6 +93,9 @@ impl ProgramFailure {
     pub(crate) const ALL: [Self; 3] = [Self::Crash, Self::Timeout, Self::Start];
 }
 
+/// A view of one slot. The child writes its activity and counters, around each request with
+/// [`begin_request`](Self::begin_request) and [`end_request`](Self::end_request). The manager reads them,
+/// and writes the order to retire and the mark of a timeout.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct WorkerSlot(&'static [AtomicU64; WORDS]);
 
@@ -101,7 +104,7 @@ impl WorkerSlot {
         Self(words)
     }
 
-    /// Prepares the seat for a new worker.
+    /// Prepares the slot for a new child.
     pub(crate) fn clear(&self) {
         self.0[..LABEL].iter().for_each(|word| word.store(0, SeqCst));
     }
@@ -146,8 +149,8 @@ impl WorkerSlot {
         self.set_activity(Activity::Busy);
     }
 
-    /// Returns false if the manager got there first. The worker is then about to be killed, and must
-    /// not take another request down with it.
+    /// Returns false if the manager has marked the request as timed out. The worker is then about to be
+    /// killed, and must not take another request down with it.
     pub(crate) fn end_request(&self, now: MonoTime, next: Activity) -> bool {
         let nanoseconds = now.0.saturating_sub(self.started().0);
         self.add(BUCKETS + BOUNDS.iter().take_while(|&&bound| bound < nanoseconds / 1000).count(), 1);
@@ -174,7 +177,7 @@ impl WorkerSlot {
             .fetch_add(1, Relaxed);
     }
 
-    /// How many responses it has given in each of [`STATUS_CLASSES`].
+    /// How many responses the worker has given in each of [`STATUS_CLASSES`].
     pub(crate) fn responses(&self) -> [u64; STATUS_CLASSES.len()] {
         std::array::from_fn(|class| self.0[RESPONSES + class].load(Relaxed))
     }
@@ -192,7 +195,7 @@ impl WorkerSlot {
         self.0[FAILURES + failure as usize].load(Relaxed)
     }
 
-    /// When the request in hand must be done.
+    /// When the request in flight must be done.
     pub(crate) fn deadline(&self) -> MonoTime {
         match self.0[DEADLINE].load(SeqCst) {
             NO_DEADLINE | TIMED_OUT => MonoTime::NEVER,
@@ -200,7 +203,7 @@ impl WorkerSlot {
         }
     }
 
-    /// Marks the request with this `deadline` as one to be ended, unless it has just finished.
+    /// Marks the request with this `deadline` as timed out, unless it has just finished.
     pub(crate) fn mark_timed_out(&self, deadline: MonoTime) -> bool {
         self.0[DEADLINE].compare_exchange(deadline.0, TIMED_OUT, SeqCst, SeqCst).is_ok()
     }
@@ -216,13 +219,11 @@ impl WorkerSlot {
 
     /// How many requests ended within each of [`BOUNDS`] and not an earlier one, and their total time.
     pub(crate) fn times(&self) -> ([u64; BOUNDS.len()], Duration) {
-        (
-            std::array::from_fn(|index| self.0[BUCKETS + index].load(Relaxed)),
-            Duration::from_nanos(self.0[BUSY_TIME].load(Relaxed)),
-        )
+        let counts = std::array::from_fn(|index| self.0[BUCKETS + index].load(Relaxed));
+        (counts, Duration::from_nanos(self.0[BUSY_TIME].load(Relaxed)))
     }
 
-    /// The child whose memory stands for the worker's, by the worker's own word. It is never signalled.
+    /// The pid of the program that the worker runs. It is untrusted, and used only to measure memory.
     pub(crate) fn program_pid(&self) -> Option<u32> {
         self.0[PROGRAM_PID].load(Relaxed).try_into().ok().filter(|&pid| pid != 0)
     }
@@ -231,7 +232,7 @@ impl WorkerSlot {
         self.0[PROGRAM_PID].store(pid.map_or(0, u64::from), Relaxed);
     }
 
-    /// Only the seat's own thread counts in it, so no lock is needed.
+    /// Only the slot's own thread writes its counters, so no atomic add is needed.
     fn add(&self, word: usize, amount: u64) {
         self.0[word].store(self.0[word].load(Relaxed).wrapping_add(amount), Relaxed);
     }
@@ -241,16 +242,14 @@ impl WorkerSlot {
         MonoTime(self.0[STARTED].load(Relaxed))
     }
 
-    /// The method and URI of the request in hand, if there is one.
+    /// The method and URI of the request in flight, if there is one.
     pub(crate) fn request(&self) -> Option<String> {
-        (self.activity() == Activity::Busy).then(|| {
-            let length = usize::try_from(self.0[LABEL_LENGTH].load(Relaxed)).unwrap_or(0);
-            let bytes: Vec<u8> = self.0[LABEL..]
-                .iter()
-                .flat_map(|word| word.load(Relaxed).to_ne_bytes())
-                .take(length)
-                .collect();
-            if bytes.is_empty() { "a request".into() } else { String::from_utf8_lossy(&bytes).into_owned() }
-        })
+        if self.activity() != Activity::Busy {
+            return None;
+        }
+        let length = usize::try_from(self.0[LABEL_LENGTH].load(Relaxed)).unwrap_or(0);
+        let bytes = self.0[LABEL..].iter().flat_map(|word| word.load(Relaxed).to_ne_bytes());
+        let label: Vec<u8> = bytes.take(length).collect();
+        Some(if label.is_empty() { "a request".into() } else { String::from_utf8_lossy(&label).into() })
     }
 }

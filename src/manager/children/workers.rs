@@ -78,7 +78,7 @@ impl Manager {
             .channel
             .as_ref()
             .ok_or(io::ErrorKind::BrokenPipe)?
-            .try_send(&ToTemplate::Fork { worker: id, child_kind, slot }, &descriptors)?;
+            .try_send(&ToTemplate::Fork { worker: id, kind: child_kind, slot }, &descriptors)?;
         Ok(Child {
             generation,
             child_kind,

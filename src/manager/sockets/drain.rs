@@ -47,11 +47,11 @@ impl Drain {
         die_timeout: Duration,
         now: MonoTime,
     ) -> Self {
-        for listener in parked.shared.listeners.iter().filter(|listener| !listener.is_inherited) {
+        for listener in parked.shared.listeners.iter().filter(|listener| !listener.is_inherited()) {
             // If either fails, the door stays open until the queue is first seen empty.
-            if listener.is_tcp {
+            if listener.is_tcp() {
                 let _ = listener.socket.attach_filter(&NO_NEW_CONNECTIONS);
-            } else if kind == LoopKind::Native && !listener.is_private {
+            } else if kind == LoopKind::Native && !listener.is_private() {
                 // New connections are refused; queued ones can still be accepted.
                 let _ = listener.socket.shutdown(Shutdown::Read);
             }
@@ -74,7 +74,7 @@ impl Drain {
             return now >= self.last_queued + FOREIGN_GRACE;
         }
         let give_up = |parked_state: &crate::ipc::scoreboard::connection_slot::ParkedState| {
-            (parked_state.heard.max(self.began) + parked_state.awaiting.stop_timeout()).min(self.latest)
+            (parked_state.last_active.max(self.began) + parked_state.awaiting.stop_timeout()).min(self.latest)
         };
         parked.end_overdue(now, "while stopping", give_up).is_none() && queues_are_empty
     }
@@ -83,7 +83,7 @@ impl Drain {
     /// slot stays for them to accept. Returns whether the queue is done with.
     fn empty_queue(&self, parked: &mut ParkedConnections, index: usize, now: MonoTime) -> bool {
         let scoreboard = parked.shared.scoreboard;
-        if parked.shared.listeners[index].is_private {
+        if parked.shared.listeners[index].is_private() {
             // It is done with when the last gateway has left.
             return scoreboard.is_drained(index);
         }
@@ -97,7 +97,7 @@ impl Drain {
                 Ok(socket) => parked.adopt(connection_slot, connection_id, socket, now),
                 Err(error) => {
                     scoreboard.free(connection_slot);
-                    if !listener.is_tcp
+                    if !listener.is_tcp()
                         && matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::InvalidInput)
                     {
                         scoreboard.set_drained(index);
@@ -108,9 +108,9 @@ impl Drain {
         }
         let listener = &parked.shared.listeners[index];
         // A Unix listener that is shut down always polls as readable; only `accept` tells.
-        if (!listener.is_tcp || now >= self.began + HANDSHAKES) && !poll::is_readable(&listener.socket) {
+        if (!listener.is_tcp() || now >= self.began + HANDSHAKES) && !poll::is_readable(&listener.socket) {
             scoreboard.set_drained(index);
-            if listener.is_tcp && !listener.is_inherited && self.kind == LoopKind::Native {
+            if listener.is_tcp() && !listener.is_inherited() && self.kind == LoopKind::Native {
                 let _ = listener.socket.shutdown(Shutdown::Read);
             }
         }

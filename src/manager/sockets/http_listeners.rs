@@ -96,14 +96,14 @@ impl HttpListeners {
     /// The service that each generation runs, if there is anything for it to serve.
     pub(crate) fn task(&self) -> Option<Task> {
         let inherited =
-            self.listeners.iter().rev().fold(0, |bits, it| bits << 1 | u64::from(it.is_inherited));
+            self.listeners.iter().rev().fold(0, |bits, it| bits << 1 | u64::from(it.is_inherited()));
         let child_kind = ChildKind::Gateway { plain: self.plain as u32, inherited };
         (!self.listeners.is_empty()).then(|| Task { name: String::new(), child_kind, every: None })
     }
 
     /// An inherited listener outlives the pool, and holds its queue for the next one.
     fn own(&self) -> impl Iterator<Item = &Listener> {
-        self.listeners.iter().filter(|listener| !listener.is_inherited)
+        self.listeners.iter().filter(|listener| !listener.is_inherited())
     }
 
     pub(crate) fn shut(&mut self, now: MonoTime) {
@@ -175,7 +175,7 @@ impl Manager {
             && !self.workers.values().any(|worker| matches!(worker.child_kind, ChildKind::Gateway { .. }))
         {
             let shared = &self.resources.parked.shared;
-            if let Some(index) = shared.listeners.iter().position(|listener| listener.is_private) {
+            if let Some(index) = shared.listeners.iter().position(|listener| listener.is_private()) {
                 shared.scoreboard.set_drained(index);
             }
         }

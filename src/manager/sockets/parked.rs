@@ -116,7 +116,7 @@ impl ParkedConnections {
             .enumerate()
             .filter(|&(index, _)| !self.shared.scoreboard.is_drained(index));
         let queued: Option<u32> =
-            open.map(|(_, listener)| sys::queue::length(&listener.socket, listener.is_tcp)).sum();
+            open.map(|(_, listener)| sys::queue::length(&listener.socket, listener.is_tcp())).sum();
         if !sys::poll::is_readable(&self.shared.queue) {
             return queued;
         }
@@ -160,7 +160,7 @@ impl ParkedConnections {
             ParkedState {
                 awaiting: Awaiting::Admission,
                 deadline: MonoTime::NEVER,
-                heard: now,
+                last_active: now,
                 saved_len: 0,
             },
         );

@@ -90,7 +90,7 @@ impl Connection {
         let accepted = sys::socket::accept(&listener.socket);
         let error_kind = accepted.as_ref().err().map(io::Error::kind);
         let is_empty = matches!(error_kind, Some(ErrorKind::WouldBlock | ErrorKind::InvalidInput));
-        if is_empty && was_stopping && !listener.is_tcp && !listener.is_private {
+        if is_empty && was_stopping && !listener.is_tcp() && !listener.is_private() {
             scoreboard.set_drained(index);
             return Next::Continue;
         }
@@ -99,8 +99,8 @@ impl Connection {
         }
         match accepted {
             Ok(socket) => {
-                let is_trusted = !listener.is_private || is_gateway(context, &socket);
-                if is_trusted && admits(context, &socket, listener.is_tcp) {
+                let is_trusted = !listener.is_private() || is_gateway(context, &socket);
+                if is_trusted && admits(context, &socket, listener.is_tcp()) {
                     self.prepare();
                     self.client = Some(ClientSocket::Private(socket));
                 }

@@ -117,7 +117,7 @@ impl Connection {
     ) -> Result<(), ConnectionError> {
         let mut deadline = parked.deadline;
         if self.is_pool_stopping() {
-            deadline = deadline.min(parked.heard + parked.awaiting.stop_timeout());
+            deadline = deadline.min(parked.last_active + parked.awaiting.stop_timeout());
         } else if error == ParkError::NoRoom {
             if !self.wait_for_input(shed_at)? {
                 self.decoder.shed();
@@ -222,7 +222,7 @@ impl Connection {
             }
             _ => self.deadline,
         };
-        ParkedState { awaiting, deadline, heard: now, saved_len: 0 }
+        ParkedState { awaiting, deadline, last_active: now, saved_len: 0 }
     }
 
     fn park(&mut self, parked: ParkedState) -> Result<(), ParkError> {

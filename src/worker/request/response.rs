@@ -1,4 +1,4 @@
-//! A response in the making: its header, the rules that follow from it, and the bytes not yet sent.
+//! A response that is being written: its header, the rules that follow from it, and the bytes not yet sent.
 
 use std::io::Write;
 use std::{fmt, io};
@@ -63,11 +63,11 @@ impl From<HeaderError> for io::Error {
 pub(crate) enum HeadState {
     #[default]
     Empty,
-    /// The helpers are making the header.
+    /// `set_status` and `add_header` are making the header.
     Building,
     /// The application is writing the header itself.
     Parsing,
-    /// What it wrote cannot be a header.
+    /// What the application wrote cannot be a header.
     Invalid(HeaderError),
     Complete,
 }
@@ -81,6 +81,9 @@ struct HeadInfo {
     is_delegated: bool,
 }
 
+/// Owns the unsent part of a response. After [`reset`](Self::reset), each write goes through
+/// [`body_of`](Self::body_of) and [`buffer`](Self::buffer); [`close_record`](Self::close_record) gives the
+/// bytes to send, and [`start_record`](Self::start_record) follows each send.
 #[derive(Debug, Default)]
 pub(crate) struct Response {
     pub(crate) head_state: HeadState,
@@ -151,15 +154,12 @@ impl Response {
         Ok(())
     }
 
-    /// Ends a header that the helpers have made.
+    /// Ends a header that `set_status` and `add_header` have made.
     pub(crate) fn seal(&mut self) {
         if self.head_state == HeadState::Building {
             if let Some(status) = self.info.status {
-                let _ = write!(
-                    (&mut self.record).writer(),
-                    "Status: {status} {}\r\n",
-                    cgi::reason_phrase(status)
-                );
+                let reason = cgi::reason_phrase(status);
+                let _ = write!((&mut self.record).writer(), "Status: {status} {reason}\r\n");
             }
             self.record.extend_from_slice(&self.head);
             self.record.extend_from_slice(b"\r\n");
@@ -190,10 +190,8 @@ impl Response {
     /// The declared length and the written one, if they differ and it matters.
     pub(crate) fn wrong_length(&self) -> Option<(u64, u64)> {
         let is_excused = self.has_no_body() || self.info.is_delegated && self.written == 0;
-        self.info
-            .length
-            .filter(|&length| length != self.written && !is_excused)
-            .map(|length| (length, self.written))
+        let length = self.info.length?;
+        (length != self.written && !is_excused).then_some((length, self.written))
     }
 
     /// Whether the web server may have all that it needs, and be gone, before the request has ended.
