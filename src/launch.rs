@@ -63,16 +63,18 @@ pub(crate) fn launch(
             builtin::install();
         }
     }
-    let launched =
-        descriptor::fill_standard().trying_to("open /dev/null").and_then(|()| match inherited_channel()? {
-            Some(channel) => Ok(run_reloaded_template(channel, config)),
-            None => match config? {
-                config if config.settings.is_single_process() => run_single_process(config),
-                config => start(config),
-            },
-        });
+    let launched = start_or_join(config);
     IS_MANAGED.store(launched.is_ok(), Ordering::SeqCst);
     launched
+}
+
+fn start_or_join(config: Result<LaunchConfig, Error>) -> Result<WorkerContext, Error> {
+    descriptor::fill_standard().trying_to("open /dev/null")?;
+    if let Some(channel) = inherited_channel()? {
+        return Ok(run_reloaded_template(channel, config));
+    }
+    let config = config?;
+    if config.settings.is_single_process() { run_single_process(config) } else { start(config) }
 }
 
 /// The channel that a reloading manager left open for this process.

@@ -20,7 +20,7 @@ pub enum ProcessRole {
     Template,
     /// Serves requests.
     Worker,
-    /// Runs a periodic job once, answers the status address, or is the HTTP gateway.
+    /// Runs a periodic job once, serves the status address, or is the HTTP gateway.
     Task,
 }
 

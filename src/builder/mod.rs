@@ -6,6 +6,7 @@ pub(crate) mod serve_sites;
 use std::ffi::{OsStr, OsString};
 use std::fmt;
 use std::path::PathBuf;
+use std::sync::Mutex;
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
@@ -157,7 +158,7 @@ impl ProcManager {
             .resolve(|settings| check(settings).and_then(|kind| settings.validate_for(kind).map(|()| kind)));
         let launched = launch::launch(resolved, self.hooks);
         // A program that returns this error from `main` would exit with 1, and wrong flags mean 2.
-        if let (Err(error @ (Error::Setting { .. } | Error::Config { .. })), true) = (&launched, has_flags) {
+        if has_flags && let Err(error @ (Error::Setting { .. } | Error::Config { .. })) = &launched {
             crate::logging::log_at!(Error, "{error}");
             std::process::exit(error.exit_code().into());
         }
@@ -267,7 +268,7 @@ impl ProcManager {
 
     /// Runs in a worker that is exiting normally, when its [`Worker`] is dropped.
     pub fn on_worker_exit(mut self, hook: impl FnOnce(Process) + Send + 'static) -> Self {
-        self.hooks.worker.exit = Some(Box::new(hook) as worker::ExitHook).into();
+        self.hooks.worker.exit = Mutex::new(Some(Box::new(hook)));
         self
     }
 

@@ -89,14 +89,8 @@ impl<Out: Wire, In: Wire> Channel<Out, In> {
         let mut bytes = RECEIVE_BUFFER.try_with(Cell::take).unwrap_or_default();
         bytes.clear();
         bytes.reserve_exact(MESSAGE_LIMIT);
-        let received = self.receive_into(&mut bytes);
-        let _ = RECEIVE_BUFFER.try_with(|buffer| buffer.set(bytes));
-        received
-    }
-
-    fn receive_into(&self, bytes: &mut Vec<u8>) -> Received<In> {
-        loop {
-            return match sys::socket::receive_message(&self.socket, bytes) {
+        let received = loop {
+            break match sys::socket::receive_message(&self.socket, &mut bytes) {
                 Ok(_) if bytes.is_empty() => Received::Closed,
                 Ok(ancillary) => In::take(&mut &bytes[..])
                     .map_or(Received::Malformed, |message| Received::Message(message, ancillary)),
@@ -105,7 +99,9 @@ impl<Out: Wire, In: Wire> Channel<Out, In> {
                 Err(error) if error.kind() == io::ErrorKind::ConnectionReset => continue,
                 Err(_) => Received::Closed,
             };
-        }
+        };
+        let _ = RECEIVE_BUFFER.try_with(|buffer| buffer.set(bytes));
+        received
     }
 
     /// Receives, waiting until `deadline`.

@@ -27,7 +27,7 @@ const AUTOSCALE_CHECK_DELAY: Duration = Duration::from_millis(10);
 /// The delay in a pool of fixed size, where the check only feeds the high-water marks of the status.
 const STATS_CHECK_DELAY: Duration = Duration::from_millis(100);
 
-pub(crate) type ExitHook = Box<dyn FnOnce(Process) + Send>;
+type ExitHook = Box<dyn FnOnce(Process) + Send>;
 type ThreadHook = Box<dyn Fn(u32) -> Result<(), BoxError> + Send + Sync>;
 type Hook<T> = Option<Box<dyn Fn(T) + Send + Sync>>;
 

@@ -20,9 +20,8 @@ use nix::sys::signal::SigSet;
 
 use self::accounting::{RETIRE_WAIT, RequestAccounting};
 use self::connection::Connection;
-use self::connection::lifecycle::ReadWait;
-pub(crate) use self::context::{ExitHook, WorkerContext, WorkerHooks};
 use self::context::{Mode, run_hook};
+pub(crate) use self::context::{WorkerContext, WorkerHooks};
 pub(crate) use self::handler::Handler;
 use self::modes::fork_per_request;
 pub(crate) use self::modes::serve;
@@ -57,7 +56,6 @@ pub struct Worker {
     state: State,
     accounting: RequestAccounting,
     free_list: FreeList,
-    read_wait: ReadWait,
     /// The signal mask while the worker waits.
     mask: SigSet,
     /// The buffer for the method and URI that go on the scoreboard.
@@ -72,7 +70,6 @@ impl Worker {
             context,
             state: State::Starting,
             free_list: FreeList::default(),
-            read_wait: ReadWait::default(),
             mask: SigSet::empty(),
             label: Vec::new(),
         }
@@ -192,7 +189,7 @@ impl Worker {
     fn next_head(&mut self, connection: &mut Connection) -> Result<Option<Head>, Error> {
         while self.state != State::Exiting {
             if connection.client.is_some() {
-                if let Some(head) = connection.read_request(&mut self.read_wait) {
+                if let Some(head) = connection.read_request() {
                     return Ok(Some(head));
                 }
             } else if self.context.must_exit() {

@@ -169,7 +169,9 @@ impl ConnectionSlot {
     /// one arms the connection again when done, so nothing is missed.
     pub(crate) fn claim(&self, id: ConnectionId, holder: WorkerSlotId) -> Option<ParkedState> {
         let (_, state @ SlotState::Waiting(awaiting)) = self.read() else { return None };
-        self.compare_exchange(id, state, SlotState::Held(holder)).then(|| self.parked_state(awaiting))
+        let (from, to) = (state.word(id.epoch), SlotState::Held(holder).word(id.epoch));
+        self.words[STATE].compare_exchange(from, to, SeqCst, SeqCst).ok()?;
+        Some(self.parked_state(awaiting))
     }
 
     /// Reads the state of a waiting slot. Only a holder can be sure that it is current.
@@ -194,9 +196,5 @@ impl ConnectionSlot {
     pub(crate) fn clear(&self) {
         let (id, _) = self.read();
         self.words[STATE].store(SlotState::Free.word(id.epoch.wrapping_add(1)), SeqCst);
-    }
-
-    fn compare_exchange(&self, id: ConnectionId, from: SlotState, to: SlotState) -> bool {
-        self.words[STATE].compare_exchange(from.word(id.epoch), to.word(id.epoch), SeqCst, SeqCst).is_ok()
     }
 }

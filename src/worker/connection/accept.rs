@@ -102,7 +102,7 @@ impl Connection {
                 let is_trusted = !listener.is_private() || is_gateway(context, &socket);
                 if is_trusted && admits(context, &socket, listener.is_tcp()) {
                     self.prepare();
-                    self.client = Some(ClientSocket::Private(socket));
+                    self.client = Some(ClientSocket::Local(socket));
                 }
                 Next::Continue
             }

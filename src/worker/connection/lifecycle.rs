@@ -14,34 +14,23 @@ use crate::ipc::scoreboard::connection_slot::{Awaiting, ParkedState};
 use crate::sys;
 
 /// How long a worker waits for the rest of a request before it parks the connection.
-const MAX_READ_WAIT: Duration = Duration::from_millis(2);
+pub(super) const MAX_READ_WAIT: Duration = Duration::from_millis(2);
 const MIN_READ_WAIT: Duration = Duration::from_micros(60);
 /// With nowhere to park, a worker waits this many times longer before it sheds the connection.
 const SHED_FACTOR: u32 = 25;
 /// A connection that sends this many buffers without a request to serve goes to the back of the queue.
 const MAX_CONSECUTIVE_READS: usize = 64;
 
-/// How long a worker waits before it parks a connection. The time halves with each connection that stalls, so
-/// that many of them cost little, and is restored by one that does not.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct ReadWait(Duration);
-
-impl Default for ReadWait {
-    fn default() -> Self {
-        Self(MAX_READ_WAIT)
-    }
-}
-
 impl Connection {
     /// Reads until a request is ready. With `None`, the connection has been parked or closed.
-    pub(crate) fn read_request(&mut self, wait: &mut ReadWait) -> Option<Head> {
+    pub(crate) fn read_request(&mut self) -> Option<Head> {
         self.decoder.restore();
-        match self.read_or_park(wait.0) {
+        match self.read_or_park(self.read_wait) {
             Ok(Some(head)) => {
-                *wait = ReadWait::default();
+                self.read_wait = MAX_READ_WAIT;
                 return Some(head);
             }
-            Ok(None) => wait.0 = MIN_READ_WAIT.max(wait.0 / 2),
+            Ok(None) => self.read_wait = MIN_READ_WAIT.max(self.read_wait / 2),
             // Between requests, a close is how every keep-alive connection ends.
             Err(ConnectionError::HungUp) if self.decoder.is_empty() || self.decoder.is_skipping() => {
                 self.close()

@@ -3,12 +3,13 @@
 mod accept;
 pub(crate) mod decoder;
 pub(crate) mod input;
-pub(crate) mod lifecycle;
+mod lifecycle;
 pub(crate) mod socket;
 
 use std::fmt;
 use std::io::{self, ErrorKind, IoSlice};
 use std::sync::Arc;
+use std::time::Duration;
 
 use fcgi_pm_protocol::{MAX_RECORD_LEN, ProtocolError};
 use nix::libc::MSG_NOSIGNAL;
@@ -16,6 +17,7 @@ use nix::poll::PollFlags;
 use socket2::Socket;
 
 use self::decoder::{PendingRequest, RequestDecoder};
+use self::lifecycle::MAX_READ_WAIT;
 use self::socket::ClientSocket;
 use super::context::WorkerContext;
 use crate::clock::MonoTime;
@@ -96,17 +98,16 @@ pub(super) struct Connection {
     pub(super) client: Option<ClientSocket>,
     pub(super) decoder: RequestDecoder,
     /// When the params of the request that is arriving must be complete.
-    pub(super) deadline: MonoTime,
+    deadline: MonoTime,
+    /// How long to wait before parking a connection. The time halves with each connection that stalls, so
+    /// that many of them cost little, and is restored by one that does not.
+    read_wait: Duration,
 }
 
 impl Connection {
     pub(super) fn new(context: Arc<WorkerContext>) -> Self {
-        Self {
-            decoder: RequestDecoder::new(&context.settings),
-            context,
-            client: None,
-            deadline: MonoTime::NEVER,
-        }
+        let decoder = RequestDecoder::new(&context.settings);
+        Self { context, client: None, decoder, deadline: MonoTime::NEVER, read_wait: MAX_READ_WAIT }
     }
 
     pub(super) fn socket(&self) -> Result<&Socket, ConnectionError> {

@@ -17,7 +17,7 @@ use crate::worker::context::WorkerContext;
 #[derive(Debug)]
 pub(crate) enum ClientSocket {
     /// The connection has never been parked, so only this worker knows of it.
-    Private(Socket),
+    Local(Socket),
     /// The connection has a scoreboard slot, which this worker holds.
     Pooled { socket: Arc<Socket>, slot: ConnectionSlot, id: ConnectionId },
 }
@@ -42,7 +42,7 @@ pub(crate) enum ResumeError {
 impl ClientSocket {
     pub(crate) fn socket(&self) -> &Socket {
         match self {
-            Self::Private(socket) => socket,
+            Self::Local(socket) => socket,
             Self::Pooled { socket, .. } => socket,
         }
     }
@@ -84,11 +84,11 @@ impl ClientSocket {
         context.clear_abort_handle();
         let (socket, slot, id) = match self {
             Self::Pooled { socket, slot, id } => (socket, slot, id),
-            Self::Private(socket) => match register(context, &socket) {
+            Self::Local(socket) => match register(context, &socket) {
                 Ok((slot, id)) => (lock(&context.process.fd_cache).insert(id, socket), slot, id),
                 Err(resource) => {
                     context.report_exhaustion(resource);
-                    return Err((Self::Private(socket), ParkError::NoRoom));
+                    return Err((Self::Local(socket), ParkError::NoRoom));
                 }
             },
         };

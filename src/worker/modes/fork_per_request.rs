@@ -70,7 +70,7 @@ fn init_child(worker: &WorkerContext, request: Request, socket: Socket) -> (Arc<
     title::set_state(" (copy)");
     let context = worker.derive(worker.slot_id, Mode::RequestFork);
     let mut io = RequestIo::new(context.clone());
-    io.connection.client = Some(ClientSocket::Private(socket));
+    io.connection.client = Some(ClientSocket::Local(socket));
     let Some(head) = receive_head(&mut io.connection) else { exit_fork() };
     io.begin(&head, Label(&head.params).parts().0);
     run_hook("after_fork", &context.process.hooks.after_fork);

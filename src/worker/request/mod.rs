@@ -254,8 +254,7 @@ impl Request {
         Self { head, deadline: self.deadline, io: None, free_list, needs_recording: false }
     }
 
-    /// In a request fork: closes the inherited descriptor of the connection, and leaves the rest to the
-    /// worker.
+    /// In a request fork, closes the inherited descriptor and leaves the connection to the worker.
     pub(super) fn disown(mut self) {
         self.io = None;
     }

@@ -92,7 +92,7 @@ pub(crate) struct Response {
     /// The head that the application writes itself.
     parser: HeadParser<HEAD_LIMIT>,
     info: HeadInfo,
-    answers_head_request: bool,
+    is_head_request: bool,
     is_authorizer: bool,
     /// How much body the application has written.
     pub(crate) written: u64,
@@ -107,7 +107,7 @@ impl Response {
         self.start_record();
         self.head_state = HeadState::Empty;
         self.info = HeadInfo::default();
-        self.answers_head_request = method == b"HEAD" && role == Role::Responder;
+        self.is_head_request = method == b"HEAD" && role == Role::Responder;
         self.is_authorizer = role == Role::Authorizer;
         self.written = 0;
     }
@@ -230,7 +230,7 @@ impl Response {
     }
 
     fn has_no_body(&self) -> bool {
-        self.answers_head_request || matches!(self.info.status, Some(204 | 304))
+        self.is_head_request || matches!(self.info.status, Some(204 | 304))
     }
 
     fn check_building(&self) -> Result<(), HeaderError> {
