@@ -13,7 +13,7 @@ use crate::error::{Context, Error};
 use crate::hooks::{self, InitHook};
 use crate::ipc::message::ChildKind;
 use crate::logging::builtin;
-use crate::manager::sockets::listeners;
+use crate::manager::sockets::socket_activation;
 use crate::manager::systemd::{NOTIFY_VARIABLES, Notifier};
 use crate::manager::{Manager, ManagerHooks, TemplateChannel, single_process};
 use crate::privileges;
@@ -93,21 +93,21 @@ fn inherited_channel() -> Result<Option<OwnedFd>, Error> {
 /// gets the sockets by the same handshake as every later one.
 fn start(config: LaunchConfig) -> Result<WorkerContext, Error> {
     let proof = single_threaded()?;
-    let inherited = listeners::inherit(&config.settings)?;
+    let inherited = socket_activation::inherit(&config.settings)?;
     let mut notifier = init_notifier(&config.settings, Some(&proof))?;
-    fork_template(config, inherited, &proof, &mut notifier).map_err(|error| notifier.refuse(error))
+    fork_template(config, inherited, &proof, &mut notifier).map_err(|error| notifier.startup_pipe.fail(error))
 }
 
 /// Takes over systemd's notification socket, and daemonizes if the settings say so.
 fn init_notifier(settings: &Settings, proof: Option<&SingleThreaded>) -> Result<Notifier, Error> {
     let mut notifier = Notifier::from_environment();
     if let Some(proof) = proof {
-        for name in listeners::ACTIVATION_VARIABLES.iter().chain(&NOTIFY_VARIABLES) {
+        for name in socket_activation::ACTIVATION_VARIABLES.iter().chain(&NOTIFY_VARIABLES) {
             proof.remove_variable(name);
         }
     }
     if settings.daemon {
-        notifier.daemonize(&single_threaded()?, settings)?;
+        notifier.startup_pipe.daemonize(&single_threaded()?, settings)?;
     }
     Ok(notifier)
 }
@@ -188,7 +188,7 @@ fn run_template(template: Template, config: LaunchConfig) -> WorkerContext {
 /// Serves in the calling process, with a thread in place of the manager.
 fn run_single_process(config: LaunchConfig) -> Result<WorkerContext, Error> {
     let LaunchConfig { settings, kind, peers, hooks } = config;
-    let inherited = listeners::inherit(&settings)?;
+    let inherited = socket_activation::inherit(&settings)?;
     if !hooks.tasks.is_empty() {
         let reason = "a periodic task needs a manager, and with processes 0 there is none";
         return Err(Error::setting("processes", reason));
@@ -201,7 +201,7 @@ fn run_single_process(config: LaunchConfig) -> Result<WorkerContext, Error> {
         process.show_title(&settings);
     }
     let parts = single_process::start(settings.clone(), inherited, kind, !hooks.no_signals, &mut notifier);
-    let parts = parts.map_err(|error| notifier.refuse(error))?;
+    let parts = parts.map_err(|error| notifier.startup_pipe.fail(error))?;
     let context = ChildContext::new(parts.shared, single_process::SLOT, parts.channel, settings, peers);
     *lock(&context.manager_thread) = Some(parts.manager_thread);
     let context = WorkerContext::new(context, hooks.worker);

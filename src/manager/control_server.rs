@@ -10,7 +10,7 @@ use socket2::Socket;
 
 use super::policy::ClientId;
 use super::poller::{Poller, Token};
-use super::sockets::listeners::{self, SocketFile};
+use super::sockets::socket_file::{self, SocketFile};
 use crate::clock::MonoTime;
 use crate::control::wire::{Command, LINE_LIMIT, Reply, format_reply};
 use crate::error::Error;
@@ -19,21 +19,25 @@ use crate::sys;
 
 /// How many clients may be connected at once.
 const CLIENT_LIMIT: usize = 128;
-/// How often the rest of a long reply is offered.
-const RETRY: Duration = Duration::from_millis(5);
+/// How often sending the rest of a long reply is tried.
+const SEND_INTERVAL: Duration = Duration::from_millis(5);
 /// How long a client has to send its command, and to take its reply.
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long to stop accepting when out of descriptors.
-const PAUSE: Duration = Duration::from_millis(100);
+const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
 
+/// Owns the control socket, if the pool has one, and its clients. Each client that
+/// [`read_commands`](Self::read_commands) returns stays connected until it is sent a reply.
 pub(super) struct ControlServer {
     file: Option<SocketFile>,
-    listener: Socket,
+    listener: Option<Socket>,
+    poller: Poller,
     clients: Vec<Client>,
     last_client: ClientId,
-    /// While this is set, the listener is not watched.
+    /// While this is set, the listener is not polled.
     paused_until: Option<MonoTime>,
-    last_look: MonoTime,
+    is_readable: bool,
+    last_read: MonoTime,
 }
 
 struct Client {
@@ -43,97 +47,98 @@ struct Client {
 }
 
 enum State {
-    Talking {
-        line: Vec<u8>,
-        deadline: MonoTime,
-    },
+    Reading { line: Vec<u8>, deadline: MonoTime },
     Awaiting(Command),
-    /// A long reply is on its way.
-    Replying {
-        rest: Bytes,
-        deadline: MonoTime,
-    },
+    Replying { rest: Bytes, deadline: MonoTime },
     Done,
 }
 
 impl ControlServer {
-    pub(super) fn open(path: &Path, poller: &Poller) -> Result<Self, Error> {
-        let open = || {
-            let (listener, file) = listeners::bind_file(path, Mode(0o600), None, CLIENT_LIMIT as u32)?;
-            listener.set_nonblocking(true)?;
-            poller.add(&listener, Token::Control)?;
-            Ok(Self {
-                file: Some(file),
-                listener,
-                clients: Vec::new(),
-                last_client: ClientId(0),
-                paused_until: None,
-                last_look: MonoTime::PAST,
+    pub(super) fn open(path: Option<&Path>, poller: &Poller) -> Result<Self, Error> {
+        let bind = |path: &Path| {
+            let bound = socket_file::bind(path, Mode(0o600), None, CLIENT_LIMIT as u32).and_then(|bound| {
+                bound.0.set_nonblocking(true)?;
+                poller.add(&bound.0, Token::Control).map(|()| bound)
+            });
+            bound.map_err(|source| Error::Listen {
+                address: format!("the control socket {}", path.display()),
+                source,
             })
         };
-        open().map_err(|source| Error::Listen {
-            address: format!("the control socket {}", path.display()),
-            source,
+        let (listener, file) = path.map(bind).transpose()?.unzip();
+        Ok(Self {
+            file,
+            listener,
+            poller: poller.clone(),
+            clients: Vec::new(),
+            last_client: ClientId(0),
+            paused_until: None,
+            is_readable: false,
+            last_read: MonoTime::PAST,
         })
     }
 
-    /// Reads what clients have sent. Each command that is returned awaits an [`answer`](Self::answer).
-    pub(super) fn commands(&mut self, poller: &Poller, now: MonoTime) -> Vec<(ClientId, Command)> {
-        self.last_look = now;
-        self.accept(poller, now);
-        let commands = self
-            .clients
-            .iter_mut()
-            .filter_map(|client| Some((client.id, client.listen(poller, now)?)))
-            .collect();
-        self.clear(poller);
+    pub(super) fn set_readable(&mut self) {
+        self.is_readable = true;
+    }
+
+    pub(super) fn read_commands(&mut self, now: MonoTime) -> Vec<(ClientId, Command)> {
+        if !std::mem::take(&mut self.is_readable) && self.deadline() > now {
+            return Vec::new();
+        }
+        self.last_read = now;
+        self.accept(now);
+        let read = |client: &mut Client| Some((client.id, client.read_command(&self.poller, now)?));
+        let commands = self.clients.iter_mut().filter_map(read).collect();
+        self.close_finished();
         commands
     }
 
-    /// Tells everyone who awaits the outcome of this command.
-    pub(super) fn answer(&mut self, command: Command, reply: &Reply, poller: &Poller) {
+    /// Replies to every client that waits for the outcome of `command`.
+    pub(super) fn reply_to_all(&mut self, command: Command, reply: &Reply) {
         for client in &mut self.clients {
             if matches!(client.state, State::Awaiting(awaited) if awaited == command) {
                 client.reply(reply);
             }
         }
-        self.clear(poller);
+        self.close_finished();
     }
 
-    /// Tells one client, if it is still waiting.
-    pub(super) fn answer_client(&mut self, id: ClientId, reply: &Reply, poller: &Poller) {
+    /// Replies to one client, if it is still connected.
+    pub(super) fn reply_to(&mut self, id: ClientId, reply: &Reply) {
         if let Some(client) = self.clients.iter_mut().find(|client| client.id == id) {
             client.reply(reply);
         }
-        self.clear(poller);
+        self.close_finished();
     }
 
-    /// Removes the socket file, so that whoever hears of the stop can start a new manager.
-    pub(super) fn unlink(&mut self) {
+    pub(super) fn remove_socket_file(&mut self) {
         self.file = None;
     }
 
     pub(super) fn deadline(&self) -> MonoTime {
-        let talking = self.clients.iter().filter_map(|client| match client.state {
-            State::Talking { deadline, .. } => Some(deadline),
-            State::Replying { .. } => Some(self.last_look + RETRY),
+        let deadlines = self.clients.iter().filter_map(|client| match client.state {
+            State::Reading { deadline, .. } => Some(deadline),
+            State::Replying { .. } => Some(self.last_read + SEND_INTERVAL),
             State::Awaiting(_) | State::Done => None,
         });
-        talking.chain(self.paused_until).min().unwrap_or(MonoTime::NEVER)
+        deadlines.chain(self.paused_until).min().unwrap_or(MonoTime::NEVER)
     }
 
-    fn accept(&mut self, poller: &Poller, now: MonoTime) {
+    fn accept(&mut self, now: MonoTime) {
+        let Some(listener) = &self.listener else { return };
+        let poller = &self.poller;
         if self.paused_until.is_some_and(|until| until <= now) {
-            self.paused_until = poller.add(&self.listener, Token::Control).err().map(|_| now + PAUSE);
+            self.paused_until = poller.add(listener, Token::Control).is_err().then(|| now + ACCEPT_BACKOFF);
         }
         for _ in 0..CLIENT_LIMIT {
-            match sys::socket::accept(&self.listener) {
+            match sys::socket::accept(listener) {
                 Ok(socket) => {
                     self.last_client.0 += 1;
                     let mut client = Client {
                         id: self.last_client,
                         socket,
-                        state: State::Talking { line: Vec::new(), deadline: now + COMMAND_TIMEOUT },
+                        state: State::Reading { line: Vec::new(), deadline: now + COMMAND_TIMEOUT },
                     };
                     if self.clients.len() < CLIENT_LIMIT && poller.add(&client.socket, Token::Control).is_ok()
                     {
@@ -143,8 +148,8 @@ impl ControlServer {
                     }
                 }
                 Err(error) if sys::is_exhaustion(&error) => {
-                    poller.remove(Some(&self.listener));
-                    self.paused_until = Some(now + PAUSE);
+                    poller.remove(listener);
+                    self.paused_until = Some(now + ACCEPT_BACKOFF);
                     return;
                 }
                 Err(_) => return,
@@ -152,17 +157,17 @@ impl ControlServer {
         }
     }
 
-    fn clear(&mut self, poller: &Poller) {
+    fn close_finished(&mut self) {
         for client in self.clients.extract_if(.., |client| matches!(client.state, State::Done)) {
-            poller.remove(Some(client.socket));
+            self.poller.remove(client.socket);
         }
     }
 }
 
 impl Client {
-    fn listen(&mut self, poller: &Poller, now: MonoTime) -> Option<Command> {
+    fn read_command(&mut self, poller: &Poller, now: MonoTime) -> Option<Command> {
         if let State::Replying { .. } = self.state {
-            poller.remove(Some(&self.socket));
+            poller.remove(&self.socket);
             self.send_rest(now);
             return None;
         }
@@ -170,18 +175,18 @@ impl Client {
         let input = match (&self.socket).read(&mut buffer) {
             Ok(count @ 1..) => &buffer[..count],
             Err(error) if error.kind() == ErrorKind::WouldBlock => &[],
-            // It may only have finished sending, as socat and nc do.
+            // The client may only have finished sending, as socat and nc do.
             Ok(0) if matches!(self.state, State::Awaiting(_)) => {
-                poller.remove(Some(&self.socket));
+                poller.remove(&self.socket);
                 return None;
             }
-            // What it asked for goes on without it.
+            // Its command goes on without it.
             Ok(0) | Err(_) => {
                 self.state = State::Done;
                 return None;
             }
         };
-        let State::Talking { line, deadline } = &mut self.state else { return None };
+        let State::Reading { line, deadline } = &mut self.state else { return None };
         line.extend(input);
         let command = match line.iter().position(|&byte| byte == b'\n') {
             Some(end) => Command::parse(&line[..end]),

@@ -1,7 +1,7 @@
-//! The `managing_init` hook. Nobody supervises the manager, so a thread keeps its time.
+//! The `managing_init` hook. Nobody supervises the manager, so a thread enforces the start timeout.
 
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::{process, thread};
+use std::{panic, process, thread};
 
 use super::control_server::ControlServer;
 use super::resources::Resources;
@@ -9,44 +9,37 @@ use super::systemd::Notifier;
 use crate::error::{Context, Error};
 use crate::hooks::{self, InitHook};
 use crate::logging::log_at;
+use crate::settings::Settings;
 
-/// Gives back what the manager has opened. On failure that is closed, and `notifier` has its value back.
+/// Takes what the manager has opened so that a timeout can release it, and gives it back on success.
 pub(super) fn run(
     hook: Option<InitHook>,
-    mut resources: Resources,
-    control_server: Option<ControlServer>,
+    settings: &Settings,
+    resources: Resources,
+    control: ControlServer,
     notifier: &mut Notifier,
-) -> Result<(Resources, Option<ControlServer>), Error> {
-    let _loan = resources.notifier.lend_output();
-    let timeout = resources.settings.start_timeout;
-    let (resources, control_server, outcome) = if hook.is_none() || timeout.is_zero() {
-        (resources, control_server, hooks::run_init("managing_init", hook))
-    } else {
-        let (done, waiting) = mpsc::channel::<()>();
-        let timer = move || {
-            if waiting.recv_timeout(timeout) != Err(RecvTimeoutError::Timeout) {
-                return (resources, control_server);
-            }
-            let reason = "cannot start: the managing_init hook did not return within the start timeout";
-            log_at!(Error, "{reason}");
-            drop(control_server);
-            let (mut notifier, log_writer) = resources.close();
-            drop(log_writer);
-            notifier.ended(reason);
-            process::exit(1)
-        };
-        let timer = thread::Builder::new().spawn(timer).trying_to("start a thread")?;
+) -> Result<(Resources, ControlServer), Error> {
+    let _stdout = notifier.startup_pipe.borrow_stdout();
+    let timeout = settings.start_timeout;
+    if hook.is_none() || timeout.is_zero() {
+        return hooks::run_init("managing_init", hook).map(|()| (resources, control));
+    }
+    let (done, waiting) = mpsc::channel::<()>();
+    let timer = move || {
+        if waiting.recv_timeout(timeout) != Err(RecvTimeoutError::Timeout) {
+            return (resources, control);
+        }
+        let reason = "cannot start: the managing_init hook did not return within the start timeout";
+        log_at!(Error, "{reason}");
+        drop((control, resources));
+        notifier.exiting(reason);
+        process::exit(1)
+    };
+    thread::scope(|scope| {
+        let timer = thread::Builder::new().spawn_scoped(scope, timer).trying_to("start a thread")?;
         let outcome = hooks::run_init("managing_init", hook);
         drop(done);
-        let (resources, control_server) =
-            timer.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
-        (resources, control_server, outcome)
-    };
-    match outcome {
-        Ok(()) => Ok((resources, control_server)),
-        Err(error) => {
-            *notifier = resources.close().0;
-            Err(error)
-        }
-    }
+        let opened = timer.join().unwrap_or_else(|panic| panic::resume_unwind(panic));
+        outcome.map(|()| opened)
+    })
 }

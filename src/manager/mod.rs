@@ -1,27 +1,27 @@
-//! The manager: a thin loop that turns system events into the policy's, and carries out its orders.
-//!
-//! It reads no request, and until its exit never waits for another process.
+//! The manager's event loop. It reads no request, and until its exit never waits for another process.
 
 mod autoscale;
-pub(crate) mod children;
+mod children;
 mod control_server;
+mod daemon;
 mod init_hook;
 mod log_writer;
-mod outcomes;
 mod pid_file;
 mod policy;
 mod poller;
+mod reporter;
+mod request_timeout;
 mod resources;
 mod signals;
 pub(crate) mod single_process;
 pub(crate) mod sockets;
 mod stats;
 pub(crate) mod systemd;
+mod templates;
 
-use std::collections::BTreeMap;
-use std::fs::File;
+use std::process::{self, ExitStatus};
 use std::time::Duration;
-use std::{process, thread};
+use std::{io, mem, thread};
 
 use nix::sys::prctl;
 use nix::sys::signal::SigSet;
@@ -29,24 +29,25 @@ use nix::unistd::Pid;
 use socket2::Socket;
 
 use self::autoscale::LoadMonitor;
-use self::children::child;
-use self::children::reexec::Reexec;
-use self::children::templates;
-pub(crate) use self::children::templates::TemplateChannel;
+use self::children::Children;
 use self::control_server::ControlServer;
-use self::policy::{Action, Event, GenerationId, Notice, Outcome, Policy, PolicyConfig};
+use self::policy::{Action, ClientId, Event, GenerationId, Outcome, Policy, PolicyConfig};
 use self::poller::{Poller, Token};
+use self::reporter::Reporter;
+use self::request_timeout::RequestTimer;
 use self::resources::Resources;
 use self::signals::{SignalAction, Signals};
+use self::sockets::Sockets;
 use self::stats::Counters;
 use self::systemd::Notifier;
+pub(crate) use self::templates::TemplateChannel;
+use self::templates::Templates;
 use crate::clock::MonoTime;
 use crate::control::wire::Command;
 use crate::error::{Context, Error};
 use crate::hooks::{DeathHook, InitHook};
-use crate::ipc::message::ChildId;
-use crate::ipc::scoreboard::connection_slot::ConnectionId;
-use crate::logging::{self, log_at};
+use crate::ipc::message::{ChildId, ChildKind};
+use crate::logging::log_at;
 use crate::process::Process;
 use crate::settings::{LoopKind, Settings};
 use crate::sys::process::Zombie;
@@ -54,6 +55,9 @@ use crate::sys::{self, title};
 
 /// How many messages are read from one channel before the others get a turn.
 const BURST: usize = 64;
+/// How long an exiting manager waits for orphaned processes. The program of a killed worker dies a
+/// moment after it, but an application's own daemon may stay for good.
+const ORPHAN_GRACE: Duration = Duration::from_millis(200);
 
 /// The application's hooks that run in the manager.
 #[derive(Default)]
@@ -62,53 +66,39 @@ pub(crate) struct ManagerHooks {
     pub(crate) worker_died: Option<DeathHook>,
 }
 
-/// What the pool is doing, as operators are told.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Mood {
-    Starting,
-    Serving,
-    Reloading,
-    /// A stop was asked for, and the pool serves on until the stop delay is over.
-    Bowing {
-        until: MonoTime,
-        cause: &'static str,
-    },
-    Stopping,
-}
-
-impl Mood {
-    fn name(self) -> &'static str {
-        match self {
-            Self::Starting => "starting",
-            Self::Serving => "serving",
-            Self::Reloading => "reloading",
-            Self::Bowing { .. } | Self::Stopping => "stopping",
-        }
-    }
-}
-
+/// Connects the parts that own the manager's state. Call [`open`](Self::open), then [`run`](Self::run).
+///
+/// Each round of the loop waits on the poller and lets the parts read their input. They put what they
+/// learn in `events`. The [`Policy`] turns events into actions, and the parts carry those out.
 pub(crate) struct Manager {
-    mood: Mood,
-    counters: Counters,
-    load_monitor: LoadMonitor,
     policy: Policy,
-    resources: Resources,
+    /// The events that the policy has not been given yet.
+    events: Vec<Event>,
+    /// The settings of the current generation.
+    settings: Settings,
     poller: Poller,
     signals: Signals,
-    control_server: Option<ControlServer>,
-    reexec: Reexec,
-    /// The file that the current generation runs.
-    last_good: Option<File>,
-    templates: BTreeMap<GenerationId, templates::Template>,
-    workers: BTreeMap<ChildId, child::Child>,
-    unmet_fetches: Vec<(ChildId, ConnectionId)>,
-    needs_rearming: bool,
-    commands_wait: bool,
-    on_worker_died: Option<DeathHook>,
+    resources: Resources,
+    templates: Templates,
+    children: Children,
+    request_timer: RequestTimer,
+    load_monitor: LoadMonitor,
+    counters: Counters,
+    reporter: Reporter,
+}
+
+/// The parts that load is measured from, borrowed together.
+#[derive(Clone, Copy)]
+struct PoolView<'a> {
+    policy: &'a Policy,
+    settings: &'a Settings,
+    sockets: &'a Sockets,
+    children: &'a Children,
 }
 
 impl Manager {
-    /// Opens everything. The managed signals must be blocked, so that none comes too early.
+    /// Opens everything, and on success takes the `notifier`. The managed signals must be blocked, so
+    /// that none arrives before it has a handler.
     pub(crate) fn open(
         settings: Settings,
         inherited: Vec<Socket>,
@@ -116,267 +106,255 @@ impl Manager {
         hooks: ManagerHooks,
         notifier: &mut Notifier,
     ) -> Result<Self, Error> {
-        let reexec = Reexec::new();
-        // Workers whose template dies become our children, so we still learn how they end.
+        // Workers whose template dies become our children, so we still learn how they exit.
         prctl::set_child_subreaper(true).trying_to("become a subreaper")?;
         let signals = Signals::catch(sys::signal::managed(), &settings).trying_to("catch signals")?;
         SigSet::empty().thread_set_mask().trying_to("unblock signals")?;
-        let poller = Poller::new()
-            .and_then(|poller| poller.add(&signals, Token::Signals).map(|()| poller))
-            .trying_to("set up epoll")?;
-        let control_server =
-            settings.control.as_ref().map(|path| ControlServer::open(path, &poller)).transpose()?;
-        // Before the log's threads start.
+        let poller = Poller::new().trying_to("set up epoll")?;
+        poller.add(&signals, Token::Signals).trying_to("set up epoll")?;
+        let templates = Templates::new(&poller);
+        let control = ControlServer::open(settings.control.as_deref(), &poller)?;
+        // The title can only be set up before the log writer's threads start.
         Process::current().show_title(&settings);
         title::set_state(" (starting)");
-        let resources = Resources::open(settings, inherited, kind, notifier)?;
-        let (mut resources, control_server) =
-            init_hook::run(hooks.init, resources, control_server, notifier)?;
-        resources.capture_output()?;
+        let resources = Resources::open(&settings, inherited, kind)?;
+        let (mut resources, control) = init_hook::run(hooks.init, &settings, resources, control, notifier)?;
+        resources.capture_output(&settings)?;
         Ok(Self {
-            mood: Mood::Starting,
+            policy: Policy::new(PolicyConfig::from(&settings), fastrand::u64(..), MonoTime::now()),
+            events: Vec::new(),
+            templates,
+            children: Children::new(&poller, kind, hooks.worker_died),
+            request_timer: RequestTimer::default(),
+            load_monitor: LoadMonitor::new(&poller),
             counters: Counters::new(),
-            load_monitor: LoadMonitor::default(),
-            policy: Policy::new(PolicyConfig::from(&resources.settings), fastrand::u64(..), MonoTime::now()),
-            resources,
+            reporter: Reporter::new(mem::take(notifier), control),
+            settings,
             poller,
             signals,
-            control_server,
-            reexec,
-            last_good: None,
-            templates: BTreeMap::new(),
-            workers: BTreeMap::new(),
-            unmet_fetches: Vec::new(),
-            needs_rearming: false,
-            commands_wait: false,
-            on_worker_died: hooks.worker_died,
+            resources,
         })
     }
 
     /// Supervises the pool, starting from its first template, and exits the process.
     pub(crate) fn run(mut self, template: Pid, channel: TemplateChannel) -> ! {
-        self.add_template(GenerationId::FIRST, template, channel);
-        let reply = loop {
+        self.templates.add(GenerationId::FIRST, template, channel, &mut self.events);
+        let outcome = loop {
             if let Some(outcome) = self.run_actions() {
-                break outcomes::exit_message(&outcome);
+                break Ok(outcome);
             }
             match self.poller.wait(self.deadline()) {
-                Ok(tokens) => self.attend(&tokens),
-                Err(error) => break Err(format!("cannot wait for events: {error}")),
+                Ok(tokens) => self.handle_input(&tokens),
+                Err(error) => break Err(error),
             }
         };
-        see_orphans_out();
-        if let Some(control_server) = &mut self.control_server {
-            control_server.unlink();
+        let deadline = MonoTime::now() + ORPHAN_GRACE;
+        while sys::process::reap_all() && MonoTime::now() < deadline {
+            thread::sleep(Duration::from_millis(1));
         }
-        let (mut notifier, log_writer) = self.resources.close();
-        let (Ok(text) | Err(text)) = &reply;
-        logging::emit(
-            if reply.is_ok() { log::Level::Info } else { log::Level::Error },
-            format_args!("{text}"),
-        );
-        if self.mood == Mood::Starting && !notifier.has_starter() {
-            log_writer.echo(text);
-        }
-        drop(log_writer);
-        log::logger().flush();
-        notifier.ended(text);
-        if let Some(control_server) = &mut self.control_server {
-            control_server.answer(Command::Stop, &reply, &self.poller);
-        }
-        process::exit(i32::from(reply.is_err()))
+        process::exit(self.reporter.report_exit(outcome, self.resources))
     }
 
     fn deadline(&self) -> MonoTime {
-        if !self.unmet_fetches.is_empty() {
-            return MonoTime::PAST;
-        }
-        let control_server = self.control_server.as_ref().map_or(MonoTime::NEVER, ControlServer::deadline);
-        let bow = if let Mood::Bowing { until, .. } = self.mood { until } else { MonoTime::NEVER };
-        self.policy
-            .deadline()
-            .min(self.resources.deadline())
-            .min(self.load_monitor.deadline())
-            .min(control_server)
-            .min(bow)
+        let parts = [self.children.deadline(), self.resources.sockets.deadline(), self.reporter.deadline()];
+        parts.into_iter().fold(self.policy.deadline().min(self.load_monitor.deadline()), MonoTime::min)
     }
 
-    fn attend(&mut self, tokens: &[Token]) {
+    fn handle_input(&mut self, tokens: &[Token]) {
         for &token in tokens {
             match token {
-                Token::Signals => self.answer_signals(),
-                Token::Child(id) => self.hear_worker(id, BURST),
-                Token::Template(id) => self.hear_template(id, BURST),
-                Token::Control => self.commands_wait = true,
-                Token::Queue => self.load_monitor.look_now(),
+                Token::Signals => self.handle_signals(),
+                Token::Child(id) => {
+                    self.children.read_messages(id, BURST, &mut self.resources.sockets, &mut self.events)
+                }
+                Token::Template(generation) => self.read_template_messages(generation, BURST),
+                Token::Control => self.reporter.control.set_readable(),
+                Token::Queue => self.load_monitor.check_now(),
             }
         }
-        self.answer_unmet_fetches();
-        self.show_readiness();
+        self.children.answer_early_fetches(&mut self.resources.sockets, &mut self.events);
+        self.remove_lost_children();
         let now = MonoTime::now();
-        if self.resources.tick(now) {
-            self.time_requests(now);
-            self.load_monitor.look_now();
+        for id in self.children.take_status_requests() {
+            let json = self.status_json(now);
+            self.children.send_status(id, &json);
         }
-        if let Mood::Bowing { until, cause } = self.mood
-            && until <= now
-        {
-            self.shut(cause);
+        self.reporter.notifier.tick(now);
+        let sockets = &mut self.resources.sockets;
+        if sockets.tick(now) {
+            let (scoreboard, slow_after) = (sockets.shared.scoreboard, self.settings.slow_after);
+            self.request_timer.check(&self.children, scoreboard, slow_after, now, &mut self.events);
+            self.load_monitor.check_now();
         }
-        self.drain(now);
+        sockets.drain(|| self.children.has_gateway(), now, &mut self.events);
     }
 
-    /// Lets the policy act on all it has been told, and carries out its orders. Commands are taken
-    /// only with no order outstanding, so the next outcome of a reload is the one that they await.
+    /// Runs until nothing is due. Returns the outcome if the pool has ended.
+    ///
+    /// Commands are taken only when no action is outstanding, so the next outcome of a reload is the one
+    /// that their clients wait for.
     fn run_actions(&mut self) -> Option<Outcome> {
         loop {
-            while let Some(action) = self.policy.next_action() {
-                match action {
-                    Action::StartTemplate { generation, program } => self.start_template(generation, program),
-                    Action::KillTemplate { generation } => self.kill_template(generation),
-                    Action::StartWorker { worker, generation, child_kind } => {
-                        self.start_worker(worker, generation, child_kind)
-                    }
-                    Action::Admit { worker } => self.admit_worker(worker),
-                    Action::Retire { worker, cause } => self.retire_worker(worker, cause),
-                    Action::Discard { worker } => self.discard_worker(worker),
-                    Action::Kill { worker, why } => self.kill_worker(worker, why),
-                    Action::Report(notice) => self.publish(notice),
-                    Action::Exit(outcome) => return Some(outcome),
-                }
-            }
             let now = MonoTime::now();
-            if self.policy.deadline() <= now {
+            for event in self.events.drain(..) {
+                self.policy.handle(event, now);
+            }
+            self.resources.sockets.shared.scoreboard.set_ready(self.policy.is_ready());
+            self.reporter.set_state(self.policy.state());
+            if let Some(action) = self.policy.next_action() {
+                if let Some(outcome) = self.run_action(action, now) {
+                    return Some(outcome);
+                }
+            } else if self.policy.deadline() <= now {
                 self.policy.tick(now);
-                self.load_monitor.look_soon(now);
-                self.show_readiness();
+                self.load_monitor.check_soon(now);
             } else if self.load_monitor.deadline() <= now {
-                self.size_pool(now);
-            } else if !self.take_commands(now) {
-                break;
+                let Self { policy, settings, children, resources: Resources { sockets, .. }, .. } = self;
+                let pool = PoolView { policy, settings, sockets, children };
+                self.load_monitor.check(pool, &mut self.counters, now, &mut self.events);
+            } else if !self.handle_commands(now) {
+                self.children.rearm_if_needed(&mut self.resources.sockets);
+                return None;
             }
         }
-        if std::mem::take(&mut self.needs_rearming) {
-            self.rearm();
+    }
+
+    fn run_action(&mut self, action: Action, now: MonoTime) -> Option<Outcome> {
+        match action {
+            Action::StartTemplate { generation, program } => {
+                self.templates.start(generation, program, &mut self.events)
+            }
+            Action::KillTemplate { generation } => self.templates.kill(generation),
+            Action::Spawn { child, generation, kind } => self.spawn_child(child, generation, kind),
+            Action::Admit { child } => self.children.admit(child),
+            Action::Retire { child, reason } => self.children.retire(child, reason),
+            Action::Discard { child } => self.children.discard(child),
+            Action::Kill { child, reason } => self.children.kill(child, reason, self.settings.die_timeout),
+            Action::ApplySettings { generation } => self.apply_settings(generation),
+            Action::StopAccepting => self.resources.sockets.stop_accepting(self.settings.die_timeout, now),
+            Action::Report(notice) => self.reporter.report(notice, self.policy.is_ready()),
+            Action::Exit(outcome) => return Some(outcome),
         }
         None
     }
 
-    fn tell(&mut self, event: Event) {
+    /// Gives the policy an operator's request at once, since the next request may depend on it.
+    fn request(&mut self, event: Event) {
         self.policy.handle(event, MonoTime::now());
     }
 
-    fn answer_signals(&mut self) {
-        for demand in self.signals.demands(self.resources.settings.on_hup) {
-            match demand {
-                SignalAction::Stop { cause } => self.stop(cause),
-                SignalAction::KillNow => self.tell(Event::KillNow),
-                SignalAction::Reload { cause } => self.reload(cause),
+    fn handle_signals(&mut self) {
+        for action in self.signals.pending(self.settings.on_hup) {
+            match action {
+                SignalAction::Stop { cause } => self.request(Event::Stop { cause }),
+                SignalAction::KillNow => self.request(Event::KillNow),
+                SignalAction::Reload { cause } => self.request(Event::Reload { cause }),
                 SignalAction::Reopen => self.resources.log_writer.reopen(),
-                SignalAction::Resize { by } => self.resize(by),
+                SignalAction::AddWorker => self.scale(self.policy.size().wanted.saturating_add(1), None),
+                SignalAction::RemoveWorker => {
+                    self.request(Event::RemoveWorker { idlest: self.children.idlest_worker() })
+                }
                 SignalAction::Reap => self.reap(),
             }
         }
     }
 
-    /// Returns whether there were any.
-    fn take_commands(&mut self, now: MonoTime) -> bool {
-        let is_due = std::mem::take(&mut self.commands_wait);
-        let Some(control_server) =
-            self.control_server.as_mut().filter(|control_server| is_due || control_server.deadline() <= now)
-        else {
-            return false;
-        };
-        let commands = control_server.commands(&self.poller, now);
+    /// Returns whether there were any commands.
+    fn handle_commands(&mut self, now: MonoTime) -> bool {
+        let cause = "asked on the control socket";
+        let commands = self.reporter.control.read_commands(now);
         for &(client, command) in &commands {
             match command {
-                Command::Reload => self.reload("asked on the control socket"),
-                Command::Stop => self.stop("asked on the control socket"),
+                Command::Reload => self.request(Event::Reload { cause }),
+                Command::Stop => self.request(Event::Stop { cause }),
                 Command::Scale(workers) => self.scale(workers, Some(client)),
                 Command::Status => {
-                    let reply = Ok(self.census(now).to_json());
-                    self.answer(Command::Status, &reply);
+                    let json = self.status_json(now);
+                    self.reporter.control.reply_to_all(Command::Status, &Ok(json));
                 }
             }
         }
         !commands.is_empty()
     }
 
-    fn reload(&mut self, cause: &str) {
-        if self.is_stopping() {
-            return self.publish(Notice::ReloadFailed { reason: "the pool is stopping".into() });
-        }
-        log_at!(Info, "reloading: {cause}");
-        self.resources.notifier.reloading();
-        self.set_mood(Mood::Reloading);
-        self.tell(Event::Reload);
+    fn scale(&mut self, workers: u32, client: Option<ClientId>) {
+        self.request(Event::Scale { workers, client });
+        self.resources.sockets.parked.set_limits(&self.settings, self.policy.size().max);
     }
 
-    fn stop(&mut self, cause: &'static str) {
-        let delay = self.resources.settings.stop_delay;
-        if self.is_stopping() {
-            // A second request neither hastens nor prolongs it.
-        } else if delay.is_zero() || self.mood == Mood::Starting {
-            self.shut(cause);
-        } else {
-            log_at!(
-                Info,
-                "stopping in {}: {cause}; until then /ready fails and requests are served",
-                humantime::format_duration(delay)
-            );
-            self.resources.notifier.stopping(cause);
-            self.set_mood(Mood::Bowing { until: MonoTime::now() + delay, cause });
+    fn apply_settings(&mut self, generation: GenerationId) {
+        if let Some(pending) = self.templates.commit(generation) {
+            self.settings = pending.settings;
+            self.resources.sockets.parked.set_limits(&self.settings, self.policy.size().max);
+            self.reporter.needs_restart = pending.needs_restart;
         }
     }
 
-    fn shut(&mut self, cause: &str) {
-        let now = MonoTime::now();
-        self.set_mood(Mood::Stopping);
-        self.resources.shut(cause, now);
-        self.tell(Event::Stop);
-        self.drain(now);
+    fn status_json(&mut self, now: MonoTime) -> String {
+        self.children.measure_memory(now);
+        let Self { policy, settings, children, resources: Resources { sockets, .. }, .. } = self;
+        let pool = PoolView { policy, settings, sockets, children };
+        let last_reload = self.reporter.last_reload(now);
+        self.counters.status(pool, self.request_timer.slow_requests(), last_reload, now).to_json()
     }
 
-    fn set_mood(&mut self, mood: Mood) {
-        self.mood = mood;
-        title::set_state(&format!(" ({})", mood.name()));
-        self.show_readiness();
+    fn spawn_child(&mut self, child: ChildId, generation: GenerationId, kind: ChildKind) {
+        let template = self.templates.get(generation).ok_or(io::ErrorKind::BrokenPipe.into());
+        let sockets = &self.resources.sockets;
+        let Err(error) = template.and_then(|template| self.children.spawn(child, kind, template, sockets))
+        else {
+            return;
+        };
+        if error.kind() == io::ErrorKind::BrokenPipe {
+            // The template's last message or its exit status says more, if either has arrived.
+            self.read_template_messages(generation, BURST);
+            self.reap();
+            self.events.push(Event::TemplateFailed { generation, reason: "closed its channel".into() });
+        } else if !matches!(kind, ChildKind::Worker { .. }) {
+            log_at!(Warn, "cannot start a task: {error}");
+        }
+        self.events.push(Event::ChildGone { child, reason: format!("could not be started: {error}") });
     }
 
-    fn show_readiness(&self) {
-        self.resources.parked.shared.scoreboard.set_ready(self.policy.is_serving() && !self.is_stopping());
-    }
-
-    fn drain(&mut self, now: MonoTime) {
-        self.see_gateways_off(now);
-        if self.resources.drain(now) {
-            self.tell(Event::Drained);
+    fn read_template_messages(&mut self, generation: GenerationId, limit: usize) {
+        let sockets = &self.resources.sockets;
+        let exits =
+            self.templates.read_messages(generation, limit, &self.settings, sockets, &mut self.events);
+        for (id, exit) in exits {
+            // The manager may have learned of the exit another way, and a template is not trusted.
+            if self.children.get(id).is_some_and(|child| child.generation == generation) {
+                self.remove_child(id, exit);
+            }
         }
     }
 
-    fn is_stopping(&self) -> bool {
-        matches!(self.mood, Mood::Bowing { .. } | Mood::Stopping)
-    }
-
-    /// Reaps templates, adopted workers, and quietly any other orphan that has come our way.
+    /// Reaps templates, the children that they orphaned, and any other process that we have adopted.
     fn reap(&mut self) {
         while let Some(zombie) = Zombie::find() {
-            let template = self.templates.iter().find(|(_, template)| template.pid == zombie.pid);
-            if let Some((&generation, _)) = template {
-                self.template_gone(generation, zombie.status);
-            } else if let Some(worker) = self.worker_by_pid(zombie.pid) {
-                self.adopted_worker_gone(worker, &zombie);
+            let sockets = &mut self.resources.sockets;
+            if let Some(generation) = self.templates.find_by_pid(zombie.pid) {
+                // An honest template has at most one unread message for each child.
+                self.read_template_messages(generation, BURST + self.children.iter().count());
+                self.templates.remove(generation, zombie.status, &mut self.events);
+                self.children.template_exited(generation);
+            } else if let Some(id) = self.children.find_orphan(zombie.pid, sockets, &mut self.events) {
+                self.remove_child(id, Ok(zombie.status));
             }
             zombie.reap();
         }
+        self.remove_lost_children();
     }
-}
 
-/// The program of a killed worker dies a moment after it, and should be gone before the pool is. An
-/// application's own daemon may stay, so the wait is short.
-fn see_orphans_out() {
-    let deadline = MonoTime::now() + Duration::from_millis(200);
-    while crate::sys::process::reap_all() && MonoTime::now() < deadline {
-        thread::sleep(Duration::from_millis(1));
+    fn remove_lost_children(&mut self) {
+        for id in self.children.take_lost() {
+            self.remove_child(id, Err("was lost with its template".into()));
+        }
+    }
+
+    /// `exit` is the child's status, or the reason why it never was a process.
+    fn remove_child(&mut self, id: ChildId, exit: Result<ExitStatus, String>) {
+        if let Some(child) = self.children.remove(id, &exit, &mut self.resources.sockets, &mut self.events) {
+            self.counters.record_exit(&child, exit.is_ok_and(|status| status.success()));
+        }
     }
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use nix::libc;
 
-use super::sockets::listeners::identity;
+use crate::sys::descriptor::file_id;
 
 /// How often to start over when other managers change the file under us.
 const ATTEMPTS: usize = 8;
@@ -23,16 +23,16 @@ impl PidFile {
     /// A reader finds the old file or the whole new one, and the new one is locked when it appears.
     pub(super) fn create(path: &Path) -> io::Result<Self> {
         let path = std::path::absolute(path)?;
-        let folder = path.parent().ok_or(ErrorKind::IsADirectory)?;
-        if !folder.try_exists()? {
-            return Err(io::Error::new(ErrorKind::NotFound, "its folder does not exist"));
+        let directory = path.parent().ok_or(ErrorKind::IsADirectory)?;
+        if !directory.try_exists()? {
+            return Err(io::Error::new(ErrorKind::NotFound, "its directory does not exist"));
         }
         for _ in 0..ATTEMPTS {
             let stale = lock_stale(&path)?;
             if stale.as_ref().is_some_and(|stale| !is_at(stale, &path)) {
                 continue;
             }
-            let mut new = tempfile::Builder::new().prefix(".pid-").tempfile_in(folder)?;
+            let mut new = tempfile::Builder::new().prefix(".pid-").tempfile_in(directory)?;
             new.as_file().try_lock()?;
             new.as_file().set_permissions(Permissions::from_mode(0o644))?;
             writeln!(new, "{}", std::process::id())?;
@@ -49,7 +49,7 @@ impl PidFile {
 impl Drop for PidFile {
     fn drop(&mut self) {
         // A process that has given up root, or entered a chroot, may not be able to remove it. The
-        // pid must go all the same, or a script would one day signal a stranger by it.
+        // pid must go all the same, or a script would one day signal an unrelated process.
         if !is_at(&self.file, &self.path) || fs::remove_file(&self.path).is_err() {
             let _ = self.file.set_len(0);
         }
@@ -81,5 +81,5 @@ fn lock_stale(path: &Path) -> io::Result<Option<File>> {
 }
 
 fn is_at(file: &File, path: &Path) -> bool {
-    matches!((file.metadata(), fs::symlink_metadata(path)), (Ok(ours), Ok(there)) if identity(&ours) == identity(&there))
+    matches!((file.metadata(), fs::symlink_metadata(path)), (Ok(ours), Ok(there)) if file_id(&ours) == file_id(&there))
 }

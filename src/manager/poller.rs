@@ -1,7 +1,8 @@
-//! The manager's own wait: signals, channels and the control socket.
+//! The manager's epoll instance, for signals, channels and the control socket.
 
 use std::io;
 use std::os::fd::AsFd;
+use std::sync::Arc;
 
 use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
@@ -21,12 +22,13 @@ pub(super) enum Token {
     Queue,
 }
 
-#[derive(Debug)]
-pub(super) struct Poller(Epoll);
+/// Clones share one epoll instance, so each part of the manager registers its own descriptors.
+#[derive(Clone, Debug)]
+pub(super) struct Poller(Arc<Epoll>);
 
 impl Poller {
     pub(super) fn new() -> io::Result<Self> {
-        Ok(Self(Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?))
+        Ok(Self(Arc::new(Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?)))
     }
 
     pub(super) fn add(&self, descriptor: impl AsFd, token: Token) -> io::Result<()> {
@@ -40,13 +42,13 @@ impl Poller {
         Ok(self.0.add(descriptor, EpollEvent::new(EpollFlags::EPOLLIN, bits))?)
     }
 
-    /// Stops watching and closes. Closing alone is not enough while a forked child has a copy.
-    pub(super) fn remove(&self, descriptor: Option<impl AsFd>) {
-        let _ = descriptor.map(|descriptor| self.0.delete(descriptor));
+    /// Closing a descriptor is not enough while a forked child has a duplicate of it.
+    pub(super) fn remove(&self, descriptor: impl AsFd) {
+        let _ = self.0.delete(descriptor);
     }
 
     pub(super) fn wait(&self, deadline: MonoTime) -> io::Result<Vec<Token>> {
-        // Rounded up: waking a little early would spin.
+        // The timeout is rounded up, since waking a little early would spin.
         let milliseconds = deadline.remaining().map(|left| left.as_nanos().div_ceil(1_000_000));
         let timeout =
             milliseconds.map_or(EpollTimeout::NONE, |count| count.try_into().unwrap_or(EpollTimeout::MAX));

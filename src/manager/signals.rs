@@ -13,24 +13,18 @@ use signal_hook::iterator::exfiltrator::SignalOnly;
 use crate::settings::{OnHup, Settings};
 use crate::sys;
 
-/// Sent by the kernel when the *thread* that started us ends. It only prompts a look at the parent.
+/// Sent by the kernel when the *thread* that started us ends. It only prompts a check of the parent.
 const PARENT_CHANGED: Signal = Signal::SIGURG;
 
 /// What a signal asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum SignalAction {
-    Stop {
-        cause: &'static str,
-    },
+    Stop { cause: &'static str },
     KillNow,
-    Reload {
-        cause: &'static str,
-    },
+    Reload { cause: &'static str },
     Reopen,
-    /// One worker more, or one fewer.
-    Resize {
-        by: i32,
-    },
+    AddWorker,
+    RemoveWorker,
     Reap,
 }
 
@@ -52,7 +46,7 @@ impl Signals {
         signals.thread_unblock()?;
         if parent.is_some() {
             prctl::set_pdeathsig(PARENT_CHANGED)?;
-            // It may have ended already.
+            // The parent may have exited already.
             nix::sys::signal::raise(PARENT_CHANGED)?;
         }
         Ok(Self { delivery, parent, was_interrupted: false })
@@ -60,9 +54,9 @@ impl Signals {
 
     /// What has been asked since the last call. `Reap` comes last, so that deaths caused by a signal
     /// to the whole process group are seen as part of the stop.
-    pub(super) fn demands(&mut self, on_hup: OnHup) -> Vec<SignalAction> {
+    pub(super) fn pending(&mut self, on_hup: OnHup) -> Vec<SignalAction> {
         let signals = self.delivery.pending().filter_map(|number| Signal::try_from(number).ok());
-        let mut demands: Vec<_> = signals
+        let mut actions: Vec<_> = signals
             .filter_map(|signal| match signal {
                 Signal::SIGINT if std::mem::replace(&mut self.was_interrupted, true) => {
                     Some(SignalAction::KillNow)
@@ -72,8 +66,8 @@ impl Signals {
                 }
                 Signal::SIGUSR2 => Some(SignalAction::Reload { cause: signal.as_str() }),
                 Signal::SIGUSR1 => Some(SignalAction::Reopen),
-                Signal::SIGTTIN => Some(SignalAction::Resize { by: 1 }),
-                Signal::SIGTTOU => Some(SignalAction::Resize { by: -1 }),
+                Signal::SIGTTIN => Some(SignalAction::AddWorker),
+                Signal::SIGTTOU => Some(SignalAction::RemoveWorker),
                 Signal::SIGCHLD => Some(SignalAction::Reap),
                 PARENT_CHANGED if self.parent.is_some_and(|parent| parent != Pid::parent()) => {
                     Some(SignalAction::Stop { cause: "the parent process ended" })
@@ -84,8 +78,8 @@ impl Signals {
                 _ => None,
             })
             .collect();
-        demands.sort_by_key(|&demand| demand == SignalAction::Reap);
-        demands
+        actions.sort_by_key(|&action| action == SignalAction::Reap);
+        actions
     }
 }
 

@@ -1,15 +1,19 @@
-//! `processes(0)`: a thread beside the only worker does the manager's chores.
+//! `processes(0)`: a thread beside the only worker does the manager's work.
 
+use std::ops::ControlFlow;
 use std::os::fd::{AsFd, OwnedFd};
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags};
 use nix::sys::signal::SigSet;
 use socket2::Socket;
 
+use super::children::ChildChannel;
+use super::policy::Event;
 use super::resources::Resources;
 use super::signals::{SignalAction, Signals};
-use super::sockets::parked::ChildChannel;
+use super::sockets::parked::Parked;
 use super::systemd::Notifier;
 use crate::clock::MonoTime;
 use crate::error::{Context, Error};
@@ -19,7 +23,7 @@ use crate::ipc::message::{FromChild, ToChild};
 use crate::ipc::scoreboard::worker_slot::WorkerSlotId;
 use crate::logging::log_at;
 use crate::settings::{LoopKind, OnHup, Settings};
-use crate::sys::{poll, signal};
+use crate::sys::{poll, signal, title};
 
 pub(crate) const SLOT: WorkerSlotId = WorkerSlotId(0);
 
@@ -27,7 +31,7 @@ pub(crate) const SLOT: WorkerSlotId = WorkerSlotId(0);
 pub(crate) struct SingleProcess {
     pub(crate) shared: SharedState,
     pub(crate) channel: OwnedFd,
-    /// Ends, having removed the pid file and sockets, once the worker hangs up the channel.
+    /// Once the worker closes the channel, this thread removes the pid file and the sockets, and ends.
     pub(crate) manager_thread: JoinHandle<()>,
 }
 
@@ -44,21 +48,28 @@ pub(crate) fn start(
         SigSet::empty()
     };
     let signals = Signals::catch(wanted, &settings).trying_to("catch signals")?;
-    let mut resources = Resources::open(settings, inherited, kind, notifier)?;
-    resources.capture_output()?;
-    let original = &resources.parked.shared;
-    let copies = original
+    let mut resources = Resources::open(&settings, inherited, kind)?;
+    resources.capture_output(&settings)?;
+    let original = &resources.sockets.shared;
+    let duplicates = original
         .descriptors()
         .iter()
         .map(|descriptor| descriptor.try_clone_to_owned())
         .collect::<Result<_, _>>();
-    let shared = copies
-        .and_then(|copies| SharedState::join(copies, &original.inherited()))
+    let shared = duplicates
+        .and_then(|duplicates| SharedState::join(duplicates, &original.inherited()))
         .trying_to("join the pool")?;
     let (near, channel) = ChildChannel::pair().trying_to("open a channel")?;
-    // The steward inherits the mask, and must not take the worker's wake-ups.
+    // The manager thread inherits the mask, and must not take the worker's wake-ups.
     signal::block_wake().trying_to("block signals")?;
-    let manager_thread = ManagerThread { resources, signals, channel: near, deadline: MonoTime::NEVER };
+    let manager_thread = ManagerThread {
+        resources,
+        notifier: std::mem::take(notifier),
+        signals,
+        channel: near,
+        die_timeout: settings.die_timeout,
+        deadline: MonoTime::NEVER,
+    };
     let manager_thread = thread::Builder::new()
         .name("fcgi-pm".into())
         .spawn(|| manager_thread.run())
@@ -68,9 +79,11 @@ pub(crate) fn start(
 
 struct ManagerThread {
     resources: Resources,
+    notifier: Notifier,
     signals: Signals,
     channel: ChildChannel,
-    /// The die timeout, once a stop has begun.
+    die_timeout: Duration,
+    /// The end of the die timeout, once a stop has begun.
     deadline: MonoTime,
 }
 
@@ -79,34 +92,38 @@ impl ManagerThread {
         let failure = loop {
             let mut watched =
                 [self.signals.as_fd(), self.channel.as_fd()].map(|it| PollFd::new(it, PollFlags::POLLIN));
-            if poll::wait_any(&mut watched, self.deadline.min(self.resources.deadline())).is_err() {
+            let deadline = self.deadline.min(self.resources.sockets.deadline()).min(self.notifier.deadline());
+            if poll::wait_any(&mut watched, deadline).is_err() {
                 break "waiting failed";
             }
             let now = MonoTime::now();
-            let demands = self.signals.demands(OnHup::Stop);
-            for demand in &demands {
-                match demand {
+            let actions = self.signals.pending(OnHup::Stop);
+            for action in &actions {
+                match action {
                     SignalAction::Stop { cause } => self.stop(cause, now),
                     SignalAction::Reopen => self.resources.log_writer.reopen(),
-                    SignalAction::Reload { .. } | SignalAction::Resize { .. } => {
+                    SignalAction::Reload { .. } | SignalAction::AddWorker | SignalAction::RemoveWorker => {
                         log_at!(Warn, "cannot reload or resize: with processes 0 there is no manager")
                     }
                     SignalAction::KillNow | SignalAction::Reap => {}
                 }
             }
-            if demands.contains(&SignalAction::KillNow) {
+            if actions.contains(&SignalAction::KillNow) {
                 break "interrupted twice";
             }
-            if !self.listen(now) {
+            if self.read_messages(now).is_break() {
                 return;
             }
             if self.deadline <= now {
                 break "a request outlasted the die timeout";
             }
-            self.resources.tick(now);
-            if self.resources.drain(now) {
-                self.resources.parked.shared.scoreboard.worker_slot(SLOT).retire();
-                self.resources.lifeline = None;
+            self.notifier.tick(now);
+            let (sockets, mut events) = (&mut self.resources.sockets, Vec::new());
+            sockets.tick(now);
+            sockets.drain(|| false, now, &mut events);
+            if events.contains(&Event::Drained) {
+                sockets.shared.scoreboard.worker_slot(SLOT).retire();
+                sockets.lifeline = None;
             }
         };
         log_at!(Error, "exiting at once: {failure}");
@@ -115,33 +132,40 @@ impl ManagerThread {
     }
 
     fn stop(&mut self, cause: &str, now: MonoTime) {
-        if self.resources.shut(cause, now) {
-            self.deadline = now + self.resources.settings.die_timeout;
+        if self.deadline == MonoTime::NEVER {
+            self.deadline = now + self.die_timeout;
+            self.resources.sockets.stop_accepting(self.die_timeout, now);
+            title::set_state(" (stopping)");
+            self.notifier.stopping(cause);
+            log_at!(Info, "stopping: {cause}");
         }
     }
 
-    /// Returns false when the worker has hung up.
-    fn listen(&mut self, now: MonoTime) -> bool {
+    /// Breaks when the worker has closed the channel.
+    fn read_messages(&mut self, now: MonoTime) -> ControlFlow<()> {
         loop {
             match self.channel.try_receive() {
                 Received::Message(FromChild::Ready, _) => {
                     let _ = self.channel.try_send(&ToChild::Admit, &[]);
-                    self.resources.notifier.ready("serving with no manager");
+                    self.notifier.ready("serving with no manager");
                 }
                 Received::Message(FromChild::Failed { reason }, _) => {
                     log_at!(Error, "{reason}");
-                    self.resources.notifier.ended(&reason);
+                    self.notifier.exiting(&reason);
                 }
                 Received::Message(FromChild::WantsRecycle { .. }, _) => {
                     self.stop("the application asked", now)
                 }
-                Received::Message(report, mut ancillary) => {
-                    if !self.resources.attend(&report, ancillary.descriptors.pop(), &self.channel) {
+                Received::Message(message, mut ancillary) => {
+                    let parked = &mut self.resources.sockets.parked;
+                    if parked.handle_message(&message, ancillary.descriptors.pop(), &self.channel)
+                        == Parked::Lost
+                    {
                         signal::wake_self();
                     }
                 }
-                Received::Nothing | Received::Malformed => return true,
-                Received::Closed => return false,
+                Received::Nothing | Received::Malformed => return ControlFlow::Continue(()),
+                Received::Closed => return ControlFlow::Break(()),
             }
         }
     }

@@ -110,3 +110,9 @@ pub(crate) fn raise_hard_limit(wanted: u32) {
 pub(crate) fn count_open() -> Option<usize> {
     Some(fs::read_dir("/proc/self/fd").ok()?.count())
 }
+
+/// The device and inode, which tell one file from another for as long as one of them is open.
+pub(crate) fn file_id(metadata: &std::fs::Metadata) -> (u64, u64) {
+    use std::os::unix::fs::MetadataExt;
+    (metadata.dev(), metadata.ino())
+}

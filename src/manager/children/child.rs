@@ -1,47 +1,55 @@
-//! What the manager knows of one forked process: a worker, or a task.
+//! What the manager knows of one worker, gateway or task, and what it logs about it.
 
 use std::fmt;
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::process::ExitStatus;
+use std::sync::Arc;
+use std::time::Duration;
 
+use humantime::format_duration;
 use nix::libc;
 use nix::unistd::Pid;
 
+use super::ChildChannel;
 use crate::clock::MonoTime;
-use crate::ipc::message::ChildKind;
-use crate::ipc::scoreboard::worker_slot::{WorkerSlot, WorkerSlotId};
+use crate::hooks::WorkerDeath;
+use crate::ipc::message::{ChildId, ChildKind, RecycleReason, ToChild};
+use crate::ipc::scoreboard::worker_slot::{Activity, WorkerSlot, WorkerSlotId};
+use crate::logging::log_at;
 use crate::manager::policy::{GenerationId, KillReason, RetireReason};
-use crate::manager::sockets::parked::ChildChannel;
-use crate::sys::process::PidHandle;
+use crate::manager::templates::Template;
+use crate::settings::LoopKind;
+use crate::sys::process::{PidHandle, describe_exit};
+use crate::sys::signal;
 
 #[derive(Debug)]
 pub(crate) struct Child {
+    pub(crate) id: ChildId,
     pub(crate) generation: GenerationId,
-    pub(crate) child_kind: ChildKind,
-    /// As in `worker 3`.
+    pub(crate) kind: ChildKind,
+    /// Its name in the log, as in `worker 3`.
     pub(crate) name: String,
-    /// One for each thread, and never none.
-    pub(crate) lanes: Vec<ThreadSlot>,
-    pub(crate) channel: Option<ChildChannel>,
-    /// Known once it has said hello. The pid comes from the kernel, not from the worker.
-    pub(crate) process: Option<(Pid, Option<PidHandle>)>,
     pub(crate) state: ChildState,
-    pub(crate) born: MonoTime,
-    /// What it said was wrong before it exited.
+    pub(crate) spawned_at: MonoTime,
+    /// Its consecutive slots on the scoreboard, one for each thread.
+    pub(crate) slots: Vec<WorkerSlot>,
+    first_slot: WorkerSlotId,
+    /// The error that it reported before it exited.
     pub(crate) failure: Option<String>,
-    /// It said that it was done, so it dies with no event in hand.
-    pub(crate) has_left: bool,
-    /// Its private memory, and when that was measured.
+    /// Its private memory in bytes, and when that was measured.
     pub(crate) memory: Option<(u64, MonoTime)>,
+    pub(super) channel: Option<ChildChannel>,
+    /// Known from its `Hello` on. The pid comes from the kernel, not from the child.
+    pub(super) process: Option<(Pid, Option<PidHandle>)>,
+    /// Whether it has sent `Exiting`, after which it holds no event.
+    pub(super) has_finished: bool,
+    /// Whether its template has exited.
+    pub(super) is_orphan: bool,
+    credentials: Option<Arc<File>>,
 }
 
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct ThreadSlot {
-    pub(crate) id: WorkerSlotId,
-    pub(crate) slot: WorkerSlot,
-    /// The start of the last request that was logged as slow.
-    pub(crate) last_slow: MonoTime,
-}
-
-/// The manager's last word to a worker.
+/// The last action that the policy took on a child.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum ChildState {
     Starting,
@@ -52,35 +60,174 @@ pub(crate) enum ChildState {
 }
 
 impl Child {
+    pub(super) fn new(
+        id: ChildId,
+        kind: ChildKind,
+        template: &Template,
+        channel: ChildChannel,
+        first_slot: WorkerSlotId,
+        slots: Vec<WorkerSlot>,
+    ) -> Self {
+        let name = match kind {
+            ChildKind::Worker { number } => format!("worker {number}"),
+            ChildKind::Task { index } => {
+                format!("task {:?}", template.task_names.get(index as usize).map_or("", |name| name))
+            }
+            ChildKind::Status | ChildKind::HttpStatus => "the status task".into(),
+            ChildKind::Gateway { .. } => "the gateway".into(),
+        };
+        Self {
+            id,
+            generation: template.generation,
+            kind,
+            name,
+            state: ChildState::Starting,
+            spawned_at: MonoTime::now(),
+            slots,
+            first_slot,
+            failure: None,
+            memory: None,
+            channel: Some(channel),
+            process: None,
+            has_finished: false,
+            is_orphan: false,
+            credentials: template.credentials.clone(),
+        }
+    }
+
     pub(crate) fn pid(&self) -> Option<Pid> {
         self.process.as_ref().map(|&(pid, _)| pid)
     }
 
-    /// Its number, if it serves requests.
+    /// Its number, if it is a worker.
     pub(crate) fn number(&self) -> Option<u32> {
-        if let ChildKind::Worker { number } = self.child_kind { Some(number) } else { None }
+        if let ChildKind::Worker { number } = self.kind { Some(number) } else { None }
     }
 
-    /// Whether it is a worker that takes requests. The gateway and the status server are admitted too,
-    /// and must not count as workers.
-    pub(crate) fn is_serving(&self) -> bool {
+    pub(crate) fn slot_ids(&self) -> impl Iterator<Item = WorkerSlotId> {
+        self.first_slot.row(self.slots.len() as u32)
+    }
+
+    /// The gateway and the status server are admitted too, and must not count as workers.
+    pub(super) fn is_serving_worker(&self) -> bool {
         self.number().is_some() && matches!(self.state, ChildState::Admitted { .. }) && self.channel.is_some()
     }
 
-    pub(crate) fn slots(&self) -> impl Iterator<Item = WorkerSlot> {
-        self.lanes.iter().map(|lane| lane.slot)
+    /// Whether it has gone without a `Hello`, and has no template left to report its exit.
+    pub(super) fn is_lost(&self) -> bool {
+        self.is_orphan && self.process.is_none() && self.channel.is_none()
     }
 
-    /// The requests that it has in hand, in words.
-    pub(crate) fn requests(&self) -> Option<String> {
-        let requests: Vec<_> = self.slots().filter_map(|slot| slot.request()).collect();
-        (!requests.is_empty() && self.number().is_some()).then(|| requests.join(", "))
+    /// A failure is ignored: it means that the child has died, which the manager is about to learn.
+    pub(super) fn send(&self, message: &ToChild, file: Option<&File>) {
+        if let Some(channel) = &self.channel {
+            let _ = channel.try_send(message, file.map(AsFd::as_fd).as_slice());
+        }
     }
 
-    pub(crate) fn signal(&self, signal: libc::c_int) {
+    /// The private keys go straight to a starting gateway, so that they never pass through the template.
+    pub(super) fn send_credentials(&self) {
+        let is_entitled = self.kind.speaks_http() && self.state == ChildState::Starting;
+        self.send(&ToChild::Credentials, if is_entitled { self.credentials.as_deref() } else { None });
+    }
+
+    pub(super) fn signal(&self, signal: libc::c_int) {
         if let Some((_, Some(handle))) = &self.process {
             handle.signal(signal);
         }
+    }
+
+    /// Sends the signal that the child's state calls for, if its pid is known.
+    pub(super) fn signal_state(&self, loop_kind: LoopKind) {
+        let has_started = self.slots.iter().any(|slot| slot.activity() != Activity::Starting);
+        match self.state {
+            ChildState::Starting | ChildState::Admitted { .. } => {}
+            // A task runs to its end, and may have executed another program by now.
+            ChildState::Retired(_) if matches!(self.kind, ChildKind::Task { .. }) => {}
+            ChildState::Retired(_) => self.signal(signal::wake()),
+            // An external loop does not wait to be admitted, so it may have a request in flight.
+            ChildState::Discarded if loop_kind == LoopKind::Foreign && has_started => {
+                self.signal(signal::wake())
+            }
+            ChildState::Discarded | ChildState::Killed(_) => self.signal(libc::SIGKILL),
+        }
+    }
+
+    /// The argument of the `on_worker_died` hook, if this was a worker and a process.
+    pub(super) fn death(&self, exit: &Result<ExitStatus, String>) -> Option<WorkerDeath> {
+        Some(WorkerDeath {
+            pid: self.pid()?.as_raw().cast_unsigned(),
+            number: self.number()?,
+            generation: self.generation.0,
+            status: *exit.as_ref().ok()?,
+            retired: matches!(self.state, ChildState::Retired(_) | ChildState::Discarded),
+        })
+    }
+
+    /// The method and URI of each request that it has in flight.
+    fn requests_in_flight(&self) -> Option<String> {
+        let requests: Vec<_> = self.slots.iter().filter_map(|slot| slot.request()).collect();
+        (!requests.is_empty() && self.number().is_some()).then(|| requests.join(", "))
+    }
+
+    pub(super) fn log_recycling(&self, reason: RecycleReason) {
+        let reason = match reason {
+            RecycleReason::Requests => "it has reached max-requests",
+            RecycleReason::Memory => "it has reached max-memory",
+            RecycleReason::Age => "it has reached max-age",
+            RecycleReason::Asked => "it was asked to stop",
+            RecycleReason::Stuck => "one of its threads is stuck",
+            RecycleReason::ThreadFailed => "one of its threads cannot go on",
+        };
+        log_at!(Info, "recycling {self}: {reason}");
+    }
+
+    pub(super) fn log_kill(&self, reason: KillReason, die_timeout: Duration) {
+        let requests = self.requests_in_flight();
+        match reason {
+            KillReason::StartTimeout => {
+                log_at!(Warn, "killing {self}: it was not ready within the start timeout")
+            }
+            KillReason::DieTimeout => {
+                let limit = format_duration(die_timeout);
+                let serving = requests.map(|it| format!(" and was serving {it}")).unwrap_or_default();
+                log_at!(Warn, "killing {self}: it outlasted the die timeout ({limit}){serving}");
+            }
+            KillReason::RequestTimeout => {
+                let started = self.slots.iter().filter(|it| it.is_timed_out()).map(|it| it.started()).min();
+                let age = MonoTime::now().since(started.unwrap_or(MonoTime::NEVER)).as_secs_f64();
+                let request = requests.unwrap_or_else(|| "it".into());
+                log_at!(Warn, "killing {self}: {request} is over the request timeout, after {age:.1}s");
+            }
+            KillReason::Malformed => log_at!(Warn, "killing {self}: it sent junk to the manager"),
+            KillReason::Unwanted => log_at!(Debug, "killing {self}"),
+        }
+    }
+
+    /// Logs how the child ended, and returns the same words for the policy.
+    pub(super) fn log_exit(&self, exit: &Result<ExitStatus, String>) -> String {
+        let failed_to_start = self.state == ChildState::Starting && self.number().is_some();
+        let reason = match (&self.failure, exit) {
+            (Some(failure), _) => format!("failed: {failure}"),
+            (None, Ok(status)) if failed_to_start => {
+                format!("{} before it was ready", describe_exit(*status))
+            }
+            (None, Ok(status)) => describe_exit(*status),
+            (None, Err(reason)) => reason.clone(),
+        };
+        // The policy reports failed starts, and a kill was logged when it was sent.
+        let is_reported = failed_to_start
+            || matches!(self.state, ChildState::Discarded | ChildState::Killed(_))
+            || self.state == ChildState::Retired(RetireReason::Recycle(RecycleReason::Stuck));
+        let succeeded = exit.as_ref().is_ok_and(ExitStatus::success);
+        match (self.state, self.requests_in_flight()) {
+            _ if is_reported => log_at!(Debug, "{self} {reason}"),
+            (_, Some(requests)) => log_at!(Warn, "{self} {reason} while serving {requests}"),
+            (ChildState::Admitted { .. }, None) if succeeded => log_at!(Info, "{self} {reason}"),
+            (_, None) if succeeded => log_at!(Debug, "{self} {reason}"),
+            (_, None) => log_at!(Warn, "{self} {reason}"),
+        }
+        reason
     }
 }
 

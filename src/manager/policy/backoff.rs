@@ -1,11 +1,11 @@
-//! Waiting longer after each failure.
+//! Exponential backoff after failures.
 
 use std::time::Duration;
 
 use crate::clock::MonoTime;
 
-const FIRST: Duration = Duration::from_millis(100);
-const LONGEST: Duration = Duration::from_secs(2);
+const FIRST_DELAY: Duration = Duration::from_millis(100);
+const MAX_DELAY: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Backoff {
@@ -21,10 +21,10 @@ impl Default for Backoff {
 }
 
 impl Backoff {
-    /// Notes a failure, and returns the wait. Failures during one wait count as one.
+    /// Records a failure, and returns the wait. Failures during one wait count as one.
     pub(super) fn fail(&mut self, now: MonoTime) -> Duration {
         if now >= self.until {
-            self.until = now + LONGEST.min(FIRST * (1 << self.failures.min(8)));
+            self.until = now + MAX_DELAY.min(FIRST_DELAY * (1 << self.failures.min(8)));
             self.failures = self.failures.saturating_add(1);
         }
         self.until.since(now)

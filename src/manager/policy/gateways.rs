@@ -3,60 +3,63 @@
 
 use std::time::Duration;
 
-use super::tasks::{Run, State};
+use super::tasks::{Run, RunState};
 use super::{
-    Action, Generation, GenerationId, KillReason, Outcome, Phase, Policy, RetireReason, Task, Template,
+    Action, Generation, GenerationId, KillReason, Outcome, Phase, Policy, RetireReason, Task, TemplateState,
 };
 use crate::clock::MonoTime;
 use crate::ipc::message::{ChildId, ChildKind};
 
 /// The wait after a gateway has failed to start.
-const RETRY: Duration = Duration::from_secs(1);
+const RETRY_DELAY: Duration = Duration::from_secs(1);
 
 impl Policy {
     /// Whether `generation` has every gateway that it needs.
     pub(super) fn has_gateways(&self, generation: GenerationId) -> bool {
-        self.missing_gateways(generation, |state| matches!(state, State::Ready | State::Running)).is_empty()
+        self.missing_gateways(generation, |state| matches!(state, RunState::Ready | RunState::Running))
+            .is_empty()
     }
 
-    /// The gateways that `generation` needs and that have no run whose state is `such`.
-    fn missing_gateways(&self, generation: GenerationId, such: impl Fn(State) -> bool) -> Vec<Task> {
+    /// The gateways that `generation` needs and that have no run whose state satisfies `predicate`.
+    fn missing_gateways(&self, generation: GenerationId, predicate: impl Fn(RunState) -> bool) -> Vec<Task> {
         let has_run = |task: &Task| {
-            self.runs.values().any(|run| run.generation == generation && run.task == *task && such(run.state))
+            self.runs
+                .values()
+                .any(|run| run.generation == generation && run.task == *task && predicate(run.state))
         };
         let tasks = self.generations.get(&generation).into_iter().flat_map(|generation| &generation.tasks);
-        tasks.filter(|task| self.needs(task.child_kind) && !has_run(task)).cloned().collect()
+        tasks.filter(|task| self.needs(task.kind()) && !has_run(task)).cloned().collect()
     }
 
-    fn needs(&self, child_kind: ChildKind) -> bool {
-        match child_kind {
+    fn needs(&self, kind: ChildKind) -> bool {
+        match kind {
             ChildKind::Gateway { .. } => !self.is_http_drained,
-            _ => child_kind.speaks_http(),
+            _ => kind.speaks_http(),
         }
     }
 
     pub(super) fn reconcile_gateways(&mut self, now: MonoTime) {
-        if !self.is_open() && !matches!(self.phase, Phase::Draining { .. }) {
+        if !self.is_accepting() && !matches!(self.phase, Phase::Draining { .. }) {
             return;
         }
         for (id, Run { generation, task, state }) in self.runs.clone() {
             let is_current = generation == self.current;
-            let is_wanted = self.needs(task.child_kind) && (is_current || self.is_candidate(generation));
+            let is_wanted = self.needs(task.kind()) && (is_current || self.is_candidate(generation));
             match state {
-                State::Starting { .. } | State::Ready if !is_wanted => {
+                RunState::Starting { .. } | RunState::Ready if !is_wanted => {
                     self.kill_run(id, KillReason::Unwanted)
                 }
-                State::Starting { deadline } if self.is_due(deadline, now) => {
+                RunState::Starting { deadline } if self.is_due(deadline, now) => {
                     self.kill_run(id, KillReason::StartTimeout);
                     self.gateway_failed(generation, "was not ready within the start timeout", now);
                 }
-                State::Ready if is_current => {
-                    self.set_run_state(id, State::Running);
-                    self.actions.push_back(Action::Admit { worker: id });
+                RunState::Ready if is_current => {
+                    self.set_run_state(id, RunState::Running);
+                    self.actions.push_back(Action::Admit { child: id });
                 }
-                State::Running if task.child_kind.speaks_http() && !is_current => {
-                    self.set_run_state(id, State::Retiring { deadline: now + self.config().die_timeout });
-                    self.actions.push_back(Action::Retire { worker: id, cause: RetireReason::Outdated });
+                RunState::Running if task.kind().speaks_http() && !is_current => {
+                    self.set_run_state(id, RunState::Retiring { deadline: now + self.config().die_timeout });
+                    self.actions.push_back(Action::Retire { child: id, reason: RetireReason::Outdated });
                 }
                 _ => {}
             }
@@ -71,35 +74,32 @@ impl Policy {
         let is_current = generation == self.current;
         let can_fork = |task: &Task| match template {
             // The first template forks the status service before it preloads.
-            Template::Loading { .. } => is_current && task.child_kind == ChildKind::HttpStatus,
-            Template::Ready => true,
-            Template::Killed | Template::Gone => false,
+            TemplateState::Loading { .. } => is_current && task.kind() == ChildKind::HttpStatus,
+            TemplateState::Ready => true,
+            TemplateState::Killed | TemplateState::Gone => false,
         };
-        let is_alive = |state| matches!(state, State::Starting { .. } | State::Ready | State::Running);
+        let is_alive =
+            |state| matches!(state, RunState::Starting { .. } | RunState::Ready | RunState::Running);
         for task in self.missing_gateways(generation, is_alive).into_iter().filter(can_fork) {
             if is_current && !self.is_due(self.next_gateway, now) {
                 return;
             }
-            self.last_worker.0 += 1;
-            self.actions.push_back(Action::StartWorker {
-                worker: self.last_worker,
-                generation,
-                child_kind: task.child_kind,
-            });
-            let state = State::Starting { deadline: now.deadline_after(config.start_timeout) };
-            self.runs.insert(self.last_worker, Run { generation, task, state });
-            self.deadline = MonoTime::PAST;
+            self.last_child.0 += 1;
+            self.actions.push_back(Action::Spawn { child: self.last_child, generation, kind: task.kind() });
+            let state = RunState::Starting { deadline: now.deadline_after(config.start_timeout) };
+            self.runs.insert(self.last_child, Run { generation, task, state });
+            self.tick_again();
         }
     }
 
-    fn set_run_state(&mut self, id: ChildId, state: State) {
+    fn set_run_state(&mut self, id: ChildId, state: RunState) {
         self.runs.entry(id).and_modify(|run| run.state = state);
-        self.deadline = MonoTime::PAST;
+        self.tick_again();
     }
 
     pub(super) fn run_ready(&mut self, id: ChildId) {
-        if let Some(Run { state: State::Starting { .. }, .. }) = self.runs.get(&id) {
-            self.set_run_state(id, State::Ready);
+        if let Some(Run { state: RunState::Starting { .. }, .. }) = self.runs.get(&id) {
+            self.set_run_state(id, RunState::Ready);
         }
     }
 
@@ -109,21 +109,21 @@ impl Policy {
         } else if self.phase == Phase::Starting && !self.has_served {
             self.kill_all(Outcome::CannotStart { reason: format!("the gateway {reason}") }, now);
         } else if generation == self.current {
-            self.next_gateway = now + RETRY;
+            self.next_gateway = now + RETRY_DELAY;
         }
-        self.deadline = MonoTime::PAST;
+        self.tick_again();
     }
 
-    /// One that is retiring is told again, since it can now give up its idle connections.
+    /// A gateway that is retiring gets `Retire` again, since it can now close its idle connections.
     pub(super) fn http_drained(&mut self) {
         self.is_http_drained = true;
         for (id, Run { task, state, .. }) in self.runs.clone() {
-            if let (ChildKind::Gateway { .. }, State::Running | State::Retiring { .. }) =
-                (task.child_kind, state)
+            if let (ChildKind::Gateway { .. }, RunState::Running | RunState::Retiring { .. }) =
+                (task.kind(), state)
             {
-                // The stop's own deadline covers it.
-                self.set_run_state(id, State::Retiring { deadline: MonoTime::NEVER });
-                self.actions.push_back(Action::Retire { worker: id, cause: RetireReason::Stop });
+                // The stop's own deadline covers the gateway.
+                self.set_run_state(id, RunState::Retiring { deadline: MonoTime::NEVER });
+                self.actions.push_back(Action::Retire { child: id, reason: RetireReason::Stop });
             }
         }
     }
@@ -146,7 +146,7 @@ mod tests {
         }
     }
 
-    fn tell(policy: &mut Policy, event: Event) -> Vec<Action> {
+    fn send(policy: &mut Policy, event: Event) -> Vec<Action> {
         policy.handle(event, NOW);
         while policy.deadline() <= NOW {
             policy.tick(NOW);
@@ -156,19 +156,18 @@ mod tests {
 
     fn started(actions: &[Action], wanted: ChildKind) -> Option<ChildId> {
         actions.iter().find_map(|action| match *action {
-            Action::StartWorker { worker, child_kind, .. } if child_kind == wanted => Some(worker),
+            Action::Spawn { child: worker, kind, .. } if kind == wanted => Some(worker),
             _ => None,
         })
     }
 
     /// Readies a generation's worker, which must not be enough, and returns its starting gateway.
     fn load(policy: &mut Policy, generation: u32) -> ChildId {
-        let (generation, tasks) =
-            (GenerationId(generation), vec![Task { name: String::new(), child_kind: GATEWAY, every: None }]);
-        tell(policy, Event::TemplateConfigured { generation, config: config(), tasks });
-        let actions = tell(policy, Event::TemplateLoaded { generation });
+        let (generation, tasks) = (GenerationId(generation), vec![Task::Service(GATEWAY)]);
+        send(policy, Event::TemplateConfigured { generation, config: config(), tasks });
+        let actions = send(policy, Event::TemplateLoaded { generation });
         let worker = started(&actions, ChildKind::Worker { number: 1 }).unwrap();
-        let after = tell(policy, Event::WorkerReady { worker });
+        let after = send(policy, Event::ChildReady { child: worker });
         assert!(after.iter().all(|action| matches!(action, Action::Admit { .. })), "{after:?}");
         started(&actions, GATEWAY).unwrap()
     }
@@ -176,58 +175,59 @@ mod tests {
     fn serving() -> (Policy, ChildId) {
         let mut policy = Policy::new(config(), 1, NOW);
         let worker = load(&mut policy, 1);
-        let actions = tell(&mut policy, Event::WorkerReady { worker });
+        let actions = send(&mut policy, Event::ChildReady { child: worker });
         assert!(actions.contains(&Action::Report(Notice::Started { workers: 1 })));
-        assert!(actions.contains(&Action::Admit { worker }));
+        assert!(actions.contains(&Action::Admit { child: worker }));
         (policy, worker)
     }
 
     fn gone(worker: ChildId) -> Event {
-        Event::WorkerGone { worker, reason: "failed".into() }
+        Event::ChildGone { child: worker, reason: "failed".into() }
     }
 
     #[test]
     fn the_old_gateway_retires_once_the_new_one_is_ready_and_before_that_is_told() {
         let (mut policy, old) = serving();
-        tell(&mut policy, Event::Reload);
+        send(&mut policy, Event::Reload { cause: "a test" });
         let new = load(&mut policy, 2);
-        let actions = tell(&mut policy, Event::WorkerReady { worker: new });
-        assert!(actions.contains(&Action::Admit { worker: new }));
-        assert!(actions.contains(&Action::Retire { worker: old, cause: RetireReason::Outdated }));
-        assert!(matches!(actions.last(), Some(Action::Report(Notice::Switched { .. }))), "{actions:?}");
+        let actions = send(&mut policy, Event::ChildReady { child: new });
+        assert!(actions.contains(&Action::Admit { child: new }));
+        assert!(actions.contains(&Action::Retire { child: old, reason: RetireReason::Outdated }));
+        assert!(matches!(actions.last(), Some(Action::Report(Notice::Reloaded { .. }))), "{actions:?}");
     }
 
     #[test]
     fn a_gateway_that_cannot_start_fails_the_reload_and_the_old_one_stays() {
         let (mut policy, old) = serving();
-        tell(&mut policy, Event::Reload);
+        send(&mut policy, Event::Reload { cause: "a test" });
         let new = load(&mut policy, 2);
-        let actions = tell(&mut policy, gone(new));
+        let actions = send(&mut policy, gone(new));
         assert!(
             actions
                 .contains(&Action::Report(Notice::ReloadFailed { reason: "the new gateway failed".into() }))
         );
-        assert_eq!(policy.runs[&old].state, State::Running);
+        assert_eq!(policy.runs[&old].state, RunState::Running);
     }
 
     #[test]
     fn a_gateway_that_has_served_is_replaced_at_once_and_one_that_has_not_after_a_pause() {
         let (mut policy, first) = serving();
-        let second = started(&tell(&mut policy, gone(first)), GATEWAY).unwrap();
-        assert_eq!(tell(&mut policy, gone(second)), []);
-        assert_eq!(policy.deadline(), NOW + RETRY);
+        let second = started(&send(&mut policy, gone(first)), GATEWAY).unwrap();
+        assert_eq!(send(&mut policy, gone(second)), []);
+        assert_eq!(policy.deadline(), NOW + RETRY_DELAY);
     }
 
     #[test]
     fn a_stop_keeps_a_gateway_until_the_queues_are_empty() {
         let (mut policy, first) = serving();
-        assert_eq!(tell(&mut policy, Event::Stop), []);
-        let worker = started(&tell(&mut policy, gone(first)), GATEWAY).unwrap();
-        tell(&mut policy, Event::WorkerReady { worker });
+        let stopping = [Action::StopAccepting, Action::Report(Notice::Stopping { cause: "a test" })];
+        assert_eq!(send(&mut policy, Event::Stop { cause: "a test" }), stopping);
+        let worker = started(&send(&mut policy, gone(first)), GATEWAY).unwrap();
+        send(&mut policy, Event::ChildReady { child: worker });
         assert_eq!(
-            tell(&mut policy, Event::HttpDrained),
-            [Action::Retire { worker, cause: RetireReason::Stop }]
+            send(&mut policy, Event::HttpDrained),
+            [Action::Retire { child: worker, reason: RetireReason::Stop }]
         );
-        assert_eq!(tell(&mut policy, gone(worker)), []);
+        assert_eq!(send(&mut policy, gone(worker)), []);
     }
 }

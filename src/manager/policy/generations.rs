@@ -12,14 +12,14 @@ use crate::clock::MonoTime;
 #[derive(Debug)]
 pub(super) struct Generation {
     pub(super) config: PolicyConfig,
-    pub(super) template: Template,
+    pub(super) template: TemplateState,
     pub(super) tasks: Vec<Task>,
     /// The numbers that should have a worker.
     pub(super) desired: BTreeSet<u32>,
     /// The size that an operator has set by hand, in place of `processes`.
     pub(super) manual_size: Option<u32>,
-    /// It wants no worker, and is starting one only to show that it can.
-    pub(super) is_on_trial: bool,
+    /// Whether the generation wants no worker, and is starting one only to show that it can.
+    pub(super) is_test_start: bool,
     /// The highest number that has been started; the start delay spaces the first round.
     pub(super) started: u32,
     pub(super) next_start: MonoTime,
@@ -29,11 +29,11 @@ impl Generation {
     pub(super) fn loading(config: PolicyConfig, now: MonoTime) -> Self {
         Self {
             config,
-            template: Template::Loading { since: now },
+            template: TemplateState::Loading { since: now },
             tasks: Vec::new(),
             desired: BTreeSet::new(),
             manual_size: None,
-            is_on_trial: false,
+            is_test_start: false,
             started: 0,
             next_start: MonoTime::PAST,
         }
@@ -41,7 +41,7 @@ impl Generation {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Template {
+pub(super) enum TemplateState {
     Loading { since: MonoTime },
     Ready,
     Killed,
@@ -56,9 +56,9 @@ pub(super) struct Candidate {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Purpose {
-    /// It takes over when all its workers are ready, or not at all.
+    /// The candidate takes over when all its workers are ready, or not at all.
     Reload,
-    /// The current template is lost, so it takes over with its first ready worker.
+    /// The current template is lost, so the candidate takes over with its first ready worker.
     Recovery,
 }
 
@@ -79,7 +79,7 @@ impl Policy {
 
     pub(super) fn drop_candidate(&mut self, now: MonoTime) {
         let Some(candidate) = self.candidate.take() else { return };
-        for worker in self.members(candidate.id) {
+        for worker in self.workers_of(candidate.id) {
             self.discard_worker(worker, now);
         }
     }
@@ -103,21 +103,23 @@ impl Policy {
             .get(&self.current)
             .filter(|current| current.config.processes == config.processes);
         let (manual_size, size) = (current.and_then(|current| current.manual_size), self.size().wanted);
-        // A pool that can no longer grow would never answer with no worker.
+        // A pool that can no longer grow would never respond with no worker.
         let manual_size = manual_size.filter(|&size| size > 0 || config.max_processes > config.processes);
-        if let Some(generation @ Generation { template: Template::Loading { .. }, .. }) =
+        if let Some(generation @ Generation { template: TemplateState::Loading { .. }, .. }) =
             self.generations.get_mut(&id)
         {
-            (generation.config, generation.tasks, generation.manual_size) = (config, tasks, manual_size);
+            generation.config = config;
+            generation.tasks = tasks;
+            generation.manual_size = manual_size;
             generation.set_initial_size(size);
         }
     }
 
     pub(super) fn template_loaded(&mut self, id: GenerationId) {
-        if let Some(generation @ Generation { template: Template::Loading { .. }, .. }) =
+        if let Some(generation @ Generation { template: TemplateState::Loading { .. }, .. }) =
             self.generations.get_mut(&id)
         {
-            generation.template = Template::Ready;
+            generation.template = TemplateState::Ready;
         }
     }
 
@@ -129,8 +131,8 @@ impl Policy {
 
     pub(super) fn template_gone(&mut self, id: GenerationId, reason: String, now: MonoTime) {
         let Some(generation) = self.generations.get_mut(&id) else { return };
-        if let Template::Loading { .. } | Template::Ready =
-            std::mem::replace(&mut generation.template, Template::Gone)
+        if let TemplateState::Loading { .. } | TemplateState::Ready =
+            std::mem::replace(&mut generation.template, TemplateState::Gone)
         {
             self.template_lost(id, reason, now);
         }
@@ -138,23 +140,26 @@ impl Policy {
 
     fn template_lost(&mut self, id: GenerationId, reason: String, now: MonoTime) {
         if self.is_candidate(id) {
-            self.fail_candidate(format!("the new program {reason}"), now);
-        } else if id != self.current || matches!(self.phase, Phase::Exiting { .. }) {
-            // It had nothing more to fork.
-        } else if self.has_served {
+            return self.fail_candidate(format!("the new program {reason}"), now);
+        }
+        // Only the current template has anything more to fork.
+        if id != self.current || matches!(self.phase, Phase::Exiting { .. }) {
+            return;
+        }
+        if self.has_served {
             self.report(Notice::TemplateLost { generation: id, reason });
         } else {
             self.kill_all(Outcome::CannotStart { reason: format!("the program {reason}") }, now);
         }
     }
 
-    /// Returns false if it was beyond killing already.
+    /// Returns whether the template was still alive.
     pub(super) fn kill_template(&mut self, id: GenerationId) -> bool {
         let alive = |generation: &&mut Generation| {
-            matches!(generation.template, Template::Loading { .. } | Template::Ready)
+            matches!(generation.template, TemplateState::Loading { .. } | TemplateState::Ready)
         };
         let Some(generation) = self.generations.get_mut(&id).filter(alive) else { return false };
-        generation.template = Template::Killed;
+        generation.template = TemplateState::Killed;
         self.actions.push_back(Action::KillTemplate { generation: id });
         true
     }
@@ -167,7 +172,7 @@ impl Policy {
 
     pub(super) fn expire_templates(&mut self, now: MonoTime) {
         for id in self.generation_ids() {
-            if let Some(&Generation { template: Template::Loading { since }, config, .. }) =
+            if let Some(&Generation { template: TemplateState::Loading { since }, config, .. }) =
                 self.generations.get(&id)
                 && self.is_due(since.deadline_after(config.start_timeout), now)
             {
@@ -177,13 +182,13 @@ impl Policy {
         }
     }
 
-    /// Replaces a lost template. If the program on disk will not start, every other try is of the
-    /// file that last did.
-    pub(super) fn recover(&mut self, now: MonoTime) {
+    /// Replaces a lost template. If the program on disk will not start, every other attempt runs
+    /// the last executable that did.
+    pub(super) fn recover_template(&mut self, now: MonoTime) {
         let lost = self
             .generations
             .get(&self.current)
-            .is_some_and(|it| matches!(it.template, Template::Killed | Template::Gone));
+            .is_some_and(|it| matches!(it.template, TemplateState::Killed | TemplateState::Gone));
         if lost && self.candidate.is_none() && self.is_due(self.recovery_backoff.until, now) {
             let program = if self.recovery_backoff.failures.is_multiple_of(2) {
                 Program::OnDisk
@@ -191,7 +196,7 @@ impl Policy {
                 Program::LastGood
             };
             self.start_candidate(Purpose::Recovery, program, now);
-            self.deadline = MonoTime::PAST;
+            self.tick_again();
         }
     }
 
@@ -202,7 +207,7 @@ impl Policy {
         };
         let is_ready =
             |worker: &_| self.workers.get(worker).is_some_and(|worker| worker.state == WorkerState::Ready);
-        let ready: Vec<_> = self.members(id).into_iter().filter(is_ready).collect();
+        let ready: Vec<_> = self.workers_of(id).into_iter().filter(is_ready).collect();
         if ready.len() < if purpose == Purpose::Reload { workers.max(1) as usize } else { 1 } {
             return;
         }
@@ -214,8 +219,9 @@ impl Policy {
         }
         let old = std::mem::replace(&mut self.current, id);
         self.candidate = None;
-        (self.worker_backoff, self.recovery_backoff) = (Backoff::default(), Backoff::default());
-        for worker in self.members(old) {
+        self.worker_backoff = Backoff::default();
+        self.recovery_backoff = Backoff::default();
+        for worker in self.workers_of(old) {
             self.discard_worker(worker, now);
         }
         for worker in ready {
@@ -224,33 +230,37 @@ impl Policy {
         if self.phase == Phase::Starting {
             self.phase = Phase::Running;
         }
-        // The old workers are told first, so whoever hears of the switch finds only new ones.
+        // The old workers are retired first, so whoever learns of the reload finds only new ones.
         self.retire_replaced(now);
         self.reconcile_gateways(now);
-        self.end_trial();
-        self.report(Notice::Switched { generation: id, workers: self.size().wanted });
+        self.end_test_start();
+        self.actions.push_back(Action::ApplySettings { generation: id });
+        self.report(Notice::Reloaded { generation: id, workers: self.size().wanted });
     }
 
-    pub(super) fn announce_start(&mut self) {
+    pub(super) fn report_start(&mut self) {
         if self.phase == Phase::Starting
             && self.has_served
             && self.is_complete()
             && self.has_gateways(self.current)
         {
             self.phase = Phase::Running;
+            self.actions.push_back(Action::ApplySettings { generation: self.current });
             self.report(Notice::Started { workers: self.size().wanted });
         }
     }
 
     /// Ends templates that will fork no more, once they have reaped their last worker.
-    pub(super) fn dismiss_generations(&mut self) {
+    pub(super) fn remove_old_generations(&mut self) {
         for id in self.generation_ids() {
             let wanted =
                 self.is_candidate(id) || id == self.current && !matches!(self.phase, Phase::Exiting { .. });
-            if !wanted && self.members(id).is_empty() && self.runs.values().all(|run| run.generation != id) {
+            if !wanted && self.workers_of(id).is_empty() && self.runs.values().all(|run| run.generation != id)
+            {
                 self.kill_template(id);
-                self.generations
-                    .retain(|&other, it| other != id || id == self.current || it.template != Template::Gone);
+                self.generations.retain(|&other, it| {
+                    other != id || id == self.current || it.template != TemplateState::Gone
+                });
             }
         }
     }

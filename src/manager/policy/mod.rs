@@ -1,7 +1,7 @@
 //! The manager's decisions, free of system calls.
 //!
-//! Events and the time go in; orders and the next deadline come out. An event only records what is
-//! so. [`Policy::tick`] then compares that with what is wanted, and orders the difference.
+//! Events and the time go in; actions and the next deadline come out. An event only records the actual
+//! state. [`Policy::tick`] then compares that with the desired state, and acts on the difference.
 
 mod backoff;
 mod gateways;
@@ -19,11 +19,11 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use self::backoff::Backoff;
-use self::generations::{Candidate, Generation, Purpose, Template};
+use self::generations::{Candidate, Generation, Purpose, TemplateState};
 use self::tasks::Run;
 pub(super) use self::types::{
-    Action, ClientId, Event, GenerationId, KillReason, Notice, Outcome, PolicyConfig, Program, RetireReason,
-    Size, Task,
+    Action, ClientId, Event, GenerationId, KillReason, Notice, Outcome, PolicyConfig, PoolState, Program,
+    RetireReason, Size, Task,
 };
 use self::workers::{Worker, WorkerState};
 use crate::clock::MonoTime;
@@ -31,35 +31,38 @@ use crate::ipc::message::ChildId;
 
 /// How long a killed process may take to be reported gone.
 const KILL_TIMEOUT: Duration = Duration::from_secs(5);
+/// Why a command is refused or abandoned during a stop.
+const STOPPING: &str = "the pool is stopping";
 
+/// Where the pool is in its life. It only moves down this list.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[rustfmt::skip]
 enum Phase {
-    /// No worker has been ready yet, so a failure is final.
+    /// The first generation is not complete yet.
     Starting,
     Running,
-    /// The doors are shut, and the pool is kept at strength for what came in before.
-    Draining {
-        deadline: MonoTime,
-    },
-    /// Nothing waits for a worker any more, and all are leaving.
-    Exiting {
-        deadline: MonoTime,
-    },
-    /// Everything has been killed.
-    Killing {
-        deadline: MonoTime,
-        outcome: Outcome,
-    },
+    /// A stop has been asked for. The pool reports that it is not ready, and serves until the stop delay ends.
+    StopDelay { until: MonoTime, cause: &'static str },
+    /// The pool accepts no new connection, and keeps its workers for those that came before.
+    Draining { deadline: MonoTime },
+    /// Nothing waits for a worker any more, and all workers are exiting.
+    Exiting { deadline: MonoTime },
+    /// Every process has been killed.
+    Killing { deadline: MonoTime, outcome: Outcome },
     Finished,
 }
 
+/// Owns the pool's phase, and the desired and actual state of every generation and child.
+///
+/// Give it events with [`handle`](Self::handle), call [`tick`](Self::tick) whenever its
+/// [`deadline`](Self::deadline) has come, and after either take every [`next_action`](Self::next_action).
 #[derive(Debug)]
 pub(super) struct Policy {
     phase: Phase,
     /// Every generation that is current, is a candidate, or still has a process.
     generations: BTreeMap<GenerationId, Generation>,
     current: GenerationId,
-    /// The last generation that came of a reload. Workers from before it have the die timeout to leave.
+    /// The last generation that came of a reload. Workers from before it have the die timeout to exit.
     reloaded: GenerationId,
     /// The generation that is starting in order to replace the current one.
     candidate: Option<Candidate>,
@@ -73,17 +76,18 @@ pub(super) struct Policy {
     is_http_drained: bool,
     /// The operators who wait to hear that the pool has its new size, and the size that each asked for.
     scaling: Vec<(Option<ClientId>, u32)>,
-    /// As of the last tick, a request would be answered.
-    is_serving: bool,
+    /// Whether, as of the last tick, a worker was serving or could be expected to start.
+    can_serve: bool,
     last_generation: GenerationId,
-    last_worker: ChildId,
+    last_child: ChildId,
     worker_backoff: Backoff,
     recovery_backoff: Backoff,
     /// The number of the worker that last failed to start, so that the others get their turn.
     last_failed: u32,
+    /// Whether a worker has ever been admitted. Until then, a failure to start ends the pool.
     has_served: bool,
-    /// Workers that were killed during the stop with a request perhaps in hand.
-    overdue: usize,
+    /// How many children were killed during the stop, perhaps with a request in flight.
+    killed_at_die_timeout: usize,
     random: fastrand::Rng,
     actions: VecDeque<Action>,
     deadline: MonoTime,
@@ -104,14 +108,14 @@ impl Policy {
             next_gateway: MonoTime::PAST,
             is_http_drained: false,
             scaling: Vec::new(),
-            is_serving: false,
+            can_serve: false,
             last_generation: GenerationId::FIRST,
-            last_worker: ChildId(0),
+            last_child: ChildId(0),
             worker_backoff: Backoff::default(),
             recovery_backoff: Backoff::default(),
             last_failed: 0,
             has_served: false,
-            overdue: 0,
+            killed_at_die_timeout: 0,
             random: fastrand::Rng::with_seed(seed),
             actions: VecDeque::new(),
             deadline: MonoTime::PAST,
@@ -120,64 +124,66 @@ impl Policy {
 
     pub(super) fn handle(&mut self, event: Event, now: MonoTime) {
         match event {
-            Event::Stop => self.stop(now),
+            Event::Stop { cause } => self.stop(cause, now),
             Event::Drained => self.drained(now),
             Event::HttpDrained => self.http_drained(),
             Event::KillNow => self.kill_all(Outcome::Interrupted, now),
-            Event::Reload if self.is_open() => self.start_candidate(Purpose::Reload, Program::OnDisk, now),
-            Event::Reload => self.report(Notice::ReloadFailed { reason: "the pool is stopping".into() }),
+            Event::Reload { cause } => self.reload(cause, now),
             Event::Scale { workers, client } => self.scale(workers, client),
+            Event::RemoveWorker { idlest } => self.remove_worker(idlest),
             Event::ScaleUp { workers } => self.grow(workers),
             Event::WorkerIdle { worker } => self.shrink(worker),
-            Event::WorkerAtFault { worker, why } if self.runs.contains_key(&worker) => {
-                self.kill_run(worker, why)
-            }
-            Event::WorkerGone { worker, reason } if self.runs.contains_key(&worker) => {
-                self.run_gone(worker, &reason, now)
-            }
-            Event::WorkerReady { worker } if self.runs.contains_key(&worker) => self.run_ready(worker),
             Event::TemplateConfigured { generation, config, tasks } => {
                 self.template_configured(generation, config, tasks)
             }
             Event::TemplateLoaded { generation } => self.template_loaded(generation),
             Event::TemplateFailed { generation, reason } => self.template_failed(generation, reason, now),
             Event::TemplateGone { generation, reason } => self.template_gone(generation, reason, now),
-            Event::WorkerReady { worker } => self.worker_ready(worker, now),
-            Event::WorkerWantsRecycle { worker, reason } => self.worker_wants_recycle(worker, reason),
-            Event::WorkerExiting { worker } => self.worker_exiting(worker, now),
-            Event::WorkerAtFault { worker, why } => self.kill_worker(worker, why, now),
-            Event::WorkerGone { worker, reason } => self.worker_gone(worker, reason, now),
+            Event::ChildReady { child } if self.runs.contains_key(&child) => self.run_ready(child),
+            Event::ChildReady { child } => self.worker_ready(child, now),
+            Event::WantsRecycle { child, reason } => self.worker_wants_recycle(child, reason),
+            Event::ChildExiting { child } => self.worker_exiting(child, now),
+            Event::ChildAtFault { child, reason } if self.runs.contains_key(&child) => {
+                self.kill_run(child, reason)
+            }
+            Event::ChildAtFault { child, reason } => self.kill_worker(child, reason, now),
+            Event::ChildGone { child, reason } if self.runs.contains_key(&child) => {
+                self.run_gone(child, &reason, now)
+            }
+            Event::ChildGone { child, reason } => self.worker_gone(child, reason, now),
         }
-        self.deadline = MonoTime::PAST;
+        self.tick_again();
     }
 
-    /// Acts on everything that is due. Call it whenever [`deadline`](Self::deadline) has come.
+    /// Acts on everything that is due.
     pub(super) fn tick(&mut self, now: MonoTime) {
         self.deadline = MonoTime::NEVER;
-        if let Phase::Draining { deadline } | Phase::Exiting { deadline } = self.phase
-            && self.is_due(deadline, now)
-        {
-            self.run_out_of_time(now);
+        match self.phase.clone() {
+            Phase::StopDelay { until, cause } if self.is_due(until, now) => self.stop_accepting(cause, now),
+            Phase::Draining { deadline } | Phase::Exiting { deadline } if self.is_due(deadline, now) => {
+                self.die_timeout_expired(now)
+            }
+            _ => {}
         }
         self.expire_templates(now);
         self.expire_workers(now);
-        if self.is_open() || matches!(self.phase, Phase::Draining { .. }) {
-            self.recover(now);
+        if self.is_accepting() || matches!(self.phase, Phase::Draining { .. }) {
+            self.recover_template(now);
             self.commit_candidate(now);
             self.admit_first_workers(now);
-            self.end_trial();
+            self.end_test_start();
             self.retire_replaced(now);
             self.start_workers(now);
         }
-        self.announce_size();
+        self.report_size();
         self.reconcile_gateways(now);
-        self.announce_start();
+        self.report_start();
         self.reconcile_tasks(now);
         let has_a_worker =
             self.workers.values().any(|worker| matches!(worker.state, WorkerState::Serving { .. }));
         let is_failing = self.worker_backoff.failures + self.recovery_backoff.failures > 0;
-        self.is_serving = self.phase == Phase::Running && (has_a_worker || !is_failing);
-        self.dismiss_generations();
+        self.can_serve = has_a_worker || !is_failing;
+        self.remove_old_generations();
         self.finish(now);
     }
 
@@ -189,8 +195,18 @@ impl Policy {
         self.deadline
     }
 
-    pub(super) fn is_serving(&self) -> bool {
-        self.is_serving
+    /// Whether a load balancer should send requests here.
+    pub(super) fn is_ready(&self) -> bool {
+        self.phase == Phase::Running && self.can_serve
+    }
+
+    pub(super) fn state(&self) -> PoolState {
+        match self.phase {
+            Phase::Starting | Phase::Running if self.is_reloading() => PoolState::Reloading,
+            Phase::Starting => PoolState::Starting,
+            Phase::Running => PoolState::Serving,
+            _ => PoolState::Stopping,
+        }
     }
 
     pub(super) fn generation(&self) -> GenerationId {
@@ -205,12 +221,21 @@ impl Policy {
         deadline <= now
     }
 
-    /// Whether no stop has begun.
-    fn is_open(&self) -> bool {
-        matches!(self.phase, Phase::Starting | Phase::Running)
+    /// Asks for another tick at once, since something has changed that earlier steps of this one depend on.
+    fn tick_again(&mut self) {
+        self.deadline = MonoTime::PAST;
     }
 
-    /// The settings in force.
+    /// Whether the listeners still take new connections.
+    fn is_accepting(&self) -> bool {
+        matches!(self.phase, Phase::Starting | Phase::Running | Phase::StopDelay { .. })
+    }
+
+    fn is_reloading(&self) -> bool {
+        self.candidate.is_some_and(|candidate| candidate.purpose == Purpose::Reload)
+    }
+
+    /// The settings of the current generation.
     fn config(&self) -> PolicyConfig {
         self.generations.get(&self.current).map_or_else(PolicyConfig::default, |generation| generation.config)
     }
@@ -219,14 +244,35 @@ impl Policy {
         self.actions.push_back(Action::Report(notice));
     }
 
-    fn stop(&mut self, now: MonoTime) {
-        if !self.is_open() {
-            return;
+    fn reload(&mut self, cause: &'static str, now: MonoTime) {
+        if self.state() == PoolState::Stopping {
+            return self.report(Notice::ReloadFailed { reason: STOPPING.into() });
         }
+        self.report(Notice::Reloading { cause });
+        self.start_candidate(Purpose::Reload, Program::OnDisk, now);
+    }
+
+    /// A second request neither hastens nor prolongs a stop.
+    fn stop(&mut self, cause: &'static str, now: MonoTime) {
+        let delay = self.config().stop_delay;
+        match self.phase {
+            Phase::Running if !delay.is_zero() => {
+                self.phase = Phase::StopDelay { until: now + delay, cause };
+                self.report(Notice::StopDelayed { cause, delay });
+            }
+            Phase::Starting | Phase::Running => self.stop_accepting(cause, now),
+            _ => {}
+        }
+    }
+
+    fn stop_accepting(&mut self, cause: &'static str, now: MonoTime) {
         self.phase = Phase::Draining { deadline: now + self.config().die_timeout };
-        if self.candidate.is_some_and(|candidate| candidate.purpose == Purpose::Reload) {
-            self.fail_candidate("the pool is stopping".into(), now);
+        self.actions.push_back(Action::StopAccepting);
+        self.report(Notice::Stopping { cause });
+        if self.is_reloading() {
+            self.fail_candidate(STOPPING.into(), now);
         }
+        self.tick_again();
     }
 
     fn drained(&mut self, now: MonoTime) {
@@ -236,7 +282,7 @@ impl Policy {
         for (worker, state) in self.worker_states() {
             match state {
                 WorkerState::Starting { .. } | WorkerState::Ready => self.discard_worker(worker, now),
-                // The stop's own deadline covers them.
+                // The stop's own deadline covers these workers.
                 WorkerState::Serving { .. } => {
                     self.retire_worker(worker, RetireReason::Stop, MonoTime::NEVER)
                 }
@@ -245,11 +291,11 @@ impl Policy {
         }
     }
 
-    fn run_out_of_time(&mut self, now: MonoTime) {
+    fn die_timeout_expired(&mut self, now: MonoTime) {
         let clean = self.workers.values().all(|worker| matches!(worker.state, WorkerState::Killed { .. }))
             && !self.has_periodic_runs();
         let outcome = match self.phase {
-            Phase::Exiting { .. } if clean && self.overdue == 0 => Outcome::Clean,
+            Phase::Exiting { .. } if clean && self.killed_at_die_timeout == 0 => Outcome::Clean,
             _ => Outcome::TimedOut,
         };
         self.kill_all(outcome, now);
@@ -259,16 +305,16 @@ impl Policy {
         if matches!(self.phase, Phase::Killing { .. } | Phase::Finished) {
             return;
         }
-        let why = if outcome == Outcome::TimedOut { KillReason::DieTimeout } else { KillReason::Unwanted };
+        let reason = if outcome == Outcome::TimedOut { KillReason::DieTimeout } else { KillReason::Unwanted };
         if self.candidate.take().is_some_and(|candidate| candidate.purpose == Purpose::Reload) {
-            self.report(Notice::ReloadFailed { reason: "the pool is stopping".into() });
+            self.report(Notice::ReloadFailed { reason: STOPPING.into() });
         }
         self.phase = Phase::Killing { deadline: now + KILL_TIMEOUT, outcome };
         for (worker, _) in self.worker_states() {
-            self.kill_worker(worker, why, now);
+            self.kill_worker(worker, reason, now);
         }
         for run in self.runs.keys().copied().collect::<Vec<_>>() {
-            self.kill_run(run, why);
+            self.kill_run(run, reason);
         }
         self.kill_templates();
     }
@@ -276,9 +322,9 @@ impl Policy {
     fn finish(&mut self, now: MonoTime) {
         let all_gone = self.workers.is_empty()
             && self.runs.is_empty()
-            && self.generations.values().all(|it| it.template == Template::Gone);
+            && self.generations.values().all(|it| it.template == TemplateState::Gone);
         let outcome = match self.phase.clone() {
-            Phase::Exiting { .. } if all_gone && self.overdue == 0 => Outcome::Clean,
+            Phase::Exiting { .. } if all_gone && self.killed_at_die_timeout == 0 => Outcome::Clean,
             Phase::Exiting { .. } if all_gone => Outcome::TimedOut,
             // A process that is stuck in the kernel must not keep the manager for ever.
             Phase::Killing { deadline, outcome } if all_gone || self.is_due(deadline, now) => outcome,

@@ -1,15 +1,15 @@
 //! Drives the policy through random histories on a fake clock, and checks what must always hold.
 //!
-//! A history is a storm of reloads, resizes, kills and broken deploys, then a calm in which the pool
-//! must heal, and then a stop that must end. Some are stopped in mid-storm. A failure names its seed.
+//! A history is a series of reloads, resizes, kills and broken deploys, then a quiet period in which the pool
+//! must recover, and then a stop that must end. Some skip the quiet period. A failure names its seed.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::workers::recycle_limit;
 use super::{
-    Action, ClientId, Event, GenerationId, KILL_TIMEOUT, KillReason, Notice, Outcome, Policy, PolicyConfig,
-    RetireReason, Task,
+    Action, ClientId, Event, GenerationId, KILL_TIMEOUT, KillReason, Notice, Outcome, Phase, Policy,
+    PolicyConfig, PoolState, RetireReason, Task,
 };
 use crate::clock::MonoTime;
 use crate::ipc::message::{ChildId, ChildKind, RecycleReason};
@@ -17,6 +17,8 @@ use crate::ipc::message::{ChildId, ChildKind, RecycleReason};
 const HISTORIES: u64 = 5000;
 const START_TIMEOUT: Duration = Duration::from_secs(2);
 const DIE_TIMEOUT: Duration = Duration::from_secs(3);
+const STOP_DELAY: Duration = Duration::from_secs(1);
+const RELOAD: Event = Event::Reload { cause: "the simulation" };
 const TASK_LIMIT: u32 = 2;
 const GATEWAY: ChildKind = ChildKind::Gateway { plain: 1, inherited: 0 };
 
@@ -34,18 +36,18 @@ enum Defect {
 
 /// What a process has been told, as the world outside the policy knows it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Told {
-    Nothing,
+enum Order {
+    None,
     Admitted,
-    ToLeave,
+    Exit,
 }
 
 #[derive(Clone, Copy, Debug)]
 struct Child {
     generation: GenerationId,
-    child_kind: ChildKind,
+    kind: ChildKind,
     is_ready: bool,
-    told: Told,
+    order: Order,
 }
 
 struct World {
@@ -53,10 +55,10 @@ struct World {
     random: fastrand::Rng,
     now: MonoTime,
     /// Events that are on their way, by time and then order of scheduling.
-    agenda: BTreeMap<(MonoTime, u64), Event>,
+    pending: BTreeMap<(MonoTime, u64), Event>,
     scheduled: u64,
     defect: Defect,
-    is_calm: bool,
+    is_quiet: bool,
     /// The gateway and the status server, if the pool has them. A reload cannot change that.
     services: Vec<ChildKind>,
     /// Since the stop began, the gateway has accepted every HTTP connection.
@@ -68,7 +70,12 @@ struct World {
     scale_clients: BTreeSet<u64>,
     /// When the periodic task was last started.
     last_job: MonoTime,
+    /// The end of the stop delay, once a stop has been asked for.
+    accepts_until: MonoTime,
+    /// When the pool stopped accepting.
     stopped_at: Option<MonoTime>,
+    /// The generation whose settings are in effect.
+    applied: Option<GenerationId>,
     outcome: Option<Outcome>,
 }
 
@@ -85,15 +92,17 @@ impl World {
             defect: if random.u8(..20) == 0 { random_defect(&mut random) } else { Defect::None },
             random,
             now,
-            agenda: BTreeMap::new(),
+            pending: BTreeMap::new(),
             scheduled: 0,
-            is_calm: false,
+            is_quiet: false,
             templates: BTreeMap::new(),
             children: BTreeMap::new(),
             awaits_reload: false,
             scale_clients: BTreeSet::new(),
             last_job: MonoTime::PAST,
+            accepts_until: MonoTime::NEVER,
             stopped_at: None,
+            applied: None,
             outcome: None,
         };
         world.start_template(GenerationId::FIRST, config);
@@ -101,34 +110,34 @@ impl World {
     }
 
     /// Schedules `event` for at most `milliseconds` from now.
-    fn within(&mut self, milliseconds: u64, event: Event) {
+    fn schedule(&mut self, milliseconds: u64, event: Event) {
         self.scheduled += 1;
         let at = self.now + Duration::from_micros(self.random.u64(..=milliseconds * 1000));
-        self.agenda.insert((at, self.scheduled), event);
+        self.pending.insert((at, self.scheduled), event);
     }
 
     fn run_for(&mut self, time: Duration) {
         let end = self.now + time;
         while self.outcome.is_none() {
-            let next_event = self.agenda.keys().next().map_or(MonoTime::NEVER, |&(at, _)| at);
+            let next_event = self.pending.keys().next().map_or(MonoTime::NEVER, |&(at, _)| at);
             self.now = self.now.max(next_event.min(self.policy.deadline()).min(end));
             if self.now == end {
                 return;
             }
-            if let Some(entry) = self.agenda.first_entry().filter(|_| next_event <= self.now) {
+            if let Some(entry) = self.pending.first_entry().filter(|_| next_event <= self.now) {
                 let event = entry.remove();
-                self.happen(event);
+                self.deliver(event);
             }
             self.settle();
         }
     }
 
     /// Tells the policy, unless the process that would have said it is gone.
-    fn happen(&mut self, event: Event) {
+    fn deliver(&mut self, event: Event) {
         let is_possible = match &event {
-            Event::WorkerGone { worker, .. } => self.children.remove(worker).is_some(),
+            Event::ChildGone { child: worker, .. } => self.children.remove(worker).is_some(),
             Event::TemplateGone { generation, .. } => self.templates.remove(generation).is_some(),
-            Event::WorkerReady { worker } => {
+            Event::ChildReady { child: worker } => {
                 self.children.get_mut(worker).map(|child| child.is_ready = true).is_some()
             }
             Event::TemplateLoaded { generation } => self.templates.contains_key(generation),
@@ -137,10 +146,8 @@ impl World {
                 true
             }
             // The workers' queue is drained only when the last gateway has gone.
-            Event::Drained
-                if !self.is_http_drained || self.count(|child| child.child_kind == GATEWAY) > 0 =>
-            {
-                return self.within(20, event);
+            Event::Drained if !self.is_http_drained || self.count(|child| child.kind == GATEWAY) > 0 => {
+                return self.schedule(20, event);
             }
             _ => true,
         };
@@ -149,7 +156,7 @@ impl World {
         }
     }
 
-    /// Obeys as the manager does, until the policy has nothing more to say at this instant.
+    /// Runs actions as the manager does, until the policy has no more at this instant.
     fn settle(&mut self) {
         for _ in 0..100 {
             while let Some(action) = self.policy.next_action() {
@@ -165,10 +172,10 @@ impl World {
     }
 
     fn run_actions(&mut self, action: Action) {
-        let gone = |worker| Event::WorkerGone { worker, reason: "ended".into() };
+        let gone = |worker| Event::ChildGone { child: worker, reason: "ended".into() };
         match action {
-            // It died in the same batch of events that brought the order about.
-            Action::Discard { worker } | Action::Kill { worker, .. }
+            // It died in the same batch of events that caused the action.
+            Action::Discard { child: worker } | Action::Kill { child: worker, .. }
                 if !self.children.contains_key(&worker) => {}
             Action::StartTemplate { generation, .. } => {
                 let config =
@@ -176,65 +183,74 @@ impl World {
                 self.start_template(generation, config);
             }
             Action::KillTemplate { generation } => {
-                self.within(5, Event::TemplateGone { generation, reason: "was killed".into() })
+                self.schedule(5, Event::TemplateGone { generation, reason: "was killed".into() })
             }
-            Action::StartWorker { worker, generation, child_kind } => {
-                self.children
-                    .insert(worker, Child { generation, child_kind, is_ready: false, told: Told::Nothing });
-                match (child_kind, self.defect) {
-                    _ if !self.templates.contains_key(&generation) => self.within(1, gone(worker)),
+            Action::Spawn { child: worker, generation, kind } => {
+                self.children.insert(worker, Child { generation, kind, is_ready: false, order: Order::None });
+                match (kind, self.defect) {
+                    _ if !self.templates.contains_key(&generation) => self.schedule(1, gone(worker)),
                     (ChildKind::Task { .. }, _) => {
                         self.last_job = self.now;
-                        self.within(1500, gone(worker))
+                        self.schedule(1500, gone(worker))
                     }
                     // It serves at once, and waits for no admission.
                     (ChildKind::Status, _) => {}
-                    (ChildKind::Worker { .. }, Defect::WorkersExit) => self.within(20, gone(worker)),
+                    (ChildKind::Worker { .. }, Defect::WorkersExit) => self.schedule(20, gone(worker)),
                     (ChildKind::Worker { .. }, Defect::WorkersHang) => {}
-                    (GATEWAY | ChildKind::HttpStatus, Defect::GatewayExits) => self.within(20, gone(worker)),
+                    (GATEWAY | ChildKind::HttpStatus, Defect::GatewayExits) => {
+                        self.schedule(20, gone(worker))
+                    }
                     (GATEWAY | ChildKind::HttpStatus, Defect::GatewayHangs) => {}
-                    _ => self.within(300, Event::WorkerReady { worker }),
+                    _ => self.schedule(300, Event::ChildReady { child: worker }),
                 }
             }
-            Action::Admit { worker } => {
+            Action::Admit { child: worker } => {
                 let child = self.children.get_mut(&worker).expect("it is alive");
-                assert!(child.is_ready && child.told == Told::Nothing, "{child:?} was admitted");
+                assert!(child.is_ready && child.order == Order::None, "{child:?} was admitted");
                 assert_eq!(
                     child.generation,
                     self.policy.generation(),
                     "a worker of another generation was admitted"
                 );
-                child.told = Told::Admitted;
+                child.order = Order::Admitted;
             }
-            Action::Retire { worker, cause } => {
-                self.check_retirement(worker, cause);
-                self.dismiss(worker);
+            Action::Retire { child: worker, reason } => {
+                self.check_retirement(worker, reason);
+                self.order_exit(worker);
                 // Now and then one is slow to leave, or never does until it is killed.
-                let is_stubborn = !self.is_calm && self.random.u8(..10) == 0;
-                self.within(if is_stubborn { 8000 } else { 50 }, Event::WorkerExiting { worker });
-                self.within(if is_stubborn { 16000 } else { 100 }, gone(worker));
+                let is_slow = !self.is_quiet && self.random.u8(..10) == 0;
+                self.schedule(if is_slow { 8000 } else { 50 }, Event::ChildExiting { child: worker });
+                self.schedule(if is_slow { 16000 } else { 100 }, gone(worker));
             }
-            Action::Discard { worker } => {
+            Action::Discard { child: worker } => {
                 assert_eq!(
-                    self.dismiss(worker),
-                    Told::Nothing,
+                    self.order_exit(worker),
+                    Order::None,
                     "a worker that may have a request was discarded"
                 );
-                self.within(5, gone(worker));
+                self.schedule(5, gone(worker));
             }
-            Action::Kill { worker, why } => {
+            Action::Kill { child: worker, reason } => {
                 // A start that fails takes its services with it. No worker has been admitted then.
-                let has_reason =
-                    why == KillReason::RequestTimeout || self.stopped_at.is_some() || !self.policy.has_served;
+                let has_reason = reason == KillReason::RequestTimeout
+                    || self.stopped_at.is_some()
+                    || !self.policy.has_served;
                 assert!(
-                    self.dismiss(worker) != Told::Admitted || has_reason,
-                    "a serving worker was killed: {why:?}"
+                    self.order_exit(worker) != Order::Admitted || has_reason,
+                    "a serving worker was killed: {reason:?}"
                 );
-                self.within(5, gone(worker));
+                self.schedule(5, gone(worker));
             }
-            Action::Report(Notice::Started { .. }) => self.check_http_services(),
-            Action::Report(Notice::Switched { .. }) => {
-                self.check_http_services();
+            Action::ApplySettings { generation } => self.applied = Some(generation),
+            Action::StopAccepting => {
+                assert_eq!(self.now, self.accepts_until, "the stop delay was not kept");
+                self.stopped_at = Some(self.now);
+                self.schedule(if self.is_quiet { 50 } else { 2000 }, Event::HttpDrained);
+                self.schedule(if self.is_quiet { 100 } else { 4000 }, Event::Drained);
+            }
+            Action::Report(Notice::Started { .. }) => self.check_announced_generation(),
+            Action::Report(Notice::Reloaded { .. }) => {
+                self.check_announced_generation();
                 self.awaits_reload = false;
             }
             Action::Report(Notice::ReloadFailed { .. }) => self.awaits_reload = false,
@@ -246,79 +262,67 @@ impl World {
         }
     }
 
-    fn dismiss(&mut self, worker: ChildId) -> Told {
-        std::mem::replace(&mut self.children.get_mut(&worker).expect("it is alive").told, Told::ToLeave)
+    fn order_exit(&mut self, worker: ChildId) -> Order {
+        std::mem::replace(&mut self.children.get_mut(&worker).expect("it is alive").order, Order::Exit)
     }
 
     fn start_template(&mut self, generation: GenerationId, config: PolicyConfig) {
         self.templates.insert(generation, config);
-        // It has no name, as the services have none.
-        let job = Task {
-            name: String::new(),
-            child_kind: ChildKind::Task { index: 0 },
-            every: Some(Duration::from_secs(1)),
-        };
-        let mut tasks: Vec<_> = self
-            .services
-            .iter()
-            .map(|&child_kind| Task { name: String::new(), child_kind, every: None })
-            .collect();
+        // An empty name must not be confused with a service.
+        let job = Task::Periodic { name: String::new(), index: 0, every: Duration::from_secs(1) };
+        let mut tasks: Vec<_> = self.services.iter().map(|&kind| Task::Service(kind)).collect();
         if self.random.u8(..4) == 0 {
             tasks.push(job);
         }
-        self.within(0, Event::TemplateConfigured { generation, config, tasks });
+        self.schedule(0, Event::TemplateConfigured { generation, config, tasks });
         match self.defect {
-            Defect::Exits => self.within(100, Event::TemplateGone { generation, reason: "exited".into() }),
+            Defect::Exits => self.schedule(100, Event::TemplateGone { generation, reason: "exited".into() }),
             Defect::Hangs => {}
-            _ => self.within(200, Event::TemplateLoaded { generation }),
+            _ => self.schedule(200, Event::TemplateLoaded { generation }),
         }
     }
 
     /// The admitted workers, with their numbers.
     fn serving(&self) -> impl Iterator<Item = (ChildId, u32, GenerationId)> {
-        self.children.iter().filter_map(|(&id, child)| match (child.child_kind, child.told) {
-            (ChildKind::Worker { number }, Told::Admitted) => Some((id, number, child.generation)),
+        self.children.iter().filter_map(|(&id, child)| match (child.kind, child.order) {
+            (ChildKind::Worker { number }, Order::Admitted) => Some((id, number, child.generation)),
             _ => None,
         })
     }
 
-    fn count(&self, such: impl Fn(&Child) -> bool) -> usize {
-        self.children.values().filter(|child| such(child)).count()
+    fn count(&self, predicate: impl Fn(&Child) -> bool) -> usize {
+        self.children.values().filter(|child| predicate(child)).count()
     }
 
-    /// How many of the current generation serve with this duty.
-    fn count_serving(&self, child_kind: ChildKind) -> usize {
-        let told = if child_kind == ChildKind::Status { Told::Nothing } else { Told::Admitted };
+    /// How many of the current generation serve as this kind.
+    fn count_serving(&self, kind: ChildKind) -> usize {
+        let order = if kind == ChildKind::Status { Order::None } else { Order::Admitted };
         self.count(|child| {
-            child.child_kind == child_kind
-                && child.generation == self.policy.generation()
-                && child.told == told
+            child.kind == kind && child.generation == self.policy.generation() && child.order == order
         })
     }
 
-    /// Whoever hears that a generation serves can reach it over HTTP.
-    fn check_http_services(&self) {
-        for &child_kind in self.services.iter().filter(|child_kind| child_kind.speaks_http()) {
-            let is_closed = child_kind == GATEWAY && self.is_http_drained;
-            assert!(
-                is_closed || self.count_serving(child_kind) == 1,
-                "the pool was announced without {child_kind:?}"
-            );
+    /// A generation that is reported as serving has its settings in effect, and can be reached over HTTP.
+    fn check_announced_generation(&self) {
+        assert_eq!(self.applied, Some(self.policy.generation()), "its settings are not in effect");
+        for &kind in self.services.iter().filter(|kind| kind.speaks_http()) {
+            let is_closed = kind == GATEWAY && self.is_http_drained;
+            assert!(is_closed || self.count_serving(kind) == 1, "the pool was announced without {kind:?}");
         }
     }
 
-    /// No old or worn worker, and no gateway, retires before its replacement is serving.
-    fn check_retirement(&self, worker: ChildId, cause: RetireReason) {
-        if self.children[&worker].child_kind == GATEWAY {
+    /// No worker or gateway retires before its replacement is serving.
+    fn check_retirement(&self, worker: ChildId, reason: RetireReason) {
+        if self.children[&worker].kind == GATEWAY {
             let has_successor = self.count(|child| {
-                child.child_kind == GATEWAY && child.generation == self.policy.generation() && child.is_ready
+                child.kind == GATEWAY && child.generation == self.policy.generation() && child.is_ready
             }) > 0;
             assert!(
                 self.is_http_drained || has_successor,
-                "the gateway was retired for {cause:?} with nobody to take over"
+                "the gateway was retired for {reason:?} with nobody to take over"
             );
         }
-        let ChildKind::Worker { number } = self.children[&worker].child_kind else { return };
+        let ChildKind::Worker { number } = self.children[&worker].kind else { return };
         let current = self.policy.generation();
         let is_replaced = self.serving().any(|(id, other, generation)| {
             (generation, id) > (self.children[&worker].generation, worker)
@@ -326,7 +330,7 @@ impl World {
                 && generation == current
         });
         let successors = self.serving().filter(|&(_, _, generation)| generation == current).count();
-        let holds = match cause {
+        let holds = match reason {
             RetireReason::Stop => self.stopped_at.is_some(),
             RetireReason::Outdated => is_replaced || successors >= self.policy.size().wanted as usize,
             RetireReason::Recycle(RecycleReason::Requests | RecycleReason::Memory | RecycleReason::Age) => {
@@ -339,7 +343,7 @@ impl World {
                 is_replaced || !self.policy.generations[&current].desired.contains(&number)
             }
         };
-        assert!(holds, "worker {number} was retired for {cause:?} with nobody to take over");
+        assert!(holds, "worker {number} was retired for {reason:?} with nobody to take over");
     }
 
     fn check_counts(&self) {
@@ -349,34 +353,32 @@ impl World {
         let current = self.policy.generation();
         let working = self.count(|child| {
             child.generation == current
-                && matches!(child.child_kind, ChildKind::Worker { .. })
-                && child.told != Told::ToLeave
+                && matches!(child.kind, ChildKind::Worker { .. })
+                && child.order != Order::Exit
         });
         // Replacements that were under way when the pool shrank may be more than its new share.
         assert!(
             working <= size.wanted as usize + recycle_limit(size.max.max(8)),
             "{working} workers for {size:?}"
         );
-        assert!(
-            self.count(|child| matches!(child.child_kind, ChildKind::Task { .. })) <= TASK_LIMIT as usize
-        );
-        for &child_kind in &self.services {
+        assert!(self.count(|child| matches!(child.kind, ChildKind::Task { .. })) <= TASK_LIMIT as usize);
+        for &kind in &self.services {
             let alive = self.count(|child| {
-                child.child_kind == child_kind && child.generation == current && child.told != Told::ToLeave
+                child.kind == kind && child.generation == current && child.order != Order::Exit
             });
-            assert!(alive <= 1, "{alive} processes have the duty {child_kind:?}");
+            assert!(alive <= 1, "{alive} processes are of the kind {kind:?}");
         }
     }
 
-    fn disturb(&mut self) {
+    fn inject_fault(&mut self) {
         let worker =
             self.random.choice(self.children.keys().copied().collect::<Vec<_>>()).unwrap_or(ChildId(0));
         let generation =
             self.random.choice(self.templates.keys().copied().collect::<Vec<_>>()).unwrap_or(GenerationId(0));
-        let kill = |worker| Event::WorkerGone { worker, reason: "was killed".into() };
+        let kill = |worker| Event::ChildGone { child: worker, reason: "was killed".into() };
         let kill_template = |generation| Event::TemplateGone { generation, reason: "was killed".into() };
-        let events = match self.random.u8(..14) {
-            0 | 1 => vec![Event::Reload],
+        let events = match self.random.u8(..15) {
+            0 | 1 => vec![RELOAD],
             2 | 3 => vec![kill(worker)],
             4 => vec![kill_template(generation)],
             5 => self
@@ -388,10 +390,10 @@ impl World {
                 .collect(),
             6 => self
                 .serving()
-                .map(|(worker, ..)| Event::WorkerWantsRecycle { worker, reason: RecycleReason::Requests })
+                .map(|(worker, ..)| Event::WantsRecycle { child: worker, reason: RecycleReason::Requests })
                 .collect(),
-            7 => vec![Event::WorkerWantsRecycle {
-                worker,
+            7 => vec![Event::WantsRecycle {
+                child: worker,
                 reason: self
                     .random
                     .choice([
@@ -402,12 +404,13 @@ impl World {
                     ])
                     .unwrap(),
             }],
-            8 => vec![Event::WorkerAtFault { worker, why: KillReason::RequestTimeout }],
+            8 => vec![Event::ChildAtFault { child: worker, reason: KillReason::RequestTimeout }],
             9 => {
                 self.scheduled += 1;
                 self.scale_clients.insert(self.scheduled);
                 vec![Event::Scale { workers: self.random.u32(..=8), client: Some(ClientId(self.scheduled)) }]
             }
+            12 => vec![Event::RemoveWorker { idlest: Some(worker) }],
             10 => vec![Event::ScaleUp { workers: self.random.u32(1..20) }],
             11 => self.serving().map(|(worker, ..)| Event::WorkerIdle { worker }).collect(),
             _ => {
@@ -416,14 +419,14 @@ impl World {
             }
         };
         for event in events {
-            self.awaits_reload |= event == Event::Reload;
-            self.happen(event);
+            self.awaits_reload |= event == RELOAD;
+            self.deliver(event);
         }
         self.settle();
     }
 
-    fn heal(&mut self) {
-        (self.defect, self.is_calm) = (Defect::None, true);
+    fn recover(&mut self) {
+        (self.defect, self.is_quiet) = (Defect::None, true);
         self.run_for(Duration::from_secs(30));
         if self.outcome.is_some() {
             return;
@@ -436,13 +439,13 @@ impl World {
             .collect();
         numbers.sort_unstable();
         numbers.dedup();
-        assert_eq!(numbers.len(), self.policy.size().wanted as usize, "the pool has not healed");
+        assert_eq!(numbers.len(), self.policy.size().wanted as usize, "the pool has not recovered");
         assert_eq!(self.templates.keys().collect::<Vec<_>>(), [&current], "old templates are left");
-        assert!(self.policy.is_serving() && !self.awaits_reload && self.scale_clients.is_empty());
-        for &child_kind in &self.services {
-            assert_eq!(self.count_serving(child_kind), 1, "{child_kind:?} has not come back");
+        assert!(self.policy.is_ready() && !self.awaits_reload && self.scale_clients.is_empty());
+        for &kind in &self.services {
+            assert_eq!(self.count_serving(kind), 1, "{kind:?} has not come back");
         }
-        let has_job = self.policy.generations[&current].tasks.iter().any(|task| task.every.is_some());
+        let has_job = self.policy.generations[&current].tasks.iter().any(|task| task.period().is_some());
         let has_timers = !self.policy.config().max_age.is_zero() || has_job;
         assert!(
             !has_job || self.last_job + Duration::from_secs(3) > self.now,
@@ -452,22 +455,23 @@ impl World {
     }
 
     fn stop(&mut self) {
-        self.stopped_at = Some(self.now);
-        self.happen(Event::Stop);
+        let delay = if self.policy.phase == Phase::Running {
+            self.policy.config().stop_delay
+        } else {
+            Duration::ZERO
+        };
+        self.accepts_until = self.now + delay;
+        self.deliver(Event::Stop { cause: "the simulation" });
         self.settle();
-        self.within(if self.is_calm { 50 } else { 2000 }, Event::HttpDrained);
-        self.within(if self.is_calm { 100 } else { 4000 }, Event::Drained);
         while self.outcome.is_none() {
-            assert!(
-                Some(self.now) <= self.stopped_at.map(|at| at + DIE_TIMEOUT + KILL_TIMEOUT),
-                "the stop does not end"
-            );
-            if !self.is_calm && self.random.u8(..4) == 0 {
-                self.disturb();
+            assert!(self.now <= self.accepts_until + DIE_TIMEOUT + KILL_TIMEOUT, "the stop does not end");
+            assert!(!self.policy.is_ready() && self.policy.state() == PoolState::Stopping);
+            if !self.is_quiet && self.random.u8(..4) == 0 {
+                self.inject_fault();
             }
             self.run_for(Duration::from_millis(200));
         }
-        assert!(!self.is_calm || self.outcome == Some(Outcome::Clean), "{:?}", self.outcome);
+        assert!(!self.is_quiet || self.outcome == Some(Outcome::Clean), "{:?}", self.outcome);
     }
 }
 
@@ -480,9 +484,11 @@ fn random_config(random: &mut fastrand::Rng) -> PolicyConfig {
         } else {
             processes
         },
+        scale_limit: 7,
         max_tasks: TASK_LIMIT,
         start_delay: Duration::from_millis(random.choice([0, 0, 100]).unwrap()),
         start_timeout: START_TIMEOUT,
+        stop_delay: random.choice([Duration::ZERO, STOP_DELAY]).unwrap(),
         die_timeout: DIE_TIMEOUT,
         max_age: Duration::from_secs(random.choice([0, 0, 0, 7]).unwrap()),
     }
@@ -501,19 +507,19 @@ fn random_defect(random: &mut fastrand::Rng) -> Defect {
         .unwrap()
 }
 
-fn live(seed: u64) -> Outcome {
+fn run_history(seed: u64) -> Outcome {
     let mut world = World::new(seed);
     let lead_in = if world.random.u8(..8) == 0 { 100 } else { 1500 };
     world.run_for(Duration::from_millis(lead_in));
     for _ in 0..world.random.u8(..30) {
         if world.outcome.is_none() {
-            world.disturb();
+            world.inject_fault();
             let pause = world.random.choice([0, 10, 200, 1000]).unwrap();
             world.run_for(Duration::from_millis(pause));
         }
     }
     if world.random.bool() {
-        world.heal();
+        world.recover();
     }
     if world.outcome.is_none() {
         world.stop();
@@ -530,15 +536,15 @@ fn live(seed: u64) -> Outcome {
 
 #[test]
 fn every_history_keeps_the_invariants() {
-    let mut endings = [0; 3];
+    let mut outcomes = [0; 3];
     for seed in 0..HISTORIES {
-        match std::panic::catch_unwind(|| live(seed))
+        match std::panic::catch_unwind(|| run_history(seed))
             .unwrap_or_else(|_| panic!("in the history of seed {seed}"))
         {
-            Outcome::Clean => endings[0] += 1,
-            Outcome::TimedOut | Outcome::Interrupted => endings[1] += 1,
-            Outcome::CannotStart { .. } => endings[2] += 1,
+            Outcome::Clean => outcomes[0] += 1,
+            Outcome::TimedOut | Outcome::Interrupted => outcomes[1] += 1,
+            Outcome::CannotStart { .. } => outcomes[2] += 1,
         }
     }
-    assert!(endings.iter().all(|&count| count > HISTORIES / 100), "an ending is hardly tried: {endings:?}");
+    assert!(outcomes.iter().all(|&count| count > HISTORIES / 100), "an ending is hardly tried: {outcomes:?}");
 }

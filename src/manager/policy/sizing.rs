@@ -1,6 +1,6 @@
 //! How many workers to have: growing on demand, shrinking when idle, and resizing by hand.
 
-use super::{Backoff, ClientId, Generation, Notice, Policy, Size, WorkerState};
+use super::{Backoff, ClientId, Generation, Notice, Policy, PoolState, STOPPING, Size, WorkerState};
 use crate::ipc::message::ChildId;
 
 impl Generation {
@@ -19,7 +19,7 @@ impl Generation {
         let Size { min, max, .. } = self.size();
         let wanted = old_size.min(max).max(min);
         self.resize(wanted.max(1));
-        self.is_on_trial = wanted == 0;
+        self.is_test_start = wanted == 0;
     }
 
     /// Adds the lowest free numbers, or drops the highest.
@@ -41,8 +41,11 @@ impl Policy {
     }
 
     pub(super) fn scale(&mut self, workers: u32, client: Option<ClientId>) {
+        let limit = self.config().scale_limit;
+        let too_many = format!("{workers} is too many; the most is {limit}");
         let refusal = match self.generations.get(&self.current) {
-            _ if !self.is_open() => Some("the pool is stopping"),
+            _ if workers > limit => Some(too_many.as_str()),
+            _ if !self.is_accepting() => Some(STOPPING),
             _ if !self.has_served => Some("the pool is still starting"),
             Some(current) if workers == 0 && !current.is_elastic() => {
                 Some("without --max-processes, a pool of 0 would never answer")
@@ -52,7 +55,7 @@ impl Policy {
         if let Some(reason) = refusal {
             return self.report(Notice::Scaled { client, outcome: Err(reason.into()) });
         }
-        self.announce_size();
+        self.report_size();
         for (earlier, size) in std::mem::take(&mut self.scaling) {
             if earlier.is_some() && size == workers {
                 self.scaling.push((earlier, size));
@@ -63,14 +66,15 @@ impl Policy {
         }
         self.scaling.push((client, workers));
         if workers == 0 {
-            // No worker would ever start to clear it.
+            // No worker would ever start and clear the backoff.
             self.worker_backoff = Backoff::default();
         }
         self.generations.entry(self.current).and_modify(|current| {
-            (current.manual_size, current.is_on_trial) = (Some(workers), false);
+            current.manual_size = Some(workers);
+            current.is_test_start = false;
             current.resize(workers);
         });
-        // One that has not sent its settings yet takes the size over when it does.
+        // A candidate that has not sent its settings yet takes the size over when it does.
         let candidate = self.candidate.and_then(|candidate| self.generations.get_mut(&candidate.id));
         if let Some(candidate) =
             candidate.filter(|it| !it.desired.is_empty() && (workers > 0 || it.is_elastic()))
@@ -80,22 +84,37 @@ impl Policy {
         }
     }
 
-    pub(super) fn announce_size(&mut self) {
-        let outcome = match () {
-            () if self.scaling.is_empty() => return,
-            () if !self.is_open() => Err("the pool is stopping".into()),
-            () if self.is_complete() => Ok(self.size().wanted),
-            () if self.worker_backoff.failures + self.recovery_backoff.failures > 0 => {
-                Err("new workers are failing to start; the pool keeps trying".into())
+    /// Taking a worker from a pool that has grown by itself must not raise its minimum size.
+    pub(super) fn remove_worker(&mut self, idlest: Option<ChildId>) {
+        let Size { min, wanted, .. } = self.size();
+        match idlest {
+            Some(worker) if wanted > min && self.state() != PoolState::Stopping => {
+                self.shrink(worker);
+                self.report(Notice::Scaled { client: None, outcome: Ok(self.size().wanted) });
             }
-            () => return,
+            _ => self.scale(wanted.saturating_sub(1), None),
+        }
+    }
+
+    pub(super) fn report_size(&mut self) {
+        if self.scaling.is_empty() {
+            return;
+        }
+        let outcome = if !self.is_accepting() {
+            Err(STOPPING.into())
+        } else if self.is_complete() {
+            Ok(self.size().wanted)
+        } else if self.worker_backoff.failures + self.recovery_backoff.failures > 0 {
+            Err("new workers are failing to start; the pool keeps trying".into())
+        } else {
+            return;
         };
         for (client, _) in std::mem::take(&mut self.scaling) {
             self.report(Notice::Scaled { client, outcome: outcome.clone() });
         }
     }
 
-    /// Workers that are on their way count toward the demand.
+    /// Workers that are still starting count toward the demand.
     pub(super) fn grow(&mut self, workers: u32) {
         let serving = self
             .workers
@@ -109,7 +128,7 @@ impl Policy {
         {
             let Size { wanted, max, .. } = current.size();
             current.resize(serving.min(wanted).saturating_add(workers).min(max).max(wanted));
-            current.is_on_trial = false;
+            current.is_test_start = false;
         }
     }
 
@@ -134,15 +153,15 @@ impl Policy {
         }
     }
 
-    /// Lets the only worker of an on-demand pool go, now that it has shown that the program starts.
-    pub(super) fn end_trial(&mut self) {
+    /// Retires the only worker of an on-demand pool, now that it has shown that the program starts.
+    pub(super) fn end_test_start(&mut self) {
         let has_passed = self.is_complete();
         if let Some(current) =
-            self.generations.get_mut(&self.current).filter(|current| current.is_on_trial && has_passed)
+            self.generations.get_mut(&self.current).filter(|current| current.is_test_start && has_passed)
         {
-            current.is_on_trial = false;
+            current.is_test_start = false;
             current.desired.clear();
-            self.deadline = crate::clock::MonoTime::PAST;
+            self.tick_again();
         }
     }
 }

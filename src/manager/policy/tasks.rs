@@ -2,24 +2,24 @@
 
 use std::time::Duration;
 
-use super::{Action, Generation, GenerationId, KillReason, Phase, Policy, RetireReason, Task, Template};
+use super::{Action, Generation, GenerationId, KillReason, Phase, Policy, RetireReason, Task, TemplateState};
 use crate::clock::MonoTime;
 use crate::ipc::message::ChildId;
 
 /// A service is started at most this often.
-const SERVICE_PAUSE: Duration = Duration::from_millis(500);
+const SERVICE_RESTART_INTERVAL: Duration = Duration::from_millis(500);
 
 /// One process that is running a task.
 #[derive(Clone, Debug)]
 pub(super) struct Run {
     pub(super) generation: GenerationId,
     pub(super) task: Task,
-    pub(super) state: State,
+    pub(super) state: RunState,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum State {
-    /// Only a gateway says when it is ready, and then waits for its generation to take over.
+pub(super) enum RunState {
+    /// Only an HTTP service reports when it is ready, and then waits for its generation to take over.
     Starting {
         deadline: MonoTime,
     },
@@ -37,85 +37,91 @@ impl Policy {
             && self.workers.is_empty()
             && !self.has_periodic_runs();
         for (id, Run { generation, task, state }) in self.runs.clone() {
-            let is_service = task.every.is_none();
-            let (cause, deadline) = match state {
-                // A service answers for the pool to the last.
+            let is_service = matches!(task, Task::Service(_));
+            let (reason, deadline) = match state {
+                // A service runs until all other work has ended.
                 _ if is_service && has_ended => {
                     self.kill_run(id, KillReason::Unwanted);
                     continue;
                 }
-                State::Retiring { deadline } if self.is_due(deadline, now) => {
+                RunState::Retiring { deadline } if self.is_due(deadline, now) => {
                     self.kill_run(id, KillReason::DieTimeout);
                     continue;
                 }
-                State::Running if generation < self.reloaded || is_service && generation != self.current => {
+                RunState::Running
+                    if generation < self.reloaded || is_service && generation != self.current =>
+                {
                     (RetireReason::Outdated, now + self.config().die_timeout)
                 }
-                // The stop's own deadline covers it.
-                State::Running if !is_service && !self.is_open() => (RetireReason::Stop, MonoTime::NEVER),
+                // The stop's own deadline covers this run.
+                RunState::Running if !is_service && !self.is_accepting() => {
+                    (RetireReason::Stop, MonoTime::NEVER)
+                }
                 _ => continue,
             };
-            self.runs.entry(id).and_modify(|run| run.state = State::Retiring { deadline });
-            self.actions.push_back(Action::Retire { worker: id, cause });
+            self.runs.entry(id).and_modify(|run| run.state = RunState::Retiring { deadline });
+            self.actions.push_back(Action::Retire { child: id, reason });
             self.deadline = self.deadline.min(deadline);
         }
         // The first template forks the status service before it preloads, so that probes are answered.
-        let can_fork = |it: &&Generation| matches!(it.template, Template::Loading { .. } | Template::Ready);
+        let can_fork =
+            |it: &&Generation| matches!(it.template, TemplateState::Loading { .. } | TemplateState::Ready);
         let Some(current) = self.generations.get(&self.current).filter(can_fork) else { return };
         let tasks = current.tasks.clone();
         self.next_runs.retain(|key, _| tasks.iter().any(|task| task.key() == *key));
-        for task in tasks.into_iter().filter(|task| !has_ended && !task.child_kind.speaks_http()) {
+        for task in tasks.into_iter().filter(|task| !has_ended && !task.kind().speaks_http()) {
             self.start_if_due(task, now);
         }
     }
 
-    /// A run that falls due while the task is at its cap starts when one ends; missed runs do not pile up.
+    /// A run that falls due while the task is at its limit starts when one ends; missed runs do not pile up.
     fn start_if_due(&mut self, task: Task, now: MonoTime) {
-        let runs = self
-            .runs
-            .values()
-            .filter(|run| run.task.key() == task.key() && !run.task.child_kind.speaks_http());
-        let has_room = match task.every {
-            Some(_) => self.phase == Phase::Running && runs.count() < self.config().max_tasks as usize,
+        let runs =
+            self.runs.values().filter(|run| run.task.key() == task.key() && !run.task.kind().speaks_http());
+        let has_room = match task.period() {
+            Some(_) => {
+                matches!(self.phase, Phase::Running | Phase::StopDelay { .. })
+                    && runs.count() < self.config().max_tasks as usize
+            }
             None => {
                 !matches!(self.phase, Phase::Killing { .. } | Phase::Finished)
-                    && runs.filter(|run| run.state == State::Running).count() == 0
+                    && runs.filter(|run| run.state == RunState::Running).count() == 0
             }
         };
-        let period = task.every.unwrap_or(SERVICE_PAUSE);
+        let period = task.period().unwrap_or(SERVICE_RESTART_INTERVAL);
         // A reload may have shortened the period.
         let due = self.next_runs.get(&task.key()).map_or(now, |&due| due.min(now + period));
         self.next_runs.insert(task.key(), due);
         if !has_room || !self.is_due(due, now) {
             return;
         }
-        let next = if due + period > now && task.every.is_some() { due + period } else { now + period };
+        let next = if due + period > now && task.period().is_some() { due + period } else { now + period };
         self.next_runs.insert(task.key(), next);
-        self.last_worker.0 += 1;
-        self.actions.push_back(Action::StartWorker {
-            worker: self.last_worker,
+        self.last_child.0 += 1;
+        self.actions.push_back(Action::Spawn {
+            child: self.last_child,
             generation: self.current,
-            child_kind: task.child_kind,
+            kind: task.kind(),
         });
-        self.runs.insert(self.last_worker, Run { generation: self.current, task, state: State::Running });
-        self.deadline = MonoTime::PAST;
+        self.runs.insert(self.last_child, Run { generation: self.current, task, state: RunState::Running });
+        self.tick_again();
     }
 
     pub(super) fn has_periodic_runs(&self) -> bool {
-        self.runs.values().any(|run| run.task.every.is_some() && run.state != State::Killed)
+        self.runs.values().any(|run| run.task.period().is_some() && run.state != RunState::Killed)
     }
 
-    pub(super) fn kill_run(&mut self, id: ChildId, why: KillReason) {
-        let is_stopping = !self.is_open();
-        let Some(run) = self.runs.get_mut(&id).filter(|run| run.state != State::Killed) else { return };
-        run.state = State::Killed;
-        let why = if run.task.every.is_none() && is_stopping { KillReason::Unwanted } else { why };
-        self.overdue += usize::from(why == KillReason::DieTimeout && is_stopping);
-        self.actions.push_back(Action::Kill { worker: id, why });
+    pub(super) fn kill_run(&mut self, id: ChildId, reason: KillReason) {
+        let is_stopping = !self.is_accepting();
+        let Some(run) = self.runs.get_mut(&id).filter(|run| run.state != RunState::Killed) else { return };
+        run.state = RunState::Killed;
+        let reason = if run.task.period().is_none() && is_stopping { KillReason::Unwanted } else { reason };
+        self.killed_at_die_timeout += usize::from(reason == KillReason::DieTimeout && is_stopping);
+        self.actions.push_back(Action::Kill { child: id, reason });
     }
 
     pub(super) fn run_gone(&mut self, id: ChildId, reason: &str, now: MonoTime) {
-        if let Some(Run { generation, state: State::Starting { .. } | State::Ready, .. }) =
+        if let Some(Run { generation, state: RunState::Starting { .. } | RunState::Ready, .. }) =
             self.runs.remove(&id)
         {
             self.gateway_failed(generation, reason, now);

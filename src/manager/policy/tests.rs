@@ -8,12 +8,12 @@ use crate::ipc::message::{ChildId, RecycleReason};
 
 const SECOND: Duration = Duration::from_secs(1);
 
-struct Bench {
+struct Harness {
     policy: Policy,
     now: MonoTime,
 }
 
-impl Bench {
+impl Harness {
     /// A pool whose workers, numbered as their ids, are all serving.
     fn serving(processes: u32, max_age: Duration) -> Self {
         let config = PolicyConfig {
@@ -23,15 +23,19 @@ impl Bench {
             max_age,
             ..PolicyConfig::default()
         };
-        let mut bench = Self { policy: Policy::new(config, 1, MonoTime(1)), now: MonoTime(1) };
-        bench.tell(Event::TemplateConfigured { generation: GenerationId::FIRST, config, tasks: Vec::new() });
-        for worker in started(&bench.tell(Event::TemplateLoaded { generation: GenerationId::FIRST })) {
-            bench.tell(Event::WorkerReady { worker });
+        let mut harness = Self { policy: Policy::new(config, 1, MonoTime(1)), now: MonoTime(1) };
+        harness.send(Event::TemplateConfigured {
+            generation: GenerationId::FIRST,
+            config,
+            tasks: Vec::new(),
+        });
+        for worker in started(&harness.send(Event::TemplateLoaded { generation: GenerationId::FIRST })) {
+            harness.send(Event::ChildReady { child: worker });
         }
-        bench
+        harness
     }
 
-    fn tell(&mut self, event: Event) -> Vec<Action> {
+    fn send(&mut self, event: Event) -> Vec<Action> {
         self.policy.handle(event, self.now);
         self.actions()
     }
@@ -54,66 +58,66 @@ fn started(actions: &[Action]) -> Vec<ChildId> {
     actions
         .iter()
         .filter_map(
-            |action| if let Action::StartWorker { worker, .. } = action { Some(*worker) } else { None },
+            |action| if let Action::Spawn { child: worker, .. } = action { Some(*worker) } else { None },
         )
         .collect()
 }
 
 fn gone(worker: ChildId) -> Event {
-    Event::WorkerGone { worker, reason: "exited".into() }
+    Event::ChildGone { child: worker, reason: "exited".into() }
 }
 
 #[test]
 fn a_worker_that_has_served_is_replaced_at_once_however_often() {
-    let (mut bench, mut worker) = (Bench::serving(1, Duration::ZERO), ChildId(1));
+    let (mut harness, mut worker) = (Harness::serving(1, Duration::ZERO), ChildId(1));
     for _ in 0..100 {
-        worker = started(&bench.tell(gone(worker)))[0];
-        bench.tell(Event::WorkerReady { worker });
+        worker = started(&harness.send(gone(worker)))[0];
+        harness.send(Event::ChildReady { child: worker });
     }
-    assert_eq!((worker, bench.now), (ChildId(101), MonoTime(1)));
+    assert_eq!((worker, harness.now), (ChildId(101), MonoTime(1)));
 }
 
 #[test]
 fn sixteen_workers_that_cannot_start_cost_under_thirty_tries_in_ten_seconds() {
-    let mut bench = Bench::serving(16, Duration::ZERO);
-    let mut starting: Vec<_> = (1..=16).flat_map(|id| started(&bench.tell(gone(ChildId(id))))).collect();
+    let mut harness = Harness::serving(16, Duration::ZERO);
+    let mut starting: Vec<_> = (1..=16).flat_map(|id| started(&harness.send(gone(ChildId(id))))).collect();
     let mut tries = 0;
-    while bench.now < MonoTime(1) + 10 * SECOND {
+    while harness.now < MonoTime(1) + 10 * SECOND {
         tries += starting.len();
-        assert!(starting.iter().all(|&worker| started(&bench.tell(gone(worker))).is_empty()));
-        starting = started(&bench.wait());
+        assert!(starting.iter().all(|&worker| started(&harness.send(gone(worker))).is_empty()));
+        starting = started(&harness.wait());
     }
     assert!((17..30).contains(&tries), "{tries}");
-    assert_eq!(started(&bench.tell(Event::WorkerReady { worker: starting[0] })).len(), 15);
+    assert_eq!(started(&harness.send(Event::ChildReady { child: starting[0] })).len(), 15);
 }
 
 #[test]
-fn workers_that_wear_out_together_are_replaced_a_quarter_at_a_time() {
-    let mut bench = Bench::serving(8, Duration::ZERO);
+fn workers_that_are_due_for_recycling_together_are_replaced_a_quarter_at_a_time() {
+    let mut harness = Harness::serving(8, Duration::ZERO);
     let actions: Vec<_> = (1..=8)
         .flat_map(|id| {
-            bench.tell(Event::WorkerWantsRecycle { worker: ChildId(id), reason: RecycleReason::Requests })
+            harness.send(Event::WantsRecycle { child: ChildId(id), reason: RecycleReason::Requests })
         })
         .collect();
     assert_eq!((actions.len(), started(&actions)), (2, vec![ChildId(9), ChildId(10)]));
-    let actions = bench.tell(Event::WorkerReady { worker: ChildId(9) });
-    let retire = Action::Retire { worker: ChildId(1), cause: RetireReason::Recycle(RecycleReason::Requests) };
+    let actions = harness.send(Event::ChildReady { child: ChildId(9) });
+    let retire = Action::Retire { child: ChildId(1), reason: RetireReason::Recycle(RecycleReason::Requests) };
     assert_eq!(
         (&actions[..2], started(&actions).len()),
-        (&[Action::Admit { worker: ChildId(9) }, retire][..], 1)
+        (&[Action::Admit { child: ChildId(9) }, retire][..], 1)
     );
 }
 
 #[test]
 fn age_is_lowered_by_up_to_a_tenth_and_differs_between_workers() {
-    let mut bench = Bench::serving(8, 100 * SECOND);
+    let mut harness = Harness::serving(8, 100 * SECOND);
     let mut ages = Vec::new();
     while ages.len() < 8 {
-        for worker in started(&bench.wait()) {
-            ages.push(bench.now.since(MonoTime(1)));
-            for action in bench.tell(Event::WorkerReady { worker }) {
-                if let Action::Retire { worker, .. } = action {
-                    bench.tell(gone(worker));
+        for worker in started(&harness.wait()) {
+            ages.push(harness.now.since(MonoTime(1)));
+            for action in harness.send(Event::ChildReady { child: worker }) {
+                if let Action::Retire { child: worker, .. } = action {
+                    harness.send(gone(worker));
                 }
             }
         }
@@ -126,22 +130,25 @@ fn age_is_lowered_by_up_to_a_tenth_and_differs_between_workers() {
 
 #[test]
 fn a_recycled_worker_has_no_deadline_until_its_request_is_done() {
-    let (mut bench, old) = (Bench::serving(1, Duration::ZERO), ChildId(1));
-    bench.tell(Event::WorkerWantsRecycle { worker: old, reason: RecycleReason::Memory });
-    bench.tell(Event::WorkerReady { worker: ChildId(2) });
-    assert_eq!(bench.policy.deadline(), MonoTime::NEVER);
-    bench.tell(Event::WorkerExiting { worker: old });
+    let (mut harness, old) = (Harness::serving(1, Duration::ZERO), ChildId(1));
+    harness.send(Event::WantsRecycle { child: old, reason: RecycleReason::Memory });
+    harness.send(Event::ChildReady { child: ChildId(2) });
+    assert_eq!(harness.policy.deadline(), MonoTime::NEVER);
+    harness.send(Event::ChildExiting { child: old });
     assert_eq!(
-        (bench.wait(), bench.now),
-        (vec![Action::Kill { worker: old, why: KillReason::DieTimeout }], MonoTime(1) + 30 * SECOND)
+        (harness.wait(), harness.now),
+        (vec![Action::Kill { child: old, reason: KillReason::DieTimeout }], MonoTime(1) + 30 * SECOND)
     );
 }
 
 #[test]
 fn a_stop_ends_even_if_a_killed_process_never_does() {
-    let mut bench = Bench::serving(1, Duration::ZERO);
-    bench.tell(Event::Stop);
-    bench.tell(Event::Drained);
-    assert_eq!(bench.wait()[0], Action::Kill { worker: ChildId(1), why: KillReason::DieTimeout });
-    assert_eq!((bench.wait(), bench.now), (vec![Action::Exit(Outcome::TimedOut)], MonoTime(1) + 35 * SECOND));
+    let mut harness = Harness::serving(1, Duration::ZERO);
+    harness.send(Event::Stop { cause: "a test" });
+    harness.send(Event::Drained);
+    assert_eq!(harness.wait()[0], Action::Kill { child: ChildId(1), reason: KillReason::DieTimeout });
+    assert_eq!(
+        (harness.wait(), harness.now),
+        (vec![Action::Exit(Outcome::TimedOut)], MonoTime(1) + 35 * SECOND)
+    );
 }

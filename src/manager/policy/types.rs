@@ -1,12 +1,12 @@
-//! What the policy is told, and what it says.
+//! The policy's inputs and outputs.
 
 use std::fmt;
 use std::time::Duration;
 
 use crate::ipc::message::{ChildId, ChildKind, RecycleReason};
-use crate::settings::Settings;
+use crate::settings::{MAX_CONCURRENCY, MAX_PROCESSES, Settings};
 
-/// Counts the starts of the program. One that fails uses up its number.
+/// Counts the starts of the program. A start that fails uses up its number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct GenerationId(pub(crate) u32);
 
@@ -29,43 +29,76 @@ pub(crate) struct ClientId(pub(crate) u64);
 pub(crate) struct PolicyConfig {
     pub(crate) processes: u32,
     pub(crate) max_processes: u32,
+    /// The most workers that an operator may ask for.
+    pub(crate) scale_limit: u32,
     pub(crate) max_tasks: u32,
     pub(crate) start_delay: Duration,
     pub(crate) start_timeout: Duration,
+    pub(crate) stop_delay: Duration,
     pub(crate) die_timeout: Duration,
     pub(crate) max_age: Duration,
 }
 
 impl From<&Settings> for PolicyConfig {
     fn from(settings: &Settings) -> Self {
-        let &Settings { start_delay, start_timeout, die_timeout, max_age, max_tasks, .. } = settings;
         Self {
             processes: settings.processes(),
             max_processes: settings.max_processes(),
-            max_tasks,
-            start_delay,
-            start_timeout,
-            die_timeout,
-            max_age,
+            scale_limit: (MAX_CONCURRENCY / settings.threads).min(MAX_PROCESSES),
+            max_tasks: settings.max_tasks,
+            start_delay: settings.start_delay,
+            start_timeout: settings.start_timeout,
+            stop_delay: settings.stop_delay,
+            die_timeout: settings.die_timeout,
+            max_age: settings.max_age,
         }
     }
 }
 
 /// Work for a process that is not a worker.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Task {
-    /// It identifies the task from one generation to the next.
-    pub(crate) name: String,
-    pub(crate) child_kind: ChildKind,
-    /// `None` for a service, which is always running.
-    pub(crate) every: Option<Duration>,
+pub(crate) enum Task {
+    /// `name` identifies the task across generations, and `index` within its template.
+    Periodic { name: String, index: u32, every: Duration },
+    /// The status server or the gateway, which is always running.
+    Service(ChildKind),
 }
 
 impl Task {
-    /// What identifies it from one generation to the next. A periodic task may have any name, the empty
-    /// one too, and must not be taken for the status server.
+    pub(super) fn kind(&self) -> ChildKind {
+        match *self {
+            Self::Periodic { index, .. } => ChildKind::Task { index },
+            Self::Service(kind) => kind,
+        }
+    }
+
+    pub(super) fn period(&self) -> Option<Duration> {
+        if let Self::Periodic { every, .. } = self { Some(*every) } else { None }
+    }
+
+    /// A periodic task's name. That may be empty, and must still differ from a service's `None`.
     pub(super) fn key(&self) -> Option<String> {
-        self.every.map(|_| self.name.clone())
+        if let Self::Periodic { name, .. } = self { Some(name.clone()) } else { None }
+    }
+}
+
+/// What the pool is doing, as the status and the process title show it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum PoolState {
+    Starting,
+    Serving,
+    Reloading,
+    Stopping,
+}
+
+impl PoolState {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Starting => "starting",
+            Self::Serving => "serving",
+            Self::Reloading => "reloading",
+            Self::Stopping => "stopping",
+        }
     }
 }
 
@@ -77,98 +110,56 @@ pub(crate) struct Size {
     pub(crate) max: u32,
 }
 
-/// Something that has happened. A `reason` completes a sentence about the process: "exited with status 1".
+/// Something that has happened. A `cause` says who asked, and a `reason` in words completes a sentence about
+/// the process, as in "exited with status 1".
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[rustfmt::skip]
 pub(crate) enum Event {
-    Stop,
-    /// Since the stop began, every connection has been answered or is in a worker's hands.
+    Stop { cause: &'static str },
+    /// Since the stop began, every connection has had its response or is held by a worker.
     Drained,
     /// Since the stop began, the gateway has accepted every HTTP connection.
     HttpDrained,
     KillNow,
-    Reload,
+    Reload { cause: &'static str },
     /// An operator wants this many workers, by a signal or as a `client` of the control socket.
-    Scale {
-        workers: u32,
-        client: Option<ClientId>,
-    },
+    Scale { workers: u32, client: Option<ClientId> },
+    /// An operator wants one worker fewer, and `idlest` is the one to do without.
+    RemoveWorker { idlest: Option<ChildId> },
     /// No worker is idle, and this many more would have work.
-    ScaleUp {
-        workers: u32,
-    },
-    /// It has been idle for the idle timeout.
-    WorkerIdle {
-        worker: ChildId,
-    },
-    TemplateConfigured {
-        generation: GenerationId,
-        config: PolicyConfig,
-        tasks: Vec<Task>,
-    },
-    TemplateLoaded {
-        generation: GenerationId,
-    },
-    /// It is of no use, though it may still be running.
-    TemplateFailed {
-        generation: GenerationId,
-        reason: String,
-    },
-    TemplateGone {
-        generation: GenerationId,
-        reason: String,
-    },
-    WorkerReady {
-        worker: ChildId,
-    },
-    WorkerWantsRecycle {
-        worker: ChildId,
-        reason: RecycleReason,
-    },
-    WorkerExiting {
-        worker: ChildId,
-    },
-    WorkerAtFault {
-        worker: ChildId,
-        why: KillReason,
-    },
-    WorkerGone {
-        worker: ChildId,
-        reason: String,
-    },
+    ScaleUp { workers: u32 },
+    /// The worker has been idle for the idle timeout.
+    WorkerIdle { worker: ChildId },
+    TemplateConfigured { generation: GenerationId, config: PolicyConfig, tasks: Vec<Task> },
+    TemplateLoaded { generation: GenerationId },
+    /// The template is of no use, though it may still be running.
+    TemplateFailed { generation: GenerationId, reason: String },
+    TemplateGone { generation: GenerationId, reason: String },
+    ChildReady { child: ChildId },
+    WantsRecycle { child: ChildId, reason: RecycleReason },
+    ChildExiting { child: ChildId },
+    ChildAtFault { child: ChildId, reason: KillReason },
+    ChildGone { child: ChildId, reason: String },
 }
 
-/// Something to do. Each start is answered by a `…Gone` event in the end, even if it fails at once.
+/// Something to do. Each start of a process leads to a `…Gone` event in the end, even if it fails at once.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[rustfmt::skip]
 pub(crate) enum Action {
-    StartTemplate {
-        generation: GenerationId,
-        program: Program,
-    },
-    KillTemplate {
-        generation: GenerationId,
-    },
-    StartWorker {
-        worker: ChildId,
-        generation: GenerationId,
-        child_kind: ChildKind,
-    },
-    /// Let a ready worker take work.
-    Admit {
-        worker: ChildId,
-    },
-    /// Have it leave after the request in hand.
-    Retire {
-        worker: ChildId,
-        cause: RetireReason,
-    },
-    /// End a worker that was never admitted.
-    Discard {
-        worker: ChildId,
-    },
-    Kill {
-        worker: ChildId,
-        why: KillReason,
-    },
+    StartTemplate { generation: GenerationId, program: Program },
+    KillTemplate { generation: GenerationId },
+    Spawn { child: ChildId, generation: GenerationId, kind: ChildKind },
+    /// Lets a ready child take work.
+    Admit { child: ChildId },
+    /// Has a child exit after its requests in flight.
+    Retire { child: ChildId, reason: RetireReason },
+    /// Ends a child that was never admitted.
+    Discard { child: ChildId },
+    Kill { child: ChildId, reason: KillReason },
+    /// Puts the settings of a generation that has taken over into effect.
+    ApplySettings { generation: GenerationId },
+    /// Closes the listeners to new connections. `HttpDrained` and `Drained` follow.
+    StopAccepting,
     Report(Notice),
     Exit(Outcome),
 }
@@ -199,44 +190,30 @@ pub(crate) enum KillReason {
     StartTimeout,
     DieTimeout,
     RequestTimeout,
-    /// It sent what is no message.
+    /// It sent a malformed message.
     Malformed,
     Unwanted,
 }
 
-/// News for the log, and for whoever asked for a reload.
+/// News for the log, and for whoever has sent a command.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[rustfmt::skip]
 pub(crate) enum Notice {
-    /// The first generation is at full strength.
-    Started {
-        workers: u32,
-    },
+    /// All workers of the first generation are serving.
+    Started { workers: u32 },
+    Reloading { cause: &'static str },
     /// A new generation has taken over.
-    Switched {
-        generation: GenerationId,
-        workers: u32,
-    },
-    ReloadFailed {
-        reason: String,
-    },
-    TemplateLost {
-        generation: GenerationId,
-        reason: String,
-    },
-    RecoveryFailed {
-        reason: String,
-        retry: Duration,
-    },
-    /// Said for the first failure of a run only.
-    WorkersFailing {
-        reason: String,
-    },
+    Reloaded { generation: GenerationId, workers: u32 },
+    ReloadFailed { reason: String },
+    TemplateLost { generation: GenerationId, reason: String },
+    RecoveryFailed { reason: String, retry: Duration },
+    /// This is reported only for the first of consecutive failures.
+    WorkersFailing { reason: String },
     WorkersRecovered,
     /// The size that an operator asked for has been reached, or will not be.
-    Scaled {
-        client: Option<ClientId>,
-        outcome: Result<u32, String>,
-    },
+    Scaled { client: Option<ClientId>, outcome: Result<u32, String> },
+    StopDelayed { cause: &'static str, delay: Duration },
+    Stopping { cause: &'static str },
 }
 
 /// How the pool ended.

@@ -1,4 +1,4 @@
-//! Keeping a generation at strength: starting, replacing and ending workers.
+//! Keeping a generation at its desired size: starting, replacing and ending workers.
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
@@ -8,12 +8,12 @@ use humantime::format_duration;
 
 use super::{
     Action, Backoff, GenerationId, KILL_TIMEOUT, KillReason, Notice, Outcome, Phase, Policy, RetireReason,
-    Template,
+    TemplateState,
 };
 use crate::clock::MonoTime;
 use crate::ipc::message::{ChildId, ChildKind, RecycleReason};
 
-/// How many workers of a generation start at once. More orders would not fit in its template's channel.
+/// How many workers of a generation start at once. More messages would not fit in its template's channel.
 const STARTING_LIMIT: usize = 128;
 
 #[derive(Clone, Copy, Debug)]
@@ -28,10 +28,10 @@ pub(super) enum WorkerState {
     Starting {
         deadline: MonoTime,
     },
-    /// It waits for the rest of a candidate generation, or for the first gateway.
+    /// The worker waits for the rest of a candidate generation, or for the first gateway.
     Ready,
     Serving {
-        expires: MonoTime,
+        max_age_at: MonoTime,
         recycle: Option<RecycleReason>,
     },
     Retiring {
@@ -42,7 +42,7 @@ pub(super) enum WorkerState {
     },
 }
 
-/// How many worn workers of a generation are replaced at a time.
+/// How many workers of a generation are recycled at a time.
 pub(super) fn recycle_limit(processes: u32) -> usize {
     (processes as usize / 4).max(1)
 }
@@ -52,19 +52,19 @@ impl Policy {
         self.workers.iter().map(|(&id, worker)| (id, worker.state)).collect()
     }
 
-    pub(super) fn members(&self, generation: GenerationId) -> Vec<ChildId> {
+    pub(super) fn workers_of(&self, generation: GenerationId) -> Vec<ChildId> {
         self.workers.iter().filter(|(_, worker)| worker.generation == generation).map(|(&id, _)| id).collect()
     }
 
-    /// The numbers of the workers of `generation` whose life is `such`.
+    /// The numbers of the workers of `generation` whose state satisfies `predicate`.
     fn numbers(
         &self,
         generation: GenerationId,
-        such: impl Fn(WorkerState) -> bool,
+        predicate: impl Fn(WorkerState) -> bool,
     ) -> impl Iterator<Item = u32> {
         self.workers
             .values()
-            .filter(move |it| it.generation == generation && such(it.state))
+            .filter(move |it| it.generation == generation && predicate(it.state))
             .map(|it| it.number)
     }
 
@@ -77,8 +77,7 @@ impl Policy {
 
     fn set_worker_state(&mut self, id: ChildId, state: WorkerState) {
         self.workers.entry(id).and_modify(|worker| worker.state = state);
-        // It may have a new deadline.
-        self.deadline = MonoTime::PAST;
+        self.tick_again();
     }
 
     pub(super) fn worker_ready(&mut self, id: ChildId, now: MonoTime) {
@@ -102,7 +101,7 @@ impl Policy {
     /// A gateway that cannot start ends the pool, so no worker may have taken a request by then.
     pub(super) fn admit_first_workers(&mut self, now: MonoTime) {
         if !self.has_served && self.has_gateways(self.current) {
-            for id in self.members(self.current) {
+            for id in self.workers_of(self.current) {
                 if self.workers.get(&id).is_some_and(|worker| worker.state == WorkerState::Ready) {
                     self.admit_worker(id, now);
                 }
@@ -115,13 +114,17 @@ impl Policy {
         let jitter = Duration::from_nanos(self.random.u64(..=(MonoTime::PAST + age).0 / 10));
         self.set_worker_state(
             id,
-            WorkerState::Serving { expires: now.deadline_after(age - jitter), recycle: None },
+            WorkerState::Serving { max_age_at: now.deadline_after(age - jitter), recycle: None },
         );
         self.has_served = true;
-        self.actions.push_back(Action::Admit { worker: id });
+        self.actions.push_back(Action::Admit { child: id });
     }
 
     pub(super) fn worker_wants_recycle(&mut self, id: ChildId, reason: RecycleReason) {
+        // The stop signal went to the whole process group, and the pool is to serve until the delay ends.
+        if reason == RecycleReason::Asked && matches!(self.phase, Phase::StopDelay { .. }) {
+            return;
+        }
         if let Some(Worker { state: WorkerState::Serving { recycle, .. }, .. }) = self.workers.get_mut(&id)
             && !matches!(
                 recycle,
@@ -132,8 +135,8 @@ impl Policy {
         }
     }
 
-    /// A recycled worker may take its time over its last request, but not over its exit. One that leaves
-    /// unasked is replaced without waiting for that.
+    /// A recycled worker may take its time over its last request, but not over its exit. One that exits
+    /// of its own accord is replaced without waiting for that.
     pub(super) fn worker_exiting(&mut self, id: ChildId, now: MonoTime) {
         let latest = now + self.config().die_timeout;
         match self.workers.get(&id).map(|worker| worker.state) {
@@ -147,9 +150,9 @@ impl Policy {
         }
     }
 
-    pub(super) fn retire_worker(&mut self, id: ChildId, cause: RetireReason, deadline: MonoTime) {
+    pub(super) fn retire_worker(&mut self, id: ChildId, reason: RetireReason, deadline: MonoTime) {
         self.set_worker_state(id, WorkerState::Retiring { deadline });
-        self.actions.push_back(Action::Retire { worker: id, cause });
+        self.actions.push_back(Action::Retire { child: id, reason });
     }
 
     /// Ends a worker if it was never admitted.
@@ -158,24 +161,24 @@ impl Policy {
             self.workers.get(&id)
         {
             self.set_worker_state(id, WorkerState::Retiring { deadline: now + self.config().die_timeout });
-            self.actions.push_back(Action::Discard { worker: id });
+            self.actions.push_back(Action::Discard { child: id });
         }
     }
 
-    pub(super) fn kill_worker(&mut self, id: ChildId, why: KillReason, now: MonoTime) {
+    pub(super) fn kill_worker(&mut self, id: ChildId, reason: KillReason, now: MonoTime) {
         let Some(&worker) =
             self.workers.get(&id).filter(|it| !matches!(it.state, WorkerState::Killed { .. }))
         else {
             return;
         };
         self.set_worker_state(id, WorkerState::Killed { deadline: now + KILL_TIMEOUT });
-        self.actions.push_back(Action::Kill { worker: id, why });
-        if why == KillReason::DieTimeout && !self.is_open() {
-            self.overdue += 1;
+        self.actions.push_back(Action::Kill { child: id, reason });
+        if reason == KillReason::DieTimeout && !self.is_accepting() {
+            self.killed_at_die_timeout += 1;
         }
         let limit =
             self.generations.get(&worker.generation).map(|it| it.config.start_timeout).unwrap_or_default();
-        let reason = match why {
+        let reason = match reason {
             KillReason::StartTimeout => {
                 format!("was not ready within the start timeout ({})", format_duration(limit))
             }
@@ -223,13 +226,13 @@ impl Policy {
                 WorkerState::Starting { deadline } if self.is_due(deadline, now) => {
                     self.kill_worker(id, KillReason::StartTimeout, now)
                 }
-                WorkerState::Serving { expires, recycle: None } if self.is_due(expires, now) => {
+                WorkerState::Serving { max_age_at, recycle: None } if self.is_due(max_age_at, now) => {
                     self.worker_wants_recycle(id, RecycleReason::Age)
                 }
                 WorkerState::Retiring { deadline } if self.is_due(deadline, now) => {
                     self.kill_worker(id, KillReason::DieTimeout, now)
                 }
-                // Its template should have reported it. Without that template, the manager reaps it.
+                // The template should have reported the exit. Without that template, the manager reaps it.
                 WorkerState::Killed { deadline } if self.is_due(deadline, now) => {
                     self.set_worker_state(id, WorkerState::Killed { deadline: MonoTime::NEVER });
                     self.template_failed(generation, "stopped answering".into(), now);
@@ -239,14 +242,14 @@ impl Policy {
         }
     }
 
-    /// Retires each old or worn worker whose replacement is serving.
+    /// Retires each worker that is outdated or due for recycling, once its replacement is serving.
     pub(super) fn retire_replaced(&mut self, now: MonoTime) {
         let (die_timeout, complete) = (self.config().die_timeout, self.is_complete());
         let desired =
             self.generations.get(&self.current).map(|current| current.desired.clone()).unwrap_or_default();
         let mut covered = BTreeSet::new();
-        // Newest first: a replacement can be worn itself by now, and still replaces an older worker. An old
-        // generation goes on forking while the next one starts, so ids alone do not give that order.
+        // Newest first: a replacement can be due for recycling itself, and still replaces an older worker. An
+        // old generation goes on forking while the next one starts, so ids alone do not give that order.
         let mut workers: Vec<_> = self.workers.iter().map(|(&id, &worker)| (id, worker)).collect();
         workers.sort_by_key(|&(id, worker)| Reverse((worker.generation, id)));
         for (id, Worker { generation, number, state }) in workers {
@@ -257,9 +260,11 @@ impl Policy {
                 }
                 continue;
             };
-            let cause = match recycle {
+            let reason = match recycle {
                 // During a stop, a worker's own signal is only the one sent to the whole process group.
-                Some(RecycleReason::Asked) if self.is_open() => RetireReason::Recycle(RecycleReason::Asked),
+                Some(RecycleReason::Asked) if self.is_accepting() => {
+                    RetireReason::Recycle(RecycleReason::Asked)
+                }
                 Some(reason @ (RecycleReason::Stuck | RecycleReason::ThreadFailed)) => {
                     RetireReason::Recycle(reason)
                 }
@@ -273,31 +278,31 @@ impl Policy {
             };
             // Recycling, shrinking and a lost template are no reason to cut a request short.
             let may_finish =
-                generation >= self.reloaded && cause != RetireReason::Recycle(RecycleReason::Asked);
-            self.retire_worker(id, cause, if may_finish { MonoTime::NEVER } else { now + die_timeout });
+                generation >= self.reloaded && reason != RetireReason::Recycle(RecycleReason::Asked);
+            self.retire_worker(id, reason, if may_finish { MonoTime::NEVER } else { now + die_timeout });
         }
         if complete {
             // Workers that were being recycled when their generation ended are now just old.
-            let (reloaded, latest) = (self.reloaded, now + die_timeout);
-            for worker in self.workers.values_mut().filter(|worker| worker.generation < reloaded) {
-                if worker.state == (WorkerState::Retiring { deadline: MonoTime::NEVER }) {
-                    worker.state = WorkerState::Retiring { deadline: latest };
-                    self.deadline = MonoTime::PAST;
+            for (id, Worker { generation, state, .. }) in self.workers.clone() {
+                if generation < self.reloaded
+                    && state == (WorkerState::Retiring { deadline: MonoTime::NEVER })
+                {
+                    self.set_worker_state(id, WorkerState::Retiring { deadline: now + die_timeout });
                 }
             }
         }
     }
 
     pub(super) fn start_workers(&mut self, now: MonoTime) {
-        self.fill(self.current, self.worker_backoff, now);
+        self.spawn_missing(self.current, self.worker_backoff, now);
         if let Some(candidate) = self.candidate {
-            self.fill(candidate.id, Backoff::default(), now);
+            self.spawn_missing(candidate.id, Backoff::default(), now);
         }
     }
 
-    fn fill(&mut self, id: GenerationId, backoff: Backoff, now: MonoTime) {
+    fn spawn_missing(&mut self, id: GenerationId, backoff: Backoff, now: MonoTime) {
         let Some(config) =
-            self.generations.get(&id).filter(|it| it.template == Template::Ready).map(|it| it.config)
+            self.generations.get(&id).filter(|it| it.template == TemplateState::Ready).map(|it| it.config)
         else {
             return;
         };
@@ -316,27 +321,27 @@ impl Policy {
             if !self.is_due(next_start.max(backoff.until), now) {
                 continue;
             }
-            if let Some(generation) = self.generations.get_mut(&id).filter(|_| !is_replacement) {
+            if !is_replacement && let Some(generation) = self.generations.get_mut(&id) {
                 generation.started = number;
                 generation.next_start =
                     if number < config.processes { now + config.start_delay } else { now };
             }
-            self.last_worker.0 += 1;
+            self.last_child.0 += 1;
             let deadline = now.deadline_after(config.start_timeout);
             self.deadline = self.deadline.min(deadline);
             self.workers.insert(
-                self.last_worker,
+                self.last_child,
                 Worker { generation: id, number, state: WorkerState::Starting { deadline } },
             );
-            self.actions.push_back(Action::StartWorker {
-                worker: self.last_worker,
+            self.actions.push_back(Action::Spawn {
+                child: self.last_child,
                 generation: id,
-                child_kind: ChildKind::Worker { number },
+                kind: ChildKind::Worker { number },
             });
         }
     }
 
-    /// The numbers that need a new worker: those that have none, then some whose worker is worn.
+    /// The numbers that need a new worker: those that have none, then some that are due for recycling.
     fn missing_workers(&self, id: GenerationId) -> Vec<u32> {
         let Some(generation) = self.generations.get(&id) else { return Vec::new() };
         let processes = generation.size().wanted;
@@ -363,7 +368,7 @@ impl Policy {
         // Recycled workers can be slow to finish. No more than a pool's worth of them may pile up.
         let retiring = self.numbers(id, |state| matches!(state, WorkerState::Retiring { .. })).count();
         let room = recycle_limit(processes).min((processes as usize).saturating_sub(retiring));
-        let room = if self.is_open() { room.saturating_sub(under_way.len()) } else { 0 };
+        let room = if self.is_accepting() { room.saturating_sub(under_way.len()) } else { 0 };
         missing.chain(waiting.into_iter().take(room)).collect()
     }
 }

@@ -1,4 +1,4 @@
-//! Says once that the pool has run out of something, and once that it is over.
+//! Logs once that the pool has run out of descriptors or connection slots, and once that it has recovered.
 
 use std::time::Duration;
 
@@ -6,20 +6,20 @@ use crate::clock::MonoTime;
 use crate::ipc::message::Resource;
 use crate::logging::log_at;
 
-/// A shortage is over when nobody has met it for this long. Workers repeat theirs more often.
-const QUIET: Duration = Duration::from_secs(3);
+/// A shortage is over when nobody has reported it for this long. Workers repeat their reports more often.
+const RECOVERY_DELAY: Duration = Duration::from_secs(3);
 
 #[derive(Debug, Default)]
 pub(crate) struct Exhaustion {
-    /// Each current shortage, and when it was last met.
+    /// Each current shortage, and when it was last reported.
     current: Vec<(Resource, MonoTime)>,
 }
 
 impl Exhaustion {
     pub(crate) fn record(&mut self, resource: Resource) {
         let now = MonoTime::now();
-        if let Some((_, met)) = self.current.iter_mut().find(|(current, _)| *current == resource) {
-            *met = now;
+        if let Some((_, last)) = self.current.iter_mut().find(|(current, _)| *current == resource) {
+            *last = now;
             return;
         }
         self.current.push((resource, now));
@@ -39,18 +39,17 @@ impl Exhaustion {
     }
 
     pub(crate) fn deadline(&self) -> MonoTime {
-        self.current.iter().map(|&(_, met)| met + QUIET).min().unwrap_or(MonoTime::NEVER)
+        self.current.iter().map(|&(_, last)| last + RECOVERY_DELAY).min().unwrap_or(MonoTime::NEVER)
     }
 
-    /// Returns whether one has ended.
+    /// Returns whether a shortage has ended.
     pub(crate) fn expire(&mut self, now: MonoTime) -> bool {
-        let ended =
-            self.current.extract_if(.., |&mut (_, met)| met + QUIET <= now).inspect(|(resource, _)| {
-                match resource {
-                    Resource::Slots => log_at!(Info, "connections are no longer being shed"),
-                    Resource::Descriptors => log_at!(Info, "the shortage has passed"),
-                }
-            });
+        let ended = self.current.extract_if(.., |&mut (_, last)| last + RECOVERY_DELAY <= now).inspect(
+            |(resource, _)| match resource {
+                Resource::Slots => log_at!(Info, "connections are no longer being shed"),
+                Resource::Descriptors => log_at!(Info, "the shortage has passed"),
+            },
+        );
         ended.count() > 0
     }
 }

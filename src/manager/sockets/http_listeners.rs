@@ -1,32 +1,25 @@
-//! The manager's part in HTTP: it holds the listeners and reads the certificates, and a gateway does
-//! the rest.
+//! The listeners of `http://` and `https://` addresses. The manager holds them, and gateways accept from them.
 
-use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
-use std::io::Write;
 use std::net::Shutdown;
-use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use socket2::Socket;
 
-use super::drain::{HANDSHAKES, NO_NEW_CONNECTIONS};
+use super::drain::{DROP_SYN, HANDSHAKE_GRACE};
 use super::listeners;
 use crate::clock::MonoTime;
 use crate::error::Error;
-use crate::ipc::message::{ChildId, ChildKind, Credentials, ToChild, Wire};
+use crate::ipc::message::ChildKind;
 use crate::ipc::{Listener, MAX_LISTENERS, PRIVATE_PREFIX};
 use crate::logging::log_at;
-use crate::manager::Manager;
-use crate::manager::children::child::ChildState;
-use crate::manager::policy::{Event, Task};
 use crate::settings::{Address, Endpoint, LoopKind, Settings};
-use crate::sys::{poll, shared_memory};
+use crate::sys::poll;
 
-/// The `http://` and `https://` listeners. They are in no event queue of the pool's.
+/// These listeners are not in the workers' event queue.
 pub(crate) struct HttpListeners {
-    /// Those without TLS come first.
+    /// The listeners without TLS come first.
     pub(crate) listeners: Vec<Listener>,
     plain: usize,
     state: State,
@@ -35,25 +28,25 @@ pub(crate) struct HttpListeners {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
     Open,
-    /// They take no new connection, and the gateway is emptying their queues.
-    Shut {
+    /// The listeners take no new connection, and the gateway is emptying their queues.
+    Draining {
         since: MonoTime,
     },
     Closed,
 }
 
 impl HttpListeners {
-    /// Binds the web addresses or takes them out of `inherited`, and in `settings` puts the gateway's
-    /// way into the pool in their place.
+    /// Binds the HTTP addresses or takes them out of `inherited`. In `settings`, replaces them by the private
+    /// address on which the gateway reaches the workers.
     pub(crate) fn open(settings: &mut Settings, inherited: &mut Vec<Socket>) -> Result<Self, Error> {
-        let web: Vec<_> = settings.listen.extract_if(.., |address| address.is_web()).collect();
+        let http: Vec<_> = settings.listen.extract_if(.., |address| address.is_web()).collect();
         let mut bind = |is_tls| {
-            let addresses = web.iter().filter(|address| address.is_tls() == is_tls);
+            let addresses = http.iter().filter(|address| address.is_tls() == is_tls);
             let listen: Vec<_> = addresses.map(Address::transport).collect();
             if listen.is_empty() {
                 return Ok(Vec::new());
             }
-            let is_named = |socket: &mut Socket| listen.iter().any(|it| listeners::serves(socket, it));
+            let is_named = |socket: &mut Socket| listen.iter().any(|it| listeners::is_bound_to(socket, it));
             let named = inherited.extract_if(.., is_named).collect();
             let opened = listeners::open(&Settings { listen, ..settings.clone() }, named, LoopKind::Native);
             opened.map(|(listeners, _)| listeners)
@@ -73,7 +66,7 @@ impl HttpListeners {
         Ok(Self { listeners, plain, state: State::Open })
     }
 
-    pub(crate) fn introduce(&self, settings: &Settings) {
+    pub(crate) fn log_addresses(&self, settings: &Settings) {
         for (index, listener) in self.listeners.iter().enumerate() {
             log_at!(Info, "listening on {}", url(listener, index >= self.plain));
         }
@@ -88,17 +81,20 @@ impl HttpListeners {
         } else if is_php && !has_sites && !self.listeners.is_empty() {
             log_at!(
                 Warn,
-                "PHP will find no script for an HTTP request; name their folder with --document-root"
+                "PHP will find no script for an HTTP request; name their directory with --document-root"
             );
         }
     }
 
-    /// The service that each generation runs, if there is anything for it to serve.
-    pub(crate) fn task(&self) -> Option<Task> {
+    /// The gateway that each generation runs, if there is anything for it to serve.
+    pub(crate) fn gateway_kind(&self) -> Option<ChildKind> {
         let inherited =
             self.listeners.iter().rev().fold(0, |bits, it| bits << 1 | u64::from(it.is_inherited()));
-        let child_kind = ChildKind::Gateway { plain: self.plain as u32, inherited };
-        (!self.listeners.is_empty()).then(|| Task { name: String::new(), child_kind, every: None })
+        (!self.listeners.is_empty()).then_some(ChildKind::Gateway { plain: self.plain as u32, inherited })
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.state == State::Closed
     }
 
     /// An inherited listener outlives the pool, and holds its queue for the next one.
@@ -106,17 +102,17 @@ impl HttpListeners {
         self.listeners.iter().filter(|listener| !listener.is_inherited())
     }
 
-    pub(crate) fn shut(&mut self, now: MonoTime) {
+    pub(crate) fn stop_accepting(&mut self, now: MonoTime) {
         for listener in self.own() {
-            // If it fails, the door stays open until the queue is first seen empty.
-            let _ = listener.socket.attach_filter(&NO_NEW_CONNECTIONS);
+            // If this fails, the listener keeps accepting until the queue is first seen empty.
+            let _ = listener.socket.attach_filter(&DROP_SYN);
         }
-        self.state = State::Shut { since: now };
+        self.state = State::Draining { since: now };
     }
 
     /// Returns true at the one call that finds every queue empty.
-    fn close_if_empty(&mut self, now: MonoTime) -> bool {
-        let is_due = matches!(self.state, State::Shut { since } if now >= since + HANDSHAKES);
+    pub(super) fn close_if_empty(&mut self, now: MonoTime) -> bool {
+        let is_due = matches!(self.state, State::Draining { since } if now >= since + HANDSHAKE_GRACE);
         if !is_due || self.listeners.iter().any(|listener| poll::is_readable(&listener.socket)) {
             return false;
         }
@@ -130,54 +126,11 @@ impl HttpListeners {
 
 /// A listener's address as a browser takes it.
 pub(crate) fn url(listener: &Listener, is_tls: bool) -> String {
-    let (scheme, address) = (if is_tls { "https" } else { "http" }, listeners::describe(listener));
+    let (scheme, address) = (if is_tls { "https" } else { "http" }, listeners::describe(&listener.socket));
     match listener.socket.local_addr().ok().and_then(|address| address.as_socket()) {
         Some(bound) if bound.ip().is_unspecified() => {
             format!("{scheme}://localhost:{}/ and every other address of this host ({address})", bound.port())
         }
         _ => format!("{scheme}://{address}/"),
-    }
-}
-
-/// Copies the certificates and keys to a file in memory. A gateway that is replaced later then gets
-/// what its generation started with, whatever has become of the files.
-pub(crate) fn read_credentials(settings: &Settings) -> Result<Option<File>, String> {
-    if !settings.has_tls() {
-        return Ok(None);
-    }
-    let credentials: Credentials = settings.read_certificates()?;
-    let mut bytes = Vec::new();
-    credentials.put(&mut bytes);
-    shared_memory::memory_file("fcgi-pm credentials")
-        .and_then(|mut file| file.write_all(&bytes).map(|()| Some(file)))
-        .map_err(|error| format!("cannot hold the certificates: {error}"))
-}
-
-impl Manager {
-    /// The keys go straight to a starting gateway. With the order to fork, they would pass through the
-    /// template.
-    pub(crate) fn send_credentials(&self, id: ChildId) {
-        let Some(worker) = self.workers.get(&id) else { return };
-        let template = self.templates.get(&worker.generation);
-        let file = template.and_then(|template| template.credentials.as_ref());
-        let file = file.filter(|_| worker.child_kind.speaks_http() && worker.state == ChildState::Starting);
-        if let Some(channel) = &worker.channel {
-            let _ = channel.try_send(&ToChild::Credentials, file.map(AsFd::as_fd).as_slice());
-        }
-    }
-
-    /// During a stop, the gateway's way into the pool stays open until the last gateway has left.
-    pub(crate) fn see_gateways_off(&mut self, now: MonoTime) {
-        if self.resources.http_listeners.close_if_empty(now) {
-            self.tell(Event::HttpDrained);
-        }
-        if self.resources.http_listeners.state == State::Closed
-            && !self.workers.values().any(|worker| matches!(worker.child_kind, ChildKind::Gateway { .. }))
-        {
-            let shared = &self.resources.parked.shared;
-            if let Some(index) = shared.listeners.iter().position(|listener| listener.is_private()) {
-                shared.scoreboard.set_drained(index);
-            }
-        }
     }
 }

@@ -1,65 +1,25 @@
-//! Opening the listening sockets, or taking over inherited ones.
+//! Binding the listening sockets.
 
-use std::fs::{self, File, Metadata, Permissions};
 use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, SocketAddr};
-use std::os::fd::{AsRawFd, OwnedFd};
-use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::{Duration, Instant};
-use std::{env, thread};
+use std::{fs, thread};
 
-use nix::fcntl::AtFlags;
 use nix::libc;
-use nix::unistd::fchownat;
-use socket2::{Domain, SockAddr, SockRef, Socket, Type};
+use socket2::{SockAddr, Socket, Type};
 
+use super::socket_file::{self, SocketFile};
 use crate::error::{Context, Error};
 use crate::ipc::{Listener, MAX_LISTENERS};
-use crate::logging::log_at;
-use crate::settings::{Address, Endpoint, LoopKind, Mode, Owner, Settings};
-use crate::sys::descriptor;
+use crate::settings::{Address, Endpoint, LoopKind, Settings};
+use crate::sys::descriptor::file_id;
 
-/// The variables of systemd's socket activation.
-pub(crate) const ACTIVATION_VARIABLES: [&str; 3] = ["LISTEN_PID", "LISTEN_FDS", "LISTEN_FDNAMES"];
 const DEFAULT_PORT: u16 = 9000;
-/// How long an address that is taken is tried again. The processes of a manager that was killed need
-/// a moment to give it up, and a supervisor starts the next one at once.
-const HANDOVER: Duration = Duration::from_secs(1);
-const TAKEN: &str = "another process is serving it; stop that one or choose another address";
-
-/// Takes the listeners that this process was started with, less those that `listen` leaves out.
-pub(crate) fn inherit(settings: &Settings) -> Result<Vec<Socket>, Error> {
-    let listens = |descriptor: &OwnedFd| {
-        let socket = SockRef::from(descriptor);
-        socket.is_listener().unwrap_or(false) && socket.r#type().is_ok_and(|kind| kind == Type::STREAM)
-    };
-    let number = |name| env::var(name).ok()?.parse::<i32>().ok();
-    let is_for_us = number("LISTEN_PID") == Some(std::process::id().cast_signed());
-    let mut sockets = Vec::new();
-    for number in
-        (3..).take(number("LISTEN_FDS").filter(|_| is_for_us).map_or(0, |count| count.max(0) as usize))
-    {
-        let socket = descriptor::adopt(number, listens).trying_to("take over systemd's socket")?;
-        sockets.push(socket.ok_or_else(|| Error::Listen {
-            address: format!("descriptor {number} from systemd"),
-            source: io::Error::other("it is not a listening stream socket; use ListenStream= and Accept=no"),
-        })?);
-    }
-    if !settings.listen.is_empty() {
-        sockets.retain(|socket| {
-            let is_named = settings.listen.iter().any(|address| serves(&SockRef::from(socket), address));
-            if !is_named {
-                let address = name(&SockRef::from(socket));
-                log_at!(Warn, "systemd's socket {address} is not served, since --listen does not name it");
-            }
-            is_named
-        });
-    } else if sockets.is_empty() {
-        sockets.extend(descriptor::adopt(0, listens).trying_to("take over the listener on descriptor 0")?);
-    }
-    Ok(sockets.into_iter().map(Socket::from).collect())
-}
+/// How long an address that is in use is tried again. The processes of a manager that was killed need
+/// a moment to release it, and a supervisor starts the next manager at once.
+const BIND_TIMEOUT: Duration = Duration::from_secs(1);
+const IN_USE: &str = "another process is serving it; stop that one or choose another address";
 
 /// Every listener of the pool, and the socket files that were made for them.
 pub(crate) fn open(
@@ -67,7 +27,7 @@ pub(crate) fn open(
     inherited: Vec<Socket>,
     kind: LoopKind,
 ) -> Result<(Vec<Listener>, Vec<SocketFile>), Error> {
-    // A foreign loop with no address opens a socket of its own.
+    // An external loop with no address opens a socket of its own.
     let default = (inherited.is_empty() && kind == LoopKind::Native).then(|| Address::loopback(DEFAULT_PORT));
     let addresses = if settings.listen.is_empty() { default.as_slice() } else { &settings.listen };
     let mut sockets: Vec<_> = inherited.into_iter().map(|socket| (socket, true)).collect();
@@ -76,13 +36,17 @@ pub(crate) fn open(
         if addresses[..index].iter().any(|earlier| is_same(earlier, address)) {
             return Err(Error::setting("listen", format_args!("{address} is given twice")));
         }
-        if sockets.iter().any(|(socket, is_inherited)| *is_inherited && serves(socket, address)) {
+        if sockets.iter().any(|(socket, is_inherited)| *is_inherited && is_bound_to(socket, address)) {
             continue;
         }
-        let bound = patiently(|| match &address.0 {
+        let bound = retry_if_in_use(|| match &address.0 {
             Endpoint::File(path) => {
-                let bound =
-                    bind_file(path, settings.socket_mode, settings.socket_owner.as_ref(), settings.backlog);
+                let bound = socket_file::bind(
+                    path,
+                    settings.socket_mode,
+                    settings.socket_owner.as_ref(),
+                    settings.backlog,
+                );
                 bound.map(|(socket, file)| {
                     files.push(file);
                     vec![socket]
@@ -104,7 +68,7 @@ pub(crate) fn open(
         let is_tcp = !socket.local_addr()?.is_unix();
         socket.set_nonblocking(kind == LoopKind::Native)?;
         if is_tcp {
-            // Connections inherit it.
+            // Accepted connections inherit the option.
             socket.set_tcp_nodelay(true)?;
         }
         Listener::new(socket, is_inherited)
@@ -113,11 +77,11 @@ pub(crate) fn open(
 }
 
 /// Whether `socket` is bound to `address`.
-pub(crate) fn serves(socket: &Socket, address: &Address) -> bool {
+pub(crate) fn is_bound_to(socket: &Socket, address: &Address) -> bool {
     let Ok(bound) = socket.local_addr() else { return false };
     match &address.0 {
         Endpoint::File(path) => {
-            let file = |path: &Path| fs::metadata(path).ok().map(|found| identity(&found));
+            let file = |path: &Path| fs::metadata(path).ok().map(|found| file_id(&found));
             file(path).is_some_and(|named| bound.as_pathname().and_then(file) == Some(named))
         }
         Endpoint::Abstract(_) | Endpoint::Tcp { .. } | Endpoint::Http { .. } => {
@@ -142,14 +106,14 @@ fn is_same(one: &Address, other: &Address) -> bool {
     }
 }
 
-fn patiently<T>(mut bind: impl FnMut() -> io::Result<T>) -> io::Result<T> {
-    let deadline = Instant::now() + HANDOVER;
+fn retry_if_in_use<T>(mut bind: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    let deadline = Instant::now() + BIND_TIMEOUT;
     let mut pause = Duration::from_millis(5);
     loop {
         match bind() {
             Err(error) if error.kind() == ErrorKind::AddrInUse && Instant::now() < deadline => {
                 thread::sleep(pause);
-                pause = (pause * 2).min(HANDOVER / 5);
+                pause = (pause * 2).min(BIND_TIMEOUT / 5);
             }
             result => return result,
         }
@@ -157,11 +121,7 @@ fn patiently<T>(mut bind: impl FnMut() -> io::Result<T>) -> io::Result<T> {
 }
 
 /// A listener's address as the kernel has it, with the real port in place of 0.
-pub(crate) fn describe(listener: &Listener) -> String {
-    name(&listener.socket)
-}
-
-fn name(socket: &Socket) -> String {
+pub(super) fn describe(socket: &Socket) -> String {
     let describe = |address: SockAddr| {
         let name =
             || address.as_abstract_namespace().map(|name| format!("@{}", String::from_utf8_lossy(name)));
@@ -203,113 +163,14 @@ fn is_absent(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::EADDRNOTAVAIL | libc::EAFNOSUPPORT))
 }
 
-fn listen(socket: &Socket, backlog: u32) -> io::Result<()> {
+pub(super) fn listen(socket: &Socket, backlog: u32) -> io::Result<()> {
     socket.listen(backlog.try_into().unwrap_or(i32::MAX)).map_err(explain)
 }
 
-fn explain(error: io::Error) -> io::Error {
+pub(super) fn explain(error: io::Error) -> io::Error {
     match error.kind() {
-        ErrorKind::AddrInUse => io::Error::new(error.kind(), TAKEN),
-        ErrorKind::NotFound => io::Error::new(error.kind(), "its folder does not exist"),
+        ErrorKind::AddrInUse => io::Error::new(error.kind(), IN_USE),
+        ErrorKind::NotFound => io::Error::new(error.kind(), "its directory does not exist"),
         _ => error,
     }
-}
-
-/// Listens on a socket file. Nobody can connect before its mode and owner are right.
-pub(crate) fn bind_file(
-    path: &Path,
-    mode: Mode,
-    owner: Option<&Owner>,
-    backlog: u32,
-) -> io::Result<(Socket, SocketFile)> {
-    let address = SockAddr::unix(path)?;
-    let _turn = lock_folder(path);
-    remove_if_dead(path, &address)?;
-    let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
-    socket.bind(&address).map_err(explain)?;
-    // The folder may be another user's, who can put anything at the path at any moment. So the file is
-    // opened once, checked, and changed through that descriptor.
-    let opened = File::options().read(true).custom_flags(libc::O_PATH | libc::O_NOFOLLOW).open(path)?;
-    let found = opened.metadata()?;
-    if !found.file_type().is_socket() || found.nlink() != 1 {
-        return Err(io::Error::other("another process has replaced it"));
-    }
-    let file = SocketFile { path: std::path::absolute(path)?, identity: identity(&found) };
-    if let Some(owner) = owner {
-        fchownat(&opened, "", owner.user, owner.group, AtFlags::AT_EMPTY_PATH)
-            .map_err(io::Error::from)
-            .map_err(|error| io::Error::new(error.kind(), format!("cannot change its owner: {error}")))?;
-    }
-    let mode = Permissions::from_mode(mode.0);
-    match fs::set_permissions(format!("/proc/self/fd/{}", opened.as_raw_fd()), mode.clone()) {
-        // With no /proc, there is only the name to go by.
-        Err(error) if error.kind() == ErrorKind::NotFound && file.is_in_place() => {
-            fs::set_permissions(path, mode)?
-        }
-        result => result?,
-    }
-    listen(&socket, backlog)?;
-    Ok((socket, file))
-}
-
-/// Between `bind` and `listen` a socket looks dead, so managers that start together take turns.
-/// It is a courtesy: after a second without the lock, we go on.
-fn lock_folder(path: &Path) -> Option<File> {
-    let folder = File::open(std::path::absolute(path).ok()?.parent()?).ok()?;
-    for _ in 0..100 {
-        match folder.try_lock() {
-            Err(fs::TryLockError::WouldBlock) => thread::sleep(Duration::from_millis(10)),
-            _ => break,
-        }
-    }
-    Some(folder)
-}
-
-fn remove_if_dead(path: &Path, address: &SockAddr) -> io::Result<()> {
-    match fs::symlink_metadata(path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
-        Err(error) => return Err(error),
-        Ok(found) if found.file_type().is_socket() => {}
-        Ok(_) => {
-            return Err(io::Error::new(
-                ErrorKind::AlreadyExists,
-                "it exists and is not a socket; remove it or choose another path",
-            ));
-        }
-    }
-    let probe = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
-    match probe.connect(address) {
-        Err(error) if error.kind() == ErrorKind::ConnectionRefused => fs::remove_file(path),
-        Err(error) if error.kind() == ErrorKind::PermissionDenied => Err(error),
-        // Its manager has removed it since we looked.
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-        // It answered, or its queue is full.
-        _ => Err(io::Error::new(ErrorKind::AddrInUse, TAKEN)),
-    }
-}
-
-/// A socket file that this process made. It is removed on drop, unless another has taken its place.
-#[derive(Debug)]
-pub(crate) struct SocketFile {
-    path: PathBuf,
-    identity: (u64, u64),
-}
-
-impl SocketFile {
-    fn is_in_place(&self) -> bool {
-        fs::symlink_metadata(&self.path).is_ok_and(|found| identity(&found) == self.identity)
-    }
-}
-
-impl Drop for SocketFile {
-    fn drop(&mut self) {
-        if self.is_in_place() {
-            let _ = fs::remove_file(&self.path);
-        }
-    }
-}
-
-/// What tells one file from another, for as long as one of them is open.
-pub(crate) fn identity(metadata: &Metadata) -> (u64, u64) {
-    (metadata.dev(), metadata.ino())
 }

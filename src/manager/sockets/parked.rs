@@ -1,9 +1,10 @@
-//! The manager's hold on parked connections: it keeps a descriptor of each, so they outlive workers.
+//! Parked connections. The manager keeps a descriptor of each idle keep-alive connection, so that it outlives
+//! the worker that accepted it, and closes the ones that time out.
 
-use std::cell::Cell;
 use std::collections::HashMap;
 use std::net::Shutdown;
 use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
 use std::time::Duration;
 
 use nix::poll::PollFlags;
@@ -12,91 +13,127 @@ use socket2::Socket;
 use super::exhaustion::Exhaustion;
 use crate::clock::MonoTime;
 use crate::ipc::SharedState;
-use crate::ipc::channel::Channel;
 use crate::ipc::message::{FromChild, Resource, ToChild};
 use crate::ipc::scoreboard::connection_slot::{
     Awaiting, ConnectionId, ConnectionSlot, ParkedState, SlotState,
 };
 use crate::ipc::scoreboard::worker_slot::WorkerSlotId;
 use crate::logging::log_at;
+use crate::manager::children::ChildChannel;
 use crate::settings::Settings;
 use crate::sys::{self, descriptor};
 
 /// How long a connection whose time is up is spared because it has input that no worker has read.
-const REPRIEVE: Duration = Duration::from_secs(1);
+const UNREAD_INPUT_GRACE: Duration = Duration::from_secs(1);
 /// Descriptors kept free for templates, control clients and files.
 const SPARE_DESCRIPTORS: usize = 24;
 /// A worker costs a channel and a pidfd, and during a reload there are twice as many workers.
 const DESCRIPTORS_PER_WORKER: usize = 4;
 
-pub(crate) type ChildChannel = Channel<ToChild, FromChild>;
-
+/// Owns the manager's descriptor of every parked connection, and limits how many there may be. Call
+/// [`set_limits`](Self::set_limits) before the first worker starts.
 pub(crate) struct ParkedConnections {
-    pub(crate) shared: SharedState,
-    pub(crate) exhaustion: Exhaustion,
-    /// By slot index.
+    shared: Arc<SharedState>,
+    pub(super) exhaustion: Exhaustion,
+    /// The connections, by slot index.
     held: HashMap<usize, (ConnectionId, Socket)>,
     /// How many descriptors the process had open with no worker and no connection.
     baseline: usize,
-    /// How many slots may be in use. The board has a copy, which workers can spoil.
-    capacity: Cell<usize>,
-    /// The most workers that there can be.
-    pub(crate) workers: u32,
+    /// How many slots the settings ask for.
+    wanted: usize,
+    /// How many descriptors are needed for other things than connections.
+    reserved: usize,
+    /// How many slots may be in use now. The scoreboard has the same number, but workers can corrupt that.
+    capacity: usize,
+}
+
+/// Whether the manager has the descriptor of a connection that a worker has parked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Parked {
+    Intact,
+    /// The manager had no room for it, and the worker must be woken to close its own descriptor.
+    Lost,
 }
 
 impl ParkedConnections {
-    pub(crate) fn new(shared: SharedState, workers: u32) -> Self {
+    pub(super) fn new(shared: Arc<SharedState>) -> Self {
         let baseline = descriptor::count_open().unwrap_or(64);
         Self {
             shared,
             exhaustion: Exhaustion::default(),
             held: HashMap::new(),
             baseline,
-            capacity: Cell::new(0),
-            workers,
+            wanted: 0,
+            reserved: 0,
+            capacity: 0,
         }
     }
 
-    /// Fits the number of slots to the settings and the open-files limit, and returns it.
-    pub(crate) fn size(&self, settings: &Settings) -> usize {
-        let wanted = settings.max_connections as usize;
-        let others = self.baseline + SPARE_DESCRIPTORS + DESCRIPTORS_PER_WORKER * self.workers as usize;
+    /// Fits the number of slots to the settings, and to what the open-files limit leaves beside `workers`.
+    pub(crate) fn set_limits(&mut self, settings: &Settings, workers: u32) {
+        self.wanted = settings.max_connections as usize;
+        self.reserved = self.baseline + SPARE_DESCRIPTORS + DESCRIPTORS_PER_WORKER * workers as usize;
         descriptor::raise_hard_limit(settings.open_files.unwrap_or(0));
-        // With no manager this process is also the worker, whose copies lie above the application's descriptors.
-        descriptor::raise_limit(wanted + others.max(crate::ipc::APPLICATION_DESCRIPTORS));
-        let capacity = wanted.min(descriptor::limit().saturating_sub(others));
-        self.set_capacity(capacity);
-        capacity
+        self.fit_open_files_limit();
     }
 
-    fn set_capacity(&self, capacity: usize) {
-        self.capacity.set(capacity);
+    fn fit_open_files_limit(&mut self) {
+        // With no manager this process is also the worker, whose duplicates lie above the application's.
+        descriptor::raise_limit(self.wanted + self.reserved.max(crate::ipc::APPLICATION_DESCRIPTORS));
+        self.set_capacity(self.wanted.min(descriptor::limit().saturating_sub(self.reserved)));
+    }
+
+    pub(super) fn capacity(&self) -> usize {
+        self.capacity
+    }
+
+    fn set_capacity(&mut self, capacity: usize) {
+        self.capacity = capacity;
         self.shared.scoreboard.set_capacity(capacity);
     }
 
-    /// Undoes any scribbling on the words of the board that are the manager's to write.
-    pub(crate) fn repair_scoreboard(&self, is_stopping: bool) {
-        self.shared.scoreboard.repair(is_stopping, self.capacity.get());
+    pub(super) fn recover_from_exhaustion(&mut self, now: MonoTime) {
+        if self.exhaustion.expire(now) {
+            self.fit_open_files_limit();
+            self.rearm();
+        }
     }
 
-    /// Takes a connection that a worker has parked. Returns false if its descriptor did not arrive;
-    /// the worker must then be woken to close its own.
-    pub(crate) fn park(&mut self, connection_id: ConnectionId, descriptor: Option<OwnedFd>) -> bool {
-        let Some(connection_slot) = self.connection_slot(connection_id) else { return true };
+    /// Acts on a worker's message if it is about a connection.
+    pub(crate) fn handle_message(
+        &mut self,
+        message: &FromChild,
+        descriptor: Option<OwnedFd>,
+        channel: &ChildChannel,
+    ) -> Parked {
+        match *message {
+            FromChild::Park { connection_id: id } => return self.park(id, descriptor),
+            FromChild::Fetch { connection_id: id } => self.send_descriptor(id, channel),
+            FromChild::End { connection_id: id } => self.end(id),
+            FromChild::Rearm => self.rearm(),
+            FromChild::Exhausted { resource } => self.exhaustion.record(resource),
+            // `WakeupChanged` has done its job by waking the manager.
+            _ => {}
+        }
+        Parked::Intact
+    }
+
+    fn park(&mut self, id: ConnectionId, descriptor: Option<OwnedFd>) -> Parked {
+        let Some(slot) = self.connection_slot(id) else { return Parked::Intact };
         let Some(descriptor) = descriptor else {
             self.exhaustion.record(Resource::Descriptors);
             self.set_capacity(self.held.len());
-            self.free(connection_slot);
+            self.free(slot);
             self.shared.scoreboard.request_sweep();
-            return false;
+            return Parked::Lost;
         };
-        self.hold(connection_id, descriptor.into());
-        true
+        self.hold(id, descriptor.into());
+        Parked::Intact
     }
 
-    fn hold(&mut self, connection_id: ConnectionId, socket: Socket) {
-        // Only a scribbled board gives away a slot that is in use.
-        if let Some((_, displaced)) = self.held.insert(connection_id.index(), (connection_id, socket)) {
+    fn hold(&mut self, id: ConnectionId, socket: Socket) {
+        // Only a corrupt scoreboard gives away a slot that is in use.
+        if let Some((_, displaced)) = self.held.insert(id.index(), (id, socket)) {
             sys::socket::reset(&displaced);
         }
     }
@@ -120,18 +157,21 @@ impl ParkedConnections {
         if !sys::poll::is_readable(&self.shared.queue) {
             return queued;
         }
-        let needs_worker = |(connection_id, _): &&(ConnectionId, Socket)| matches!(self.connection_slot(*connection_id).map(|connection_slot| connection_slot.read().1), Some(SlotState::Waiting(awaiting)) if self.needs_worker(*connection_id, awaiting));
-        Some(queued? + self.held.values().filter(needs_worker).count() as u32)
+        let needs_worker = |id: ConnectionId| match self.connection_slot(id).map(|slot| slot.read().1) {
+            Some(SlotState::Waiting(awaiting)) => self.needs_worker(id, awaiting),
+            _ => false,
+        };
+        Some(queued? + self.held.values().filter(|(id, _)| needs_worker(*id)).count() as u32)
     }
 
-    pub(crate) fn has(&self, connection_id: ConnectionId) -> bool {
-        self.socket(connection_id).is_some()
+    pub(crate) fn has(&self, id: ConnectionId) -> bool {
+        self.socket(id).is_some()
     }
 
     /// Answers a worker's `Fetch`.
-    pub(crate) fn lend(&self, connection_id: ConnectionId, channel: &ChildChannel) {
-        let socket = self.socket(connection_id).map(AsFd::as_fd);
-        let answer = ToChild::Connection { connection_id, found: socket.is_some() };
+    pub(crate) fn send_descriptor(&self, id: ConnectionId, channel: &ChildChannel) {
+        let socket = self.socket(id).map(AsFd::as_fd);
+        let answer = ToChild::Connection { connection_id: id, found: socket.is_some() };
         if channel.try_send(&answer, socket.as_slice()).is_err() {
             // Without the descriptor, the worker puts the connection back.
             let _ = channel.try_send(&answer, &[]);
@@ -139,24 +179,18 @@ impl ParkedConnections {
     }
 
     /// Forgets a connection that a worker has ended.
-    pub(crate) fn end(&mut self, connection_id: ConnectionId) {
-        if let Some(connection_slot) = self.connection_slot(connection_id) {
-            self.free(connection_slot);
+    fn end(&mut self, id: ConnectionId) {
+        if let Some(slot) = self.connection_slot(id) {
+            self.free(slot);
         }
     }
 
-    /// Parks a connection that the manager accepted itself, in a slot that it has reserved.
-    pub(crate) fn adopt(
-        &mut self,
-        connection_slot: ConnectionSlot,
-        connection_id: ConnectionId,
-        socket: Socket,
-        now: MonoTime,
-    ) {
-        self.hold(connection_id, socket);
+    /// Parks a connection that the manager accepted itself, in a slot that it has allocated.
+    pub(crate) fn adopt(&mut self, slot: ConnectionSlot, id: ConnectionId, socket: Socket, now: MonoTime) {
+        self.hold(id, socket);
         self.release(
-            connection_slot,
-            connection_id,
+            slot,
+            id,
             ParkedState {
                 awaiting: Awaiting::Admission,
                 deadline: MonoTime::NEVER,
@@ -166,55 +200,48 @@ impl ParkedConnections {
         );
     }
 
-    /// Ends the connections that a dead worker had in hand.
-    pub(crate) fn vacate(&mut self, is_its_slot: impl Fn(WorkerSlotId) -> bool) {
-        for connection_slot in self.shared.scoreboard.connection_slots() {
-            if let (connection_id, SlotState::Held(holder)) = connection_slot.read()
+    /// Resets the connections that a dead worker was serving.
+    pub(crate) fn reset_held_by(&mut self, is_its_slot: impl Fn(WorkerSlotId) -> bool) {
+        for slot in self.shared.scoreboard.connection_slots() {
+            if let (id, SlotState::Held(holder)) = slot.read()
                 && is_its_slot(holder)
             {
-                if let Some(socket) = self.socket(connection_id) {
+                if let Some(socket) = self.socket(id) {
                     sys::socket::reset(socket);
                 }
-                self.free(connection_slot);
+                self.free(slot);
             }
         }
     }
 
-    /// Arms every listener and waiting connection, since a worker may have died with an event in
-    /// hand. An event too many does no harm.
+    /// Arms every listener and waiting connection, since a worker may have died after taking an
+    /// event. A duplicate event does no harm.
     pub(crate) fn rearm(&mut self) {
         self.shared.standby.reset_count();
         let listeners = (0..self.shared.listeners.len()).map(|index| self.shared.arm_listener(index));
-        let parked = self.held.values().filter_map(|(connection_id, socket)| {
-            match self.connection_slot(*connection_id)?.read() {
-                (_, SlotState::Waiting(awaiting)) => {
-                    Some(self.shared.arm_parked(socket, *connection_id, awaiting))
-                }
-                _ => None,
-            }
+        let parked = self.held.values().filter_map(|(id, socket)| match self.connection_slot(*id)?.read() {
+            (_, SlotState::Waiting(awaiting)) => Some(self.shared.arm_parked(socket, *id, awaiting)),
+            _ => None,
         });
         if listeners.chain(parked).filter(Result::is_err).count() > 0 {
-            // The end of the shortage brings us back here.
+            // They are armed again when the shortage ends.
             self.exhaustion.record(Resource::Descriptors);
         }
     }
 
     /// Ends the connections whose own time is up, and returns the next deadline.
     pub(crate) fn expire(&mut self, now: MonoTime) -> MonoTime {
-        // Only a scribbled board frees a slot behind our back.
+        // Only a corrupt scoreboard frees a slot behind our back.
         let scoreboard = self.shared.scoreboard;
-        for (_, (_, socket)) in self.held.extract_if(|&index, (connection_id, _)| {
-            !scoreboard
-                .connection_slot(index)
-                .is_some_and(|connection_slot| connection_slot.has(*connection_id))
+        for (_, (_, socket)) in self.held.extract_if(|&index, (id, _)| {
+            !scoreboard.connection_slot(index).is_some_and(|slot| slot.has(*id))
         }) {
             sys::socket::reset(&socket);
         }
-        self.end_overdue(now, "at the read timeout", |parked_state| parked_state.deadline)
-            .unwrap_or(MonoTime::NEVER)
+        self.end_overdue(now, "at the read timeout", |state| state.deadline).unwrap_or(MonoTime::NEVER)
     }
 
-    /// Ends each quiet connection for which `deadline` has come. Returns the earliest deadline of
+    /// Ends each silent connection for which `deadline` has come. Returns the earliest deadline of
     /// those that still wait, if any do.
     pub(crate) fn end_overdue(
         &mut self,
@@ -223,17 +250,17 @@ impl ParkedConnections {
         deadline: impl Fn(&ParkedState) -> MonoTime,
     ) -> Option<MonoTime> {
         let mut next = None::<MonoTime>;
-        for connection_slot in self.shared.scoreboard.connection_slots() {
-            let (connection_id, SlotState::Waiting(awaiting)) = connection_slot.read() else { continue };
-            let mut due = deadline(&connection_slot.parked_state(awaiting));
-            if due <= now && self.has(connection_id) {
-                let Some(parked_state) = connection_slot.claim(connection_id, WorkerSlotId::MANAGER) else {
+        for slot in self.shared.scoreboard.connection_slots() {
+            let (id, SlotState::Waiting(awaiting)) = slot.read() else { continue };
+            let mut due = deadline(&slot.parked_state(awaiting));
+            if due <= now && self.has(id) {
+                let Some(state) = slot.claim(id, WorkerSlotId::MANAGER) else {
                     continue;
                 };
-                // A worker may have had it in between.
-                due = deadline(&parked_state);
-                if due <= now && !self.needs_worker(connection_id, parked_state.awaiting) {
-                    match parked_state.awaiting {
+                // A worker may have served the connection since the deadline was read.
+                due = deadline(&state);
+                if due <= now && !self.needs_worker(id, state.awaiting) {
+                    match state.awaiting {
                         Awaiting::NextRequest | Awaiting::Close => {
                             log_at!(Debug, "closed an idle connection")
                         }
@@ -250,20 +277,20 @@ impl ParkedConnections {
                             log_at!(Warn, "dropped a connection {when}: it is not reading its responses")
                         }
                     }
-                    self.free(connection_slot);
+                    self.free(slot);
                     continue;
                 }
-                self.release(connection_slot, connection_id, parked_state);
+                self.release(slot, id, state);
             }
-            let due = if due <= now { now + REPRIEVE } else { due };
+            let due = if due <= now { now + UNREAD_INPUT_GRACE } else { due };
             next = Some(next.map_or(due, |next| next.min(due)));
         }
         next
     }
 
     /// Whether the connection is only waiting because every worker is busy.
-    fn needs_worker(&self, connection_id: ConnectionId, awaiting: Awaiting) -> bool {
-        self.socket(connection_id).is_some_and(|socket| match awaiting {
+    fn needs_worker(&self, id: ConnectionId, awaiting: Awaiting) -> bool {
+        self.socket(id).is_some_and(|socket| match awaiting {
             Awaiting::Close => false,
             Awaiting::Worker => sys::poll::wait(socket, PollFlags::POLLOUT, MonoTime::PAST)
                 .is_ok_and(|ready| !ready.is_empty()),
@@ -271,40 +298,27 @@ impl ParkedConnections {
         })
     }
 
-    fn release(
-        &mut self,
-        connection_slot: ConnectionSlot,
-        connection_id: ConnectionId,
-        parked_state: ParkedState,
-    ) {
-        connection_slot.release(connection_id, parked_state);
-        if self.socket(connection_id).is_some_and(|socket| {
-            self.shared.arm_parked(socket, connection_id, parked_state.awaiting).is_err()
-        }) {
+    fn release(&mut self, slot: ConnectionSlot, id: ConnectionId, state: ParkedState) {
+        slot.release(id, state);
+        if self.socket(id).is_some_and(|socket| self.shared.arm_parked(socket, id, state.awaiting).is_err()) {
             self.exhaustion.record(Resource::Descriptors);
         }
     }
 
-    fn free(&mut self, connection_slot: ConnectionSlot) {
-        if let Some((_, socket)) = self.held.remove(&connection_slot.index()) {
-            // Workers close their copies lazily; the peer must not wait for that.
+    fn free(&mut self, slot: ConnectionSlot) {
+        if let Some((_, socket)) = self.held.remove(&slot.index()) {
+            // Workers close their duplicates lazily; the peer must not wait for that.
             let _ = socket.shutdown(Shutdown::Both);
         }
-        self.shared.clear_saved_input(connection_slot.read().0);
-        self.shared.scoreboard.free(connection_slot);
+        self.shared.clear_saved_input(slot.read().0);
+        self.shared.scoreboard.free(slot);
     }
 
-    fn connection_slot(&self, connection_id: ConnectionId) -> Option<ConnectionSlot> {
-        self.shared
-            .scoreboard
-            .connection_slot(connection_id.index())
-            .filter(|connection_slot| connection_slot.has(connection_id))
+    fn connection_slot(&self, id: ConnectionId) -> Option<ConnectionSlot> {
+        self.shared.scoreboard.connection_slot(id.index()).filter(|slot| slot.has(id))
     }
 
-    fn socket(&self, connection_id: ConnectionId) -> Option<&Socket> {
-        self.held
-            .get(&connection_id.index())
-            .filter(|(held, _)| *held == connection_id)
-            .map(|(_, socket)| socket)
+    fn socket(&self, id: ConnectionId) -> Option<&Socket> {
+        self.held.get(&id.index()).filter(|(held, _)| *held == id).map(|(_, socket)| socket)
     }
 }

@@ -143,7 +143,7 @@ fn a_path_that_cannot_be_a_socket_is_an_error_naming_it() {
         1,
         "cannot listen on notes.txt: it exists and is not a socket",
     );
-    expect_refusal(&yard, "--listen missing/app.sock", 1, "missing/app.sock: its folder does not exist");
+    expect_refusal(&yard, "--listen missing/app.sock", 1, "missing/app.sock: its directory does not exist");
     assert_eq!(yard.read("notes.txt"), "precious");
 }
 

@@ -65,7 +65,7 @@ fn a_pid_file_that_cannot_be_written_is_an_error_naming_it() {
     fs::create_dir(yard.path("folder")).unwrap();
     symlink(yard.write("precious", "data"), yard.path("link")).unwrap();
     for (path, why) in [
-        ("missing/app.pid", "its folder does not exist"),
+        ("missing/app.pid", "its directory does not exist"),
         ("folder", "it exists and is not a regular file"),
         ("link", "it exists and is not a regular file"),
     ] {

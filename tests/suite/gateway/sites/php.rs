@@ -207,7 +207,7 @@ fn a_document_root_is_all_that_php_needs_and_its_lack_is_explained() {
         assert_eq!(web.get(target).text(), text);
     }
     let web = Web::launch(Yard::new(), BINARY.as_ref(), &["run"], &["--", "php-cgi"]);
-    web.pool.wait_for_log("name their folder with --document-root");
+    web.pool.wait_for_log("name their directory with --document-root");
 }
 
 #[test]

@@ -12,9 +12,10 @@ use std::{env, io};
 use nix::libc;
 use nix::unistd::Pid;
 
-use crate::manager::sockets::listeners::{ACTIVATION_VARIABLES, identity};
+use crate::manager::sockets::socket_activation::ACTIVATION_VARIABLES;
 use crate::manager::systemd::NOTIFY_VARIABLES;
 use crate::process::CHANNEL_VARIABLE;
+use crate::sys::descriptor::file_id;
 use crate::sys::{self, origin};
 
 /// The program's path, arguments and directory, with links left unresolved so that a release link
@@ -46,12 +47,12 @@ impl Reexec {
         Self { path, arguments: env::args_os().collect(), directory }
     }
 
-    /// Starts the program, or `pinned` in its place, with its end of a channel.
+    /// Starts the program, or `executable` in its place, with its end of a channel.
     ///
-    /// It gets a process group of its own until it has loaded: signals meant for the pool would kill
+    /// The program gets a process group of its own until it has loaded: signals meant for the pool would kill
     /// it, and if it hangs, whatever it has started can be killed with it.
-    pub(crate) fn spawn(&self, pinned: Option<&File>, channel: BorrowedFd<'_>) -> io::Result<Pid> {
-        let path = pinned
+    pub(crate) fn spawn(&self, executable: Option<&File>, channel: BorrowedFd<'_>) -> io::Result<Pid> {
+        let path = executable
             .map_or_else(|| self.path.clone(), |file| format!("/proc/self/fd/{}", file.as_raw_fd()).into());
         let mut command = Command::new(path);
         if let Some((name, arguments)) = self.arguments.split_first() {
@@ -64,7 +65,7 @@ impl Reexec {
             .env_clear()
             .envs(origin::get().environment.iter().filter(|(name, _)| is_inherited(name)).cloned());
         command.env(CHANNEL_VARIABLE, channel.as_raw_fd().to_string()).process_group(0);
-        // An old release's folder may be gone. The program then starts where the manager is.
+        // An old release's directory may be gone. The program then starts where the manager is.
         if let Some(directory) = self.directory.as_ref().filter(|directory| directory.is_dir()) {
             command.current_dir(directory);
         }
@@ -73,13 +74,13 @@ impl Reexec {
     }
 }
 
-/// Holds on to the file that `pid` is running, whatever becomes of its name.
-pub(crate) fn pin(pid: Pid) -> Option<File> {
+/// Opens the file that `pid` is running, so that it can be run again whatever becomes of its name.
+pub(crate) fn open_executable(pid: Pid) -> Option<File> {
     File::options().read(true).custom_flags(libc::O_PATH).open(format!("/proc/{pid}/exe")).ok()
 }
 
 fn same_file(one: &Path, other: &Path) -> bool {
-    matches!((fs::metadata(one), fs::metadata(other)), (Ok(one), Ok(other)) if identity(&one) == identity(&other))
+    matches!((fs::metadata(one), fs::metadata(other)), (Ok(one), Ok(other)) if file_id(&one) == file_id(&other))
 }
 
 fn is_script(path: &Path) -> bool {

@@ -1,0 +1,292 @@
+//! Starting each generation's template, and the manager's side of the handshake with it.
+
+mod reexec;
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{self, ErrorKind, Write};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
+use std::sync::Arc;
+use std::time::Duration;
+
+use nix::sys::signal::{Signal, kill, killpg};
+use nix::unistd::{Pid, Uid, getpgrp};
+
+use self::reexec::Reexec;
+use super::policy::{Event, GenerationId, PolicyConfig, Program, Task};
+use super::poller::{Poller, Token};
+use super::sockets::Sockets;
+use crate::ipc::channel::{Channel, Received};
+use crate::ipc::message::{self, ChildId, ChildKind, Credentials, FromTemplate, ToTemplate, VERSION, Wire};
+use crate::logging::log_at;
+use crate::settings::{Entries, Settings};
+use crate::sys::process::describe_exit;
+use crate::sys::{proc, shared_memory};
+
+pub(crate) type TemplateChannel = Channel<ToTemplate, FromTemplate>;
+
+/// A child's status as its template reported it, or the reason why it could not be forked.
+type ChildExit = (ChildId, Result<ExitStatus, String>);
+
+/// Owns a [`Template`] from [`start`](Self::start) until its process exits and [`remove`](Self::remove)
+/// is called. If its generation takes over, [`commit`](Self::commit) is called in between.
+pub(super) struct Templates {
+    table: BTreeMap<GenerationId, Template>,
+    poller: Poller,
+    reexec: Reexec,
+    /// The executable of the current generation.
+    last_good: Option<File>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Template {
+    pub(super) generation: GenerationId,
+    /// How many threads each of its workers has.
+    pub(super) threads: u32,
+    pub(super) task_names: Vec<String>,
+    /// The certificates and keys of its gateway.
+    pub(super) credentials: Option<Arc<File>>,
+    /// The process is a child of the manager, so this pid is not reused until we reap it.
+    pid: Pid,
+    channel: Option<TemplateChannel>,
+    handshake: Handshake,
+    pending: Option<PendingSettings>,
+}
+
+/// How far the handshake has come. Each message is accepted at one step only.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Handshake {
+    AwaitingHello,
+    AwaitingSettings,
+    Loading,
+    Done,
+}
+
+/// What takes effect if a generation takes over.
+#[derive(Debug)]
+pub(super) struct PendingSettings {
+    pub(super) settings: Settings,
+    /// The keys that have changed and that only a restart can apply.
+    pub(super) needs_restart: Vec<String>,
+    executable: Option<File>,
+}
+
+impl Templates {
+    pub(super) fn new(poller: &Poller) -> Self {
+        Self { table: BTreeMap::new(), poller: poller.clone(), reexec: Reexec::new(), last_good: None }
+    }
+
+    pub(super) fn get(&self, generation: GenerationId) -> Option<&Template> {
+        self.table.get(&generation)
+    }
+
+    pub(super) fn find_by_pid(&self, pid: Pid) -> Option<GenerationId> {
+        self.table.values().find(|template| template.pid == pid).map(|template| template.generation)
+    }
+
+    pub(super) fn start(&mut self, generation: GenerationId, program: Program, events: &mut Vec<Event>) {
+        let executable = if program == Program::LastGood { self.last_good.as_ref() } else { None };
+        let started = TemplateChannel::pair().and_then(|(channel, other_end)| {
+            Ok((self.reexec.spawn(executable, other_end.as_fd())?, channel))
+        });
+        match started {
+            Ok((pid, channel)) => self.add(generation, pid, channel, events),
+            Err(error) => {
+                let reason = format!("could not be run: {}: {error}", self.reexec.path.display());
+                events.push(Event::TemplateGone { generation, reason });
+            }
+        }
+    }
+
+    pub(super) fn add(
+        &mut self,
+        generation: GenerationId,
+        pid: Pid,
+        channel: TemplateChannel,
+        events: &mut Vec<Event>,
+    ) {
+        if let Err(error) = self.poller.add(&channel, Token::Template(generation)) {
+            events
+                .push(Event::TemplateFailed { generation, reason: format!("could not be watched: {error}") });
+        }
+        let template = Template {
+            generation,
+            threads: 1,
+            task_names: Vec::new(),
+            credentials: None,
+            pid,
+            channel: Some(channel),
+            handshake: Handshake::AwaitingHello,
+            pending: None,
+        };
+        self.table.insert(generation, template);
+    }
+
+    /// Records that `generation` has taken over, and returns its settings.
+    pub(super) fn commit(&mut self, generation: GenerationId) -> Option<PendingSettings> {
+        let mut pending = self.table.get_mut(&generation)?.pending.take()?;
+        self.last_good = pending.executable.take().or(self.last_good.take());
+        Some(pending)
+    }
+
+    pub(super) fn kill(&self, generation: GenerationId) {
+        if let Some(template) = self.get(generation) {
+            let _ = kill(template.pid, Signal::SIGKILL);
+        }
+    }
+
+    /// Call this before the process is reaped, while its process group is still ours to signal.
+    pub(super) fn remove(&mut self, generation: GenerationId, status: ExitStatus, events: &mut Vec<Event>) {
+        let Some(template) = self.table.remove(&generation) else { return };
+        template.channel.iter().for_each(|channel| self.poller.remove(channel));
+        let mut reason = describe_exit(status);
+        if template.handshake != Handshake::Done {
+            let _ = killpg(template.pid, Signal::SIGKILL);
+            reason += " before it was ready";
+        }
+        events.push(Event::TemplateGone { generation, reason });
+    }
+
+    /// Reads up to `limit` messages of one template, and returns the exits that it reported.
+    pub(super) fn read_messages(
+        &mut self,
+        generation: GenerationId,
+        limit: usize,
+        settings: &Settings,
+        sockets: &Sockets,
+        events: &mut Vec<Event>,
+    ) -> Vec<ChildExit> {
+        let mut exits = Vec::new();
+        let Some(template) = self.table.get_mut(&generation) else { return exits };
+        for _ in 0..limit {
+            let Some(channel) = &template.channel else { break };
+            let handled = match channel.try_receive() {
+                Received::Nothing => break,
+                // Its exit status will say more.
+                Received::Closed => {
+                    self.poller.remove(channel);
+                    template.channel = None;
+                    break;
+                }
+                Received::Malformed => Err("sent something that is not the handshake".into()),
+                Received::Message(message, ancillary) => {
+                    template.handle_message(message, ancillary.sender, settings, sockets, &mut exits)
+                }
+            };
+            events
+                .extend(handled.unwrap_or_else(|reason| Some(Event::TemplateFailed { generation, reason })));
+        }
+        exits
+    }
+}
+
+impl Template {
+    pub(super) fn send(&self, message: &ToTemplate, descriptors: &[BorrowedFd<'_>]) -> io::Result<()> {
+        self.channel.as_ref().ok_or(ErrorKind::BrokenPipe)?.try_send(message, descriptors)
+    }
+
+    fn handle_message(
+        &mut self,
+        message: FromTemplate,
+        sender: Option<Pid>,
+        settings: &Settings,
+        sockets: &Sockets,
+        exits: &mut Vec<ChildExit>,
+    ) -> Result<Option<Event>, String> {
+        match (self.handshake, message) {
+            (_, FromTemplate::Failed { reason }) => return Err(format!("failed: {reason}")),
+            (Handshake::AwaitingHello, FromTemplate::Hello { version: VERSION }) => {
+                self.handshake = Handshake::AwaitingSettings
+            }
+            (Handshake::AwaitingHello, FromTemplate::Hello { version }) => {
+                return Err(format!(
+                    "speaks version {version} of the handshake, and this manager version {VERSION}; it needs a restart"
+                ));
+            }
+            (Handshake::AwaitingSettings, FromTemplate::Settings { entries, kind, tasks }) => {
+                self.handshake = Handshake::Loading;
+                if kind != sockets.loop_kind {
+                    return Err("has another kind of request loop; it needs a restart".into());
+                }
+                return self.configure(entries, tasks, sender, settings, sockets).map(Some);
+            }
+            (Handshake::Loading, FromTemplate::Loaded) => {
+                self.handshake = Handshake::Done;
+                return Ok(Some(Event::TemplateLoaded { generation: self.generation }));
+            }
+            (Handshake::Loading | Handshake::Done, FromTemplate::ForkFailed { worker, reason }) => {
+                exits.push((worker, Err(format!("could not be forked: {reason}"))))
+            }
+            (Handshake::Done, FromTemplate::Exited { worker, status }) => {
+                exits.push((worker, Ok(ExitStatus::from_raw(status.cast_signed()))))
+            }
+            _ => return Err("broke the order of the handshake".into()),
+        }
+        Ok(None)
+    }
+
+    /// Checks the template's settings against the `current` ones, and sends it the pool's descriptors.
+    fn configure(
+        &mut self,
+        entries: Entries,
+        periodic: Vec<(String, Duration)>,
+        sender: Option<Pid>,
+        current: &Settings,
+        sockets: &Sockets,
+    ) -> Result<Event, String> {
+        let (settings, kept) =
+            current.reloaded(entries).map_err(|error| format!("failed: {}", message::reason(&error)))?;
+        self.credentials = read_credentials(&settings).map_err(|reason| format!("failed: {reason}"))?;
+        self.threads = settings.threads;
+        self.task_names = periodic.iter().map(|(name, _)| name.clone()).collect();
+        if current.user.is_some() && settings.user.is_none() && Uid::effective().is_root() {
+            log_at!(Warn, "the new workers run as root; set --user");
+        }
+        if !current.allow.is_empty() && settings.allow.is_empty() {
+            log_at!(Warn, "the new workers take connections from anyone, since --allow is no longer set");
+        }
+        let status_server = (settings.status_listen.as_ref())
+            .map(|address| if address.is_web() { ChildKind::HttpStatus } else { ChildKind::Status });
+        let services = status_server.into_iter().chain(sockets.http.gateway_kind()).map(Task::Service);
+        let periodic =
+            (0..).zip(periodic).map(|(index, (name, every))| Task::Periodic { name, index, every });
+        let (generation, config) = (self.generation, PolicyConfig::from(&settings));
+        self.pending = Some(PendingSettings {
+            settings,
+            needs_restart: kept.iter().map(|(key, _)| key.clone()).collect(),
+            executable: if proc::has_our_pids() { sender.and_then(reexec::open_executable) } else { None },
+        });
+        let welcome = ToTemplate::Welcome {
+            generation: generation.0,
+            process_group: getpgrp().as_raw().cast_unsigned(),
+            inherited: sockets.shared.inherited(),
+            kept,
+        };
+        match self.send(&welcome, &sockets.shared.descriptors()) {
+            Err(error) if error.kind() != ErrorKind::BrokenPipe => {
+                Err(format!("could not be given the sockets: {error}"))
+            }
+            _ => Ok(Event::TemplateConfigured {
+                generation,
+                config,
+                tasks: periodic.chain(services).collect(),
+            }),
+        }
+    }
+}
+
+/// Copies the certificates and keys to a file in memory. A gateway that is replaced later then gets
+/// what its generation started with, whatever has become of the files.
+fn read_credentials(settings: &Settings) -> Result<Option<Arc<File>>, String> {
+    if !settings.has_tls() {
+        return Ok(None);
+    }
+    let credentials: Credentials = settings.read_certificates()?;
+    let mut bytes = Vec::new();
+    credentials.put(&mut bytes);
+    shared_memory::memory_file("fcgi-pm credentials")
+        .and_then(|mut file| file.write_all(&bytes).map(|()| Some(Arc::new(file))))
+        .map_err(|error| format!("cannot hold the certificates: {error}"))
+}
