@@ -1,0 +1,93 @@
+//! What must hold at every step of a history.
+
+use super::*;
+
+impl World {
+    /// The admitted workers, with their numbers.
+    pub(super) fn serving(&self) -> impl Iterator<Item = (ChildId, u32, GenerationId)> {
+        self.children.iter().filter_map(|(&id, child)| match (child.kind, child.order) {
+            (ChildKind::Worker { number }, Order::Admitted) => Some((id, number, child.generation)),
+            _ => None,
+        })
+    }
+
+    pub(super) fn count(&self, predicate: impl Fn(&Child) -> bool) -> usize {
+        self.children.values().filter(|child| predicate(child)).count()
+    }
+
+    /// How many of the current generation serve as this kind.
+    pub(super) fn count_serving(&self, kind: ChildKind) -> usize {
+        let order = if kind == ChildKind::Status { Order::None } else { Order::Admitted };
+        self.count(|child| {
+            child.kind == kind && child.generation == self.policy.generation() && child.order == order
+        })
+    }
+
+    /// A generation that is reported as serving has its settings in effect, and can be reached over HTTP.
+    pub(super) fn check_announced_generation(&self) {
+        assert_eq!(self.applied, Some(self.policy.generation()), "its settings are not in effect");
+        for &kind in self.services.iter().filter(|kind| kind.speaks_http()) {
+            let is_closed = kind == GATEWAY && self.is_http_drained;
+            assert!(is_closed || self.count_serving(kind) == 1, "the pool was announced without {kind:?}");
+        }
+    }
+
+    /// No worker or gateway retires before its replacement is serving.
+    pub(super) fn check_retirement(&self, worker: ChildId, reason: RetireReason) {
+        if self.children[&worker].kind == GATEWAY {
+            let has_successor = self.count(|child| {
+                child.kind == GATEWAY && child.generation == self.policy.generation() && child.is_ready
+            }) > 0;
+            assert!(
+                self.is_http_drained || has_successor,
+                "the gateway was retired for {reason:?} with nobody to take over"
+            );
+        }
+        let ChildKind::Worker { number } = self.children[&worker].kind else { return };
+        let current = self.policy.generation();
+        let is_replaced = self.serving().any(|(id, other, generation)| {
+            (generation, id) > (self.children[&worker].generation, worker)
+                && other == number
+                && generation == current
+        });
+        let successors = self.serving().filter(|&(_, _, generation)| generation == current).count();
+        let holds = match reason {
+            RetireReason::Stop => self.stopped_at.is_some(),
+            RetireReason::Outdated => is_replaced || successors >= self.policy.size().wanted as usize,
+            RetireReason::Recycle(RecycleReason::Requests | RecycleReason::Memory | RecycleReason::Age) => {
+                is_replaced
+            }
+            RetireReason::Recycle(
+                RecycleReason::Asked | RecycleReason::Stuck | RecycleReason::ThreadFailed,
+            ) => true,
+            RetireReason::Surplus => {
+                is_replaced || !self.policy.generations[&current].desired.contains(&number)
+            }
+        };
+        assert!(holds, "worker {number} was retired for {reason:?} with nobody to take over");
+    }
+
+    pub(super) fn check_counts(&self) {
+        let size = self.policy.size();
+        let is_loaded = size.wanted > 0 || self.policy.has_served;
+        assert!(!is_loaded || size.min <= size.wanted && size.wanted <= size.max.max(1), "{size:?}");
+        let current = self.policy.generation();
+        let working = self.count(|child| {
+            child.generation == current
+                && matches!(child.kind, ChildKind::Worker { .. })
+                && child.order != Order::Exit
+        });
+        // Replacements that were under way when the pool shrank may be more than its new share.
+        assert!(
+            working <= size.wanted as usize + recycle_limit(size.max.max(8)),
+            "{working} workers for {size:?}"
+        );
+        assert!(self.count(|child| matches!(child.kind, ChildKind::Task { .. })) <= TASK_LIMIT as usize);
+        for &kind in &self.services {
+            let alive = self.count(|child| {
+                child.kind == kind && child.generation == current && child.order != Order::Exit
+            });
+            assert!(alive <= 1, "{alive} processes are of the kind {kind:?}");
+        }
+    }
+}
