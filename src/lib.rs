@@ -7,7 +7,7 @@
 //! use fcgi_pm::ProcManager;
 //!
 //! fn main() -> Result<(), fcgi_pm::BoxError> {
-//! #   include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/", "hello");
+//! #   include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/suite/support/doctest.rs"))("/", "hello");
 //!     let mut worker = ProcManager::new().processes(4).pid_file("app.pid").manage()?;
 //!     while let Some(mut request) = worker.accept()? {
 //!         request.add_header("Content-Type", "text/plain")?;

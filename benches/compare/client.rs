@@ -9,12 +9,12 @@ use bytes::BytesMut;
 use fcgi_pm_protocol::{RecordType, Role, Stream, encode};
 
 /// A request that has had no answer for this long is lost.
-const PATIENCE: Duration = Duration::from_secs(3);
+const TIMEOUT: Duration = Duration::from_secs(3);
 pub(crate) const MEGABYTE: usize = 1 << 20;
 
 /// What the application is asked to do.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Errand {
+pub(crate) enum Job {
     Small,
     /// A small POST, which nginx will not send twice.
     Post,
@@ -25,7 +25,7 @@ pub(crate) enum Errand {
     Allocations,
 }
 
-impl Errand {
+impl Job {
     /// Its query, and the sizes of the request's body and of the response's.
     fn terms(self) -> (&'static str, usize, Option<usize>) {
         match self {
@@ -41,7 +41,7 @@ impl Errand {
 
 /// Where requests go, and in which form.
 #[derive(Clone)]
-pub(crate) struct Door {
+pub(crate) struct Entry {
     pub(crate) socket: PathBuf,
     /// `SCRIPT_FILENAME` for FastCGI. Without it, the socket speaks HTTP.
     pub(crate) script: Option<PathBuf>,
@@ -54,8 +54,8 @@ pub(crate) struct Letter {
     expected: Option<usize>,
 }
 
-impl Door {
-    pub(crate) fn letter(&self, errand: Errand) -> Letter {
+impl Entry {
+    pub(crate) fn letter(&self, errand: Job) -> Letter {
         let (query, length, expected) = errand.terms();
         let (method, body) = (if length > 0 { "POST" } else { "GET" }, vec![b'y'; length]);
         let bytes = match &self.script {
@@ -111,14 +111,14 @@ impl Door {
 
     pub(crate) fn connect(&self) -> io::Result<UnixStream> {
         let stream = UnixStream::connect(&self.socket)?;
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
         Ok(stream)
     }
 }
 
 /// Asks on each of its connections in turn.
 pub(crate) struct Client {
-    door: Door,
+    door: Entry,
     lines: Vec<Option<UnixStream>>,
     turn: usize,
     /// It has no stream between requests, so one buffer serves all the connections.
@@ -135,7 +135,7 @@ impl Read for Slot {
 }
 
 impl Client {
-    pub(crate) fn new(door: &Door, connections: usize) -> Self {
+    pub(crate) fn new(door: &Entry, connections: usize) -> Self {
         let (lines, reader) =
             ((0..connections).map(|_| None).collect(), BufReader::with_capacity(1 << 17, Slot(None)));
         Self { door: door.clone(), lines, turn: 0, reader, output: Vec::new() }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::client::{Client, Door, Errand};
+use crate::client::{Client, Entry, Job};
 
 /// What the clients saw.
 #[derive(Default)]
@@ -45,7 +45,7 @@ fn together(clients: &mut [Client], work: impl Fn(&mut Client, &mut Tally) + Syn
 }
 
 /// Each client asks again as soon as it has its answer, until `time` is up.
-pub(crate) fn flat_out(clients: &mut [Client], door: &Door, errand: Errand, time: Duration) -> Tally {
+pub(crate) fn flat_out(clients: &mut [Client], door: &Entry, errand: Job, time: Duration) -> Tally {
     let (letter, end) = (door.letter(errand), Instant::now() + time);
     together(clients, |client, tally| {
         while let began = Instant::now()
@@ -62,7 +62,7 @@ pub(crate) fn flat_out(clients: &mut [Client], door: &Door, errand: Errand, time
 /// Requests arrive at random, `rate` in a second, whether or not earlier ones have been answered.
 /// One in twenty is slow. The others are timed from when they were due until they are answered or
 /// given up.
-pub(crate) fn mixed(door: &Door, rate: f64, time: Duration) -> Tally {
+pub(crate) fn mixed(door: &Entry, rate: f64, time: Duration) -> Tally {
     let (mut random, start) = (fastrand::Rng::with_seed(1), Instant::now() + Duration::from_millis(50));
     let mut due = start;
     let arrivals = std::iter::from_fn(|| {
@@ -70,7 +70,7 @@ pub(crate) fn mixed(door: &Door, rate: f64, time: Duration) -> Tally {
         (due < start + time).then(|| (due, random.u8(..20) == 0))
     });
     let (arrivals, next) = (arrivals.collect::<Vec<_>>(), AtomicUsize::new(0));
-    let (quick, slow) = (door.letter(Errand::Small), door.letter(Errand::Slow));
+    let (quick, slow) = (door.letter(Job::Small), door.letter(Job::Slow));
     let mut clients: Vec<_> = (0..64).map(|_| Client::new(door, 1)).collect();
     together(&mut clients, |client, tally| {
         while let Some(&(due, is_slow)) = arrivals.get(next.fetch_add(1, Ordering::Relaxed)) {

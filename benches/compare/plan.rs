@@ -2,7 +2,7 @@
 
 use std::io;
 
-use crate::client::Errand;
+use crate::client::Job;
 use crate::servers::Subject::{self, *};
 use crate::trials::{Bench, Figures, Route, WORKERS};
 
@@ -45,13 +45,13 @@ pub(crate) fn rows() -> Vec<Row> {
     let with_floor = [Library, Libfcgi, Floor, ProcManager, RunPhp, DirectPhp, PhpFpm];
     let all = [Library, Libfcgi, Floor, ProcManager, RunPhp, RunPhpRestarting, DirectPhp, PhpFpm];
     let costs: [(_, &[Subject], _, _, _); 7] = [
-        (NEW, &all, Errand::Small, false, false),
-        (KEPT, &with_floor, Errand::Small, false, true),
-        (NGINX_NEW, &all, Errand::Small, true, false),
-        (NGINX_KEPT, &with_floor, Errand::Small, true, true),
-        (DOWN, &applications, Errand::Down, false, true),
-        ("1 MB up", &applications, Errand::Up, false, false),
-        (SCRIPT, &[Cgi, Fcgiwrap], Errand::Small, true, false),
+        (NEW, &all, Job::Small, false, false),
+        (KEPT, &with_floor, Job::Small, false, true),
+        (NGINX_NEW, &all, Job::Small, true, false),
+        (NGINX_KEPT, &with_floor, Job::Small, true, true),
+        (DOWN, &applications, Job::Down, false, true),
+        ("1 MB up", &applications, Job::Up, false, false),
+        (SCRIPT, &[Cgi, Fcgiwrap], Job::Small, true, false),
     ];
     for (work, subjects, errand, has_nginx, is_kept) in costs {
         for &subject in subjects {

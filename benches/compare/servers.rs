@@ -12,7 +12,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tempfile::TempDir;
 
-use crate::client::{Client, Door, Errand};
+use crate::client::{Client, Entry, Job};
 use crate::{apps, meter};
 
 const FCGI_PM: &str = env!("CARGO_BIN_EXE_fcgi-pm");
@@ -62,34 +62,34 @@ impl Subject {
     }
 }
 
-/// Compiles the C programs into a folder.
+/// Compiles the C programs into a directory.
 pub(crate) fn compile_peers() -> io::Result<TempDir> {
-    let folder = TempDir::new()?;
+    let directory = TempDir::new()?;
     for (name, libraries) in [("app", &["-lfcgi"][..]), ("script", &[])] {
         let mut compiler = Command::new("cc");
-        compiler.args(["-O2", "-o"]).arg(folder.path().join(name)).arg(format!("{PEERS}/{name}.c"));
+        compiler.args(["-O2", "-o"]).arg(directory.path().join(name)).arg(format!("{PEERS}/{name}.c"));
         if !compiler.args(libraries).status()?.success() {
             return Err(io::Error::other(format!(
                 "cannot compile {name}.c; benches/run installs what it needs"
             )));
         }
     }
-    Ok(folder)
+    Ok(directory)
 }
 
 /// Processes that are killed, with all their descendants, when it is dropped.
 pub(crate) struct Server {
     children: Vec<Child>,
-    folder: TempDir,
+    directory: TempDir,
     cores: &'static str,
-    pub(crate) door: Door,
+    pub(crate) door: Entry,
 }
 
 impl Server {
     fn new(cores: &'static str, script: Option<PathBuf>) -> io::Result<Self> {
-        let folder = TempDir::new()?;
-        let door = Door { socket: folder.path().join("socket"), script, is_kept: false };
-        Ok(Self { children: Vec::new(), folder, cores, door })
+        let directory = TempDir::new()?;
+        let door = Entry { socket: directory.path().join("socket"), script, is_kept: false };
+        Ok(Self { children: Vec::new(), directory, cores, door })
     }
 
     /// A pool on a core of its own. `programs` is from [`compile_peers`].
@@ -142,9 +142,9 @@ impl Server {
     }
 
     fn configure_php_fpm(&self, workers: usize) -> io::Result<PathBuf> {
-        let (folder, socket) = (self.folder.path().display(), self.door.socket.display());
+        let (directory, socket) = (self.directory.path().display(), self.door.socket.display());
         self.write(format!(
-            "[global]\nerror_log = {folder}/log\nprocess_control_timeout = 10\n\
+            "[global]\nerror_log = {directory}/log\nprocess_control_timeout = 10\n\
              [app]\nlisten = {socket}\npm = static\npm.max_children = {workers}\n"
         ))
     }
@@ -154,16 +154,16 @@ impl Server {
     pub(crate) fn nginx(pool: &Self, kept: usize, port: Option<u16>) -> io::Result<Self> {
         let mut server = Self::new(if port.is_some() { BOTH_CORES } else { FRONT_CORE }, None)?;
         server.door.is_kept = true;
-        let (folder, socket) = (server.folder.path().display(), server.door.socket.display());
+        let (directory, socket) = (server.directory.path().display(), server.door.socket.display());
         let (upstream, script) = (pool.door.socket.display(), pool.door.script.clone().unwrap_or_default());
         let (keepalive, keep_conn) =
             if kept > 0 { (format!("keepalive {kept};"), "on") } else { (String::new(), "off") };
         let listen = port.map(|port| format!("listen 127.0.0.1:{port};")).unwrap_or_default();
         let folders = ["client_body", "fastcgi", "proxy", "scgi", "uwsgi"]
-            .map(|it| format!("{it}_temp_path {folder};"));
+            .map(|it| format!("{it}_temp_path {directory};"));
         let (script, folders) = (script.display(), folders.concat());
         let configuration = server.write(format!(
-            "daemon off; master_process off; pid {folder}/pid; events {{ worker_connections 4096; }}
+            "daemon off; master_process off; pid {directory}/pid; events {{ worker_connections 4096; }}
              http {{
                  access_log off; keepalive_requests 10000; {folders}
                  upstream app {{ server unix:{upstream}; {keepalive} }}
@@ -184,7 +184,7 @@ impl Server {
     }
 
     fn write(&self, configuration: String) -> io::Result<PathBuf> {
-        let path = self.folder.path().join("configuration");
+        let path = self.directory.path().join("configuration");
         fs::write(&path, configuration).map(|()| path)
     }
 
@@ -196,12 +196,12 @@ impl Server {
 
     /// Returns once it answers, and has stopped starting processes.
     fn start(mut self, mut command: Command, copies: usize) -> io::Result<Self> {
-        let log = self.folder.path().join("log");
+        let log = self.directory.path().join("log");
         command.stdout(Stdio::null()).stderr(File::options().create(true).append(true).open(&log)?);
         for _ in 0..copies {
             self.children.push(command.spawn()?);
         }
-        let (letter, began) = (self.door.letter(Errand::Small), Instant::now());
+        let (letter, began) = (self.door.letter(Job::Small), Instant::now());
         while let Err(error) = Client::new(&self.door, 1).ask(&letter) {
             if began.elapsed() > Duration::from_secs(10) {
                 return Err(io::Error::other(format!("{command:?}: {error}\n{}", fs::read_to_string(log)?)));

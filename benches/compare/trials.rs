@@ -12,11 +12,11 @@ use fcgi_pm_protocol::{Stream, encode};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::client::{Client, Door, Errand, MEGABYTE};
+use crate::client::{Client, Entry, Job, MEGABYTE};
 use crate::servers::{BOTH_CORES, Server, Subject};
 use crate::{load, meter};
 
-/// Workers in a pool, and clients too: a peer's worker that has a kept connection serves no other.
+/// Workers in a pool, and clients too: a peer's worker that has a keep-alive connection serves no other.
 pub(crate) const WORKERS: usize = 4;
 const WARM_UP: Duration = Duration::from_millis(300);
 
@@ -47,36 +47,37 @@ pub(crate) struct Bench<'a> {
 }
 
 impl Bench<'_> {
-    pub(crate) fn cost(&self, subject: Subject, errand: Errand, route: Route) -> io::Result<Figures> {
+    pub(crate) fn cost(&self, subject: Subject, errand: Job, route: Route) -> io::Result<Figures> {
         let pool = Server::pool(subject, WORKERS, self.programs)?;
         let kept = if route.is_kept { WORKERS } else { 0 };
         let nginx = route.has_nginx.then(|| Server::nginx(&pool, kept, None)).transpose()?;
-        let door =
-            nginx.as_ref().map_or(Door { is_kept: route.is_kept, ..pool.door.clone() }, |it| it.door.clone());
+        let door = nginx
+            .as_ref()
+            .map_or(Entry { is_kept: route.is_kept, ..pool.door.clone() }, |it| it.door.clone());
         let mut figures = self.measure(&pool, &door, errand, (WORKERS, 1), 100)?;
         // fcgiwrap lets the kernel reap its scripts, whose time is then on nobody's account.
         figures.retain(|&(name, _)| name != CPU || !matches!(subject, Subject::Cgi | Subject::Fcgiwrap));
         Ok(figures)
     }
 
-    /// The library with other numbers of workers and of kept connections: some that take turns, and
+    /// The library with other numbers of workers and of keep-alive connections: some that take turns, and
     /// some that have had one request and stay `parked`.
     pub(crate) fn scale(&self, workers: usize, connections: usize, parked: usize) -> io::Result<Figures> {
         const CLIENTS: usize = 8;
         let pool = Server::pool(Subject::Library, workers, self.programs)?;
-        let door = Door { is_kept: true, ..pool.door.clone() };
-        let (mut idler, letter) = (Client::new(&door, parked), door.letter(Errand::Small));
+        let door = Entry { is_kept: true, ..pool.door.clone() };
+        let (mut idler, letter) = (Client::new(&door, parked), door.letter(Job::Small));
         (0..parked).try_for_each(|_| idler.ask(&letter).map(drop))?;
         // Enough for the workers to have met nearly all the connections that they will serve.
-        self.measure(&pool, &door, Errand::Small, (CLIENTS, connections / CLIENTS), 12 * connections + 20_000)
+        self.measure(&pool, &door, Job::Small, (CLIENTS, connections / CLIENTS), 12 * connections + 20_000)
     }
 
     /// Measures after at least `warm_up` requests.
     fn measure(
         &self,
         pool: &Server,
-        door: &Door,
-        errand: Errand,
+        door: &Entry,
+        errand: Job,
         (clients, connections_each): (usize, usize),
         mut warm_up: usize,
     ) -> io::Result<Figures> {
@@ -110,7 +111,7 @@ impl Bench<'_> {
         ])
     }
 
-    /// POSTs through nginx on kept connections, during four reloads.
+    /// POSTs through nginx on keep-alive connections, during four reloads.
     pub(crate) fn reloads(&self, subject: Subject) -> io::Result<Figures> {
         const PAUSE: Duration = Duration::from_millis(500);
         let pool = Server::pool(subject, WORKERS, self.programs)?;
@@ -118,7 +119,7 @@ impl Bench<'_> {
         let signal = if subject == Subject::ProcManager { Signal::SIGHUP } else { Signal::SIGUSR2 };
         let mut clients: Vec<_> = (0..WORKERS).map(|_| Client::new(&nginx.door, 1)).collect();
         let mut tally = thread::scope(|scope| {
-            let load = scope.spawn(|| load::flat_out(&mut clients, &nginx.door, Errand::Post, 5 * PAUSE));
+            let load = scope.spawn(|| load::flat_out(&mut clients, &nginx.door, Job::Post, 5 * PAUSE));
             for _ in 0..4 {
                 thread::sleep(PAUSE);
                 pool.signal(signal)?;
@@ -156,13 +157,13 @@ impl Bench<'_> {
         }
     }
 
-    /// What one worker of the library does for a request on a kept connection, and what it holds.
+    /// What one worker of the library does for a request on a keep-alive connection, and what it holds.
     pub(crate) fn worker(&self) -> io::Result<Figures> {
         const REQUESTS: usize = 5000;
         let pool = Server::pool(Subject::Library, 1, self.programs)?;
-        let door = Door { is_kept: true, ..pool.door.clone() };
+        let door = Entry { is_kept: true, ..pool.door.clone() };
         let worker = *pool.family().last().ok_or(io::ErrorKind::NotFound)?;
-        let (small, count) = (door.letter(Errand::Small), door.letter(Errand::Allocations));
+        let (small, count) = (door.letter(Job::Small), door.letter(Job::Allocations));
         let mut client = Client::new(&door, 1);
         let mut serve = || -> io::Result<f64> {
             (1..REQUESTS).try_for_each(|_| client.ask(&small).map(drop))?;
@@ -197,7 +198,7 @@ fn system_calls(pid: u32, work: impl FnOnce() -> io::Result<()>) -> io::Result<f
 }
 
 /// A worker's private memory near the start of a body, and the most that it has up to the end.
-fn memory_through_a_gigabyte(worker: u32, door: &Door) -> io::Result<(u64, u64)> {
+fn memory_through_a_gigabyte(worker: u32, door: &Entry) -> io::Result<(u64, u64)> {
     const MEGABYTES: usize = 1024;
     let (mut stream, mut records) = (door.connect()?, BytesMut::new());
     stream.write_all(&door.head(Path::new(""), "up", MEGABYTES * MEGABYTE))?;

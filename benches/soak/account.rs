@@ -7,14 +7,14 @@ use crate::chaos::{Kill, Kind};
 use crate::load::{CLIENTS, Outcome, Request, Route};
 
 /// For how long after a kill a request may still be sent on a connection that died with the process.
-const AFTERMATH: Duration = Duration::from_secs(1);
+const SETTLE_TIME: Duration = Duration::from_secs(1);
 
 /// Prints the totals, and returns a fault for each request that was not either run and answered once,
-/// or in the hands of a killed process. The ledger has a number and a pid for each run of the handler.
-pub(crate) fn audit(requests: &[Request], ledger: &str, kills: &[Kill]) -> Vec<String> {
+/// or in the hands of a killed process. The journal has a number and a pid for each run of the handler.
+pub(crate) fn audit(requests: &[Request], journal: &str, kills: &[Kill]) -> Vec<String> {
     let mut faults = Vec::new();
     let mut runs = HashMap::<usize, u32>::new();
-    for (number, worker) in ledger.lines().map(|line| line.split_once(' ').unwrap()) {
+    for (number, worker) in journal.lines().map(|line| line.split_once(' ').unwrap()) {
         if runs.insert(number.parse().unwrap(), worker.parse().unwrap()).is_some() {
             faults.push(format!("request {number} ran twice"));
         }
@@ -30,7 +30,7 @@ pub(crate) fn audit(requests: &[Request], ledger: &str, kills: &[Kill]) -> Vec<S
     }
     faults.extend(runs.keys().map(|number| format!("request {number} ran, and nobody sent it")));
 
-    // A worker has one request in hand, and a gateway one for each of its clients.
+    // A worker has one request in flight, and a gateway one for each of its clients.
     let room = |kill: &Kill| match kill.kind {
         Kind::Template => 0,
         Kind::Gateway => CLIENTS / 2,
@@ -76,7 +76,7 @@ pub(crate) fn audit(requests: &[Request], ledger: &str, kills: &[Kill]) -> Vec<S
 
 /// `worker` is the one whose handler had the request, if it came that far.
 fn explains(kill: &Kill, request: &Request, worker: Option<u32>) -> bool {
-    let is_in_time = kill.at <= request.end && request.start <= kill.at + AFTERMATH;
+    let is_in_time = kill.at <= request.end && request.start <= kill.at + SETTLE_TIME;
     is_in_time
         && match kill.kind {
             Kind::Gateway => is_cut_by_gateway(request),

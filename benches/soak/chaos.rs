@@ -10,7 +10,7 @@ use nix::sys::signal::Signal;
 use crate::gauge::{Comparison, Gauge};
 use crate::goes_on;
 use crate::support::pool::Pool;
-use crate::support::{PATIENCE, processes, wait_until};
+use crate::support::{TIMEOUT, processes, wait_until};
 
 pub(crate) const CONFIG: &str = "pool.toml";
 pub(crate) const CALM: &str = "processes = 3";
@@ -49,7 +49,7 @@ pub(crate) struct Chaos<'a> {
 
 impl<'a> Chaos<'a> {
     pub(crate) fn new(pool: &'a Pool, seed: u64) -> Self {
-        let control = Control::new(pool.path("control.sock")).timeout(PATIENCE);
+        let control = Control::new(pool.path("control.sock")).timeout(TIMEOUT);
         Self { pool, control, random: fastrand::Rng::with_seed(seed), kills: Vec::new() }
     }
 

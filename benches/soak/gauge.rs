@@ -8,7 +8,7 @@ use std::{fmt, fs, thread};
 const STEADY_SLACK_KIB: u64 = 48;
 /// A heap steps up when large bodies first fall in a new order, and stays there.
 const STEP_SLACK_KIB: u64 = 384;
-/// One for each client, since the number of kept connections drifts.
+/// One for each client, since the number of keep-alive connections drifts.
 const DESCRIPTOR_SLACK: usize = crate::load::CLIENTS;
 
 #[derive(Clone, Copy)]
@@ -29,7 +29,7 @@ impl Usage {
         Some(Self { memory_kib: size("RssAnon:")? + size("VmSwap:")?, descriptors })
     }
 
-    /// The least of each figure. Requests in hand come and go, but a leak raises the floor.
+    /// The least of each figure. Requests in flight come and go, but a leak raises the floor.
     fn floor(samples: &[Self]) -> Option<Self> {
         Some(Self {
             memory_kib: samples.iter().map(|it| it.memory_kib).min()?,
@@ -90,9 +90,9 @@ impl fmt::Display for Comparison {
 
 /// The descriptors of a manager that has no clients, given two seconds to notice that.
 pub(crate) fn at_rest(manager: u32) -> usize {
-    let look = |_| {
+    let check = |_| {
         thread::sleep(Duration::from_millis(100));
         Usage::of(manager).expect("the manager has ended").descriptors
     };
-    (0..20).map(look).fold(usize::MAX, usize::min)
+    (0..20).map(check).fold(usize::MAX, usize::min)
 }

@@ -1,4 +1,4 @@
-//! Clients that send numbered POSTs on kept connections, and never retry.
+//! Clients that send numbered POSTs on keep-alive connections, and never retry.
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use crate::support::PATIENCE;
+use crate::support::TIMEOUT;
 
 /// Half go through nginx, and half through the gateway.
 pub(crate) const CLIENTS: usize = 8;
@@ -112,10 +112,10 @@ fn post(kept: &mut Option<Connection>, address: SocketAddr, number: usize) -> io
 }
 
 fn connect(address: SocketAddr) -> io::Result<Connection> {
-    let stream = TcpStream::connect_timeout(&address, PATIENCE)?;
+    let stream = TcpStream::connect_timeout(&address, TIMEOUT)?;
     stream.set_nodelay(true)?;
-    stream.set_read_timeout(Some(PATIENCE))?;
-    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
+    stream.set_write_timeout(Some(TIMEOUT))?;
     Ok(BufReader::new(stream))
 }
 

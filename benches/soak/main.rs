@@ -1,7 +1,7 @@
 //! Numbered POSTs through nginx and the gateway, while the pool is reloaded, resized and shot at.
 //!
 //! `cargo bench --bench soak -- [DURATION [SEED]]` runs for 20 minutes by default, and fails if a
-//! request is unaccounted for or a process grows. `SOAK_PROGRAM` names a build of `fixture-web` to use.
+//! request is unaccounted for or a process grows. `SOAK_PROGRAM` names a build of `fixture-web-servers` to use.
 
 mod account;
 mod chaos;
@@ -24,7 +24,7 @@ use self::chaos::Chaos;
 use self::gauge::{Comparison, Usage};
 use self::load::Load;
 use self::support::front::{Front, Port, documented};
-use self::support::pool::{PLACES, Pool, Yard};
+use self::support::pool::{PATH_FLAGS, Pool, TestDir};
 
 /// Each round is a storm, and then a calm of the same length.
 const ROUNDS: u32 = 3;
@@ -44,7 +44,8 @@ fn main() -> ExitCode {
         eprintln!("usage: cargo bench --bench soak -- [DURATION [SEED]], with a duration of 1m or more");
         return ExitCode::from(2);
     };
-    let program = env::var_os("SOAK_PROGRAM").map_or_else(|| support::example("fixture-web"), PathBuf::from);
+    let program =
+        env::var_os("SOAK_PROGRAM").map_or_else(|| support::executable("fixture-web-servers"), PathBuf::from);
     let program = program.canonicalize().unwrap_or_else(|error| panic!("{}: {error}", program.display()));
     for signal in [SIGINT, SIGTERM] {
         signal_hook::flag::register(signal, Arc::clone(&IS_INTERRUPTED)).unwrap();
@@ -59,12 +60,12 @@ fn main() -> ExitCode {
 
 /// Prints the figures, and returns what is wrong with them.
 fn soak(program: &Path, duration: Duration, seed: u64) -> Vec<String> {
-    let (yard, gateway) = (Yard::new(), Port::reserve());
+    let (dir, gateway) = (TestDir::new(), Port::reserve());
     // A copy, since every reload runs it again and a build may replace it.
-    let mut command = yard.command(yard.install(program, "app"));
-    command.args(PLACES).args(["--listen", &format!("http://{}", gateway.address())]);
-    command.args(["--exit-with-parent", "--config"]).arg(yard.write(chaos::CONFIG, chaos::CALM));
-    let mut pool = Pool::spawn(yard, &mut command).ready();
+    let mut command = dir.command(dir.install(program, "app"));
+    command.args(PATH_FLAGS).args(["--listen", &format!("http://{}", gateway.address())]);
+    command.args(["--exit-with-parent", "--config"]).arg(dir.write(chaos::CONFIG, chaos::CALM));
+    let mut pool = Pool::spawn(dir, &mut command).ready();
     let mut chaos = Chaos::new(&pool, seed);
     chaos.settle();
     let at_first = gauge::at_rest(pool.pid());
@@ -102,7 +103,7 @@ fn soak(program: &Path, duration: Duration, seed: u64) -> Vec<String> {
     println!("at rest the manager had {at_first} descriptors before, and {at_last} after");
     println!("{chaos}");
 
-    let mut faults = account::audit(&requests, &pool.read("ledger"), &chaos.kills);
+    let mut faults = account::audit(&requests, &pool.read("journal"), &chaos.kills);
     faults.extend(comparisons.iter().filter(|it| it.has_grown()).map(|it| format!("growth: {it}")));
     faults.extend((at_last > at_first).then(|| "the manager has more descriptors at rest".into()));
     if !faults.is_empty() {

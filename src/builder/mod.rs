@@ -28,7 +28,7 @@ use crate::worker::{self, Request, Worker, WorkerContext};
 /// wins over the file and the file over the method, so the methods are a program's defaults.
 ///
 /// ```
-/// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/", "worker");
+/// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/suite/support/doctest.rs"))("/", "worker");
 /// use std::io::Write;
 /// use std::time::Duration;
 ///
@@ -63,7 +63,7 @@ impl ProcManager {
     /// On `--help` or a wrong flag it prints and exits, as clap does.
     ///
     /// ```
-    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/", "204");
+    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/suite/support/doctest.rs"))("/", "204");
     /// fcgi_pm::ProcManager::from_args().serve(|request| Ok(request.set_status(204)?))?;
     /// # Ok::<(), fcgi_pm::Error>(())
     /// ```
@@ -96,7 +96,7 @@ impl ProcManager {
     /// so do nothing before this call that two instances cannot both do.
     ///
     /// ```
-    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/", "204");
+    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/suite/support/doctest.rs"))("/", "204");
     /// let mut worker = fcgi_pm::ProcManager::new().manage()?;
     /// while let Some(mut request) = worker.accept()? {
     ///     request.set_status(204)?;
@@ -126,7 +126,7 @@ impl ProcManager {
     /// 500, or resets the connection if the response had begun; the worker lives on.
     ///
     /// ```
-    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/old", "Location: /new");
+    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/suite/support/doctest.rs"))("/old", "Location: /new");
     /// fcgi_pm::ProcManager::new().serve(|request| {
     ///     request.set_status(301)?;
     ///     request.add_header("Location", "/new")?;
@@ -226,7 +226,7 @@ impl ProcManager {
     /// most [`max_tasks`](Self::max_tasks) runs of it overlap. An error is logged.
     ///
     /// ```
-    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/", "204");
+    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/suite/support/doctest.rs"))("/", "204");
     /// use std::time::Duration;
     ///
     /// fcgi_pm::ProcManager::new()
@@ -351,7 +351,7 @@ impl fmt::Debug for ProcManager {
 /// the two calls exits, and drops any connection that it keeps alive or has just accepted.
 ///
 /// ```
-/// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/", "hello");
+/// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/suite/support/doctest.rs"))("/", "hello");
 /// use std::io::Write;
 ///
 /// use fcgi_pm::{ProcManager, pm_manage, pm_post_dispatch, pm_pre_dispatch};

@@ -11,7 +11,7 @@ use super::{Arity, DECLARATIONS, Declaration, Entries, Settings};
 /// The pool's flags, to flatten into a program's own parser, which must be on clap 4.
 ///
 /// ```
-/// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/", "example.org");
+/// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/suite/support/doctest.rs"))("/", "example.org");
 /// use clap::Parser;
 ///
 /// #[derive(Parser)]

@@ -19,7 +19,7 @@ impl ProcManager {
     /// returns in each worker that is done. It takes the feature `http-handler`, and no async runtime.
     ///
     /// ```
-    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/a?b", "You asked for /a?b");
+    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/suite/support/doctest.rs"))("/a?b", "You asked for /a?b");
     /// fcgi_pm::ProcManager::new().serve_http(|request| {
     ///     Ok(http::Response::new(format!("You asked for {}\n", request.uri())))
     /// })?;

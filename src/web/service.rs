@@ -42,7 +42,7 @@ impl ProcManager {
     /// timers run between requests too, until the worker exits.
     ///
     /// ```
-    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/a", "/a is here");
+    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/suite/support/doctest.rs"))("/a", "/a is here");
     /// # use std::task::{Context, Poll};
     /// # struct Router;
     /// # impl<B> tower_service::Service<http::Request<B>> for Router {

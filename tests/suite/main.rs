@@ -2,21 +2,22 @@
 //!
 //! Those marked `#[ignore]` need Debian packages or root; `tests/run` provides for them and runs all.
 
-mod commands;
+mod cli;
+mod deployment;
 #[cfg(feature = "http")]
 mod gateway;
 #[cfg(feature = "tower")]
 mod handlers;
 mod imports;
-mod life;
-mod operating;
+mod lifecycle;
+mod observability;
 mod packaging;
 #[cfg(all(feature = "http", feature = "tower"))]
 mod pairwise;
-mod production;
 mod programs;
-mod requests;
-mod support;
 #[cfg(feature = "http")]
-mod surface;
-mod web;
+mod public_api;
+mod requests;
+mod scaling;
+mod support;
+mod web_servers;

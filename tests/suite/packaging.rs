@@ -1,6 +1,6 @@
 //! What is shipped: manual pages, completions, the Debian package and the container's files.
 //!
-//! The package is unpacked into a test's own folder, and never installed.
+//! The package is unpacked into a test's own directory, and never installed.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -8,7 +8,7 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use crate::support::BINARY;
-use crate::support::pool::{PLACES, Pool, Yard};
+use crate::support::pool::{PATH_FLAGS, Pool, TestDir};
 
 /// What a command prints. It must succeed and complain of nothing.
 #[track_caller]
@@ -50,9 +50,9 @@ fn commands() -> Vec<(String, Vec<String>)> {
 
 #[test]
 fn the_manual_has_every_command_and_flag() {
-    let yard = Yard::new();
-    quietly(yard.command(BINARY).args(["manual", "new/man1"]));
-    let page = |name: &str| yard.read(&format!("new/man1/{name}.1")).replace("\\-", "-");
+    let dir = TestDir::new();
+    quietly(dir.command(BINARY).args(["manual", "new/man1"]));
+    let page = |name: &str| dir.read(&format!("new/man1/{name}.1")).replace("\\-", "-");
     for (command, flags) in commands() {
         let name = format!("fcgi-pm-{command}");
         assert!(page("fcgi-pm").contains(&name), "{name}");
@@ -64,21 +64,21 @@ fn the_manual_has_every_command_and_flag() {
 
 #[test]
 fn a_manual_that_cannot_be_written_names_the_path() {
-    let yard = Yard::new();
-    yard.write("taken", "");
-    let output = yard.fcgi_pm(&["manual", "taken"]);
+    let dir = TestDir::new();
+    dir.write("taken", "");
+    let output = dir.fcgi_pm(&["manual", "taken"]);
     assert_eq!(output.status.code(), Some(1));
     assert!(String::from_utf8_lossy(&output.stderr).starts_with("fcgi-pm: cannot write taken/fcgi-pm.1: "));
 }
 
 #[test]
 fn bash_completes_commands_and_flags() {
-    let yard = Yard::new();
-    yard.write("completions", quietly(Command::new(BINARY).args(["completions", "bash"])));
+    let dir = TestDir::new();
+    dir.write("completions", quietly(Command::new(BINARY).args(["completions", "bash"])));
     let script = r#"source ./completions; function=$(complete -p fcgi-pm | sed -E 's/.* -F ([^ ]+).*/\1/')
         COMP_WORDS=(fcgi-pm "$@") COMP_CWORD=$#; $function fcgi-pm "${@: -1}" "${COMP_WORDS[-2]}"
         echo -n "${COMPREPLY[@]}""#;
-    let complete = |words: &[&str]| quietly(yard.command("bash").args(["-c", script, "bash"]).args(words));
+    let complete = |words: &[&str]| quietly(dir.command("bash").args(["-c", script, "bash"]).args(words));
     assert_eq!(complete(&["rel"]), "reload");
     assert_eq!(complete(&["run", "--die"]), "--die-timeout");
     assert_eq!(complete(&["cgi", "--ro"]), "--root");
@@ -100,12 +100,12 @@ fn supervisors_wait_longer_than_the_pool_does() {
 #[test]
 #[ignore = "needs php-cgi; run tests/run"]
 fn the_containers_pool_passes_the_manifests_probes() {
-    let (yard, settings) = (Yard::new(), packaging("container/pool.toml"));
+    let (dir, settings) = (TestDir::new(), packaging("container/pool.toml"));
     let manifest = fs::read_to_string(packaging("container/kubernetes.yaml")).unwrap();
     let address = values(&fs::read_to_string(&settings).unwrap(), "status-listen = ").concat();
-    let mut command = yard.command(BINARY);
-    command.args(["run", "--status-listen", "status.sock", "--config"]).arg(settings).args(PLACES);
-    let mut pool = Pool::spawn(yard, &mut command).ready();
+    let mut command = dir.command(BINARY);
+    command.args(["run", "--status-listen", "status.sock", "--config"]).arg(settings).args(PATH_FLAGS);
+    let mut pool = Pool::spawn(dir, &mut command).ready();
     let probes = values(&manifest, "command: [fcgi-pm, ");
     assert_eq!(probes.len(), 3);
     for probe in probes {
@@ -120,57 +120,57 @@ fn the_containers_pool_passes_the_manifests_probes() {
 #[test]
 #[ignore = "needs dpkg-dev, lintian, logrotate, man-db, systemd and zsh; run tests/run"]
 fn the_debian_package_is_whole_and_every_tool_accepts_its_part() {
-    let yard = Yard::new();
-    let mut build = yard.command(packaging("build-deb"));
+    let dir = TestDir::new();
+    let mut build = dir.command(packaging("build-deb"));
     build.args(["--binary", BINARY, "--output", "a folder"]).env("DPKG_DEB_COMPRESSOR_TYPE", "gzip");
     build.env("DEBFULLNAME", "Test build").env("DEBEMAIL", "test@fcgi-pm.example");
     let built = build.stdout(Stdio::piped()).output().unwrap();
     assert!(built.status.success());
     let package = String::from_utf8(built.stdout).unwrap().trim_end().to_owned();
-    quietly(yard.command("dpkg-deb").args(["--raw-extract", &package, "root"]));
+    quietly(dir.command("dpkg-deb").args(["--raw-extract", &package, "root"]));
 
-    check_contents(&yard);
-    check_units(&yard);
-    quietly(yard.command("root/usr/bin/fcgi-pm").args(["check", "--config", "root/etc/fcgi-pm/php.toml"]));
-    quietly(yard.command("zsh").args(["-n", "root/usr/share/zsh/vendor-completions/_fcgi-pm"]));
+    check_contents(&dir);
+    check_units(&dir);
+    quietly(dir.command("root/usr/bin/fcgi-pm").args(["check", "--config", "root/etc/fcgi-pm/php.toml"]));
+    quietly(dir.command("zsh").args(["-n", "root/usr/share/zsh/vendor-completions/_fcgi-pm"]));
     let page = ["--warnings", "--local-file", "root/usr/share/man/man1/fcgi-pm.1.gz"];
-    assert!(quietly(yard.command("man").args(page).env("LC_ALL", "C.UTF-8")).contains("SIGNALS"));
+    assert!(quietly(dir.command("man").args(page).env("LC_ALL", "C.UTF-8")).contains("SIGNALS"));
 
     // It exits with 0 after some mistakes in its configuration.
     let rotation = ["--debug", "--state", "state", "root/etc/logrotate.d/fcgi-pm"];
-    assert!(yard.command("logrotate").args(rotation).status().unwrap().success());
-    assert_eq!(yard.lines_with("rotating pattern: /var/log/fcgi-pm/*.log").len(), 1);
-    assert_eq!(yard.lines_with("error:"), [""; 0]);
+    assert!(dir.command("logrotate").args(rotation).status().unwrap().success());
+    assert_eq!(dir.lines_with("rotating pattern: /var/log/fcgi-pm/*.log").len(), 1);
+    assert_eq!(dir.lines_with("error:"), [""; 0]);
 
-    let lintian = yard.command("lintian").args(["--fail-on=error,warning", &package]).status();
+    let lintian = dir.command("lintian").args(["--fail-on=error,warning", &package]).status();
     assert!(lintian.unwrap().success());
 }
 
-fn check_contents(yard: &Yard) {
-    let control = yard.read("root/DEBIAN/control");
+fn check_contents(dir: &TestDir) {
+    let control = dir.read("root/DEBIAN/control");
     assert_eq!(values(&control, "Version: "), [env!("CARGO_PKG_VERSION").replace('-', "~")]);
     assert!(values(&control, "Depends: ")[0].contains("libc6 (>= "));
-    assert_eq!(yard.read("root/DEBIAN/conffiles"), "/etc/fcgi-pm/php.toml\n/etc/logrotate.d/fcgi-pm\n");
+    assert_eq!(dir.read("root/DEBIAN/conffiles"), "/etc/fcgi-pm/php.toml\n/etc/logrotate.d/fcgi-pm\n");
     for name in
         ["bash-completion/completions/fcgi-pm", "doc/fcgi-pm/docs/install.md", "doc/fcgi-pm/copyright"]
     {
-        assert_ne!(yard.read(&format!("root/usr/share/{name}")), "", "{name}");
+        assert_ne!(dir.read(&format!("root/usr/share/{name}")), "", "{name}");
     }
     for (name, of_debian) in [("spawn-fcgi", "usr/bin"), ("fcgiwrap", "usr/sbin")] {
-        let help = quietly(yard.command(yard.path(&format!("root/usr/libexec/fcgi-pm/{name}"))).arg("-h"));
+        let help = quietly(dir.command(dir.path(&format!("root/usr/libexec/fcgi-pm/{name}"))).arg("-h"));
         assert!(help.contains(&format!("Usage: {name}")), "{help}");
-        assert!(yard.path("root").join(of_debian).join(name).symlink_metadata().is_err());
+        assert!(dir.path("root").join(of_debian).join(name).symlink_metadata().is_err());
     }
 }
 
 /// `systemd-analyze` wants the commands to exist, so it gets copies that name the unpacked binary.
-fn check_units(yard: &Yard) {
-    let binary = format!("={}", yard.path("root/usr/bin/fcgi-pm").display());
+fn check_units(dir: &TestDir) {
+    let binary = format!("={}", dir.path("root/usr/bin/fcgi-pm").display());
     for kind in ["service", "socket"] {
-        let unit = yard.read(&format!("root/lib/systemd/system/fcgi-pm@.{kind}"));
-        yard.write(&format!("fcgi-pm@.{kind}"), unit.replace("=/usr/bin/fcgi-pm", &binary));
+        let unit = dir.read(&format!("root/lib/systemd/system/fcgi-pm@.{kind}"));
+        dir.write(&format!("fcgi-pm@.{kind}"), unit.replace("=/usr/bin/fcgi-pm", &binary));
     }
-    let mut verify = yard.command("systemd-analyze");
+    let mut verify = dir.command("systemd-analyze");
     verify.args(["verify", "./fcgi-pm@php.service", "./fcgi-pm@php.socket"]);
-    assert_eq!(quietly(verify.env("MANPATH", yard.path("root/usr/share/man"))), "");
+    assert_eq!(quietly(verify.env("MANPATH", dir.path("root/usr/share/man"))), "");
 }

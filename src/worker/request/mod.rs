@@ -27,7 +27,7 @@ pub(super) type FreeList = Arc<Mutex<Vec<Box<RequestIo>>>>;
 /// One FastCGI request: its params, its body as [`Read`], and its response as [`Write`].
 ///
 /// ```
-/// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/a?b", "GET /a with 0 bytes");
+/// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/suite/support/doctest.rs"))("/a?b", "GET /a with 0 bytes");
 /// use std::io::{self, Write};
 ///
 /// use fcgi_pm::{BoxError, ProcManager, Request};

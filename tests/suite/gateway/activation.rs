@@ -8,16 +8,16 @@ use nix::sys::signal::Signal;
 use super::browser::Browser;
 use super::{address_after, make_certificate};
 use crate::support::front::curl;
-use crate::support::pool::{PLACES, Pool, Yard};
-use crate::support::{example, wait_for, wait_until};
+use crate::support::pool::{PATH_FLAGS, Pool, TestDir};
+use crate::support::{executable, wait_for, wait_until};
 
 /// Hands `listener` to a pool as systemd would, and keeps it open as systemd does.
 fn activate(listener: &TcpListener, url: &str) -> Pool {
-    let yard = Yard::new();
-    let mut command = yard.command("sh");
+    let dir = TestDir::new();
+    let mut command = dir.command("sh");
     command.args(["-c", r#"LISTEN_FDS=1 LISTEN_PID=$$ exec "$@" 3<&0 </dev/null"#, "sh"]);
-    command.arg(example("fixture-requests")).args(PLACES).args(["-n", "1", "--listen", url]);
-    Pool::spawn(yard, command.stdin(OwnedFd::from(listener.try_clone().unwrap()))).ready()
+    command.arg(executable("fixture-requests")).args(PATH_FLAGS).args(["-n", "1", "--listen", url]);
+    Pool::spawn(dir, command.stdin(OwnedFd::from(listener.try_clone().unwrap()))).ready()
 }
 
 #[test]
@@ -41,17 +41,17 @@ fn an_inherited_socket_goes_to_the_gateway_and_holds_requests_between_pools() {
 #[test]
 #[ignore = "needs systemd, openssl and curl; run tests/run"]
 fn systemds_sockets_are_told_apart_by_the_addresses_that_name_them() {
-    let yard = Yard::new();
-    make_certificate(&yard, "own", "localhost");
+    let dir = TestDir::new();
+    make_certificate(&dir, "own", "localhost");
     // The tool takes no port 0, and an address that no other test uses keeps these ports free.
     let host = Ipv4Addr::from(0x7f40_0000 | std::process::id());
     let [plain, secure] = [8080, 8443].map(|port| SocketAddr::from((host, port)));
-    let mut command = yard.command("systemd-socket-activate");
+    let mut command = dir.command("systemd-socket-activate");
     command.args([secure, plain].map(|address| format!("--listen={address}")));
-    command.arg(format!("--listen={}", yard.path("app.sock").display())).arg("-ETEST_YARD");
-    command.arg(example("fixture-requests")).args(PLACES).arg("-n1");
+    command.arg(format!("--listen={}", dir.path("app.sock").display())).arg("-ETEST_DIR");
+    command.arg(executable("fixture-requests")).args(PATH_FLAGS).arg("-n1");
     command.args([format!("--listen=http://{plain}"), format!("--listen=https://{secure}")]);
-    let mut pool = Pool::spawn(yard, command.args(["--tls-certificate=own.crt", "--tls-key=own.key"]));
+    let mut pool = Pool::spawn(dir, command.args(["--tls-certificate=own.crt", "--tls-key=own.key"]));
     pool.wait_for_log("app.sock");
     drop(wait_for("the socket", || TcpStream::connect(plain).ok()));
     assert_eq!(Browser::connect(plain).get("/?ok&text=plain").ok().text(), "plain");

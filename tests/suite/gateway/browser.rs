@@ -3,8 +3,8 @@
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
-use crate::support::PATIENCE;
-use crate::support::front::Answer;
+use crate::support::TIMEOUT;
+use crate::support::front::HttpResponse;
 
 /// More than any test asks for.
 const BODY_LIMIT: u64 = 200 << 20;
@@ -19,8 +19,8 @@ impl Browser {
 
     pub(crate) fn new(stream: TcpStream) -> Self {
         stream.set_nodelay(true).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        stream.set_write_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
+        stream.set_write_timeout(Some(TIMEOUT)).unwrap();
         Self(BufReader::new(stream))
     }
 
@@ -37,34 +37,34 @@ impl Browser {
     }
 
     #[track_caller]
-    pub(crate) fn get(&mut self, target: &str) -> Answer {
+    pub(crate) fn get(&mut self, target: &str) -> HttpResponse {
         self.begin("GET", target, "").answer()
     }
 
     #[track_caller]
-    pub(crate) fn post(&mut self, target: &str, body: &[u8]) -> Answer {
+    pub(crate) fn post(&mut self, target: &str, body: &[u8]) -> HttpResponse {
         self.begin("POST", target, &format!("Content-Length: {}\r\n", body.len())).send(body).answer()
     }
 
     /// Reads a head, and leaves the body.
     #[track_caller]
-    pub(crate) fn head(&mut self) -> Answer {
+    pub(crate) fn head(&mut self) -> HttpResponse {
         let mut head = String::new();
         while !head.ends_with("\r\n\r\n") {
             assert!(head.len() < 1 << 20);
             head += &self.line().expect("no whole head came");
         }
-        Answer { status: head[9..12].parse().unwrap(), head, body: Vec::new(), error: None }
+        HttpResponse { status: head[9..12].parse().unwrap(), head, body: Vec::new(), error: None }
     }
 
     #[track_caller]
-    pub(crate) fn answer(&mut self) -> Answer {
+    pub(crate) fn answer(&mut self) -> HttpResponse {
         let head = self.head();
         self.rest(head)
     }
 
     /// Reads what is left of the body that belongs to `answer`.
-    pub(crate) fn rest(&mut self, mut answer: Answer) -> Answer {
+    pub(crate) fn rest(&mut self, mut answer: HttpResponse) -> HttpResponse {
         let length = answer.header("content-length").map(|length| length.parse().unwrap());
         let is_chunked = answer.header("transfer-encoding").is_some();
         let mut read = || -> io::Result<()> {

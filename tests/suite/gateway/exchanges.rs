@@ -4,11 +4,11 @@ use std::collections::HashMap;
 use std::net::TcpListener;
 
 use super::{Browser, address, address_after, browser, start};
-use crate::support::front::Answer;
+use crate::support::front::HttpResponse;
 use crate::support::{noise, wait_until};
 
 #[track_caller]
-pub(super) fn variables(answer: Answer) -> HashMap<String, String> {
+pub(super) fn variables(answer: HttpResponse) -> HashMap<String, String> {
     let text = answer.ok().text();
     let pairs = text.lines().map(|line| line.split_once('=').unwrap());
     let variables: HashMap<_, _> = pairs.map(|(name, value)| (name.into(), value.into())).collect();
@@ -216,7 +216,7 @@ fn a_request_over_the_request_timeout_is_a_504() {
 }
 
 #[test]
-fn a_client_that_leaves_aborts_its_request() {
+fn a_client_that_disconnects_aborts_its_request() {
     let mut pool = start(&[]);
     for (name, steps) in [("early", ""), ("late", "&ok&text=x&flush")] {
         let mut browser = browser(&pool);
@@ -232,7 +232,7 @@ fn a_client_that_leaves_aborts_its_request() {
 fn ipv6_is_served_where_the_host_has_it_and_refused_by_name_where_not() {
     let flags = ["--listen", "http://[::1]:0"];
     if TcpListener::bind("[::1]:0").is_err() {
-        let mut pool = super::spawn(crate::support::pool::Yard::new(), &flags);
+        let mut pool = super::spawn(crate::support::pool::TestDir::new(), &flags);
         assert_eq!(pool.wait_for_exit().code(), Some(1));
         return assert!(pool.log().contains("cannot listen on [::1]:0"));
     }
@@ -262,13 +262,13 @@ fn the_status_pages_answer_over_http_while_every_worker_is_busy() {
 
 #[test]
 fn the_status_pages_answer_over_http_during_the_preload() {
-    use crate::support::pool::{PLACES, Pool, Yard};
+    use crate::support::pool::{PATH_FLAGS, Pool, TestDir};
 
-    let yard = Yard::new();
-    yard.write("hang-preload", "");
-    let mut command = yard.command(crate::support::example("fixture-life"));
+    let dir = TestDir::new();
+    dir.write("hang-preload", "");
+    let mut command = dir.command(crate::support::executable("fixture-lifecycle"));
     let mut pool =
-        Pool::spawn(yard, command.args(PLACES).args(["-n1", "--status-listen", "http://127.0.0.1:0"]));
+        Pool::spawn(dir, command.args(PATH_FLAGS).args(["-n1", "--status-listen", "http://127.0.0.1:0"]));
     let mut monitor = Browser::connect(address_after(&pool, "status is at http://"));
     assert_eq!([monitor.get("/ready").status, monitor.get("/ping").status], [503, 200]);
     std::fs::remove_file(pool.path("hang-preload")).unwrap();

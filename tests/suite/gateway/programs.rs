@@ -4,13 +4,13 @@ use std::fs;
 
 use super::{HTTP, address, browser};
 use crate::support::front::curl;
-use crate::support::pool::{Pool, Yard};
-use crate::support::{BINARY, example, noise};
+use crate::support::pool::{Pool, TestDir};
+use crate::support::{BINARY, executable, noise};
 
 /// With an HTTP address alone.
-fn start(yard: Yard, command: &str, arguments: &[&str]) -> Pool {
-    let mut fcgi_pm = yard.command(BINARY);
-    let pool = Pool::spawn(yard, fcgi_pm.arg(command).args(HTTP).args(["-n", "2"]).args(arguments)).ready();
+fn start(dir: TestDir, command: &str, arguments: &[&str]) -> Pool {
+    let mut fcgi_pm = dir.command(BINARY);
+    let pool = Pool::spawn(dir, fcgi_pm.arg(command).args(HTTP).args(["-n", "2"]).args(arguments)).ready();
     assert_eq!(pool.lines_with("listening on").iter().filter(|line| line.contains("manager[")).count(), 1);
     pool
 }
@@ -18,21 +18,21 @@ fn start(yard: Yard, command: &str, arguments: &[&str]) -> Pool {
 #[test]
 fn a_fastcgi_program_is_served() {
     let mut pool =
-        start(Yard::new(), "run", &["--", example("fixture-requests").to_str().unwrap(), "-n", "0"]);
+        start(TestDir::new(), "run", &["--", executable("fixture-requests").to_str().unwrap(), "-n", "0"]);
     assert!(browser(&pool).post("/?ok&echo", &noise(300_000)).ok().body == noise(300_000));
     pool.stop();
 }
 
 #[test]
 fn cgi_scripts_are_found_by_path_and_their_heads_become_http() {
-    let yard = Yard::new();
-    fs::create_dir(yard.path("bin")).unwrap();
+    let dir = TestDir::new();
+    fs::create_dir(dir.path("bin")).unwrap();
     let head =
         r"Status: 201 Made\nConnection: close\nTransfer-Encoding: chunked\nSet-Cookie: a\nSet-Cookie: b\n\n";
-    yard.script("bin/show", &format!("#!/bin/sh\nprintf '{head}'; echo \"$SCRIPT_NAME|$PATH_INFO\"; cat\n"));
-    yard.script("bin/short", "#!/bin/sh\nprintf 'Content-Length: 9\\n\\nhalf'\n");
-    yard.script("outside", "#!/bin/sh\nprintf 'A: b\\n\\n'\n");
-    let mut pool = start(yard, "cgi", &["--root", "bin"]);
+    dir.script("bin/show", &format!("#!/bin/sh\nprintf '{head}'; echo \"$SCRIPT_NAME|$PATH_INFO\"; cat\n"));
+    dir.script("bin/short", "#!/bin/sh\nprintf 'Content-Length: 9\\n\\nhalf'\n");
+    dir.script("outside", "#!/bin/sh\nprintf 'A: b\\n\\n'\n");
+    let mut pool = start(dir, "cgi", &["--root", "bin"]);
     let mut browser = browser(&pool);
     let answer = browser.post("/show/a%20b", b"body");
     assert_eq!((answer.status, &*answer.text()), (201, "/show|/a b\nbody"));
@@ -47,13 +47,13 @@ fn cgi_scripts_are_found_by_path_and_their_heads_become_http() {
 #[test]
 #[ignore = "needs curl and php-cgi; run tests/run"]
 fn php_takes_a_form_with_a_file() {
-    let yard = Yard::new();
+    let dir = TestDir::new();
     let source =
         "<?php echo $_POST['name'], $_COOKIE['c'], $_SERVER['PHP_AUTH_USER'], $_FILES['file']['size'];";
-    let page = yard.write("index.php", source);
+    let page = dir.write("index.php", source);
     let script = format!("#!/bin/sh\nSCRIPT_FILENAME={} exec php-cgi\n", page.display());
-    let script = yard.script("php", &script);
-    let mut pool = start(yard, "cgi", &["--", script.to_str().unwrap()]);
+    let script = dir.script("php", &script);
+    let mut pool = start(dir, "cgi", &["--", script.to_str().unwrap()]);
     let file = format!("file=@{}", pool.write("upload", noise(1_500_000)).display());
     let options =
         ["-F", "name=a", "-F", &file, "-b", "c=b", "-u", "c:secret", "-H", "Transfer-Encoding: chunked"];
@@ -64,11 +64,11 @@ fn php_takes_a_form_with_a_file() {
 #[test]
 #[ignore = "needs git; run tests/run"]
 fn git_pushes_and_clones_through_its_http_backend() {
-    let yard = Yard::new();
-    let root = format!("GIT_PROJECT_ROOT={}", yard.root().display());
+    let dir = TestDir::new();
+    let root = format!("GIT_PROJECT_ROOT={}", dir.root().display());
     let flags =
         ["--env", &root, "--env", "GIT_HTTP_EXPORT_ALL=1", "--", "/usr/lib/git-core/git-http-backend"];
-    let mut pool = start(yard, "cgi", &flags);
+    let mut pool = start(dir, "cgi", &flags);
     let url = format!("http://{}/demo.git", address(&pool));
     pool.git("init -q --bare -b main demo.git");
     pool.git("-C demo.git config http.receivepack true");

@@ -11,27 +11,27 @@ use nix::sys::signal::Signal;
 
 use super::exchanges::variables;
 use super::{address, address_after, gateway_pid, make_certificate, spawn};
-use crate::support::front::{Answer, curl};
-use crate::support::pool::{Pool, Yard};
+use crate::support::front::{HttpResponse, curl};
+use crate::support::pool::{Pool, TestDir};
 use crate::support::{noise, processes, wait_until};
 
 const HTTPS: [&str; 6] =
     ["--listen", "https://127.0.0.1:0", "--tls-certificate", "live.crt", "--tls-key", "live.key"];
 
 /// Puts a certificate where the pool looks, overwriting the files in place.
-fn deploy(yard: &Yard, name: &str) {
+fn deploy(dir: &TestDir, name: &str) {
     for ending in ["crt", "key"] {
-        yard.write(&format!("live.{ending}"), yard.read(&format!("{name}.{ending}")));
+        dir.write(&format!("live.{ending}"), dir.read(&format!("{name}.{ending}")));
     }
 }
 
 /// A pool that presents the certificate `first`. There is a `second` too.
 fn start(flags: &[&str]) -> Pool {
-    let yard = Yard::new();
-    ["first", "second"].into_iter().for_each(|name| make_certificate(&yard, name, "localhost"));
-    deploy(&yard, "first");
-    fs::set_permissions(yard.path("live.key"), Permissions::from_mode(0o600)).unwrap();
-    spawn(yard, &[&HTTPS, flags].concat()).ready()
+    let dir = TestDir::new();
+    ["first", "second"].into_iter().for_each(|name| make_certificate(&dir, name, "localhost"));
+    deploy(&dir, "first");
+    fs::set_permissions(dir.path("live.key"), Permissions::from_mode(0o600)).unwrap();
+    spawn(dir, &[&HTTPS, flags].concat()).ready()
 }
 
 fn url(pool: &Pool, target: &str) -> String {
@@ -39,7 +39,7 @@ fn url(pool: &Pool, target: &str) -> String {
 }
 
 /// Asks for `target`, trusting only the certificate `name`.
-fn fetch(pool: &Pool, name: &str, target: &str, options: &[&str]) -> Answer {
+fn fetch(pool: &Pool, name: &str, target: &str, options: &[&str]) -> HttpResponse {
     let trusted = pool.path(&format!("{name}.crt"));
     curl(&url(pool, target), &[&["--ipv4", "--cacert", trusted.to_str().unwrap()], options].concat())
 }
@@ -100,9 +100,9 @@ fn a_reload_takes_new_certificates_and_a_bad_one_changes_nothing() {
 #[test]
 fn a_bad_certificate_fails_the_start_with_the_reason() {
     for (files, reason) in [(1, "cannot read the key"), (2, "holds no certificate")] {
-        let yard = Yard::new();
-        ["live.crt", "live.key"][..files].iter().for_each(|name| drop(yard.write(name, "junk")));
-        let mut pool = spawn(yard, &HTTPS);
+        let dir = TestDir::new();
+        ["live.crt", "live.key"][..files].iter().for_each(|name| drop(dir.write(name, "junk")));
+        let mut pool = spawn(dir, &HTTPS);
         assert_eq!(pool.wait_for_exit().code(), Some(1));
         assert!(pool.wait_for_log("cannot start").contains(reason));
         assert!(!pool.log().contains("ready: serving"));
@@ -116,7 +116,7 @@ fn reloads_lose_no_post_on_an_http2_connection() {
     let mut pool = start(&[]);
     let mut curl = pool.command("curl");
     curl.args(["--disable", "-sS", "--noproxy", "*", "--ipv4", "--cacert", "first.crt", "-d", "x"]);
-    // In each round, the second request is in hand while the pool reloads.
+    // In each round, the second request is in flight while the pool reloads.
     for round in 0..3 {
         let steps = ["ok&echo".into(), format!("touch=at-{round}&await=go-{round}&ok&echo")];
         curl.args(steps.map(|steps| url(&pool, &format!("/?{steps}"))));

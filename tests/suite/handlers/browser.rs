@@ -8,27 +8,27 @@ use serde_json::{Value, json};
 
 use super::guestbook;
 use crate::support::front::{Port, curl};
-use crate::support::pool::Yard;
+use crate::support::pool::TestDir;
 use crate::support::{noise, wait_for};
 
 struct Browser {
     driver: Child,
     /// The session's URL.
     session: String,
-    yard: Yard,
+    dir: TestDir,
 }
 
 impl Browser {
     fn start() -> Self {
-        let (yard, port) = (Yard::new(), Port::reserve());
-        let mut command = yard.command("chromedriver");
+        let (dir, port) = (TestDir::new(), Port::reserve());
+        let mut command = dir.command("chromedriver");
         command
             .arg(format!("--port={}", port.address().port()))
-            .env("HOME", yard.root())
-            .env("TMPDIR", yard.root());
+            .env("HOME", dir.root())
+            .env("TMPDIR", dir.root());
         let driver = command.spawn().expect("cannot run chromedriver; run tests/run");
-        let mut browser = Self { driver, session: format!("http://{}/session", port.address()), yard };
-        browser.yard.wait_for_log("started successfully");
+        let mut browser = Self { driver, session: format!("http://{}/session", port.address()), dir };
+        browser.dir.wait_for_log("started successfully");
         let mut flags = vec![
             "--headless",
             "--disable-gpu",
@@ -102,7 +102,7 @@ fn the_guestbooks_form_and_upload_work_in_chromium() {
     assert_eq!(browser.text("article strong"), "Zoë <b>");
     assert_eq!(browser.text(".message"), "<script>alert(1)</script> & more");
     browser.click(".file");
-    let saved = wait_for("the download", || std::fs::read(browser.yard.path("Downloads/a photo.bin")).ok());
+    let saved = wait_for("the download", || std::fs::read(browser.dir.path("Downloads/a photo.bin")).ok());
     assert!(saved == content);
     drop(browser);
     pool.stop();

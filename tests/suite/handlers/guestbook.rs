@@ -3,14 +3,14 @@
 use nix::sys::signal::Signal;
 
 use crate::support::front::{Front, curl};
-use crate::support::pool::{PLACES, Pool, Yard};
+use crate::support::pool::{PATH_FLAGS, Pool, TestDir};
 use crate::support::wire::Request;
-use crate::support::{example, noise, wait_until};
+use crate::support::{executable, noise, wait_until};
 
 pub(super) fn start(flags: &[&str]) -> Pool {
-    let yard = Yard::new();
-    let mut command = yard.command(example("../guestbook"));
-    Pool::spawn(yard, command.args(PLACES).args(["-n", "2"]).args(flags)).ready()
+    let dir = TestDir::new();
+    let mut command = dir.command(executable("guestbook"));
+    Pool::spawn(dir, command.args(PATH_FLAGS).args(["-n", "2"]).args(flags)).ready()
 }
 
 /// Starts it with the gateway in front, and gives the URL too.

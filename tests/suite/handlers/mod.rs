@@ -10,29 +10,29 @@ mod servers;
 
 use std::fs;
 
-use crate::support::pool::{PLACES, Pool, Yard};
+use crate::support::pool::{PATH_FLAGS, Pool, TestDir};
 use crate::support::wire::{Client, Reply, Request, STDOUT};
-use crate::support::{example, wait_until};
+use crate::support::{executable, wait_until};
 
 /// The fixture `handlers`, with one worker unless the flags say otherwise.
 struct App(Pool);
 
 impl App {
-    fn spawn(yard: Yard, kind: &str, flags: &[&str]) -> Pool {
-        let mut command = yard.command(example("fixture-handlers"));
-        command.env("HANDLER", kind).args(PLACES).args(flags);
+    fn spawn(dir: TestDir, kind: &str, flags: &[&str]) -> Pool {
+        let mut command = dir.command(executable("fixture-handlers"));
+        command.env("HANDLER", kind).args(PATH_FLAGS).args(flags);
         if !flags.contains(&"-n") {
             command.args(["-n", "1"]);
         }
-        Pool::spawn(yard, &mut command)
+        Pool::spawn(dir, &mut command)
     }
 
     fn function(flags: &[&str]) -> Self {
-        Self(Self::spawn(Yard::new(), "function", flags).ready())
+        Self(Self::spawn(TestDir::new(), "function", flags).ready())
     }
 
     fn tower(flags: &[&str]) -> Self {
-        Self(Self::spawn(Yard::new(), "tower", flags).ready())
+        Self(Self::spawn(TestDir::new(), "tower", flags).ready())
     }
 
     /// Runs `test` on each kind of handler, and then checks for a clean stop.

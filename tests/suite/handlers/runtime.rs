@@ -1,9 +1,9 @@
 //! The tokio runtime under a tower service, in each way that a pool can run.
 
 use super::App;
-use crate::support::pool::{Pool, Yard};
+use crate::support::pool::{Pool, TestDir};
 use crate::support::wire::{ABORT, Client, Request, record};
-use crate::support::{example, noise, wait_until};
+use crate::support::{executable, noise, wait_until};
 
 #[test]
 fn tasks_and_timers_run_between_requests() {
@@ -71,10 +71,10 @@ fn with_fork_per_request_each_request_has_a_process() {
 
 #[test]
 fn a_service_runs_without_a_manager() {
-    let yard = Yard::new();
-    let mut command = yard.command(example("fixture-handlers"));
+    let dir = TestDir::new();
+    let mut command = dir.command(executable("fixture-handlers"));
     command.env("HANDLER", "tower").args(["--listen", "app.sock", "-n", "0"]);
-    let mut pool = Pool::spawn(yard, &mut command);
+    let mut pool = Pool::spawn(dir, &mut command);
     wait_until("the socket", || Client::unix(pool.path("app.sock")).is_ok());
     assert_eq!(pool.get("pid").number(), pool.pid());
     pool.stop();
@@ -95,9 +95,9 @@ fn a_reload_lets_a_response_end() {
 
 #[test]
 fn a_service_that_cannot_be_made_fails_the_start() {
-    let yard = Yard::new();
-    yard.write("unmakeable", "");
-    let mut pool = App::spawn(yard, "tower", &[]);
+    let dir = TestDir::new();
+    dir.write("unmakeable", "");
+    let mut pool = App::spawn(dir, "tower", &[]);
     assert_eq!(pool.wait_for_exit().code(), Some(1));
     pool.wait_for_log("cannot make the service: the database is away");
 }

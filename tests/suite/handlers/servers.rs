@@ -5,7 +5,7 @@ use std::net::TcpStream;
 
 use super::App;
 use crate::support::front::{Front, Server, documented};
-use crate::support::{PATIENCE, noise};
+use crate::support::{TIMEOUT, noise};
 
 #[test]
 #[ignore = "needs the web servers; run tests/run"]
@@ -48,7 +48,7 @@ fn nginx_mounts_an_application_and_passes_events_on_at_once() {
     assert!(front.get("/app/a%2Fb?x=1").ok().text().starts_with("GET /a%2Fb?x=1 "));
 
     let mut client = TcpStream::connect(front.address()).unwrap();
-    client.set_read_timeout(Some(PATIENCE)).unwrap();
+    client.set_read_timeout(Some(TIMEOUT)).unwrap();
     client.write_all(b"GET /app/?events=one,wait HTTP/1.1\r\nHost: example.com\r\n\r\n").unwrap();
     assert!(BufReader::new(client).lines().take(20).any(|line| line.unwrap() == "one"));
     app.take_file("dropped");

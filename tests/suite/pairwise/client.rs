@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use crate::gateway::browser::Browser;
-use crate::support::pool::Yard;
+use crate::support::pool::TestDir;
 use crate::support::wire::{self, Request};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -24,12 +24,12 @@ pub(super) enum Address {
 
 impl Address {
     /// The address that follows `text` in the pool's log.
-    pub(super) fn logged(yard: &Yard, text: &str, transport: Transport) -> Self {
-        let line = yard.wait_for_log(text);
+    pub(super) fn logged(dir: &TestDir, text: &str, transport: Transport) -> Self {
+        let line = dir.wait_for_log(text);
         let address = line.split_once(text).unwrap().1;
         let host_and_port = || address.trim_start_matches("http://").trim_end_matches('/').parse().unwrap();
         match transport {
-            Transport::Unix => Self::Unix(yard.path(address.trim_start_matches("unix:"))),
+            Transport::Unix => Self::Unix(dir.path(address.trim_start_matches("unix:"))),
             Transport::Tcp => Self::Tcp(host_and_port()),
             Transport::Http => Self::Http(host_and_port()),
         }

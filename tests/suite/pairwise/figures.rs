@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::client::{Address, Client, Response};
 use super::trial::Trial;
-use crate::support::{PATIENCE, printed, wait_until};
+use crate::support::{TIMEOUT, printed, wait_until};
 
 /// A figure's path in the JSON, such as `busy` or `responses/2xx`, and its value.
 pub(super) type Figure<'a> = (&'a str, usize);
@@ -55,7 +55,7 @@ pub(super) fn expect_at_least(trial: &Trial, path: &str, least: usize) {
 #[track_caller]
 fn wait_for_figures<'a>(source: &str, expected: &[Figure], read: impl Fn() -> Vec<Figure<'a>>) {
     // It comes before the deadline of `wait_until`, whose message has no figures.
-    let deadline = Instant::now() + PATIENCE * 9 / 10;
+    let deadline = Instant::now() + TIMEOUT * 9 / 10;
     wait_until(source, || {
         let is_last_try = Instant::now() >= deadline;
         let found = read();

@@ -17,8 +17,8 @@ use std::thread;
 
 use self::covering::Row;
 use self::setup::Setup;
-use crate::support::example;
-use crate::support::pool::Yard;
+use crate::support::executable;
+use crate::support::pool::TestDir;
 
 /// How many rows of one test run at once. A row spends most of its time waiting.
 const PARALLEL_ROWS: usize = 4;
@@ -55,8 +55,8 @@ tests! {
 /// Runs a behaviour in each row that needs root, or in each that does not, and names those that fail.
 fn run(name: &str, behaviour: fn(Setup), needs_root: bool) {
     // Another user may not be able to reach the build directory.
-    let directory = Yard::new();
-    let fixture = directory.install(&example("fixture-pairwise"), "fixture");
+    let directory = TestDir::new();
+    let fixture = directory.install(&executable("fixture-pairwise"), "fixture");
     let setup = |row: &Row| Setup::new(row, &fixture);
     let rows: Vec<_> =
         covering::rows().into_iter().filter(|row| setup(row).needs_root == needs_root).collect();

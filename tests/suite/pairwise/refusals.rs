@@ -2,13 +2,13 @@
 
 use super::covering::{Row, pairs, refusal};
 use super::setup::Setup;
-use crate::support::{example, wait_for};
+use crate::support::{executable, wait_for};
 
 #[test]
 fn an_unsupported_pair_is_refused_at_the_start_with_the_reason() {
     for (pair, message) in pairs().filter_map(|pair| Some((pair, refusal(pair)?))) {
         let row = Row::around(pair, |_, _| ());
-        let mut pool = Setup::new(&row, &example("fixture-pairwise")).spawn("--processes 2");
+        let mut pool = Setup::new(&row, &executable("fixture-pairwise")).spawn("--processes 2");
         let status = wait_for(&format!("[{row}] to be refused"), || {
             assert!(!pool.log().contains("listening on"), "[{row}] has started");
             pool.manager.try_wait().unwrap()

@@ -10,7 +10,7 @@ use super::client::Transport;
 use super::covering::Row;
 use super::trial::Trial;
 use crate::support::BINARY;
-use crate::support::pool::{Pool, Yard};
+use crate::support::pool::{Pool, TestDir};
 
 pub(super) struct Setup {
     fixture: String,
@@ -89,13 +89,13 @@ impl Setup {
 
     /// Starts the pool with more flags, none of which has a space in it, and does not wait.
     pub(super) fn spawn(&self, flags: &str) -> Pool {
-        let yard = Yard::new();
+        let dir = TestDir::new();
         for name in &self.writable_files {
-            fs::set_permissions(yard.write(name, ""), Permissions::from_mode(0o666)).unwrap();
+            fs::set_permissions(dir.write(name, ""), Permissions::from_mode(0o666)).unwrap();
         }
-        let mut command = yard.command(&self.command[0]);
+        let mut command = dir.command(&self.command[0]);
         command.args(&self.command[1..]).args(&self.flags).args(flags.split(' ')).args(&self.program);
-        Pool::spawn(yard, &mut command)
+        Pool::spawn(dir, &mut command)
     }
 }
 

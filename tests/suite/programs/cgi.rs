@@ -14,18 +14,18 @@ use crate::support::{noise, wait_for};
 const HEADER: &str = "printf 'Content-Type: text/plain\\n\\n'";
 const GATE: &str = "until [ -e ../open ]; do sleep 0.02; done";
 
-/// A pool whose root is the folder `bin`.
+/// A pool whose root is the directory `bin`.
 fn start(flags: &[&str]) -> Pool {
-    let yard = Yard::new();
-    fs::create_dir(yard.path("bin")).unwrap();
-    // Scripts inherit nothing, not even the mark by which the yard knows its processes.
-    let mark = format!("TEST_YARD={}", yard.root().display());
-    spawn(yard, "cgi", &[&["--root", "bin", "--env", &mark], flags].concat()).ready()
+    let dir = TestDir::new();
+    fs::create_dir(dir.path("bin")).unwrap();
+    // Scripts inherit nothing, not even the mark by which the test directory knows its processes.
+    let mark = format!("TEST_DIR={}", dir.root().display());
+    spawn(dir, "cgi", &[&["--root", "bin", "--env", &mark], flags].concat()).ready()
 }
 
 /// Installs a shell script, and returns a request for it.
-fn script(yard: &Yard, name: &str, commands: &str) -> Request {
-    let path = yard.script(name, &format!("#!/bin/sh\n{commands}\n"));
+fn script(dir: &TestDir, name: &str, commands: &str) -> Request {
+    let path = dir.script(name, &format!("#!/bin/sh\n{commands}\n"));
     Request::get("").param("SCRIPT_FILENAME", text(&path))
 }
 
@@ -41,23 +41,25 @@ fn variables(pool: &Pool, request: &Request) -> BTreeMap<String, String> {
     reply.text().lines().filter_map(|line| line.split_once('=')).map(|(a, b)| (a.into(), b.into())).collect()
 }
 
-fn wait_for_pid(yard: &Yard) -> u32 {
-    wait_for("a pid", || yard.read("bin/pid").trim().parse().ok())
+fn wait_for_pid(dir: &TestDir) -> u32 {
+    wait_for("a pid", || dir.read("bin/pid").trim().parse().ok())
 }
 
 #[test]
 fn it_refuses_to_start_without_knowing_what_it_may_run() {
-    assert!(failure(spawn(Yard::new(), "cgi", &[]), 2).contains("give --root DIR, or one script"));
-    assert!(failure(spawn(Yard::new(), "cgi", &["--root", ".", "/bin/true"]), 2).contains("either"));
-    assert!(failure(spawn(Yard::new(), "cgi", &["--root", "gone"]), 1).contains("cannot use the root gone"));
-    assert!(failure(spawn(Yard::new(), "cgi", &["./gone.cgi"]), 1).contains("not found"));
+    assert!(failure(spawn(TestDir::new(), "cgi", &[]), 2).contains("give --root DIR, or one script"));
+    assert!(failure(spawn(TestDir::new(), "cgi", &["--root", ".", "/bin/true"]), 2).contains("either"));
+    assert!(
+        failure(spawn(TestDir::new(), "cgi", &["--root", "gone"]), 1).contains("cannot use the root gone")
+    );
+    assert!(failure(spawn(TestDir::new(), "cgi", &["./gone.cgi"]), 1).contains("not found"));
 }
 
 #[test]
 fn a_fixed_script_answers_whatever_the_request_names() {
-    let yard = Yard::new();
-    script(&yard, "app", &format!("{HEADER}; echo \"$# $1 $QUERY_STRING\""));
-    let mut pool = spawn(yard, "cgi", &["./app", "a b"]).ready();
+    let dir = TestDir::new();
+    script(&dir, "app", &format!("{HEADER}; echo \"$# $1 $QUERY_STRING\""));
+    let mut pool = spawn(dir, "cgi", &["./app", "a b"]).ready();
     let request = Request::get("--flag+$(id)").param("SCRIPT_FILENAME", "/bin/true");
     assert_eq!(ask(&pool, &request).text(), "1 a b --flag+$(id)\n");
     pool.stop();
@@ -86,10 +88,10 @@ fn the_script_is_found_by_any_of_the_names_that_web_servers_send() {
 }
 
 #[test]
-fn fcgi_chdir_chooses_another_folder_to_run_in() {
+fn fcgi_chdir_chooses_another_directory_to_run_in() {
     let mut pool = start(&[]);
     let request = script(&pool, "bin/where", &format!("{HEADER}; pwd"));
-    let run_in = |folder| ask(&pool, &request.clone().param("FCGI_CHDIR", folder));
+    let run_in = |directory| ask(&pool, &request.clone().param("FCGI_CHDIR", directory));
     assert_eq!(run_in("/").text(), "/\n");
     assert_eq!(run_in("-").text().trim(), text(&pool.root().canonicalize().unwrap()));
     assert_eq!(run_in("/no/such/folder").status(), 403);

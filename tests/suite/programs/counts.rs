@@ -5,7 +5,7 @@ use std::fs;
 use serde_json::{Value, json};
 
 use super::{fixture, run_fixture, spawn};
-use crate::support::pool::{Pool, Yard};
+use crate::support::pool::{Pool, TestDir};
 use crate::support::wire::{Client, Request};
 use crate::support::{printed, wait_for};
 
@@ -52,7 +52,7 @@ fn crashes_and_timeouts_of_a_program_are_counted_once_each() {
 
 #[test]
 fn crashes_and_timeouts_of_a_script_are_counted_once_each() {
-    let yard = Yard::new();
+    let dir = TestDir::new();
     let script = r#"#!/bin/sh
         case $QUERY_STRING in
             crash) kill -KILL $$ ;;
@@ -60,16 +60,16 @@ fn crashes_and_timeouts_of_a_script_are_counted_once_each() {
             status=*) printf 'Status: %s\n\n' "${QUERY_STRING#*=}"; exit 1 ;;
             *) printf 'Content-Type: text/plain\n\n' ;;
         esac"#;
-    yard.script("script", script);
-    expect_counts(&mut spawn(yard, "cgi", &[&FLAGS[..], &["--", "./script"]].concat()).ready());
+    dir.script("script", script);
+    expect_counts(&mut spawn(dir, "cgi", &[&FLAGS[..], &["--", "./script"]].concat()).ready());
 }
 
 #[test]
 fn a_program_that_cannot_be_restarted_counts_as_a_start_failure() {
     for threads in ["1", "2"] {
-        let yard = Yard::new();
-        yard.script("app", &format!("#!/bin/sh\n[ -e broken ] && exit 3\nexec {}\n", fixture()));
-        let mut pool = spawn(yard, "run", &["--threads", threads, "--", "./app"]).ready();
+        let dir = TestDir::new();
+        dir.script("app", &format!("#!/bin/sh\n[ -e broken ] && exit 3\nexec {}\n", fixture()));
+        let mut pool = spawn(dir, "run", &["--threads", threads, "--", "./app"]).ready();
         let worker = pool.workers()[0];
         pool.write("broken", "");
         assert_eq!(pool.get("crash").status(), 502);

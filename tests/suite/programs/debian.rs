@@ -8,8 +8,8 @@ use super::*;
 use crate::support::front::{Front, Server};
 use crate::support::noise;
 
-/// nginx with kept connections and no retries, so that no lost request is hidden.
-fn nginx(yard: &Yard, locations: &str) -> Front {
+/// nginx with keep-alive connections and no retries, so that no lost request is hidden.
+fn nginx(dir: &TestDir, locations: &str) -> Front {
     let site = format!(
         "upstream app {{ server unix:@SOCKET@ max_fails=0; keepalive 4; }}
          server {{
@@ -19,34 +19,34 @@ fn nginx(yard: &Yard, locations: &str) -> Front {
          }}",
         locations.replace("PASS;", "include /etc/nginx/fastcgi_params; fastcgi_pass app;")
     );
-    Front::site(yard, Server::Nginx, &site)
+    Front::site(dir, Server::Nginx, &site)
 }
 
 fn php(flags: &[&str], source: &str) -> (Pool, Front) {
-    let yard = Yard::new();
-    yard.write("index.php", source);
+    let dir = TestDir::new();
+    dir.write("index.php", source);
     let pool =
-        spawn(yard, "run", &[flags, &["--", "php-cgi", "-d", "upload_max_filesize=8M"]].concat()).ready();
+        spawn(dir, "run", &[flags, &["--", "php-cgi", "-d", "upload_max_filesize=8M"]].concat()).ready();
     let front = nginx(&pool, "location / { fastcgi_param SCRIPT_FILENAME @DIR@/index.php; PASS; }");
     (pool, front)
 }
 
 /// A yard with a checkout `work`, and its bare clone `repos/demo.git`.
-fn repository() -> Yard {
-    let yard = Yard::new();
-    yard.git("init -q -b main work");
-    yard.write("work/README", "Read me first.\n");
+fn repository() -> TestDir {
+    let dir = TestDir::new();
+    dir.git("init -q -b main work");
+    dir.write("work/README", "Read me first.\n");
     for command in ["-C work add .", "-C work commit -q -m Groundwork", "clone -q --bare work repos/demo.git"]
     {
-        yard.git(command);
+        dir.git(command);
     }
-    yard
+    dir
 }
 
 #[test]
 #[ignore = "needs nginx and php-cgi; run tests/run"]
 fn php_runs_each_of_5000_requests_once_though_it_exits_after_every_500() {
-    let source = "<?php file_put_contents(__DIR__ . '/ledger', \"$_GET[n]\\n\", FILE_APPEND);
+    let source = "<?php file_put_contents(__DIR__ . '/journal', \"$_GET[n]\\n\", FILE_APPEND);
                   echo getmypid(), ' ', $_POST['order'], \"\\n\";";
     let (mut pool, front) = php(&["-n", "2"], source);
     let mut curl = pool.command("curl");
@@ -55,7 +55,7 @@ fn php_runs_each_of_5000_requests_once_though_it_exits_after_every_500() {
     let answers = String::from_utf8(output.unwrap().stdout).unwrap();
     assert_eq!(answers.lines().filter(|line| line.ends_with(" one")).count(), 5000);
     assert!(answers.lines().collect::<HashSet<_>>().len() >= 10, "php-cgi was never replaced");
-    let runs = ledger(&pool);
+    let runs = journal(&pool);
     assert_eq!((runs.len(), runs.iter().collect::<HashSet<_>>().len()), (5000, 5000));
     pool.stop();
 }
@@ -74,9 +74,9 @@ fn php_takes_a_file_upload() {
 #[test]
 #[ignore = "needs nginx and php-cgi; run tests/run"]
 fn php_serves_the_socket_directly_through_a_reload() {
-    let yard = Yard::new();
-    yard.write("index.php", "<?php echo getmypid();");
-    let mut pool = spawn(yard, "run", &["--direct", "php-cgi"]).ready();
+    let dir = TestDir::new();
+    dir.write("index.php", "<?php echo getmypid();");
+    let mut pool = spawn(dir, "run", &["--direct", "php-cgi"]).ready();
     let location =
         "location / { fastcgi_keep_conn off; fastcgi_param SCRIPT_FILENAME @DIR@/index.php; PASS; }";
     let front = nginx(&pool, location);
@@ -89,9 +89,9 @@ fn php_serves_the_socket_directly_through_a_reload() {
 #[test]
 #[ignore = "needs nginx, gitweb and libcgi-fast-perl; run tests/run"]
 fn gitweb_serves_in_fastcgi_mode_beyond_its_own_limit_of_100_requests() {
-    let yard = repository();
-    yard.write("gitweb.conf", format!("$projectroot = '{}';\n", yard.path("repos").display()));
-    let mut pool = spawn(yard, "run", &["--", "/usr/share/gitweb/gitweb.cgi", "--fastcgi"]).ready();
+    let dir = repository();
+    dir.write("gitweb.conf", format!("$projectroot = '{}';\n", dir.path("repos").display()));
+    let mut pool = spawn(dir, "run", &["--", "/usr/share/gitweb/gitweb.cgi", "--fastcgi"]).ready();
     let front = nginx(&pool, "location / { fastcgi_param GITWEB_CONFIG @DIR@/gitweb.conf; PASS; }");
     assert!(front.get("/?p=demo.git;a=summary").ok().text().contains("Groundwork"));
     let first = pool.titled("--fastcgi");
@@ -107,9 +107,9 @@ fn gitweb_serves_in_fastcgi_mode_beyond_its_own_limit_of_100_requests() {
 #[test]
 #[ignore = "needs nginx and cgit; run tests/run"]
 fn cgit_shows_a_repository() {
-    let yard = repository();
-    yard.write("cgitrc", format!("virtual-root=/\nscan-path={}\n", yard.path("repos").display()));
-    let mut pool = spawn(yard, "cgi", &["--root", "/usr/lib/cgit"]).ready();
+    let dir = repository();
+    dir.write("cgitrc", format!("virtual-root=/\nscan-path={}\n", dir.path("repos").display()));
+    let mut pool = spawn(dir, "cgi", &["--root", "/usr/lib/cgit"]).ready();
     let front = nginx(
         &pool,
         "location / {
@@ -127,9 +127,9 @@ fn cgit_shows_a_repository() {
 #[test]
 #[ignore = "needs nginx and git; run tests/run"]
 fn git_pushes_and_clones_through_its_http_backend() {
-    let yard = repository();
-    yard.git("-C repos/demo.git config http.receivepack true");
-    let mut pool = spawn(yard, "cgi", &["-n", "2", "--root", "/usr/lib/git-core"]).ready();
+    let dir = repository();
+    dir.git("-C repos/demo.git config http.receivepack true");
+    let mut pool = spawn(dir, "cgi", &["-n", "2", "--root", "/usr/lib/git-core"]).ready();
     let front = nginx(
         &pool,
         "location ~ ^/git(/.*) {
@@ -155,15 +155,15 @@ fn git_pushes_and_clones_through_its_http_backend() {
 #[test]
 #[ignore = "needs nginx and fcgiwrap; run tests/run"]
 fn configurations_for_fcgiwrap_get_the_same_answers_from_both() {
-    let answers = |start: &dyn Fn(Yard) -> Pool| {
-        let yard = Yard::new();
-        fs::create_dir(yard.path("bin")).unwrap();
+    let answers = |start: &dyn Fn(TestDir) -> Pool| {
+        let dir = TestDir::new();
+        fs::create_dir(dir.path("bin")).unwrap();
         let show = "echo \"$SCRIPT_NAME|$PATH_INFO|$QUERY_STRING|$HTTP_X_NOTE|$SITE|${PWD##*/}|$#\"; cat";
-        yard.script("bin/show", &format!("#!/bin/sh\nprintf 'Status: 201 Made\\nA: b\\n\\n'; {show}\n"));
-        yard.script("bin/moved", "#!/bin/sh\nprintf 'Location: http://example.com/\\n\\n'\n");
-        yard.script("bin/mute", "#!/bin/sh\n");
-        yard.write("bin/plain", "");
-        let pool = start(yard);
+        dir.script("bin/show", &format!("#!/bin/sh\nprintf 'Status: 201 Made\\nA: b\\n\\n'; {show}\n"));
+        dir.script("bin/moved", "#!/bin/sh\nprintf 'Location: http://example.com/\\n\\n'\n");
+        dir.script("bin/mute", "#!/bin/sh\n");
+        dir.write("bin/plain", "");
+        let pool = start(dir);
         wait_until("the socket", || Client::unix(pool.path("app.sock")).is_ok());
         let front = nginx(
             &pool,
@@ -186,20 +186,20 @@ fn configurations_for_fcgiwrap_get_the_same_answers_from_both() {
             },
         )
     };
-    let theirs = answers(&|yard| {
-        let mut fcgiwrap = yard.command("/usr/sbin/fcgiwrap");
-        Pool::spawn(yard, fcgiwrap.args(["-s", "unix:app.sock"]))
+    let theirs = answers(&|dir| {
+        let mut fcgiwrap = dir.command("/usr/sbin/fcgiwrap");
+        Pool::spawn(dir, fcgiwrap.args(["-s", "unix:app.sock"]))
     });
     assert_eq!(theirs.each_ref().map(|answer| answer.0), [201, 201, 201, 302, 502, 403]);
-    assert_eq!(answers(&|yard| spawn(yard, "cgi", &["--root", "bin"]).ready()), theirs);
+    assert_eq!(answers(&|dir| spawn(dir, "cgi", &["--root", "bin"]).ready()), theirs);
 }
 
 #[test]
 #[ignore = "needs php-cgi; run tests/run"]
 fn php_gets_the_whole_of_a_body_whose_length_was_not_declared() {
-    let yard = Yard::new();
-    let script = yard.write("echo.php", "<?php readfile('php://input');");
-    let mut pool = spawn(yard, "run", &["php-cgi"]).ready();
+    let dir = TestDir::new();
+    let script = dir.write("echo.php", "<?php readfile('php://input');");
+    let mut pool = spawn(dir, "run", &["php-cgi"]).ready();
     for size in [0, 5, 7_999, 8_000, 2_000_000] {
         for declared in ["", "-1", "0"] {
             let request = Request { body: noise(size), ..Request::get("") }.param("REQUEST_METHOD", "POST");
@@ -214,9 +214,9 @@ fn php_gets_the_whole_of_a_body_whose_length_was_not_declared() {
 #[test]
 #[ignore = "needs Apache and php-cgi; run tests/run"]
 fn php_runs_under_the_handler_that_apache_has_for_php_fpm() {
-    let yard = Yard::new();
-    yard.write("a b.php", "<?php echo $_SERVER['SCRIPT_NAME'], ' ', $_SERVER['PATH_INFO'], ' ', $_GET['q'];");
-    let mut pool = spawn(yard, "run", &["--", "php-cgi"]).ready();
+    let dir = TestDir::new();
+    dir.write("a b.php", "<?php echo $_SERVER['SCRIPT_NAME'], ' ', $_SERVER['PATH_INFO'], ' ', $_GET['q'];");
+    let mut pool = spawn(dir, "run", &["--", "php-cgi"]).ready();
     let site = r#"# a2enmod env proxy proxy_fcgi
         SetEnv PHP_VALUE memory_limit=77M
         <FilesMatch "\.php$">

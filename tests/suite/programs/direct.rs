@@ -57,13 +57,13 @@ fn a_reload_waits_for_the_connection_that_the_old_program_holds() {
 
 #[test]
 fn a_request_over_tcp_is_finished_when_the_manager_is_killed() {
-    let (yard, port) = (Yard::new(), crate::support::front::Port::reserve());
-    let mut command = yard.command(BINARY);
+    let (dir, port) = (TestDir::new(), crate::support::front::Port::reserve());
+    let mut command = dir.command(BINARY);
     command.args(["run", "--direct", "-n", "2", "--listen", &port.address().to_string(), &fixture()]);
-    let pool = Pool::spawn(yard, &mut command).ready();
+    let pool = Pool::spawn(dir, &mut command).ready();
     let mut client = Client::tcp(port.address()).unwrap();
     client.send(&Request::get("gate").bytes());
-    wait_for_ledger(&pool, "gate");
+    wait_for_journal(&pool, "gate");
     pool.signal(Signal::SIGKILL);
     wait_until("the idle worker to leave", || pool.workers().len() == 1);
     pool.write("open", "");

@@ -4,34 +4,34 @@ mod cgi;
 mod counts;
 mod debian;
 mod direct;
-mod life;
+mod lifecycle;
 mod relay;
 mod start;
 
 use std::path::Path;
 
-use crate::support::pool::{PLACES, Pool, Yard};
+use crate::support::pool::{PATH_FLAGS, Pool, TestDir};
 use crate::support::wire::{Client, Request, STDOUT};
-use crate::support::{BINARY, example, processes, wait_until};
+use crate::support::{BINARY, executable, processes, wait_until};
 
 /// Starts `fcgi-pm COMMAND` with one worker unless `arguments` say otherwise, and does not wait.
-fn spawn(yard: Yard, command: &str, arguments: &[&str]) -> Pool {
-    let mut fcgi_pm = yard.command(BINARY);
-    Pool::spawn(yard, fcgi_pm.arg(command).args(PLACES).args(["-n", "1"]).args(arguments))
+fn spawn(dir: TestDir, command: &str, arguments: &[&str]) -> Pool {
+    let mut fcgi_pm = dir.command(BINARY);
+    Pool::spawn(dir, fcgi_pm.arg(command).args(PATH_FLAGS).args(["-n", "1"]).args(arguments))
 }
 
 fn fixture() -> String {
-    example("fixture-programs").to_str().unwrap().into()
+    executable("fixture-programs").to_str().unwrap().into()
 }
 
-/// Starts a pool of the fixture with these habits, and does not wait.
-fn spawn_fixture(flags: &[&str], habits: &[&str]) -> Pool {
-    spawn(Yard::new(), "run", &[flags, &["--", &fixture()], habits].concat())
+/// Starts a pool of the fixture with these quirks, and does not wait.
+fn spawn_fixture(flags: &[&str], quirks: &[&str]) -> Pool {
+    spawn(TestDir::new(), "run", &[flags, &["--", &fixture()], quirks].concat())
 }
 
 #[track_caller]
-fn run_fixture(flags: &[&str], habits: &[&str]) -> Pool {
-    spawn_fixture(flags, habits).ready()
+fn run_fixture(flags: &[&str], quirks: &[&str]) -> Pool {
+    spawn_fixture(flags, quirks).ready()
 }
 
 /// Waits for the start to fail with this status, and for nothing to be left. Returns the log.
@@ -44,13 +44,13 @@ fn failure(mut pool: Pool, status: i32) -> String {
 }
 
 /// What the fixture has done so far.
-fn ledger(yard: &Yard) -> Vec<String> {
-    yard.read("ledger").lines().map(String::from).collect()
+fn journal(dir: &TestDir) -> Vec<String> {
+    dir.read("journal").lines().map(String::from).collect()
 }
 
 #[track_caller]
-fn wait_for_ledger(yard: &Yard, line: &str) {
-    wait_until(&format!("{line:?} in the ledger"), || ledger(yard).iter().any(|it| it == line));
+fn wait_for_journal(dir: &TestDir, line: &str) {
+    wait_until(&format!("{line:?} in the journal"), || journal(dir).iter().any(|it| it == line));
 }
 
 /// Sends a GET, and waits until the fixture has begun to run it.
@@ -58,7 +58,7 @@ fn wait_for_ledger(yard: &Yard, line: &str) {
 fn begin(pool: &Pool, query: &str) -> Client {
     let mut client = pool.connect();
     client.send(&Request::get(query).bytes());
-    wait_for_ledger(pool, query);
+    wait_for_journal(pool, query);
     client
 }
 

@@ -59,8 +59,8 @@ fn the_connection_to_the_program_is_kept() {
 
 #[test]
 fn each_request_is_run_exactly_once_however_the_program_ends_its_connections() {
-    for habit in ["short-lived", "one-shot", "hangs-up", "leaks"] {
-        let mut pool = run_fixture(&[], &[habit]);
+    for quirk in ["short-lived", "one-shot", "hangs-up", "leaks"] {
+        let mut pool = run_fixture(&[], &[quirk]);
         let queries: Vec<_> = (0..20).map(|number| format!("order={number}")).collect();
         // All wait in the queue, so that each follows hard on the last.
         let mut clients: Vec<_> = queries.iter().map(|_| pool.connect()).collect();
@@ -68,11 +68,11 @@ fn each_request_is_run_exactly_once_however_the_program_ends_its_connections() {
             client.send(&Request::post(query, b"one").bytes());
         }
         for mut client in clients {
-            assert_eq!(client.reply().unwrap().text(), "hello\n", "{habit}");
+            assert_eq!(client.reply().unwrap().text(), "hello\n", "{quirk}");
         }
-        let mut runs = ledger(&pool);
+        let mut runs = journal(&pool);
         runs.sort_by_key(|query| query[6..].parse::<u32>().unwrap());
-        assert_eq!(runs, queries, "{habit}");
+        assert_eq!(runs, queries, "{quirk}");
         pool.stop();
     }
 }
@@ -83,7 +83,7 @@ fn a_crash_gives_502_and_the_request_is_not_run_again() {
     let mut client = pool.connect();
     assert_eq!(client.ask(&Request::post("crash", b"unread").kept()).unwrap().status(), 502);
     assert_eq!(client.ask(&Request::get("next")).unwrap().text(), "hello\n");
-    assert_eq!(ledger(&pool), ["crash", "next"]);
+    assert_eq!(journal(&pool), ["crash", "next"]);
     pool.wait_for_log("was killed by SIGKILL");
     pool.stop();
 }
@@ -160,7 +160,7 @@ fn the_program_hears_of_an_abort_or_a_departure_and_lives_on() {
     drop(begin(&pool, "listen=again"));
     drop(begin(&pool, "endless"));
     assert_eq!(pool.get("pid").number(), program);
-    assert_eq!(ledger(&pool)[1..7], ["listen", "aborted", "listen=again", "aborted", "endless", "cut off"]);
+    assert_eq!(journal(&pool)[1..7], ["listen", "aborted", "listen=again", "aborted", "endless", "cut off"]);
     pool.stop();
 }
 
@@ -169,9 +169,9 @@ fn a_body_that_is_cut_short_does_not_end_as_if_it_were_whole() {
     let mut pool = run_fixture(&[], &[]);
     let short = |size| Request::post("short", &noise(size)).param("CONTENT_LENGTH", "900000");
     assert_eq!(pool.connect().ask(&short(10)).unwrap().status(), 400);
-    assert_eq!(ledger(&pool), [""; 0]);
+    assert_eq!(journal(&pool), [""; 0]);
     assert_eq!(pool.connect().ask(&short(100_000)).unwrap().status(), 400);
-    wait_for_ledger(&pool, "aborted");
+    wait_for_journal(&pool, "aborted");
     pool.stop();
 }
 

@@ -7,25 +7,25 @@ use std::os::unix::fs::MetadataExt;
 use super::*;
 
 fn start_failure(content: &str, flags: &[&str]) -> String {
-    let yard = Yard::new();
-    yard.script("app", content);
-    failure(spawn(yard, "run", &[flags, &["--", "./app"]].concat()), 1)
+    let dir = TestDir::new();
+    dir.script("app", content);
+    failure(spawn(dir, "run", &[flags, &["--", "./app"]].concat()), 1)
 }
 
 #[test]
 fn a_missing_program_fails_the_start() {
-    assert!(failure(spawn(Yard::new(), "run", &["./app"]), 1).contains("cannot run ./app: not found"));
-    assert!(failure(spawn(Yard::new(), "run", &["no-such-app"]), 1).contains("not found in PATH"));
+    assert!(failure(spawn(TestDir::new(), "run", &["./app"]), 1).contains("cannot run ./app: not found"));
+    assert!(failure(spawn(TestDir::new(), "run", &["no-such-app"]), 1).contains("not found in PATH"));
     assert!(start_failure("#!/no/such/shell\n", &[]).contains("its interpreter was not found"));
-    assert!(failure(spawn(Yard::new(), "run", &[]), 2).contains("invalid program: there is none"));
+    assert!(failure(spawn(TestDir::new(), "run", &[]), 2).contains("invalid program: there is none"));
 }
 
 #[test]
 fn a_program_that_is_not_executable_fails_the_start() {
-    let yard = Yard::new();
-    yard.write("app", "#!/bin/sh\n");
-    assert!(failure(spawn(yard, "run", &["./app"]), 1).contains("./app: it is not executable"));
-    assert!(failure(spawn(Yard::new(), "run", &["/"]), 1).contains("it is a folder"));
+    let dir = TestDir::new();
+    dir.write("app", "#!/bin/sh\n");
+    assert!(failure(spawn(dir, "run", &["./app"]), 1).contains("./app: it is not executable"));
+    assert!(failure(spawn(TestDir::new(), "run", &["/"]), 1).contains("it is a folder"));
     assert!(start_failure("echo no shell runs this\n", &[]).contains("nor a #! script"));
 }
 
@@ -63,9 +63,9 @@ fn a_program_that_waits_for_something_else_fails_long_before_the_start_timeout()
 
 #[test]
 fn a_program_that_sleeps_before_it_accepts_is_waited_for() {
-    let yard = Yard::new();
-    yard.script("app", &format!("#!/bin/sh\nsleep 7200 &\nsleep 2; exec {}\n", fixture()));
-    spawn(yard, "run", &["./app"]).ready().stop();
+    let dir = TestDir::new();
+    dir.script("app", &format!("#!/bin/sh\nsleep 7200 &\nsleep 2; exec {}\n", fixture()));
+    spawn(dir, "run", &["./app"]).ready().stop();
 }
 
 #[test]
@@ -88,19 +88,19 @@ fn a_program_that_stays_silent_fails_the_start_without_a_start_timeout() {
 #[test]
 fn a_worker_is_ready_only_when_its_program_answers() {
     let pool = spawn_fixture(&[], &["slow-start"]);
-    wait_for_ledger(&pool, "loading");
+    wait_for_journal(&pool, "loading");
     assert!(processes::title(pool.workers()[0]).ends_with("(starting)"));
     assert!(!pool.log().contains("ready: serving"));
     pool.write("open", "");
     let mut pool = pool.ready();
-    assert_eq!(ledger(&pool), ["loading"], "no request was made up");
+    assert_eq!(journal(&pool), ["loading"], "no request was made up");
     pool.stop();
 }
 
 #[test]
 fn the_ready_path_is_a_real_request_that_must_succeed() {
     let mut pool = run_fixture(&["--ready-path", "/health?status=302"], &["no-values"]);
-    assert_eq!(ledger(&pool), ["status=302"]);
+    assert_eq!(journal(&pool), ["status=302"]);
     pool.stop();
     let log = failure(spawn_fixture(&["--ready-path", "/health?status=503"], &[]), 1);
     assert!(log.contains("the ready-path was answered with status 503"));
@@ -111,7 +111,7 @@ fn the_ready_path_is_a_real_request_that_must_succeed() {
 fn the_environment_is_inherited_and_added_to_or_cleared() {
     let mut pool = run_fixture(&["--env", "A=1", "--env", "A=b=c"], &[]);
     let variables = pool.get("env").text();
-    assert!(variables.lines().any(|line| line == "A=b=c") && variables.contains("TEST_YARD="));
+    assert!(variables.lines().any(|line| line == "A=b=c") && variables.contains("TEST_DIR="));
     pool.stop();
     let mut pool = run_fixture(&["--clear-env", "--env", "A=1"], &[]);
     assert_eq!(pool.get("env").text(), "A=1\n");
@@ -120,12 +120,12 @@ fn the_environment_is_inherited_and_added_to_or_cleared() {
 
 #[test]
 fn a_program_starts_with_no_signal_state_or_descriptor_of_ours() {
-    let yard = Yard::new();
+    let dir = TestDir::new();
     let report = "grep '^Sig[BI]' /proc/self/status >signals; ls /proc/self/fd >descriptors";
-    yard.script("app", &format!("#!/bin/sh\n{report}; exec {}\n", fixture()));
-    let mut shell = yard.command("sh");
+    dir.script("app", &format!("#!/bin/sh\n{report}; exec {}\n", fixture()));
+    let mut shell = dir.command("sh");
     shell.args(["-c", "trap '' USR2 ALRM; exec \"$@\" 7</dev/null", "sh", BINARY, "run"]);
-    let mut pool = Pool::spawn(yard, shell.args(PLACES).args(["-n", "1", "./app"])).ready();
+    let mut pool = Pool::spawn(dir, shell.args(PATH_FLAGS).args(["-n", "1", "./app"])).ready();
     assert_eq!(pool.read("signals"), "SigBlk:\t0000000000000000\nSigIgn:\t0000000000000000\n");
     assert_eq!(pool.read("descriptors"), "0\n1\n2\n3\n", "3 is the listing itself");
     let program = pool.get("pid").number();
@@ -135,12 +135,12 @@ fn a_program_starts_with_no_signal_state_or_descriptor_of_ours() {
 
 #[test]
 fn the_private_socket_has_no_name_that_anybody_could_connect_to() {
-    let yard = Yard::new();
-    let temp = yard.path("tmp");
+    let dir = TestDir::new();
+    let temp = dir.path("tmp");
     fs::create_dir(&temp).unwrap();
-    let mut command = yard.command(BINARY);
-    command.env("TMPDIR", &temp).arg("run").args(PLACES).args(["-n", "1", &fixture()]);
-    let mut pool = Pool::spawn(yard, &mut command).ready();
+    let mut command = dir.command(BINARY);
+    command.env("TMPDIR", &temp).arg("run").args(PATH_FLAGS).args(["-n", "1", &fixture()]);
+    let mut pool = Pool::spawn(dir, &mut command).ready();
     let listener = fs::read_link(format!("/proc/{}/fd/0", pool.get("pid").number())).unwrap();
     let inode = text(&listener).trim_matches(|it: char| !it.is_ascii_digit());
     let table = String::from_utf8_lossy(&fs::read("/proc/net/unix").unwrap()).into_owned();
@@ -153,20 +153,20 @@ fn the_private_socket_has_no_name_that_anybody_could_connect_to() {
 }
 
 #[test]
-fn a_temp_folder_that_is_missing_does_not_stop_the_start() {
-    let yard = Yard::new();
-    let mut command = yard.command(BINARY);
-    command.env("TMPDIR", yard.path("missing")).arg("run").args(PLACES).arg(fixture());
-    let mut pool = Pool::spawn(yard, &mut command).ready();
+fn a_temp_directory_that_is_missing_does_not_stop_the_start() {
+    let dir = TestDir::new();
+    let mut command = dir.command(BINARY);
+    command.env("TMPDIR", dir.path("missing")).arg("run").args(PATH_FLAGS).arg(fixture());
+    let mut pool = Pool::spawn(dir, &mut command).ready();
     assert_eq!(pool.get("").text(), "hello\n");
     pool.stop();
 }
 
 #[test]
 fn a_program_is_run_without_a_manager_too() {
-    let yard = Yard::new();
-    let mut command = yard.command(BINARY);
-    let mut pool = Pool::spawn(yard, command.args(["run", "--listen", "app.sock", "-n", "0", &fixture()]));
+    let dir = TestDir::new();
+    let mut command = dir.command(BINARY);
+    let mut pool = Pool::spawn(dir, command.args(["run", "--listen", "app.sock", "-n", "0", &fixture()]));
     wait_until("the socket", || Client::unix(pool.path("app.sock")).is_ok());
     assert_eq!(processes::parent(pool.get("pid").number()), Some(pool.pid()));
     pool.stop();
@@ -174,9 +174,9 @@ fn a_program_is_run_without_a_manager_too() {
 
 #[test]
 fn with_a_fork_per_request_no_program_or_script_serves_twice() {
-    let yard = Yard::new();
-    yard.script("script", "#!/bin/sh\nprintf 'Content-Type: text/plain\\n\\n%s\\n' $$\n");
-    let scripts = spawn(yard, "cgi", &["--fork-per-request", "./script"]).ready();
+    let dir = TestDir::new();
+    dir.script("script", "#!/bin/sh\nprintf 'Content-Type: text/plain\\n\\n%s\\n' $$\n");
+    let scripts = spawn(dir, "cgi", &["--fork-per-request", "./script"]).ready();
     let [programs, threads] =
         ["1", "2"].map(|count| run_fixture(&["--fork-per-request", "--threads", count], &[]));
     for mut pool in [scripts, programs, threads] {
@@ -192,13 +192,13 @@ fn with_a_fork_per_request_no_program_or_script_serves_twice() {
 #[ignore = "needs root; run tests/run"]
 fn a_program_runs_as_another_user_and_in_a_chroot_without_proc() {
     for confinement in [&[][..], &["--chroot", "."]] {
-        let yard = Yard::new();
-        yard.install(fixture().as_ref(), "app");
+        let dir = TestDir::new();
+        dir.install(fixture().as_ref(), "app");
         let libraries = "ldd app | grep -o '/[^ ]*' | xargs cp --parents -t . && mkdir -m 1777 tmp";
-        let prepare = format!("umask 022; {libraries} && install -m 666 /dev/null ledger");
-        assert!(yard.command("sh").args(["-c", &prepare]).status().unwrap().success());
+        let prepare = format!("umask 022; {libraries} && install -m 666 /dev/null journal");
+        assert!(dir.command("sh").args(["-c", &prepare]).status().unwrap().success());
         let arguments = [confinement, &["--user", "nobody", "./app", "short-lived"]].concat();
-        let mut pool = spawn(yard, "run", &arguments).ready();
+        let mut pool = spawn(dir, "run", &arguments).ready();
         let programs = [(); 4].map(|()| pool.get("pid").number());
         assert_ne!(programs[0], programs[3]);
         assert_ne!(fs::metadata(format!("/proc/{}", programs[3])).unwrap().uid(), 0);

@@ -83,7 +83,7 @@ fn a_body_that_cannot_be_spooled_fails_its_own_request_alone() {
     let body = noise(1_000_000);
     assert_eq!(app.ask(&Request::post("ok&flush&count", &body)).status(), 500);
     app.expect_logged(&["cannot spool the body to no-such-folder"]);
-    // Neither a handler that keeps up nor one that is done needs the folder.
+    // Neither a handler that keeps up nor one that is done needs the directory.
     assert_eq!(app.ask(&Request::post("ok&count", &body)).number(), 1_000_000);
     assert_eq!(app.ask(&Request::post("status=403", &body)).status(), 403);
 }

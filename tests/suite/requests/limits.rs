@@ -65,7 +65,7 @@ fn a_refused_client_can_send_all_of_its_request_before_it_reads() {
 }
 
 #[test]
-fn a_refused_client_that_leaves_in_mid_record_costs_no_second_log_line() {
+fn a_refused_client_that_disconnects_in_mid_record_costs_no_second_log_line() {
     let mut app = App::start(&["--max-body", "1000"]);
     let bytes = Request::post("ok", &noise(2000)).kept().bytes();
     let mut client = app.connect();

@@ -2,20 +2,20 @@
 
 mod bad_input;
 mod bodies;
-mod departures;
+mod disconnects;
 mod handlers;
+mod keep_alive;
 mod limits;
 mod params;
 mod responses;
 mod roles;
-mod sharing;
 
 use std::io::Write;
 use std::thread;
 
-use crate::support::pool::{PLACES, Pool, Yard};
+use crate::support::pool::{PATH_FLAGS, Pool, TestDir};
 use crate::support::wire::{Client, GET_VALUES, Reply, Request, record};
-use crate::support::{example, wait_until};
+use crate::support::{executable, wait_until};
 
 /// The fixture `requests`, with one worker unless the flags say otherwise, on a Unix and a TCP socket.
 struct App {
@@ -31,13 +31,17 @@ impl App {
     }
 
     fn with_env(flags: &[&str], variables: &[(&str, &str)]) -> Self {
-        let yard = Yard::new();
-        let mut command = yard.command(example("fixture-requests"));
-        command.args(PLACES).args(["--listen", "127.0.0.1:0"]).args(flags).envs(variables.iter().copied());
+        let dir = TestDir::new();
+        let mut command = dir.command(executable("fixture-requests"));
+        command
+            .args(PATH_FLAGS)
+            .args(["--listen", "127.0.0.1:0"])
+            .args(flags)
+            .envs(variables.iter().copied());
         if !flags.contains(&"-n") {
             command.args(["-n", "1"]);
         }
-        let pool = Pool::spawn(yard, &mut command).ready();
+        let pool = Pool::spawn(dir, &mut command).ready();
         Self { workers: pool.workers(), lines_seen: pool.log().lines().count(), pool }
     }
 

@@ -4,9 +4,9 @@ use std::fs;
 
 use nix::sys::signal::Signal;
 
-use super::pool::{Pool, Yard};
+use super::pool::{Pool, TestDir};
 
-/// Its workers overwrite the mark by which a yard finds processes, so it must stop them itself.
+/// Its workers overwrite the mark by which a test directory finds processes, so it must stop them itself.
 pub(crate) struct Fpm(pub(crate) Pool);
 
 impl Fpm {
@@ -18,14 +18,10 @@ impl Fpm {
             "[global]\nerror_log = log\n[test]\nlisten = {socket}\npm = static\npm.max_children = 1\n\
              pm.status_path = /status\nping.path = /ping\n"
         );
-        let yard = Yard::new();
-        let mut command = yard.command(program);
-        command
-            .args(["-n", "-F", "-R", "-p"])
-            .arg(yard.root())
-            .arg("-y")
-            .arg(yard.write("fpm.conf", settings));
-        let fpm = Self(Pool::spawn(yard, &mut command));
+        let dir = TestDir::new();
+        let mut command = dir.command(program);
+        command.args(["-n", "-F", "-R", "-p"]).arg(dir.root()).arg("-y").arg(dir.write("fpm.conf", settings));
+        let fpm = Self(Pool::spawn(dir, &mut command));
         fpm.0.wait_for_log("ready to handle connections");
         fpm
     }

@@ -1,6 +1,6 @@
 //! A real web server in front of a pool, and curl in front of that.
 //!
-//! In a configuration, `@DIR@` is the yard, `@SOCKET@` is `app.sock` in it, and `@PORT@` is the port
+//! In a configuration, `@DIR@` is the test directory, `@SOCKET@` is `app.sock` in it, and `@PORT@` is the port
 //! to listen on, at 127.0.0.1.
 
 use std::fs::{self, File, Permissions};
@@ -17,8 +17,8 @@ use nix::unistd::Pid;
 use socket2::{Domain, Socket, Type};
 use tempfile::NamedTempFile;
 
-use super::pool::Yard;
-use super::{PATIENCE, processes, wait_for, wait_until};
+use super::pool::TestDir;
+use super::{TIMEOUT, processes, wait_for, wait_until};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Server {
@@ -100,7 +100,7 @@ impl Port {
     }
 }
 
-/// A running web server. It is not among the yard's processes, and has a log of its own, `front.log`.
+/// A running web server. It is not among the test directory's processes, and has a log of its own, `front.log`.
 pub(crate) struct Front {
     process: Child,
     port: Port,
@@ -110,38 +110,38 @@ pub(crate) struct Front {
 impl Front {
     /// Starts a web server with a file from `docs/web-servers`, such as `nginx.conf`.
     #[track_caller]
-    pub(crate) fn documented(yard: &Yard, name: &str) -> Self {
+    pub(crate) fn documented(dir: &TestDir, name: &str) -> Self {
         let (server, site) = documented(name);
-        Self::site(yard, server, &site)
+        Self::site(dir, server, &site)
     }
 
     /// Starts a web server with the part of a configuration that describes a site, like those in
     /// `docs/web-servers`. For nginx that is the inside of `http`.
     #[track_caller]
-    pub(crate) fn site(yard: &Yard, server: Server, site: &str) -> Self {
-        let socket = yard.path("app.sock");
+    pub(crate) fn site(dir: &TestDir, server: Server, site: &str) -> Self {
+        let socket = dir.path("app.sock");
         if server == Server::Apache && socket.exists() {
             // Apache refuses to serve as root.
             fs::set_permissions(socket, Permissions::from_mode(0o666)).unwrap();
         }
-        Self::start(yard, server, &server.frame(site))
+        Self::start(dir, server, &server.frame(site))
     }
 
     /// Starts a web server with a whole configuration, and waits until it listens.
     #[track_caller]
-    pub(crate) fn start(yard: &Yard, server: Server, template: &str) -> Self {
+    pub(crate) fn start(dir: &TestDir, server: Server, template: &str) -> Self {
         let port = Port::reserve();
         let text = template
             .replace("@SOCKET@", "@DIR@/app.sock")
-            .replace("@DIR@", yard.root().to_str().unwrap())
+            .replace("@DIR@", dir.root().to_str().unwrap())
             .replace("@PORT@", &port.address().port().to_string());
-        let log = yard.path("front.log");
+        let log = dir.path("front.log");
         let output = File::options().create(true).append(true).open(&log).unwrap();
         let (program, arguments) = server.command().split_first().unwrap();
-        let mut command = yard.command(program);
-        command.args(arguments).arg(yard.write("front.conf", text));
+        let mut command = dir.command(program);
+        command.args(arguments).arg(dir.write("front.conf", text));
         command.env("PATH", format!("{}:/usr/sbin", env::var("PATH").unwrap_or_default()));
-        command.env("XDG_DATA_HOME", yard.root()).env("XDG_CONFIG_HOME", yard.root()).env_remove("TEST_YARD");
+        command.env("XDG_DATA_HOME", dir.root()).env("XDG_CONFIG_HOME", dir.root()).env_remove("TEST_DIR");
         let process = command.stdout(output.try_clone().unwrap()).stderr(output).spawn();
         let process = process.unwrap_or_else(|error| panic!("cannot run {program}: {error}; run tests/run"));
         let mut front = Self { process, port, log };
@@ -165,18 +165,18 @@ impl Front {
     }
 
     #[track_caller]
-    pub(crate) fn get(&self, target: &str) -> Answer {
+    pub(crate) fn get(&self, target: &str) -> HttpResponse {
         self.curl(target, &[])
     }
 
     #[track_caller]
-    pub(crate) fn post(&self, target: &str, body: &[u8]) -> Answer {
+    pub(crate) fn post(&self, target: &str, body: &[u8]) -> HttpResponse {
         self.upload(target, body, &[])
     }
 
     /// A POST with more options for curl.
     #[track_caller]
-    pub(crate) fn upload(&self, target: &str, body: &[u8], options: &[&str]) -> Answer {
+    pub(crate) fn upload(&self, target: &str, body: &[u8], options: &[&str]) -> HttpResponse {
         let mut file = NamedTempFile::new().unwrap();
         file.write_all(body).unwrap();
         self.curl(target, &[&["--data-binary", &format!("@{}", file.path().display())], options].concat())
@@ -184,7 +184,7 @@ impl Front {
 
     /// Asks for `target`, a path and query.
     #[track_caller]
-    pub(crate) fn curl(&self, target: &str, options: &[&str]) -> Answer {
+    pub(crate) fn curl(&self, target: &str, options: &[&str]) -> HttpResponse {
         curl(&format!("http://{}{target}", self.address()), options)
     }
 
@@ -217,7 +217,7 @@ impl Drop for Front {
 
 /// What curl got.
 #[derive(Clone, Debug)]
-pub(crate) struct Answer {
+pub(crate) struct HttpResponse {
     /// 0 if there was no response.
     pub(crate) status: u16,
     pub(crate) head: String,
@@ -226,7 +226,7 @@ pub(crate) struct Answer {
     pub(crate) error: Option<String>,
 }
 
-impl Answer {
+impl HttpResponse {
     pub(crate) fn header(&self, name: &str) -> Option<&str> {
         let mut headers = self.head.lines().filter_map(|line| line.split_once(':'));
         headers.rfind(|(it, _)| it.eq_ignore_ascii_case(name)).map(|(_, value)| value.trim())
@@ -245,15 +245,15 @@ impl Answer {
 }
 
 #[track_caller]
-pub(crate) fn curl(url: &str, options: &[&str]) -> Answer {
+pub(crate) fn curl(url: &str, options: &[&str]) -> HttpResponse {
     let head = NamedTempFile::new().unwrap();
     let mut command = Command::new("curl");
     command.args(["--disable", "--silent", "--show-error", "--noproxy", "*", "--path-as-is", "--globoff"]);
-    command.args(["--max-time", &PATIENCE.as_secs().to_string(), "--dump-header"]).arg(head.path());
+    command.args(["--max-time", &TIMEOUT.as_secs().to_string(), "--dump-header"]).arg(head.path());
     let output = command.args(options).arg(url).output().expect("cannot run curl; run tests/run");
     let head = String::from_utf8_lossy(&fs::read(head.path()).unwrap()).into_owned();
     let status_line = head.lines().rfind(|line| line.starts_with("HTTP/"));
-    Answer {
+    HttpResponse {
         status: status_line.and_then(|line| line.split(' ').nth(1)?.parse().ok()).unwrap_or(0),
         head,
         body: output.stdout,
@@ -269,7 +269,7 @@ pub(crate) fn post_once(
     expected: &[u8],
 ) -> io::Result<()> {
     let mut socket: Socket = socket.into();
-    socket.set_read_timeout(Some(PATIENCE)).and(socket.set_write_timeout(Some(PATIENCE)))?;
+    socket.set_read_timeout(Some(TIMEOUT)).and(socket.set_write_timeout(Some(TIMEOUT)))?;
     // HTTP/1.0, so that the answer is not in chunks.
     let head = format!("POST {target} HTTP/1.0\r\nHost: localhost\r\nContent-Length: {}\r\n\r\n", body.len());
     socket.write_all(&[head.as_bytes(), body].concat())?;

@@ -14,18 +14,18 @@ use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
 /// How long anything may take on a loaded machine before a test gives up on it.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The `fcgi-pm` command.
 pub(crate) const BINARY: &str = env!("CARGO_BIN_EXE_fcgi-pm");
 
-/// Looks again and again until `look` finds something.
+/// Polls until `check` finds something.
 #[track_caller]
-pub(crate) fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+pub(crate) fn wait_for<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + TIMEOUT;
     let mut pause = Duration::from_millis(2);
     loop {
-        if let Some(found) = look() {
+        if let Some(found) = check() {
             return found;
         }
         assert!(Instant::now() < deadline, "gave up waiting for {what}");
@@ -39,13 +39,19 @@ pub(crate) fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     wait_for(what, || holds().then_some(()));
 }
 
-/// The path of an example or fixture, built afresh: a filtered `cargo test` leaves them stale.
-pub(crate) fn example(name: &str) -> PathBuf {
+/// The path of an example, a fixture or the guestbook. `cargo test` does not build them all, so this does.
+pub(crate) fn executable(name: &str) -> PathBuf {
     static BUILT: Once = Once::new();
-    let folder = Path::new(BINARY).parent().unwrap();
+    let directory = Path::new(BINARY).parent().unwrap();
     BUILT.call_once(|| {
         let mut cargo = Command::new(env!("CARGO"));
-        cargo.current_dir(env!("CARGO_MANIFEST_DIR")).args(["build", "--quiet", "--examples"]);
+        cargo.current_dir(env!("CARGO_MANIFEST_DIR")).args([
+            "build",
+            "--quiet",
+            "--workspace",
+            "--all-features",
+        ]);
+        cargo.args(["--bins", "--examples"]);
         // What cargo has told this test would make ring's build script, and all above it, look stale.
         for (name, _) in std::env::vars_os() {
             let starts = ["CARGO_PKG_", "CARGO_MANIFEST_", "OUT_DIR"];
@@ -53,13 +59,11 @@ pub(crate) fn example(name: &str) -> PathBuf {
                 cargo.env_remove(name);
             }
         }
-        if cfg!(feature = "tower") {
-            cargo.args(["--workspace", "--all-features", "--bin", "guestbook"]);
-        }
-        cargo.args(folder.ends_with("release").then_some("--release"));
+        cargo.args(directory.ends_with("release").then_some("--release"));
         assert!(cargo.status().unwrap().success(), "cannot build the examples");
     });
-    folder.join("examples").join(name)
+    let is_example = checkout().join(format!("examples/{name}.rs")).exists();
+    if is_example { directory.join("examples").join(name) } else { directory.join(name) }
 }
 
 /// `count` bytes that are the same on every run, and in which any slip shows.
@@ -80,10 +84,10 @@ pub(crate) fn checkout() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR"))
 }
 
-/// Each Rust file below a folder of the checkout: its path from that folder, and its text.
+/// Each Rust file below a directory of the checkout: its path from that directory, and its text.
 /// Those that only the fuzz targets compile are left out.
-pub(crate) fn rust_files(folder: &str) -> Vec<(String, String)> {
-    let root = checkout().join(folder);
+pub(crate) fn rust_files(directory: &str) -> Vec<(String, String)> {
+    let root = checkout().join(directory);
     let (mut paths, mut files) = (vec![root.clone()], Vec::new());
     while let Some(path) = paths.pop() {
         if path.is_dir() {

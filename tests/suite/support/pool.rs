@@ -1,4 +1,4 @@
-//! A running pool in a folder of its own.
+//! A running pool in a directory of its own.
 
 use std::ffi::OsStr;
 use std::fs::{self, File, Permissions};
@@ -12,23 +12,23 @@ use nix::unistd::Pid;
 use tempfile::TempDir;
 
 use super::wire::{Client, Reply, Request};
-use super::{BINARY, example, printed, processes, wait_for, wait_until};
+use super::{BINARY, executable, printed, processes, wait_for, wait_until};
 
-/// A test's folder. Every process started through it is killed when it is dropped, and its log is
+/// A test's directory. Every process started through it is killed when it is dropped, and its log is
 /// printed if the test has failed.
-pub(crate) struct Yard {
-    folder: TempDir,
+pub(crate) struct TestDir {
+    directory: TempDir,
 }
 
-impl Yard {
+impl TestDir {
     pub(crate) fn new() -> Self {
-        let folder =
+        let directory =
             tempfile::Builder::new().prefix("fcgi-pm-").permissions(Permissions::from_mode(0o755)).tempdir();
-        Self { folder: folder.unwrap() }
+        Self { directory: directory.unwrap() }
     }
 
     pub(crate) fn root(&self) -> &Path {
-        self.folder.path()
+        self.directory.path()
     }
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {
@@ -67,7 +67,7 @@ impl Yard {
         command
             .current_dir(self.root())
             .env("PWD", self.root())
-            .env("TEST_YARD", self.root())
+            .env("TEST_DIR", self.root())
             .env_remove("RUST_LOG");
         command.process_group(0).stdin(Stdio::null()).stdout(log.try_clone().unwrap()).stderr(log);
         command
@@ -90,11 +90,11 @@ impl Yard {
 
     /// Every live process that descends from a [`command`](Self::command) and has kept its environment.
     pub(crate) fn processes(&self) -> Vec<u32> {
-        processes::marked(&format!("TEST_YARD={}", self.root().display()))
+        processes::marked(&format!("TEST_DIR={}", self.root().display()))
     }
 
     #[track_caller]
-    pub(crate) fn wait_for_all_to_leave(&self) {
+    pub(crate) fn wait_for_all_to_exit(&self) {
         wait_until("every process to leave", || self.processes().is_empty());
     }
 
@@ -124,7 +124,7 @@ impl Yard {
     }
 }
 
-impl Drop for Yard {
+impl Drop for TestDir {
     fn drop(&mut self) {
         if std::thread::panicking() {
             eprintln!("---- log ----\n{}", self.log());
@@ -141,26 +141,26 @@ impl Drop for Yard {
 }
 
 /// The flags that put a pool's socket, pid file and control socket where [`Pool`] looks for them.
-pub(crate) const PLACES: [&str; 6] =
+pub(crate) const PATH_FLAGS: [&str; 6] =
     ["--listen", "app.sock", "--pid-file", "app.pid", "--control", "control.sock"];
 
 pub(crate) struct Pool {
     pub(crate) manager: Child,
-    pub(crate) yard: Yard,
+    pub(crate) dir: TestDir,
 }
 
 impl Pool {
-    /// Starts an example or fixture with [`PLACES`] and `flags`, and waits until it is ready.
+    /// Starts an example or fixture with [`PATH_FLAGS`] and `flags`, and waits until it is ready.
     #[track_caller]
     pub(crate) fn start(name: &str, flags: &[&str]) -> Self {
-        let yard = Yard::new();
-        let mut command = yard.command(example(name));
-        Self::spawn(yard, command.args(PLACES).args(flags)).ready()
+        let dir = TestDir::new();
+        let mut command = dir.command(executable(name));
+        Self::spawn(dir, command.args(PATH_FLAGS).args(flags)).ready()
     }
 
     /// Starts `command` as it is, and does not wait.
-    pub(crate) fn spawn(yard: Yard, command: &mut Command) -> Self {
-        Self { manager: command.spawn().unwrap(), yard }
+    pub(crate) fn spawn(dir: TestDir, command: &mut Command) -> Self {
+        Self { manager: command.spawn().unwrap(), dir }
     }
 
     /// Waits until every worker is serving.
@@ -197,7 +197,7 @@ impl Pool {
         titled.iter().copied().filter(is_own).collect()
     }
 
-    /// Waits until `count` workers have a request in hand, and returns them.
+    /// Waits until `count` workers have a request in flight, and returns them.
     #[track_caller]
     pub(crate) fn wait_for_busy(&self, count: usize) -> Vec<u32> {
         wait_for("busy workers", || Some(self.titled("(busy)")).filter(|busy| busy.len() == count))
@@ -256,10 +256,10 @@ impl Pool {
 }
 
 impl std::ops::Deref for Pool {
-    type Target = Yard;
+    type Target = TestDir;
 
-    fn deref(&self) -> &Yard {
-        &self.yard
+    fn deref(&self) -> &TestDir {
+        &self.dir
     }
 }
 

@@ -8,7 +8,7 @@ use std::path::Path;
 
 use socket2::Socket;
 
-use super::PATIENCE;
+use super::TIMEOUT;
 
 pub(crate) const BEGIN: u8 = 1;
 pub(crate) const ABORT: u8 = 2;
@@ -147,8 +147,8 @@ pub(crate) struct Client {
 impl Client {
     pub(crate) fn new(socket: impl Into<Socket>) -> Self {
         let socket = socket.into();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
-        socket.set_write_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
+        socket.set_write_timeout(Some(TIMEOUT)).unwrap();
         Self { socket, partial: HashMap::new() }
     }
 

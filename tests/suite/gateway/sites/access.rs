@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use super::{Web, yard};
+use super::{Web, dir};
 
 /// What `htpasswd` has made of the password `sésame` with each of its hashes, and `openssl passwd -1`.
 const USERS: &str = "\
@@ -29,7 +29,7 @@ fn login(user: &str, password: &str) -> String {
 fn no_spelling_of_a_path_gets_past_a_rule() {
     let sites = "[[site]]\n[[site.location]]\nprefix = '/admin/'\ndeny = 'all'\n\
                  [[site.location]]\nregex = '^/data/.*\\.sql$'\ndeny = 'all'";
-    let web = Web::start(yard(&[]), sites);
+    let web = Web::start(dir(&[]), sites);
     web.expect(
         403,
         &["/admin", "/admin/x", "//admin/x", "/./admin", "/x/../admin/", "/%61dmin", "/admin%2fx"],
@@ -64,14 +64,14 @@ fn a_rule_holds_at_every_step_and_under_every_other_location() {
         ]"#;
     let files =
         ["www/a.txt", "www/closed/a.txt", "www/closed/open/a.txt", "www/front/index.html", "www/setup.php"];
-    let web = Web::start(yard(&[&files[..], &["www/link -> closed"]].concat()), sites);
+    let web = Web::start(dir(&[&files[..], &["www/link -> closed"]].concat()), sites);
     web.expect(403, &["/closed/a.txt", "/closed/longer/a.txt", "/door/a", "/closed/exit", "/app/x"]);
     web.expect(
         403,
         &["/front/", "/setup.php/x", "/link/a.txt", "/closed/open/..;/a.txt", "/closed/OPEN/a.txt"],
     );
     web.expect(200, &["/a.txt", "/closed/open/a.txt"]);
-    // The regular expression is stronger than the rewrite, so this never leads to the closed folder.
+    // The regular expression is stronger than the rewrite, so this never leads to the closed directory.
     web.expect(404, &["/door/a.txt"]);
 }
 
@@ -88,7 +88,7 @@ fn clients_are_told_apart_by_network_range_and_name() {
             { prefix = "/domain", deny = ".localhost" },
             { prefix = "/other", allow = ["calhost", ".host"] },
         ]"#;
-    let web = Web::start(yard(&[]), sites);
+    let web = Web::start(dir(&[]), sites);
     for (path, expected) in [("/network", [200, 403, 200, 403]), ("/range", [403, 200, 200, 403])] {
         let ask = |last| {
             web.ask_from(
@@ -106,10 +106,10 @@ fn clients_are_told_apart_by_network_range_and_name() {
 
 #[test]
 fn every_hash_of_htpasswd_is_checked_however_the_file_was_saved() {
-    let yard = yard(&[]);
+    let dir = dir(&[]);
     let text = format!("\u{feff}{USERS}# a comment\n\n{LONG_APR1}:a remark\nplain:sésame\nlocked:!\n");
-    yard.write("users", text.replace('\n', "\r\n"));
-    let web = Web::start(yard, "[[site]]\npassword-file = 'users'\nrealm = 'The \"back\" room'");
+    dir.write("users", text.replace('\n', "\r\n"));
+    let web = Web::start(dir, "[[site]]\npassword-file = 'users'\nrealm = 'The \"back\" room'");
     let challenge = r#"Basic realm="The \"back\" room", charset="UTF-8""#;
     assert_eq!(web.get("/").header("www-authenticate"), Some(challenge));
     for user in USERS.lines().filter_map(|line| line.split(':').next()) {
@@ -136,10 +136,10 @@ fn a_damaged_hash_is_reported_and_lets_nobody_in() {
     ];
     let hashes = USERS.lines().filter_map(|line| Some(line.split_once(':')?.1));
     let damaged: Vec<_> = hashes.flat_map(|hash| damages.map(|damage| damage(hash))).collect();
-    let yard = yard(&[]);
+    let dir = dir(&[]);
     let lines: Vec<_> = damaged.iter().enumerate().map(|(user, hash)| format!("{user}:{hash}")).collect();
-    yard.write("users", lines.join("\n"));
-    let web = Web::start(yard, "[[site]]\npassword-file = 'users'");
+    dir.write("users", lines.join("\n"));
+    let web = Web::start(dir, "[[site]]\npassword-file = 'users'");
     for (user, hash) in damaged.iter().enumerate() {
         assert_eq!(web.get_with("/?params", &login(&user.to_string(), "sésame")).status, 401, "{hash:?}");
     }
@@ -148,11 +148,11 @@ fn a_damaged_hash_is_reported_and_lets_nobody_in() {
 
 #[test]
 fn a_password_file_counts_as_it_is_now_and_is_never_sent() {
-    let yard = yard(&["www/a", "www/staff/a"]);
-    yard.write("www/users", USERS);
+    let dir = dir(&["www/a", "www/staff/a"]);
+    dir.write("www/users", USERS);
     let sites = "[[site]]\nroot = 'www'\n[[site.location]]\nprefix = '/staff'\n\
                  password-file = 'www/users'\nusers = ['sha1', 'long']";
-    let web = Web::start(yard, sites);
+    let web = Web::start(dir, sites);
     let status = |user, password| web.get_with("/staff/a", &login(user, password)).status;
     assert_eq!([status("sha1", "sésame"), status("apr1", "sésame"), status("long", LONG)], [200, 401, 401]);
     web.expect(404, &["/users"]);
@@ -164,14 +164,14 @@ fn a_password_file_counts_as_it_is_now_and_is_never_sent() {
 
 #[test]
 fn a_password_that_nobody_checked_names_no_user() {
-    let web = Web::start(yard(&[]), "[[site]]\nallow = 'all'");
+    let web = Web::start(dir(&[]), "[[site]]\nallow = 'all'");
     assert_eq!(web.get_with("/?params", &login("root", "x")).param("REMOTE_USER"), None);
 }
 
 #[test]
 fn a_realm_and_a_header_may_be_in_any_language() {
     let sites = "[[site]]\npassword-file = 'users'\nrealm = 'Área'\nheaders = { X-Owner = 'Zoë' }";
-    let answer = Web::start(yard(&["users"]), sites).get("/");
+    let answer = Web::start(dir(&["users"]), sites).get("/");
     assert_eq!(answer.header("www-authenticate"), Some(r#"Basic realm="Área", charset="UTF-8""#));
     assert_eq!(answer.header("x-owner"), Some("Zoë"));
 }

@@ -1,16 +1,16 @@
 //! Sites in front of `fcgi-pm cgi`.
 
-use super::{Web, yard};
+use super::{Web, dir};
 use crate::support::BINARY;
 
 /// These scripts, each of which prints its name and what follows it, in the roots `bin` and `more`.
 fn start(scripts: &[&str], sites: &str) -> Web {
-    let yard = yard(&["www/a.txt", "bin/.git/x", "bin/own/x", "more/x", "bin/alias -> admin"]);
+    let dir = dir(&["www/a.txt", "bin/.git/x", "bin/own/x", "more/x", "bin/alias -> admin"]);
     for name in scripts {
-        yard.script(name, "#!/bin/sh\nprintf 'A: b\\n\\n%s|%s' \"$SCRIPT_NAME\" \"$PATH_INFO\"\n");
+        dir.script(name, "#!/bin/sh\nprintf 'A: b\\n\\n%s|%s' \"$SCRIPT_NAME\" \"$PATH_INFO\"\n");
     }
-    yard.write("sites.toml", sites);
-    Web::launch(yard, BINARY.as_ref(), &["cgi"], &["--config=sites.toml", "--root=bin", "--root=more"])
+    dir.write("sites.toml", sites);
+    Web::launch(dir, BINARY.as_ref(), &["cgi"], &["--config=sites.toml", "--root=bin", "--root=more"])
 }
 
 #[test]
@@ -40,12 +40,12 @@ fn the_roots_stand_for_a_prefix_that_they_do_not_have() {
 
 #[test]
 fn a_script_gets_path_translated_unless_it_may_be_php() {
-    let yard = yard(&["bin/link -> a.php"]);
+    let dir = dir(&["bin/link -> a.php"]);
     let script = "#!/bin/sh\nprintf 'A: b\\n\\n%s' \"$PATH_TRANSLATED\"\n";
-    yard.script("bin/plain", script);
-    yard.script("bin/a.php", script);
-    yard.script("bin/wrapper", &format!("{script}# exec php-cgi\n"));
-    let web = Web::launch(yard, BINARY.as_ref(), &["cgi"], &["--root=bin"]);
+    dir.script("bin/plain", script);
+    dir.script("bin/a.php", script);
+    dir.script("bin/wrapper", &format!("{script}# exec php-cgi\n"));
+    let web = Web::launch(dir, BINARY.as_ref(), &["cgi"], &["--root=bin"]);
     assert_eq!(web.get("/plain/repo/HEAD").text(), web.pool.path("bin/repo/HEAD").to_str().unwrap());
     for target in ["/plain", "/a.php/x", "/link/x", "/wrapper/x"] {
         let answer = web.get(target);

@@ -1,17 +1,17 @@
-//! Folders, and `fcgi-pm serve`.
+//! Directorys, and `fcgi-pm serve`.
 
 use std::fs;
 use std::os::unix::fs::symlink;
 
 use nix::sys::stat::Mode;
 
-use super::{Web, yard};
+use super::{Web, dir};
 use crate::support::noise;
 
 #[test]
-fn serve_sends_a_folder_with_types_and_index_files() {
+fn serve_sends_a_directory_with_types_and_index_files() {
     let files = ["www/index.html", "www/a b/index.htm", "www/é.CSS", "www/x.wasm", "www/raw", "www/bare/a"];
-    let mut web = Web::serve(yard(&files), &["www"]);
+    let mut web = Web::serve(dir(&files), &["www"]);
     for (target, file, kind) in [
         ("/", "www/index.html", "text/html; charset=utf-8"),
         ("/a%20b/?q", "www/a b/index.htm", "text/html; charset=utf-8"),
@@ -33,8 +33,8 @@ fn serve_sends_a_folder_with_types_and_index_files() {
 }
 
 #[test]
-fn serve_takes_the_current_folder_and_refuses_what_it_cannot_serve() {
-    let web = Web::serve(yard(&["here.txt"]), &[]);
+fn serve_takes_the_current_directory_and_refuses_what_it_cannot_serve() {
+    let web = Web::serve(dir(&["here.txt"]), &[]);
     assert_eq!(web.get("/here.txt").text(), "here.txt");
     web.pool.write("sites.toml", "[[site]]\nroot = 'www'");
     for (arguments, reason) in [
@@ -50,7 +50,7 @@ fn serve_takes_the_current_folder_and_refuses_what_it_cannot_serve() {
 
 #[test]
 fn no_path_or_link_leaves_the_root() {
-    let yard = yard(&[
+    let dir = dir(&[
         "secret",
         "www-next/secret",
         "www/in/a.txt",
@@ -61,11 +61,11 @@ fn no_path_or_link_leaves_the_root() {
         "www/in/back -> ../in/a.txt",
         "www/leaky/index.html -> ../../secret",
     ]);
-    symlink(yard.path("secret"), yard.path("www/absolute-out")).unwrap();
-    symlink(yard.path("www/../secret"), yard.path("www/absolute-up")).unwrap();
-    symlink(yard.path("www/in/a.txt"), yard.path("www/absolute-in")).unwrap();
-    nix::unistd::mkfifo(&yard.path("www/pipe"), Mode::S_IRWXU).unwrap();
-    let web = Web::serve(yard, &["www"]);
+    symlink(dir.path("secret"), dir.path("www/absolute-out")).unwrap();
+    symlink(dir.path("www/../secret"), dir.path("www/absolute-up")).unwrap();
+    symlink(dir.path("www/in/a.txt"), dir.path("www/absolute-in")).unwrap();
+    nix::unistd::mkfifo(&dir.path("www/pipe"), Mode::S_IRWXU).unwrap();
+    let web = Web::serve(dir, &["www"]);
     web.expect(
         400,
         &["/../secret", "/%2e%2e/secret", "/in/..%2f..%2Fsecret", "/.%2e/secret", "/in/a.txt%00"],
@@ -84,7 +84,7 @@ fn no_path_or_link_leaves_the_root() {
 
 #[test]
 fn a_root_that_is_a_link_is_followed_anew() {
-    let web = Web::serve(yard(&["one/a", "two/a", "current -> one", "next -> two"]), &["current"]);
+    let web = Web::serve(dir(&["one/a", "two/a", "current -> one", "next -> two"]), &["current"]);
     assert_eq!(web.get("/a").text(), "one/a");
     fs::rename(web.pool.path("next"), web.pool.path("current")).unwrap();
     assert_eq!(web.get("/a").text(), "two/a");
@@ -96,8 +96,8 @@ fn dotfiles_and_source_are_never_sent() {
         ["/.env", "/.git/config", "/.well-known/.x", "/a.php", "/b.PHP", "/c.php.bak", "/d.php~", "/e.phtml"];
     let files: Vec<_> = hidden.iter().map(|path| format!("www{path}")).collect();
     let others = ["www/.well-known/a", "www/app/index.php", "www/a.txt -> a.php", "www/b.txt -> .env"];
-    let yard = yard(&files.iter().map(String::as_str).chain(others).collect::<Vec<_>>());
-    let web = Web::serve(yard, &["www", "--listing"]);
+    let dir = dir(&files.iter().map(String::as_str).chain(others).collect::<Vec<_>>());
+    let web = Web::serve(dir, &["www", "--listing"]);
     web.expect(404, &hidden);
     web.expect(404, &["/%2eenv", "/.git/", "/a.php/", "/a.php/x.txt", "/a.php.", "/a.ph%70", "/a.php%20"]);
     web.expect(404, &["/app/", "/a.txt", "/b.txt"]);
@@ -110,7 +110,7 @@ fn dotfiles_and_source_are_never_sent() {
 #[test]
 fn names_that_look_like_html_stay_text() {
     let files = ["www/<i>/<img src=x onerror=\"a('&')\">", "www/<i>/javascript:a()", "www/<i>/a\r\nb?#"];
-    let web = Web::serve(yard(&files), &["www", "--listing"]);
+    let web = Web::serve(dir(&files), &["www", "--listing"]);
     let page = web.get("/%3Ci%3E/");
     let page = page.text();
     assert!(page.contains(">&lt;img src=x onerror=&quot;a(&#39;&amp;&#39;)&quot;&gt;</a>"), "{page}");
@@ -125,7 +125,7 @@ fn names_that_look_like_html_stay_text() {
 
 #[test]
 fn a_file_that_has_not_changed_is_not_sent_again() {
-    let web = Web::serve(yard(&["www/a"]), &["www"]);
+    let web = Web::serve(dir(&["www/a"]), &["www"]);
     let first = web.get("/a");
     let (tag, date) = (first.header("etag").unwrap(), first.header("last-modified").unwrap());
     let long_ago = "Sat, 01 Jan 2000 00:00:00 GMT";
@@ -149,7 +149,7 @@ fn a_file_that_has_not_changed_is_not_sent_again() {
 
 #[test]
 fn ranges_give_those_bytes() {
-    let (web, bytes) = (Web::serve(yard(&["www/text"]), &["www"]), noise(1_000_000));
+    let (web, bytes) = (Web::serve(dir(&["www/text"]), &["www"]), noise(1_000_000));
     web.pool.write("www/big", &bytes);
     web.pool.write("www/empty", "");
     for (range, status, expected) in [
@@ -178,7 +178,7 @@ fn ranges_give_those_bytes() {
 }
 
 #[test]
-fn users_have_folders_that_they_cannot_lead_elsewhere() {
+fn users_have_directories_that_they_cannot_lead_elsewhere() {
     let files = [
         "www/~ann/index.html",
         "people/ann/public/index.html",
@@ -189,7 +189,7 @@ fn users_have_folders_that_they_cannot_lead_elsewhere() {
     ];
     let sites = "[[site]]\nroot = 'www'\nuser-folders = 'people/*/public'\n\
                  [[site]]\nhost = 'plain.test'\nroot = 'www'";
-    let web = Web::start(yard(&files), sites);
+    let web = Web::start(dir(&files), sites);
     assert_eq!(web.get("/~ann/").text(), "people/ann/public/index.html");
     assert_eq!(web.get("/%7Eann").header("location"), Some("/~ann/"));
     web.expect(
@@ -203,27 +203,27 @@ fn users_have_folders_that_they_cannot_lead_elsewhere() {
 fn types_and_the_charset_can_be_set() {
     let sites =
         "[[site]]\nroot = 'www'\ncharset = 'iso-8859-1'\ntypes = { note = 'text/x-note' }\nindex = 'a.NOTE'";
-    let web = Web::start(yard(&["www/a.NOTE"]), sites);
+    let web = Web::start(dir(&["www/a.NOTE"]), sites);
     assert_eq!(web.get("/").header("content-type"), Some("text/x-note; charset=iso-8859-1"));
 }
 
 #[test]
-fn serve_takes_its_folder_after_chdir_and_still_hides_its_settings() {
-    let yard = yard(&["outside.txt", "www/a.txt"]);
-    yard.write("www/own.toml", "");
-    let web = Web::serve(yard, &["--chdir", "www", "--config", "www/own.toml"]);
+fn serve_takes_its_directory_after_chdir_and_still_hides_its_settings() {
+    let dir = dir(&["outside.txt", "www/a.txt"]);
+    dir.write("www/own.toml", "");
+    let web = Web::serve(dir, &["--chdir", "www", "--config", "www/own.toml"]);
     web.expect(200, &["/a.txt"]);
     web.expect(404, &["/outside.txt", "/own.toml"]);
 }
 
 #[test]
 #[ignore = "needs root and openssl; run tests/run"]
-fn serve_takes_its_folder_after_chroot_and_still_hides_its_key() {
-    let yard = yard(&["outside.txt", "www/a.txt"]);
-    crate::gateway::make_certificate(&yard, "own", "localhost");
-    std::fs::rename(yard.path("own.key"), yard.path("www/own.key")).unwrap();
+fn serve_takes_its_directory_after_chroot_and_still_hides_its_key() {
+    let dir = dir(&["outside.txt", "www/a.txt"]);
+    crate::gateway::make_certificate(&dir, "own", "localhost");
+    std::fs::rename(dir.path("own.key"), dir.path("www/own.key")).unwrap();
     let tls = ["--listen=https://127.0.0.1:0", "--tls-certificate=own.crt", "--tls-key=www/own.key"];
-    let web = Web::serve(yard, &[&tls[..], &["--chroot=www"]].concat());
+    let web = Web::serve(dir, &[&tls[..], &["--chroot=www"]].concat());
     web.expect(200, &["/a.txt"]);
     web.expect(404, &["/outside.txt", "/own.key"]);
 }

@@ -1,4 +1,4 @@
-//! Sites: folders, routes and access rules.
+//! Sites: directories, routes and access rules.
 
 mod access;
 mod cgi;
@@ -16,25 +16,25 @@ use std::path::Path;
 use socket2::{Domain, Socket, Type};
 
 use super::browser::Browser;
-use crate::support::front::Answer;
-use crate::support::pool::{Pool, Yard};
-use crate::support::{BINARY, example};
+use crate::support::front::HttpResponse;
+use crate::support::pool::{Pool, TestDir};
+use crate::support::{BINARY, executable};
 
 const FLAGS: [&str; 6] = ["--listen", "http://127.0.0.1:0", "--control", "control.sock", "-n", "1"];
 
 /// A yard with these files, each of which holds its own name. `A -> B` makes a link.
-fn yard(files: &[&str]) -> Yard {
-    let yard = Yard::new();
-    fs::create_dir(yard.path("www")).unwrap();
+fn dir(files: &[&str]) -> TestDir {
+    let dir = TestDir::new();
+    fs::create_dir(dir.path("www")).unwrap();
     for file in files {
         let (name, target) = file.split_once(" -> ").map_or((*file, None), |(name, to)| (name, Some(to)));
-        fs::create_dir_all(yard.path(name).parent().unwrap()).unwrap();
+        fs::create_dir_all(dir.path(name).parent().unwrap()).unwrap();
         match target {
-            Some(target) => symlink(target, yard.path(name)).unwrap(),
-            None => drop(yard.write(name, name)),
+            Some(target) => symlink(target, dir.path(name)).unwrap(),
+            None => drop(dir.write(name, name)),
         }
     }
-    yard
+    dir
 }
 
 /// A pool with a gateway.
@@ -46,41 +46,41 @@ struct Web {
 impl Web {
     /// These sites before an application that answers the query `params` with its params.
     #[track_caller]
-    fn start(yard: Yard, sites: &str) -> Self {
-        yard.write("sites.toml", sites);
-        Self::launch(yard, &example("fixture-web"), &[], &["--config", "sites.toml"])
+    fn start(dir: TestDir, sites: &str) -> Self {
+        dir.write("sites.toml", sites);
+        Self::launch(dir, &executable("fixture-web-servers"), &[], &["--config", "sites.toml"])
     }
 
     #[track_caller]
-    fn serve(yard: Yard, arguments: &[&str]) -> Self {
-        Self::launch(yard, BINARY.as_ref(), &["serve"], arguments)
+    fn serve(dir: TestDir, arguments: &[&str]) -> Self {
+        Self::launch(dir, BINARY.as_ref(), &["serve"], arguments)
     }
 
     #[track_caller]
-    fn launch(yard: Yard, program: &Path, before: &[&str], after: &[&str]) -> Self {
-        let mut command = yard.command(program);
-        let pool = Pool::spawn(yard, command.args(before).args(FLAGS).args(after)).ready();
+    fn launch(dir: TestDir, program: &Path, before: &[&str], after: &[&str]) -> Self {
+        let mut command = dir.command(program);
+        let pool = Pool::spawn(dir, command.args(before).args(FLAGS).args(after)).ready();
         Self { port: port(&pool, "http"), pool }
     }
 
     #[track_caller]
-    fn get(&self, target: &str) -> Answer {
+    fn get(&self, target: &str) -> HttpResponse {
         self.ask(&format!("GET {target}"), &[], "")
     }
 
     #[track_caller]
-    fn get_with(&self, target: &str, header: &str) -> Answer {
+    fn get_with(&self, target: &str, header: &str) -> HttpResponse {
         self.ask(&format!("GET {target}"), &[header], "")
     }
 
     #[track_caller]
-    fn ask(&self, line: &str, headers: &[&str], body: &str) -> Answer {
+    fn ask(&self, line: &str, headers: &[&str], body: &str) -> HttpResponse {
         self.ask_from(Ipv4Addr::LOCALHOST, line, headers, body)
     }
 
     /// Sends `line` untouched, which no HTTP library would.
     #[track_caller]
-    fn ask_from(&self, source: Ipv4Addr, line: &str, headers: &[&str], body: &str) -> Answer {
+    fn ask_from(&self, source: Ipv4Addr, line: &str, headers: &[&str], body: &str) -> HttpResponse {
         let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
         socket.bind(&SocketAddr::from((source, 0)).into()).unwrap();
         socket.connect(&SocketAddr::from((Ipv4Addr::LOCALHOST, self.port)).into()).unwrap();
@@ -110,7 +110,7 @@ fn port(pool: &Pool, scheme: &str) -> u16 {
     line.split_once(&start).unwrap().1.split(|c: char| !c.is_ascii_digit()).next().unwrap().parse().unwrap()
 }
 
-impl Answer {
+impl HttpResponse {
     /// A param that the application has listed.
     #[track_caller]
     fn param(&self, name: &str) -> Option<&str> {

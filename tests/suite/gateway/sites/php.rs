@@ -6,30 +6,25 @@ use std::process::Stdio;
 
 use nix::sys::signal::Signal;
 
-use super::{Web, yard};
-use crate::support::pool::{Pool, Yard};
+use super::{Web, dir};
+use crate::support::pool::{Pool, TestDir};
 use crate::support::{BINARY, wait_until};
 
-fn php(yard: Yard, sites: &str) -> Web {
-    yard.write("sites.toml", sites);
-    let sessions = format!("session.save_path={}", yard.root().display());
-    Web::launch(
-        yard,
-        BINARY.as_ref(),
-        &["run"],
-        &["--config", "sites.toml", "--", "php-cgi", "-d", &sessions],
-    )
+fn php(dir: TestDir, sites: &str) -> Web {
+    dir.write("sites.toml", sites);
+    let sessions = format!("session.save_path={}", dir.root().display());
+    Web::launch(dir, BINARY.as_ref(), &["run"], &["--config", "sites.toml", "--", "php-cgi", "-d", &sessions])
 }
 
 #[test]
 #[ignore = "needs php-cgi; run tests/run"]
 fn php_runs_scripts_and_no_upload() {
-    let yard = yard(&[]);
-    yard.write("www/index.php", "<?php echo 'ran ', $_SERVER['PHP_SELF'], ' ', $_POST['a'] ?? '';");
-    yard.write("www/upload.jpg", "<?php echo 'ran', ' the upload';");
+    let dir = dir(&[]);
+    dir.write("www/index.php", "<?php echo 'ran ', $_SERVER['PHP_SELF'], ' ', $_POST['a'] ?? '';");
+    dir.write("www/upload.jpg", "<?php echo 'ran', ' the upload';");
     let sites = "[[site]]\nroot = 'www'\nfallback = '/index.php'\n\
                  [[site]]\nhost = 'regex.test'\nroot = 'www'\n[[site.location]]\nregex = '\\.php'\npool = true";
-    let web = php(yard, sites);
+    let web = php(dir, sites);
     let form = ["Content-Type: application/x-www-form-urlencoded"];
     assert_eq!(web.ask("POST /pretty/url", &form, "a=b+c").text(), "ran /index.php b c");
     for host in ["Host: plain.test", "Host: regex.test"] {
@@ -48,11 +43,11 @@ const INDEX: &str = "<?php echo \"$_SERVER[SCRIPT_NAME] $_SERVER[PATH_INFO] $_SE
 const FORBIDDEN: [&str; 3] = ["/admin/s.php", "/uploads/a.jpg", "/.env"];
 
 /// A yard with an index script, the forbidden files, and a `php.ini` with this `cgi.fix_pathinfo`.
-fn yard_with_forbidden_files(fix_pathinfo: u8) -> Yard {
-    let yard = yard(&["www/admin/s.php", "www/uploads/a.jpg", "www/.env"]);
-    yard.write("www/index.php", INDEX);
-    yard.write("php.ini", format!("cgi.fix_pathinfo={fix_pathinfo}"));
-    yard
+fn dir_with_forbidden_files(fix_pathinfo: u8) -> TestDir {
+    let dir = dir(&["www/admin/s.php", "www/uploads/a.jpg", "www/.env"]);
+    dir.write("www/index.php", INDEX);
+    dir.write("php.ini", format!("cgi.fix_pathinfo={fix_pathinfo}"));
+    dir
 }
 
 /// Sites that deny `/admin`, with `keys` in each. PHP also prefers PATH_TRANSLATED if it has REDIRECT_URL.
@@ -82,10 +77,10 @@ fn expect_only_script_runs(web: &Web, prefix: &str, name: &str, fix_pathinfo: u8
 fn php_cgi_runs_the_script_and_not_the_file_in_its_path_info() {
     for fix_pathinfo in [0, 1] {
         for flags in [["--config", "sites.toml"], ["--document-root", "www"]] {
-            let yard = yard_with_forbidden_files(fix_pathinfo);
-            yard.write("sites.toml", guarded_sites(""));
+            let dir = dir_with_forbidden_files(fix_pathinfo);
+            dir.write("sites.toml", guarded_sites(""));
             let arguments = [&flags[..], &["--", "php-cgi", "-c", "php.ini"]].concat();
-            let web = Web::launch(yard, BINARY.as_ref(), &["run"], &arguments);
+            let web = Web::launch(dir, BINARY.as_ref(), &["run"], &arguments);
             expect_only_script_runs(&web, "/index.php", "/index.php", fix_pathinfo);
             if flags[0] == "--config" {
                 expect_only_script_runs(&web, "/app", "/index.php", fix_pathinfo);
@@ -94,7 +89,7 @@ fn php_cgi_runs_the_script_and_not_the_file_in_its_path_info() {
     }
 }
 
-/// PHP-FPM overwrites its environment, by which a yard finds its processes, so this kills its group.
+/// PHP-FPM overwrites its environment, by which a test directory finds its processes, so this kills its group.
 struct PhpFpm(Pool);
 
 impl Drop for PhpFpm {
@@ -109,7 +104,7 @@ fn php_fpm_runs_the_script_and_not_the_file_in_its_path_info() {
     let mut programs = fs::read_dir("/usr/sbin").unwrap().map(|entry| entry.unwrap().path());
     let program = programs.find(|path| path.to_string_lossy().contains("php-fpm")).unwrap();
     for fix_pathinfo in [0, 1] {
-        let other = yard_with_forbidden_files(fix_pathinfo);
+        let other = dir_with_forbidden_files(fix_pathinfo);
         let (root, socket) = (other.root().to_owned(), other.path("php.sock"));
         other.write(
             "fpm.conf",
@@ -122,8 +117,8 @@ fn php_fpm_runs_the_script_and_not_the_file_in_its_path_info() {
         command.args(["-F", "-R", "-c", "php.ini", "-y", "fpm.conf", "-p"]).arg(root);
         let _fpm = PhpFpm(Pool::spawn(other, &mut command));
         wait_until("PHP-FPM to listen", || UnixStream::connect(&socket).is_ok());
-        let yard = yard_with_forbidden_files(fix_pathinfo);
-        let web = Web::start(yard, &guarded_sites(&format!("fastcgi = {socket:?}")));
+        let dir = dir_with_forbidden_files(fix_pathinfo);
+        let web = Web::start(dir, &guarded_sites(&format!("fastcgi = {socket:?}")));
         for prefix in ["/index.php", "/app"] {
             expect_only_script_runs(&web, prefix, "/index.php", fix_pathinfo);
         }
@@ -134,14 +129,14 @@ fn php_fpm_runs_the_script_and_not_the_file_in_its_path_info() {
 #[ignore = "needs php-cgi; run tests/run"]
 fn php_as_a_cgi_script_runs_itself_and_not_the_file_in_its_path_info() {
     for fix_pathinfo in [0, 1] {
-        let yard = yard_with_forbidden_files(fix_pathinfo);
-        yard.script("www/page.cgi", &format!("#!/usr/bin/php-cgi\n{INDEX}"));
-        yard.script("www/wrapper.cgi", "#!/bin/sh\nSCRIPT_FILENAME=$PWD/index.php exec php-cgi\n");
-        let ini = format!("--env=PHPRC={}", yard.root().display());
+        let dir = dir_with_forbidden_files(fix_pathinfo);
+        dir.script("www/page.cgi", &format!("#!/usr/bin/php-cgi\n{INDEX}"));
+        dir.script("www/wrapper.cgi", "#!/bin/sh\nSCRIPT_FILENAME=$PWD/index.php exec php-cgi\n");
+        let ini = format!("--env=PHPRC={}", dir.root().display());
         let sites = "[[site]]\npool = true\n[[site]]\nhost = 'redirect.test'\nroot = 'www'\n\
                      scripts = 'cgi'\nparams = { REDIRECT_URL = '/redirected' }";
-        yard.write("sites.toml", sites);
-        let web = Web::launch(yard, BINARY.as_ref(), &["cgi"], &["--config=sites.toml", "--root=www", &ini]);
+        dir.write("sites.toml", sites);
+        let web = Web::launch(dir, BINARY.as_ref(), &["cgi"], &["--config=sites.toml", "--root=www", &ini]);
         for name in ["/page.cgi", "/wrapper.cgi"] {
             expect_only_script_runs(&web, name, name, fix_pathinfo);
         }
@@ -161,12 +156,12 @@ fn adminer_logs_in_and_imports_a_file() {
             return new Open;
         }
         include '/usr/share/adminer/adminer.php';";
-    let yard = yard(&[]);
-    yard.write("www/index.php", entry);
-    yard.write("import.sql", "CREATE TABLE pets (name TEXT); INSERT INTO pets VALUES ('Rex & Zoë');");
-    let database = yard.write("pets.db", "").display().to_string();
+    let dir = dir(&[]);
+    dir.write("www/index.php", entry);
+    dir.write("import.sql", "CREATE TABLE pets (name TEXT); INSERT INTO pets VALUES ('Rex & Zoë');");
+    let database = dir.write("pets.db", "").display().to_string();
     let sites = "[[site]]\nroot = 'www'\n[[site.location]]\nprefix = '/debian'\nroot = '/usr/share/adminer'";
-    let web = php(yard, sites);
+    let web = php(dir, sites);
     let browse = |target: &str, arguments: &[&str]| {
         let mut curl = web.pool.command("curl");
         curl.args(["-sSfL", "--noproxy", "*", "-b", "jar", "-c", "jar"])
@@ -199,28 +194,28 @@ fn adminer_logs_in_and_imports_a_file() {
 #[test]
 #[ignore = "needs php-cgi; run tests/run"]
 fn a_document_root_is_all_that_php_needs_and_its_lack_is_explained() {
-    let yard = yard(&["www/a.css"]);
-    yard.write("www/index.php", "<?php echo 'front ', $_SERVER['REQUEST_URI'];");
-    yard.write("www/b.php", "<?php echo 6 * 7;");
-    let web = Web::launch(yard, BINARY.as_ref(), &["run"], &["--document-root", "www", "--", "php-cgi"]);
+    let dir = dir(&["www/a.css"]);
+    dir.write("www/index.php", "<?php echo 'front ', $_SERVER['REQUEST_URI'];");
+    dir.write("www/b.php", "<?php echo 6 * 7;");
+    let web = Web::launch(dir, BINARY.as_ref(), &["run"], &["--document-root", "www", "--", "php-cgi"]);
     for (target, text) in [("/a.css", "www/a.css"), ("/b.php", "42"), ("/", "front /"), ("/c", "front /c")] {
         assert_eq!(web.get(target).text(), text);
     }
-    let web = Web::launch(Yard::new(), BINARY.as_ref(), &["run"], &["--", "php-cgi"]);
+    let web = Web::launch(TestDir::new(), BINARY.as_ref(), &["run"], &["--", "php-cgi"]);
     web.pool.wait_for_log("name their directory with --document-root");
 }
 
 #[test]
 #[ignore = "needs php-cgi; run tests/run"]
 fn php_serves_a_burst_from_a_pool_of_zero() {
-    let yard = yard(&[]);
+    let dir = dir(&[]);
     // No request can end before four run at once.
     let script = "<?php touch('arrived-' . getmypid());
         while (count(glob('arrived-*')) < 4) usleep(2000);
         echo 'ran';";
-    yard.write("www/index.php", script);
+    dir.write("www/index.php", script);
     let flags = ["-n", "0", "--max-processes", "4", "--document-root", "www", "--", "php-cgi"];
-    let web = Web::launch(yard, BINARY.as_ref(), &["run"], &flags);
+    let web = Web::launch(dir, BINARY.as_ref(), &["run"], &flags);
     std::thread::scope(|scope| {
         for _ in 0..40 {
             scope.spawn(|| assert_eq!(web.get("/index.php").text(), "ran"));

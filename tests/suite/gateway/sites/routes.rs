@@ -5,7 +5,7 @@ use std::net::TcpListener;
 use std::process::Command;
 use std::thread;
 
-use super::{Web, port, yard};
+use super::{Web, dir, port};
 use crate::support::pool::Pool;
 
 #[test]
@@ -13,7 +13,7 @@ fn a_host_finds_its_site_by_name_alias_or_domain_or_gets_the_default() {
     let sites = "[[site]]\nhost = ['a.test', 'WWW.a.test', '::1']\nroot = 'a'\n\
                  [[site]]\nhost = '*.a.test'\nroot = 'b'\n\
                  [[site]]\nhost = 'c.test'\ndefault = true\nroot = 'c'";
-    let web = Web::start(yard(&["a/f", "b/f", "c/f"]), sites);
+    let web = Web::start(dir(&["a/f", "b/f", "c/f"]), sites);
     for (host, file) in [
         ("a.test", "a/f"),
         ("www.A.test.:81", "a/f"),
@@ -37,7 +37,7 @@ fn a_regex_wins_over_prefixes_and_a_longer_prefix_over_a_shorter() {
             { regex = '\.old$', status = 410 },
             { regex = 'old', status = 404 },
         ]"#;
-    let web = Web::start(yard(&["short/bc", "long/c", "long/c.old"]), sites);
+    let web = Web::start(dir(&["short/bc", "long/c", "long/c.old"]), sites);
     assert_eq!([web.get("/a/bc").text(), web.get("/a/b/c").text()], ["short/bc", "long/c"]);
     web.expect(410, &["/a/b/c.old"]);
     assert_eq!(web.get("/a/b/app/x%20y?params").param("PATH_INFO"), Some("/a/b/app/x y"));
@@ -57,7 +57,7 @@ fn captures_stay_text_in_redirects() {
             { prefix = "/safe", scheme = "http", redirect = "https://${host}$0" },
             { prefix = "/safe", scheme = "https", status = 200 },
         ]"#;
-    let web = Web::start(yard(&[]), sites);
+    let web = Web::start(dir(&[]), sites);
     for (target, url) in [
         ("/old/a%20b?x=1", "/new/a%20b?x=1"),
         ("/old/%0d%0aSet-Cookie:%20a%3f%23%25", "/new/%0D%0ASet-Cookie:%20a%3F%23%25"),
@@ -84,7 +84,7 @@ fn a_rewrite_starts_over_once_and_keeps_the_uri() {
             { regex = '^/img(.*)', rewrite = "/files/img/$1" },
             { prefix = "/files", root = "www" },
         ]"#;
-    let web = Web::start(yard(&["www/img/%41", "www/other"]), sites);
+    let web = Web::start(dir(&["www/img/%41", "www/other"]), sites);
     let answer = web.get("/post/a%26b?x=1");
     assert_eq!(answer.param("PATH_INFO"), Some("/show/it"));
     assert_eq!(answer.param("QUERY_STRING"), Some("params=&id=%2Fa%26b&x=1"));
@@ -106,7 +106,7 @@ fn only_a_script_that_exists_is_run_and_the_rest_falls_back() {
             { prefix = "/lost", fallback = "/lost/too" },
         ]"#;
     let web =
-        Web::start(yard(&["www/index.php", "www/a/b.php", "www/upload.jpg", "www/uploads/x.php"]), sites);
+        Web::start(dir(&["www/index.php", "www/a/b.php", "www/upload.jpg", "www/uploads/x.php"]), sites);
     for (path, name, info) in [
         ("/", "/index.php", None),
         ("/a/b.php/c.php", "/a/b.php", Some("/c.php")),
@@ -139,7 +139,7 @@ fn headers_and_error_pages_go_with_every_response() {
             { prefix = "/moved", redirect = "/" },
             { prefix = "/down", fastcgi = "absent.sock" },
         ]"#;
-    let web = Web::start(yard(&["www/a", "lost.html", "closed.txt", "down.html"]), sites);
+    let web = Web::start(dir(&["www/a", "lost.html", "closed.txt", "down.html"]), sites);
     for target in ["/a", "/app?allow", "/closed", "/moved", "/absent", "/.."] {
         assert_eq!(web.get(target).header("x-site"), Some("yes"), "{target}");
     }
@@ -157,12 +157,12 @@ fn headers_and_error_pages_go_with_every_response() {
 
 #[test]
 fn a_location_goes_to_another_fastcgi_server() {
-    let other = Pool::start("fixture-web", &["-n", "1"]);
+    let other = Pool::start("fixture-web-servers", &["-n", "1"]);
     let socket = other.path("app.sock");
     let sites = format!(
         "[[site]]\nroot = 'www'\nfastcgi = {socket:?}\n[[site.location]]\nprefix = '/all'\nfastcgi = {socket:?}"
     );
-    let web = Web::start(yard(&["www/a.php", "www/a.txt"]), &sites);
+    let web = Web::start(dir(&["www/a.php", "www/a.txt"]), &sites);
     for target in ["/a.php?meet=1", "/all/x?meet=1"] {
         assert_eq!([web.get(target).text().parse::<u32>().unwrap()], other.workers()[..], "{target}");
     }
@@ -188,7 +188,7 @@ fn a_location_goes_to_another_http_server() {
     let sites = format!(
         "[[site]]\nproxy = 'http://{address}'\n[[site.location]]\nprefix = '/api'\nproxy = 'http://{address}/v1/'"
     );
-    let web = Web::start(yard(&[]), &sites);
+    let web = Web::start(dir(&[]), &sites);
     let headers = ["Host: a.test", "X-Forwarded-For: forged", "X_Forwarded_User: forged", "Proxy: forged"];
     let answer = web.ask("POST /api/a%2Fb?q", &headers, "body");
     assert_eq!(
@@ -207,7 +207,7 @@ fn a_location_goes_to_another_http_server() {
 
 #[test]
 fn a_reload_takes_new_sites_and_keeps_the_old_if_they_are_wrong() {
-    let web = Web::start(yard(&["one/a", "two/a"]), "[[site]]\nroot = 'one'");
+    let web = Web::start(dir(&["one/a", "two/a"]), "[[site]]\nroot = 'one'");
     for (keys, reason) in
         [("root = 'absent'", "absent"), ("password-file = 'nobody'", "nobody"), ("rot = 'two'", "line 2")]
     {
@@ -225,18 +225,18 @@ fn a_reload_takes_new_sites_and_keeps_the_old_if_they_are_wrong() {
 #[test]
 #[ignore = "needs curl and openssl; run tests/run"]
 fn each_site_has_its_own_certificate() {
-    let (yard, mut sites) = (yard(&["a.test/f", "b.test/f"]), String::new());
+    let (dir, mut sites) = (dir(&["a.test/f", "b.test/f"]), String::new());
     for host in ["a.test", "b.test"] {
         let make = format!(
             "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={host} \
              -addext subjectAltName=DNS:{host} -out {host}.pem -keyout {host}/key"
         );
-        assert!(yard.command("openssl").args(make.split(' ')).status().unwrap().success());
+        assert!(dir.command("openssl").args(make.split(' ')).status().unwrap().success());
         sites += &format!("[[site]]\nhost = '{host}'\nroot = '{host}'\ntls-certificate = '{host}.pem'\n");
         sites += &format!("tls-key = '{host}/key'\n");
     }
-    yard.write("sites.toml", sites);
-    let web = Web::serve(yard, &["--config", "sites.toml", "--listen", "https://127.0.0.1:0"]);
+    dir.write("sites.toml", sites);
+    let web = Web::serve(dir, &["--config", "sites.toml", "--listen", "https://127.0.0.1:0"]);
     let port = port(&web.pool, "https");
     for (host, path, expected) in
         [("a.test", "f", "a.test/f"), ("b.test", "f", "b.test/f"), ("b.test", "key", "404 Not Found\n")]
@@ -252,8 +252,8 @@ fn each_site_has_its_own_certificate() {
 
 #[test]
 fn what_a_document_root_lacks_goes_to_the_pool() {
-    let program = crate::support::example("fixture-web");
-    let web = Web::launch(yard(&["www/a.css"]), &program, &[], &["--document-root", "www"]);
+    let program = crate::support::executable("fixture-web-servers");
+    let web = Web::launch(dir(&["www/a.css"]), &program, &[], &["--document-root", "www"]);
     assert_eq!(web.get("/a.css").text(), "www/a.css");
     assert_eq!(web.get("/?params").param("PATH_INFO"), Some("/"));
     assert_eq!(web.get("/b/c?params").param("PATH_INFO"), Some("/b/c"));

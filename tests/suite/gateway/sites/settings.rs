@@ -1,17 +1,17 @@
 //! Sites in the settings file, as `fcgi-pm check` sees them.
 
-use super::yard;
-use crate::support::pool::Yard;
+use super::dir;
+use crate::support::pool::TestDir;
 
-fn check(yard: &Yard, name: &str, text: &str) -> Result<String, String> {
-    yard.write(name, text);
-    let output = yard.fcgi_pm(&["check", "--config", name]);
+fn check(dir: &TestDir, name: &str, text: &str) -> Result<String, String> {
+    dir.write(name, text);
+    let output = dir.fcgi_pm(&["check", "--config", name]);
     let text = |bytes| String::from_utf8(bytes).unwrap();
     if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
 }
 
 #[test]
-fn what_is_printed_reads_back_the_same_from_any_folder() {
+fn what_is_printed_reads_back_the_same_from_any_directory() {
     let sites = r#"
         [[site]]
         host = "A.test"
@@ -29,20 +29,20 @@ fn what_is_printed_reads_back_the_same_from_any_folder() {
         [[site]]
         fastcgi = "php.sock"
         location = [{ prefix = "/a", proxy = "http://[::1]:3000/", inherit_access = false }]"#;
-    let yard = yard(&["www/my files/a", "www/lost.html"]);
-    let printed = check(&yard, "www/first.toml", sites).unwrap();
+    let dir = dir(&["www/my files/a", "www/lost.html"]);
+    let printed = check(&dir, "www/first.toml", sites).unwrap();
     for name in ["my files", "people/*/www", "lost.html", "php.sock"] {
-        assert!(printed.contains(yard.path("www").join(name).to_str().unwrap()), "{printed}");
+        assert!(printed.contains(dir.path("www").join(name).to_str().unwrap()), "{printed}");
     }
     for line in ["scripts = []", "status = 301", "inherit-access = false", r"'^/(\d+)\.html$'", "<b>"] {
         assert!(printed.contains(line), "{printed}");
     }
-    assert_eq!(check(&yard, "second.toml", &printed), Ok(printed));
+    assert_eq!(check(&dir, "second.toml", &printed), Ok(printed));
 }
 
 #[test]
 fn a_mistake_names_the_file_the_line_and_the_key() {
-    let yard = yard(&[]);
+    let dir = dir(&[]);
     for (keys, expected) in [
         ("rot = 'a'", r#"line 2: a site has no key "rot"; the nearest is "root""#),
         ("[[site.locations]]", r#"line 2: a site has no key "locations"; the nearest is "location""#),
@@ -67,7 +67,7 @@ fn a_mistake_names_the_file_the_line_and_the_key() {
         ("fallback = '/index.php'", "line 1: this site has index, listing or fallback, and no root"),
         ("[[site]]", "line 2: invalid default"),
     ] {
-        let error = check(&yard, "sites.toml", &format!("[[site]]\n{keys}")).unwrap_err();
+        let error = check(&dir, "sites.toml", &format!("[[site]]\n{keys}")).unwrap_err();
         assert!(error.contains("sites.toml, line") && error.contains(expected), "{error}");
     }
 }
@@ -77,16 +77,16 @@ fn the_examples_in_the_manual_are_valid() {
     let examples: Vec<_> = include_str!("../../../../docs/sites.md").split("```toml\n").skip(1).collect();
     assert!(!examples.is_empty());
     for example in examples {
-        let yard = yard(&["public/a", "errors/down.html", "admins.htpasswd", "scripts/a"]);
+        let dir = dir(&["public/a", "errors/down.html", "admins.htpasswd", "scripts/a"]);
         // The program must exist, and PHP may not be installed.
         let example = example.split("```").next().unwrap().replace("\"php-cgi\"", "\"sh\"");
-        check(&yard, "sites.toml", &example).unwrap();
+        check(&dir, "sites.toml", &example).unwrap();
     }
 }
 
 #[test]
 fn what_a_gateway_could_not_start_with_is_found() {
-    let yard = yard(&["junk.pem"]);
+    let dir = dir(&["junk.pem"]);
     for (text, expected) in [
         ("[[site]]\nroot = 'absent'", "invalid root: cannot open"),
         ("[[site]]\npassword-file = 'absent'", "invalid password-file: cannot open"),
@@ -97,7 +97,7 @@ fn what_a_gateway_could_not_start_with_is_found() {
         ("listen = 'https://1'\n[[site]]\ntls-certificate = 'junk.pem'", "holds no certificate"),
         ("listen = ['http://1', '1']", "has the port of another address"),
     ] {
-        let error = check(&yard, "sites.toml", text).unwrap_err();
+        let error = check(&dir, "sites.toml", text).unwrap_err();
         assert!(error.contains(expected), "{error}");
     }
 }
@@ -105,12 +105,12 @@ fn what_a_gateway_could_not_start_with_is_found() {
 #[test]
 #[ignore = "needs openssl; run tests/run"]
 fn certificates_are_read_however_they_were_saved() {
-    let yard = yard(&[]);
-    crate::gateway::make_certificate(&yard, "own", "localhost");
+    let dir = dir(&[]);
+    crate::gateway::make_certificate(&dir, "own", "localhost");
     let text =
-        format!("\u{feff}{}\u{feff}{}", yard.read("own.crt"), yard.read("own.key")).replace('\n', "\r\n");
+        format!("\u{feff}{}\u{feff}{}", dir.read("own.crt"), dir.read("own.key")).replace('\n', "\r\n");
     for bytes in [text.encode_utf16().flat_map(u16::to_le_bytes).collect(), text.into_bytes()] {
-        yard.write("both.pem", bytes);
-        check(&yard, "sites.toml", "listen = 'https://1'\ntls-certificate = 'both.pem'").unwrap();
+        dir.write("both.pem", bytes);
+        check(&dir, "sites.toml", "listen = 'https://1'\ntls-certificate = 'both.pem'").unwrap();
     }
 }

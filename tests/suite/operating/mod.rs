@@ -1,4 +1,0 @@
-//! Settings files, sizing, dispatch models, status and logs.
-
-mod dispatch;
-mod seeing;
