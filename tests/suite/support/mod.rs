@@ -51,7 +51,7 @@ pub(crate) fn executable(name: &str) -> PathBuf {
             "--workspace",
             "--all-features",
         ]);
-        cargo.args(["--bins", "--examples"]);
+        cargo.args(["--examples", "--bin", "fixture-*", "--bin", "guestbook"]);
         // What cargo has told this test would make ring's build script, and all above it, look stale.
         for (name, _) in std::env::vars_os() {
             let starts = ["CARGO_PKG_", "CARGO_MANIFEST_", "OUT_DIR"];
