@@ -78,6 +78,9 @@ pub(crate) struct Manager {
     settings: Settings,
     poller: Poller,
     signals: Signals,
+    /// Reaping waits until a stop that came with the SIGCHLD has begun, since a signal to the whole process
+    /// group causes both, and those deaths are no failure.
+    has_zombies: bool,
     resources: Resources,
     templates: Templates,
     children: Children,
@@ -132,6 +135,7 @@ impl Manager {
             settings,
             poller,
             signals,
+            has_zombies: false,
             resources,
         })
     }
@@ -205,6 +209,8 @@ impl Manager {
                 if let Some(outcome) = self.run_action(action, now) {
                     return Some(outcome);
                 }
+            } else if mem::take(&mut self.has_zombies) {
+                self.reap();
             } else if self.policy.deadline() <= now {
                 self.policy.tick(now);
                 self.load_monitor.check_soon(now);
@@ -231,7 +237,10 @@ impl Manager {
             Action::Discard { child } => self.children.discard(child),
             Action::Kill { child, reason } => self.children.kill(child, reason, self.settings.die_timeout),
             Action::ApplySettings { generation } => self.apply_settings(generation),
-            Action::StopAccepting => self.resources.sockets.stop_accepting(self.settings.die_timeout, now),
+            Action::StopAccepting => {
+                self.resources.sockets.stop_accepting(self.settings.die_timeout, now);
+                self.resources.sockets.drain(|| self.children.has_gateway(), now, &mut self.events);
+            }
             Action::Report(notice) => self.reporter.report(notice, self.policy.is_ready()),
             Action::Exit(outcome) => return Some(outcome),
         }
@@ -254,7 +263,7 @@ impl Manager {
                 SignalAction::RemoveWorker => {
                     self.request(Event::RemoveWorker { idlest: self.children.idlest_worker() })
                 }
-                SignalAction::Reap => self.reap(),
+                SignalAction::Reap => self.has_zombies = true,
             }
         }
     }

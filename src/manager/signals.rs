@@ -52,11 +52,10 @@ impl Signals {
         Ok(Self { delivery, parent, was_interrupted: false })
     }
 
-    /// What has been asked since the last call. `Reap` comes last, so that deaths caused by a signal
-    /// to the whole process group are seen as part of the stop.
+    /// What has been asked since the last call.
     pub(super) fn pending(&mut self, on_hup: OnHup) -> Vec<SignalAction> {
         let signals = self.delivery.pending().filter_map(|number| Signal::try_from(number).ok());
-        let mut actions: Vec<_> = signals
+        signals
             .filter_map(|signal| match signal {
                 Signal::SIGINT if std::mem::replace(&mut self.was_interrupted, true) => {
                     Some(SignalAction::KillNow)
@@ -77,9 +76,7 @@ impl Signals {
                 }
                 _ => None,
             })
-            .collect();
-        actions.sort_by_key(|&action| action == SignalAction::Reap);
-        actions
+            .collect()
     }
 }
 
