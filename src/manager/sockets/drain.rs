@@ -88,7 +88,7 @@ impl Drain {
             return now >= self.last_queued + EXTERNAL_LOOP_GRACE;
         }
         let give_up = |state: &ParkedState| {
-            (state.heard.max(self.began) + state.awaiting.stop_timeout()).min(self.latest)
+            (state.last_active.max(self.began) + state.awaiting.stop_timeout()).min(self.latest)
         };
         parked.end_overdue(now, "while stopping", give_up).is_none() && queues_are_empty
     }
@@ -128,7 +128,8 @@ impl Drain {
         }
         let listener = &shared.listeners[index];
         // A Unix listener that is shut down always polls as readable; only `accept` tells.
-        if (!listener.is_tcp() || now >= self.began + HANDSHAKE_GRACE) && !poll::is_readable(&listener.socket) {
+        if (!listener.is_tcp() || now >= self.began + HANDSHAKE_GRACE) && !poll::is_readable(&listener.socket)
+        {
             scoreboard.set_drained(index);
             if listener.is_tcp() && !listener.is_inherited() && self.kind == LoopKind::Native {
                 let _ = listener.socket.shutdown(Shutdown::Read);

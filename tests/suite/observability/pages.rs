@@ -56,7 +56,7 @@ fn every_page_answers_while_every_worker_is_busy() {
     let metrics = get(&pool, "/metrics").text();
     assert!(metrics.contains("fcgi_pm_request_duration_seconds_bucket{le=\"+Inf\"} 5\n"), "{metrics}");
     for name in metrics.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()) {
-        assert!(include_str!("../../../../docs/status.md").contains(&format!("`{name}`")), "{name}");
+        assert!(include_str!("../../../docs/status.md").contains(&format!("`{name}`")), "{name}");
     }
     pool.stop();
 }

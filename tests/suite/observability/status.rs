@@ -170,7 +170,7 @@ fn the_manual_names_every_field_of_the_json() {
     let status = pool.status();
     let objects = [&status, &status["workers"][0], &status["worker_exits"]];
     for field in objects.into_iter().flat_map(|object| object.as_object().unwrap().keys()) {
-        assert!(include_str!("../../../../docs/status.md").contains(&format!("`{field}`")), "{field}");
+        assert!(include_str!("../../../docs/status.md").contains(&format!("`{field}`")), "{field}");
     }
     pool.stop();
 }

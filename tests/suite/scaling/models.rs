@@ -16,7 +16,7 @@ macro_rules! under_each_model {
                 a_stop_answers_what_is_running_and_what_is_queued
                 a_signal_to_the_whole_group_is_a_graceful_stop
                 a_stop_kills_what_outlasts_the_die_timeout
-                a_reload_loses_nothing_on_kept_connections
+                a_reload_loses_nothing_on_keep_alive_connections
                 a_killed_manager_leaves_only_running_requests_to_finish
                 a_request_over_its_timeout_costs_no_other
             );
