@@ -50,12 +50,11 @@ pub(crate) fn confine(settings: &Settings) -> Result<(), Error> {
         }
     }
     // As the new user, so that a folder which that user cannot enter fails now.
-    settings.chdir.as_ref().map_or(Ok(()), |directory| {
-        attempt(
-            format_args!("change to the folder {}", directory.display()),
-            std::env::set_current_dir(directory),
-        )
-    })
+    let Some(directory) = &settings.chdir else { return Ok(()) };
+    attempt(
+        format_args!("change to the folder {}", directory.display()),
+        std::env::set_current_dir(directory),
+    )
 }
 
 /// Makes HOME, USER and LOGNAME those of `user`.

@@ -8,6 +8,9 @@ use crate::sys;
 
 /// Tells a reloaded program the number of its channel's descriptor.
 pub(crate) const CHANNEL_VARIABLE: &str = "FCGI_PM_CHANNEL";
+/// The variables of systemd's socket activation and notifications, which are for the manager alone.
+pub(crate) const SYSTEMD_VARIABLES: [&str; 6] =
+    ["LISTEN_PID", "LISTEN_FDS", "LISTEN_FDNAMES", "NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID"];
 
 /// What a process does in the pool.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -1,5 +1,8 @@
 //! [`ProcManager`]: the settings and hooks of a pool, and the calls that start it.
 
+#[cfg(feature = "cli")]
+mod check;
+mod programs;
 #[cfg(all(feature = "cli", feature = "http"))]
 pub(crate) mod serve_sites;
 

@@ -17,6 +17,7 @@ use crate::status::Status;
 
 /// The longest reply that is read.
 const REPLY_LIMIT: u64 = 16 << 20;
+const CLOSED: &str = "the connection was closed; is this a control socket, and is its manager alive?";
 
 /// A client of the socket that the `control` setting opens. The words of an outcome are for people,
 /// and may change.
@@ -109,19 +110,13 @@ impl Control {
             // A manager that turns us away has said why, so read on even if this fails.
             let _ = SockRef::from(&stream).send_with_flags(format!("{command}\n").as_bytes(), MSG_NOSIGNAL);
             let mut line = String::new();
-            BufReader::new((&stream).take(REPLY_LIMIT)).read_line(&mut line).map_err(|error| match error
-                .kind()
-            {
-                ErrorKind::WouldBlock => {
-                    io::Error::new(ErrorKind::TimedOut, "timed out; the command may still complete")
+            match BufReader::new((&stream).take(REPLY_LIMIT)).read_line(&mut line) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    Err(io::Error::new(ErrorKind::TimedOut, "timed out; the command may still complete"))
                 }
-                _ => error,
-            })?;
-            wire::parse_reply(&line).ok_or_else(|| {
-                io::Error::other(
-                    "the connection was closed; is this a control socket, and is its manager alive?",
-                )
-            })
+                Err(error) => Err(error),
+                Ok(_) => wire::parse_reply(&line).ok_or_else(|| io::Error::other(CLOSED)),
+            }
         };
         match exchange() {
             Ok(reply) => reply.map_err(|reason| ControlError::Failed { reason }),
@@ -161,19 +156,12 @@ pub enum ControlError {
 impl fmt::Display for ControlError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Unreachable { path, source } if source.kind() == ErrorKind::PermissionDenied => {
-                write!(
-                    f,
-                    "cannot reach a manager at {}: {source}; run this as the manager's user",
-                    path.display()
-                )
-            }
             Self::Unreachable { path, source } => {
-                write!(
-                    f,
-                    "cannot reach a manager at {}: {source}; is one running with this --control?",
-                    path.display()
-                )
+                let advice = match source.kind() {
+                    ErrorKind::PermissionDenied => "run this as the manager's user",
+                    _ => "is one running with this --control?",
+                };
+                write!(f, "cannot reach a manager at {}: {source}; {advice}", path.display())
             }
             Self::NoAnswer { path, source } => write!(f, "no answer from {}: {source}", path.display()),
             Self::Failed { reason } => f.write_str(reason),

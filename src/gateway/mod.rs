@@ -6,11 +6,11 @@
 mod body;
 #[cfg(feature = "cli")]
 mod check;
+mod deadline;
 pub(crate) mod downstream;
 mod fastcgi;
 #[cfg(fuzzing)]
 pub(crate) mod fuzzing;
-mod limits;
 mod phase;
 mod server;
 mod sites;

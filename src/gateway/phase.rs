@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 
-use super::limits;
+use super::deadline;
 
 /// How long a stopping gateway waits for a client that has stalled in a request or a response.
 pub(super) const STALL_AT_STOP: Duration = Duration::from_secs(5);
@@ -25,6 +25,8 @@ pub(super) enum Phase {
     },
     Stopping {
         since: Instant,
+        /// The longest wait for any client, which is half of the die timeout.
+        max_wait: Duration,
     },
 }
 
@@ -59,11 +61,9 @@ impl Phase {
     /// When to give up on a client that has been quiet from `start`: after `limit`, or during a stop
     /// after `at_stop`.
     pub(super) fn deadline(self, start: Instant, limit: Duration, at_stop: Duration) -> Instant {
-        let usual = limits::deadline(start, limit);
+        let usual = deadline::after(start, limit);
         match self {
-            Self::Stopping { since } => {
-                usual.min(start.max(since) + at_stop.min(limits::settings().die_timeout / 2))
-            }
+            Self::Stopping { since, max_wait } => usual.min(start.max(since) + at_stop.min(max_wait)),
             _ => usual,
         }
     }

@@ -25,7 +25,7 @@ use super::downstream::connection;
 use super::downstream::service::{Behind, Front};
 use super::phase::Phase;
 use super::sites::Sites;
-use super::{Upstream, limits, tls};
+use super::{Upstream, deadline, tls};
 use crate::child::ChildContext;
 use crate::clock::MonoTime;
 use crate::error::{BoxError, Context};
@@ -51,7 +51,6 @@ pub(crate) fn run(context: ChildContext, child_kind: ChildKind, listeners: Vec<O
         context.init(true)?;
         // A program may have restored the default, which would end us with the first client that leaves.
         signal::set_noop_handler(Signal::SIGPIPE as i32).trying_to("set up signals")?;
-        limits::adopt(&context.settings);
         let runtime =
             Builder::new_current_thread().enable_io().enable_time().build_local(LocalOptions::default());
         let listeners = listeners.into_iter().map(Socket::from).collect();
@@ -73,7 +72,10 @@ async fn serve(
             let address = private.ok_or("the pool has no socket for it")?.socket.local_addr()?;
             shared.scoreboard.set_gateway_uid(Process::current().generation(), Some(Uid::effective()));
             let sites = Box::new(Sites::new(settings)?);
-            (Behind::Sites { sites, pool: Upstream::pool(address, shared.scoreboard) }, plain as usize)
+            (
+                Behind::Sites { sites, pool: Upstream::pool(address, shared.scoreboard, settings) },
+                plain as usize,
+            )
         }
         _ if settings.status_listen.as_ref().is_some_and(Address::is_tls) => (Behind::Status, 0),
         _ => (Behind::Status, listeners.len()),
@@ -102,12 +104,8 @@ async fn serve(
     let (front, places) = (Rc::new(Front { context, behind }), Arc::new(Semaphore::new(capacity as usize)));
     let mut porters = JoinSet::new();
     for (index, door) in doors.into_iter().enumerate() {
-        porters.spawn_local(admit(
-            door,
-            tls.clone().filter(|_| index >= plain),
-            front.clone(),
-            places.clone(),
-        ));
+        let tls = if index < plain { None } else { tls.clone() };
+        porters.spawn_local(admit(door, tls, front.clone(), places.clone()));
     }
     let _ = Phase::watch().wait_for(|phase| phase.is_leaving()).await;
     porters.shutdown().await;
@@ -119,7 +117,10 @@ async fn serve(
 
 /// How many connections may be open. A third of the descriptors is left for what requests need.
 fn capacity(context: &ChildContext) -> u32 {
-    let wanted = Some(context.settings.http_max_connections).filter(|&most| most != 0).unwrap_or(1 << 24);
+    let wanted = match context.settings.http_max_connections {
+        0 => 1 << 24,
+        limit => limit,
+    };
     if context.settings.open_files.is_none() {
         descriptor::raise_limit(SPARE_DESCRIPTORS.saturating_add((wanted as usize).saturating_mul(3)));
     }
@@ -171,20 +172,20 @@ async fn admit(door: TcpListener, tls: Option<TlsAcceptor>, front: Rc<Front>, pl
 /// manager has bound itself.
 fn watch(context: &ChildContext, listeners: &[Socket], mask: &SigSet) {
     let die_timeout = context.settings.die_timeout;
+    let stopping = || Phase::Stopping { since: Instant::now(), max_wait: die_timeout / 2 };
     while !poll::wait_interruptible(context.lifeline(), MonoTime::NEVER, mask) {
-        let now = Instant::now();
         if context.must_exit() && context.shared.scoreboard.is_stopping() {
-            Phase::Stopping { since: now }.enter();
+            stopping().enter();
         } else if context.must_exit() {
             let patience = die_timeout - MARGIN.min(die_timeout / 4);
-            Phase::Retiring { give_up: limits::deadline(now, patience) }.enter();
+            Phase::Retiring { give_up: deadline::after(Instant::now(), patience) }.enter();
         }
     }
     // The next manager needs the addresses, and nobody is left to enforce the die timeout.
     for listener in listeners {
         let _ = listener.shutdown(Shutdown::Read);
     }
-    Phase::Stopping { since: Instant::now() }.enter();
+    stopping().enter();
     thread::sleep(die_timeout);
     process::exit(1)
 }

@@ -5,7 +5,7 @@ use std::future::poll_fn;
 use std::os::unix::fs::FileExt;
 use std::pin::{Pin, pin};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker};
 use std::{env, io};
 
@@ -15,8 +15,10 @@ use hyper::StatusCode;
 use hyper::body::{Body as HttpBody, Frame, Incoming, SizeHint};
 use tokio::sync::Notify;
 
-use super::{Body, limits, phase};
+use super::{Body, phase};
 use crate::logging::log_at;
+use crate::settings::Settings;
+use crate::sync::lock;
 
 /// The most that one spool holds in memory, and reads back at a time.
 const CHUNK: usize = 64 * 1024;
@@ -134,10 +136,8 @@ impl HttpBody for Spool {
 }
 
 /// Reads a whole upload, however slowly it comes, or gives the status that refuses it.
-pub(crate) async fn take_in(mut body: Incoming) -> Result<Spool, StatusCode> {
-    let settings = limits::settings();
-    let most = Some(settings.max_body.0).filter(|&most| most != 0).unwrap_or(u64::MAX);
-    let most = most.min(settings.http_max_spool.0.max(CHUNK as u64));
+pub(crate) async fn take_in(mut body: Incoming, settings: &Settings) -> Result<Spool, StatusCode> {
+    let most = settings.max_body.limit().min(settings.http_max_spool.0.max(CHUNK as u64));
     let mut spool = Spool::new(most, settings.http_max_spool.0);
     // Before the first read, which is what sends `100 Continue`.
     if body.size_hint().lower() > most {
@@ -185,12 +185,8 @@ struct PipeState {
 }
 
 impl Pipe {
-    fn state(&self) -> MutexGuard<'_, PipeState> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     fn update(&self, change: impl FnOnce(&mut PipeState)) {
-        let mut state = self.state();
+        let mut state = lock(&self.state);
         change(&mut state);
         if let Some(reader) = state.reader.take() {
             reader.wake();
@@ -203,8 +199,7 @@ pub(super) struct Feed(Arc<Pipe>);
 
 struct Reader(Arc<Pipe>);
 
-pub(super) fn pipe() -> (Feed, Body) {
-    let settings = limits::settings();
+pub(super) fn pipe(settings: &Settings) -> (Feed, Body) {
     // A response can wait for room and an upload cannot, so slow readers get half of it at most.
     let spool = Spool::new(settings.http_max_buffer.0, settings.http_max_spool.0 / 2);
     let state = PipeState { spool, rest: Bytes::new(), end: None, reader: None, is_abandoned: false };
@@ -220,7 +215,7 @@ impl Feed {
             state.spool.hold(&mut state.rest);
         });
         let is_done = || {
-            let state = self.0.state();
+            let state = lock(&self.0.state);
             state.rest.is_empty() || state.is_abandoned
         };
         if !is_done() {
@@ -243,7 +238,7 @@ impl Feed {
 
     /// Returns when nobody is left to read the body.
     pub(super) async fn abandoned(&self) {
-        while !self.0.state().is_abandoned {
+        while !lock(&self.0.state).is_abandoned {
             self.0.taken.notified().await;
         }
     }
@@ -266,7 +261,7 @@ impl HttpBody for Reader {
     type Error = io::Error;
 
     fn poll_frame(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
-        let mut state = self.0.state();
+        let mut state = lock(&self.0.state);
         let data = state.spool.take()?.unwrap_or_else(|| std::mem::take(&mut state.rest));
         if !data.is_empty() {
             self.0.taken.notify_one();
@@ -284,14 +279,14 @@ impl HttpBody for Reader {
 
 impl Drop for Reader {
     fn drop(&mut self) {
-        self.0.state().is_abandoned = true;
+        lock(&self.0.state).is_abandoned = true;
         self.0.taken.notify_one();
     }
 }
 
 /// Reads `body` as fast as it comes, so that its source need not wait for a slow client.
-pub(crate) fn read_ahead(body: impl HttpBody<Data = Bytes> + 'static) -> Body {
-    let (feed, reader) = pipe();
+pub(crate) fn read_ahead(body: impl HttpBody<Data = Bytes> + 'static, settings: &Settings) -> Body {
+    let (feed, reader) = pipe(settings);
     tokio::task::spawn_local(async move {
         let mut body = pin!(body);
         loop {

@@ -11,6 +11,7 @@ use nix::unistd::{dup2_stderr, dup2_stdout};
 
 use super::channel::Channel;
 use super::message::LogRecord;
+use crate::clock::MonoTime;
 use crate::process::Process;
 
 /// How long a process waits for a blocked log. After that it drops lines until the log takes them again.
@@ -55,8 +56,25 @@ impl Logs {
         Ok(dup2_stdout(&self.output).and(dup2_stderr(&self.output))?)
     }
 
-    pub(crate) fn send(&self, record: &LogRecord) {
-        self.records.send(record);
+    /// Writes a line of the access log for a request that began at `started` and has just ended.
+    pub(crate) fn send_access(
+        &self,
+        client: &[u8],
+        method: &[u8],
+        uri: &[u8],
+        status: u16,
+        bytes: u64,
+        started: MonoTime,
+    ) {
+        let text = |bytes: &[u8], limit| String::from_utf8_lossy(&bytes[..bytes.len().min(limit)]).into();
+        self.records.send(&LogRecord::Access {
+            client: text(client, 64),
+            method: text(method, 32),
+            uri: text(uri, 8192),
+            status: status.into(),
+            bytes,
+            time: MonoTime::now().since(started),
+        });
     }
 }
 

@@ -64,10 +64,12 @@ enum Origin {
 impl Listener {
     pub(crate) fn new(socket: Socket, is_inherited: bool) -> io::Result<Self> {
         let address = socket.local_addr()?;
-        let transport = match address.as_abstract_namespace() {
-            Some(name) if name.starts_with(PRIVATE_PREFIX.as_bytes()) => Transport::Private,
-            _ if address.is_unix() => Transport::Unix,
-            _ => Transport::Tcp,
+        let transport = if is_private_address(&address) {
+            Transport::Private
+        } else if address.is_unix() {
+            Transport::Unix
+        } else {
+            Transport::Tcp
         };
         Ok(Self { socket, transport, origin: if is_inherited { Origin::Inherited } else { Origin::Bound } })
     }
@@ -83,6 +85,11 @@ impl Listener {
     pub(crate) fn is_inherited(&self) -> bool {
         self.origin == Origin::Inherited
     }
+}
+
+/// Whether `address` is that of the listener on which the gateway reaches the workers.
+pub(crate) fn is_private_address(address: &socket2::SockAddr) -> bool {
+    address.as_abstract_namespace().is_some_and(|name| name.starts_with(PRIVATE_PREFIX.as_bytes()))
 }
 
 /// Where an event came from.

@@ -78,14 +78,10 @@ impl Log for Logger {
             message.replace_range(end.., "…");
         }
         if !OUTLET.get().is_some_and(|outlet| outlet(record.level(), &message)) {
-            let line = Line {
-                level: record.level(),
-                role: &Process::current().role(),
-                pid: std::process::id(),
-                message: &message,
-            };
-            let _ = std::io::stderr()
-                .write_all(line.render(FORMAT.get().copied().unwrap_or(LogFormat::Text)).as_bytes());
+            let (role, pid) = (&Process::current().role(), std::process::id());
+            let line = Line { level: record.level(), role, pid, message: &message };
+            let format = FORMAT.get().copied().unwrap_or(LogFormat::Text);
+            let _ = std::io::stderr().write_all(line.render(format).as_bytes());
         }
     }
 

@@ -2,6 +2,7 @@
 
 pub(crate) mod builtin;
 pub(crate) mod format;
+pub(crate) mod lines;
 
 use std::fmt::{self, Display, Write};
 use std::sync::OnceLock;
@@ -28,8 +29,8 @@ pub(crate) fn emit(level: log::Level, message: fmt::Arguments<'_>) {
     if is_builtin() {
         log::log!(target: "fcgi_pm", level, "{message}");
     } else if level <= log::max_level().max(log::LevelFilter::Error) {
-        let line = format!("{Speaker}: {}", OneLine(message));
-        if !APPLICATION_QUEUE.get().is_some_and(|application_queue| application_queue(level, &line)) {
+        let line = format!("{}[{}]: {}", Process::current().role(), std::process::id(), OneLine(message));
+        if !APPLICATION_QUEUE.get().is_some_and(|queue| queue(level, &line)) {
             log_to_application(level, &line);
         }
     }
@@ -46,24 +47,13 @@ pub(crate) fn log_to_application(level: log::Level, line: &str) {
 }
 
 /// Has `application_queue` take the lines for the program's own logger, which a manager must not wait for.
-pub(crate) fn set_application_queue(
-    application_queue: impl Fn(log::Level, &str) -> bool + Send + Sync + 'static,
-) {
-    APPLICATION_QUEUE.get_or_init(|| Box::new(application_queue));
+pub(crate) fn set_application_queue(queue: impl Fn(log::Level, &str) -> bool + Send + Sync + 'static) {
+    APPLICATION_QUEUE.get_or_init(|| Box::new(queue));
 }
 
 /// Whether lines pass through [`builtin`], and so through the manager.
 pub(crate) fn is_builtin() -> bool {
     IS_BUILTIN.load(Ordering::Relaxed)
-}
-
-/// This process, as in `worker[4711]`.
-struct Speaker;
-
-impl Display for Speaker {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}[{}]", Process::current().role(), std::process::id())
-    }
 }
 
 /// Shows its content with line breaks, terminal escapes and other control characters escaped.

@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::ffi::{CString, OsStr, OsString};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 use std::process::ExitStatus;
 use std::time::Duration;
@@ -20,6 +19,7 @@ use crate::clock::MonoTime;
 use crate::logging::log_at;
 use crate::sys::child::{self, CStringArray, GroupKillGuard, SpawnConfig, SpawnedChild};
 use crate::sys::poll;
+use crate::sys::process::pidfd_open;
 
 /// How often to look at what gives no event.
 pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(10);
@@ -65,7 +65,7 @@ impl Child {
             inherited,
         })?;
         let name = argv.first().and_then(|name| Path::new(name).file_name()).unwrap_or_default();
-        let (name, pidfd) = (format!("{}[{}]", name.display(), process.pid), child::pidfd(process.pid));
+        let (name, pidfd) = (format!("{}[{}]", name.display(), process.pid), pidfd_open(process.pid).ok());
         Ok(Self { process, name, pidfd, output_logger: None, kill_guard: Some(kill_guard) })
     }
 
@@ -91,11 +91,11 @@ impl Child {
     }
 
     /// How it ended, if it has.
-    pub(super) fn exit(&mut self) -> Option<ExitDisplay> {
-        self.process.status().map(ExitDisplay)
+    pub(super) fn exit(&mut self) -> Option<ExitStatus> {
+        self.process.status()
     }
 
-    pub(super) fn wait_until(&mut self, deadline: MonoTime) -> Option<ExitDisplay> {
+    pub(super) fn wait_until(&mut self, deadline: MonoTime) -> Option<ExitStatus> {
         loop {
             let exit = self.exit();
             if exit.is_some() || MonoTime::now() >= deadline {
@@ -170,18 +170,4 @@ impl BackgroundJobs {
 
 fn has_members(group: Pid) -> bool {
     killpg(group, None).is_ok()
-}
-
-/// An exit status that reads as the rest of a sentence.
-#[derive(Clone, Copy)]
-pub(super) struct ExitDisplay(pub(super) ExitStatus);
-
-impl fmt::Display for ExitDisplay {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.0.signal().map(|number| (number, Signal::try_from(number))) {
-            Some((_, Ok(signal))) => write!(f, "was killed by {signal}"),
-            Some((number, _)) => write!(f, "was killed by signal {number}"),
-            None => write!(f, "exited with status {}", self.0.code().unwrap_or_default()),
-        }
-    }
 }

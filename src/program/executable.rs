@@ -84,7 +84,7 @@ pub(super) fn cannot_run(path: &Path, error: &io::Error) -> String {
 }
 
 /// The file that the `program` setting names. A bare name is looked for in the program's `PATH`.
-pub(super) fn find(settings: &Settings) -> Result<PathBuf, String> {
+pub(crate) fn find(settings: &Settings) -> Result<PathBuf, String> {
     let name = Path::new(settings.program.first().ok_or("there is no program to run")?);
     let path = if name.as_os_str().as_bytes().contains(&b'/') {
         name.into()
@@ -107,7 +107,7 @@ pub(super) fn find(settings: &Settings) -> Result<PathBuf, String> {
 }
 
 /// The file that a generation started with.
-pub(super) struct Executable {
+pub(crate) struct Executable {
     pub(super) path: PathBuf,
     /// Where `path` led at the time.
     resolved: PathBuf,
@@ -125,7 +125,7 @@ fn version(of: &Metadata) -> Version {
 }
 
 impl Executable {
-    pub(super) fn pin(path: PathBuf) -> Result<Self, String> {
+    pub(crate) fn pin(path: PathBuf) -> Result<Self, String> {
         let open = || {
             let resolved = fs::canonicalize(&path)?;
             // A binary need not be readable.
@@ -147,7 +147,10 @@ impl Executable {
         if let Some(name) = [&self.path, &self.resolved].into_iter().find(|it| is_same(fs::metadata(it))) {
             return (name.clone(), None);
         }
-        let file = self.copy.as_ref().filter(|_| !is_same(self.file.metadata())).unwrap_or(&self.file);
+        let file = match &self.copy {
+            Some(copy) if !is_same(self.file.metadata()) => copy,
+            _ => &self.file,
+        };
         (format!("/proc/self/fd/{}", file.as_raw_fd()).into(), self.is_script.then(|| file.as_fd()))
     }
 }

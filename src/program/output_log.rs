@@ -11,47 +11,37 @@ use nix::poll::{PollFd, PollFlags};
 
 use crate::clock::MonoTime;
 use crate::logging;
+use crate::logging::lines::LineSplitter;
 use crate::sys::{self, poll};
 
 /// A longer line is logged in pieces of this size.
-const LINE_LIMIT: usize = 64 * 1024;
+pub(super) const LINE_LIMIT: usize = 64 * 1024;
 /// How long to wait for the end of a dead program's output, which a descendant may hold open.
 const DRAIN_TIMEOUT: Duration = Duration::from_millis(200);
 
-/// Cuts one stream into lines, and logs each under the program's name.
+/// Logs each line of one stream under the program's name.
 pub(super) struct LineLogger {
     program: String,
     level: Level,
-    partial: Vec<u8>,
-    last: String,
+    lines: LineSplitter<LINE_LIMIT>,
+    last_line: String,
 }
 
 impl LineLogger {
     pub(super) fn new(program: &str, level: Level) -> Self {
-        Self { program: program.into(), level, partial: Vec::new(), last: String::new() }
+        Self { program: program.into(), level, lines: LineSplitter::default(), last_line: String::new() }
     }
 
-    pub(super) fn push(&mut self, mut bytes: &[u8]) {
-        while !bytes.is_empty() {
-            let fitting = &bytes[..bytes.len().min(LINE_LIMIT - self.partial.len())];
-            let end = fitting.iter().position(|&byte| byte == b'\n');
-            let (piece, rest) = bytes.split_at(end.map_or(fitting.len(), |at| at + 1));
-            self.partial.extend_from_slice(piece);
-            if end.is_some() || self.partial.len() == LINE_LIMIT {
-                self.flush();
-            }
-            bytes = rest;
-        }
+    pub(super) fn push(&mut self, bytes: &[u8]) {
+        self.lines.push(bytes, |line| {
+            logging::emit(self.level, format_args!("{}: {line}", self.program));
+            line.clone_into(&mut self.last_line);
+        });
     }
 
-    /// Logs a line that has not ended, too.
+    /// Logs the unfinished line, if there is one.
     pub(super) fn flush(&mut self) {
-        let line = self.partial.trim_ascii_end();
-        if !line.is_empty() {
-            self.last = String::from_utf8_lossy(line).into();
-            logging::emit(self.level, format_args!("{}: {}", self.program, self.last));
-        }
-        self.partial.clear();
+        self.push(b"\n");
     }
 }
 
@@ -89,7 +79,7 @@ fn copy(mut pipes: Vec<(PipeReader, LineLogger)>) -> String {
             if count == 0 {
                 lines.flush();
                 if lines.level == Level::Warn {
-                    last_stderr_line = std::mem::take(&mut lines.last);
+                    last_stderr_line = std::mem::take(&mut lines.last_line);
                 }
             }
             count > 0

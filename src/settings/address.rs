@@ -119,11 +119,11 @@ impl Address {
             _ => return Err(NOT_A_URL),
         };
         let rest = rest.strip_suffix('/').unwrap_or(rest);
-        let (name, port) = match rest.rsplit_once(':').filter(|_| !rest.ends_with(']')) {
+        let (name, port) = match rest.rsplit_once(':') {
             _ if rest.contains(['/', '?', '#']) => return Err("a URL to listen on has no path"),
-            Some((name, number)) => (name, port(number)?),
-            None if rest.parse::<u64>().is_ok() => ("127.0.0.1", port(rest)?),
-            None => (rest, if is_tls { 443 } else { 80 }),
+            Some((name, number)) if !rest.ends_with(']') => (name, port(number)?),
+            _ if rest.parse::<u64>().is_ok() => ("127.0.0.1", port(rest)?),
+            _ => (rest, if is_tls { 443 } else { 80 }),
         };
         Ok(Self(Endpoint::Http { is_tls, host: host(name)?.into(), port }))
     }

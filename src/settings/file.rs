@@ -64,7 +64,7 @@ pub(super) fn apply(settings: &mut Settings, path: &Path) -> Result<KeyLines, Er
     for (written, value) in entries {
         let (key, line) = (written.get_ref().replace('_', "-"), line_at(written.span().start));
         let declaration = find(&key)
-            .filter(|_| key != "config")
+            .filter(|declaration| declaration.field != "config")
             .ok_or_else(|| config_error(Some(line), unknown(written.get_ref(), value.get_ref())))?;
         if let Some((_, first)) = lines.by_key.iter().find(|(known, _)| *known == key) {
             return Err(config_error(Some(line), format!("{key} is set already, on line {first}")));
@@ -82,12 +82,11 @@ pub(super) fn apply(settings: &mut Settings, path: &Path) -> Result<KeyLines, Er
     let absolute = std::path::absolute(path).unwrap_or_else(|_| path.into());
     for declaration in lines.by_key.iter().filter_map(|(key, _)| find(key)) {
         // The manager's own paths stay short, as a socket's must. The rest are used after `chdir`.
-        let is_the_managers = declaration.applies_on == AppliesOn::Restart;
-        resolve_setting(
-            settings,
-            declaration,
-            absolute.parent().filter(|_| !is_the_managers).unwrap_or(directory),
-        );
+        let base = match absolute.parent() {
+            Some(parent) if declaration.applies_on != AppliesOn::Restart => parent,
+            _ => directory,
+        };
+        resolve_setting(settings, declaration, base);
     }
     Ok(lines)
 }
@@ -107,7 +106,8 @@ fn resolve_setting(settings: &mut Settings, declaration: &Declaration, directory
 /// Makes the paths that flags gave absolute, so that they mean the same in a file.
 pub(super) fn resolve_all(settings: &mut Settings, working_directory: &Path) {
     for declaration in DECLARATIONS {
-        let entered = settings.chdir.clone().filter(|_| matches!(declaration.field, "program" | "root"));
+        let follows_chdir = matches!(declaration.field, "program" | "root");
+        let entered = if follows_chdir { settings.chdir.clone() } else { None };
         resolve_setting(settings, declaration, entered.as_deref().unwrap_or(working_directory));
     }
 }

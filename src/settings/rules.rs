@@ -3,6 +3,7 @@
 use std::num::NonZero;
 use std::path::{Path, PathBuf};
 
+use nix::sys::signal::Signal;
 use nix::unistd::{Gid, Uid};
 
 use super::{Address, DECLARATIONS, Endpoint, OnHup, Owner, Settings};
@@ -63,6 +64,11 @@ impl Settings {
         !self.program.is_empty() || !self.root.is_empty()
     }
 
+    /// The signal that stops a FastCGI program.
+    pub(crate) fn stop_signal(&self) -> Signal {
+        self.stop_signal.unwrap_or(Signal::SIGTERM)
+    }
+
     /// The group that workers run as, if it is to change.
     pub(crate) fn primary_group(&self) -> Option<Gid> {
         // A number with no entry gets the group of the same number; keeping root's would be worse.
@@ -76,8 +82,8 @@ impl Settings {
     /// These settings with the sockets given to the workers' user and group, unless they have an owner.
     pub(crate) fn with_socket_owner(&self) -> Self {
         let user = self.user.as_ref().map(|user| user.uid);
-        let default =
-            self.primary_group().filter(|_| Uid::effective().is_root()).map(|group| Owner::new(user, group));
+        let group = if Uid::effective().is_root() { self.primary_group() } else { None };
+        let default = group.map(|group| Owner::new(user, group));
         Self { socket_owner: self.socket_owner.clone().or(default), ..self.clone() }
     }
 
@@ -93,17 +99,11 @@ impl Settings {
             ("open-files", self.open_files.unwrap_or(64), 32, u32::MAX),
         ];
         for (key, value, least, most) in ranges {
-            match value {
-                _ if value < least => {
-                    return Err(Error::setting(
-                        key,
-                        format_args!("{value} is too few; the least is {least}"),
-                    ));
-                }
-                _ if value > most => {
-                    return Err(Error::setting(key, format_args!("{value} is too many; the most is {most}")));
-                }
-                _ => {}
+            if value < least {
+                return Err(Error::setting(key, format_args!("{value} is too few; the least is {least}")));
+            }
+            if value > most {
+                return Err(Error::setting(key, format_args!("{value} is too many; the most is {most}")));
             }
         }
         self.validate_http(LoopKind::Native)?;
@@ -126,14 +126,13 @@ impl Settings {
             needs_manager.map(|(key, is_set)| (key, is_set && self.is_single_process())),
             "it needs a manager, and with processes 0 there is none",
         )?;
-        refuse(
-            [("exit-with-parent", self.exit_with_parent && self.daemon)],
-            "a daemon's parent exits at once",
-        )?;
-        refuse(
-            [("fork-per-request", self.fork_per_request && self.threads > 1 && !self.runs_programs())],
-            "a worker with several threads cannot fork",
-        )
+        if self.exit_with_parent && self.daemon {
+            return Err(Error::setting("exit-with-parent", "a daemon's parent exits at once"));
+        }
+        if self.fork_per_request && self.threads > 1 && !self.runs_programs() {
+            return Err(Error::setting("fork-per-request", "a worker with several threads cannot fork"));
+        }
+        Ok(())
     }
 
     /// Refuses one place for two jobs, which would later look like another process's doing.
@@ -152,13 +151,11 @@ impl Settings {
         ] {
             let Some(address) = address else { continue };
             let wanted = endpoint_of(&address);
-            if let Some((other, _)) =
-                taken.iter().find(|(_, endpoint_of)| endpoint_of.is_some() && *endpoint_of == wanted)
+            if wanted.is_some()
+                && let Some((other, _)) = taken.iter().find(|(_, used)| *used == wanted)
             {
-                return Err(Error::setting(
-                    key,
-                    format_args!("{address} is given as {other} too; choose another"),
-                ));
+                let reason = format!("{address} is given as {other} too; choose another");
+                return Err(Error::setting(key, reason));
             }
             taken.push((key, wanted));
         }

@@ -32,7 +32,7 @@ pub(crate) trait Item: Sized {
     fn text(&self) -> OsString;
 
     /// Makes a relative path start from `directory`.
-    fn resolve_from(&mut self, _folder: &Path) {}
+    fn resolve_from(&mut self, _directory: &Path) {}
 
     /// The items in one text of a list.
     fn parse_list(text: &OsStr) -> Result<Vec<Self>, String> {
@@ -261,9 +261,9 @@ pub(crate) struct TaskCommand {
 impl Item for TaskCommand {
     fn parse(text: &OsStr) -> Result<Self, String> {
         read(text, "a period and a command, such as '5m ./clean-up'", |text| {
-            let (every, command) = text.split_once(char::is_whitespace).filter(|_| !text.contains('\0'))?;
+            let (every, command) = text.split_once(char::is_whitespace)?;
             let every = Duration::parse(every.as_ref()).ok().filter(|every| !every.is_zero())?;
-            Some(Self { every, command: command.trim().into() })
+            (!command.contains('\0')).then(|| Self { every, command: command.trim().into() })
         })
     }
 

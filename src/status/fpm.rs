@@ -37,9 +37,11 @@ pub(super) fn text(pool: &Figures, full: bool) -> String {
         fields.iter().map(line).collect()
     };
     let (summary, processes) = fields(pool);
-    let processes =
-        processes.iter().filter(|_| full).map(|process| format!("\n{}\n{}", "*".repeat(24), lines(process)));
-    [lines(&summary)].into_iter().chain(processes).collect()
+    let mut text = lines(&summary);
+    if full {
+        text.extend(processes.iter().map(|process| format!("\n{}\n{}", "*".repeat(24), lines(process))));
+    }
+    text
 }
 
 fn fields(pool: &Figures) -> (Fields, Vec<Fields>) {
@@ -89,7 +91,7 @@ fn process(
         ("state", json!(if request.is_some() { "Running" } else { "Idle" })),
         ("start time", json!(pool.start_time + (pool.uptime_seconds - worker.age_seconds) as u64)),
         ("start since", json!(worker.age_seconds as u64)),
-        ("requests", json!(worker.requests.filter(|_| is_first).unwrap_or(0))),
+        ("requests", json!(if is_first { worker.requests.unwrap_or(0) } else { 0 })),
         ("request duration", json!(request.map_or(0, |request| (request.age_seconds * 1e6) as u64))),
         ("request method", json!(request.map_or("-", |request| &request.method))),
         ("request uri", json!(request.map_or("-", |request| &request.uri))),

@@ -90,26 +90,20 @@ struct Client {
 
 impl Client {
     fn new(socket: Socket) -> Self {
-        let (codec, deadline) = (
-            Connection::new(Limits::new().max_params(128 * 1024).max_requests(4)),
-            MonoTime::now() + CLIENT_TIMEOUT,
-        );
         Self {
             socket,
-            codec,
+            codec: Connection::new(Limits::new().max_params(128 * 1024).max_requests(4)),
             input: BytesMut::new(),
             output: BytesMut::new(),
             heads: Vec::new(),
             is_closing: false,
-            deadline,
+            deadline: MonoTime::now() + CLIENT_TIMEOUT,
         }
     }
 
     fn interest(&self) -> PollFd<'_> {
-        PollFd::new(
-            self.socket.as_fd(),
-            if self.output.is_empty() { PollFlags::POLLIN } else { PollFlags::POLLOUT },
-        )
+        let events = if self.output.is_empty() { PollFlags::POLLIN } else { PollFlags::POLLOUT };
+        PollFd::new(self.socket.as_fd(), events)
     }
 
     /// Does what it can with at most one read. Returns false when the connection is over.
@@ -125,11 +119,12 @@ impl Client {
                 self.codec.next_event(&mut self.input, &mut self.output).map_err(io::Error::other)?
             {
                 self.handle(event, source);
-            } else if !self.output.is_empty() {
-                // The codec has answered a management record.
-            } else if std::mem::replace(&mut has_read, true) {
-                return Ok(true);
-            } else {
+            } else if self.output.is_empty() {
+                // The codec had no management record to reply to either, so it needs more input.
+                if has_read {
+                    return Ok(true);
+                }
+                has_read = true;
                 self.input.reserve(16 * 1024);
                 if sys::socket::receive(&self.socket, &mut self.input)? == 0 {
                     return Ok(false);
@@ -156,7 +151,8 @@ impl Client {
         if self.codec.end_request(id, 0, &mut self.output).is_err() {
             encode::end_request(&mut self.output, id, 0, ProtocolStatus::RequestComplete);
         }
-        (self.is_closing, self.deadline) = (!keep, MonoTime::now() + CLIENT_TIMEOUT);
+        self.is_closing = !keep;
+        self.deadline = MonoTime::now() + CLIENT_TIMEOUT;
     }
 }
 

@@ -3,7 +3,7 @@
 use std::convert::Infallible;
 use std::ffi::{CString, OsStr};
 use std::mem::{self, MaybeUninit};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
@@ -180,22 +180,4 @@ impl SpawnedChild {
         }
         self.status
     }
-}
-
-/// A descriptor that becomes readable when `pid` ends. There is none before Linux 5.3.
-pub(crate) fn pidfd(pid: Pid) -> Option<OwnedFd> {
-    // SAFETY: the call takes no pointer, and its descriptor is new, so nothing else owns it.
-    unsafe {
-        let number = libc::syscall(libc::SYS_pidfd_open, pid.as_raw(), 0);
-        (number >= 0).then(|| OwnedFd::from_raw_fd(number as RawFd))
-    }
-}
-
-/// Whether the peer of a Unix socket has yet to read some of what was sent to it.
-pub(crate) fn has_unread_output(socket: impl AsFd) -> bool {
-    let mut charged: c_int = 0;
-    // SAFETY: the request writes one `int`.
-    unsafe { libc::ioctl(socket.as_fd().as_raw_fd(), libc::TIOCOUTQ, &raw mut charged) };
-    // The kernel counts whole buffers, and keeps 1 of the last until it has woken the sender.
-    charged > 1
 }

@@ -151,6 +151,15 @@ pub(crate) fn describe_exit(status: ExitStatus) -> String {
     }
 }
 
+/// A descriptor that becomes readable when `pid` exits. There is none before Linux 5.3.
+pub(crate) fn pidfd_open(pid: Pid) -> Result<OwnedFd, Errno> {
+    // SAFETY: the call takes no pointer, and its descriptor is new, so nothing else owns it.
+    unsafe {
+        let number = Errno::result(libc::syscall(libc::SYS_pidfd_open, pid.as_raw(), 0))?;
+        Ok(OwnedFd::from_raw_fd(number as RawFd))
+    }
+}
+
 /// A process that can be signalled without the risk that its pid has passed to another.
 #[derive(Debug)]
 pub(crate) struct PidHandle {
@@ -165,10 +174,8 @@ impl PidHandle {
         if pid.as_raw() <= 1 {
             return None;
         }
-        // SAFETY: the call takes no pointer.
-        match Errno::result(unsafe { libc::syscall(libc::SYS_pidfd_open, pid.as_raw(), 0) }) {
-            // SAFETY: the descriptor is new, so nothing else owns it.
-            Ok(number) => Some(Self { pid, pidfd: Some(unsafe { OwnedFd::from_raw_fd(number as RawFd) }) }),
+        match pidfd_open(pid) {
+            Ok(pidfd) => Some(Self { pid, pidfd: Some(pidfd) }),
             Err(Errno::ESRCH | Errno::EINVAL) => None,
             Err(_) => Some(Self { pid, pidfd: None }),
         }

@@ -22,20 +22,11 @@ pub(crate) fn length(listener: &Socket, is_tcp: bool) -> Option<u32> {
 
 fn of_tcp(listener: &Socket) -> Option<u32> {
     let mut size = size_of::<libc::tcp_info>() as libc::socklen_t;
-    // SAFETY: zeroes are a valid `tcp_info`, and the kernel writes at most `size` bytes of it.
-    let (result, info) = unsafe {
-        let mut info: libc::tcp_info = mem::zeroed();
-        (
-            libc::getsockopt(
-                listener.as_raw_fd(),
-                libc::IPPROTO_TCP,
-                libc::TCP_INFO,
-                (&raw mut info).cast(),
-                &mut size,
-            ),
-            info,
-        )
-    };
+    // SAFETY: zeroes are a valid `tcp_info`.
+    let mut info: libc::tcp_info = unsafe { mem::zeroed() };
+    let (socket, pointer) = (listener.as_raw_fd(), (&raw mut info).cast());
+    // SAFETY: the kernel writes at most `size` bytes of `info`.
+    let result = unsafe { libc::getsockopt(socket, libc::IPPROTO_TCP, libc::TCP_INFO, pointer, &mut size) };
     // That is what the field holds for a listener.
     (result == 0).then_some(info.tcpi_unacked)
 }
@@ -66,8 +57,11 @@ fn by_netlink(listener: &Socket) -> Option<u32> {
     let mut reply = [0; 256];
     let count = netlink.read(&mut reply).ok()?;
     let u16_at = |bytes: &[u8], at: usize| Some(u16::from_ne_bytes(*bytes.get(at..)?.first_chunk()?));
+    if u16_at(&reply, 4)? != SOCK_DIAG_BY_FAMILY {
+        return None;
+    }
     // The attributes follow two headers of 16 bytes.
-    let mut attributes = reply.get(32..count).filter(|_| u16_at(&reply, 4) == Some(SOCK_DIAG_BY_FAMILY))?;
+    let mut attributes = reply.get(32..count)?;
     while u16_at(attributes, 2)? != UNIX_DIAG_RQLEN {
         attributes = attributes.get(usize::from(u16_at(attributes, 0)?).max(4).next_multiple_of(4)..)?;
     }
@@ -83,9 +77,8 @@ fn by_proc(listener: &Socket) -> Option<u32> {
         path.or_else(|| Some(format!("@{}", String::from_utf8_lossy(address.as_abstract_namespace()?))))?;
     let (table, suffix) = (fs::read("/proc/net/unix").ok()?, format!(" 0 {name}"));
     let is_queued = |line: &&str| line.ends_with(&suffix) && line.split_whitespace().nth(5) == Some("02");
-    u32::try_from(String::from_utf8_lossy(&table).lines().filter(is_queued).count())
-        .ok()
-        .filter(|&count| count > 0)
+    let count = String::from_utf8_lossy(&table).lines().filter(is_queued).count();
+    u32::try_from(count).ok().filter(|&count| count > 0)
 }
 
 #[cfg(test)]

@@ -18,10 +18,8 @@ pub(crate) fn memory_file(label: &str) -> io::Result<File> {
 pub(crate) fn create(label: &str, words: usize) -> io::Result<File> {
     let file = memory_file(label)?;
     file.set_len((words * size_of::<AtomicU64>()) as u64)?;
-    fcntl(
-        &file,
-        FcntlArg::F_ADD_SEALS(SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_SEAL),
-    )?;
+    let seals = SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_SEAL;
+    fcntl(&file, FcntlArg::F_ADD_SEALS(seals))?;
     Ok(file)
 }
 
@@ -30,7 +28,7 @@ pub(crate) fn map(file: &File) -> io::Result<&'static [AtomicU64]> {
     let sealed =
         SealFlag::from_bits_truncate(fcntl(file, FcntlArg::F_GET_SEALS)?).contains(SealFlag::F_SEAL_SHRINK);
     let length = usize::try_from(file.metadata()?.len()).ok().and_then(NonZeroUsize::new);
-    let length = length.filter(|_| sealed).ok_or(io::ErrorKind::InvalidData)?;
+    let (Some(length), true) = (length, sealed) else { return Err(io::ErrorKind::InvalidData.into()) };
     let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
     // SAFETY: the mapping is new, page-aligned and never unmapped, and the seal keeps the file
     // under it. Whatever another process writes there, any bits are a valid atomic integer.

@@ -37,14 +37,25 @@ pub(crate) fn has_input(socket: &Socket) -> bool {
         .is_ok_and(|count| count > 0)
 }
 
-/// Whether the peer of a Unix socket has left unread, or closed over, something that was sent to it.
+/// The memory that is taken by what a Unix socket has sent and its peer has not read.
+fn send_queue_size(socket: &Socket) -> libc::c_int {
+    let mut size = 0;
+    // SAFETY: the request writes one `int`, or nothing if it fails.
+    unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut size) };
+    size
+}
+
+/// Whether the peer of a Unix socket has yet to read some of what was sent to it.
+pub(crate) fn has_unread_output(socket: &Socket) -> bool {
+    // The kernel counts whole buffers, and keeps 1 of the last until it has woken the sender.
+    send_queue_size(socket) > 1
+}
+
+/// Whether the peer of a Unix socket, which has hung up, left unread something that was sent to it.
 #[cfg(feature = "http")]
-pub(crate) fn is_unread(socket: &Socket) -> bool {
-    let mut queued: libc::c_int = 0;
-    // SAFETY: the request writes one int.
-    let result = unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &mut queued) };
+pub(crate) fn was_left_unread(socket: &Socket) -> bool {
     // In this order: a close sets the error before it empties the queue.
-    result == 0 && queued > 0
+    send_queue_size(socket) > 0
         || matches!(socket.take_error(), Ok(Some(error)) if error.kind() == io::ErrorKind::ConnectionReset)
 }
 

@@ -4,9 +4,9 @@ use crate::support::rust_files;
 
 /// The modules of `src`, from the top down. Each may use only those in later rows.
 const LAYERS: [&[&str]; 14] = [
-    &["program", "web"],
+    &["web"],
     &["builder"],
-    &["launch"],
+    &["launch", "program"],
     &["gateway", "template"],
     &["manager", "task", "worker"],
     &["child", "control", "privileges"],

@@ -20,7 +20,7 @@ use tokio_rustls::TlsAcceptor;
 use super::service::Front;
 use super::timeouts::{Activity, InHand, Wait, Watched};
 use crate::gateway::phase::Phase;
-use crate::gateway::{Client, limits};
+use crate::gateway::{Client, deadline};
 use crate::logging::log_at;
 
 /// The least that hyper takes as a limit on a head, and a most that nobody needs.
@@ -54,7 +54,7 @@ pub(crate) async fn serve(
     // A dual-stack socket shows IPv4 addresses as `::ffff:a.b.c.d`.
     let canonical = |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
     let client = Client { remote: canonical(remote), local: canonical(local), is_tls: tls.is_some() };
-    let activity = Activity::new();
+    let activity = Activity::new(&front.context.settings);
     if tls.is_some() {
         let mut first = [0];
         tokio::select! {
@@ -64,7 +64,7 @@ pub(crate) async fn serve(
         }
         // A method starts with a capital, and no TLS record does.
         if first[0].is_ascii_uppercase() {
-            limits::within(LINGER, stream.write_all(NEEDS_TLS)).await;
+            deadline::timeout(LINGER, stream.write_all(NEEDS_TLS)).await;
             return close_gently(stream).await;
         }
     }
@@ -97,7 +97,7 @@ pub(crate) async fn serve(
 /// Closing with input unread would reset the connection, and the client might lose the answer.
 async fn close_gently(mut stream: TcpStream) {
     let _ = stream.shutdown().await;
-    limits::within(LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
+    deadline::timeout(LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
 }
 
 /// Answers requests. Returns false if the client was given up on.
@@ -113,7 +113,7 @@ async fn converse(
         let in_hand = InHand::new(activity.clone(), request.version());
         Box::pin(async move { Ok::<_, Infallible>(front.answer(request, client, in_hand, &activity).await) })
     });
-    let head_limit = limits::settings().http_max_header.0.clamp(HEADER_LIMITS.0, HEADER_LIMITS.1);
+    let head_limit = activity.settings.http_max_header.0.clamp(HEADER_LIMITS.0, HEADER_LIMITS.1);
     let mut builder = Builder::new(ThisThread);
     builder.http1().max_buf_size(head_limit as usize).max_headers(MAX_HEADERS).header_read_timeout(None);
     builder.http2().max_header_list_size(head_limit as u32).max_concurrent_streams(MAX_STREAMS);

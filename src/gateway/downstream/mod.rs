@@ -1,5 +1,6 @@
 //! The client's side of the gateway: HTTP connections, their timeouts, and the handling of each request.
 
+mod access_log;
 pub(crate) mod connection;
 pub(crate) mod service;
-pub(crate) mod timeouts;
+mod timeouts;

@@ -5,15 +5,15 @@ use hyper::header::{CONNECTION, CONTENT_LENGTH, HOST, HeaderValue};
 use hyper::http::uri::Authority;
 use hyper::{Method, Request, Response, StatusCode, Version};
 
+use super::access_log::{AccessEntry, CLIENT_CLOSED_REQUEST};
 use super::timeouts::{Activity, InHand};
 use crate::child::ChildContext;
 use crate::clock::MonoTime;
-use crate::gateway::fastcgi::FromPool;
 use crate::gateway::sites::Sites;
 use crate::gateway::{Body, Client, Upstream, body, page};
-use crate::ipc::message::LogRecord;
 use crate::status::server::Page;
 
+/// Responds to the requests of every connection: validates each, hands it to the backend, and logs it.
 pub(crate) struct Front {
     pub(crate) context: &'static ChildContext,
     pub(crate) behind: Behind,
@@ -32,13 +32,23 @@ impl Front {
         mut in_hand: InHand,
         activity: &Activity,
     ) -> Response<InHand> {
-        let (method, uri, began) = (request.method().clone(), request.uri().clone(), MonoTime::now());
+        let is_head = request.method() == Method::HEAD;
+        if self.context.settings.access_log.is_some() && matches!(self.behind, Behind::Sites { .. }) {
+            in_hand.access_entry = Some(AccessEntry {
+                logs: &self.context.shared.logs,
+                client: client.remote.ip(),
+                method: request.method().clone(),
+                uri: request.uri().clone(),
+                status: CLIENT_CLOSED_REQUEST,
+                started: MonoTime::now(),
+            });
+        }
         let mut response = match (check(&mut request), &self.behind) {
             (Err(status), _) => page(status),
             (Ok(()), Behind::Sites { sites, pool }) => sites.respond(request, &client, pool).await,
             (Ok(()), Behind::Status) => self.status(&request),
         };
-        if method == Method::HEAD {
+        if is_head {
             let body = std::mem::take(response.body_mut());
             if let Some(length @ 1..) = body.size_hint().exact() {
                 response.headers_mut().entry(CONTENT_LENGTH).or_insert(length.into());
@@ -47,21 +57,8 @@ impl Front {
         if activity.is_spent() && !activity.is_http2() {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }
-        let (context, status) = (self.context, response.status().as_u16().into());
-        if context.settings.access_log.is_some()
-            && matches!(self.behind, Behind::Sites { .. })
-            && response.extensions().get::<FromPool>().is_none()
-        {
-            in_hand.on_end = Some(Box::new(move |bytes| {
-                context.shared.logs.send(&LogRecord::Access {
-                    client: client.remote.ip().to_string(),
-                    method: format!("{:.32}", method.as_str()),
-                    uri: format!("{:.8192}", uri.path_and_query().map_or("", |target| target.as_str())),
-                    status,
-                    bytes,
-                    time: MonoTime::now().since(began),
-                });
-            }));
+        if let Some(entry) = &mut in_hand.access_entry {
+            entry.status = response.status().as_u16();
         }
         response.map(|body| {
             in_hand.body = body;

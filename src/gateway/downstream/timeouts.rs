@@ -17,8 +17,10 @@ use tokio::net::TcpStream;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
+use super::access_log::AccessEntry;
+use crate::gateway::Body;
 use crate::gateway::phase::{Phase, STALL_AT_STOP};
-use crate::gateway::{Body, limits};
+use crate::settings::Settings;
 
 /// How long a stopping or crowded gateway waits for a request that is due.
 const SHORT_PATIENCE: Duration = Duration::from_secs(2);
@@ -27,7 +29,10 @@ const IDLE_AT_STOP: Duration = Duration::from_millis(250);
 /// How often a connection with a request in hand is checked for a stalled HTTP/2 response.
 const STALL_CHECK: Duration = Duration::from_secs(1);
 
+/// The state of one connection that its timeouts depend on. The connection's `TimedStream` and each
+/// request's `TrackedBody` update it, and the connection's task asks [`wait`](Self::wait) for the deadline.
 pub(crate) struct Activity {
+    pub(crate) settings: &'static Settings,
     /// When the connection's task will next look at what it waits for.
     pub(crate) next_look: Cell<Instant>,
     /// It must look sooner.
@@ -69,9 +74,10 @@ impl Wait {
 }
 
 impl Activity {
-    pub(crate) fn new() -> Rc<Self> {
+    pub(crate) fn new(settings: &'static Settings) -> Rc<Self> {
         let now = Instant::now();
         Rc::new(Self {
+            settings,
             next_look: Cell::new(now),
             changed: Notify::new(),
             version: Cell::new(None),
@@ -97,12 +103,12 @@ impl Activity {
 
     /// Whether the connection should take no more requests.
     pub(crate) fn is_spent(&self) -> bool {
-        let most = limits::settings().http_max_requests;
+        let most = self.settings.http_max_requests;
         Phase::now().is_leaving() || most != 0 && self.requests.get() >= most
     }
 
     pub(crate) fn wait(&self) -> Wait {
-        let (settings, phase) = (limits::settings(), Phase::now());
+        let (settings, phase) = (self.settings, Phase::now());
         // HTTP/2 has flow control of its own, so there a response can stall on a socket with room.
         let held_back = (self.is_http2() && self.unread.get() > 0).then(|| self.last_read.get());
         if let Some(start) = self.blocked_since.get().or(held_back) {
@@ -211,8 +217,8 @@ impl AsyncWrite for Watched {
 /// A request in hand, from its head to the end of its response, whose body this becomes.
 pub(crate) struct InHand {
     pub(crate) body: Body,
-    /// Called at the end, with the number of bytes that were sent.
-    pub(crate) on_end: Option<Box<dyn FnOnce(u64)>>,
+    /// Written when the request ends, however it ends.
+    pub(crate) access_entry: Option<AccessEntry>,
     activity: Rc<Activity>,
     sent: u64,
     is_unread: bool,
@@ -226,7 +232,7 @@ impl InHand {
         activity.in_hand.update(|count| count + 1);
         activity.head_since.set(None);
         activity.note_change();
-        Self { body: Body::default(), on_end: None, activity, sent: 0, is_unread: false, error: None }
+        Self { body: Body::default(), access_entry: None, activity, sent: 0, is_unread: false, error: None }
     }
 
     fn set_unread(&mut self, is_unread: bool) {
@@ -280,8 +286,8 @@ impl Drop for InHand {
         self.activity.in_hand.update(|count| count - 1);
         self.activity.idle_since.set(Instant::now());
         self.activity.note_change();
-        if let Some(on_end) = self.on_end.take() {
-            on_end(self.sent);
+        if let Some(entry) = &self.access_entry {
+            entry.write(self.sent);
         }
     }
 }

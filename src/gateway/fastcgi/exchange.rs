@@ -83,7 +83,7 @@ impl Outgoing {
         let is_taken = socket.get_ref().send_with_flags(&self.output, MSG_NOSIGNAL).ok()
             == Some(self.output.len())
             && match Link::receive(socket, input).await {
-                Ok(0) => !sys::socket::is_unread(socket.get_ref()),
+                Ok(0) => !sys::socket::was_left_unread(socket.get_ref()),
                 Ok(_) => true,
                 Err(error) => error.kind() != ErrorKind::ConnectionReset,
             };

@@ -21,10 +21,10 @@ use tokio::time::Instant;
 
 use self::exchange::{Exchange, Link, Outgoing, Piece};
 use super::spool::{self, Feed};
-use super::{Body, Client, Script, body, limits, page};
+use super::{Body, Client, Script, body, deadline, page};
 use crate::ipc::scoreboard::Scoreboard;
 use crate::logging::log_at;
-use crate::settings::Address;
+use crate::settings::{Address, Settings};
 use crate::sys;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(60);
@@ -38,13 +38,15 @@ const KEPT_LIMIT: usize = 128;
 const AFTERMATH: Duration = Duration::from_secs(60);
 const SURPLUS_LIMIT: usize = 16 << 20;
 
-/// The extension that marks a response from the pool, whose workers keep the access log.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct FromPool;
-
-/// A FastCGI server.
+/// A FastCGI server that the gateway passes requests to. For the pool it owns the keep-alive connections.
+///
+/// [`pass`](Self::pass) spools the upload, sends the request, converts the response's head, and leaves a
+/// task to stream the body if that has not all arrived.
 #[derive(Clone)]
-pub(crate) struct Upstream(Rc<Target>);
+pub(crate) struct Upstream {
+    target: Rc<Target>,
+    pub(super) settings: &'static Settings,
+}
 
 enum Target {
     Pool {
@@ -79,12 +81,12 @@ impl From<io::Error> for Failure {
 }
 
 impl Upstream {
-    pub(super) fn pool(address: SockAddr, scoreboard: Scoreboard) -> Self {
-        Self(Rc::new(Target::Pool { address, scoreboard, kept: RefCell::default() }))
+    pub(super) fn pool(address: SockAddr, scoreboard: Scoreboard, settings: &'static Settings) -> Self {
+        Self { target: Rc::new(Target::Pool { address, scoreboard, kept: RefCell::default() }), settings }
     }
 
-    pub(crate) fn remote(address: Address) -> Self {
-        Self(Rc::new(Target::Remote(address)))
+    pub(crate) fn remote(address: Address, settings: &'static Settings) -> Self {
+        Self { target: Rc::new(Target::Remote(address)), settings }
     }
 
     /// Takes the whole upload in, and only then troubles the application. Dropping the future or the
@@ -96,35 +98,30 @@ impl Upstream {
         script: Script,
     ) -> Response<Body> {
         let (request, upload) = request.into_parts();
-        let upload = match spool::take_in(upload).await {
+        let upload = match spool::take_in(upload, self.settings).await {
             Ok(upload) => upload,
             Err(status) => return page(status),
         };
         let params = params::of(&request, upload.len(), client, script);
         let label = Label(request.method, request.uri);
-        let overdue = limits::deadline(Instant::now(), limits::settings().request_timeout);
+        let overdue = deadline::after(Instant::now(), self.settings.request_timeout);
         let answer = async {
             let exchange = self.begin(Outgoing::new(&params, upload, self.kept_limit() > 0)?).await?;
             self.answer(exchange, &label).await
         };
         match answer.await {
-            Ok(mut response) => {
-                if let Target::Pool { .. } = *self.0 {
-                    response.extensions_mut().insert(FromPool);
-                }
-                response
-            }
+            Ok(response) => response,
             Err(Failure(status, reason)) => {
                 self.complain(&label, &reason);
                 // The manager ends such a request by killing its worker.
-                let was_ended = matches!(*self.0, Target::Pool { .. }) && Instant::now() >= overdue;
+                let was_ended = matches!(*self.target, Target::Pool { .. }) && Instant::now() >= overdue;
                 page(if was_ended { StatusCode::GATEWAY_TIMEOUT } else { status })
             }
         }
     }
 
     fn complain(&self, label: &Label, reason: &str) {
-        match &*self.0 {
+        match &*self.target {
             Target::Pool { .. } => log_at!(Warn, "{label}: the application {reason}"),
             Target::Remote(address) => log_at!(Warn, "{label}: the application at {address} {reason}"),
         }
@@ -132,9 +129,9 @@ impl Upstream {
 
     /// How many connections may be kept now. Most of the pool's room is left to web servers.
     fn kept_limit(&self) -> usize {
-        match &*self.0 {
+        match &*self.target {
             Target::Pool { scoreboard, .. } if !scoreboard.is_stopping() => {
-                KEPT_LIMIT.min(limits::settings().max_connections as usize / 64)
+                KEPT_LIMIT.min(self.settings.max_connections as usize / 64)
             }
             _ => 0,
         }
@@ -150,16 +147,17 @@ impl Upstream {
                 return Ok(Exchange::new(link, request));
             }
         }
-        let socket = limits::within(CONNECT_TIMEOUT, self.connect()).await.ok_or(ErrorKind::TimedOut)??;
+        let socket =
+            deadline::timeout(CONNECT_TIMEOUT, self.connect()).await.ok_or(ErrorKind::TimedOut)??;
         Ok(Exchange::new(request.open(socket)?, request))
     }
 
     /// The latest connection, unless the pool may be about to close it.
     fn take_kept(&self) -> Option<Link> {
-        let Target::Pool { kept, .. } = &*self.0 else { return None };
-        let (mut kept, life) = (kept.borrow_mut(), limits::settings().keepalive_timeout / 2);
+        let Target::Pool { kept, .. } = &*self.target else { return None };
+        let (mut kept, life) = (kept.borrow_mut(), self.settings.keepalive_timeout / 2);
         while kept.len() > self.kept_limit()
-            || kept.front().is_some_and(|(_, used)| limits::deadline(*used, life) <= Instant::now())
+            || kept.front().is_some_and(|(_, used)| deadline::after(*used, life) <= Instant::now())
         {
             kept.pop_front();
         }
@@ -167,7 +165,7 @@ impl Upstream {
     }
 
     fn keep(&self, exchange: Exchange) {
-        if let (Target::Pool { kept, .. }, Some(link)) = (&*self.0, exchange.into_link())
+        if let (Target::Pool { kept, .. }, Some(link)) = (&*self.target, exchange.into_link())
             && kept.borrow().len() < self.kept_limit()
         {
             kept.borrow_mut().push_back((link, Instant::now()));
@@ -175,7 +173,7 @@ impl Upstream {
     }
 
     async fn connect(&self) -> io::Result<Socket> {
-        match &*self.0 {
+        match &*self.target {
             Target::Pool { address, .. } => loop {
                 let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None);
                 match socket.and_then(|socket| socket.connect(address).map(|()| socket)) {
@@ -193,10 +191,10 @@ impl Upstream {
     }
 
     async fn next(&self, exchange: &mut Exchange) -> io::Result<Piece> {
-        match *self.0 {
+        match *self.target {
             Target::Pool { .. } => exchange.next().await,
             Target::Remote(_) => {
-                limits::within(REMOTE_SILENCE, exchange.next()).await.ok_or(ErrorKind::TimedOut)?
+                deadline::timeout(REMOTE_SILENCE, exchange.next()).await.ok_or(ErrorKind::TimedOut)?
             }
         }
     }
@@ -235,7 +233,7 @@ impl Upstream {
             };
             output.extend_from_slice(&data);
         }
-        let (feed, body) = spool::pipe();
+        let (feed, body) = spool::pipe(self.settings);
         let (upstream, label) = (self.clone(), label.clone());
         tokio::task::spawn_local(async move {
             if let Err(error) = upstream.stream(exchange, output.freeze(), length, feed).await {
@@ -261,7 +259,7 @@ impl Upstream {
             feed.send(data).await;
             if owed == Some(0) {
                 feed.finish();
-                limits::within(AFTERMATH, self.see_out(exchange)).await;
+                deadline::timeout(AFTERMATH, self.see_out(exchange)).await;
                 return Ok(());
             }
             let piece = tokio::select! {

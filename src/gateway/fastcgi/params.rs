@@ -111,9 +111,8 @@ pub(crate) fn of(request: &Parts, length: u64, client: &Client, script: Script) 
     params.set("SERVER_PROTOCOL", protocol.as_bytes());
     match (headers.get(HOST), client.local.ip()) {
         (Some(host), _) => {
-            params
-                .open("SERVER_NAME")
-                .extend(without_port(host.as_bytes()).iter().map(u8::to_ascii_lowercase));
+            let name = without_port(host.as_bytes());
+            params.open("SERVER_NAME").extend(name.iter().map(u8::to_ascii_lowercase));
         }
         (None, address) if address.is_ipv6() => params.set("SERVER_NAME", format!("[{address}]").as_bytes()),
         (None, address) => params.set_address("SERVER_NAME", address),
@@ -146,10 +145,8 @@ pub(crate) fn of(request: &Parts, length: u64, client: &Client, script: Script) 
         params.set("DOCUMENT_ROOT", root);
         let climbs = script.path_info.split(|&byte| byte == b'/').any(|part| part == b"..");
         if script.sends_path_translated && !script.path_info.is_empty() && !climbs {
-            params.set(
-                "PATH_TRANSLATED",
-                &[root.strip_suffix(b"/").unwrap_or(root), &script.path_info].concat(),
-            );
+            let root = root.strip_suffix(b"/").unwrap_or(root);
+            params.set("PATH_TRANSLATED", &[root, &script.path_info].concat());
         }
     }
     if let Some(user) = &script.user {

@@ -85,7 +85,7 @@ impl Sites {
             by_host: hosts.flat_map(|(index, site)| site.hosts().map(move |it| (it.into(), index))).collect(),
             default: settings.default_site(),
             access: Access::new(tables())?,
-            proxy: Proxy::new(),
+            proxy: Proxy::new(settings),
             secrets: secrets.flat_map(|path| [path.canonicalize().ok(), Some(path)]).flatten().collect(),
             cgi_roots: cgi_roots.collect::<Result<_, _>>().trying_to("find the folder of scripts")?,
             pool_runs_programs: settings.runs_programs(),
@@ -152,9 +152,12 @@ fn open_page(path: &Path) -> io::Result<(File, u64)> {
 
 /// Puts the site's own page, if it has one, in place of the gateway's.
 async fn use_error_page(response: &mut Response<Body>, rules: &Rules<'_>) {
+    if response.extensions().get::<OwnPage>().is_none() {
+        return;
+    }
     let status = response.status();
     let page = rules.entries(|table| &table.error_pages).find(|page| page.0.0 == status);
-    let Some(Pair(_, path)) = page.filter(|_| response.extensions().get::<OwnPage>().is_some()) else {
+    let Some(Pair(_, path)) = page else {
         return;
     };
     let owned = path.clone();

@@ -16,8 +16,9 @@ use hyper_util::rt::{TokioExecutor, TokioTimer};
 use super::target::{Target, encode};
 use crate::gateway::fastcgi::head::drop_hop_by_hop;
 use crate::gateway::spool::{self, Spool};
-use crate::gateway::{Body, Client, limits};
+use crate::gateway::{Body, Client, deadline};
 use crate::logging::log_at;
+use crate::settings::Settings;
 use crate::settings::sites::HttpServer;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -25,10 +26,14 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(1);
 const IDLE_LIMIT: usize = 32;
 
-pub(super) struct Proxy(HttpClient<HttpConnector, Spool>);
+/// The client for every `proxy` location, with its pool of idle connections.
+pub(super) struct Proxy {
+    client: HttpClient<HttpConnector, Spool>,
+    settings: Settings,
+}
 
 impl Proxy {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(settings: &Settings) -> Self {
         let mut connector = HttpConnector::new();
         connector.set_connect_timeout(Some(CONNECT_TIMEOUT));
         connector.set_nodelay(true);
@@ -37,7 +42,7 @@ impl Proxy {
             .pool_timer(TokioTimer::new())
             .pool_idle_timeout(IDLE_TIMEOUT)
             .pool_max_idle_per_host(IDLE_LIMIT);
-        Self(builder.build(connector))
+        Self { client: builder.build(connector), settings: settings.clone() }
     }
 
     /// Sends `target` to `server`, whose path, if it has one, stands for the first `length` bytes.
@@ -51,7 +56,7 @@ impl Proxy {
         length: usize,
     ) -> Result<Response<Body>, StatusCode> {
         let (mut head, upload) = request.into_parts();
-        let upload = spool::take_in(upload).await?;
+        let upload = spool::take_in(upload, &self.settings).await?;
         let label = format!("{} {:.200}: the server at {}", head.method, head.uri.path(), server.authority);
         let path = server.path.as_ref().map_or_else(|| target.uri(), |path| target.uri_with(path, length));
         head.uri = format!("http://{}{path}", server.authority).parse().or(Err(StatusCode::URI_TOO_LONG))?;
@@ -59,9 +64,9 @@ impl Proxy {
         head.extensions.clear();
         prepare(&mut head.headers, upload.len(), client, user);
 
-        let limit = limits::settings().read_timeout;
+        let limit = self.settings.read_timeout;
         let mut response =
-            match limits::within(limit, self.0.request(Request::from_parts(head, upload))).await {
+            match deadline::timeout(limit, self.client.request(Request::from_parts(head, upload))).await {
                 Some(Ok(response)) if !response.status().is_informational() => response,
                 Some(Ok(response)) => {
                     log_at!(Warn, "{label} answered {}, which nobody asked for", response.status());
@@ -87,7 +92,7 @@ impl Proxy {
         {
             headers.insert(LOCATION, url);
         }
-        Ok(response.map(spool::read_ahead))
+        Ok(response.map(|body| spool::read_ahead(body, &self.settings)))
     }
 }
 

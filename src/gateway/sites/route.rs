@@ -85,10 +85,9 @@ impl<'a> Route<'a> {
                 Step::Answer(response) => return Ok(response),
                 Step::Http(server, length) => {
                     let (proxy, user) = (&self.sites.proxy, self.visitor.user());
-                    // Its state is large, and would be moved about with every request's.
-                    return Ok(
-                        Box::pin(proxy.pass(request, self.client, user, server, &target, length)).await?
-                    );
+                    // This future is large, and unboxed it would be moved about with every request.
+                    let response = Box::pin(proxy.pass(request, self.client, user, server, &target, length));
+                    return Ok(response.await?);
                 }
                 Step::FastCgi(server, script) => {
                     if target != first {
@@ -103,7 +102,7 @@ impl<'a> Route<'a> {
                         sends_path_translated: server.is_none() && !self.sites.pool_runs_programs,
                         ..script
                     };
-                    let remote = server.cloned().map(Upstream::remote);
+                    let remote = server.map(|address| Upstream::remote(address.clone(), pool.settings));
                     return Ok(remote.as_ref().unwrap_or(pool).pass(request, self.client, script).await);
                 }
             }

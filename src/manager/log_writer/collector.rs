@@ -16,6 +16,7 @@ use crate::ipc::channel::Received;
 use crate::ipc::logs::LogChannel;
 use crate::ipc::message::LogRecord;
 use crate::logging::format::{Access, Line, MESSAGE_LIMIT};
+use crate::logging::lines::LineSplitter;
 use crate::settings::LogFormat;
 use crate::sys::{self, poll};
 
@@ -35,7 +36,7 @@ pub(super) struct Collector {
     pub(super) format: LogFormat,
     pub(super) main: Arc<Queue>,
     pub(super) access: Option<Arc<Queue>>,
-    pub(super) unfinished: HashMap<u32, (Vec<u8>, MonoTime)>,
+    pub(super) unfinished: HashMap<u32, (LineSplitter<MESSAGE_LIMIT>, MonoTime)>,
 }
 
 impl Collector {
@@ -52,11 +53,8 @@ impl Collector {
                 .iter()
                 .any(|it| it.revents().is_some_and(|events| events.contains(PollFlags::POLLHUP)));
             let received = (0..BATCH_LIMIT).take_while(|_| self.take_record() | self.take_output()).count();
-            self.end_lines(if is_last || self.unfinished.len() > UNFINISHED_LIMIT {
-                MonoTime::NEVER
-            } else {
-                MonoTime::now()
-            });
+            let ends_all = is_last || self.unfinished.len() > UNFINISHED_LIMIT;
+            self.end_lines(if ends_all { MonoTime::NEVER } else { MonoTime::now() });
             if is_last {
                 return;
             }
@@ -91,15 +89,10 @@ impl Collector {
         let mut bytes = Vec::with_capacity(16 * 1024);
         let Ok(ancillary) = sys::socket::receive_message(&self.output, &mut bytes) else { return false };
         let pid = sender_pid(ancillary.sender);
-        let mut line = self.unfinished.remove(&pid).map(|(line, _)| line).unwrap_or_default();
-        for piece in bytes.split_inclusive(|&byte| byte == b'\n') {
-            line.extend(piece);
-            if piece.ends_with(b"\n") || line.len() >= MESSAGE_LIMIT {
-                self.log_output(pid, &std::mem::take(&mut line));
-            }
-        }
-        if !line.is_empty() {
-            self.unfinished.insert(pid, (line, MonoTime::now() + LINE_TIMEOUT));
+        let mut lines = self.unfinished.remove(&pid).map(|(lines, _)| lines).unwrap_or_default();
+        lines.push(&bytes, |line| self.log_output(pid, line));
+        if !lines.is_empty() {
+            self.unfinished.insert(pid, (lines, MonoTime::now() + LINE_TIMEOUT));
         }
         !bytes.is_empty()
     }
@@ -107,18 +100,13 @@ impl Collector {
     /// Logs the unfinished lines that are due by `due_by`.
     fn end_lines(&mut self, due_by: MonoTime) {
         let due: Vec<_> = self.unfinished.extract_if(|_, &mut (_, deadline)| deadline <= due_by).collect();
-        due.into_iter().for_each(|(pid, (line, _))| self.log_output(pid, &line));
+        for (pid, (mut lines, _)) in due {
+            lines.flush(|line| self.log_output(pid, line));
+        }
     }
 
-    fn log_output(&self, pid: u32, line: &[u8]) {
-        if let line @ [_, ..] = line.trim_ascii_end() {
-            self.log(&Line {
-                level: Level::Info,
-                role: &"output",
-                pid,
-                message: &String::from_utf8_lossy(line),
-            });
-        }
+    fn log_output(&self, pid: u32, message: &str) {
+        self.log(&Line { level: Level::Info, role: &"output", pid, message });
     }
 
     fn log(&self, line: &Line<'_>) {

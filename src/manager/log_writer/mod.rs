@@ -71,10 +71,8 @@ impl LogWriter {
         };
         let is_open: Weak<()> = Arc::downgrade(&is_open);
         if !logging::is_builtin() && !settings.is_single_process() {
-            let (queue, is_open) = (
-                log_writer.application_queue.insert(spawn_writer(ApplicationLogger)?).clone(),
-                is_open.clone(),
-            );
+            let (queue, is_open) = (spawn_writer(ApplicationLogger)?, is_open.clone());
+            log_writer.application_queue = Some(queue.clone());
             logging::set_application_queue(move |level, line| {
                 is_open.upgrade().map(|_| queue.push(level, line.into())).is_some()
             });
@@ -88,16 +86,11 @@ impl LogWriter {
         let main = spawn_writer(main)?;
         let access = access.map(|own| own.map_or_else(|| Ok(main.clone()), spawn_writer)).transpose()?;
         log_writer.queues.extend(access.iter().chain([&main]).cloned());
-        let ((finish, stop), (done, wait), format) = (io::pipe()?, mpsc::channel(), settings.log_format);
-        let collector = Collector {
-            records,
-            output,
-            finish,
-            format,
-            main: main.clone(),
-            access,
-            unfinished: Default::default(),
-        };
+        let (finish, stop) = io::pipe()?;
+        let (done, wait) = mpsc::channel();
+        let format = settings.log_format;
+        let unfinished = Default::default();
+        let collector = Collector { records, output, finish, format, main: main.clone(), access, unfinished };
         spawn(move || {
             collector.run();
             drop(done);

@@ -1,13 +1,14 @@
 //! Lines on their way to one log, and the thread that writes them.
 
 use std::collections::VecDeque;
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
 use log::Level;
 
 use super::sink::Destination;
 use crate::logging::log_at;
+use crate::sync::lock;
 
 /// Other processes' lines wait at their sockets while this many bytes are queued.
 const SHARED_LIMIT: usize = 1 << 20;
@@ -37,7 +38,7 @@ enum Item {
 impl Queue {
     /// Never waits.
     pub(super) fn push(&self, level: Level, line: String) {
-        let mut state = self.lock();
+        let mut state = lock(&self.state);
         if state.bytes + line.len() > LIMIT {
             state.lost += 1;
             return;
@@ -48,11 +49,11 @@ impl Queue {
     }
 
     pub(super) fn wait_for_room(&self) {
-        drop(self.changed.wait_while(self.lock(), |state| state.bytes > SHARED_LIMIT));
+        drop(self.changed.wait_while(lock(&self.state), |state| state.bytes > SHARED_LIMIT));
     }
 
     pub(super) fn reopen(&self) {
-        let mut state = self.lock();
+        let mut state = lock(&self.state);
         if !matches!(state.items.back(), Some(Item::Reopen)) {
             state.items.push_back(Item::Reopen);
             self.changed.notify_all();
@@ -61,14 +62,14 @@ impl Queue {
 
     /// Waits until everything is written, for at most `limit`.
     pub(super) fn flush(&self, limit: Duration) {
-        drop(self.changed.wait_timeout_while(self.lock(), limit, |state| state.bytes > 0));
+        drop(self.changed.wait_timeout_while(lock(&self.state), limit, |state| state.bytes > 0));
     }
 
     /// Writes to `sink` for ever.
     pub(super) fn write_to(&self, mut sink: impl Destination) {
         let mut failure = None;
         loop {
-            let waited = self.changed.wait_while(self.lock(), |state| state.items.is_empty());
+            let waited = self.changed.wait_while(lock(&self.state), |state| state.items.is_empty());
             let item = waited.unwrap_or_else(PoisonError::into_inner).items.pop_front();
             let Some(Item::Line(level, line)) = item else {
                 if let Err(error) = sink.reopen() {
@@ -77,7 +78,7 @@ impl Queue {
                 continue;
             };
             let written = sink.write(level, &line);
-            let mut state = self.lock();
+            let mut state = lock(&self.state);
             state.bytes -= line.len();
             self.changed.notify_all();
             match written {
@@ -99,9 +100,5 @@ impl Queue {
                 Ok(()) => {}
             }
         }
-    }
-
-    fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -89,7 +89,10 @@ impl Sink {
         while !bytes.is_empty() {
             match self.file.write(bytes) {
                 Ok(0) => return Err(ErrorKind::WriteZero.into()),
-                Ok(count) => (bytes, self.is_mid_line) = (&bytes[count..], count < bytes.len()),
+                Ok(count) => {
+                    bytes = &bytes[count..];
+                    self.is_mid_line = !bytes.is_empty();
+                }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {
                     poll::wait(&self.file, PollFlags::POLLOUT, MonoTime::NEVER)?;
                 }

@@ -130,11 +130,7 @@ fn log_dropped_param(name: &[u8]) {
     let text = String::from_utf8_lossy(name);
     log_at!(Debug, "left the param {text:.100} out of a script's environment");
     if !name.starts_with(b"HTTP_") {
-        ONCE.call_once(|| {
-            log_at!(
-                Warn,
-                "a request cannot set {text:.100} for a script; if it is needed, give it with --env"
-            )
-        });
+        let advice = "if it is needed, give it with --env";
+        ONCE.call_once(|| log_at!(Warn, "a request cannot set {text:.100} for a script; {advice}"));
     }
 }

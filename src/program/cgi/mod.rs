@@ -28,6 +28,7 @@ use crate::error::BoxError;
 use crate::ipc::scoreboard::worker_slot::{ProgramFailure, WorkerSlot};
 use crate::logging::log_at;
 use crate::settings::Settings;
+use crate::sys::process::describe_exit;
 use crate::sys::{self, poll};
 use crate::worker::{Handler, Request};
 
@@ -39,7 +40,9 @@ const SCRIPT_GRACE: Duration = Duration::from_secs(1);
 /// How many scripts' background jobs a worker lets run. One more kills the oldest.
 const BACKGROUND_JOBS_LIMIT: usize = 128;
 
-pub(super) struct Cgi {
+/// A worker's handler under `fcgi-pm cgi`. `handle` runs one script to its exit, and `between_requests`
+/// takes over the background jobs that the script has left.
+pub(crate) struct Cgi {
     settings: Settings,
     slot: WorkerSlot,
     /// The one script, if requests do not choose.
@@ -52,13 +55,12 @@ pub(super) struct Cgi {
 }
 
 impl Cgi {
-    pub(super) fn new(settings: &Settings, slot: WorkerSlot) -> Result<Self, BoxError> {
+    pub(crate) fn new(settings: &Settings, slot: WorkerSlot) -> Result<Self, BoxError> {
         for root in &settings.root {
             fs::metadata(root).map_err(|error| format!("cannot use the root {}: {error}", root.display()))?;
         }
         let fixed = settings.root.is_empty().then(|| executable::find(settings)).transpose()?;
         let inherited = settings.inherit_env.then(environment::inheritable).unwrap_or_default();
-        let buffer = vec![0; 64 * 1024].into();
         Ok(Self {
             settings: settings.clone(),
             slot,
@@ -66,7 +68,7 @@ impl Cgi {
             inherited,
             finished: None,
             background_jobs: VecDeque::new(),
-            buffer,
+            buffer: vec![0; 64 * 1024].into(),
         })
     }
 
@@ -134,11 +136,12 @@ impl Handler for Cgi {
                 // A script may close its output and work on, within the request's time.
                 let RunningScript { mut child, .. } = run;
                 match child.wait_until(request.deadline) {
-                    Some(exit) if exit.0.success() => {}
-                    Some(exit) if exit.0.code().is_some() => log_at!(Info, "{child} {exit}"),
+                    Some(exit) if exit.success() => {}
                     Some(exit) => {
-                        self.slot.count_failure(ProgramFailure::Crash);
-                        log_at!(Info, "{child} {exit}");
+                        if exit.code().is_none() {
+                            self.slot.count_failure(ProgramFailure::Crash);
+                        }
+                        log_at!(Info, "{child} {}", describe_exit(exit));
                     }
                     None => {
                         self.slot.count_failure(ProgramFailure::Timeout);
@@ -162,10 +165,8 @@ impl Handler for Cgi {
         self.background_jobs.retain(BackgroundJobs::is_running);
         self.background_jobs.extend(self.finished.take().and_then(Child::into_background_jobs));
         if self.background_jobs.len() > BACKGROUND_JOBS_LIMIT {
-            log_at!(
-                Warn,
-                "killing the oldest background job: over {BACKGROUND_JOBS_LIMIT} scripts have left one"
-            );
+            let limit = BACKGROUND_JOBS_LIMIT;
+            log_at!(Warn, "killing the oldest background job: over {limit} scripts have left one");
             self.background_jobs.pop_front();
         }
         Ok(())
@@ -217,12 +218,15 @@ impl RunningScript {
         }
         let exit = self.child.wait_until(request.deadline.min(MonoTime::now() + EXIT_STATUS_TIMEOUT));
         let child = &self.child;
-        match exit.filter(|exit| !exit.0.success()) {
-            // What a script wrote before a signal ended it cannot be taken for the whole.
-            Some(exit) if exit.0.code().is_none() => Err(Failure::crash(format_args!("{child} {exit}"))),
-            Some(exit) => check_complete(request, format_args!("{child} {exit} and")).map_err(Failure::crash),
-            None => check_complete(request, child).map_err(Failure::bad_gateway),
+        let Some(exit) = exit.filter(|exit| !exit.success()) else {
+            return check_complete(request, child).map_err(Failure::bad_gateway);
+        };
+        let ending = format!("{child} {}", describe_exit(exit));
+        // What a script wrote before a signal ended it cannot be taken for the whole.
+        if exit.code().is_none() {
+            return Err(Failure::crash(ending));
         }
+        check_complete(request, ending + " and").map_err(Failure::crash)
     }
 
     /// Waits for output, complaints, room for more of the body, or the deadline. Returns whether there is output.

@@ -83,10 +83,8 @@ impl Script {
             return Err(forbidden("it is outside every root, once links are resolved"));
         }
         if resolved.is_dir() && !rest.is_empty() {
-            return Err(cannot_run_failure(
-                whole,
-                &NotRunnable::check(whole).err().unwrap_or(NotRunnable::Missing),
-            ));
+            let reason = NotRunnable::check(whole).err().unwrap_or(NotRunnable::Missing);
+            return Err(cannot_run_failure(whole, &reason));
         }
         NotRunnable::check(&resolved).map_err(|reason| cannot_run_failure(name, &reason))?;
         // A link inside a root keeps its own name and folder, which scripts go by.

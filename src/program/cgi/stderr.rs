@@ -5,25 +5,24 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use log::Level;
 
+use crate::logging::lines::LineSplitter;
 use crate::logging::log_at;
 use crate::program::child::Child;
-use crate::program::output_log::LineLogger;
+use crate::program::output_log::{LINE_LIMIT, LineLogger};
 use crate::sys::{self, poll};
 use crate::worker::Request;
-
-/// An unfinished line is held back from the web server until it is this long.
-const HELD_LIMIT: usize = 4096;
 
 pub(super) struct Stderr {
     pipe: Option<PipeReader>,
     log: LineLogger,
-    /// The start of a line, if lines go to the web server.
-    held: Option<Vec<u8>>,
+    /// Present if the lines go to the web server.
+    forwarded: Option<LineSplitter<LINE_LIMIT>>,
 }
 
 impl Stderr {
     pub(super) fn new(pipe: PipeReader, script: &Child, are_forwarded: bool) -> Self {
-        Self { pipe: Some(pipe), log: script.line_logger(Level::Warn), held: are_forwarded.then(Vec::new) }
+        let forwarded = are_forwarded.then(LineSplitter::default);
+        Self { pipe: Some(pipe), log: script.line_logger(Level::Warn), forwarded }
     }
 
     /// What to wait on until [`drain`](Self::drain) has something to do.
@@ -38,11 +37,10 @@ impl Stderr {
         if count == 0 {
             self.pipe = None;
         }
-        let Some(held) = &mut self.held else { return self.log.push(&buffer[..count]) };
-        held.extend_from_slice(&buffer[..count]);
-        let whole = held.iter().rposition(|&byte| byte == b'\n').map_or(0, |at| at + 1);
-        let due = if held.len() - whole < HELD_LIMIT { whole } else { held.len() };
-        forward(held.drain(..due).as_slice(), request);
+        match &mut self.forwarded {
+            Some(lines) => lines.push(&buffer[..count], |line| forward(line, request)),
+            None => self.log.push(&buffer[..count]),
+        }
     }
 
     /// Passes on all that has come. The response is about to end, so a thread logs whatever comes later.
@@ -50,7 +48,7 @@ impl Stderr {
         // Once for what is in the pipe, and once for its end.
         self.drain(request, buffer);
         self.drain(request, buffer);
-        forward(&self.held.unwrap_or_default(), request);
+        self.forwarded.unwrap_or_default().flush(|line| forward(line, request));
         let Some(pipe) = self.pipe else { return self.log.flush() };
         if let Err(error) = script.log_output(vec![(pipe, self.log)]) {
             log_at!(Warn, "cannot log the rest of the standard error of {script}: {error}");
@@ -58,10 +56,8 @@ impl Stderr {
     }
 }
 
-fn forward(lines: &[u8], request: &mut Request) {
-    for line in String::from_utf8_lossy(lines).lines().filter(|line| !line.is_empty()) {
-        if request.log_to_server(line).is_err() {
-            log_at!(Warn, "a script whose client is gone said: {line}");
-        }
+fn forward(line: &str, request: &mut Request) {
+    if request.log_to_server(line).is_err() {
+        log_at!(Warn, "a script whose client is gone said: {line}");
     }
 }

@@ -17,13 +17,13 @@ use socket2::Socket;
 
 use crate::clock::MonoTime;
 use crate::program::child::Child;
-use crate::sys::child::has_unread_output;
+use crate::sys::socket::has_unread_output;
 use crate::sys::{self, poll};
 
 /// The id of every request that a program is sent.
-pub(in crate::program) const ID: u16 = 1;
+pub(super) const ID: u16 = 1;
 /// The header of BEGIN_REQUEST for that id.
-pub(in crate::program) const PREAMBLE: [u8; HEADER_LEN] = [1, 1, 0, ID as u8, 0, 8, 0, 0];
+pub(super) const PREAMBLE: [u8; HEADER_LEN] = [1, 1, 0, ID as u8, 0, 8, 0, 0];
 /// A library that reads ahead gets a request of this size in one read, and has none of it left over.
 const SINGLE_READ_SIZE: usize = 4096;
 /// The longest wait for an event before looking anyway, in milliseconds.
@@ -42,32 +42,34 @@ enum PreambleState {
 
 /// Whether the program will take a request on a link.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::program) enum Readiness {
+pub(super) enum Readiness {
     Ready,
     NotYet,
     Closed,
 }
 
-pub(in crate::program) struct ProgramConnection {
-    pub(in crate::program) socket: Socket,
+pub(super) struct ProgramConnection {
+    pub(super) socket: Socket,
     /// Wakes on the program's exit, and on each of its reads, for which `poll` has no event.
     events: Epoll,
     preamble: PreambleState,
+    /// Whether it has carried a request already.
+    pub(super) is_reused: bool,
 }
 
 impl ProgramConnection {
-    pub(in crate::program) fn new(socket: Socket, child: &Child) -> io::Result<Self> {
+    pub(super) fn new(socket: Socket, child: &Child) -> io::Result<Self> {
         let events = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
         let on_change = |flags| EpollEvent::new(flags | EpollFlags::EPOLLET, 0);
         events.add(&socket, on_change(EpollFlags::EPOLLOUT | EpollFlags::EPOLLRDHUP))?;
         if let Some(pidfd) = child.pidfd() {
             events.add(pidfd, on_change(EpollFlags::EPOLLIN))?;
         }
-        Ok(Self { socket, events, preamble: PreambleState::Unsent })
+        Ok(Self { socket, events, preamble: PreambleState::Unsent, is_reused: false })
     }
 
     /// Knocks if that is due, and waits a moment for the program to hear it.
-    pub(in crate::program) fn poll_ready(&mut self) -> Readiness {
+    pub(super) fn poll_ready(&mut self) -> Readiness {
         if self.preamble == PreambleState::Deferred && self.is_all_read() {
             self.preamble = PreambleState::Unsent;
         }
@@ -109,21 +111,26 @@ impl ProgramConnection {
     /// Notes that a request of `size` bytes has been answered, and the link is to be used again.
     ///
     /// An early knock is usually there before the program looks, which spares both sides a sleep.
-    pub(in crate::program) fn keep(&mut self, size: usize) {
-        if size <= SINGLE_READ_SIZE { self.send_preamble() } else { self.preamble = PreambleState::Deferred }
+    pub(super) fn reuse(mut self, size: usize) -> Self {
+        self.is_reused = true;
+        self.preamble = PreambleState::Deferred;
+        if size <= SINGLE_READ_SIZE {
+            self.send_preamble();
+        }
+        self
     }
 }
 
 /// What one turn on a program's socket brought.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::program) enum ReadOutcome {
+pub(super) enum ReadOutcome {
     Input,
     Nothing,
     Closed,
 }
 
 /// Sends as much of `output` as the socket takes. Returns false if the program reads no more.
-pub(in crate::program) fn send(socket: &Socket, output: &mut BytesMut) -> bool {
+pub(super) fn send(socket: &Socket, output: &mut BytesMut) -> bool {
     if output.is_empty() {
         return true;
     }
@@ -139,7 +146,7 @@ pub(in crate::program) fn send(socket: &Socket, output: &mut BytesMut) -> bool {
 }
 
 /// Waits for input until the deadline, or until there is room to send if `has_output`.
-pub(in crate::program) fn receive(
+pub(super) fn receive(
     socket: &Socket,
     input: &mut BytesMut,
     has_output: bool,

@@ -6,19 +6,20 @@ use std::time::Duration;
 use nix::sys::signal::Signal;
 use socket2::Socket;
 
-use super::instance::{FileChoice, Launcher};
+use super::launcher::{FileChoice, Launcher};
 use crate::clock::MonoTime;
 use crate::error::{BoxError, Error};
 use crate::ipc::scoreboard::worker_slot::ProgramFailure;
 use crate::logging::log_at;
 use crate::program::child::{Child, POLL_INTERVAL};
 use crate::settings::Settings;
+use crate::sys::process::describe_exit;
 use crate::sys::process_group::ProcessGroup;
 use crate::worker::WorkerContext;
 use crate::worker::modes::direct::DirectWorker;
 
 /// The settings that are about requests or connections.
-pub(in crate::program) const RELAY_ONLY_SETTINGS: &[&str] = &[
+pub(crate) const RELAY_ONLY_SETTINGS: &[&str] = &[
     "allow",
     "max-requests",
     "request-timeout",
@@ -44,7 +45,7 @@ const FAILURES_LIMIT: u32 = 10;
 /// How long a group is given to come to a halt.
 const SIGSTOP_TIMEOUT: Duration = Duration::from_millis(200);
 
-pub(in crate::program) fn run(
+pub(crate) fn run(
     context: WorkerContext,
     launcher: impl FnOnce(&Settings) -> Result<Launcher, BoxError>,
 ) -> Result<(), Error> {
@@ -68,7 +69,7 @@ fn supervise(worker: &mut DirectWorker, launcher: &Launcher) -> Result<(), BoxEr
                 break exit;
             }
             if worker.context.must_exit() {
-                stop(&mut child, &listener, launcher);
+                stop(&mut child, &listener, &launcher.settings);
                 return Ok(());
             }
             let now = MonoTime::now();
@@ -77,13 +78,10 @@ fn supervise(worker: &mut DirectWorker, launcher: &Launcher) -> Result<(), BoxEr
                 ready_at = MonoTime::NEVER;
             }
             worker.check_recycle(child.pid());
-            let pidfd = child.pidfd();
-            worker.wait_interruptible(
-                pidfd,
-                ready_at.min(now + pidfd.map_or(POLL_INTERVAL, |_| MEMORY_CHECK_INTERVAL)),
-            );
+            let interval = if child.pidfd().is_some() { MEMORY_CHECK_INTERVAL } else { POLL_INTERVAL };
+            worker.wait_interruptible(child.pidfd(), ready_at.min(now + interval));
         };
-        let has_failed = !exit.0.success();
+        let (has_failed, exit) = (!exit.success(), describe_exit(exit));
         failures =
             if has_failed && MonoTime::now() < started + MEMORY_CHECK_INTERVAL { failures + 1 } else { 0 };
         if failures >= FAILURES_LIMIT {
@@ -108,13 +106,13 @@ fn trial_start(launcher: &Launcher) -> Result<(FileChoice, Duration), String> {
     let began = MonoTime::now();
     let (instance, choice) = launcher.start_and_probe()?;
     let loading_time = MonoTime::now().since(began);
-    instance.stop(launcher);
+    instance.stop(&launcher.settings);
     Ok((choice, loading_time))
 }
 
 /// Signals the program at a moment when it holds no connection, or else shortly before the die timeout.
-fn stop(child: &mut Child, listener: &Socket, launcher: &Launcher) {
-    let (began, limit) = (MonoTime::now(), launcher.settings.die_timeout);
+fn stop(child: &mut Child, listener: &Socket, settings: &Settings) {
+    let (began, limit) = (MonoTime::now(), settings.die_timeout);
     let (signal_at, deadline) = (began + limit / 10 * 8, began + limit / 10 * 9);
     while child.exit().is_none() && !freeze_if_idle(child, listener) {
         if MonoTime::now() >= signal_at {
@@ -123,7 +121,7 @@ fn stop(child: &mut Child, listener: &Socket, launcher: &Launcher) {
         }
         thread::sleep(POLL_INTERVAL);
     }
-    child.signal(launcher.stop_signal());
+    child.signal(settings.stop_signal());
     child.signal(Signal::SIGCONT);
     // A program that only notes the signal may take one more request before it looks at the note.
     child.wait_then_kill(deadline);

@@ -1,9 +1,10 @@
 //! Running a FastCGI program: behind a relay, or directly on the public socket.
 
-pub(crate) mod connection;
+mod connection;
 pub(crate) mod direct;
-pub(crate) mod instance;
-pub(crate) mod private_socket;
-pub(crate) mod probe;
-pub(crate) mod relay;
-pub(crate) mod stall;
+mod instance;
+pub(super) mod launcher;
+mod private_socket;
+mod probe;
+pub(super) mod relay;
+mod stall;

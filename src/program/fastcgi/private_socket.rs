@@ -19,7 +19,7 @@ use tempfile::TempPath;
 /// Room for the connections that were given up while the program was busy.
 const BACKLOG: i32 = 16;
 
-pub(crate) struct PrivateSocket {
+pub(super) struct PrivateSocket {
     listener: Socket,
     address: SockAddr,
     _file: File,
@@ -28,7 +28,7 @@ pub(crate) struct PrivateSocket {
 }
 
 impl PrivateSocket {
-    pub(crate) fn open() -> Result<Self, String> {
+    pub(super) fn open() -> Result<Self, String> {
         let temp = env::temp_dir();
         Self::open_in(&temp).or_else(|error| {
             let usual = ["/tmp", "/dev/shm", "/var/tmp", "/run", "."].map(PathBuf::from);
@@ -67,24 +67,24 @@ impl PrivateSocket {
     }
 
     /// The listener, for the program's descriptor 0.
-    pub(crate) fn listener(&self) -> io::Result<OwnedFd> {
+    pub(super) fn listener(&self) -> io::Result<OwnedFd> {
         self.listener.try_clone().map(Into::into)
     }
 
     /// The listener's inode number, by which `/proc` names it.
-    pub(crate) fn inode(&self) -> Option<u64> {
+    pub(super) fn inode(&self) -> Option<u64> {
         fs::metadata(format!("/proc/self/fd/{}", self.listener.as_raw_fd())).ok().map(|found| found.ino())
     }
 
     /// A non-blocking connection. It is in the queue at once, whether or not the program accepts.
-    pub(crate) fn connect(&self) -> io::Result<Socket> {
+    pub(super) fn connect(&self) -> io::Result<Socket> {
         let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
         socket.connect(&self.address)?;
         Ok(socket)
     }
 
     /// Makes the program's `accept` fail, which ends most request loops.
-    pub(crate) fn shut_down(&self) {
+    pub(super) fn shut_down(&self) {
         let _ = self.listener.shutdown(Shutdown::Both);
     }
 }

@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
+use std::process::ExitStatus;
 use std::time::Duration;
 use std::{env, fmt};
 
@@ -17,9 +18,10 @@ use super::instance::Instance;
 use super::stall::{self, Stall};
 use crate::clock::MonoTime;
 use crate::logging::log_at;
-use crate::program::child::{ExitDisplay, POLL_INTERVAL};
+use crate::program::child::POLL_INTERVAL;
 use crate::settings::Settings;
-use crate::sys::child::has_unread_output;
+use crate::sys::process::describe_exit;
+use crate::sys::socket::has_unread_output;
 
 /// A program that has read GET_VALUES needs no time to think. This allows for a loaded machine.
 const GET_VALUES_TIMEOUT: Duration = Duration::from_secs(5);
@@ -33,8 +35,8 @@ const EXIT_STATUS_TIMEOUT: Duration = Duration::from_millis(200);
 const HEAD_LIMIT: usize = 64 * 1024;
 
 /// Why a program is not ready. It reads as a sentence after the program's name.
-pub(in crate::program) enum ProbeError {
-    Exited(ExitDisplay),
+pub(super) enum ProbeError {
+    Exited(ExitStatus),
     NeverRead(Duration),
     Stalled(Stall),
     Silent,
@@ -49,12 +51,14 @@ impl fmt::Display for ProbeError {
         const NOT_FASTCGI: &str = "does not speak FastCGI";
         const HINT: &str = "if it only lacks GET_VALUES, give a --ready-path";
         match self {
-            Self::Exited(exit) if exit.0.success() => write!(
+            Self::Exited(exit) if exit.success() => write!(
                 f,
-                "{NOT_FASTCGI}: it {exit} without answering; it must stay in the foreground and accept on \
+                "{NOT_FASTCGI}: it exited with status 0 without answering; it must stay in the foreground and accept on \
                  descriptor 0, and a CGI script needs `fcgi-pm cgi`"
             ),
-            Self::Exited(exit) => write!(f, "failed to start, or {NOT_FASTCGI}: it {exit} without answering"),
+            Self::Exited(exit) => {
+                write!(f, "failed to start, or {NOT_FASTCGI}: it {} without answering", describe_exit(*exit))
+            }
             Self::NeverRead(limit) => write!(
                 f,
                 "{NOT_FASTCGI}, or is slow to load: it took no connection on descriptor 0 within the start \
@@ -71,7 +75,7 @@ impl fmt::Display for ProbeError {
 }
 
 /// Asks for `ready-path`, or else sends GET_VALUES, which runs none of the application's code.
-pub(in crate::program) fn run(
+pub(super) fn run(
     instance: &mut Instance,
     settings: &Settings,
     mut deadline: MonoTime,
@@ -124,10 +128,8 @@ pub(in crate::program) fn run(
         match (read, exit) {
             (ReadOutcome::Closed, _) => {
                 let hung_up = if is_request { not_ready(&"was cut off") } else { ProbeError::HungUp };
-                return Err(instance
-                    .child
-                    .wait_until(now + EXIT_STATUS_TIMEOUT)
-                    .map_or(hung_up, ProbeError::Exited));
+                let exit = instance.child.wait_until(now + EXIT_STATUS_TIMEOUT);
+                return Err(exit.map_or(hung_up, ProbeError::Exited));
             }
             (ReadOutcome::Nothing, Some(exit)) => return Err(ProbeError::Exited(exit)),
             _ if now < deadline => {}
@@ -141,7 +143,10 @@ pub(in crate::program) fn run(
                 // One look is of each thread in turn, and may miss a process that starts meanwhile.
                 Some(stall) if was_stalled => return Err(ProbeError::Stalled(stall)),
                 Some(_) => was_stalled = true,
-                None => (check_stall_at, was_stalled) = (now + STALL_CHECK_INTERVAL, false),
+                None => {
+                    check_stall_at = now + STALL_CHECK_INTERVAL;
+                    was_stalled = false;
+                }
             }
         }
         if has_read && !is_request {

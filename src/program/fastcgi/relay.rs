@@ -11,7 +11,8 @@ use nix::unistd::Pid;
 use socket2::Socket;
 
 use super::connection::{self, ID, PREAMBLE, ReadOutcome};
-use super::instance::{Instance, Launcher, NotReady};
+use super::instance::{Instance, NotReady};
+use super::launcher::Launcher;
 use crate::clock::MonoTime;
 use crate::error::BoxError;
 use crate::ipc::scoreboard::worker_slot::{ProgramFailure, WorkerSlot};
@@ -27,7 +28,11 @@ const CHUNK_SIZE: usize = 65528;
 /// libfcgi reads 8 KiB at a time, and may take the unread rest of a body for the next request.
 const KEEP_ALIVE_INPUT_LIMIT: usize = 8000;
 
-pub(in crate::program) struct Relay {
+/// A worker's handler under `fcgi-pm run`. It owns one instance of the program.
+///
+/// `start` waits until the program is ready. The worker then calls `handle` and `between_requests` by
+/// turns, and both replace an instance that has exited.
+pub(crate) struct Relay {
     launcher: Launcher,
     instance: Option<Instance>,
     /// Whether a request has just counted the program's failure, so that its exit must not count again.
@@ -45,21 +50,16 @@ struct Buffers {
 }
 
 impl Relay {
-    pub(in crate::program) fn start(
-        launcher: Launcher,
-        slot: WorkerSlot,
-        is_one_shot: bool,
-    ) -> Result<Self, BoxError> {
+    pub(crate) fn start(launcher: Launcher, slot: WorkerSlot, is_one_shot: bool) -> Result<Self, BoxError> {
         let instance = Some(launcher.start_and_probe()?.0);
         let buffers = Buffers {
             to_program: BytesMut::new(),
             from_program: BytesMut::new(),
             chunk: vec![0; CHUNK_SIZE].into(),
         };
-        let mut relay =
-            Self { launcher, instance, is_failure_counted: false, slot, buffers, is_one_shot: false };
-        relay.between_requests()?;
-        relay.is_one_shot = is_one_shot;
+        let mut relay = Self { launcher, instance, is_failure_counted: false, slot, buffers, is_one_shot };
+        relay.wait_until_idle();
+        relay.restart_if_gone()?;
         Ok(relay)
     }
 
@@ -70,67 +70,51 @@ impl Relay {
         let Err(reason) = instance.wait_until_ready(deadline, self.launcher.settings.die_timeout) else {
             return;
         };
-        let failure = match reason {
-            NotReady::Exited(exit) if exit.0.success() => {
-                log_at!(Debug, "{} {exit}", instance.child);
-                None
-            }
-            NotReady::Exited(exit) => {
-                log_at!(Warn, "{} {exit}", instance.child);
-                Some(ProgramFailure::Crash)
-            }
-            NotReady::TimedOut | NotReady::HangsUp | NotReady::Unreachable(_) => {
-                log_at!(Warn, "killing {}: it {reason}", instance.child);
-                Some(if matches!(reason, NotReady::TimedOut) {
-                    ProgramFailure::Timeout
-                } else {
-                    ProgramFailure::Crash
-                })
-            }
-        };
-        if let Some(failure) = failure
-            && !is_failure_counted
-        {
-            self.slot.count_failure(failure);
+        let child = &instance.child;
+        match reason {
+            NotReady::Exited(exit) if exit.success() => log_at!(Debug, "{child} {reason}"),
+            NotReady::Exited(_) => log_at!(Warn, "{child} {reason}"),
+            _ => log_at!(Warn, "killing {child}: it {reason}"),
+        }
+        match reason {
+            _ if is_failure_counted => {}
+            NotReady::Exited(exit) if exit.success() => {}
+            NotReady::TimedOut => self.slot.count_failure(ProgramFailure::Timeout),
+            _ => self.slot.count_failure(ProgramFailure::Crash),
         }
         self.instance = None;
     }
 
-    /// Starts a new copy. It has proved itself before, so it only has to come for a request.
-    fn restart(launcher: &Launcher, deadline: MonoTime) -> Result<Instance, String> {
-        let deadline = deadline.min(MonoTime::now().deadline_after(launcher.settings.start_timeout));
-        launcher.with_fallback(|choice| {
-            let mut instance = Instance::start(launcher, choice)?;
-            match instance.wait_until_ready(deadline, launcher.settings.die_timeout) {
-                Ok(()) => Ok(instance),
-                Err(reason) => Err(launcher
-                    .kill_and_explain(&mut instance.child, format_args!("did not start again: it {reason}"))),
-            }
-        })
+    fn wait_until_idle(&mut self) {
+        self.wait_until_ready(MonoTime::now().deadline_after(self.launcher.settings.request_timeout));
+    }
+
+    fn restart_if_gone(&mut self) -> Result<(), BoxError> {
+        if self.instance.is_none() && !Process::current().stop_pending() {
+            let restarted = self.launcher.restart(MonoTime::NEVER);
+            self.instance = Some(restarted.inspect_err(|_| self.slot.count_failure(ProgramFailure::Start))?);
+        }
+        Ok(())
     }
 
     fn relay(&mut self, request: &mut Request) -> Result<(), Failure> {
         self.wait_until_ready(request.deadline);
         let instance = match &mut self.instance {
             Some(instance) => instance,
-            None => {
-                self.instance.insert(Self::restart(&self.launcher, request.deadline).map_err(|cause| {
-                    if MonoTime::now() >= request.deadline {
-                        Failure::Status(504, cause)
-                    } else {
-                        Failure::Program(ProgramFailure::Start, cause)
-                    }
-                })?)
-            }
+            None => match self.launcher.restart(request.deadline) {
+                Ok(instance) => self.instance.insert(instance),
+                Err(cause) if MonoTime::now() >= request.deadline => return Err(Failure::Status(504, cause)),
+                Err(cause) => return Err(Failure::Program(ProgramFailure::Start, cause)),
+            },
         };
         let mut relayed = RelayedRequest::begin(request, &mut self.buffers, instance.supports_keep_alive())?;
         let connection =
-            instance.take_connection().ok_or_else(|| Failure::bad_gateway("the program is not listening"))?;
+            instance.connection.take().ok_or_else(|| Failure::bad_gateway("the program is not listening"))?;
         let size = relayed.buffers.to_program.len();
         let outcome = relayed.run(&connection.socket, instance);
         instance.stderr_log.flush();
         match outcome {
-            Ok(()) if relayed.is_connection_reusable() => instance.keep(connection, size),
+            Ok(()) if relayed.is_connection_reusable() => instance.connection = Some(connection.reuse(size)),
             // The program is not signalled. It learns from the record, or when it next reads or writes.
             Err(Failure::Client(_)) => relayed.abort(&connection.socket),
             _ => {}
@@ -153,15 +137,13 @@ impl Handler for Relay {
     /// A program may work on after its response, or exit. Until it is back, this worker takes no
     /// request that another could serve, and does not count as idle for a stop.
     fn between_requests(&mut self) -> Result<(), BoxError> {
-        self.wait_until_ready(MonoTime::now().deadline_after(self.launcher.settings.request_timeout));
-        if let Some(used) = self.instance.take_if(|_| self.is_one_shot) {
-            used.stop(&self.launcher);
+        self.wait_until_idle();
+        if self.is_one_shot
+            && let Some(used) = self.instance.take()
+        {
+            used.stop(&self.launcher.settings);
         }
-        if self.instance.is_none() && !Process::current().stop_pending() {
-            let restarted = Self::restart(&self.launcher, MonoTime::NEVER);
-            self.instance = Some(restarted.inspect_err(|_| self.slot.count_failure(ProgramFailure::Start))?);
-        }
-        Ok(())
+        self.restart_if_gone()
     }
 
     fn program_pid(&self) -> Option<Pid> {
@@ -172,7 +154,7 @@ impl Handler for Relay {
 impl Drop for Relay {
     fn drop(&mut self) {
         if let Some(instance) = self.instance.take() {
-            instance.stop(&self.launcher);
+            instance.stop(&self.launcher.settings);
         }
     }
 }
@@ -186,8 +168,16 @@ struct RelayedRequest<'a> {
     sending: Option<Stream>,
     /// The rest of a body that had to be measured.
     rest: Option<File>,
-    is_kept: bool,
-    is_aborted: bool,
+    after: AfterResponse,
+}
+
+/// What becomes of the connection to the program.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum AfterResponse {
+    KeepAlive,
+    Close,
+    /// It is closed too, and the program has been sent ABORT_REQUEST.
+    Aborted,
 }
 
 impl<'a> RelayedRequest<'a> {
@@ -202,11 +192,13 @@ impl<'a> RelayedRequest<'a> {
         let count = fill(request, &mut buffers.chunk[..room])?;
         let is_kept = allows_keep_alive && count < room && request.role() == Role::Responder;
 
-        let (measured, rest) = match content_length::is_unreliable(request, count) {
-            false => (None, None),
-            true if count < room => (Some(count as u64), None),
-            true => content_length::measure(&[], request)
-                .map(|(size, file)| (Some(count as u64 + size), Some(file)))?,
+        let (measured, rest) = if !content_length::is_unreliable(request, count) {
+            (None, None)
+        } else if count < room {
+            (Some(count as u64), None)
+        } else {
+            let (size, file) = content_length::measure(&[], request)?;
+            (Some(count as u64 + size), Some(file))
         };
 
         let (mut codec, output) = (Connection::new(), &mut buffers.to_program);
@@ -216,8 +208,8 @@ impl<'a> RelayedRequest<'a> {
         codec.begin_request(ID, request.role(), is_kept, params, output).map_err(Failure::bad_gateway)?;
         output.advance(PREAMBLE.len());
         encode::stream(output, ID, Stream::Stdin, &buffers.chunk[..count]);
-        let mut relayed =
-            Self { request, buffers, codec, sending: Some(Stream::Stdin), rest, is_kept, is_aborted: false };
+        let after = if is_kept { AfterResponse::KeepAlive } else { AfterResponse::Close };
+        let mut relayed = Self { request, buffers, codec, sending: Some(Stream::Stdin), rest, after };
         if count < room {
             relayed.end_input(Stream::Stdin);
         }
@@ -230,7 +222,10 @@ impl<'a> RelayedRequest<'a> {
         loop {
             self.refill()?;
             if !connection::send(socket, &mut self.buffers.to_program) {
-                (self.sending, self.is_kept) = (None, false);
+                self.sending = None;
+                if self.after == AfterResponse::KeepAlive {
+                    self.after = AfterResponse::Close;
+                }
             }
             let has_output = self.sending.is_some() || !self.buffers.to_program.is_empty();
             let wake_at = if has_exited { MonoTime::PAST } else { response.wake_at(self.request) };
@@ -284,8 +279,8 @@ impl<'a> RelayedRequest<'a> {
 
     /// Takes more of the client's input once the program has taken the last.
     fn refill(&mut self) -> io::Result<()> {
-        let Some(stream) = self.sending.filter(|_| self.buffers.to_program.is_empty()) else { return Ok(()) };
         let Buffers { chunk, to_program, .. } = self.buffers;
+        let (Some(stream), []) = (self.sending, &to_program[..]) else { return Ok(()) };
         let count = match (stream, &mut self.rest) {
             (Stream::Data, _) => self.request.data().read(chunk)?,
             (_, Some(rest)) => rest.read(chunk)?,
@@ -307,15 +302,17 @@ impl<'a> RelayedRequest<'a> {
 
     /// Tells the program that nobody is waiting any more.
     fn abort(&mut self, socket: &Socket) {
-        if !std::mem::replace(&mut self.is_aborted, true) {
-            (self.sending, self.is_kept) = (None, false);
+        if self.after != AfterResponse::Aborted {
+            self.after = AfterResponse::Aborted;
+            self.sending = None;
             encode::abort_request(&mut self.buffers.to_program, ID);
             connection::send(socket, &mut self.buffers.to_program);
         }
     }
 
     fn is_connection_reusable(&self) -> bool {
-        self.is_kept && self.buffers.to_program.is_empty() && self.buffers.from_program.is_empty()
+        let Buffers { to_program, from_program, .. } = &self.buffers;
+        self.after == AfterResponse::KeepAlive && to_program.is_empty() && from_program.is_empty()
     }
 }
 

@@ -14,7 +14,7 @@ use crate::sys::process_group::{ProcessGroup, names_in};
 
 /// What a whole process group is waiting for, in place of a connection on its descriptor 0.
 #[derive(Clone, Copy)]
-pub(crate) enum Stall {
+pub(super) enum Stall {
     OwnSocket,
     LongSleep,
 }
@@ -41,8 +41,10 @@ enum Wait {
 
 /// `None` if any thread of `group` may yet come to the `listener` with this inode within `limit`, or
 /// if `/proc` does not tell.
-pub(crate) fn find(leader: Pid, listener: u64, limit: Duration) -> Option<Stall> {
-    has_our_pids().then_some(())?;
+pub(super) fn find(leader: Pid, listener: u64, limit: Duration) -> Option<Stall> {
+    if !has_our_pids() {
+        return None;
+    }
     let (group, mut stall) = (ProcessGroup::of(leader), None);
     let threads = group.pids().flat_map(|pid| iter::repeat(pid).zip(names_in(&format!("/proc/{pid}/task"))));
     for (pid, thread) in threads {
@@ -80,9 +82,9 @@ pub(crate) fn find(leader: Pid, listener: u64, limit: Duration) -> Option<Stall>
 fn wait(line: &str) -> Option<Wait> {
     use nix::libc;
 
-    let mut argv = line.split_whitespace();
-    let call = argv.next()?.parse().ok()?;
-    let mut argument = || u64::from_str_radix(argv.next()?.strip_prefix("0x")?, 16).ok();
+    let mut fields = line.split_whitespace();
+    let call = fields.next()?.parse().ok()?;
+    let mut argument = || u64::from_str_radix(fields.next()?.strip_prefix("0x")?, 16).ok();
     match (call, [argument()?, argument()?, argument()?]) {
         (libc::SYS_wait4 | libc::SYS_waitid, _) => Some(Wait::Child),
         #[cfg(target_arch = "x86_64")]

@@ -100,8 +100,10 @@ fn read_table(start: usize, entries: &DeTable<'_>, scope: Scope) -> Result<Table
         let invalid = |(at, reason)| (at, format!("invalid {name}: {reason}"));
         let items = texts(key, value).map_err(invalid)?;
         // One at a time first, so that a mistake in a long list is found on its own line.
-        for (at, text) in items.iter().filter(|_| items.len() > 1) {
-            (key.set)(&mut table, std::slice::from_ref(text)).map_err(|reason| invalid((*at, reason)))?;
+        if items.len() > 1 {
+            for (at, text) in &items {
+                (key.set)(&mut table, std::slice::from_ref(text)).map_err(|reason| invalid((*at, reason)))?;
+            }
         }
         let at = if let [(only, _)] = items[..] { only } else { at };
         let texts: Vec<_> = items.into_iter().map(|(_, text)| text).collect();

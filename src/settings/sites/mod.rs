@@ -32,10 +32,12 @@ pub(crate) struct VirtualHost {
 impl VirtualHost {
     /// The site that `document-root` stands for.
     pub(crate) fn of_folder(root: &Path) -> Self {
-        let front = Fallback::parse("/index.php".as_ref()).ok().filter(|_| root.join("index.php").is_file());
+        let has_index = root.join("index.php").is_file();
+        let fallback =
+            if has_index { Fallback::parse("/index.php".as_ref()).ok() } else { Some(Fallback::Pool) };
         // Absolute, since a script's name goes to a program that may run in another folder.
         let root = Some(std::path::absolute(root).unwrap_or_else(|_| root.into()));
-        let table = Table { root, fallback: front.or(Some(Fallback::Pool)), ..Table::default() };
+        let table = Table { root, fallback, ..Table::default() };
         Self { table, locations: Vec::new() }
     }
 

@@ -110,6 +110,14 @@ impl Connection {
         Self { context, client: None, decoder, deadline: MonoTime::NEVER, read_wait: MAX_READ_WAIT }
     }
 
+    /// Whether it was accepted on the gateway's private listener, whose address it then shares.
+    pub(super) fn is_from_gateway(&self) -> bool {
+        let is_private =
+            |socket: &Socket| socket.local_addr().is_ok_and(|it| crate::ipc::is_private_address(&it));
+        self.context.shared.listeners.iter().any(|listener| listener.is_private())
+            && self.socket().is_ok_and(is_private)
+    }
+
     pub(super) fn socket(&self) -> Result<&Socket, ConnectionError> {
         self.client.as_ref().map(ClientSocket::socket).ok_or(ConnectionError::HungUp)
     }

@@ -17,7 +17,6 @@ use self::request_io::RequestIo;
 use self::response::{HeadState, HeaderError};
 use crate::clock::MonoTime;
 use crate::error::{BoxError, Error};
-use crate::ipc::message::LogRecord;
 use crate::logging::{OneLine, log_at};
 use crate::sync::lock;
 
@@ -70,12 +69,16 @@ pub struct Request {
     pub(super) free_list: FreeList,
     /// The response is still to be counted, and written to the access log.
     needs_recording: bool,
+    /// There is an access log, and the request is not from the gateway, which logs its own.
+    has_access_line: bool,
 }
 
 impl Request {
     pub(super) fn new(head: Head, deadline: MonoTime, io: Box<RequestIo>, free_list: FreeList) -> Self {
         let needs_recording = !io.connection.context.is_request_fork();
-        Self { head, deadline, io: Some(io), free_list, needs_recording }
+        let has_access_line =
+            io.connection.context.settings.access_log.is_some() && !io.connection.is_from_gateway();
+        Self { head, deadline, io: Some(io), free_list, needs_recording, has_access_line }
     }
 
     /// What the web server is asking for. An authorizer allows with status 200, and denies with any
@@ -251,7 +254,14 @@ impl Request {
     #[cfg(feature = "http-handler")]
     pub(crate) fn detached(&self) -> Self {
         let (head, free_list) = (self.head.clone(), self.free_list.clone());
-        Self { head, deadline: self.deadline, io: None, free_list, needs_recording: false }
+        Self {
+            head,
+            deadline: self.deadline,
+            io: None,
+            free_list,
+            needs_recording: false,
+            has_access_line: false,
+        }
     }
 
     /// In a request fork, closes the inherited descriptor and leaves the connection to the worker.
@@ -268,19 +278,12 @@ impl Request {
         let (status, counted_status) = (io.sent_status(), io.counted_status());
         let context = &io.connection.context;
         context.slot.count_response(counted_status);
-        if context.settings.access_log.is_none() {
-            return;
+        if self.has_access_line {
+            let client = self.head.params.get("REMOTE_ADDR").unwrap_or_default();
+            let (method, uri) = Label(&self.head.params).parts();
+            let (bytes, started) = (io.response.written, context.slot.started());
+            context.shared.logs.send_access(client, method, &uri.concat(), status, bytes, started);
         }
-        let text = |bytes: &[u8], limit| String::from_utf8_lossy(&bytes[..bytes.len().min(limit)]).into();
-        let (method, uri) = Label(&self.head.params).parts();
-        context.shared.logs.send(&LogRecord::Access {
-            client: text(self.head.params.get("REMOTE_ADDR").unwrap_or_default(), 64),
-            method: text(method, 32),
-            uri: text(&uri.concat(), 8192),
-            status: status.into(),
-            bytes: io.response.written,
-            time: MonoTime::now().since(context.slot.started()),
-        });
     }
 
     pub(super) fn io(&mut self) -> io::Result<&mut RequestIo> {

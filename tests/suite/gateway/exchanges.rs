@@ -189,7 +189,27 @@ fn a_crash_is_a_502_before_the_head_and_a_broken_response_after_it() {
     pool.stop();
     assert_eq!(pool.lines_with("while serving POST").len(), 1, "a request that was read was sent again");
     let access = pool.read("access");
-    assert!(access.lines().count() == 3 && access.contains(" 502 "), "{access}");
+    let statuses: Vec<_> = access.lines().filter_map(|line| line.split(' ').nth(4)).collect();
+    assert_eq!(statuses, ["200", "502", "200", "200", "200"], "{access}");
+}
+
+#[test]
+fn a_request_has_one_access_line_with_the_status_that_its_client_got() {
+    let mut pool = start(&["--access-log", "access"]);
+    let mut browser = browser(&pool);
+    let cases = [("location=/a", 302), ("status=101", 502)];
+    for (query, status) in cases {
+        assert_eq!(browser.get(&format!("/?{query}")).status, status);
+    }
+    browser.send("GET /?touch=begun&await=go HTTP/1.1\r\nHost: a\r\n\r\n");
+    pool.wait_for_file("begun");
+    drop(browser);
+    wait_until("the abandoned request's line", || pool.read("access").contains(" 499 "));
+    pool.write("go", "");
+    pool.stop();
+    let access = pool.read("access");
+    let statuses: Vec<_> = access.lines().filter_map(|line| line.split(' ').nth(4)).collect();
+    assert_eq!(statuses, ["302", "502", "499"], "{access}");
 }
 
 #[test]

@@ -109,11 +109,8 @@ impl Tool for SpawnFcgi {
         pool = given(pool, self.directory, ProcManager::chdir);
         pool = given(pool, self.user, ProcManager::user);
         pool = given(pool, self.group, ProcManager::group);
-        pool = given(
-            pool,
-            self.php_children.map(|count| format!("PHP_FCGI_CHILDREN={count}")),
-            ProcManager::env,
-        );
+        let php_children = self.php_children.map(|count| format!("PHP_FCGI_CHILDREN={count}"));
+        pool = given(pool, php_children, ProcManager::env);
         if self.launched {
             pool = pool.daemon(true).managing_init(|_| Ok(writeln!(io::stdout(), "{}", process::id())?));
         }
@@ -149,10 +146,8 @@ impl SpawnFcgi {
             ([], Some(command)) => {
                 let name = command.as_bytes().split(u8::is_ascii_whitespace).find(|word| !word.is_empty());
                 let pool = given(pool, name.map(OsStr::from_bytes), ProcManager::title);
-                Ok(pool
-                    .program("/bin/sh")
-                    .program("-c")
-                    .program([OsStr::new("exec"), command].join(OsStr::new(" "))))
+                let line = [OsStr::new("exec"), command].join(OsStr::new(" "));
+                Ok(pool.program("/bin/sh").program("-c").program(line))
             }
             ([], None) => Err("no FastCGI application given; name it after --"),
         }
@@ -184,7 +179,7 @@ impl SpawnFcgi {
 
     /// The manager stays outside the new root, where an absolute link leads somewhere else.
     fn socket_path(&self, socket: &Path) -> Result<PathBuf, String> {
-        let Some(root) = self.chroot.as_ref().filter(|_| !self.socket_is_outside) else {
+        let (Some(root), false) = (&self.chroot, self.socket_is_outside) else {
             return Ok(socket.into());
         };
         let path = self.seen_from_outside(socket);
@@ -224,7 +219,10 @@ fn launch() -> io::Result<ExitCode> {
 }
 
 fn given<T>(pool: ProcManager, value: Option<T>, set: fn(ProcManager, T) -> ProcManager) -> ProcManager {
-    value.into_iter().fold(pool, set)
+    match value {
+        Some(value) => set(pool, value),
+        None => pool,
+    }
 }
 
 fn primary_group(user: &str) -> Option<String> {

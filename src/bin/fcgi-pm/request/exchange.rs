@@ -17,7 +17,7 @@ use super::body::{Body, Pipes};
 use super::failure::Failure;
 use super::flags::Flags;
 use super::params::Params;
-use super::response::{Complaints, Response, Show, print};
+use super::response::{Complaints, Response, print};
 use super::trace::Trace;
 
 const ID: u16 = 1;
@@ -72,15 +72,7 @@ fn ask(flags: &Flags, watch: &Arc<Watch>) -> Result<(), Failure> {
         .begin_request(ID, flags.role, false, params.0.iter().map(|(name, value)| (name, value)), &mut start)
         .map_err(|error| Failure::Local(error.to_string()))?;
     let mut line = Line::open(flags, watch, connection, start, inputs)?;
-    let show = if flags.head {
-        Show::Head
-    } else if flags.include {
-        Show::Both
-    } else {
-        Show::Body
-    };
-    let mut response =
-        Response::new(open_output(flags)?, show, params.get("REQUEST_METHOD").unwrap_or_default());
+    let mut response = Response::new(open_output(flags)?, flags, params.get("REQUEST_METHOD"));
     let mut complaints = Complaints::default();
     loop {
         match line.next_event()? {

@@ -49,7 +49,9 @@ impl Params {
         self.locate_script(flags, script_name, &percent_decode(path).collect::<Vec<_>>());
         if let Some(body) = body {
             self.fill("CONTENT_TYPE", "application/x-www-form-urlencoded");
-            if let Some(length) = body.length.filter(|_| self.get("HTTP_TRANSFER_ENCODING").is_none()) {
+            if let Some(length) = body.length
+                && self.get("HTTP_TRANSFER_ENCODING").is_none()
+            {
                 self.fill("CONTENT_LENGTH", length.to_string());
             }
         }
@@ -96,10 +98,8 @@ impl Params {
         // PHP-FPM wants one even for its ping and status pages.
         let root = self.get("DOCUMENT_ROOT").unwrap_or_default();
         let in_root = [root.strip_suffix(b"/").unwrap_or(root), &name].concat();
-        self.fill(
-            "SCRIPT_FILENAME",
-            flags.script.as_ref().map_or(&in_root[..], |it| it.as_os_str().as_bytes()),
-        );
+        let file = flags.script.as_ref().map_or(&in_root[..], |it| it.as_os_str().as_bytes());
+        self.fill("SCRIPT_FILENAME", file);
     }
 
     fn describe_server(&mut self, uri: &Uri) {

@@ -6,22 +6,16 @@ use std::ops::ControlFlow;
 use fcgi_pm_protocol::cgi::{HeadError, HeadParser};
 
 use super::failure::Failure;
+use super::flags::Flags;
 use super::trace::Excerpt;
 
 const MAX_HEAD: usize = 1 << 20;
 
-/// Which parts of the answer are printed.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Show {
-    Head,
-    Body,
-    Both,
-}
-
 /// A CGI response that is on its way to the output.
 pub(super) struct Response {
     output: Box<dyn Write>,
-    show: Show,
+    shows_head: bool,
+    shows_body: bool,
     is_to_head: bool,
     head: HeadParser<MAX_HEAD>,
     /// How much of the body has come; `None` until the head has ended.
@@ -29,8 +23,10 @@ pub(super) struct Response {
 }
 
 impl Response {
-    pub(super) fn new(output: Box<dyn Write>, show: Show, method: &[u8]) -> Self {
-        Self { output, show, is_to_head: method == b"HEAD", head: HeadParser::default(), body_length: None }
+    pub(super) fn new(output: Box<dyn Write>, flags: &Flags, method: Option<&[u8]>) -> Self {
+        let (shows_head, shows_body) = (flags.head || flags.include, !flags.head);
+        let is_to_head = method == Some(b"HEAD");
+        Self { output, shows_head, shows_body, is_to_head, head: HeadParser::default(), body_length: None }
     }
 
     /// Takes the next piece. It breaks off when the output's reader has left, as `head` does.
@@ -46,12 +42,12 @@ impl Response {
                     return Err(invalid_header(self.head.last_line()));
                 }
             };
-            if self.show != Show::Body && print(&mut self.output, self.head.as_bytes())?.is_break() {
+            if self.shows_head && print(&mut self.output, self.head.as_bytes())?.is_break() {
                 return Ok(ControlFlow::Break(()));
             }
         }
         *self.body_length.get_or_insert(0) += data.len() as u64;
-        print(&mut self.output, if self.show == Show::Head { b"" } else { data })
+        print(&mut self.output, if self.shows_body { data } else { b"" })
     }
 
     /// Judges an answer that the application has ended.

@@ -43,7 +43,7 @@ impl Trace {
 fn describe(Record { kind, id, content }: &Record) -> Vec<String> {
     let title = format!("{kind} id={id} length={}", content.len());
     let has_pairs = matches!(kind, RecordType::Params | RecordType::GetValues | RecordType::GetValuesResult);
-    if let Some(params) = Params::parse(content.clone()).ok().filter(|_| has_pairs) {
+    if has_pairs && let Ok(params) = Params::parse(content.clone()) {
         let pairs =
             params.iter().map(|(name, value)| format!("  {}={}", name.escape_ascii(), value.escape_ascii()));
         return [title].into_iter().chain(pairs).collect();

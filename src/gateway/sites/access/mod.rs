@@ -114,12 +114,8 @@ impl Access {
         if file.accepts(user, password).await? && is_listed {
             return Ok(());
         }
-        log_at!(
-            Info,
-            "refused the password of {:.64} from {}",
-            user.escape_ascii().to_string(),
-            visitor.address
-        );
+        let user = user.escape_ascii().to_string();
+        log_at!(Info, "refused the password of {user:.64} from {}", visitor.address);
         Err(challenge(guard))
     }
 }
@@ -127,9 +123,6 @@ impl Access {
 fn challenge(guard: &Table) -> Refusal {
     let realm = guard.realm.as_ref().map_or("Restricted".into(), |it| String::from_utf8_lossy(it.as_bytes()));
     let realm = realm.replace('\\', "\\\\").replace('"', "\\\"");
-    Refusal::with(
-        StatusCode::UNAUTHORIZED,
-        WWW_AUTHENTICATE,
-        format!("Basic realm=\"{realm}\", charset=\"UTF-8\""),
-    )
+    let value = format!("Basic realm=\"{realm}\", charset=\"UTF-8\"");
+    Refusal::with(StatusCode::UNAUTHORIZED, WWW_AUTHENTICATE, value)
 }

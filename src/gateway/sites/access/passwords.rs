@@ -5,7 +5,7 @@ use std::fs::{File, Metadata};
 use std::io::{self, Read};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use hyper::StatusCode;
 use subtle::ConstantTimeEq;
@@ -14,6 +14,7 @@ use super::hashes;
 use crate::gateway::sites::blocking::{FILES, HASHES};
 use crate::gateway::text::{as_utf8, lines};
 use crate::logging::log_at;
+use crate::sync::lock;
 
 const SIZE_LIMIT: u64 = 64 << 20;
 /// The cost of some hashes grows with the square of the password's length.
@@ -66,7 +67,7 @@ impl PasswordFile {
 
     fn accounts(&self) -> io::Result<Arc<Accounts>> {
         let current = version(&self.path.metadata()?);
-        let mut latest = self.latest.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut latest = lock(&self.latest);
         if latest.version != current {
             *latest = Arc::new(Accounts::read(&self.path)?);
         }

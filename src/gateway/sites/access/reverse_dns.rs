@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use dns_lookup::{LookupError, LookupErrorKind};
@@ -12,6 +12,7 @@ use tokio::sync::OnceCell;
 
 use crate::gateway::sites::blocking::NAMES;
 use crate::logging::log_at;
+use crate::sync::lock;
 
 const CAPACITY: usize = 4096;
 const LIFETIME: Duration = Duration::from_secs(60);
@@ -37,7 +38,7 @@ impl Names {
     }
 
     fn entry(&self, address: IpAddr) -> Entry {
-        let mut known = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut known = lock(&self.0);
         if known.len() >= CAPACITY {
             known.clear();
         }

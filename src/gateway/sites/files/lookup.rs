@@ -83,10 +83,8 @@ impl Folder {
         match Errno::from_raw(error.raw_os_error().unwrap_or(0)) {
             OUTSIDE => {
                 let path = String::from_utf8_lossy(path);
-                log_at!(
-                    Info,
-                    "not following {path:.200}: it leads out of the root; give its target a location"
-                );
+                let reason = "it leads out of the root; give its target a location";
+                log_at!(Info, "not following {path:.200}: {reason}");
                 Ok((Found::Hidden, None))
             }
             Errno::ENOENT | Errno::ENOTDIR | Errno::ENAMETOOLONG | Errno::ELOOP => {
@@ -103,14 +101,20 @@ impl Folder {
             if is_hidden(name) {
                 return Ok((Found::Hidden, None));
             }
-            (place, length) = (place.join(name)?, length + 1 + name.len());
+            place = place.join(name)?;
+            length += 1 + name.len();
             let metadata = place.metadata()?;
-            let found = match () {
-                () if !self.is_shown(&place, name, &metadata) => return Ok((Found::Hidden, None)),
-                () if metadata.is_dir() => continue,
-                () if self.runs(name) => Found::Script(length),
-                () if length < path.len() => return Err(Errno::ENOTDIR.into()),
-                () => place.open().map(|(file, metadata)| Found::File(file, metadata))?,
+            if !self.is_shown(&place, name, &metadata) {
+                return Ok((Found::Hidden, None));
+            }
+            let found = if metadata.is_dir() {
+                continue;
+            } else if self.runs(name) {
+                Found::Script(length)
+            } else if length < path.len() {
+                return Err(Errno::ENOTDIR.into());
+            } else {
+                place.open().map(|(file, metadata)| Found::File(file, metadata))?
             };
             return Ok((found, Some(place.path())));
         }
@@ -141,10 +145,8 @@ impl Folder {
         };
         // The folder is the user's to replace, so it is no more trusted than what is in it. A home
         // that is closed looks like none, so that nobody learns which users there are.
-        Place::root(&home)
-            .and_then(|home| home.join(inner))
-            .map(Place::into_root)
-            .or(Err(Errno::ENOENT.into()))
+        let root = Place::root(&home).and_then(|home| home.join(inner));
+        Ok(root.or(Err(Errno::ENOENT))?.into_root())
     }
 
     fn list(&self, folder: &Place) -> io::Result<Vec<Entry>> {

@@ -88,7 +88,7 @@ pub(super) fn respond(
     // A date must be the very one: after a rollback, the file is older than the client's part.
     let is_same = |it: IfRange| it == IfRange::date(time) || !it.is_modified(Some(&tag), None);
     let may_resume = !headers.contains_key(IF_RANGE) || headers.typed_get().is_some_and(is_same);
-    let wanted = headers.get(RANGE).filter(|_| may_resume && method == Method::GET);
+    let wanted = if may_resume && method == Method::GET { headers.get(RANGE) } else { None };
     let mut response = match wanted.and_then(|header| ranges(header, size)) {
         _ if !is_news => {
             let mut response = Response::new(Body::default());

@@ -42,11 +42,8 @@ impl Place {
 
     /// Makes this place a root of its own.
     pub(crate) fn into_root(self) -> Self {
-        Self {
-            root_path: self.root_path.join(self.path()).into(),
-            root: self.here().clone(),
-            steps: Vec::new(),
-        }
+        let root_path = self.root_path.join(self.path()).into();
+        Self { root_path, root: self.here().clone(), steps: Vec::new() }
     }
 
     pub(crate) fn join(&self, path: impl AsRef<Path>) -> io::Result<Self> {
@@ -113,11 +110,7 @@ impl Place {
     }
 
     pub(crate) fn read_folder(&self) -> io::Result<Dir> {
-        Ok(Dir::openat(
-            self.here(),
-            ".",
-            OFlag::O_RDONLY | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC,
-            Mode::empty(),
-        )?)
+        let flags = OFlag::O_RDONLY | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC;
+        Ok(Dir::openat(self.here(), ".", flags, Mode::empty())?)
     }
 }
