@@ -42,14 +42,14 @@ pub(crate) fn confine(settings: &Settings) -> Result<(), Error> {
     if let Some(account) = &settings.user {
         attempt(format_args!("change to user {}", account.name), set_user(account.uid))?;
     }
-    // A change of user or group has cleared it.
+    // A change of user or group has cleared the parent-death signal.
     if let Some(signal) = parent_death_signal {
         attempt(format_args!("stay tied to the parent process"), prctl::set_pdeathsig(signal))?;
         if Pid::parent() != parent {
             let _ = kill(Pid::this(), signal);
         }
     }
-    // As the new user, so that a folder which that user cannot enter fails now.
+    // This runs as the new user, so that a directory which that user cannot enter fails now.
     let Some(directory) = &settings.chdir else { return Ok(()) };
     attempt(
         format_args!("change to the folder {}", directory.display()),

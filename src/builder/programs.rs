@@ -16,8 +16,8 @@ impl ProcManager {
     /// Starts a pool of the FastCGI program that [`program`](Self::program) names, and returns in
     /// each worker that is done. This is `fcgi-pm run`.
     ///
-    /// Each worker runs one copy of the program, with a private listener on its descriptor 0, and
-    /// relays requests to it. With [`direct`](Self::direct) the copies get the public socket instead.
+    /// Each worker runs one instance of the program, with a private listener on its descriptor 0, and
+    /// relays requests to it. With [`direct`](Self::direct) the instances get the public socket instead.
     ///
     /// ```no_run
     /// fcgi_pm::ProcManager::new().listen("/run/php.sock").program("php-cgi").run_program()?;
@@ -29,9 +29,9 @@ impl ProcManager {
     /// As for [`serve`](Self::serve). A program that is missing, not executable or does not speak
     /// FastCGI is logged, and the manager exits with status 1.
     pub fn run_program(mut self) -> Result<(), Error> {
-        let pin = Arc::new(Pin::default());
+        let pin = Arc::new(PinnedProgram::default());
         let (preload, in_template) = (self.hooks.preload.take(), pin.clone());
-        // Pinned in the template, so that all the workers of a generation run the same file.
+        // The file is pinned in the template, so that all the workers of a generation run the same one.
         self.hooks.preload = Some(Box::new(move |process| {
             hooks::contain(|| preload.map_or(Ok(()), |hook| hook(process)))?;
             let _ = in_template.executable();
@@ -76,12 +76,12 @@ impl ProcManager {
 
 /// The file that one generation runs, found once.
 #[derive(Default)]
-struct Pin {
+struct PinnedProgram {
     settings: OnceLock<Settings>,
     found: OnceLock<Result<Arc<Executable>, String>>,
 }
 
-impl Pin {
+impl PinnedProgram {
     fn executable(&self) -> Result<Arc<Executable>, BoxError> {
         let find = || {
             let settings = self.settings.get().ok_or("there is no program to run")?;

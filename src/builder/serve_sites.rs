@@ -50,7 +50,7 @@ impl ProcManager {
     pub fn serve_sites(mut self, flags: ServeFlags) -> Result<(), Error> {
         let ServeFlags { directory, listing, pool } = flags;
         let is_asked_for = directory.is_some() || listing;
-        // As it was written: the gateway opens it after `chroot` and `chdir`.
+        // The path stays as it was written, since the gateway opens it after `chroot` and `chdir`.
         let root = directory.unwrap_or_else(|| ".".into());
         let table = Table { root: Some(root.clone()), listing: Some(listing), ..Table::default() };
         let sites = vec![VirtualHost { table, locations: Vec::new() }];

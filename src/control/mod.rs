@@ -107,7 +107,7 @@ impl Control {
             };
         let exchange = || {
             stream.set_read_timeout(limit)?;
-            // A manager that turns us away has said why, so read on even if this fails.
+            // A manager that refuses the connection has sent the reason, so read on even if this fails.
             let _ = SockRef::from(&stream).send_with_flags(format!("{command}\n").as_bytes(), MSG_NOSIGNAL);
             let mut line = String::new();
             match BufReader::new((&stream).take(REPLY_LIMIT)).read_line(&mut line) {
@@ -148,7 +148,7 @@ pub enum ControlError {
     /// The manager says that the command failed.
     #[non_exhaustive]
     Failed {
-        /// Its words.
+        /// The manager's explanation.
         reason: String,
     },
 }

@@ -5,7 +5,7 @@ use super::tls;
 use crate::error::Error;
 use crate::settings::Settings;
 
-/// Opens the certificates, folders and files that a gateway would need in order to start.
+/// Opens the certificates, directories and files that a gateway would need in order to start.
 pub(crate) fn check(settings: &Settings) -> Result<(), Error> {
     if settings.has_tls() {
         let invalid = |reason: String| Error::setting("tls-certificate", reason);
@@ -13,8 +13,8 @@ pub(crate) fn check(settings: &Settings) -> Result<(), Error> {
         tls::acceptor(settings, &credentials).map_err(|error| invalid(error.to_string()))?;
     }
     if settings.chroot.is_none() {
-        let folder = settings.chdir.clone().unwrap_or_default();
-        let document_root = settings.document_root.as_ref().map(|root| folder.join(root));
+        let directory = settings.chdir.clone().unwrap_or_default();
+        let document_root = settings.document_root.as_ref().map(|root| directory.join(root));
         Sites::new(&Settings { document_root, ..settings.clone() })?;
     }
     Ok(())

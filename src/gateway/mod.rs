@@ -1,7 +1,7 @@
 //! HTTP and HTTPS in front of the pool.
 //!
-//! The gateway is a process of its own, with one thread that serves every client. It speaks FastCGI
-//! to the workers as any web server would, so they know nothing of it.
+//! The gateway is a process of its own, with one thread that serves every client. It speaks FastCGI to the
+//! workers as any web server would.
 
 mod body;
 #[cfg(feature = "cli")]
@@ -20,7 +20,7 @@ mod tls;
 
 use std::net::SocketAddr;
 
-use self::body::{Body, OwnPage, page};
+use self::body::{Body, DefaultPage, page};
 #[cfg(feature = "cli")]
 pub(crate) use self::check::check;
 use self::fastcgi::Upstream;

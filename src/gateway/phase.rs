@@ -1,4 +1,4 @@
-//! Where the gateway is in its life, and how that shortens its patience with clients.
+//! The gateway's lifecycle phase, and how it shortens the timeouts of clients.
 
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -9,19 +9,19 @@ use tokio::time::{Instant, sleep_until};
 use super::deadline;
 
 /// How long a stopping gateway waits for a client that has stalled in a request or a response.
-pub(super) const STALL_AT_STOP: Duration = Duration::from_secs(5);
+pub(super) const STALL_TIMEOUT_AT_STOP: Duration = Duration::from_secs(5);
 
 static PHASE: LazyLock<watch::Sender<Phase>> = LazyLock::new(|| watch::Sender::new(Phase::Serving));
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Phase {
     Serving,
-    /// Every place is taken, so quiet clients must make room.
-    Crowded,
+    /// The connection limit is reached, so idle clients must make room.
+    AtCapacity,
     /// Another gateway has taken over. Closing an idle connection would race the client's next
-    /// request, so it is left open until `give_up`, and closed by that request's response.
+    /// request, so it is left open until `close_at`, and closed by that request's response.
     Retiring {
-        give_up: Instant,
+        close_at: Instant,
     },
     Stopping {
         since: Instant,
@@ -39,11 +39,11 @@ impl Phase {
         PHASE.subscribe()
     }
 
-    /// Moves to this phase, unless the gateway is further on its way out.
+    /// Moves to this phase, unless the gateway is already closer to its exit.
     pub(super) fn enter(self) {
         PHASE.send_if_modified(|phase| {
             let may_move = match phase {
-                Self::Serving | Self::Crowded => *phase != self,
+                Self::Serving | Self::AtCapacity => *phase != self,
                 Self::Retiring { .. } => matches!(self, Self::Stopping { .. }),
                 Self::Stopping { .. } => false,
             };
@@ -54,7 +54,7 @@ impl Phase {
         });
     }
 
-    pub(super) fn is_leaving(self) -> bool {
+    pub(super) fn is_draining(self) -> bool {
         matches!(self, Self::Retiring { .. } | Self::Stopping { .. })
     }
 
@@ -74,7 +74,7 @@ pub(super) async fn stalled(limit: Duration) {
     let (start, mut phases) = (Instant::now(), Phase::watch());
     loop {
         tokio::select! {
-            () = sleep_until(Phase::now().deadline(start, limit, STALL_AT_STOP)) => return,
+            () = sleep_until(Phase::now().deadline(start, limit, STALL_TIMEOUT_AT_STOP)) => return,
             _ = phases.changed() => {}
         }
     }

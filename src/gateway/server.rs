@@ -1,4 +1,4 @@
-//! The gateway's process: starting, accepting, and leaving.
+//! The gateway's process: starting, accepting and exiting.
 
 use std::future::poll_fn;
 use std::io::ErrorKind;
@@ -22,7 +22,7 @@ use tokio::time::{Instant, sleep};
 use tokio_rustls::TlsAcceptor;
 
 use super::downstream::connection;
-use super::downstream::service::{Behind, Front};
+use super::downstream::service::{Backend, Service};
 use super::phase::Phase;
 use super::sites::Sites;
 use super::{Upstream, deadline, tls};
@@ -37,10 +37,10 @@ use crate::settings::Address;
 use crate::status::server::Source;
 use crate::sys::{self, descriptor, poll, signal, title};
 
-/// How long to stand back when a connection cannot be accepted.
-const PAUSE: Duration = Duration::from_millis(50);
-/// A retiring gateway gives up idle connections at most this long before the die timeout.
-const MARGIN: Duration = Duration::from_secs(3);
+/// How long to wait after `accept` has failed.
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(50);
+/// A retiring gateway closes idle connections at most this long before the die timeout.
+const DIE_TIMEOUT_MARGIN: Duration = Duration::from_secs(3);
 /// Descriptors that the process needs whatever it serves.
 const SPARE_DESCRIPTORS: usize = 64;
 
@@ -66,19 +66,17 @@ async fn serve(
     listeners: Vec<Socket>,
 ) -> Result<(), BoxError> {
     let (settings, shared) = (&context.settings, &context.shared);
-    let (behind, plain) = match child_kind {
+    let (backend, plain) = match child_kind {
         ChildKind::Gateway { plain, .. } => {
             let private = shared.listeners.iter().find(|listener| listener.is_private());
             let address = private.ok_or("the pool has no socket for it")?.socket.local_addr()?;
             shared.scoreboard.set_gateway_uid(Process::current().generation(), Some(Uid::effective()));
             let sites = Box::new(Sites::new(settings)?);
-            (
-                Behind::Sites { sites, pool: Upstream::pool(address, shared.scoreboard, settings) },
-                plain as usize,
-            )
+            let pool = Upstream::pool(address, shared.scoreboard, settings);
+            (Backend::Sites { sites, pool }, plain as usize)
         }
-        _ if settings.status_listen.as_ref().is_some_and(Address::is_tls) => (Behind::Status, 0),
-        _ => (Behind::Status, listeners.len()),
+        _ if settings.status_listen.as_ref().is_some_and(Address::is_tls) => (Backend::Status, 0),
+        _ => (Backend::Status, listeners.len()),
     };
     let tls = if plain < listeners.len() {
         // Workers have the same user, and could otherwise read this process's memory.
@@ -87,31 +85,33 @@ async fn serve(
     } else {
         None
     };
-    let doors = listeners.iter().map(|listener| TcpListener::from_std(listener.try_clone()?.into()));
-    let doors = doors.collect::<Result<Vec<_>, _>>().trying_to("watch a listener")?;
+    let acceptors = listeners.iter().map(|listener| TcpListener::from_std(listener.try_clone()?.into()));
+    let acceptors = acceptors.collect::<Result<Vec<_>, _>>().trying_to("watch a listener")?;
     let mask = signal::block_wake().trying_to("set up signals")?;
     let inherited = if let ChildKind::Gateway { inherited, .. } = child_kind { inherited } else { 0 };
-    let own = listeners.into_iter().enumerate().filter(|(index, _)| inherited >> index & 1 == 0);
-    let own: Vec<_> = own.map(|(_, listener)| listener).collect();
-    thread::Builder::new().spawn(move || watch(context, &own, &mask)).trying_to("start a thread")?;
+    let owned = listeners.into_iter().enumerate().filter(|(index, _)| inherited >> index & 1 == 0);
+    let owned: Vec<_> = owned.map(|(_, listener)| listener).collect();
+    let watch = move || watch_manager(context, &owned, &mask);
+    thread::Builder::new().spawn(watch).trying_to("start a thread")?;
     context.slot.set_activity(Activity::Idle);
     if !context.report_ready() {
         process::exit(0);
     }
-    title::set_state(if matches!(behind, Behind::Status) { " (status)" } else { " (gateway)" });
+    title::set_state(if matches!(backend, Backend::Status) { " (status)" } else { " (gateway)" });
 
     let capacity = capacity(context);
-    let (front, places) = (Rc::new(Front { context, behind }), Arc::new(Semaphore::new(capacity as usize)));
-    let mut porters = JoinSet::new();
-    for (index, door) in doors.into_iter().enumerate() {
+    let service = Rc::new(Service { context, backend });
+    let permits = Arc::new(Semaphore::new(capacity as usize));
+    let mut accept_tasks = JoinSet::new();
+    for (index, listener) in acceptors.into_iter().enumerate() {
         let tls = if index < plain { None } else { tls.clone() };
-        porters.spawn_local(admit(door, tls, front.clone(), places.clone()));
+        accept_tasks.spawn_local(accept_loop(listener, tls, service.clone(), permits.clone()));
     }
-    let _ = Phase::watch().wait_for(|phase| phase.is_leaving()).await;
-    porters.shutdown().await;
+    let _ = Phase::watch().wait_for(|phase| phase.is_draining()).await;
+    accept_tasks.shutdown().await;
     title::set_state(" (leaving)");
-    let _ = places.acquire_many(capacity).await;
-    // Without waiting for the runtime's threads, which may be stuck in a name lookup.
+    let _ = permits.acquire_many(capacity).await;
+    // The exit does not wait for the runtime's threads, which may be stuck in a name lookup.
     process::exit(0)
 }
 
@@ -129,56 +129,61 @@ fn capacity(context: &ChildContext) -> u32 {
 }
 
 /// Accepts the connections of one listener.
-async fn admit(door: TcpListener, tls: Option<TlsAcceptor>, front: Rc<Front>, places: Arc<Semaphore>) {
-    let (context, mut is_short) = (front.context, false);
+async fn accept_loop(
+    listener: TcpListener,
+    tls: Option<TlsAcceptor>,
+    service: Rc<Service>,
+    permits: Arc<Semaphore>,
+) {
+    let (context, mut is_exhausted) = (service.context, false);
     loop {
-        // Whoever has heard that a reload is done must reach the new gateway.
+        // A client that has been told that a reload is done must reach the new gateway.
         let accepted =
-            poll_fn(|task| if context.must_exit() { Poll::Pending } else { door.poll_accept(task) });
+            poll_fn(|task| if context.must_exit() { Poll::Pending } else { listener.poll_accept(task) });
         match accepted.await {
             Ok((stream, remote)) if context.admits(&SockRef::from(&stream)) => {
-                is_short = false;
-                let (tls, front, places) = (tls.clone(), front.clone(), places.clone());
-                if places.available_permits() == 0 {
-                    Phase::Crowded.enter();
+                is_exhausted = false;
+                let (tls, service, permits) = (tls.clone(), service.clone(), permits.clone());
+                if permits.available_permits() == 0 {
+                    Phase::AtCapacity.enter();
                 }
                 // The task has the connection, so that it is served even if this loop is ended.
-                let (placed, has_place) = tokio::sync::oneshot::channel();
+                let (acquired, has_permit) = tokio::sync::oneshot::channel();
                 tokio::task::spawn_local(async move {
-                    let _place = places.acquire().await;
-                    let _ = placed.send(());
-                    connection::serve(stream, remote, tls, front).await;
+                    let _permit = permits.acquire().await;
+                    let _ = acquired.send(());
+                    connection::serve(stream, remote, tls, service).await;
                 });
-                let _ = has_place.await;
+                let _ = has_permit.await;
                 Phase::Serving.enter();
             }
             Ok((_, remote)) => log_at!(Warn, "refused a connection from {}: it is not allowed", remote.ip()),
             // A stop has closed the listener.
             Err(error) if error.kind() == ErrorKind::InvalidInput => return,
             Err(error) if sys::is_exhaustion(&error) => {
-                if !std::mem::replace(&mut is_short, true) {
+                if !std::mem::replace(&mut is_exhausted, true) {
                     log_at!(Warn, "cannot accept HTTP connections for now: {error}; raise open-files");
                 }
-                sleep(PAUSE).await;
+                sleep(ACCEPT_RETRY_DELAY).await;
             }
-            // It was reset while it was queued.
+            // The connection was reset while it was queued.
             Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
-            Err(_) => sleep(PAUSE).await,
+            Err(_) => sleep(ACCEPT_RETRY_DELAY).await,
         }
     }
 }
 
-/// Turns the manager's word, or its death, into a change of phase. `listeners` are those that the
-/// manager has bound itself.
-fn watch(context: &ChildContext, listeners: &[Socket], mask: &SigSet) {
+/// Changes the phase when the manager retires this gateway, or dies. `listeners` are those that the manager
+/// has bound itself.
+fn watch_manager(context: &ChildContext, listeners: &[Socket], mask: &SigSet) {
     let die_timeout = context.settings.die_timeout;
     let stopping = || Phase::Stopping { since: Instant::now(), max_wait: die_timeout / 2 };
     while !poll::wait_interruptible(context.lifeline(), MonoTime::NEVER, mask) {
         if context.must_exit() && context.shared.scoreboard.is_stopping() {
             stopping().enter();
         } else if context.must_exit() {
-            let patience = die_timeout - MARGIN.min(die_timeout / 4);
-            Phase::Retiring { give_up: deadline::after(Instant::now(), patience) }.enter();
+            let grace = die_timeout - DIE_TIMEOUT_MARGIN.min(die_timeout / 4);
+            Phase::Retiring { close_at: deadline::after(Instant::now(), grace) }.enter();
         }
     }
     // The next manager needs the addresses, and nobody is left to enforce the die timeout.

@@ -21,12 +21,12 @@ use crate::settings::Settings;
 use crate::sync::lock;
 
 /// The most that one spool holds in memory, and reads back at a time.
-const CHUNK: usize = 64 * 1024;
+const CHUNK_SIZE: usize = 64 * 1024;
 /// The most that all spools hold in memory.
 const MEMORY_LIMIT: u64 = 64 << 20;
 
-static MEMORY: AtomicU64 = AtomicU64::new(0);
-static DISK: AtomicU64 = AtomicU64::new(0);
+static MEMORY_USED: AtomicU64 = AtomicU64::new(0);
+static DISK_USED: AtomicU64 = AtomicU64::new(0);
 
 /// Takes `amount` of a budget, if that stays within `limit`.
 fn charge(budget: &AtomicU64, amount: usize, limit: u64) -> bool {
@@ -37,15 +37,15 @@ fn charge(budget: &AtomicU64, amount: usize, limit: u64) -> bool {
 /// A queue of bytes. What is in memory comes before what is in the file.
 pub(crate) struct Spool {
     memory: BytesMut,
-    ring: Option<Ring>,
+    ring: Option<RingFile>,
     /// The most that the file may grow to.
     file_limit: u64,
-    /// It does not grow once all spools together have this much on disk.
+    /// The file does not grow once all spools together have this much on disk.
     disk_limit: u64,
 }
 
 /// A file that grows while it may, and then reuses what has been read.
-struct Ring {
+struct RingFile {
     file: File,
     size: u64,
     start: u64,
@@ -62,25 +62,25 @@ impl Spool {
     }
 
     /// Takes from `data` what fits in memory.
-    fn hold(&mut self, data: &mut Bytes) {
-        let count = data.len().min(CHUNK.saturating_sub(self.memory.len()));
-        if self.len() == self.memory.len() as u64 && charge(&MEMORY, count, MEMORY_LIMIT) {
+    fn write_memory(&mut self, data: &mut Bytes) {
+        let count = data.len().min(CHUNK_SIZE.saturating_sub(self.memory.len()));
+        if self.len() == self.memory.len() as u64 && charge(&MEMORY_USED, count, MEMORY_LIMIT) {
             self.memory.extend_from_slice(&data.split_to(count));
         }
     }
 
     /// Takes from `data` what fits in the file.
-    fn spill(&mut self, data: &mut Bytes) -> io::Result<()> {
+    fn write_file(&mut self, data: &mut Bytes) -> io::Result<()> {
         if data.is_empty() || self.file_limit == 0 {
             return Ok(());
         }
         let ring = match &mut self.ring {
             Some(ring) => ring,
-            None => self.ring.insert(Ring { file: tempfile::tempfile()?, size: 0, start: 0, length: 0 }),
+            None => self.ring.insert(RingFile { file: tempfile::tempfile()?, size: 0, start: 0, length: 0 }),
         };
         while !data.is_empty() {
             let growth = (data.len() as u64).min(self.file_limit - ring.size);
-            if ring.start + ring.length == ring.size && charge(&DISK, growth as usize, self.disk_limit) {
+            if ring.start + ring.length == ring.size && charge(&DISK_USED, growth as usize, self.disk_limit) {
                 ring.size += growth;
             }
             if ring.length == ring.size {
@@ -98,11 +98,11 @@ impl Spool {
     /// The next bytes, if there are any.
     pub(super) fn take(&mut self) -> io::Result<Option<Bytes>> {
         if !self.memory.is_empty() {
-            MEMORY.fetch_sub(self.memory.len() as u64, Relaxed);
+            MEMORY_USED.fetch_sub(self.memory.len() as u64, Relaxed);
             return Ok(Some(std::mem::take(&mut self.memory).freeze()));
         }
         let Some(ring) = self.ring.as_mut().filter(|ring| ring.length > 0) else { return Ok(None) };
-        let count = ring.length.min(ring.size - ring.start).min(CHUNK as u64);
+        let count = ring.length.min(ring.size - ring.start).min(CHUNK_SIZE as u64);
         let mut bytes = vec![0; count as usize];
         ring.file.read_exact_at(&mut bytes, ring.start)?;
         ring.length -= count;
@@ -113,8 +113,8 @@ impl Spool {
 
 impl Drop for Spool {
     fn drop(&mut self) {
-        MEMORY.fetch_sub(self.memory.len() as u64, Relaxed);
-        DISK.fetch_sub(self.ring.as_ref().map_or(0, |ring| ring.size), Relaxed);
+        MEMORY_USED.fetch_sub(self.memory.len() as u64, Relaxed);
+        DISK_USED.fetch_sub(self.ring.as_ref().map_or(0, |ring| ring.size), Relaxed);
     }
 }
 
@@ -136,11 +136,11 @@ impl HttpBody for Spool {
 }
 
 /// Reads a whole upload, however slowly it comes, or gives the status that refuses it.
-pub(crate) async fn take_in(mut body: Incoming, settings: &Settings) -> Result<Spool, StatusCode> {
-    let most = settings.max_body.limit().min(settings.http_max_spool.0.max(CHUNK as u64));
-    let mut spool = Spool::new(most, settings.http_max_spool.0);
-    // Before the first read, which is what sends `100 Continue`.
-    if body.size_hint().lower() > most {
+pub(crate) async fn read_upload(mut body: Incoming, settings: &Settings) -> Result<Spool, StatusCode> {
+    let limit = settings.max_body.limit().min(settings.http_max_spool.0.max(CHUNK_SIZE as u64));
+    let mut spool = Spool::new(limit, settings.http_max_spool.0);
+    // This check precedes the first read, which is what sends `100 Continue`.
+    if body.size_hint().lower() > limit {
         return Err(StatusCode::PAYLOAD_TOO_LARGE);
     }
     while !body.is_end_stream() {
@@ -152,11 +152,11 @@ pub(crate) async fn take_in(mut body: Incoming, settings: &Settings) -> Result<S
         let Some(frame) = frame else { break };
         // CGI has no place for trailers.
         let Ok(mut data) = frame.map_err(|_| StatusCode::BAD_REQUEST)?.into_data() else { continue };
-        if spool.len() + data.len() as u64 > most {
+        if spool.len() + data.len() as u64 > limit {
             return Err(StatusCode::PAYLOAD_TOO_LARGE);
         }
-        spool.hold(&mut data);
-        if let Err(error) = spool.spill(&mut data) {
+        spool.write_memory(&mut data);
+        if let Err(error) = spool.write_file(&mut data) {
             log_at!(Error, "cannot hold an upload in {}: {error}; set TMPDIR", env::temp_dir().display());
             return Err(StatusCode::INSUFFICIENT_STORAGE);
         }
@@ -177,7 +177,7 @@ struct Pipe {
 
 struct PipeState {
     spool: Spool,
-    /// What the spool had no room for. It comes last.
+    /// The bytes that the spool had no room for. They come last.
     rest: Bytes,
     end: Option<io::Result<()>>,
     reader: Option<Waker>,
@@ -194,25 +194,25 @@ impl Pipe {
     }
 }
 
-/// The filling end of a response body. Dropping it without [`finish`](Self::finish) breaks the response.
-pub(super) struct Feed(Arc<Pipe>);
+/// The writing end of a response body. Dropping it without [`finish`](Self::finish) aborts the response.
+pub(super) struct BodyWriter(Arc<Pipe>);
 
-struct Reader(Arc<Pipe>);
+struct BodyReader(Arc<Pipe>);
 
-pub(super) fn pipe(settings: &Settings) -> (Feed, Body) {
+pub(super) fn pipe(settings: &Settings) -> (BodyWriter, Body) {
     // A response can wait for room and an upload cannot, so slow readers get half of it at most.
     let spool = Spool::new(settings.http_max_buffer.0, settings.http_max_spool.0 / 2);
     let state = PipeState { spool, rest: Bytes::new(), end: None, reader: None, is_abandoned: false };
     let pipe = Arc::new(Pipe { state: Mutex::new(state), taken: Notify::new() });
-    (Feed(pipe.clone()), Reader(pipe).boxed_unsync())
+    (BodyWriter(pipe.clone()), BodyReader(pipe).boxed_unsync())
 }
 
-impl Feed {
+impl BodyWriter {
     /// Returns once all of `data` is in the spool or with the client, or the client has gone.
     pub(super) async fn send(&self, data: Bytes) {
         self.0.update(|state| {
             state.rest = data;
-            state.spool.hold(&mut state.rest);
+            state.spool.write_memory(&mut state.rest);
         });
         let is_done = || {
             let state = lock(&self.0.state);
@@ -224,9 +224,9 @@ impl Feed {
         }
         while !is_done() {
             self.0.update(|PipeState { spool, rest, .. }| {
-                spool.hold(rest);
-                // With no file to be had, the application goes at the client's pace.
-                if let Err(error) = spool.spill(rest) {
+                spool.write_memory(rest);
+                // If there can be no file, the application goes at the client's pace.
+                if let Err(error) = spool.write_file(rest) {
                     log_at!(Debug, "cannot hold a response in {}: {error}", env::temp_dir().display());
                 }
             });
@@ -248,7 +248,7 @@ impl Feed {
     }
 }
 
-impl Drop for Feed {
+impl Drop for BodyWriter {
     fn drop(&mut self) {
         self.0.update(|state| {
             state.end.get_or_insert_with(|| Err(io::Error::other("the response broke off")));
@@ -256,7 +256,7 @@ impl Drop for Feed {
     }
 }
 
-impl HttpBody for Reader {
+impl HttpBody for BodyReader {
     type Data = Bytes;
     type Error = io::Error;
 
@@ -277,7 +277,7 @@ impl HttpBody for Reader {
     }
 }
 
-impl Drop for Reader {
+impl Drop for BodyReader {
     fn drop(&mut self) {
         lock(&self.0.state).is_abandoned = true;
         self.0.taken.notify_one();
@@ -286,18 +286,18 @@ impl Drop for Reader {
 
 /// Reads `body` as fast as it comes, so that its source need not wait for a slow client.
 pub(crate) fn read_ahead(body: impl HttpBody<Data = Bytes> + 'static, settings: &Settings) -> Body {
-    let (feed, reader) = pipe(settings);
+    let (writer, reader) = pipe(settings);
     tokio::task::spawn_local(async move {
         let mut body = pin!(body);
         loop {
             let frame = tokio::select! {
                 frame = poll_fn(|context| body.as_mut().poll_frame(context)) => frame,
-                () = feed.abandoned() => return,
+                () = writer.abandoned() => return,
             };
             match frame {
-                Some(Ok(frame)) => feed.send(frame.into_data().unwrap_or_default()).await,
+                Some(Ok(frame)) => writer.send(frame.into_data().unwrap_or_default()).await,
                 Some(Err(_)) => return,
-                None => return feed.finish(),
+                None => return writer.finish(),
             }
         }
     });
@@ -316,8 +316,8 @@ mod tests {
         while out.len() < source.len() {
             let mut data = left.slice(..random.usize(..150_000).min(left.len()));
             let offered = data.len();
-            spool.hold(&mut data);
-            spool.spill(&mut data).unwrap();
+            spool.write_memory(&mut data);
+            spool.write_file(&mut data).unwrap();
             left.advance(offered - data.len());
             assert!(spool.ring.as_ref().is_none_or(|ring| ring.file.metadata().unwrap().len() <= 200_001));
             for _ in 0..random.usize(..3) {

@@ -20,7 +20,7 @@ use crate::settings::Settings;
 #[derive(Debug, Default)]
 struct Keys {
     default: Option<Arc<CertifiedKey>>,
-    /// A wildcard is under its ending, as in `.example.org`.
+    /// A wildcard is stored under its suffix, as in `.example.org`.
     by_name: HashMap<String, Arc<CertifiedKey>>,
 }
 

@@ -9,12 +9,12 @@ use log::{Level, LevelFilter, Log, Metadata, Record};
 use nix::sys::stat::{FileStat, SFlag, fstat};
 
 use super::format::{Line, MESSAGE_LIMIT};
-use super::{IS_BUILTIN, Outlet};
+use super::{IS_BUILTIN, LineSink};
 use crate::process::Process;
 use crate::settings::{LogFormat, Settings};
 use crate::sys::signal;
 
-static OUTLET: OnceLock<Outlet> = OnceLock::new();
+static OUTLET: OnceLock<LineSink> = OnceLock::new();
 static FORMAT: OnceLock<LogFormat> = OnceLock::new();
 
 struct Logger {

@@ -12,10 +12,10 @@ use crate::process::Process;
 
 /// Set when the installed logger adds role and pid and escapes by itself.
 static IS_BUILTIN: AtomicBool = AtomicBool::new(false);
-static APPLICATION_QUEUE: OnceLock<Outlet> = OnceLock::new();
+static APPLICATION_QUEUE: OnceLock<LineSink> = OnceLock::new();
 
-/// Takes a line, or returns false if the manager is not there to.
-type Outlet = Box<dyn Fn(log::Level, &str) -> bool + Send + Sync>;
+/// Sends a line to the manager's log, or returns false if the manager is gone.
+type LineSink = Box<dyn Fn(log::Level, &str) -> bool + Send + Sync>;
 
 /// Logs a line at a `log::Level`, as in `log_at!(Warn, "{count} left")`.
 macro_rules! log_at {
@@ -46,7 +46,8 @@ pub(crate) fn log_to_application(level: log::Level, line: &str) {
     }
 }
 
-/// Has `application_queue` take the lines for the program's own logger, which a manager must not wait for.
+/// Routes the lines for the program's own logger through `queue`, since a manager must not wait for that
+/// logger.
 pub(crate) fn set_application_queue(queue: impl Fn(log::Level, &str) -> bool + Send + Sync + 'static) {
     APPLICATION_QUEUE.get_or_init(|| Box::new(queue));
 }

@@ -21,9 +21,9 @@ use crate::sys::child::{self, CStringArray, GroupKillGuard, SpawnConfig, Spawned
 use crate::sys::poll;
 use crate::sys::process::pidfd_open;
 
-/// How often to look at what gives no event.
+/// How often to check for a change that gives no event.
 pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(10);
-/// How long the rest of a group has to follow its leader out.
+/// How long the rest of a process group has to exit after its leader.
 const GROUP_EXIT_GRACE: Duration = Duration::from_secs(1);
 
 pub(super) type Environment = BTreeMap<OsString, OsString>;
@@ -31,23 +31,24 @@ pub(super) type Environment = BTreeMap<OsString, OsString>;
 /// All that goes into starting a child.
 pub(super) struct ChildCommand<'a> {
     pub(super) file: &'a Path,
-    /// The name that it is told it has, and then its arguments.
+    /// The child's `argv[0]`, and then its arguments.
     pub(super) argv: &'a [OsString],
     pub(super) environment: &'a Environment,
     pub(super) directory: Option<&'a Path>,
-    /// Its standard input, output and error.
+    /// The child's standard input, output and error.
     pub(super) stdio: [OwnedFd; 3],
     pub(super) inherited: Option<BorrowedFd<'a>>,
 }
 
-/// Dropping it kills the whole group.
+/// A child process that leads its own process group, with the thread that logs its output. Dropping it
+/// kills the whole group.
 pub(super) struct Child {
     process: SpawnedChild,
-    /// As in `php-cgi[4711]`.
+    /// The name for the log, as in `php-cgi[4711]`.
     name: String,
     pidfd: Option<OwnedFd>,
     output_logger: Option<OutputLogger>,
-    /// Present until the group is let go.
+    /// This is present until the group is killed or becomes background jobs.
     kill_guard: Option<GroupKillGuard>,
 }
 
@@ -69,7 +70,7 @@ impl Child {
         Ok(Self { process, name, pidfd, output_logger: None, kill_guard: Some(kill_guard) })
     }
 
-    /// For logging a stream of its under its name.
+    /// A logger for one of the child's streams, under its name.
     pub(super) fn line_logger(&self, level: Level) -> LineLogger {
         LineLogger::new(&self.name, level)
     }
@@ -80,17 +81,17 @@ impl Child {
         Ok(())
     }
 
-    /// Its process id, which is also its group's.
+    /// The child's process id, which is also its group's.
     pub(super) fn pid(&self) -> Pid {
         self.process.pid
     }
 
-    /// Becomes readable when it ends, where the kernel offers that.
+    /// A descriptor that becomes readable when the child exits, where the kernel offers that.
     pub(super) fn pidfd(&self) -> Option<BorrowedFd<'_>> {
         self.pidfd.as_ref().map(AsFd::as_fd)
     }
 
-    /// How it ended, if it has.
+    /// The child's exit status, if it has exited.
     pub(super) fn exit(&mut self) -> Option<ExitStatus> {
         self.process.status()
     }
@@ -107,7 +108,7 @@ impl Child {
         }
     }
 
-    /// Signals the whole group, so that a program behind a wrapper script hears it too.
+    /// Signals the whole group, so that a program behind a wrapper script gets the signal too.
     pub(super) fn signal(&self, signal: Signal) {
         let _ = killpg(self.pid(), signal);
     }
@@ -129,12 +130,12 @@ impl Child {
         if self.kill_guard.take().is_some() {
             self.signal(Signal::SIGKILL);
         }
-        // It may have left its group.
+        // The leader may have left its group.
         self.process.kill();
         self.output_logger.take()?.finish()
     }
 
-    /// Lets the rest of the group run on after the leader's end, if there is any.
+    /// Lets the rest of the group, if there is any, run on after the leader's exit.
     pub(super) fn into_background_jobs(mut self) -> Option<BackgroundJobs> {
         if self.exit().is_none() || !has_members(self.pid()) {
             return None;

@@ -12,7 +12,8 @@ use crate::worker::Request;
 
 pub(super) const PARAM: &[u8] = b"CONTENT_LENGTH";
 
-/// Whether the request's own will not do, when `seen` bytes of its body have been read.
+/// Whether the request's CONTENT_LENGTH is missing or wrong, given that `seen` bytes of body have been
+/// read.
 pub(super) fn is_unreliable(request: &Request, seen: usize) -> bool {
     match request.param(PARAM).unwrap_or_default() {
         _ if request.role() == Role::Authorizer => false,

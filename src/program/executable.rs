@@ -1,4 +1,4 @@
-//! Finding a program's file, and holding on to it whatever a deploy does to its name.
+//! Finding a program's file, and pinning it so that a deploy cannot change what a generation runs.
 
 use std::ffi::OsString;
 use std::fs::{self, File, Metadata};

@@ -1,4 +1,4 @@
-//! Params that are put right on their way to a program.
+//! Params that are corrected on their way to a program.
 
 use std::borrow::Cow;
 use std::ffi::OsStr;

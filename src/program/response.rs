@@ -12,14 +12,14 @@ use crate::worker::{HeadState, Request};
 /// Output is held back this long in case more follows. A quick response then goes out in one write,
 /// and a quick crash can still be answered with a status.
 const FLUSH_DELAY: Duration = Duration::from_millis(5);
-/// How often a long request looks for what gives no event, such as the client's departure.
+/// How often a long request checks for what gives no event, such as a client that has gone.
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Why a request gets no whole response.
 pub(super) enum Failure {
-    /// The client is gone or its input is flawed, which the pool has dealt with.
+    /// The client is gone or its input is invalid, which the pool has dealt with.
     Client(io::Error),
-    /// The status to answer with, and the cause for the log.
+    /// The status to respond with, and the cause for the log.
     Status(u16, String),
     /// The program failed, which is counted. The text is the cause for the log.
     Program(ProgramFailure, String),
@@ -85,7 +85,7 @@ impl ResponseForwarder {
         self.flush_at.min(self.next_check).min(request.deadline)
     }
 
-    /// Sends what has been held back long enough. Returns whether it is time for a look round.
+    /// Sends what has been held back long enough. Returns whether the periodic check is due.
     pub(super) fn flush_if_due(&mut self, request: &mut Request, now: MonoTime) -> io::Result<bool> {
         if now >= self.flush_at {
             self.flush_at = MonoTime::NEVER;

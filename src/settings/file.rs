@@ -25,7 +25,7 @@ const SYNONYMS: [(&str, &[&str]); 8] = [
     ("die-timeout", &["graceful-timeout", "stop-timeout"]),
 ];
 
-/// Where each setting was found, so that a later complaint can point at it.
+/// Where each setting was found, so that a later error message can point at it.
 #[derive(Debug)]
 pub(super) struct KeyLines {
     path: PathBuf,
@@ -33,7 +33,7 @@ pub(super) struct KeyLines {
 }
 
 impl KeyLines {
-    /// Adds the file and line to a complaint about a setting that came from there.
+    /// Adds the file and line to an error message about a setting that came from there.
     pub(super) fn locate(&self, error: Error) -> Error {
         let Error::Setting { key, .. } = &error else { return error };
         match self.by_key.iter().find(|(known, _)| known == key) {
@@ -49,7 +49,7 @@ impl KeyLines {
     }
 }
 
-/// Applies the file at `path`. Relative paths in it start from its folder.
+/// Applies the file at `path`. Relative paths in it start from its directory.
 pub(super) fn apply(settings: &mut Settings, path: &Path) -> Result<KeyLines, Error> {
     let config_error = |line, reason| Error::Config { path: path.into(), line, reason };
     let text = read(path).map_err(|reason| config_error(None, reason))?;

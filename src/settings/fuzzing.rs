@@ -23,8 +23,8 @@ pub fn settings_value(key: &str, text: &[u8]) {
     }
 }
 
-/// A file means the same in UTF-16, after the reload handshake, and when it has been printed. A
-/// complaint points at a line that exists.
+/// A file means the same in UTF-16, after the reload handshake, and when it has been printed. An error
+/// message points at a line that exists.
 pub fn settings_file(bytes: &[u8]) {
     let outcome = load(bytes);
     if let Ok(text) = str::from_utf8(bytes)
@@ -49,7 +49,7 @@ pub fn settings_file(bytes: &[u8]) {
     }
     let mut copy = Settings::default();
     match copy.apply(&settings.entries()) {
-        // A socket's path may be too long once it starts from the file's folder, and this says so.
+        // A socket's path may be too long once it starts from the file's directory, and this says so.
         Err(error) if error.to_string().contains("at most 107 bytes") => return,
         applied => applied.expect("the handshake refuses the settings"),
     }

@@ -1,8 +1,9 @@
-//! Where settings come from, weakest first: the program's own calls, the file, the flags.
+//! Where settings come from, in rising precedence: the program's own calls, the file, the flags.
 
 use super::{Entries, Settings};
 use crate::error::Error;
 
+/// The settings that a builder has collected. [`resolve`](Self::resolve) merges them with the file.
 #[derive(Debug, Default)]
 pub(crate) struct Layers {
     pub(crate) base: Settings,
@@ -19,7 +20,7 @@ impl Layers {
     ) -> Result<(Settings, T), Error> {
         let Self { base: mut settings, flags, error } = self;
         error.map_or(Ok(()), Err)?;
-        // Once to learn which file to read, and again to win over it.
+        // The flags are applied once to learn which file to read, and again to override it.
         settings.apply(&flags)?;
         let locate = read_file(&mut settings, &flags)?;
         settings.apply(&flags)?;

@@ -28,7 +28,7 @@ pub(crate) enum LoopKind {
 impl Settings {
     /// The fewest workers to run.
     pub(crate) fn processes(&self) -> u32 {
-        // It follows the affinity mask and the cgroup's CPU limit.
+        // The count follows the affinity mask and the cgroup's CPU limit.
         let cpus = || {
             u32::try_from(std::thread::available_parallelism().map_or(1, NonZero::get)).unwrap_or(u32::MAX)
         };
@@ -135,7 +135,7 @@ impl Settings {
         Ok(())
     }
 
-    /// Refuses one place for two jobs, which would later look like another process's doing.
+    /// Refuses one address or path for two settings, which would later look like another process's doing.
     fn validate_distinct_addresses(&self) -> Result<(), Error> {
         let endpoint_of = |address: &Address| match address.transport().0 {
             Endpoint::File(path) => Some(Endpoint::File(std::path::absolute(&path).unwrap_or(path))),

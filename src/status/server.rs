@@ -19,11 +19,11 @@ use crate::sys;
 
 /// With this many clients, a new one displaces the one that has been there longest.
 const CLIENT_LIMIT: usize = 64;
-/// How long a client has for each request and its answer.
+/// How long a client has for each request and its response.
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(120);
-/// How long clients still have once the server is to leave.
+/// How long clients still have once the server must exit.
 const SHUTDOWN_GRACE: Duration = Duration::from_millis(500);
-/// How long to stand back when a connection cannot be accepted.
+/// How long to wait after `accept` has failed.
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(50);
 const PLAIN: &str = "text/plain; charset=utf-8";
 
@@ -37,7 +37,7 @@ pub(crate) trait Source {
     fn lifeline(&self) -> BorrowedFd<'_>;
 }
 
-/// Serves until the source says to leave, which it announces with a signal that `mask` lets through.
+/// Serves until the source says to exit, which it announces with a signal that `mask` lets through.
 pub(crate) fn run(listeners: &[Socket], source: &impl Source, mask: &SigSet) -> io::Result<()> {
     let mut clients = Vec::<Client>::new();
     let mut close_all_at = MonoTime::NEVER;

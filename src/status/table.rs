@@ -9,13 +9,17 @@ const SCREENFUL: usize = 16;
 
 pub(super) fn write(pool: &Figures, f: &mut fmt::Formatter<'_>) -> fmt::Result {
     let Figures { name, state, pid, generation, limit, connections, .. } = pool;
-    writeln!(f, "{name} is {state}: pid {pid}, generation {generation}, up {}", span(pool.uptime_seconds))?;
+    writeln!(
+        f,
+        "{name} is {state}: pid {pid}, generation {generation}, up {}",
+        format_duration(pool.uptime_seconds)
+    )?;
     writeln!(f)?;
     let [busy, idle, queue] =
         [pool.busy, pool.idle, pool.queue].map(|count| count.map_or("unknown".into(), |it| it.to_string()));
     let is_full = pool.idle == Some(0) && pool.busy >= Some(*limit.max(&1));
-    let verdict = if is_full { "   FULL" } else { "" };
-    writeln!(f, "  now       busy {busy}   idle {idle}   limit {limit}   queue {queue}{verdict}")?;
+    let marker = if is_full { "   FULL" } else { "" };
+    writeln!(f, "  now       busy {busy}   idle {idle}   limit {limit}   queue {queue}{marker}")?;
     write!(f, "  pool      workers {}", pool.workers.len())?;
     if pool.min_processes != pool.max_processes {
         write!(f, " ({} to {})", pool.min_processes, pool.max_processes)?;
@@ -24,12 +28,12 @@ pub(super) fn write(pool: &Figures, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "   threads {} each", pool.threads)?;
     }
     let memory = pool.workers.iter().filter_map(|worker| worker.memory_bytes).fold(0, u64::saturating_add);
-    write!(f, "   memory {}", size(memory))?;
+    write!(f, "   memory {}", format_size(memory))?;
     if let Some(requests) = pool.requests {
         writeln!(f, "   kept connections {connections}")?;
         let ended = pool.request_histogram.last().map_or(0, |bucket| bucket.count);
-        let mean = if ended == 0 { "-".into() } else { span(pool.request_seconds / ended as f64) };
-        let (total, slow) = (grouped(requests), grouped(pool.slow_requests));
+        let mean = if ended == 0 { "-".into() } else { format_duration(pool.request_seconds / ended as f64) };
+        let (total, slow) = (format_count(requests), format_count(pool.slow_requests));
         writeln!(f, "  requests  total {total}   slow {slow}   mean time {mean}")?;
     } else {
         writeln!(f, "\n  requests  unknown: the program takes them itself")?;
@@ -39,17 +43,23 @@ pub(super) fn write(pool: &Figures, f: &mut fmt::Formatter<'_>) -> fmt::Result {
             .into_iter()
             .flatten()
             .filter(|&(_, &count)| count > 0)
-            .map(|(name, &count)| format!("{} {}", name.replace('_', "-"), grouped(count)))
+            .map(|(name, &count)| format!("{} {}", name.replace('_', "-"), format_count(count)))
             .collect();
         if !shown.is_empty() {
             writeln!(f, "  {heading:<9} {}", shown.join("   "))?;
         }
     }
     if let Some(reload) = &pool.last_reload {
-        writeln!(f, "  reload    {} ago: {}", span(reload.age_seconds), reload.message)?;
+        writeln!(f, "  reload    {} ago: {}", format_duration(reload.age_seconds), reload.message)?;
     }
     for task in &pool.tasks {
-        writeln!(f, "  running   {} (pid {}) for {}", task.name, task.pid, span(task.age_seconds))?;
+        writeln!(
+            f,
+            "  running   {} (pid {}) for {}",
+            task.name,
+            task.pid,
+            format_duration(task.age_seconds)
+        )?;
     }
     if pool.workers.is_empty() {
         return writeln!(f, "\n  no workers");
@@ -83,19 +93,19 @@ fn rows(worker: &WorkerFigures) -> Vec<[String; 9]> {
         worker.pid.to_string(),
         worker.generation.to_string(),
         worker.state.clone(),
-        worker.requests.map_or("-".into(), grouped),
-        worker.memory_bytes.map_or("-".into(), size),
-        span(worker.age_seconds),
+        worker.requests.map_or("-".into(), format_count),
+        worker.memory_bytes.map_or("-".into(), format_size),
+        format_duration(worker.age_seconds),
     ]);
     for (row, request) in rows.iter_mut().zip(&worker.current) {
         let label = format!("{} {}", request.method, request.uri);
-        (row[7], row[8]) = (span(request.age_seconds), label.trim().into());
+        (row[7], row[8]) = (format_duration(request.age_seconds), label.trim().into());
     }
     rows
 }
 
 /// A time to two or three figures.
-fn span(seconds: f64) -> String {
+fn format_duration(seconds: f64) -> String {
     let whole = seconds as u64;
     match seconds {
         ..0.01 => format!("{:.2}ms", seconds * 1e3),
@@ -107,7 +117,7 @@ fn span(seconds: f64) -> String {
     }
 }
 
-fn size(bytes: u64) -> String {
+fn format_size(bytes: u64) -> String {
     match bytes >> 10 {
         kibibytes @ ..1024 => format!("{kibibytes}K"),
         kibibytes @ ..0x10_0000 => format!("{:.1}M", kibibytes as f64 / 1024.0),
@@ -115,11 +125,11 @@ fn size(bytes: u64) -> String {
     }
 }
 
-fn grouped(number: u64) -> String {
+fn format_count(number: u64) -> String {
     if number < 1000 {
         number.to_string()
     } else {
-        format!("{},{:03}", grouped(number / 1000), number % 1000)
+        format!("{},{:03}", format_count(number / 1000), number % 1000)
     }
 }
 

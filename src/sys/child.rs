@@ -23,9 +23,9 @@ const F_SETSIG: c_int = 10;
 
 /// Kills a process group when it is dropped, or when this process dies in any way.
 ///
-/// It is both ends of a pipe that carries nothing. Each end is set to send the group SIGKILL on an
-/// event, and the only event there can be is that the other end closes. The kernel remembers the
-/// group itself and not its number, so a stranger that gets the number later is safe.
+/// The guard is both ends of a pipe that carries nothing. Each end is set to send the group SIGKILL on an
+/// event, and the only possible event is that the other end closes. The kernel remembers the group itself
+/// and not its number, so an unrelated group that gets the number later is safe.
 #[derive(Debug)]
 pub(crate) struct GroupKillGuard([OwnedFd; 2]);
 
@@ -37,8 +37,8 @@ pub(crate) struct CStringArray {
 }
 
 impl CStringArray {
-    pub(crate) fn new(words: impl IntoIterator<Item = impl AsRef<OsStr>>) -> io::Result<Self> {
-        let strings = words.into_iter().map(|word| CString::new(word.as_ref().as_bytes()));
+    pub(crate) fn new(strings: impl IntoIterator<Item = impl AsRef<OsStr>>) -> io::Result<Self> {
+        let strings = strings.into_iter().map(|text| CString::new(text.as_ref().as_bytes()));
         let strings = strings.collect::<Result<Vec<_>, _>>()?;
         let addresses = strings.iter().map(|string| string.as_ptr().expose_provenance()).chain([0]).collect();
         Ok(Self { _strings: strings, addresses })
@@ -55,9 +55,9 @@ pub(crate) struct SpawnConfig<'a> {
     pub(crate) arguments: CStringArray,
     pub(crate) environment: CStringArray,
     pub(crate) directory: Option<CString>,
-    /// What become its descriptors 0, 1 and 2.
+    /// The program's descriptors 0, 1 and 2.
     pub(crate) stdio: [OwnedFd; 3],
-    /// One more, which keeps its number.
+    /// One more descriptor, which keeps its number.
     pub(crate) inherited: Option<BorrowedFd<'a>>,
 }
 
@@ -70,13 +70,13 @@ struct CloneArgs<'a> {
 }
 
 /// Runs a program. It leads a new process group, has no signal blocked or ignored, and has no other
-/// descriptors than the plan's. A file without `#!` is never handed to a shell.
+/// descriptors than those in `config`. A file without `#!` is never handed to a shell.
 ///
-/// Until then the child shares this process's memory, as with `posix_spawn`, which cannot tie a
-/// tether. A fork would copy the page tables, and cost more than many a script does.
+/// Until then the child shares this process's memory, as with `posix_spawn`, which cannot set up the kill
+/// guard. A fork would copy the page tables, and cost more than many a script does.
 pub(crate) fn spawn(mut config: SpawnConfig<'_>) -> io::Result<(SpawnedChild, GroupKillGuard)> {
     for descriptor in config.stdio.iter_mut().filter(|descriptor| descriptor.as_raw_fd() < 3) {
-        // Another might be put in its place before its own turn.
+        // A `dup2` of another descriptor might overwrite this one before its own turn.
         *descriptor = descriptor.try_clone()?;
     }
     let kill_guard = GroupKillGuard(pipe2(OFlag::O_CLOEXEC)?.into());
@@ -105,9 +105,9 @@ extern "C" fn child_main(args: *mut c_void) -> c_int {
 
 /// Other threads of the parent are running in this memory, so it takes no lock and allocates nothing.
 fn execute(CloneArgs { config, kill_guard, parent, .. }: &CloneArgs<'_>) -> io::Result<Infallible> {
-    // SAFETY: these calls change only the child's own descriptors, folder and signals. The strings
-    // and arrays that they read are null-terminated, and zeroes are a valid time and the
-    // kernel's `sigaction` for the default disposition.
+    // SAFETY: these calls change only the child's own descriptors, directory and signals. The strings and
+    // arrays that they read are null-terminated, and zeroes are a valid time and the kernel's `sigaction`
+    // for the default disposition.
     unsafe {
         Errno::result(libc::setpgid(0, 0))?;
         // What was sent to the pool's group while the child was still in it is not for the child.
@@ -152,17 +152,17 @@ fn execute(CloneArgs { config, kill_guard, parent, .. }: &CloneArgs<'_>) -> io::
 /// A child of this process.
 pub(crate) struct SpawnedChild {
     pub(crate) pid: Pid,
-    /// Once this is known, the pid may be a stranger's.
+    /// Once this is known, the pid may belong to an unrelated process.
     status: Option<ExitStatus>,
 }
 
 impl SpawnedChild {
-    /// How it ended, if it has.
+    /// The child's exit status, if it has exited.
     pub(crate) fn status(&mut self) -> Option<ExitStatus> {
         self.reap(libc::WNOHANG)
     }
 
-    /// Returns when it is gone.
+    /// Kills the child, and waits until it is reaped.
     pub(crate) fn kill(&mut self) {
         if self.status.is_none() {
             let _ = kill(self.pid, Signal::SIGKILL);
@@ -174,7 +174,7 @@ impl SpawnedChild {
         let mut raw = 0;
         // SAFETY: the call writes one `int`. nix's own fails on a death by a real-time signal.
         let wait = || Errno::result(unsafe { libc::waitpid(self.pid.as_raw(), &mut raw, options) });
-        // It fails only if SIGCHLD is ignored and the child is gone, which passes for success.
+        // The call fails only if SIGCHLD is ignored and the child is gone, which counts as success.
         if self.status.is_none() && !matches!(super::retry(wait), Ok(0)) {
             self.status = Some(ExitStatus::from_raw(raw));
         }

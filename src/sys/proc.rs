@@ -3,8 +3,8 @@
 use std::fmt::Display;
 use std::fs;
 
-/// Whether pids in `/proc` mean what ours do. In a pid namespace that has kept the outer `/proc`, they
-/// name strangers.
+/// Whether pids in `/proc` mean what ours do. In a pid namespace that has kept the outer `/proc`, they name
+/// unrelated processes.
 pub(crate) fn has_our_pids() -> bool {
     fs::read_link("/proc/self").is_ok_and(|pid| pid.as_os_str() == std::process::id().to_string().as_str())
 }

@@ -130,7 +130,7 @@ pub(crate) fn reap(pid: Pid) -> Option<ExitStatus> {
     Some(ExitStatus::from_raw(status))
 }
 
-/// Ends a forked copy without the exit handlers that it shares with its parent.
+/// Exits a forked child without the exit handlers that it shares with its parent.
 pub(crate) fn exit_fork() -> ! {
     let _ = io::stdout().flush();
     // SAFETY: neither call takes a pointer to anything.

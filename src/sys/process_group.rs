@@ -33,7 +33,7 @@ impl ProcessGroup {
         })
     }
 
-    /// False, too, where `/proc` does not tell.
+    /// Whether a member holds a connection from `listener`. It is false where `/proc` does not tell.
     pub(crate) fn holds_connection(&self, listener: &Socket) -> bool {
         let Ok(own) = fstat(listener).map(|stat| stat.st_ino.to_string()) else { return false };
         let mut sockets = self.sockets();
@@ -54,7 +54,7 @@ impl ProcessGroup {
         }
     }
 
-    /// The inode numbers of the sockets that they have open.
+    /// The inode numbers of the sockets that the members have open.
     fn sockets(&self) -> HashSet<String> {
         let descriptors = self.0.iter().flat_map(|pid| fs::read_dir(format!("/proc/{pid}/fd"))).flatten();
         let inode = |entry: std::io::Result<fs::DirEntry>| {

@@ -27,7 +27,7 @@ fn of_tcp(listener: &Socket) -> Option<u32> {
     let (socket, pointer) = (listener.as_raw_fd(), (&raw mut info).cast());
     // SAFETY: the kernel writes at most `size` bytes of `info`.
     let result = unsafe { libc::getsockopt(socket, libc::IPPROTO_TCP, libc::TCP_INFO, pointer, &mut size) };
-    // That is what the field holds for a listener.
+    // For a listener, this field holds the length of the accept queue.
     (result == 0).then_some(info.tcpi_unacked)
 }
 
@@ -68,8 +68,8 @@ fn by_netlink(listener: &Socket) -> Option<u32> {
     Some(u32::from_ne_bytes(*attributes.get(4..)?.first_chunk()?))
 }
 
-/// Queued connections are listed under their listener's name, as still connecting. A relative name
-/// may be another listener's too, and no count at all belies the poll that brought us here.
+/// Queued connections are listed under their listener's name, as still connecting. A relative name may be
+/// another listener's too, and a count of 0 contradicts the poll before it, so both give `None`.
 fn by_proc(listener: &Socket) -> Option<u32> {
     let address = listener.local_addr().ok()?;
     let path = address.as_pathname().filter(|path| path.is_absolute()).map(|path| path.display().to_string());

@@ -23,14 +23,14 @@ pub(crate) struct Target {
 }
 
 impl Target {
-    pub(crate) fn ask<T>(
+    pub(crate) fn send<T>(
         &self,
         command: impl FnOnce(&Control) -> Result<T, ControlError>,
     ) -> Result<T, BoxError> {
-        self.ask_within(Duration::from_secs(600), command)
+        self.send_within(Duration::from_secs(600), command)
     }
 
-    pub(crate) fn ask_within<T>(
+    pub(crate) fn send_within<T>(
         &self,
         default: Duration,
         command: impl FnOnce(&Control) -> Result<T, ControlError>,

@@ -60,23 +60,23 @@ fn main() -> ExitCode {
         return status;
     }
     match Arguments::parse().command {
-        Command::Run(flags) => conclude(ProcManager::new().flags(flags).run_program()),
-        Command::Cgi(flags) => conclude(ProcManager::new().flags(flags).run_cgi()),
+        Command::Run(flags) => exit_code(ProcManager::new().flags(flags).run_program()),
+        Command::Cgi(flags) => exit_code(ProcManager::new().flags(flags).run_cgi()),
         #[cfg(feature = "http")]
-        Command::Serve(flags) => conclude(ProcManager::new().serve_sites(flags)),
+        Command::Serve(flags) => exit_code(ProcManager::new().serve_sites(flags)),
         Command::Request(flags) => request::run(*flags),
         Command::Status(flags) => status::run(&flags),
-        Command::Scale { workers, target } => control::report(target.ask(|control| control.scale(workers))),
+        Command::Scale { workers, target } => control::report(target.send(|control| control.scale(workers))),
         Command::Check(flags) => control::report(ProcManager::new().flags(flags).check().map_err(Into::into)),
-        Command::Reload(target) => control::report(target.ask(Control::reload)),
-        Command::Stop(target) => control::report(target.ask(Control::stop)),
+        Command::Reload(target) => control::report(target.send(Control::reload)),
+        Command::Stop(target) => control::report(target.send(Control::stop)),
         Command::Completions(flags) => control::report(flags.script(Arguments::command())),
         Command::Manual(flags) => control::report(flags.write(Arguments::command())),
     }
 }
 
 /// The exit status of a pool that could not start, or of a worker that is done.
-fn conclude(outcome: Result<(), fcgi_pm::Error>) -> ExitCode {
+fn exit_code(outcome: Result<(), fcgi_pm::Error>) -> ExitCode {
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     eprintln!("fcgi-pm: {error}");
     error.exit_code().into()

@@ -57,7 +57,7 @@ impl Completions {
 pub(crate) struct Pages {
     /// Where to put them, such as /usr/local/share/man/man1; it is made if it is missing
     #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
-    folder: PathBuf,
+    directory: PathBuf,
 }
 
 impl Pages {
@@ -73,10 +73,10 @@ impl Pages {
             [(&command, OVERVIEW)].into_iter().chain(subcommands.map(|it| (it, &*see_also)))
         {
             let page = Man::new(command.clone()).source(&source).manual("User Commands");
-            let (path, mut text) = (self.folder.join(page.get_filename()), Vec::new());
+            let (path, mut text) = (self.directory.join(page.get_filename()), Vec::new());
             page.render(&mut text)?;
             text.extend(ending.as_bytes());
-            fs::create_dir_all(&self.folder)
+            fs::create_dir_all(&self.directory)
                 .and_then(|()| fs::write(&path, text))
                 .map_err(|error| format!("cannot write {}: {error}", path.display()))?;
             paths += &format!("{}\n", path.display());

@@ -47,7 +47,7 @@ pub(crate) fn run(flags: &Flags) -> ExitCode {
 }
 
 fn page(flags: &Flags) -> Result<String, BoxError> {
-    let status = flags.target.ask_within(Duration::from_secs(5), Control::status)?;
+    let status = flags.target.send_within(Duration::from_secs(5), Control::status)?;
     Ok(if flags.json { status.to_json() } else { status.to_string() })
 }
 

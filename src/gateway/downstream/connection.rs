@@ -17,27 +17,27 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep_until};
 use tokio_rustls::TlsAcceptor;
 
-use super::service::Front;
-use super::timeouts::{Activity, InHand, Wait, Watched};
+use super::service::Service;
+use super::timeouts::{ConnectionTimers, TimedStream, TrackedBody, Wait};
 use crate::gateway::phase::Phase;
 use crate::gateway::{Client, deadline};
 use crate::logging::log_at;
 
-/// The least that hyper takes as a limit on a head, and a most that nobody needs.
+/// The range of the limit on a request's head. hyper takes no less, and nobody needs more.
 const HEADER_LIMITS: (u64, u64) = (8 << 10, 16 << 20);
 const MAX_HEADERS: usize = 256;
 const MAX_STREAMS: u32 = 128;
 /// How much of a response an HTTP/2 stream queues, beside its spool.
 const STREAM_BUFFER: usize = 64 * 1024;
 /// How long input is discarded after the last response.
-const LINGER: Duration = Duration::from_secs(2);
+const LINGER_TIMEOUT: Duration = Duration::from_secs(2);
 const NEEDS_TLS: &[u8] = b"HTTP/1.1 400 Bad Request\r\ncontent-type: text/plain\r\nconnection: close\r\n\r\n\
     This port speaks HTTPS. Start the URL with https://\n";
 
 #[derive(Clone, Copy)]
-struct ThisThread;
+struct LocalExecutor;
 
-impl<F: Future + 'static> hyper::rt::Executor<F> for ThisThread {
+impl<F: Future + 'static> hyper::rt::Executor<F> for LocalExecutor {
     fn execute(&self, future: F) {
         tokio::task::spawn_local(future);
     }
@@ -48,79 +48,79 @@ pub(crate) async fn serve(
     mut stream: TcpStream,
     remote: SocketAddr,
     tls: Option<TlsAcceptor>,
-    front: Rc<Front>,
+    service: Rc<Service>,
 ) {
     let Ok(local) = stream.local_addr() else { return };
     // A dual-stack socket shows IPv4 addresses as `::ffff:a.b.c.d`.
     let canonical = |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
     let client = Client { remote: canonical(remote), local: canonical(local), is_tls: tls.is_some() };
-    let activity = Activity::new(&front.context.settings);
+    let timers = ConnectionTimers::new(&service.context.settings);
     if tls.is_some() {
         let mut first = [0];
         tokio::select! {
             biased;
             _ = stream.peek(&mut first) => {}
-            _ = overdue(&activity, || false) => return,
+            _ = wait_for_timeout(&timers, || false) => return,
         }
         // A method starts with a capital, and no TLS record does.
         if first[0].is_ascii_uppercase() {
-            deadline::timeout(LINGER, stream.write_all(NEEDS_TLS)).await;
-            return close_gently(stream).await;
+            deadline::timeout(LINGER_TIMEOUT, stream.write_all(NEEDS_TLS)).await;
+            return lingering_close(stream).await;
         }
     }
     let stream = Rc::new(RefCell::new(stream));
-    let socket = Watched { stream: stream.clone(), activity: activity.clone() };
+    let socket = TimedStream { stream: stream.clone(), timers: timers.clone() };
     let has_ended = match tls {
-        None => converse(socket, client, &activity, front).await,
+        None => serve_requests(socket, client, &timers, service).await,
         Some(tls) => {
-            let shaken = tokio::select! {
+            let handshake = tokio::select! {
                 biased;
-                shaken = Box::pin(tls.accept(socket)) => shaken,
-                _ = overdue(&activity, || false) => return,
+                handshake = Box::pin(tls.accept(socket)) => handshake,
+                _ = wait_for_timeout(&timers, || false) => return,
             };
-            match shaken {
-                Ok(socket) => Box::pin(converse(socket, client, &activity, front)).await,
+            match handshake {
+                Ok(socket) => Box::pin(serve_requests(socket, client, &timers, service)).await,
                 Err(error) => return log_at!(Debug, "no TLS handshake with {}: {error}", client.remote),
             }
         }
     };
     let Some(stream) = Rc::into_inner(stream).map(RefCell::into_inner) else { return };
-    let is_cut_short = activity.is_broken.get() || !has_ended && activity.is_blocked();
-    if is_cut_short && activity.version.get() == Some(Version::HTTP_10) {
-        // There a plain close is how a whole response ends.
+    let is_cut_short = timers.is_broken.get() || !has_ended && timers.is_blocked();
+    if is_cut_short && timers.version.get() == Some(Version::HTTP_10) {
+        // In HTTP/1.0 a plain close marks a complete response, so reset the connection.
         let _ = SockRef::from(&stream).set_linger(Some(Duration::ZERO));
-    } else if has_ended && (activity.is_http2() || activity.farewell.get().is_none()) {
-        close_gently(stream).await;
+    } else if has_ended && (timers.is_http2() || timers.closing_since.get().is_none()) {
+        lingering_close(stream).await;
     }
 }
 
-/// Closing with input unread would reset the connection, and the client might lose the answer.
-async fn close_gently(mut stream: TcpStream) {
+/// Closing with input unread would reset the connection, and the client might lose the response.
+async fn lingering_close(mut stream: TcpStream) {
     let _ = stream.shutdown().await;
-    deadline::timeout(LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
+    deadline::timeout(LINGER_TIMEOUT, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
 }
 
-/// Answers requests. Returns false if the client was given up on.
-async fn converse(
+/// Serves requests until the connection ends. Returns false if the client timed out.
+async fn serve_requests(
     socket: impl AsyncRead + AsyncWrite + Unpin + 'static,
     client: Client,
-    activity: &Rc<Activity>,
-    front: Rc<Front>,
+    timers: &Rc<ConnectionTimers>,
+    service: Rc<Service>,
 ) -> bool {
-    let shared = activity.clone();
-    let service = service_fn(move |request: hyper::Request<_>| {
-        let (front, activity) = (front.clone(), shared.clone());
-        let in_hand = InHand::new(activity.clone(), request.version());
-        Box::pin(async move { Ok::<_, Infallible>(front.answer(request, client, in_hand, &activity).await) })
+    let shared = timers.clone();
+    let handler = service_fn(move |request: hyper::Request<_>| {
+        let (service, timers) = (service.clone(), shared.clone());
+        let tracked = TrackedBody::new(timers.clone(), request.version());
+        Box::pin(async move { Ok::<_, Infallible>(service.respond(request, client, tracked, &timers).await) })
     });
-    let head_limit = activity.settings.http_max_header.0.clamp(HEADER_LIMITS.0, HEADER_LIMITS.1);
-    let mut builder = Builder::new(ThisThread);
+    let head_limit = timers.settings.http_max_header.0.clamp(HEADER_LIMITS.0, HEADER_LIMITS.1);
+    let mut builder = Builder::new(LocalExecutor);
     builder.http1().max_buf_size(head_limit as usize).max_headers(MAX_HEADERS).header_read_timeout(None);
     builder.http2().max_header_list_size(head_limit as u32).max_concurrent_streams(MAX_STREAMS);
     builder.http2().max_send_buf_size(STREAM_BUFFER);
-    let mut connection = pin!(builder.serve_connection(TokioIo::new(socket), service));
+    let mut connection = pin!(builder.serve_connection(TokioIo::new(socket), handler));
     // HTTP/1 says `Connection: close` in a response instead.
-    let owes_goaway = || activity.is_http2() && activity.is_spent() && activity.farewell.get().is_none();
+    let owes_goaway = || timers.is_http2() && timers.should_close() && timers.closing_since.get().is_none();
     loop {
         tokio::select! {
             biased;
@@ -130,31 +130,31 @@ async fn converse(
                 }
                 return true;
             }
-            wait = overdue(activity, owes_goaway) => {
+            wait = wait_for_timeout(timers, owes_goaway) => {
                 if let Some(Wait::Client(_)) = wait {
                     log_at!(Debug, "dropped the connection from {}: it has stalled", client.remote);
                     return false;
                 }
-                activity.farewell.set(Some(Instant::now()));
+                timers.closing_since.set(Some(Instant::now()));
                 connection.as_mut().graceful_shutdown();
             }
         }
     }
 }
 
-/// Returns the wait whose time is up, or `None` as soon as `is_called_off` holds.
-async fn overdue(activity: &Activity, is_called_off: impl Fn() -> bool) -> Option<Wait> {
+/// Returns the wait whose time is up, or `None` as soon as `is_cancelled` holds.
+async fn wait_for_timeout(timers: &ConnectionTimers, is_cancelled: impl Fn() -> bool) -> Option<Wait> {
     let mut phases = Phase::watch();
-    while !is_called_off() {
-        let (now, wait) = (Instant::now(), activity.wait());
-        let deadline = wait.look_at();
+    while !is_cancelled() {
+        let (now, wait) = (Instant::now(), timers.wait());
+        let deadline = wait.check_at();
         if deadline <= now {
             return Some(wait);
         }
-        activity.next_look.set(deadline);
+        timers.next_check.set(deadline);
         tokio::select! {
             () = sleep_until(deadline) => {}
-            () = activity.changed.notified() => {}
+            () = timers.changed.notified() => {}
             _ = phases.changed() => {}
         }
     }

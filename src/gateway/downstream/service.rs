@@ -1,4 +1,4 @@
-//! What is done for every request, wherever it goes.
+//! The handling that every request gets, whatever its destination.
 
 use hyper::body::{Body as _, Incoming};
 use hyper::header::{CONNECTION, CONTENT_LENGTH, HOST, HeaderValue};
@@ -6,7 +6,7 @@ use hyper::http::uri::Authority;
 use hyper::{Method, Request, Response, StatusCode, Version};
 
 use super::access_log::{AccessEntry, CLIENT_CLOSED_REQUEST};
-use super::timeouts::{Activity, InHand};
+use super::timeouts::{ConnectionTimers, TrackedBody};
 use crate::child::ChildContext;
 use crate::clock::MonoTime;
 use crate::gateway::sites::Sites;
@@ -14,27 +14,27 @@ use crate::gateway::{Body, Client, Upstream, body, page};
 use crate::status::server::Page;
 
 /// Responds to the requests of every connection: validates each, hands it to the backend, and logs it.
-pub(crate) struct Front {
+pub(crate) struct Service {
     pub(crate) context: &'static ChildContext,
-    pub(crate) behind: Behind,
+    pub(crate) backend: Backend,
 }
 
-pub(crate) enum Behind {
+pub(crate) enum Backend {
     Sites { sites: Box<Sites>, pool: Upstream },
     Status,
 }
 
-impl Front {
-    pub(crate) async fn answer(
+impl Service {
+    pub(crate) async fn respond(
         &self,
         mut request: Request<Incoming>,
         client: Client,
-        mut in_hand: InHand,
-        activity: &Activity,
-    ) -> Response<InHand> {
+        mut tracked: TrackedBody,
+        timers: &ConnectionTimers,
+    ) -> Response<TrackedBody> {
         let is_head = request.method() == Method::HEAD;
-        if self.context.settings.access_log.is_some() && matches!(self.behind, Behind::Sites { .. }) {
-            in_hand.access_entry = Some(AccessEntry {
+        if self.context.settings.access_log.is_some() && matches!(self.backend, Backend::Sites { .. }) {
+            tracked.access_entry = Some(AccessEntry {
                 logs: &self.context.shared.logs,
                 client: client.remote.ip(),
                 method: request.method().clone(),
@@ -43,10 +43,10 @@ impl Front {
                 started: MonoTime::now(),
             });
         }
-        let mut response = match (check(&mut request), &self.behind) {
+        let mut response = match (validate(&mut request), &self.backend) {
             (Err(status), _) => page(status),
-            (Ok(()), Behind::Sites { sites, pool }) => sites.respond(request, &client, pool).await,
-            (Ok(()), Behind::Status) => self.status(&request),
+            (Ok(()), Backend::Sites { sites, pool }) => sites.respond(request, &client, pool).await,
+            (Ok(()), Backend::Status) => self.status(&request),
         };
         if is_head {
             let body = std::mem::take(response.body_mut());
@@ -54,15 +54,15 @@ impl Front {
                 response.headers_mut().entry(CONTENT_LENGTH).or_insert(length.into());
             }
         }
-        if activity.is_spent() && !activity.is_http2() {
+        if timers.should_close() && !timers.is_http2() {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }
-        if let Some(entry) = &mut in_hand.access_entry {
+        if let Some(entry) = &mut tracked.access_entry {
             entry.status = response.status().as_u16();
         }
         response.map(|body| {
-            in_hand.body = body;
-            in_hand
+            tracked.body = body;
+            tracked
         })
     }
 
@@ -77,9 +77,9 @@ impl Front {
     }
 }
 
-/// Leaves the request with a path and one valid `Host`, which only HTTP/1.0 may lack, or gives the
-/// status that answers it.
-fn check(request: &mut Request<Incoming>) -> Result<(), StatusCode> {
+/// Leaves the request with a path and one valid `Host`, which only HTTP/1.0 may lack. The error is the
+/// status to respond with.
+fn validate(request: &mut Request<Incoming>) -> Result<(), StatusCode> {
     match (request.method(), request.uri().path()) {
         (&Method::CONNECT, _) => return Err(StatusCode::NOT_IMPLEMENTED),
         (&Method::OPTIONS, "*") => return Err(StatusCode::OK),
@@ -94,7 +94,7 @@ fn check(request: &mut Request<Incoming>) -> Result<(), StatusCode> {
         request.headers_mut().insert(HOST, host);
     }
     let is_valid = match request.headers().get(HOST).map(HeaderValue::as_bytes) {
-        // Applications put it in links and in file names.
+        // Applications put the host in links and in file names.
         Some(host) => {
             host.iter().all(|byte| byte.is_ascii_alphanumeric() || b".-_:[]".contains(byte))
                 && !host.windows(2).any(|pair| pair == b"..")

@@ -1,6 +1,6 @@
-//! What a client's connection is waiting for, and how long it may.
+//! What a client's connection is waiting for, and until when.
 //!
-//! hyper knows of one time limit only, so the socket and each response report here as they are used.
+//! hyper has only one timeout, so the socket and each response report here as they are used.
 
 use std::cell::{Cell, RefCell};
 use std::io::{self, IoSlice};
@@ -19,32 +19,32 @@ use tokio::time::Instant;
 
 use super::access_log::AccessEntry;
 use crate::gateway::Body;
-use crate::gateway::phase::{Phase, STALL_AT_STOP};
+use crate::gateway::phase::{Phase, STALL_TIMEOUT_AT_STOP};
 use crate::settings::Settings;
 
-/// How long a stopping or crowded gateway waits for a request that is due.
-const SHORT_PATIENCE: Duration = Duration::from_secs(2);
+/// How long a gateway that is stopping or at capacity waits for a request that is due.
+const SHORT_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a stopping gateway leaves an idle connection open, for a request that is on its way.
-const IDLE_AT_STOP: Duration = Duration::from_millis(250);
-/// How often a connection with a request in hand is checked for a stalled HTTP/2 response.
-const STALL_CHECK: Duration = Duration::from_secs(1);
+const IDLE_TIMEOUT_AT_STOP: Duration = Duration::from_millis(250);
+/// How often a connection with a request in flight is checked for a stalled HTTP/2 response.
+const STALL_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The state of one connection that its timeouts depend on. The connection's `TimedStream` and each
 /// request's `TrackedBody` update it, and the connection's task asks [`wait`](Self::wait) for the deadline.
-pub(crate) struct Activity {
+pub(crate) struct ConnectionTimers {
     pub(crate) settings: &'static Settings,
-    /// When the connection's task will next look at what it waits for.
-    pub(crate) next_look: Cell<Instant>,
-    /// It must look sooner.
+    /// When the connection's task will next check its deadline.
+    pub(crate) next_check: Cell<Instant>,
+    /// Wakes the connection's task when the deadline has moved closer.
     pub(crate) changed: Notify,
-    /// Known from the first request.
+    /// The HTTP version, which is known from the first request.
     pub(crate) version: Cell<Option<Version>>,
     pub(crate) requests: Cell<u32>,
     /// When the connection was told to close.
-    pub(crate) farewell: Cell<Option<Instant>>,
-    /// A response has broken off.
+    pub(crate) closing_since: Cell<Option<Instant>>,
+    /// Whether a response has been aborted.
     pub(crate) is_broken: Cell<bool>,
-    in_hand: Cell<u32>,
+    in_flight: Cell<u32>,
     idle_since: Cell<Instant>,
     /// When the head that is awaited began, or the connection did.
     head_since: Cell<Option<Instant>>,
@@ -59,32 +59,32 @@ pub(crate) struct Activity {
 #[derive(Clone, Copy)]
 pub(crate) enum Wait {
     Application,
-    /// The client owes a head, a close, or the reading of a response.
+    /// The client must send a head, close the connection, or read a response.
     Client(Instant),
     NextRequest(Instant),
 }
 
 impl Wait {
-    pub(crate) fn look_at(self) -> Instant {
+    pub(crate) fn check_at(self) -> Instant {
         match self {
-            Self::Application => Instant::now() + STALL_CHECK,
+            Self::Application => Instant::now() + STALL_CHECK_INTERVAL,
             Self::Client(deadline) | Self::NextRequest(deadline) => deadline,
         }
     }
 }
 
-impl Activity {
+impl ConnectionTimers {
     pub(crate) fn new(settings: &'static Settings) -> Rc<Self> {
         let now = Instant::now();
         Rc::new(Self {
             settings,
-            next_look: Cell::new(now),
+            next_check: Cell::new(now),
             changed: Notify::new(),
             version: Cell::new(None),
             requests: Cell::new(0),
-            farewell: Cell::new(None),
+            closing_since: Cell::new(None),
             is_broken: Cell::new(false),
-            in_hand: Cell::new(0),
+            in_flight: Cell::new(0),
             idle_since: Cell::new(now),
             head_since: Cell::new(Some(now)),
             blocked_since: Cell::new(None),
@@ -102,58 +102,61 @@ impl Activity {
     }
 
     /// Whether the connection should take no more requests.
-    pub(crate) fn is_spent(&self) -> bool {
-        let most = self.settings.http_max_requests;
-        Phase::now().is_leaving() || most != 0 && self.requests.get() >= most
+    pub(crate) fn should_close(&self) -> bool {
+        let limit = self.settings.http_max_requests;
+        Phase::now().is_draining() || limit != 0 && self.requests.get() >= limit
     }
 
     pub(crate) fn wait(&self) -> Wait {
         let (settings, phase) = (self.settings, Phase::now());
         // HTTP/2 has flow control of its own, so there a response can stall on a socket with room.
-        let held_back = (self.is_http2() && self.unread.get() > 0).then(|| self.last_read.get());
-        if let Some(start) = self.blocked_since.get().or(held_back) {
-            return Wait::Client(phase.deadline(start, settings.write_timeout, STALL_AT_STOP));
+        let stalled_since = (self.is_http2() && self.unread.get() > 0).then(|| self.last_read.get());
+        if let Some(start) = self.blocked_since.get().or(stalled_since) {
+            return Wait::Client(phase.deadline(start, settings.write_timeout, STALL_TIMEOUT_AT_STOP));
         }
-        if self.in_hand.get() > 0 {
+        if self.in_flight.get() > 0 {
             return Wait::Application;
         }
-        let quiet = |start: Instant, limit, at_stop| {
+        let deadline_from = |start: Instant, limit, at_stop| {
             let deadline = phase.deadline(start, limit, at_stop);
             match phase {
-                Phase::Retiring { give_up } => deadline.min(give_up),
-                Phase::Crowded => deadline.min(start + SHORT_PATIENCE),
+                Phase::Retiring { close_at } => deadline.min(close_at),
+                Phase::AtCapacity => deadline.min(start + SHORT_TIMEOUT),
                 Phase::Serving | Phase::Stopping { .. } => deadline,
             }
         };
         let idle_since = self.idle_since.get();
-        match (self.farewell.get(), self.head_since.get()) {
-            (_, Some(start)) => Wait::Client(quiet(start, settings.http_header_timeout, SHORT_PATIENCE)),
+        match (self.closing_since.get(), self.head_since.get()) {
+            (_, Some(start)) => {
+                Wait::Client(deadline_from(start, settings.http_header_timeout, SHORT_TIMEOUT))
+            }
             // The end of a response may still be waiting for the client's window.
-            (Some(said), _) => {
-                Wait::Client(quiet(said.max(idle_since), settings.write_timeout, SHORT_PATIENCE))
+            (Some(since), _) => {
+                Wait::Client(deadline_from(since.max(idle_since), settings.write_timeout, SHORT_TIMEOUT))
             }
             (None, None) => {
-                Wait::NextRequest(quiet(idle_since, settings.http_keepalive_timeout, IDLE_AT_STOP))
+                let limit = settings.http_keepalive_timeout;
+                Wait::NextRequest(deadline_from(idle_since, limit, IDLE_TIMEOUT_AT_STOP))
             }
         }
     }
 
-    /// A timer that rings too early is only set again, so a busy connection seldom moves its own.
-    fn note_change(&self) {
-        if self.is_spent() || self.wait().look_at() < self.next_look.get() {
+    /// A timer that fires too early is just set again, so a busy connection seldom has to move its timer.
+    fn notify_if_sooner(&self) {
+        if self.should_close() || self.wait().check_at() < self.next_check.get() {
             self.changed.notify_one();
         }
     }
 
-    fn heard(&self) {
+    fn on_read(&self) {
         // An idle HTTP/2 client sends pings and window updates.
-        if self.in_hand.get() == 0 && self.head_since.get().is_none() && !self.is_http2() {
+        if self.in_flight.get() == 0 && self.head_since.get().is_none() && !self.is_http2() {
             self.head_since.set(Some(Instant::now()));
-            self.note_change();
+            self.notify_if_sooner();
         }
     }
 
-    fn wrote<T>(&self, outcome: Poll<T>) -> Poll<T> {
+    fn on_write<T>(&self, outcome: Poll<T>) -> Poll<T> {
         match (outcome.is_ready(), self.blocked_since.get()) {
             (false, None) => self.blocked_since.set(Some(Instant::now())),
             (true, Some(_)) => {
@@ -162,18 +165,19 @@ impl Activity {
             }
             _ => return outcome,
         }
-        self.note_change();
+        self.notify_if_sooner();
         outcome
     }
 }
 
-/// A client's socket. It is shared, so that it can be closed with care once hyper is done with it.
-pub(crate) struct Watched {
+/// A client's socket, which reports reads and writes to the timers. It is shared, so that a lingering close
+/// can follow once hyper is done with it.
+pub(crate) struct TimedStream {
     pub(crate) stream: Rc<RefCell<TcpStream>>,
-    pub(crate) activity: Rc<Activity>,
+    pub(crate) timers: Rc<ConnectionTimers>,
 }
 
-impl AsyncRead for Watched {
+impl AsyncRead for TimedStream {
     fn poll_read(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -182,15 +186,15 @@ impl AsyncRead for Watched {
         let before = buffer.filled().len();
         ready!(Pin::new(&mut *self.stream.borrow_mut()).poll_read(context, buffer))?;
         if buffer.filled().len() > before {
-            self.activity.heard();
+            self.timers.on_read();
         }
         Poll::Ready(Ok(()))
     }
 }
 
-impl AsyncWrite for Watched {
+impl AsyncWrite for TimedStream {
     fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, data: &[u8]) -> Poll<io::Result<usize>> {
-        self.activity.wrote(Pin::new(&mut *self.stream.borrow_mut()).poll_write(context, data))
+        self.timers.on_write(Pin::new(&mut *self.stream.borrow_mut()).poll_write(context, data))
     }
 
     fn poll_write_vectored(
@@ -198,7 +202,7 @@ impl AsyncWrite for Watched {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.activity.wrote(Pin::new(&mut *self.stream.borrow_mut()).poll_write_vectored(context, slices))
+        self.timers.on_write(Pin::new(&mut *self.stream.borrow_mut()).poll_write_vectored(context, slices))
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -214,35 +218,35 @@ impl AsyncWrite for Watched {
     }
 }
 
-/// A request in hand, from its head to the end of its response, whose body this becomes.
-pub(crate) struct InHand {
+/// A request in flight, from its head to the end of its response. It becomes that response's body.
+pub(crate) struct TrackedBody {
     pub(crate) body: Body,
     /// Written when the request ends, however it ends.
     pub(crate) access_entry: Option<AccessEntry>,
-    activity: Rc<Activity>,
+    timers: Rc<ConnectionTimers>,
     sent: u64,
     is_unread: bool,
     error: Option<io::Error>,
 }
 
-impl InHand {
-    pub(crate) fn new(activity: Rc<Activity>, version: Version) -> Self {
-        activity.version.set(Some(version));
-        activity.requests.update(|count| count.saturating_add(1));
-        activity.in_hand.update(|count| count + 1);
-        activity.head_since.set(None);
-        activity.note_change();
-        Self { body: Body::default(), access_entry: None, activity, sent: 0, is_unread: false, error: None }
+impl TrackedBody {
+    pub(crate) fn new(timers: Rc<ConnectionTimers>, version: Version) -> Self {
+        timers.version.set(Some(version));
+        timers.requests.update(|count| count.saturating_add(1));
+        timers.in_flight.update(|count| count + 1);
+        timers.head_since.set(None);
+        timers.notify_if_sooner();
+        Self { body: Body::default(), access_entry: None, timers, sent: 0, is_unread: false, error: None }
     }
 
     fn set_unread(&mut self, is_unread: bool) {
-        self.activity.unread.update(|count| count + u32::from(is_unread) - u32::from(self.is_unread));
-        self.activity.last_read.set(Instant::now());
+        self.timers.unread.update(|count| count + u32::from(is_unread) - u32::from(self.is_unread));
+        self.timers.last_read.set(Instant::now());
         self.is_unread = is_unread;
     }
 }
 
-impl HttpBody for InHand {
+impl HttpBody for TrackedBody {
     type Data = Bytes;
     type Error = io::Error;
 
@@ -263,7 +267,7 @@ impl HttpBody for InHand {
             Some(Err(error)) => {
                 // A pause lets hyper send what came before, which it would drop at the error.
                 self.error = Some(error);
-                self.activity.is_broken.set(true);
+                self.timers.is_broken.set(true);
                 context.waker().wake_by_ref();
                 Poll::Pending
             }
@@ -280,12 +284,12 @@ impl HttpBody for InHand {
     }
 }
 
-impl Drop for InHand {
+impl Drop for TrackedBody {
     fn drop(&mut self) {
         self.set_unread(false);
-        self.activity.in_hand.update(|count| count - 1);
-        self.activity.idle_since.set(Instant::now());
-        self.activity.note_change();
+        self.timers.in_flight.update(|count| count - 1);
+        self.timers.idle_since.set(Instant::now());
+        self.timers.notify_if_sooner();
         if let Some(entry) = &self.access_entry {
             entry.write(self.sent);
         }

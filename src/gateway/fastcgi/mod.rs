@@ -1,4 +1,4 @@
-//! Passing a request to the pool or to another FastCGI server, and its answer back.
+//! Passing a request to the pool or to another FastCGI server, and its response back.
 
 pub(crate) mod exchange;
 pub(crate) mod head;
@@ -19,8 +19,8 @@ use hyper::{Method, Request, Response, StatusCode, Uri};
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::time::Instant;
 
-use self::exchange::{Exchange, Link, Outgoing, Piece};
-use super::spool::{self, Feed};
+use self::exchange::{EncodedRequest, Exchange, Received, UpstreamConnection};
+use super::spool::{self, BodyWriter};
 use super::{Body, Client, Script, body, deadline, page};
 use crate::ipc::scoreboard::Scoreboard;
 use crate::logging::log_at;
@@ -29,14 +29,14 @@ use crate::sys;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long another server may be silent. The pool has `request-timeout`.
-const REMOTE_SILENCE: Duration = Duration::from_secs(600);
+const REMOTE_READ_TIMEOUT: Duration = Duration::from_secs(600);
 /// How long to wait for room in the pool's queue, or for a descriptor, before trying again.
-const PAUSE: Duration = Duration::from_millis(20);
+const CONNECT_RETRY_DELAY: Duration = Duration::from_millis(20);
 /// The most idle connections to the pool.
-const KEPT_LIMIT: usize = 128;
+const IDLE_CONNECTIONS_LIMIT: usize = 128;
 /// How long an application may go on, and how much more it may write, once its response is complete.
-const AFTERMATH: Duration = Duration::from_secs(60);
-const SURPLUS_LIMIT: usize = 16 << 20;
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(60);
+const DRAIN_LIMIT: usize = 16 << 20;
 
 /// A FastCGI server that the gateway passes requests to. For the pool it owns the keep-alive connections.
 ///
@@ -53,9 +53,9 @@ enum Target {
         address: SockAddr,
         scoreboard: Scoreboard,
         /// Idle connections and when each was last used, oldest first.
-        kept: RefCell<VecDeque<(Link, Instant)>>,
+        idle: RefCell<VecDeque<(UpstreamConnection, Instant)>>,
     },
-    /// Its connections are not kept, because each would hold one of that server's workers.
+    /// There is no keep-alive to another server, because each connection would hold one of its workers.
     Remote(Address),
 }
 
@@ -82,14 +82,14 @@ impl From<io::Error> for Failure {
 
 impl Upstream {
     pub(super) fn pool(address: SockAddr, scoreboard: Scoreboard, settings: &'static Settings) -> Self {
-        Self { target: Rc::new(Target::Pool { address, scoreboard, kept: RefCell::default() }), settings }
+        Self { target: Rc::new(Target::Pool { address, scoreboard, idle: RefCell::default() }), settings }
     }
 
     pub(crate) fn remote(address: Address, settings: &'static Settings) -> Self {
         Self { target: Rc::new(Target::Remote(address)), settings }
     }
 
-    /// Takes the whole upload in, and only then troubles the application. Dropping the future or the
+    /// Reads the whole upload, and only then contacts the application. Dropping the future or the
     /// response's body aborts the request.
     pub(crate) async fn pass(
         &self,
@@ -98,53 +98,54 @@ impl Upstream {
         script: Script,
     ) -> Response<Body> {
         let (request, upload) = request.into_parts();
-        let upload = match spool::take_in(upload, self.settings).await {
+        let upload = match spool::read_upload(upload, self.settings).await {
             Ok(upload) => upload,
             Err(status) => return page(status),
         };
         let params = params::of(&request, upload.len(), client, script);
         let label = Label(request.method, request.uri);
-        let overdue = deadline::after(Instant::now(), self.settings.request_timeout);
-        let answer = async {
-            let exchange = self.begin(Outgoing::new(&params, upload, self.kept_limit() > 0)?).await?;
-            self.answer(exchange, &label).await
+        let request_deadline = deadline::after(Instant::now(), self.settings.request_timeout);
+        let response = async {
+            let exchange = self.begin(EncodedRequest::new(&params, upload, self.idle_limit() > 0)?).await?;
+            self.read_response(exchange, &label).await
         };
-        match answer.await {
+        match response.await {
             Ok(response) => response,
             Err(Failure(status, reason)) => {
-                self.complain(&label, &reason);
-                // The manager ends such a request by killing its worker.
-                let was_ended = matches!(*self.target, Target::Pool { .. }) && Instant::now() >= overdue;
-                page(if was_ended { StatusCode::GATEWAY_TIMEOUT } else { status })
+                self.log_failure(&label, &reason);
+                // The manager ends a request that is over its timeout by killing the worker.
+                let is_timed_out =
+                    matches!(*self.target, Target::Pool { .. }) && Instant::now() >= request_deadline;
+                page(if is_timed_out { StatusCode::GATEWAY_TIMEOUT } else { status })
             }
         }
     }
 
-    fn complain(&self, label: &Label, reason: &str) {
+    fn log_failure(&self, label: &Label, reason: &str) {
         match &*self.target {
             Target::Pool { .. } => log_at!(Warn, "{label}: the application {reason}"),
             Target::Remote(address) => log_at!(Warn, "{label}: the application at {address} {reason}"),
         }
     }
 
-    /// How many connections may be kept now. Most of the pool's room is left to web servers.
-    fn kept_limit(&self) -> usize {
+    /// How many idle connections may stay open now. Most of the pool's capacity is left to web servers.
+    fn idle_limit(&self) -> usize {
         match &*self.target {
             Target::Pool { scoreboard, .. } if !scoreboard.is_stopping() => {
-                KEPT_LIMIT.min(self.settings.max_connections as usize / 64)
+                IDLE_CONNECTIONS_LIMIT.min(self.settings.max_connections as usize / 64)
             }
             _ => 0,
         }
     }
 
-    /// The pool may close a kept connection at any time, so only a request that can be taken back
-    /// goes on one.
-    async fn begin(&self, mut request: Outgoing) -> io::Result<Exchange> {
-        while request.is_small()
-            && let Some(mut link) = self.take_kept()
+    /// The pool may close a keep-alive connection at any time, so only a request that can safely be sent
+    /// again goes on one.
+    async fn begin(&self, mut request: EncodedRequest) -> io::Result<Exchange> {
+        while request.fits_one_read()
+            && let Some(mut connection) = self.take_idle()
         {
-            if request.offer(&mut link).await {
-                return Ok(Exchange::new(link, request));
+            if request.try_send_on(&mut connection).await {
+                return Ok(Exchange::new(connection, request));
             }
         }
         let socket =
@@ -153,22 +154,22 @@ impl Upstream {
     }
 
     /// The latest connection, unless the pool may be about to close it.
-    fn take_kept(&self) -> Option<Link> {
-        let Target::Pool { kept, .. } = &*self.target else { return None };
-        let (mut kept, life) = (kept.borrow_mut(), self.settings.keepalive_timeout / 2);
-        while kept.len() > self.kept_limit()
-            || kept.front().is_some_and(|(_, used)| deadline::after(*used, life) <= Instant::now())
+    fn take_idle(&self) -> Option<UpstreamConnection> {
+        let Target::Pool { idle, .. } = &*self.target else { return None };
+        let (mut idle, max_idle) = (idle.borrow_mut(), self.settings.keepalive_timeout / 2);
+        while idle.len() > self.idle_limit()
+            || idle.front().is_some_and(|(_, used)| deadline::after(*used, max_idle) <= Instant::now())
         {
-            kept.pop_front();
+            idle.pop_front();
         }
-        kept.pop_back().map(|(link, _)| link)
+        idle.pop_back().map(|(connection, _)| connection)
     }
 
-    fn keep(&self, exchange: Exchange) {
-        if let (Target::Pool { kept, .. }, Some(link)) = (&*self.target, exchange.into_link())
-            && kept.borrow().len() < self.kept_limit()
+    fn release(&self, exchange: Exchange) {
+        if let (Target::Pool { idle, .. }, Some(connection)) = (&*self.target, exchange.into_connection())
+            && idle.borrow().len() < self.idle_limit()
         {
-            kept.borrow_mut().push_back((link, Instant::now()));
+            idle.borrow_mut().push_back((connection, Instant::now()));
         }
     }
 
@@ -178,7 +179,7 @@ impl Upstream {
                 let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None);
                 match socket.and_then(|socket| socket.connect(address).map(|()| socket)) {
                     Err(error) if error.kind() == ErrorKind::WouldBlock || sys::is_exhaustion(&error) => {
-                        tokio::time::sleep(PAUSE).await
+                        tokio::time::sleep(CONNECT_RETRY_DELAY).await
                     }
                     socket => return socket,
                 }
@@ -190,25 +191,25 @@ impl Upstream {
         }
     }
 
-    async fn next(&self, exchange: &mut Exchange) -> io::Result<Piece> {
+    async fn next(&self, exchange: &mut Exchange) -> io::Result<Received> {
         match *self.target {
             Target::Pool { .. } => exchange.next().await,
             Target::Remote(_) => {
-                deadline::timeout(REMOTE_SILENCE, exchange.next()).await.ok_or(ErrorKind::TimedOut)?
+                deadline::timeout(REMOTE_READ_TIMEOUT, exchange.next()).await.ok_or(ErrorKind::TimedOut)?
             }
         }
     }
 
-    async fn answer(&self, mut exchange: Exchange, label: &Label) -> Result<Response<Body>, Failure> {
+    async fn read_response(&self, mut exchange: Exchange, label: &Label) -> Result<Response<Body>, Failure> {
         let malformed = |reason: String| Failure(StatusCode::BAD_GATEWAY, reason);
         let mut parser = head::Parser::default();
         let (mut response, mut output) = loop {
             let data = match self.next(&mut exchange).await? {
-                Piece::Output(data) => data,
-                Piece::End(ProtocolStatus::Overloaded) => {
+                Received::Output(data) => data,
+                Received::End(ProtocolStatus::Overloaded) => {
                     return Err(Failure(StatusCode::SERVICE_UNAVAILABLE, "is overloaded".into()));
                 }
-                Piece::End(_) => return Err(malformed("ended before the end of its headers".into())),
+                Received::End(_) => return Err(malformed("ended before the end of its headers".into())),
             };
             let parsed = parser.push(&data).map_err(|error| malformed(head::describe_error(&parser, error)));
             if let Some(body) = parsed? {
@@ -222,9 +223,9 @@ impl Upstream {
         let length = if is_bodiless { Some(0) } else { head::content_length(response.headers()) };
 
         // Most responses have come whole by now, and need no task of their own.
-        while let Some(piece) = exchange.at_hand()? {
-            let Piece::Output(data) = piece else {
-                self.keep(exchange);
+        while let Some(received) = exchange.next_buffered()? {
+            let Received::Output(data) = received else {
+                self.release(exchange);
                 if length.is_some_and(|length| length > output.len() as u64) {
                     return Err(malformed("sent less than its Content-Length".into()));
                 }
@@ -233,61 +234,61 @@ impl Upstream {
             };
             output.extend_from_slice(&data);
         }
-        let (feed, body) = spool::pipe(self.settings);
+        let (writer, body) = spool::pipe(self.settings);
         let (upstream, label) = (self.clone(), label.clone());
         tokio::task::spawn_local(async move {
-            if let Err(error) = upstream.stream(exchange, output.freeze(), length, feed).await {
-                upstream.complain(&label, &format!("broke off its response: {error}"));
+            if let Err(error) = upstream.stream(exchange, output.freeze(), length, writer).await {
+                upstream.log_failure(&label, &format!("broke off its response: {error}"));
             }
         });
         Ok(response.map(|()| if length == Some(0) { Body::default() } else { body }))
     }
 
-    /// Feeds the client `data` and all that follows, up to `owed` bytes if the length is known.
+    /// Sends the client `data` and all that follows, up to `remaining` bytes if the length is known.
     async fn stream(
         &self,
         mut exchange: Exchange,
         mut data: Bytes,
-        mut owed: Option<u64>,
-        feed: Feed,
+        mut remaining: Option<u64>,
+        writer: BodyWriter,
     ) -> io::Result<()> {
         loop {
-            if let Some(owed) = &mut owed {
-                data.truncate(usize::try_from(*owed).unwrap_or(usize::MAX));
-                *owed -= data.len() as u64;
+            if let Some(remaining) = &mut remaining {
+                data.truncate(usize::try_from(*remaining).unwrap_or(usize::MAX));
+                *remaining -= data.len() as u64;
             }
-            feed.send(data).await;
-            if owed == Some(0) {
-                feed.finish();
-                deadline::timeout(AFTERMATH, self.see_out(exchange)).await;
+            writer.send(data).await;
+            if remaining == Some(0) {
+                writer.finish();
+                deadline::timeout(DRAIN_TIMEOUT, self.drain(exchange)).await;
                 return Ok(());
             }
-            let piece = tokio::select! {
+            let received = tokio::select! {
                 biased;
-                () = feed.abandoned() => return Ok(()),
-                piece = self.next(&mut exchange) => piece?,
+                () = writer.abandoned() => return Ok(()),
+                received = self.next(&mut exchange) => received?,
             };
-            data = match piece {
-                Piece::Output(data) => data,
-                Piece::End(_) if owed.is_some() => {
+            data = match received {
+                Received::Output(data) => data,
+                Received::End(_) if remaining.is_some() => {
                     return Err(io::Error::other("it is shorter than its Content-Length"));
                 }
-                Piece::End(_) => {
-                    self.keep(exchange);
-                    feed.finish();
+                Received::End(_) => {
+                    self.release(exchange);
+                    writer.finish();
                     return Ok(());
                 }
             };
         }
     }
 
-    /// Lets an application finish whose client has all that it will get.
-    async fn see_out(&self, mut exchange: Exchange) {
+    /// Discards further output, so that an application can finish once its client has the whole response.
+    async fn drain(&self, mut exchange: Exchange) {
         let mut surplus = 0;
-        while surplus < SURPLUS_LIMIT {
+        while surplus < DRAIN_LIMIT {
             match exchange.next().await {
-                Ok(Piece::Output(data)) => surplus += data.len(),
-                Ok(Piece::End(_)) => return self.keep(exchange),
+                Ok(Received::Output(data)) => surplus += data.len(),
+                Ok(Received::End(_)) => return self.release(exchange),
                 Err(_) => return,
             }
         }

@@ -40,22 +40,22 @@ pub(crate) struct Script {
     pub(crate) sends_path_translated: bool,
     /// The path and query as the client sent them, if the request has been rewritten since.
     pub(crate) request_uri: Option<String>,
-    /// Who the client has proved to be.
+    /// The user that the client has authenticated as.
     pub(crate) user: Option<String>,
     /// More variables, which replace any of the same name.
     pub(crate) params: Vec<(String, Vec<u8>)>,
 }
 
 /// Names and values, end to end in one buffer.
-pub(crate) struct Variables {
+pub(crate) struct ParamsBuffer {
     text: Vec<u8>,
     /// Where each variable's name and value start.
     starts: Vec<(usize, usize)>,
-    /// These replace any of the same name.
+    /// Params that replace any of the same name.
     overrides: Vec<(String, Vec<u8>)>,
 }
 
-impl Variables {
+impl ParamsBuffer {
     /// Begins a variable. What is added to the buffer is its value.
     fn begin(&mut self, name: impl FnOnce(&mut Vec<u8>)) -> &mut Vec<u8> {
         let start = self.text.len();
@@ -96,10 +96,10 @@ impl Variables {
 }
 
 /// The params for a request whose body has `length` bytes.
-pub(crate) fn of(request: &Parts, length: u64, client: &Client, script: Script) -> Variables {
+pub(crate) fn of(request: &Parts, length: u64, client: &Client, script: Script) -> ParamsBuffer {
     let Parts { method, uri, version, headers, .. } = request;
     let (text, starts) = (Vec::with_capacity(1000), Vec::with_capacity(24 + headers.keys_len()));
-    let mut params = Variables { text, starts, overrides: script.params };
+    let mut params = ParamsBuffer { text, starts, overrides: script.params };
 
     let protocol = match *version {
         Version::HTTP_10 => "HTTP/1.0",
@@ -125,7 +125,7 @@ pub(crate) fn of(request: &Parts, length: u64, client: &Client, script: Script) 
     if client.is_tls {
         params.set("HTTPS", b"on");
     }
-    // php-cgi runs nothing without it.
+    // php-cgi runs nothing without this param.
     params.set("REDIRECT_STATUS", b"200");
 
     let sent = uri.path_and_query().map_or("/", |sent| sent.as_str());
@@ -162,11 +162,11 @@ pub(crate) fn of(request: &Parts, length: u64, client: &Client, script: Script) 
         params.set("CONTENT_TYPE", kind.as_bytes());
     }
     for name in headers.keys() {
-        // `X_User` or `X.User` would pass for the `X-User` that a proxy in front vouches for.
+        // `X_User` or `X.User` would be mistaken for an `X-User` that a trusted proxy has set.
         let is_plain = name.as_str().bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
         // A password that the gateway has checked is not the application's to know.
-        let is_spent = name == AUTHORIZATION && script.user.is_some();
-        if is_plain && !is_spent && !WITHHELD.contains(&name.as_str()) {
+        let is_checked_password = name == AUTHORIZATION && script.user.is_some();
+        if is_plain && !is_checked_password && !WITHHELD.contains(&name.as_str()) {
             let as_variable = |byte: u8| if byte == b'-' { b'_' } else { byte.to_ascii_uppercase() };
             let text = params
                 .begin(|text| text.extend("HTTP_".bytes().chain(name.as_str().bytes().map(as_variable))));

@@ -7,22 +7,22 @@ use tokio::sync::Semaphore;
 
 use crate::logging::log_at;
 
-/// A kind of work with threads of its own, so that a dead name server cannot hold up files, nor a
-/// flood of passwords either.
-pub(super) struct Lane {
-    work: &'static str,
+/// A bounded set of threads for one kind of work, so that neither a dead name server nor a flood of
+/// passwords can hold up files.
+pub(super) struct BlockingPool {
+    description: &'static str,
     threads: Semaphore,
     /// How long a job may wait and run.
-    patience: Duration,
+    timeout: Duration,
 }
 
-pub(super) static FILES: Lane = Lane::new("read a file", 32, 60);
-pub(super) static NAMES: Lane = Lane::new("look up a client's name", 16, 10);
-pub(super) static HASHES: Lane = Lane::new("check a password", 2, 30);
+pub(super) static FILES: BlockingPool = BlockingPool::new("read a file", 32, 60);
+pub(super) static NAMES: BlockingPool = BlockingPool::new("look up a client's name", 16, 10);
+pub(super) static HASHES: BlockingPool = BlockingPool::new("check a password", 2, 30);
 
-impl Lane {
-    const fn new(work: &'static str, threads: usize, seconds: u64) -> Self {
-        Self { work, threads: Semaphore::const_new(threads), patience: Duration::from_secs(seconds) }
+impl BlockingPool {
+    const fn new(description: &'static str, threads: usize, seconds: u64) -> Self {
+        Self { description, threads: Semaphore::const_new(threads), timeout: Duration::from_secs(seconds) }
     }
 
     pub(super) async fn run<T: Send + 'static>(
@@ -30,16 +30,16 @@ impl Lane {
         job: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T, StatusCode> {
         let done = async {
-            // The job keeps its turn even if the request goes away.
-            let turn = self.threads.acquire().await;
-            tokio::task::spawn_blocking(move || (job(), turn).0).await
+            // The job keeps its permit even if the request is dropped.
+            let permit = self.threads.acquire().await;
+            tokio::task::spawn_blocking(move || (job(), permit).0).await
         };
-        let reason = match tokio::time::timeout(self.patience, done).await {
+        let reason = match tokio::time::timeout(self.timeout, done).await {
             Ok(Ok(outcome)) => return Ok(outcome),
             Ok(Err(error)) => error.to_string(),
-            Err(_) => format!("it took over {:?}", self.patience),
+            Err(_) => format!("it took over {:?}", self.timeout),
         };
-        log_at!(Warn, "cannot {}: {reason}", self.work);
+        log_at!(Warn, "cannot {}: {reason}", self.description);
         Err(StatusCode::SERVICE_UNAVAILABLE)
     }
 }

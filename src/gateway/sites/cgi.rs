@@ -1,6 +1,6 @@
 //! Which script in the roots of `fcgi-pm cgi` a path names. Everything here blocks.
 //!
-//! The worker decides whether it may run. The gateway must know its name, to judge access by it.
+//! The worker decides whether the script may run. The gateway needs its name to apply the access rules.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -15,12 +15,12 @@ pub(super) struct CgiScript {
     pub(super) length: usize,
     /// How many more name the script.
     pub(super) end: usize,
-    /// Its path in the root with links resolved, unless they lead elsewhere.
+    /// The script's path in the root with links resolved, unless they lead elsewhere.
     pub(super) resolved: Option<PathBuf>,
 }
 
-/// The script in the first root that has it. The roots stand for the first `length` bytes of `path`,
-/// unless one of them has a folder of that name.
+/// The script in the first root that has it. The roots stand for the first `length` bytes of `path`, unless
+/// one of them has a directory of that name.
 pub(super) fn find(roots: &[PathBuf], path: &[u8], length: usize) -> Option<CgiScript> {
     let length = if roots.iter().any(|root| inside(root, &path[..length]).exists()) { 0 } else { length };
     roots.iter().find_map(|root| {
@@ -31,7 +31,7 @@ pub(super) fn find(roots: &[PathBuf], path: &[u8], length: usize) -> Option<CgiS
     })
 }
 
-/// Where the first name in `path` that is no folder ends.
+/// Where the first name in `path` that is no directory ends.
 fn end_of_name(root: &Path, path: &[u8]) -> Option<usize> {
     let mut end = 0;
     for name in path.split(|&byte| byte == b'/').filter(|name| !name.is_empty()) {

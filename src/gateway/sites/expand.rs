@@ -64,6 +64,6 @@ pub(super) fn target(
 ) -> Result<Target, StatusCode> {
     let url = url(template, table, from, host);
     let (path, query) = url.split_once('?').map_or((&*url, None), |(path, query)| (path, Some(query)));
-    // A capture such as the end of `/img..` must not climb out of the folder that it is put in.
+    // A capture such as the end of `/img..` must not climb out of the directory that it is put in.
     Target::parse(path, query).ok().filter(|it| !it.had_dot_segments).ok_or(StatusCode::BAD_REQUEST)
 }

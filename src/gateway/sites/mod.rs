@@ -1,4 +1,4 @@
-//! Deciding where a request goes: to which site, and there to a folder, a script or a server.
+//! Deciding where a request goes: to which site, and there to a directory, a script or a server.
 
 mod access;
 mod blocking;
@@ -31,45 +31,47 @@ use hyper::{Request, Response, StatusCode};
 
 use self::access::Access;
 use self::blocking::FILES;
-use self::files::resolve::Place;
+use self::files::resolve::ConfinedPath;
 use self::proxy::Proxy;
 use self::route::Route;
 use self::rules::Rules;
-use super::{Body, Client, OwnPage, Upstream, page};
+use super::{Body, Client, DefaultPage, Upstream, page};
 use crate::error::{Context, Error};
 use crate::logging::log_at;
 use crate::settings::Settings;
 use crate::settings::sites::{Pair, VirtualHost};
 
+/// The sites of one generation, with what routing needs: password files, the proxy client and the roots.
+/// The gateway makes it once, and calls [`respond`](Self::respond) for each request.
 pub(crate) struct Sites {
-    /// Never empty: with none in the settings, one with no rules sends everything to the pool.
+    /// This is never empty. If the settings have no site, one with no rules sends everything to the pool.
     sites: Vec<VirtualHost>,
     by_host: HashMap<String, usize>,
     default: usize,
     access: Access,
     proxy: Proxy,
-    /// The files that no folder gives away, even if they are in it.
+    /// The files that are never served, even if they are inside a root.
     secrets: Arc<[PathBuf]>,
-    /// The pool's folders of CGI scripts.
+    /// The pool's directories of CGI scripts.
     cgi_roots: Arc<[PathBuf]>,
     /// Whether the workers pass requests on to a FastCGI program or to CGI scripts.
     pool_runs_programs: bool,
 }
 
 impl Sites {
-    /// Fails if a folder or file that the sites need cannot be read.
+    /// Fails if a directory or file that the sites need cannot be read.
     pub(crate) fn new(settings: &Settings) -> Result<Self, Error> {
         let tables = || settings.site.iter().flat_map(VirtualHost::tables);
         for table in tables() {
             if let Some(root) = &table.root {
-                Place::root(root).map_err(|error| unreadable("root", root, &error))?;
+                ConfinedPath::root(root).map_err(|error| unreadable("root", root, &error))?;
             }
             for Pair(_, page) in table.error_pages.iter().flatten() {
                 open_page(page).map_err(|error| unreadable("error-pages", page, &error))?;
             }
         }
         if let Some(root) = &settings.document_root {
-            Place::root(root).map_err(|error| unreadable("document-root", root, &error))?;
+            ConfinedPath::root(root).map_err(|error| unreadable("document-root", root, &error))?;
         }
         let keys = settings.certificates().into_iter().map(|certificate| certificate.key);
         let secrets =
@@ -78,7 +80,13 @@ impl Sites {
         let cgi_roots = settings.root.iter().filter(|root| root.is_dir()).map(std::path::absolute);
         Ok(Self {
             sites: if settings.site.is_empty() {
-                vec![settings.document_root.as_deref().map(VirtualHost::of_folder).unwrap_or_default()]
+                vec![
+                    settings
+                        .document_root
+                        .as_deref()
+                        .map(VirtualHost::from_document_root)
+                        .unwrap_or_default(),
+                ]
             } else {
                 settings.site.clone()
             },
@@ -100,15 +108,15 @@ impl Sites {
     ) -> Response<Body> {
         let host = host(&request, client);
         let mut route = Route::new(self, self.site(&host), host, client, request.headers());
-        let mut response = route.follow(request, pool).await.unwrap_or_else(Refusal::into_response);
-        let rules = route.trail();
+        let mut response = route.follow(request, pool).await.unwrap_or_else(StatusResponse::into_response);
+        let rules = route.matched();
         use_error_page(&mut response, &rules).await;
         for headers in rules.tables.iter().rev().filter_map(|table| table.headers.as_ref()) {
             for Pair(name, _) in headers {
                 response.headers_mut().remove(name);
             }
             for Pair(name, value) in headers.iter().filter(|pair| !pair.1.is_empty()) {
-                // It fails only if an application has sent tens of thousands of headers.
+                // The append fails only if an application has sent tens of thousands of headers.
                 let _ = response.headers_mut().try_append(name, value.clone());
             }
         }
@@ -152,7 +160,7 @@ fn open_page(path: &Path) -> io::Result<(File, u64)> {
 
 /// Puts the site's own page, if it has one, in place of the gateway's.
 async fn use_error_page(response: &mut Response<Body>, rules: &Rules<'_>) {
-    if response.extensions().get::<OwnPage>().is_none() {
+    if response.extensions().get::<DefaultPage>().is_none() {
         return;
     }
     let status = response.status();
@@ -173,7 +181,7 @@ async fn use_error_page(response: &mut Response<Body>, rules: &Rules<'_>) {
 }
 
 /// A response with content of a known length, whose type browsers must not guess.
-fn own_response(
+fn static_response(
     status: StatusCode,
     kind: &str,
     body: impl hyper::body::Body<Data = Bytes, Error = io::Error> + Send + 'static,
@@ -188,10 +196,10 @@ fn own_response(
     response
 }
 
-/// An answer that is no more than a status, and perhaps one header.
-struct Refusal(StatusCode, Option<(HeaderName, String)>);
+/// A response that is no more than a status, and perhaps one header.
+struct StatusResponse(StatusCode, Option<(HeaderName, String)>);
 
-impl Refusal {
+impl StatusResponse {
     fn with(status: StatusCode, name: HeaderName, value: impl Into<String>) -> Self {
         Self(status, Some((name, value.into())))
     }
@@ -212,7 +220,7 @@ impl Refusal {
     }
 }
 
-impl From<StatusCode> for Refusal {
+impl From<StatusCode> for StatusResponse {
     fn from(status: StatusCode) -> Self {
         Self(status, None)
     }

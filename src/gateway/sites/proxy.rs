@@ -22,7 +22,8 @@ use crate::settings::Settings;
 use crate::settings::sites::HttpServer;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// Shorter than servers keep an idle connection, so that none closes it under a request.
+/// This is shorter than the keep-alive timeout of servers, so that none closes a connection under a
+/// request.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(1);
 const IDLE_LIMIT: usize = 32;
 
@@ -56,13 +57,13 @@ impl Proxy {
         length: usize,
     ) -> Result<Response<Body>, StatusCode> {
         let (mut head, upload) = request.into_parts();
-        let upload = spool::take_in(upload, &self.settings).await?;
+        let upload = spool::read_upload(upload, &self.settings).await?;
         let label = format!("{} {:.200}: the server at {}", head.method, head.uri.path(), server.authority);
         let path = server.path.as_ref().map_or_else(|| target.uri(), |path| target.uri_with(path, length));
         head.uri = format!("http://{}{path}", server.authority).parse().or(Err(StatusCode::URI_TOO_LONG))?;
         head.version = Version::HTTP_11;
         head.extensions.clear();
-        prepare(&mut head.headers, upload.len(), client, user);
+        set_forwarding_headers(&mut head.headers, upload.len(), client, user);
 
         let limit = self.settings.read_timeout;
         let mut response =
@@ -88,7 +89,8 @@ impl Proxy {
             headers.remove(CONTENT_LENGTH);
         }
         drop_hop_by_hop(headers);
-        if let Some(url) = headers.get(LOCATION).and_then(|url| as_ours(url, server, &target.path[..length]))
+        if let Some(url) =
+            headers.get(LOCATION).and_then(|url| rewrite_location(url, server, &target.path[..length]))
         {
             headers.insert(LOCATION, url);
         }
@@ -96,8 +98,8 @@ impl Proxy {
     }
 }
 
-/// Says who the client is, in place of whatever it has said itself.
-fn prepare(headers: &mut HeaderMap, length: u64, client: &Client, user: Option<&[u8]>) {
+/// Sets the headers that identify the client, in place of any that the client has sent itself.
+fn set_forwarding_headers(headers: &mut HeaderMap, length: u64, client: &Client, user: Option<&[u8]>) {
     let has_body =
         length > 0 || headers.contains_key(CONTENT_LENGTH) || headers.contains_key(TRANSFER_ENCODING);
     let host = headers.get(HOST).cloned();
@@ -132,7 +134,7 @@ fn prepare(headers: &mut HeaderMap, length: u64, client: &Client, user: Option<&
 }
 
 /// Our own path for a URL that `server` has given for itself.
-fn as_ours(url: &HeaderValue, server: &HttpServer, prefix: &[u8]) -> Option<HeaderValue> {
+fn rewrite_location(url: &HeaderValue, server: &HttpServer, prefix: &[u8]) -> Option<HeaderValue> {
     let url = url.to_str().ok()?;
     let path = url.strip_prefix(&format!("http://{}", server.authority)).unwrap_or(url);
     let (theirs, ours) = match &server.path {

@@ -1,4 +1,4 @@
-//! Which tables of a site hold for a path, and what they say together.
+//! Which tables of a site apply to a path, and their combined values.
 
 use std::cmp::Reverse;
 use std::path::Path;
@@ -6,7 +6,7 @@ use std::path::Path;
 use super::target::lenient;
 use crate::settings::sites::{Scheme, Table, VirtualHost};
 
-/// The tables that match one path, strongest first: regular expressions in the order of the file,
+/// The tables that match one path, most specific first: regular expressions in the order of the file,
 /// prefixes from the longest to the shortest, and the site itself.
 pub(super) struct Rules<'a> {
     pub(super) tables: Vec<&'a Table>,
@@ -25,7 +25,7 @@ impl<'a> Rules<'a> {
         self.tables.split_last().map_or(&[], |(_, locations)| locations)
     }
 
-    /// The value of a key in the strongest table that has it.
+    /// The value of a key in the most specific table that has it.
     pub(super) fn get<T>(&self, key: impl Fn(&'a Table) -> &'a Option<T>) -> Option<&'a T> {
         self.find(key).map(|(_, value)| value)
     }
@@ -34,7 +34,7 @@ impl<'a> Rules<'a> {
         self.tables.iter().find_map(|&table| Some((table, key(table).as_ref()?)))
     }
 
-    /// The entries of a map in every table, strongest first.
+    /// The entries of a map in every table, most specific first.
     pub(super) fn entries<T: 'a>(
         &self,
         key: impl Fn(&'a Table) -> &'a Option<Vec<T>>,
@@ -42,7 +42,7 @@ impl<'a> Rules<'a> {
         self.tables.iter().flat_map(move |&table| key(table).iter().flatten())
     }
 
-    /// The strongest root, and the length of the prefix that it stands for.
+    /// The most specific root, and the length of the prefix that it stands for.
     pub(super) fn root(&self) -> Option<(&'a Path, usize)> {
         self.find(|table| &table.root).map(|(table, root)| (root.as_path(), prefix_length(table)))
     }
@@ -56,10 +56,10 @@ pub(super) fn prefix_length(table: &Table) -> usize {
     table.prefix.as_ref().map_or(0, |prefix| prefix.path.len())
 }
 
-/// Every table whose access rules hold for `path`, weakest first.
+/// Every table whose access rules hold for `path`, least specific first.
 ///
-/// These are all that match, whichever of them gets the request, and also those that match only if
-/// the path is read leniently: a server behind us may read it so.
+/// They are all the tables that match, whichever of them gets the request, and also those that match only
+/// if the path is read leniently: a backend server may read it so.
 pub(super) fn guards<'a>(site: &'a VirtualHost, scheme: Scheme, path: &[u8]) -> Vec<&'a Table> {
     if !site.tables().any(is_guarded) {
         return Vec::new();

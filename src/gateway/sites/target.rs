@@ -1,4 +1,4 @@
-//! A request's path in the one form that rules, folders and applications all see.
+//! A request's path in the one form that rules, directories and applications all see.
 
 use std::fmt::Write;
 
@@ -12,12 +12,12 @@ const IN_PATH: &AsciiSet =
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Target {
-    /// Decoded once. It starts with a slash, and has no empty, `.` or `..` segment.
+    /// The path, decoded once. It starts with a slash, and has no empty, `.` or `..` segment.
     pub(super) path: Vec<u8>,
-    /// As it was sent.
+    /// The query as it was sent.
     pub(super) query: Option<String>,
     /// The path as it was sent, unless another server could read that as a different one.
-    spelling: Option<String>,
+    raw_path: Option<String>,
     pub(super) had_dot_segments: bool,
 }
 
@@ -36,13 +36,13 @@ impl Target {
         let had_dot_segments = segments().any(|segment| matches!(segment, b"." | b".."));
         // URL parsers take what follows two slashes for a host.
         let is_plain = !had_dot_segments && !matches!(decoded[..], [_, b'/' | b'\\', ..]);
-        let spelling = is_plain.then(|| written.into());
-        Ok(Self { path, query: query.map(String::from), spelling, had_dot_segments })
+        let raw_path = is_plain.then(|| written.into());
+        Ok(Self { path, query: query.map(String::from), raw_path, had_dot_segments })
     }
 
     /// This target with `name` added to its path.
     pub(super) fn join(&self, name: &str) -> Self {
-        Self { path: [&self.path, name.as_bytes()].concat(), spelling: None, ..self.clone() }
+        Self { path: [&self.path, name.as_bytes()].concat(), raw_path: None, ..self.clone() }
     }
 
     /// The encoded path and the query.
@@ -53,8 +53,8 @@ impl Target {
     /// The same with `prefix` in place of the first `length` bytes of the path.
     pub(super) fn uri_with(&self, prefix: &str, length: usize) -> String {
         let (head, tail) = self.path.split_at(length);
-        let as_sent = self.spelling.as_ref().and_then(|it| it.strip_prefix(&encode(head)));
-        // As it was sent if possible, since `%2F` and `/` differ to many applications.
+        let as_sent = self.raw_path.as_ref().and_then(|it| it.strip_prefix(&encode(head)));
+        // The path stays as it was sent if possible, since `%2F` and `/` differ to many applications.
         let tail = as_sent.filter(|it| it.starts_with('/')).map_or_else(|| encode(tail), String::from);
         let mut uri =
             format!("{}{tail}", if tail.is_empty() { prefix } else { prefix.trim_end_matches('/') });
@@ -71,16 +71,16 @@ pub(super) fn encode(path: &[u8]) -> String {
 
 /// Joins segments into a path, and tells whether a `..` went above the top.
 fn resolve<'a>(segments: impl Iterator<Item = &'a [u8]>) -> (Vec<u8>, bool) {
-    let (mut kept, mut has_climbed, mut is_folder) = (Vec::new(), false, true);
+    let (mut kept, mut has_climbed, mut is_directory) = (Vec::new(), false, true);
     for segment in segments {
-        is_folder = matches!(segment, b"" | b"." | b"..");
+        is_directory = matches!(segment, b"" | b"." | b"..");
         match segment {
             b".." => has_climbed |= kept.pop().is_none(),
-            _ if is_folder => {}
+            _ if is_directory => {}
             name => kept.push(name),
         }
     }
-    kept.extend(is_folder.then_some(&b""[..]));
+    kept.extend(is_directory.then_some(&b""[..]));
     (kept.iter().flat_map(|name| [b"/", *name]).flatten().copied().collect(), has_climbed)
 }
 

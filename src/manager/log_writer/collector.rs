@@ -24,9 +24,10 @@ use crate::sys::{self, poll};
 const LINE_TIMEOUT: Duration = Duration::from_secs(1);
 /// How many processes may have a line unfinished.
 const UNFINISHED_LIMIT: usize = 256;
-/// More than either socket holds. It bounds a round, so that a flood cannot prolong the last.
+/// This is more than either socket holds. It bounds a batch, so that a flood cannot prolong the last one.
 const BATCH_LIMIT: usize = 4096;
 
+/// The manager's ends of the log sockets, and the queues that [`run`](Self::run) feeds from them.
 pub(super) struct Collector {
     pub(super) records: LogChannel,
     /// A stream on which the kernel names the sender, and never joins two senders' bytes in one read.
@@ -75,7 +76,7 @@ impl Collector {
                 self.log(&Line { level, role: &role, pid, message: &text })
             }
             (LogRecord::Access { client, method, uri, status, bytes, time }, Some(queue)) => {
-                // It never waits for room, so a blocked access log does not block the main one.
+                // This push never waits for room, so a blocked access log does not block the main one.
                 let access =
                     Access { pid, client: &client, method: &method, uri: &uri, status, bytes, seconds: time };
                 queue.push(Level::Info, access.render(self.format));

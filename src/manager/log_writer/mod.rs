@@ -31,12 +31,14 @@ use crate::settings::{LogTarget, Settings};
 /// How long an exiting manager waits for each stage of a log that may be blocked.
 const FLUSH_TIMEOUT: Duration = Duration::from_millis(500);
 
-/// Dropping it writes out what is queued, and gives the process its standard descriptors back.
+/// The manager's log queues, with a writer thread for each and the collector thread that feeds them.
+/// [`open`](Self::open) starts them. Dropping it writes out what is queued, and restores the standard
+/// descriptors.
 pub(super) struct LogWriter {
     queues: Vec<Arc<Queue>>,
     /// This process's lines, if they go to the program's own logger.
     application_queue: Option<Arc<Queue>>,
-    /// Closing the first asks the collector for a last round, whose end closes the second.
+    /// Closing the pipe asks the collector for a last batch, after which it closes the channel.
     collector: Option<(PipeWriter, mpsc::Receiver<()>)>,
     /// Standard output and error, while the log file stands in for them.
     saved_stdio: Option<[OwnedFd; 2]>,

@@ -15,6 +15,7 @@ const SHARED_LIMIT: usize = 1 << 20;
 /// The manager cannot wait, so its lines have room beyond that, and are then dropped.
 const LIMIT: usize = 2 << 20;
 
+/// A bounded queue of lines. Any thread may `push`, and one thread runs `write_to`.
 #[derive(Debug, Default)]
 pub(super) struct Queue {
     state: Mutex<State>,
@@ -36,7 +37,7 @@ enum Item {
 }
 
 impl Queue {
-    /// Never waits.
+    /// Queues a line, or drops it if the queue is full. It never waits.
     pub(super) fn push(&self, level: Level, line: String) {
         let mut state = lock(&self.state);
         if state.bytes + line.len() > LIMIT {

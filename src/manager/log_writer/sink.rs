@@ -22,7 +22,7 @@ pub(super) trait Destination: fmt::Display + Send + 'static {
     /// Blocks for as long as the log does.
     fn write(&mut self, level: Level, line: &str) -> io::Result<()>;
 
-    /// If that fails, the old one stays in use.
+    /// Opens the log again. If that fails, the old one stays in use.
     fn reopen(&mut self) -> io::Result<()> {
         Ok(())
     }
@@ -52,7 +52,7 @@ pub(super) struct Sink {
     file: File,
     /// Part of a line was written before the disk filled up.
     is_mid_line: bool,
-    /// It is systemd's journal, which adds the time and takes the level from a prefix.
+    /// The file is systemd's journal, which adds the time and takes the level from a prefix.
     is_journal: bool,
 }
 
@@ -142,7 +142,7 @@ impl Destination for Sink {
     }
 }
 
-/// The manager may be root and the folder anyone's, so a link of either kind is refused.
+/// The manager may be root and the directory anyone's, so a link of either kind is refused.
 fn open_file(path: &Path) -> io::Result<File> {
     let linked = || io::Error::other("it is a link, which is not followed; name the file itself");
     // Without O_NONBLOCK, a FIFO with no reader would block the open.

@@ -13,7 +13,7 @@ use crate::worker::Request;
 const CHUNK_SIZE: usize = 64 * 1024;
 
 pub(super) struct Body {
-    /// Closed when the script has had all, or wants no more.
+    /// The pipe is closed when the script has had the whole body, or wants no more.
     pipe: Option<PipeWriter>,
     unsent: Vec<u8>,
     /// The length, if the web server did not declare a true one. A script may read no more than that.
@@ -21,7 +21,7 @@ pub(super) struct Body {
 }
 
 impl Body {
-    /// Also gives the script's end.
+    /// Reads the start of the body. Also returns the descriptor for the script's standard input.
     pub(super) fn open(request: &mut Request) -> Result<(Self, OwnedFd), Failure> {
         let mut unsent = Vec::new();
         request.take(CHUNK_SIZE as u64).read_to_end(&mut unsent)?;
@@ -54,7 +54,7 @@ impl Body {
         match pipe.write(&self.unsent) {
             Ok(count @ 1..) => drop(self.unsent.drain(..count)),
             Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-            // The end of the body, or of the script's interest in it.
+            // The body has ended, or the script has closed its input.
             _ => self.pipe = None,
         }
         Ok(())

@@ -1,4 +1,4 @@
-//! A script's environment: the request's params, less those that would take the script over.
+//! A script's environment: the request's params, less those that could hijack the script.
 
 use std::env;
 use std::ffi::{OsStr, OsString};
@@ -29,8 +29,8 @@ const DANGEROUS: &str = "\
 const MODULE_PATHS: &str = "PERL5LIB PERLLIB PYTHONPATH RUBYLIB GEM_HOME GEM_PATH NODE_PATH LUA_PATH LUA_CPATH \
     TCLLIBPATH CLASSPATH";
 
-/// How the names start of our own variables that a script would take for part of a request, or for
-/// what systemd says to it.
+/// The prefixes of our own variables that a script would take for part of a request, or for a message from
+/// systemd.
 const WITHHELD: &str = "\
     AUTH_TYPE CONTENT_ DOCUMENT_ GATEWAY_INTERFACE HTTP PATH_INFO PATH_TRANSLATED QUERY_STRING REMOTE_ \
     REQUEST_ SCRIPT_ SERVER_ LISTEN_ NOTIFY_SOCKET WATCHDOG_";
@@ -124,7 +124,8 @@ fn is_allowed(name: &[u8]) -> bool {
         && !PATTERNS.iter().copied().any(matches)
 }
 
-/// A web server's configuration has set it, or it would start with `HTTP_`, so its author should know.
+/// Such a param comes from a web server's configuration unless it starts with `HTTP_`, so the operator is
+/// warned.
 fn log_dropped_param(name: &[u8]) {
     static ONCE: Once = Once::new();
     let text = String::from_utf8_lossy(name);

@@ -48,7 +48,7 @@ pub(crate) struct Cgi {
     /// The one script, if requests do not choose.
     fixed: Option<PathBuf>,
     inherited: Environment,
-    /// The last request's script, until it has been cleared away.
+    /// The last request's script, until `between_requests` has dealt with it.
     finished: Option<Child>,
     background_jobs: VecDeque<BackgroundJobs>,
     buffer: Box<[u8]>,
@@ -229,7 +229,8 @@ impl RunningScript {
         check_complete(request, ending + " and").map_err(Failure::crash)
     }
 
-    /// Waits for output, complaints, room for more of the body, or the deadline. Returns whether there is output.
+    /// Waits for output, standard error, room for more of the body, or the deadline. Returns whether there
+    /// is output.
     fn wait(&self, deadline: MonoTime) -> io::Result<bool> {
         let mut watched = vec![PollFd::new(self.output.as_fd(), PollFlags::POLLIN)];
         watched.extend(self.body.pipe().map(|pipe| PollFd::new(pipe, PollFlags::POLLOUT)));

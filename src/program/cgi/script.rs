@@ -17,7 +17,7 @@ use crate::program::response::Failure;
 const PHP_SEARCH_LENGTH: u64 = 4096;
 
 pub(super) struct Script {
-    /// The name that the request has for it.
+    /// The path by which the request names the script.
     pub(super) name: PathBuf,
     /// The file to run.
     pub(super) file: PathBuf,
@@ -34,7 +34,7 @@ impl Script {
     /// Of several SCRIPT_FILENAMEs fcgiwrap takes the first, and most other programs the last. So the
     /// first that can be run is taken.
     pub(super) fn requested(params: &Params, roots: &[PathBuf]) -> Result<Self, Failure> {
-        // Resolved for each request, so that a root may be a release link.
+        // Roots are resolved for each request, so that a root may be a link to the current release.
         let roots: Vec<_> = roots.iter().filter_map(|root| fs::canonicalize(root).ok()).collect();
         let given = params.iter().filter(|&(name, value)| name == b"SCRIPT_FILENAME" && !value.is_empty());
         let mut outcomes = given.take(4).map(|(_, value)| Self::at(&without_proxy(value), &roots));
@@ -79,7 +79,7 @@ impl Script {
 
         let is_inside = |path: &Path| roots.iter().any(|root| path.starts_with(root));
         if !is_inside(&resolved) {
-            // Whether it exists is not the client's business.
+            // The response must not reveal whether the file exists.
             return Err(forbidden("it is outside every root, once links are resolved"));
         }
         if resolved.is_dir() && !rest.is_empty() {
@@ -87,7 +87,7 @@ impl Script {
             return Err(cannot_run_failure(whole, &reason));
         }
         NotRunnable::check(&resolved).map_err(|reason| cannot_run_failure(name, &reason))?;
-        // A link inside a root keeps its own name and folder, which scripts go by.
+        // A link inside a root keeps its own name and directory, which scripts go by.
         let link = name
             .parent()
             .and_then(|directory| Some(fs::canonicalize(directory).ok()?.join(name.file_name()?)));

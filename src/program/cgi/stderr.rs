@@ -45,7 +45,7 @@ impl Stderr {
 
     /// Passes on all that has come. The response is about to end, so a thread logs whatever comes later.
     pub(super) fn finish(mut self, request: &mut Request, buffer: &mut [u8], script: &mut Child) {
-        // Once for what is in the pipe, and once for its end.
+        // The first call reads what is in the pipe, and the second finds its end.
         self.drain(request, buffer);
         self.drain(request, buffer);
         self.forwarded.unwrap_or_default().flush(|line| forward(line, request));

@@ -1,9 +1,9 @@
-//! One connection to a program, and the knock that comes before each request on it.
+//! One connection to a program, and the preamble that is sent ahead of each request on it.
 //!
-//! A program may exit or hang up after any response. If a request had been sent by then, nothing
-//! could tell whether it was run, so it could be neither failed nor sent again in good conscience.
-//! The first eight bytes of every request are the same, though. They go ahead as a knock, and the
-//! rest follows only when the program has read them: it is then back in its loop, and committed.
+//! A program may exit or hang up after any response. If a request had been sent by then, nothing could tell
+//! whether it was run, so it could be neither failed nor safely sent again. The first eight bytes of every
+//! request are the same, though. They go ahead as a preamble, and the rest follows only when the program
+//! has read them: it is then back in its loop, and committed.
 
 use std::io::{self, ErrorKind};
 use std::mem::MaybeUninit;
@@ -26,13 +26,13 @@ pub(super) const ID: u16 = 1;
 pub(super) const PREAMBLE: [u8; HEADER_LEN] = [1, 1, 0, ID as u8, 0, 8, 0, 0];
 /// A library that reads ahead gets a request of this size in one read, and has none of it left over.
 const SINGLE_READ_SIZE: usize = 4096;
-/// The longest wait for an event before looking anyway, in milliseconds.
+/// The longest wait for an event before checking anyway, in milliseconds.
 const RECHECK_INTERVAL: u8 = 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum PreambleState {
-    /// The program may not have read the last request to its end. Its library would swallow a knock
-    /// that came in the same read.
+    /// The program may not have read the last request to its end. Its library would swallow a preamble that
+    /// came in the same read.
     Deferred,
     Unsent,
     Sent,
@@ -40,7 +40,7 @@ enum PreambleState {
     Broken,
 }
 
-/// Whether the program will take a request on a link.
+/// Whether the program will take a request on a connection.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Readiness {
     Ready,
@@ -48,6 +48,7 @@ pub(super) enum Readiness {
     Closed,
 }
 
+/// A connection to a program. Call `poll_ready` until it is ready, send a request, and then `reuse` or drop it.
 pub(super) struct ProgramConnection {
     pub(super) socket: Socket,
     /// Wakes on the program's exit, and on each of its reads, for which `poll` has no event.
@@ -68,7 +69,7 @@ impl ProgramConnection {
         Ok(Self { socket, events, preamble: PreambleState::Unsent, is_reused: false })
     }
 
-    /// Knocks if that is due, and waits a moment for the program to hear it.
+    /// Sends the preamble if that is due, and waits briefly for the program to read it.
     pub(super) fn poll_ready(&mut self) -> Readiness {
         if self.preamble == PreambleState::Deferred && self.is_all_read() {
             self.preamble = PreambleState::Unsent;
@@ -79,7 +80,8 @@ impl ProgramConnection {
         if self.preamble == PreambleState::Sent && self.is_all_read() {
             self.preamble = PreambleState::Read;
         }
-        // Looked at last: closing also empties the queue, as does a library that hangs up and drains.
+        // This check comes last, because closing also empties the queue, as does a library that hangs up
+        // and drains.
         match self.socket.recv_with_flags(&mut [MaybeUninit::uninit()], MSG_PEEK) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => match self.preamble {
                 PreambleState::Read => Readiness::Ready,
@@ -108,9 +110,9 @@ impl ProgramConnection {
         self.preamble = if is_sent { PreambleState::Sent } else { PreambleState::Broken };
     }
 
-    /// Notes that a request of `size` bytes has been answered, and the link is to be used again.
+    /// Prepares the connection for another request, after the response to one of `size` bytes.
     ///
-    /// An early knock is usually there before the program looks, which spares both sides a sleep.
+    /// An early preamble is usually there before the program reads, which spares both sides a sleep.
     pub(super) fn reuse(mut self, size: usize) -> Self {
         self.is_reused = true;
         self.preamble = PreambleState::Deferred;
@@ -121,7 +123,7 @@ impl ProgramConnection {
     }
 }
 
-/// What one turn on a program's socket brought.
+/// The outcome of one wait and read on a program's socket.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum ReadOutcome {
     Input,

@@ -36,13 +36,14 @@ pub(crate) const RELAY_ONLY_SETTINGS: &[&str] = &[
     "slow-after",
 ];
 
-/// How often the program's memory is looked at.
+/// How often the program's memory is measured.
 const MEMORY_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// The least time from one start to the next.
 const RESTART_INTERVAL: Duration = Duration::from_millis(50);
-/// After this many copies in a row have failed within a round, the manager's backoff takes over.
+/// After this many instances in a row have failed within one check interval, the manager's backoff takes
+/// over.
 const FAILURES_LIMIT: u32 = 10;
-/// How long a group is given to come to a halt.
+/// How long a process group has to stop after SIGSTOP.
 const SIGSTOP_TIMEOUT: Duration = Duration::from_millis(200);
 
 pub(crate) fn run(
@@ -100,8 +101,8 @@ fn supervise(worker: &mut DirectWorker, launcher: &Launcher) -> Result<(), BoxEr
     Ok(())
 }
 
-/// Tries the program on a private socket, since on the public one any copy might give the answer.
-/// Returns the file that works, and how long it takes to load.
+/// Tries the program on a private socket, since on the public one any instance might respond. Returns the
+/// file that works, and how long it takes to load.
 fn trial_start(launcher: &Launcher) -> Result<(FileChoice, Duration), String> {
     let began = MonoTime::now();
     let (instance, choice) = launcher.start_and_probe()?;
@@ -123,11 +124,11 @@ fn stop(child: &mut Child, listener: &Socket, settings: &Settings) {
     }
     child.signal(settings.stop_signal());
     child.signal(Signal::SIGCONT);
-    // A program that only notes the signal may take one more request before it looks at the note.
+    // A program whose handler only sets a flag may take one more request before it checks the flag.
     child.wait_then_kill(deadline);
 }
 
-/// Leaves the group stopped if it is idle, so that it cannot accept between the look and the signal.
+/// Leaves the group stopped if it is idle, so that it cannot accept between the check and the signal.
 fn freeze_if_idle(child: &Child, listener: &Socket) -> bool {
     let group = ProcessGroup::of(child.pid());
     if group.holds_connection(listener) {

@@ -1,4 +1,4 @@
-//! One copy of a FastCGI program on a private socket: its start, its readiness for a request, its stop.
+//! One running FastCGI program on a private socket: its readiness for a request, and its stop.
 
 use std::process::ExitStatus;
 use std::time::Duration;
@@ -15,9 +15,9 @@ use crate::program::output_log::LineLogger;
 use crate::settings::Settings;
 use crate::sys::process::describe_exit;
 
-/// How long a program has to come back to a kept connection. It may be waiting for a new one instead.
+/// How long a program has to come back to a keep-alive connection. It may be waiting for a new one instead.
 const KEEP_ALIVE_TIMEOUT: Duration = Duration::from_millis(100);
-/// After this many kept connections in a row were not taken up, no more are kept.
+/// After this many keep-alive connections in a row went unused, keep-alive is no longer requested.
 const KEEP_ALIVE_MISS_LIMIT: u32 = 3;
 /// A program that hangs up on this many new connections in a row is broken.
 const HANG_UPS_LIMIT: u32 = 4;
@@ -43,11 +43,13 @@ impl fmt::Display for NotReady {
     }
 }
 
+/// A running program, with its private listener and its connection. `Launcher` makes one. Call
+/// [`wait_until_ready`](Self::wait_until_ready) before each request, and [`stop`](Self::stop) at the end.
 /// Dropping it kills the program.
 pub(super) struct Instance {
     pub(super) child: Child,
     pub(super) socket: PrivateSocket,
-    /// What it sends in STDERR records.
+    /// Logs what the program sends in STDERR records.
     pub(super) stderr_log: LineLogger,
     /// The connection for the next request.
     pub(super) connection: Option<ProgramConnection>,
@@ -60,8 +62,8 @@ impl Instance {
         Self { child, socket, stderr_log, connection: None, keep_alive_misses: 0 }
     }
 
-    /// Waits until the program is reading the start of a request. Once the worker is to leave, it
-    /// waits for no more than `die_timeout`.
+    /// Waits until the program is reading the start of a request. Once the worker is to exit, it waits for
+    /// no more than `die_timeout`.
     pub(super) fn wait_until_ready(
         &mut self,
         mut deadline: MonoTime,
@@ -112,9 +114,11 @@ impl Instance {
     /// Stops a program that is idle.
     pub(super) fn stop(mut self, settings: &Settings) {
         let now = MonoTime::now();
-        // Half, so that a deaf program does not cost its worker the die timeout.
+        // Only half is used, so that a program that ignores the signal does not cost its worker the die
+        // timeout.
         let deadline = now + settings.die_timeout / 2;
-        // The signal first: a program that only notes it looks at the note when the connection ends.
+        // The signal comes first: a program whose handler only sets a flag checks it when the connection
+        // ends.
         self.child.signal(settings.stop_signal());
         self.connection = None;
         if self.child.wait_until(deadline.min(now + STOP_SIGNAL_GRACE)).is_none() {

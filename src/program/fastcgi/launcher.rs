@@ -27,7 +27,9 @@ pub(super) enum FileChoice {
     Current,
 }
 
-/// Starts copies of one generation's program.
+/// Starts instances of one generation's program. It owns the pinned file and the environment. The first
+/// instance comes from [`start_and_probe`](Self::start_and_probe), and later ones from `restart` or
+/// `spawn`.
 pub(crate) struct Launcher {
     executable: Arc<Executable>,
     pub(super) settings: Settings,
@@ -73,7 +75,7 @@ impl Launcher {
         let was_in_place = self.is_in_place();
         let mut outcome = start(FileChoice::Pinned);
         if outcome.is_err() && was_in_place && !self.is_in_place() {
-            // A deploy came between the look and the start.
+            // A deploy came between the check and the start.
             outcome = start(FileChoice::Pinned);
         }
         match outcome {
@@ -89,9 +91,9 @@ impl Launcher {
         self.executable.exec_path().0 == self.executable.path
     }
 
-    /// Starts a copy and waits until it has answered. Also tells which file that took.
+    /// Starts an instance and waits until it has passed the probe. Also returns which file worked.
     pub(super) fn start_and_probe(&self) -> Result<(Instance, FileChoice), String> {
-        // A little ahead of the manager, which could not say what the program was doing.
+        // The deadline is a little ahead of the manager's, which could not say what the program was doing.
         let limit = self.settings.start_timeout;
         let deadline = MonoTime::now().deadline_after(limit - (limit / 10).min(Duration::from_secs(1)));
         self.with_fallback(|choice| {
@@ -120,7 +122,7 @@ impl Launcher {
         Ok(Instance::new(self.spawn(choice, socket.listener())?, socket))
     }
 
-    /// Kills a copy that did not start, and says why in a sentence.
+    /// Kills an instance that did not start, and says why in a sentence.
     pub(super) fn kill_and_explain(&self, child: &mut Child, error: impl fmt::Display) -> String {
         let last_line = child.kill().map(|line| format!("; its last words: {line:.300}")).unwrap_or_default();
         format!("{} {error}{last_line}", self.executable.path.display())

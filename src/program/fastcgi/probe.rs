@@ -1,4 +1,4 @@
-//! The question that a new program must answer before it counts as ready.
+//! The readiness probe that a new program must pass.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -23,11 +23,11 @@ use crate::settings::Settings;
 use crate::sys::process::describe_exit;
 use crate::sys::socket::has_unread_output;
 
-/// A program that has read GET_VALUES needs no time to think. This allows for a loaded machine.
+/// A program that has read GET_VALUES can reply at once. This allows for a loaded machine.
 const GET_VALUES_TIMEOUT: Duration = Duration::from_secs(5);
 /// A program that is still loading after this long is mentioned in the log.
 const SLOW_START_LOG_DELAY: Duration = Duration::from_secs(5);
-/// How often a program that has not answered is looked at, to see whether it ever will.
+/// How often a program that has not replied is checked for a stall.
 const STALL_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// A program that hangs up is usually exiting, and its status says more.
 const EXIT_STATUS_TIMEOUT: Duration = Duration::from_millis(200);
@@ -140,7 +140,7 @@ pub(super) fn run(
         if !has_read && now >= check_stall_at {
             let find = |listener| stall::find(instance.child.pid(), listener, settings.start_timeout);
             match instance.socket.inode().and_then(find) {
-                // One look is of each thread in turn, and may miss a process that starts meanwhile.
+                // One scan reads each thread in turn, and may miss a process that starts meanwhile.
                 Some(stall) if was_stalled => return Err(ProbeError::Stalled(stall)),
                 Some(_) => was_stalled = true,
                 None => {

@@ -1,4 +1,4 @@
-//! The handler that passes each request to its own copy of a FastCGI program.
+//! The handler that passes each request to the worker's own instance of a FastCGI program.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -24,7 +24,7 @@ use crate::worker::{Handler, Request};
 
 /// How much input is passed on at a time.
 const CHUNK_SIZE: usize = 65528;
-/// A connection is kept only if params and body are smaller than this together, or there is no body.
+/// Keep-alive is used only if params and body are smaller than this together, or there is no body.
 /// libfcgi reads 8 KiB at a time, and may take the unread rest of a body for the next request.
 const KEEP_ALIVE_INPUT_LIMIT: usize = 8000;
 
@@ -39,7 +39,7 @@ pub(crate) struct Relay {
     is_failure_counted: bool,
     slot: WorkerSlot,
     buffers: Buffers,
-    /// Whether each copy serves one request only, as `fork-per-request` asks.
+    /// Whether each instance serves one request only, as `fork-per-request` asks.
     is_one_shot: bool,
 }
 
@@ -63,7 +63,7 @@ impl Relay {
         Ok(relay)
     }
 
-    /// Waits for the program to be ready for a request. One that never will be is got rid of.
+    /// Waits for the program to be ready for a request. One that never will be is killed.
     fn wait_until_ready(&mut self, deadline: MonoTime) {
         let is_failure_counted = std::mem::take(&mut self.is_failure_counted);
         let Some(instance) = &mut self.instance else { return };
@@ -181,7 +181,7 @@ enum AfterResponse {
 }
 
 impl<'a> RelayedRequest<'a> {
-    /// Encodes the params and the start of the body, all but the knock that has gone ahead.
+    /// Encodes the params and the start of the body, without the preamble that has gone ahead.
     fn begin(
         request: &'a mut Request,
         buffers: &'a mut Buffers,
@@ -190,7 +190,7 @@ impl<'a> RelayedRequest<'a> {
         // This much of a body has arrived before any request is dispatched, so it does not wait.
         let room = KEEP_ALIVE_INPUT_LIMIT.saturating_sub(request.params().as_bytes().len()).max(1);
         let count = fill(request, &mut buffers.chunk[..room])?;
-        let is_kept = allows_keep_alive && count < room && request.role() == Role::Responder;
+        let is_keep_alive = allows_keep_alive && count < room && request.role() == Role::Responder;
 
         let (measured, rest) = if !content_length::is_unreliable(request, count) {
             (None, None)
@@ -205,10 +205,12 @@ impl<'a> RelayedRequest<'a> {
         output.clear();
         buffers.from_program.clear();
         let params = params::relayed(request.params(), measured);
-        codec.begin_request(ID, request.role(), is_kept, params, output).map_err(Failure::bad_gateway)?;
+        codec
+            .begin_request(ID, request.role(), is_keep_alive, params, output)
+            .map_err(Failure::bad_gateway)?;
         output.advance(PREAMBLE.len());
         encode::stream(output, ID, Stream::Stdin, &buffers.chunk[..count]);
-        let after = if is_kept { AfterResponse::KeepAlive } else { AfterResponse::Close };
+        let after = if is_keep_alive { AfterResponse::KeepAlive } else { AfterResponse::Close };
         let mut relayed = Self { request, buffers, codec, sending: Some(Stream::Stdin), rest, after };
         if count < room {
             relayed.end_input(Stream::Stdin);

@@ -51,13 +51,13 @@ pub(super) fn find(leader: Pid, listener: u64, limit: Duration) -> Option<Stall>
         let directory = format!("/proc/{pid}/task/{thread}");
         let read = |file| fs::read_to_string(format!("{directory}/{file}")).ok();
         stall = match wait(&read("syscall")?)? {
-            // It comes back when one of the others does.
+            // This thread wakes when one of its children does.
             Wait::Child => {
                 let is_member = |child: &str| group.pids().any(|pid| child.parse() == Ok(pid));
                 let children = read("children").filter(|children| !children.is_empty())?;
                 children.split_whitespace().all(is_member).then_some(stall)?
             }
-            // With no handler, a signal can only end it.
+            // With no handler, a signal can only kill the process.
             Wait::Signal => {
                 let has_no_handler = read("status")?.lines().any(|line| line == "SigCgt:\t0000000000000000");
                 has_no_handler.then_some(stall.or(Some(Stall::LongSleep)))?

@@ -21,7 +21,7 @@ type Node<'a> = Spanned<DeValue<'a>>;
 
 /// Reads the value of `site` in the file at `path`.
 pub(crate) fn read(value: &Node<'_>, path: &Path) -> Result<Vec<VirtualHost>, FileError> {
-    // Absolute, since a script's name goes to a program that may run in another folder.
+    // The path is made absolute, since a script's name goes to a program that may run in another directory.
     let path = std::path::absolute(path).unwrap_or_else(|_| path.into());
     let (mut sites, mut size) = (Vec::<VirtualHost>::new(), 0);
     for (start, entries) in tables(value, "site")? {
@@ -99,7 +99,7 @@ fn read_table(start: usize, entries: &DeTable<'_>, scope: Scope) -> Result<Table
         seen.push(key.field);
         let invalid = |(at, reason)| (at, format!("invalid {name}: {reason}"));
         let items = texts(key, value).map_err(invalid)?;
-        // One at a time first, so that a mistake in a long list is found on its own line.
+        // The items are first set one at a time, so that a mistake in a long list is found on its own line.
         if items.len() > 1 {
             for (at, text) in &items {
                 (key.set)(&mut table, std::slice::from_ref(text)).map_err(|reason| invalid((*at, reason)))?;

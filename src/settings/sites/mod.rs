@@ -31,11 +31,12 @@ pub(crate) struct VirtualHost {
 
 impl VirtualHost {
     /// The site that `document-root` stands for.
-    pub(crate) fn of_folder(root: &Path) -> Self {
+    pub(crate) fn from_document_root(root: &Path) -> Self {
         let has_index = root.join("index.php").is_file();
         let fallback =
             if has_index { Fallback::parse("/index.php".as_ref()).ok() } else { Some(Fallback::Pool) };
-        // Absolute, since a script's name goes to a program that may run in another folder.
+        // The root is made absolute, since a script's name goes to a program that may run in another
+        // directory.
         let root = Some(std::path::absolute(root).unwrap_or_else(|_| root.into()));
         let table = Table { root, fallback, ..Table::default() };
         Self { table, locations: Vec::new() }

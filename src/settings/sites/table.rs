@@ -77,7 +77,7 @@ keys! {
     tls_certificate(Text, Site): PathBuf;
     /// The certificate's private key, unless it is in the certificate's file.
     tls_key(Text, Site): PathBuf;
-    /// Where the folder behind `/~user` is.
+    /// Where the directory behind `/~user` is.
     user_folders(Text, Site): UserFolders;
 
     /// The location is this path and all that is below it.
@@ -89,7 +89,7 @@ keys! {
 
     /// Requests go to the pool.
     pool(Switch, Both): bool;
-    /// Requests go to this folder, which stands for the prefix.
+    /// Requests go to this directory, which stands for the prefix.
     root(Text, Both): PathBuf;
     /// Requests go to this FastCGI server; beside `root`, only those for scripts.
     fastcgi(Text, Both): Address;
@@ -99,12 +99,12 @@ keys! {
     rewrite(Text, Both): Template;
     /// Clients are sent to this URL.
     redirect(Text, Both): Template;
-    /// The status of the redirect, or else the whole answer.
+    /// The status of the redirect, or else the whole response.
     status(Number, Both): StatusCode;
 
-    /// The files that stand for their folder.
+    /// The files that stand for their directory.
     index(List, Both): Vec<FileName>;
-    /// Whether a folder with no index file is listed.
+    /// Whether a directory with no index file is listed.
     listing(Switch, Both): bool;
     /// The extensions of the files that are run instead of sent.
     scripts(List, Both): Vec<Extension>;
@@ -115,17 +115,17 @@ keys! {
     /// Media types by extension, beyond the usual ones.
     types(Map, Both): Vec<Pair<Extension, HeaderValue>>;
 
-    /// Only these clients are let in.
+    /// Only these clients are allowed.
     allow(List, Both): Vec<Clients>;
-    /// These clients are kept out, even if they are allowed.
+    /// These clients are denied, even if they are allowed.
     deny(List, Both): Vec<Clients>;
     /// Clients need a password from this htpasswd file.
     password_file(Text, Both): PathBuf;
     /// What the browser is told that the password is for.
     realm(Text, Both): HeaderValue;
-    /// Only these users of the password file are let in.
+    /// Only these users of the password file are allowed.
     users(List, Both): Vec<OsString>;
-    /// Whether the access rules of the site and of wider locations hold here too.
+    /// Whether the access rules of the site and of less specific locations hold here too.
     inherit_access(Switch, Location): bool;
 
     /// Headers to set on every response. An empty one is removed.

@@ -42,7 +42,7 @@ checked_text! {
             Err(_) => is_dns_name(name.strip_prefix("*.").unwrap_or(&name)).then_some(name),
         }
     };
-    /// The name of a file, with no folder.
+    /// The name of a file, with no directory.
     FileName, "the name of a file, such as index.html", |text| {
         (!text.is_empty() && !text.starts_with('.') && !text.contains(['/', '\0'])).then(|| text.into())
     };
@@ -65,7 +65,7 @@ pub(super) fn is_dns_name(text: &str) -> bool {
     text.split('.').all(is_word)
 }
 
-/// Whether a file of this name holds PHP or one of `scripts`, if only as an editor's spare copy.
+/// Whether a file of this name holds PHP or one of `scripts`, if only as an editor's backup.
 pub(crate) fn is_script_source(name: &OsStr, scripts: &[&str]) -> bool {
     const PHP: [&str; 5] = ["php", "phtml", "pht", "phps", "phar"];
     const BACKUP_SUFFIXES: [&str; 12] =
@@ -213,7 +213,7 @@ impl Item for HttpServer {
     }
 }
 
-/// Where each user's folder is.
+/// Where each user's directory is.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum UserFolders {
     /// At this path in the user's home.

@@ -42,7 +42,7 @@ impl Tool for Fcgiwrap {
 
     fn run(self) -> Result<ExitCode, BoxError> {
         for word in self.words.iter().filter(|word| !word.is_empty()) {
-            Self::tell(format_args!("{word:?} has no effect: it is not a flag"));
+            Self::print_error(format_args!("{word:?} has no effect: it is not a flag"));
         }
         // The web server alone limits uploads, such as a large `git push`.
         let pool = pool().processes(self.processes).forward_stderr(self.forward_stderr).max_body(0);
@@ -55,11 +55,11 @@ impl Fcgiwrap {
     fn with_socket(&self, pool: ProcManager) -> Result<ProcManager, String> {
         let is_activated = env::var("LISTEN_PID") == Ok(process::id().to_string())
             && env::var("LISTEN_FDS").is_ok_and(|count| count.parse::<u16>().is_ok_and(|count| count > 0));
-        let is_handed_one = || SockRef::from(&io::stdin()).is_listener().unwrap_or(false);
+        let has_stdin_listener = || SockRef::from(&io::stdin()).is_listener().unwrap_or(false);
         match &self.socket {
-            Some(_) if is_activated => Self::tell("-s has no effect: systemd has passed a socket"),
+            Some(_) if is_activated => Self::print_error("-s has no effect: systemd has passed a socket"),
             Some(url) => return Ok(pool.listen(address(url)?).socket_mode(masked(0o777))),
-            None if is_activated || is_handed_one() || Process::is_reload() => {}
+            None if is_activated || has_stdin_listener() || Process::is_reload() => {}
             // The pool's default is a TCP port, where every local user could run any program.
             None => {
                 return Err(format!(
@@ -72,8 +72,8 @@ impl Fcgiwrap {
     }
 
     fn with_scripts(&self, pool: ProcManager) -> Result<ProcManager, String> {
-        if let Some(folder) = self.scripts.iter().find(|script| script.is_dir()) {
-            return Err(format!("-p takes a script, and {folder:?} is a folder; see fcgi-pm cgi --root"));
+        if let Some(directory) = self.scripts.iter().find(|script| script.is_dir()) {
+            return Err(format!("-p takes a script, and {directory:?} is a folder; see fcgi-pm cgi --root"));
         }
         Ok(if self.scripts.is_empty() {
             pool.root("/")

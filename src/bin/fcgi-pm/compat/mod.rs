@@ -30,7 +30,7 @@ trait Tool: Parser {
 
     fn run(self) -> Result<ExitCode, BoxError>;
 
-    fn tell(message: impl Display) {
+    fn print_error(message: impl Display) {
         let _ = writeln!(io::stderr(), "{}: {message}", Self::NAME);
     }
 }
@@ -38,7 +38,7 @@ trait Tool: Parser {
 fn act_as<T: Tool>() -> ExitCode {
     match T::try_parse() {
         Ok(tool) => tool.run().unwrap_or_else(|error| {
-            T::tell(error);
+            T::print_error(error);
             T::FAILURE.into()
         }),
         Err(error) => {

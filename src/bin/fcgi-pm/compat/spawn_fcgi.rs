@@ -100,17 +100,17 @@ impl Tool for SpawnFcgi {
         if !self.foreground && !self.launched {
             return Ok(launch().map_err(|error| format!("cannot start the daemon: {error}"))?);
         }
-        self.point_out_idle_flags();
+        self.warn_of_ignored_flags();
         let mut pool = pool().direct(true).processes(self.copies).backlog(self.backlog);
         pool = self.with_socket(self.with_program(pool)?)?;
-        pool = given(pool, self.pid_file, ProcManager::pid_file);
-        pool = given(pool, self.log_file, ProcManager::log_file);
-        pool = given(pool, self.chroot, ProcManager::chroot);
-        pool = given(pool, self.directory, ProcManager::chdir);
-        pool = given(pool, self.user, ProcManager::user);
-        pool = given(pool, self.group, ProcManager::group);
+        pool = set_if_some(pool, self.pid_file, ProcManager::pid_file);
+        pool = set_if_some(pool, self.log_file, ProcManager::log_file);
+        pool = set_if_some(pool, self.chroot, ProcManager::chroot);
+        pool = set_if_some(pool, self.directory, ProcManager::chdir);
+        pool = set_if_some(pool, self.user, ProcManager::user);
+        pool = set_if_some(pool, self.group, ProcManager::group);
         let php_children = self.php_children.map(|count| format!("PHP_FCGI_CHILDREN={count}"));
-        pool = given(pool, php_children, ProcManager::env);
+        pool = set_if_some(pool, php_children, ProcManager::env);
         if self.launched {
             pool = pool.daemon(true).managing_init(|_| Ok(writeln!(io::stdout(), "{}", process::id())?));
         }
@@ -121,7 +121,7 @@ impl Tool for SpawnFcgi {
 
 impl SpawnFcgi {
     /// The original accepts these combinations, so a script that has them must go on working.
-    fn point_out_idle_flags(&self) {
+    fn warn_of_ignored_flags(&self) {
         let is_tcp = self.port.is_some();
         let flags = [
             ("-f", self.command.is_some() && !self.program.is_empty(), "when a program is named too"),
@@ -131,8 +131,8 @@ impl SpawnFcgi {
             ("-G", self.socket_group.is_some() && is_tcp, "without -s"),
             ("-S", self.socket_is_outside && self.chroot.is_none(), "without -c"),
         ];
-        for (flag, _, when) in flags.into_iter().filter(|(_, is_idle, _)| *is_idle) {
-            Self::tell(format_args!("{flag} has no effect {when}"));
+        for (flag, _, when) in flags.into_iter().filter(|(_, is_ignored, _)| *is_ignored) {
+            Self::print_error(format_args!("{flag} has no effect {when}"));
         }
     }
 
@@ -145,7 +145,7 @@ impl SpawnFcgi {
                 .fold(pool.title(program).program(self.locate(program)), ProcManager::program)),
             ([], Some(command)) => {
                 let name = command.as_bytes().split(u8::is_ascii_whitespace).find(|word| !word.is_empty());
-                let pool = given(pool, name.map(OsStr::from_bytes), ProcManager::title);
+                let pool = set_if_some(pool, name.map(OsStr::from_bytes), ProcManager::title);
                 let line = [OsStr::new("exec"), command].join(OsStr::new(" "));
                 Ok(pool.program("/bin/sh").program("-c").program(line))
             }
@@ -167,7 +167,7 @@ impl SpawnFcgi {
         let Some(socket) = &self.socket else { return Ok(pool.listen(self.tcp_address()?.to_string())) };
         let address = [OsStr::new("unix"), self.socket_path(socket)?.as_os_str()].join(OsStr::new(":"));
         let pool = pool.listen(address).socket_mode(self.mode.unwrap_or_else(|| masked(0o660)));
-        Ok(given(pool, self.socket_owner(), ProcManager::socket_owner))
+        Ok(set_if_some(pool, self.socket_owner(), ProcManager::socket_owner))
     }
 
     fn tcp_address(&self) -> Result<SocketAddr, String> {
@@ -184,7 +184,7 @@ impl SpawnFcgi {
         };
         let path = self.seen_from_outside(socket);
         match (root.canonicalize(), path.parent().map(Path::canonicalize)) {
-            (Ok(root), Some(Ok(folder))) if !folder.starts_with(&root) => Err(format!(
+            (Ok(root), Some(Ok(directory))) if !directory.starts_with(&root) => Err(format!(
                 "cannot listen on {socket:?} inside {root:?}: a link leads out of it; give the path without links"
             )),
             _ => Ok(path),
@@ -218,7 +218,11 @@ fn launch() -> io::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn given<T>(pool: ProcManager, value: Option<T>, set: fn(ProcManager, T) -> ProcManager) -> ProcManager {
+fn set_if_some<T>(
+    pool: ProcManager,
+    value: Option<T>,
+    set: fn(ProcManager, T) -> ProcManager,
+) -> ProcManager {
     match value {
         Some(value) => set(pool, value),
         None => pool,

@@ -1,7 +1,7 @@
 //! One exchange with the application.
 //!
-//! Sending has a thread of its own, so an application may answer before it reads, while it reads,
-//! or without reading at all.
+//! Sending has a thread of its own, so an application may respond before it reads, while it reads, or
+//! without reading at all.
 
 use std::fs::File;
 use std::io::{self, ErrorKind, Read, Write};
@@ -17,14 +17,14 @@ use super::body::{Body, Pipes};
 use super::failure::Failure;
 use super::flags::Flags;
 use super::params::Params;
-use super::response::{Complaints, Response, print};
+use super::response::{Response, StderrPrinter, print};
 use super::trace::Trace;
 
 const ID: u16 = 1;
-const BLOCK: usize = 32 * 1024;
+const BLOCK_SIZE: usize = 32 * 1024;
 const VALUES: [&str; 3] = ["FCGI_MAX_CONNS", "FCGI_MAX_REQS", "FCGI_MPXS_CONNS"];
 /// Longer than the kernel tries for, so that only `--timeout` cuts a connect short.
-const CONNECT_LIMIT: Duration = Duration::from_secs(24 * 60 * 60);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// How far the exchange has come.
 #[derive(Clone, Copy, PartialEq)]
@@ -35,13 +35,13 @@ pub(super) enum Stage {
     Receiving,
 }
 
-/// What the working threads tell the one that keeps the time.
-pub(super) struct Watch {
+/// The stage and the outcome, which the working threads report to the thread that enforces the timeout.
+pub(super) struct Progress {
     stage: Mutex<Stage>,
     outcomes: Sender<Result<(), Failure>>,
 }
 
-impl Watch {
+impl Progress {
     pub(super) fn new(outcomes: Sender<Result<(), Failure>>) -> Self {
         Self { stage: Mutex::new(Stage::Preparing), outcomes }
     }
@@ -51,42 +51,42 @@ impl Watch {
     }
 
     /// The first outcome ends the process.
-    pub(super) fn conclude(&self, outcome: Result<(), Failure>) {
+    pub(super) fn finish(&self, outcome: Result<(), Failure>) {
         let _ = self.outcomes.send(outcome);
     }
 
-    fn reach(&self, stage: Stage) {
+    fn set_stage(&self, stage: Stage) {
         *self.stage.lock().unwrap_or_else(PoisonError::into_inner) = stage;
     }
 }
 
-pub(super) fn run(flags: &Flags, watch: &Arc<Watch>) -> Result<(), Failure> {
-    if flags.values { ask_values(flags, watch) } else { ask(flags, watch) }
+pub(super) fn run(flags: &Flags, progress: &Arc<Progress>) -> Result<(), Failure> {
+    if flags.values { get_values(flags, progress) } else { send_request(flags, progress) }
 }
 
-fn ask(flags: &Flags, watch: &Arc<Watch>) -> Result<(), Failure> {
+fn send_request(flags: &Flags, progress: &Arc<Progress>) -> Result<(), Failure> {
     let mut params = Params::given(flags);
     let inputs = open_inputs(flags, &mut params)?;
     let (mut connection, mut start) = (Connection::new(), BytesMut::new());
     connection
         .begin_request(ID, flags.role, false, params.0.iter().map(|(name, value)| (name, value)), &mut start)
         .map_err(|error| Failure::Local(error.to_string()))?;
-    let mut line = Line::open(flags, watch, connection, start, inputs)?;
+    let mut download = Download::open(flags, progress, connection, start, inputs)?;
     let mut response = Response::new(open_output(flags)?, flags, params.get("REQUEST_METHOD"));
-    let mut complaints = Complaints::default();
+    let mut stderr = StderrPrinter::default();
     loop {
-        match line.next_event()? {
+        match download.next_event()? {
             Event::Stdout { data, .. } => {
-                complaints.end_line();
-                if response.take(&data)?.is_break() {
-                    return response.judge_status();
+                stderr.end_line();
+                if response.push(&data)?.is_break() {
+                    return response.check_status();
                 }
             }
-            Event::Stderr { data, .. } => complaints.take(&data),
+            Event::Stderr { data, .. } => stderr.push(&data),
             Event::End { app_status, protocol_status: ProtocolStatus::RequestComplete, .. } => {
-                complaints.end_line();
+                stderr.end_line();
                 if app_status != 0 {
-                    super::tell(format_args!("the application reports the exit status {app_status}"));
+                    super::print_error(format_args!("the application reports the exit status {app_status}"));
                 }
                 return response.finish();
             }
@@ -98,10 +98,11 @@ fn ask(flags: &Flags, watch: &Arc<Watch>) -> Result<(), Failure> {
     }
 }
 
-fn ask_values(flags: &Flags, watch: &Arc<Watch>) -> Result<(), Failure> {
+fn get_values(flags: &Flags, progress: &Arc<Progress>) -> Result<(), Failure> {
     let (connection, mut start) = (Connection::new(), BytesMut::new());
     connection.get_values(VALUES, &mut start);
-    let Event::Values(values) = Line::open(flags, watch, connection, start, Vec::new())?.next_event()? else {
+    let mut download = Download::open(flags, progress, connection, start, Vec::new())?;
+    let Event::Values(values) = download.next_event()? else {
         return Err(Failure::Broken("the application does not understand GET_VALUES".into()));
     };
     let lines =
@@ -147,41 +148,42 @@ fn open_output(flags: &Flags) -> Result<Box<dyn Write>, Failure> {
 }
 
 /// The receiving half of the connection.
-struct Line<'a> {
+struct Download<'a> {
     socket: Arc<File>,
     connection: Connection,
     unread: BytesMut,
     trace: Trace,
-    watch: &'a Watch,
+    progress: &'a Progress,
 }
 
-impl<'a> Line<'a> {
+impl<'a> Download<'a> {
     /// Connects, and starts to send `start` and then the inputs.
     fn open(
         flags: &Flags,
-        watch: &'a Arc<Watch>,
+        progress: &'a Arc<Progress>,
         connection: Connection,
         start: BytesMut,
         inputs: Vec<(Stream, Body)>,
     ) -> Result<Self, Failure> {
-        watch.reach(Stage::Connecting);
-        let socket = flags.address.connect(CONNECT_LIMIT);
+        progress.set_stage(Stage::Connecting);
+        let socket = flags.address.connect(CONNECT_TIMEOUT);
         let socket =
             Arc::new(File::from(socket.map_err(|error| Failure::connecting(&flags.address, &error))?));
-        watch.reach(Stage::Waiting);
+        progress.set_stage(Stage::Waiting);
         let upload =
             Upload { socket: Arc::clone(&socket), unsent: start, trace: Trace::new('>', flags.trace) };
-        let shared = Arc::clone(watch);
+        let shared = Arc::clone(progress);
         super::spawn(move || {
             if let Err(error) = upload.send(inputs) {
-                shared.conclude(Err(Failure::Local(format!("cannot read the body: {error}"))));
+                shared.finish(Err(Failure::Local(format!("cannot read the body: {error}"))));
             }
         })?;
-        Ok(Self { socket, connection, unread: BytesMut::new(), trace: Trace::new('<', flags.trace), watch })
+        let trace = Trace::new('<', flags.trace);
+        Ok(Self { socket, connection, unread: BytesMut::new(), trace, progress })
     }
 
     fn next_event(&mut self) -> Result<Event, Failure> {
-        let mut block = [0; BLOCK];
+        let mut block = [0; BLOCK_SIZE];
         loop {
             let event = self.connection.next_event(&mut self.unread);
             if let Some(event) = event.map_err(|error| Failure::Broken(error.to_string()))? {
@@ -190,7 +192,7 @@ impl<'a> Line<'a> {
             match self.socket.read(&mut block) {
                 Ok(0) => return Err(self.cut_off()),
                 Ok(count) => {
-                    self.watch.reach(Stage::Receiving);
+                    self.progress.set_stage(Stage::Receiving);
                     self.trace.show(&block[..count]);
                     self.unread.extend_from_slice(&block[..count]);
                 }
@@ -202,7 +204,7 @@ impl<'a> Line<'a> {
     }
 
     fn cut_off(&self) -> Failure {
-        Failure::Broken(String::from(match self.watch.stage() {
+        Failure::Broken(String::from(match self.progress.stage() {
             Stage::Receiving => "the connection was closed before the answer had ended",
             _ => {
                 "the connection was closed with no answer; the application has crashed, does not allow \
@@ -220,10 +222,10 @@ struct Upload {
 }
 
 impl Upload {
-    /// Fails only if an input cannot be read. An application that stops reading may still answer, so
-    /// that is left to the receiving half.
+    /// Fails only if an input cannot be read. An application that stops reading may still respond, so that
+    /// is left to the receiving half.
     fn send(mut self, inputs: Vec<(Stream, Body)>) -> io::Result<()> {
-        let mut block = [0; BLOCK];
+        let mut block = [0; BLOCK_SIZE];
         for (stream, mut body) in inputs {
             let mut sent = 0;
             // A body of known length ends in the write of its last bytes, as a web server's does.

@@ -11,13 +11,13 @@ use nix::libc;
 use super::exchange::Stage;
 
 pub(super) enum Failure {
-    /// The body cannot be read, or the answer cannot be written.
+    /// The body cannot be read, or the response cannot be written.
     Local(String),
     Usage(&'static str),
     Unreachable(String),
-    /// The answer is cut short, malformed or a refusal.
+    /// The response is cut short, malformed or a refusal.
     Broken(String),
-    /// The answer is whole, and has this status of 400 or more.
+    /// The response is whole, and has this status of 400 or more.
     Status(String),
     Timeout(String),
 }

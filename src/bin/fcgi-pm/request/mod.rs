@@ -13,16 +13,16 @@ use std::process::ExitCode;
 use std::sync::{Arc, mpsc};
 use std::thread;
 
-use self::exchange::Watch;
+use self::exchange::Progress;
 use self::failure::Failure;
 pub(crate) use self::flags::Flags;
 
-/// Sends the request and prints the answer. The exit status says how it went.
+/// Sends the request and prints the response. The exit status says how it went.
 pub(crate) fn run(flags: Flags) -> ExitCode {
     match within_timeout(flags) {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => {
-            tell(&failure);
+            print_error(&failure);
             failure.exit_code()
         }
     }
@@ -33,10 +33,10 @@ pub(crate) fn run(flags: Flags) -> ExitCode {
 fn within_timeout(flags: Flags) -> Result<(), Failure> {
     let (address, limit) = (flags.address.clone(), flags.timeout);
     let (outcomes, outcome) = mpsc::channel();
-    let watch = Arc::new(Watch::new(outcomes));
-    let shared = Arc::clone(&watch);
-    spawn(move || shared.conclude(exchange::run(&flags, &shared)))?;
-    outcome.recv_timeout(limit).unwrap_or_else(|_| Err(Failure::timeout(&address, limit, watch.stage())))
+    let progress = Arc::new(Progress::new(outcomes));
+    let shared = Arc::clone(&progress);
+    spawn(move || shared.finish(exchange::run(&flags, &shared)))?;
+    outcome.recv_timeout(limit).unwrap_or_else(|_| Err(Failure::timeout(&address, limit, progress.stage())))
 }
 
 fn spawn(work: impl FnOnce() + Send + 'static) -> Result<(), Failure> {
@@ -44,6 +44,6 @@ fn spawn(work: impl FnOnce() + Send + 'static) -> Result<(), Failure> {
     spawned.map(drop).map_err(|error| Failure::Local(format!("cannot start a thread: {error}")))
 }
 
-fn tell(message: impl std::fmt::Display) {
+fn print_error(message: impl std::fmt::Display) {
     let _ = io::stderr().write_all(format!("fcgi-pm: {message}\n").as_bytes());
 }

@@ -17,7 +17,7 @@ const SCRIPT_ENDINGS: [&str; 4] = [".php", ".cgi", ".fcgi", ".pl"];
 pub(super) struct Params(pub(super) Vec<Pair>);
 
 impl Params {
-    /// Those that the command line spells out, as headers or as params.
+    /// The params that the command line spells out, as headers or as params.
     pub(super) fn given(flags: &Flags) -> Self {
         let mut params = Self::default();
         for (name, value) in flags.headers.iter().filter(|(_, value)| !value.is_empty()) {
@@ -122,7 +122,7 @@ impl Params {
             ("REMOTE_ADDR", "127.0.0.1"),
             ("REMOTE_PORT", "0"),
             ("GATEWAY_INTERFACE", "CGI/1.1"),
-            // php-cgi refuses to run without it.
+            // php-cgi refuses to run without this param.
             ("REDIRECT_STATUS", "200"),
             ("HTTP_USER_AGENT", SOFTWARE),
             ("HTTP_ACCEPT", "*/*"),

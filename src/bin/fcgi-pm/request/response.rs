@@ -1,4 +1,4 @@
-//! Printing the answer, and judging it.
+//! Printing the response, and checking it.
 
 use std::io::{self, ErrorKind, Write};
 use std::ops::ControlFlow;
@@ -16,7 +16,7 @@ pub(super) struct Response {
     output: Box<dyn Write>,
     shows_head: bool,
     shows_body: bool,
-    is_to_head: bool,
+    is_head_request: bool,
     head: HeadParser<MAX_HEAD>,
     /// How much of the body has come; `None` until the head has ended.
     body_length: Option<u64>,
@@ -24,13 +24,18 @@ pub(super) struct Response {
 
 impl Response {
     pub(super) fn new(output: Box<dyn Write>, flags: &Flags, method: Option<&[u8]>) -> Self {
-        let (shows_head, shows_body) = (flags.head || flags.include, !flags.head);
-        let is_to_head = method == Some(b"HEAD");
-        Self { output, shows_head, shows_body, is_to_head, head: HeadParser::default(), body_length: None }
+        Self {
+            output,
+            shows_head: flags.head || flags.include,
+            shows_body: !flags.head,
+            is_head_request: method == Some(b"HEAD"),
+            head: HeadParser::default(),
+            body_length: None,
+        }
     }
 
     /// Takes the next piece. It breaks off when the output's reader has left, as `head` does.
-    pub(super) fn take(&mut self, mut data: &[u8]) -> Result<ControlFlow<()>, Failure> {
+    pub(super) fn push(&mut self, mut data: &[u8]) -> Result<ControlFlow<()>, Failure> {
         if self.body_length.is_none() {
             data = match self.head.push(data) {
                 Ok(Some(body)) => body,
@@ -50,7 +55,7 @@ impl Response {
         print(&mut self.output, if self.shows_body { data } else { b"" })
     }
 
-    /// Judges an answer that the application has ended.
+    /// Checks a response that the application has ended.
     pub(super) fn finish(&self) -> Result<(), Failure> {
         let Some(length) = self.body_length else {
             return Err(Failure::Broken(match self.head.as_bytes() {
@@ -58,16 +63,16 @@ impl Response {
                 text => format!("the answer ends within its headers: {}", Excerpt(text)),
             }));
         };
-        let has_body = !self.is_to_head && !matches!(self.head.status(), 204 | 304);
+        let has_body = !self.is_head_request && !matches!(self.head.status(), 204 | 304);
         match self.content_length()? {
-            Some(promised) if has_body && promised != length => Err(Failure::Broken(format!(
-                "the body has {length} bytes, but Content-Length says {promised}"
+            Some(declared) if has_body && declared != length => Err(Failure::Broken(format!(
+                "the body has {length} bytes, but Content-Length says {declared}"
             ))),
-            _ => self.judge_status(),
+            _ => self.check_status(),
         }
     }
 
-    pub(super) fn judge_status(&self) -> Result<(), Failure> {
+    pub(super) fn check_status(&self) -> Result<(), Failure> {
         match self.head.status() {
             400.. => Err(Failure::Status(self.head.status_text().escape_ascii().to_string())),
             _ => Ok(()),
@@ -97,13 +102,13 @@ pub(super) fn print(output: &mut dyn Write, data: &[u8]) -> Result<ControlFlow<(
 
 /// The application's STDERR stream, passed on to ours.
 #[derive(Default)]
-pub(super) struct Complaints {
+pub(super) struct StderrPrinter {
     is_mid_line: bool,
 }
 
-impl Complaints {
+impl StderrPrinter {
     /// Control characters are escaped, so that the application cannot command the terminal.
-    pub(super) fn take(&mut self, data: &[u8]) {
+    pub(super) fn push(&mut self, data: &[u8]) {
         let mut text = Vec::with_capacity(data.len());
         for &byte in data {
             match byte {
@@ -119,12 +124,12 @@ impl Complaints {
     /// PHP, for one, does not end its last line.
     pub(super) fn end_line(&mut self) {
         if self.is_mid_line {
-            self.take(b"\n");
+            self.push(b"\n");
         }
     }
 }
 
-impl Drop for Complaints {
+impl Drop for StderrPrinter {
     fn drop(&mut self) {
         self.end_line();
     }

@@ -37,11 +37,11 @@ pub(crate) fn is_known(hash: &str) -> bool {
 }
 
 pub(crate) fn verify(password: &[u8], hash: &str) -> bool {
-    let is_same = |made: String, kept: &str| bool::from(made.as_bytes().ct_eq(kept.as_bytes()));
-    if let Some((salt, kept)) = hash.strip_prefix("$apr1$").and_then(|rest| rest.split_once('$')) {
-        is_same(apr1(password, salt.as_bytes()), kept)
-    } else if let Some(kept) = hash.strip_prefix("{SHA}") {
-        is_same(BASE64_STANDARD.encode(Sha1::digest(password)), kept)
+    let is_same = |computed: String, stored: &str| bool::from(computed.as_bytes().ct_eq(stored.as_bytes()));
+    if let Some((salt, stored)) = hash.strip_prefix("$apr1$").and_then(|rest| rest.split_once('$')) {
+        is_same(apr1(password, salt.as_bytes()), stored)
+    } else if let Some(stored) = hash.strip_prefix("{SHA}") {
+        is_same(BASE64_STANDARD.encode(Sha1::digest(password)), stored)
     } else {
         is_known(hash) && pwhash::unix::verify(password, hash)
     }

@@ -1,4 +1,4 @@
-//! Who is let in: by address, by name and by password.
+//! Access control: by address, by host name and by password.
 
 pub(crate) mod hashes;
 pub(crate) mod passwords;
@@ -16,33 +16,33 @@ use hyper::StatusCode;
 use hyper::header::{AUTHORIZATION, HeaderMap, HeaderValue, WWW_AUTHENTICATE};
 
 use self::passwords::PasswordFile;
-use self::reverse_dns::Names;
-use super::{Refusal, rules};
+use self::reverse_dns::ReverseDns;
+use super::{StatusResponse, rules};
 use crate::error::Error;
 use crate::logging::log_at;
 use crate::settings::sites::{Clients, Table};
 
-/// What it takes to judge requests, shared by all sites.
+/// The password files and the cache of host names, which all sites share.
 pub(super) struct Access {
-    names: Names,
+    names: ReverseDns,
     passwords: HashMap<PathBuf, Arc<PasswordFile>>,
 }
 
-/// One request's claim to be let in.
-pub(super) struct Visitor<'a> {
+/// One request's address and credentials, and the access rules that it has passed.
+pub(super) struct AccessCheck<'a> {
     address: IpAddr,
     credentials: Option<(Vec<u8>, Vec<u8>)>,
-    /// The tables that have let it in.
+    /// The tables that have allowed the request.
     passed: Vec<&'a Table>,
 }
 
-impl Visitor<'_> {
+impl AccessCheck<'_> {
     pub(super) fn new(address: IpAddr, headers: &HeaderMap) -> Self {
         let credentials = headers.get(AUTHORIZATION).and_then(credentials);
         Self { address: address.to_canonical(), credentials, passed: Vec::new() }
     }
 
-    /// Who it is, if a password has shown that.
+    /// The user's name, if a password has been verified.
     pub(super) fn user(&self) -> Option<&[u8]> {
         let (user, _) = self.credentials.as_ref()?;
         self.passed.iter().any(|table| table.password_file.is_some()).then_some(user)
@@ -67,32 +67,30 @@ impl Access {
                 passwords.insert(path.clone(), Arc::new(file));
             }
         }
-        Ok(Self { names: Names::default(), passwords })
+        Ok(Self { names: ReverseDns::default(), passwords })
     }
 
-    /// Fails unless every one of `guards` lets the visitor in.
-    pub(super) async fn judge<'a>(
+    /// Fails unless every one of `guards` allows the request.
+    pub(super) async fn authorize<'a>(
         &self,
-        visitor: &mut Visitor<'a>,
+        check: &mut AccessCheck<'a>,
         mut guards: Vec<&'a Table>,
-    ) -> Result<(), Refusal> {
-        guards.retain(|guard| !rules::is_among(guard, &visitor.passed));
-        // Addresses first: a client that is kept out gets no chance to try passwords.
+    ) -> Result<(), StatusResponse> {
+        guards.retain(|guard| !rules::is_among(guard, &check.passed));
+        // Addresses come first, so that a denied client gets no chance to try passwords.
         for guard in &guards {
             let is_allowed = match &guard.allow {
-                Some(allowed) => self.is_among(visitor.address, allowed).await?,
+                Some(allowed) => self.is_among(check.address, allowed).await?,
                 None => true,
             };
-            if !is_allowed
-                || self.is_among(visitor.address, guard.deny.as_deref().unwrap_or_default()).await?
-            {
+            if !is_allowed || self.is_among(check.address, guard.deny.as_deref().unwrap_or_default()).await? {
                 return Err(StatusCode::FORBIDDEN.into());
             }
         }
         for guard in &guards {
-            self.check_password(visitor, guard).await?;
+            self.check_password(check, guard).await?;
         }
-        visitor.passed.extend(guards);
+        check.passed.extend(guards);
         Ok(())
     }
 
@@ -106,23 +104,23 @@ impl Access {
         Ok(self.names.of(address).await?.is_some_and(|name| list.iter().any(|it| it.has_name(&name))))
     }
 
-    async fn check_password(&self, visitor: &Visitor<'_>, guard: &Table) -> Result<(), Refusal> {
+    async fn check_password(&self, check: &AccessCheck<'_>, guard: &Table) -> Result<(), StatusResponse> {
         let Some(path) = &guard.password_file else { return Ok(()) };
         let file = self.passwords.get(path).ok_or(StatusCode::INTERNAL_SERVER_ERROR)?;
-        let Some((user, password)) = &visitor.credentials else { return Err(challenge(guard)) };
+        let Some((user, password)) = &check.credentials else { return Err(challenge(guard)) };
         let is_listed = guard.users.as_ref().is_none_or(|users| users.iter().any(|it| it.as_bytes() == user));
         if file.accepts(user, password).await? && is_listed {
             return Ok(());
         }
         let user = user.escape_ascii().to_string();
-        log_at!(Info, "refused the password of {user:.64} from {}", visitor.address);
+        log_at!(Info, "refused the password of {user:.64} from {}", check.address);
         Err(challenge(guard))
     }
 }
 
-fn challenge(guard: &Table) -> Refusal {
+fn challenge(guard: &Table) -> StatusResponse {
     let realm = guard.realm.as_ref().map_or("Restricted".into(), |it| String::from_utf8_lossy(it.as_bytes()));
     let realm = realm.replace('\\', "\\\\").replace('"', "\\\"");
     let value = format!("Basic realm=\"{realm}\", charset=\"UTF-8\"");
-    Refusal::with(StatusCode::UNAUTHORIZED, WWW_AUTHENTICATE, value)
+    StatusResponse::with(StatusCode::UNAUTHORIZED, WWW_AUTHENTICATE, value)
 }

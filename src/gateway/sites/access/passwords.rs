@@ -58,7 +58,7 @@ impl PasswordFile {
         if password.len() > PASSWORD_LIMIT || password.contains(&0) {
             return Ok(false);
         }
-        if accounts.by_name.get(user).is_some_and(|account| account.remembers(password)) {
+        if accounts.by_name.get(user).is_some_and(|account| account.is_cached(password)) {
             return Ok(true);
         }
         let (user, password) = (user.to_vec(), password.to_vec());
@@ -98,12 +98,12 @@ impl Accounts {
 
     fn verify(&self, user: &[u8], password: &[u8]) -> bool {
         let Some(account) = self.by_name.get(user) else {
-            // The same work, so that the time does not tell which users there are.
+            // An unknown user costs the same work, so that timing does not reveal which users exist.
             std::hint::black_box(self.by_name.values().next().map(|it| hashes::verify(password, &it.hash)));
             return false;
         };
         // Another request may have brought the same password while this one waited.
-        let is_right = account.remembers(password) || hashes::verify(password, &account.hash);
+        let is_right = account.is_cached(password) || hashes::verify(password, &account.hash);
         if is_right {
             account.verified.get_or_init(|| hashes::fingerprint(password, &account.hash));
         }
@@ -112,7 +112,7 @@ impl Accounts {
 }
 
 impl Account {
-    fn remembers(&self, password: &[u8]) -> bool {
+    fn is_cached(&self, password: &[u8]) -> bool {
         self.verified
             .get()
             .is_some_and(|known| known.ct_eq(&hashes::fingerprint(password, &self.hash)).into())

@@ -1,4 +1,4 @@
-//! Clients' host names, believed only if they lead back to the address.
+//! Clients' host names by forward-confirmed reverse DNS, with a cache.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
@@ -15,26 +15,26 @@ use crate::logging::log_at;
 use crate::sync::lock;
 
 const CAPACITY: usize = 4096;
-const LIFETIME: Duration = Duration::from_secs(60);
-const LIFETIME_OF_FAILURE: Duration = Duration::from_secs(5);
+const TTL: Duration = Duration::from_secs(60);
+const FAILURE_TTL: Duration = Duration::from_secs(5);
 
 /// A name, the knowledge that there is none, or a failure to find out.
-type Answer = Result<Option<String>, StatusCode>;
+type Lookup = Result<Option<String>, StatusCode>;
 
 /// One lookup, shared by the requests that wait for it, and when it expires.
-type Entry = Arc<OnceCell<(Answer, Instant)>>;
+type Entry = Arc<OnceCell<(Lookup, Instant)>>;
 
 #[derive(Default)]
-pub(crate) struct Names(Mutex<HashMap<IpAddr, Entry>>);
+pub(crate) struct ReverseDns(Mutex<HashMap<IpAddr, Entry>>);
 
-impl Names {
-    pub(crate) async fn of(&self, address: IpAddr) -> Answer {
-        let ask = async || {
-            let answer = NAMES.run(move || look_up(address)).await.flatten();
-            let lifetime = if answer.is_ok() { LIFETIME } else { LIFETIME_OF_FAILURE };
-            (answer, Instant::now() + lifetime)
+impl ReverseDns {
+    pub(crate) async fn of(&self, address: IpAddr) -> Lookup {
+        let resolve = async || {
+            let lookup = NAMES.run(move || look_up(address)).await.flatten();
+            let lifetime = if lookup.is_ok() { TTL } else { FAILURE_TTL };
+            (lookup, Instant::now() + lifetime)
         };
-        self.entry(address).get_or_init(ask).await.0.clone()
+        self.entry(address).get_or_init(resolve).await.0.clone()
     }
 
     fn entry(&self, address: IpAddr) -> Entry {
@@ -50,7 +50,7 @@ impl Names {
     }
 }
 
-fn look_up(address: IpAddr) -> Answer {
+fn look_up(address: IpAddr) -> Lookup {
     let reverse = || dns_lookup::getnameinfo(&SocketAddr::new(address, 0), NI_NAMEREQD).map(|(name, _)| name);
     let forward = |name: &str| {
         Ok(dns_lookup::getaddrinfo(Some(name), None, None)?.flatten().map(|it| it.sockaddr.ip()).collect())

@@ -1,4 +1,4 @@
-//! What a path names in a folder. Everything here blocks.
+//! What a path names in a directory. Everything here blocks.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{File, Metadata};
@@ -12,7 +12,7 @@ use nix::errno::Errno;
 use nix::unistd::User;
 
 use super::listing::{self, Entry};
-use super::resolve::{OUTSIDE, Place};
+use super::resolve::{ConfinedPath, OUTSIDE};
 use crate::gateway::sites::rules::Rules;
 use crate::logging::log_at;
 use crate::settings::sites::{UserFolders, is_script_source};
@@ -20,16 +20,16 @@ use crate::settings::sites::{UserFolders, is_script_source};
 const INDEX: [&str; 3] = ["index.html", "index.htm", "index.php"];
 const SCRIPTS: [&str; 1] = ["php"];
 /// Lower user ids are the system's.
-const FIRST_PERSON: u32 = 1000;
+const FIRST_USER_UID: u32 = 1000;
 
 #[derive(Clone)]
 pub(crate) enum Root {
-    Folder(PathBuf),
+    Directory(PathBuf),
     OfUser(UserFolders, OsString),
 }
 
-/// A folder, and how it is served.
-pub(crate) struct Folder {
+/// A directory, and how it is served.
+pub(crate) struct Directory {
     root: Root,
     index: Vec<String>,
     scripts: Vec<String>,
@@ -42,20 +42,20 @@ pub(crate) enum Found {
     File(File, Metadata),
     /// A script, whose name ends after this many bytes of the path.
     Script(usize),
-    /// A folder with this index file.
+    /// A directory with this index file.
     Index(String),
-    /// A folder, as the rows of its listing.
+    /// A directory, as the rows of its listing.
     Listing(String),
-    /// A folder with something to show, named without its last slash.
+    /// A directory with something to show, named without its last slash.
     LacksSlash,
-    /// A folder with nothing to show.
-    Closed,
+    /// A directory with nothing to show.
+    NoIndex,
     Missing,
-    /// Something that clients are not to know of, and that no fallback answers for.
+    /// Something that clients must not learn of, and to which no fallback applies.
     Hidden,
 }
 
-impl Folder {
+impl Directory {
     pub(crate) fn new(root: Root, rules: &Rules<'_>, secrets: Arc<[PathBuf]>) -> Self {
         let index = rules.get(|table| &table.index).map(|it| it.iter().map(|it| it.0.clone()).collect());
         Self {
@@ -74,7 +74,7 @@ impl Folder {
     }
 
     /// What `path` names, which is empty or starts with a slash, and its path with links resolved.
-    pub(crate) fn look(&self, path: &[u8]) -> io::Result<(Found, Option<PathBuf>)> {
+    pub(crate) fn look_up(&self, path: &[u8]) -> io::Result<(Found, Option<PathBuf>)> {
         let error = match self.walk(path) {
             Err(error) => error,
             found => return found,
@@ -96,15 +96,15 @@ impl Folder {
     }
 
     fn walk(&self, path: &[u8]) -> io::Result<(Found, Option<PathBuf>)> {
-        let (mut place, mut length) = (self.open_root()?, 0);
+        let (mut entry_path, mut length) = (self.open_root()?, 0);
         for name in path.split(|&byte| byte == b'/').filter(|name| !name.is_empty()).map(OsStr::from_bytes) {
             if is_hidden(name) {
                 return Ok((Found::Hidden, None));
             }
-            place = place.join(name)?;
+            entry_path = entry_path.join(name)?;
             length += 1 + name.len();
-            let metadata = place.metadata()?;
-            if !self.is_shown(&place, name, &metadata) {
+            let metadata = entry_path.metadata()?;
+            if !self.is_shown(&entry_path, name, &metadata) {
                 return Ok((Found::Hidden, None));
             }
             let found = if metadata.is_dir() {
@@ -114,52 +114,53 @@ impl Folder {
             } else if length < path.len() {
                 return Err(Errno::ENOTDIR.into());
             } else {
-                place.open().map(|(file, metadata)| Found::File(file, metadata))?
+                entry_path.open().map(|(file, metadata)| Found::File(file, metadata))?
             };
-            return Ok((found, Some(place.path())));
+            return Ok((found, Some(entry_path.path())));
         }
         let is_file = |name: &&String| {
-            let entry = place.join(name).and_then(|entry| Ok((entry.metadata()?, entry)));
+            let entry = entry_path.join(name).and_then(|entry| Ok((entry.metadata()?, entry)));
             entry.is_ok_and(|(metadata, entry)| {
                 metadata.is_file() && self.is_shown(&entry, name.as_ref(), &metadata)
             })
         };
         let found = match self.index.iter().find(is_file) {
-            None if !self.is_listed => Found::Closed,
+            None if !self.is_listed => Found::NoIndex,
             _ if !path.ends_with(b"/") => Found::LacksSlash,
             Some(name) => Found::Index(name.clone()),
-            None => Found::Listing(listing::rows(self.list(&place)?)),
+            None => Found::Listing(listing::rows(self.list(&entry_path)?)),
         };
-        Ok((found, Some(place.path())))
+        Ok((found, Some(entry_path.path())))
     }
 
-    fn open_root(&self) -> io::Result<Place> {
+    fn open_root(&self) -> io::Result<ConfinedPath> {
         let (home, inner) = match &self.root {
-            Root::Folder(path) => return Place::root(path),
+            Root::Directory(path) => return ConfinedPath::root(path),
             Root::OfUser(_, name) if name.is_empty() || is_hidden(name) => return Err(Errno::ENOENT.into()),
             Root::OfUser(UserFolders::ByName { parent, inner }, name) => (parent.join(name), inner),
             Root::OfUser(UserFolders::InHome(inner), name) => {
                 let user = name.to_str().and_then(|name| User::from_name(name).ok().flatten());
-                (user.filter(|user| user.uid.as_raw() >= FIRST_PERSON).ok_or(Errno::ENOENT)?.dir, inner)
+                (user.filter(|user| user.uid.as_raw() >= FIRST_USER_UID).ok_or(Errno::ENOENT)?.dir, inner)
             }
         };
-        // The folder is the user's to replace, so it is no more trusted than what is in it. A home
-        // that is closed looks like none, so that nobody learns which users there are.
-        let root = Place::root(&home).and_then(|home| home.join(inner));
+        // The directory is the user's to replace, so it is no more trusted than what is in it. A home that
+        // is closed looks like none, so that nobody learns which users there are.
+        let root = ConfinedPath::root(&home).and_then(|home| home.join(inner));
         Ok(root.or(Err(Errno::ENOENT))?.into_root())
     }
 
-    fn list(&self, folder: &Place) -> io::Result<Vec<Entry>> {
+    fn list(&self, directory: &ConfinedPath) -> io::Result<Vec<Entry>> {
         let mut entries = Vec::new();
-        for entry in folder.read_folder()?.iter() {
+        for entry in directory.read_dir()?.iter() {
             let entry = entry?;
             let name = OsStr::from_bytes(entry.file_name().to_bytes());
             if entries.len() > listing::LIMIT {
                 break;
             }
             if !is_hidden(name)
-                && let Ok((metadata, place)) = folder.join(name).and_then(|it| Ok((it.metadata()?, it)))
-                && self.is_shown(&place, name, &metadata)
+                && let Ok((metadata, entry_path)) =
+                    directory.join(name).and_then(|it| Ok((it.metadata()?, it)))
+                && self.is_shown(&entry_path, name, &metadata)
                 && (metadata.is_dir() || !self.is_script(name))
             {
                 entries.push(Entry::new(name, &metadata));
@@ -168,11 +169,11 @@ impl Folder {
         Ok(entries)
     }
 
-    /// Whether clients may reach `place`, which they know as `name`.
-    fn is_shown(&self, place: &Place, name: &OsStr, metadata: &Metadata) -> bool {
-        let path = place.path();
+    /// Whether clients may reach `entry_path`, which they know as `name`.
+    fn is_shown(&self, entry_path: &ConfinedPath, name: &OsStr, metadata: &Metadata) -> bool {
+        let path = entry_path.path();
         let real_name = path.file_name().unwrap_or_default();
-        // Kubernetes mounts each file as a link into a folder named like `..2026_01_01`.
+        // Kubernetes mounts each file as a link into a directory named like `..2026_01_01`.
         if path.iter().any(|name| is_hidden(name) && !name.as_bytes().starts_with(b"..")) {
             return false;
         }
@@ -192,7 +193,7 @@ impl Folder {
 
     /// Users' scripts would run with the rights of the site's own, so they do not.
     fn runs(&self, name: &OsStr) -> bool {
-        self.is_script(name) && matches!(self.root, Root::Folder(_))
+        self.is_script(name) && matches!(self.root, Root::Directory(_))
     }
 
     fn is_source(&self, name: &OsStr) -> bool {

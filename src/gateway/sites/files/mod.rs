@@ -28,15 +28,15 @@ use tokio::task::JoinHandle;
 
 use super::blocking::FILES;
 use super::rules::Rules;
-use super::{Refusal, own_response};
+use super::{StatusResponse, static_response};
 use crate::gateway::Body;
 
 /// How much is read at a time, and so held for each slow reader.
-const CHUNK: u64 = 128 * 1024;
-/// With many files being sent they share this much, down to the least chunk. One HTTP/2 connection
-/// can stall over a hundred of them.
-const SHARED: u64 = 32 << 20;
-const LEAST_CHUNK: u64 = 8 * 1024;
+const MAX_CHUNK: u64 = 128 * 1024;
+/// With many files being sent they share this much, down to `MIN_CHUNK` each. One HTTP/2 connection can
+/// stall over a hundred of them.
+const SHARED_BUDGET: u64 = 32 << 20;
+const MIN_CHUNK: u64 = 8 * 1024;
 /// A request for more ranges gets the whole file.
 const RANGE_LIMIT: usize = 64;
 
@@ -48,14 +48,15 @@ pub(super) fn media_type(name: &Path, rules: &Rules<'_>) -> String {
     let extension = name.extension().and_then(OsStr::to_str).unwrap_or_default().to_ascii_lowercase();
     let own = rules.entries(|table| &table.types).find(|pair| pair.0.0 == extension);
     let known = own.and_then(|pair| pair.1.to_str().ok()).or(mime_guess::from_ext(&extension).first_raw());
-    let kind = known.unwrap_or("application/octet-stream");
+    let content_type = known.unwrap_or("application/octet-stream");
     let charset = rules.get(|table| &table.charset).map_or("utf-8", |charset| &charset.0);
     // XML names its own encoding, which a charset here would overrule.
-    let is_text = (kind.starts_with("text/") || kind.ends_with("/javascript")) && kind != "text/xml";
-    if is_text && !kind.contains(';') && !charset.is_empty() {
-        format!("{kind}; charset={charset}")
+    let is_text = (content_type.starts_with("text/") || content_type.ends_with("/javascript"))
+        && content_type != "text/xml";
+    if is_text && !content_type.contains(';') && !charset.is_empty() {
+        format!("{content_type}; charset={charset}")
     } else {
-        kind.into()
+        content_type.into()
     }
 }
 
@@ -64,13 +65,13 @@ pub(super) fn modified(metadata: &Metadata) -> SystemTime {
     metadata.modified().unwrap_or(UNIX_EPOCH).min(SystemTime::now()).max(UNIX_EPOCH)
 }
 
-/// The answer to a GET or HEAD with these `headers`.
+/// The response to a GET or HEAD with these `headers`.
 pub(super) fn respond(
     method: &Method,
     headers: &HeaderMap,
     (file, metadata): (File, Metadata),
-    kind: &str,
-) -> Result<Response<Body>, Refusal> {
+    content_type: &str,
+) -> Result<Response<Body>, StatusResponse> {
     let (size, time) = (metadata.len(), modified(&metadata));
     let tag = format!("\"{:x}.{:x}-{size:x}\"", metadata.mtime(), metadata.mtime_nsec());
     let tag: ETag = tag.parse().or(Err(StatusCode::INTERNAL_SERVER_ERROR))?;
@@ -81,7 +82,7 @@ pub(super) fn respond(
     if !is_expected {
         return Err(StatusCode::PRECONDITION_FAILED.into());
     }
-    let is_news = match headers.typed_get::<IfNoneMatch>() {
+    let is_modified = match headers.typed_get::<IfNoneMatch>() {
         Some(condition) => condition.precondition_passes(&tag),
         None => headers.typed_get::<IfModifiedSince>().is_none_or(|it| it.is_modified(time)),
     };
@@ -90,13 +91,13 @@ pub(super) fn respond(
     let may_resume = !headers.contains_key(IF_RANGE) || headers.typed_get().is_some_and(is_same);
     let wanted = if may_resume && method == Method::GET { headers.get(RANGE) } else { None };
     let mut response = match wanted.and_then(|header| ranges(header, size)) {
-        _ if !is_news => {
+        _ if !is_modified => {
             let mut response = Response::new(Body::default());
             *response.status_mut() = StatusCode::NOT_MODIFIED;
             response
         }
-        Some(ranges) => partial(file, size, &ranges, kind)?,
-        None => whole(StatusCode::OK, file, size, kind),
+        Some(ranges) => partial(file, size, &ranges, content_type)?,
+        None => whole(StatusCode::OK, file, size, content_type),
     };
     response.headers_mut().typed_insert(tag);
     response.headers_mut().typed_insert(LastModified::from(time));
@@ -104,16 +105,16 @@ pub(super) fn respond(
     Ok(response)
 }
 
-pub(super) fn whole(status: StatusCode, file: File, size: u64, kind: &str) -> Response<Body> {
-    own_response(status, kind, Parts::new(file, vec![Part::File(0..size)]))
+pub(super) fn whole(status: StatusCode, file: File, size: u64, content_type: &str) -> Response<Body> {
+    static_response(status, content_type, FileBody::new(file, vec![Part::File(0..size)]))
 }
 
 /// The ranges that lie in a file of `size` bytes, or `None` if the header is to be ignored.
 fn ranges(header: &HeaderValue, size: u64) -> Option<Vec<Range<u64>>> {
     use http_range_header::{EndPosition, StartPosition};
-    let asked = http_range_header::parse_range_header(header.to_str().ok()?).ok()?.ranges;
+    let requested = http_range_header::parse_range_header(header.to_str().ok()?).ok()?.ranges;
     let mut ranges = Vec::new();
-    for range in &asked {
+    for range in &requested {
         ranges.push(match (range.start, range.end) {
             (StartPosition::FromLast(count), _) => size.saturating_sub(count)..size,
             (StartPosition::Index(first), EndPosition::LastByte) => first..size,
@@ -126,16 +127,25 @@ fn ranges(header: &HeaderValue, size: u64) -> Option<Vec<Range<u64>>> {
     ranges.retain(|range| !range.is_empty());
     // Overlapping ranges must not multiply the file.
     let total = ranges.iter().fold(0, |total: u64, range| total.saturating_add(range.end - range.start));
-    (asked.len() <= RANGE_LIMIT && total <= size && size > 0).then_some(ranges)
+    (requested.len() <= RANGE_LIMIT && total <= size && size > 0).then_some(ranges)
 }
 
-fn partial(file: File, size: u64, ranges: &[Range<u64>], kind: &str) -> Result<Response<Body>, Refusal> {
+fn partial(
+    file: File,
+    size: u64,
+    ranges: &[Range<u64>],
+    content_type: &str,
+) -> Result<Response<Body>, StatusResponse> {
     let describe = |range: &Range<u64>| format!("bytes {}-{}/{size}", range.start, range.end - 1);
     match ranges {
-        [] => Err(Refusal::with(StatusCode::RANGE_NOT_SATISFIABLE, CONTENT_RANGE, format!("bytes */{size}"))),
+        [] => Err(StatusResponse::with(
+            StatusCode::RANGE_NOT_SATISFIABLE,
+            CONTENT_RANGE,
+            format!("bytes */{size}"),
+        )),
         [range] => {
-            let body = Parts::new(file, vec![Part::File(range.clone())]);
-            let mut response = own_response(StatusCode::PARTIAL_CONTENT, kind, body);
+            let body = FileBody::new(file, vec![Part::File(range.clone())]);
+            let mut response = static_response(StatusCode::PARTIAL_CONTENT, content_type, body);
             response.headers_mut().extend(describe(range).parse().ok().map(|value| (CONTENT_RANGE, value)));
             Ok(response)
         }
@@ -143,14 +153,15 @@ fn partial(file: File, size: u64, ranges: &[Range<u64>], kind: &str) -> Result<R
             let boundary = format!("{:032x}", fastrand::u128(..));
             let mut parts = Vec::new();
             for range in ranges {
-                let place = describe(range);
-                let head =
-                    format!("\r\n--{boundary}\r\nContent-Type: {kind}\r\nContent-Range: {place}\r\n\r\n");
+                let content_range = describe(range);
+                let head = format!(
+                    "\r\n--{boundary}\r\nContent-Type: {content_type}\r\nContent-Range: {content_range}\r\n\r\n"
+                );
                 parts.extend([Part::Text(head.into()), Part::File(range.clone())]);
             }
             parts.push(Part::Text(format!("\r\n--{boundary}--\r\n").into()));
-            let kind = format!("multipart/byteranges; boundary={boundary}");
-            Ok(own_response(StatusCode::PARTIAL_CONTENT, &kind, Parts::new(file, parts)))
+            let content_type = format!("multipart/byteranges; boundary={boundary}");
+            Ok(static_response(StatusCode::PARTIAL_CONTENT, &content_type, FileBody::new(file, parts)))
         }
     }
 }
@@ -161,14 +172,14 @@ enum Part {
 }
 
 /// A body that is read as the client takes it.
-struct Parts {
+struct FileBody {
     file: Arc<File>,
     parts: VecDeque<Part>,
     reading: Option<JoinHandle<io::Result<Bytes>>>,
     left: u64,
 }
 
-impl Parts {
+impl FileBody {
     fn new(file: File, parts: Vec<Part>) -> Self {
         let length = |part: &Part| match part {
             Part::Text(text) => text.len() as u64,
@@ -194,7 +205,7 @@ impl Parts {
                 None => return Poll::Ready(None),
                 Some(Part::Text(text)) => return Poll::Ready(Some(Ok(text))),
                 Some(Part::File(range)) => {
-                    let chunk = (SHARED / SENDING.load(Relaxed).max(1)).clamp(LEAST_CHUNK, CHUNK);
+                    let chunk = (SHARED_BUDGET / SENDING.load(Relaxed).max(1)).clamp(MIN_CHUNK, MAX_CHUNK);
                     let end = range.end.min(range.start + chunk);
                     if end < range.end {
                         self.parts.push_front(Part::File(end..range.end));
@@ -206,7 +217,7 @@ impl Parts {
     }
 }
 
-impl Drop for Parts {
+impl Drop for FileBody {
     fn drop(&mut self) {
         SENDING.fetch_sub(1, Relaxed);
     }
@@ -221,7 +232,7 @@ async fn read(file: Arc<File>, range: Range<u64>) -> io::Result<Bytes> {
     FILES.run(job).await.or(Err(io::ErrorKind::TimedOut))?
 }
 
-impl hyper::body::Body for Parts {
+impl hyper::body::Body for FileBody {
     type Data = Bytes;
     type Error = io::Error;
 
@@ -253,13 +264,13 @@ mod tests {
     #[tokio::test]
     async fn each_file_holds_less_while_many_are_being_sent() {
         let file = tempfile::tempfile().unwrap();
-        file.set_len(4 * CHUNK).unwrap();
-        let open = || Parts::new(file.try_clone().unwrap(), vec![Part::File(0..4 * CHUNK)]);
+        file.set_len(4 * MAX_CHUNK).unwrap();
+        let open = || FileBody::new(file.try_clone().unwrap(), vec![Part::File(0..4 * MAX_CHUNK)]);
         let mut body = open();
         let mut next = async || body.frame().await.unwrap().unwrap().into_data().unwrap().len() as u64;
-        let others: Vec<_> = (1..2 * SHARED / CHUNK).map(|_| open()).collect();
-        assert_eq!(next().await, CHUNK / 2);
+        let others: Vec<_> = (1..2 * SHARED_BUDGET / MAX_CHUNK).map(|_| open()).collect();
+        assert_eq!(next().await, MAX_CHUNK / 2);
         drop(others);
-        assert_eq!(next().await, CHUNK);
+        assert_eq!(next().await, MAX_CHUNK);
     }
 }
