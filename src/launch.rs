@@ -14,10 +14,10 @@ use crate::hooks::{self, InitHook};
 use crate::ipc::message::ChildKind;
 use crate::logging::builtin;
 use crate::manager::sockets::socket_activation;
-use crate::manager::systemd::{NOTIFY_VARIABLES, Notifier};
+use crate::manager::systemd::Notifier;
 use crate::manager::{Manager, ManagerHooks, TemplateChannel, single_process};
 use crate::privileges;
-use crate::process::{CHANNEL_VARIABLE, Process, ProcessRole};
+use crate::process::{CHANNEL_VARIABLE, Process, ProcessRole, SYSTEMD_VARIABLES};
 use crate::settings::{LogFormat, LoopKind, PeerFilter, Settings};
 use crate::sync::lock;
 use crate::sys::process::SingleThreaded;
@@ -102,7 +102,7 @@ fn start(config: LaunchConfig) -> Result<WorkerContext, Error> {
 fn init_notifier(settings: &Settings, proof: Option<&SingleThreaded>) -> Result<Notifier, Error> {
     let mut notifier = Notifier::from_environment();
     if let Some(proof) = proof {
-        for name in socket_activation::ACTIVATION_VARIABLES.iter().chain(&NOTIFY_VARIABLES) {
+        for name in SYSTEMD_VARIABLES {
             proof.remove_variable(name);
         }
     }

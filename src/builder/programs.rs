@@ -60,7 +60,7 @@ impl ProcManager {
     /// names, if it is inside a [`root`](Self::root).
     ///
     /// ```
-    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/doctest.rs"))("/?a=1", "query: a=1");
+    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/suite/support/doctest.rs"))("/?a=1", "query: a=1");
     /// let script = r#"printf 'Content-Type: text/plain\n\nquery: %s\n' "$QUERY_STRING""#;
     /// fcgi_pm::ProcManager::new().program("/bin/sh").program("-c").program(script).run_cgi()?;
     /// # Ok::<(), fcgi_pm::Error>(())

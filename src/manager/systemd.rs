@@ -10,9 +10,6 @@ use super::daemon::StartupPipe;
 use crate::clock::MonoTime;
 use crate::logging::{OneLine, log_at};
 
-/// The variables of systemd's notification protocol. They are meant for the manager alone.
-pub(crate) const NOTIFY_VARIABLES: [&str; 3] = ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID"];
-
 /// How many notifications wait for a systemd that is not reading. Beyond that the oldest are dropped.
 const UNSENT_LIMIT: usize = 16;
 /// How soon they are tried again.

@@ -11,9 +11,6 @@ use crate::logging::log_at;
 use crate::settings::Settings;
 use crate::sys::descriptor;
 
-/// The variables of systemd's socket activation.
-pub(crate) const ACTIVATION_VARIABLES: [&str; 3] = ["LISTEN_PID", "LISTEN_FDS", "LISTEN_FDNAMES"];
-
 /// Takes the listeners that this process was started with, less those that `listen` leaves out.
 pub(crate) fn inherit(settings: &Settings) -> Result<Vec<Socket>, Error> {
     let listens = |descriptor: &OwnedFd| {

@@ -12,9 +12,7 @@ use std::{env, io};
 use nix::libc;
 use nix::unistd::Pid;
 
-use crate::manager::sockets::socket_activation::ACTIVATION_VARIABLES;
-use crate::manager::systemd::NOTIFY_VARIABLES;
-use crate::process::CHANNEL_VARIABLE;
+use crate::process::{CHANNEL_VARIABLE, SYSTEMD_VARIABLES};
 use crate::sys::descriptor::file_id;
 use crate::sys::{self, origin};
 
@@ -58,9 +56,7 @@ impl Reexec {
         if let Some((name, arguments)) = self.arguments.split_first() {
             command.arg0(name).args(arguments);
         }
-        let is_inherited = |name: &OsString| {
-            !ACTIVATION_VARIABLES.iter().chain(&NOTIFY_VARIABLES).any(|variable| name == variable)
-        };
+        let is_inherited = |name: &OsString| !SYSTEMD_VARIABLES.iter().any(|variable| name == variable);
         command
             .env_clear()
             .envs(origin::get().environment.iter().filter(|(name, _)| is_inherited(name)).cloned());
