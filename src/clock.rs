@@ -6,7 +6,8 @@ use std::time::Duration;
 use nix::time::ClockId;
 
 /// Nanoseconds on the monotonic clock. Unlike `Instant`, it fits in shared memory and can be faked.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+/// The default is [`PAST`](Self::PAST).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct MonoTime(pub(crate) u64);
 
 impl MonoTime {

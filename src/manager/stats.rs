@@ -33,7 +33,7 @@ const REASONS: [&str; 12] = [
 ];
 
 /// The totals that outlive workers.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Counters {
     started_at: MonoTime,
     /// In seconds since 1970.
@@ -77,11 +77,8 @@ impl Counters {
         Self {
             started_at: MonoTime::now(),
             start_time: SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs()),
-            of_exited_workers: Totals::default(),
             exits: REASONS.into_iter().map(|reason| (reason.into(), 0)).collect(),
-            max_busy: 0,
-            max_queue: 0,
-            times_full: 0,
+            ..Self::default()
         }
     }
 

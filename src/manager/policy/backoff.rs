@@ -7,17 +7,11 @@ use crate::clock::MonoTime;
 const FIRST_DELAY: Duration = Duration::from_millis(100);
 const MAX_DELAY: Duration = Duration::from_secs(2);
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Backoff {
     /// Failures since the last success.
     pub(super) failures: u32,
     pub(super) until: MonoTime,
-}
-
-impl Default for Backoff {
-    fn default() -> Self {
-        Self { failures: 0, until: MonoTime::PAST }
-    }
 }
 
 impl Backoff {

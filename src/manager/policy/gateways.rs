@@ -11,7 +11,7 @@ use crate::clock::MonoTime;
 use crate::ipc::message::{ChildId, ChildKind};
 
 /// The wait after a gateway has failed to start.
-const RETRY_DELAY: Duration = Duration::from_secs(1);
+pub(super) const RETRY_DELAY: Duration = Duration::from_secs(1);
 
 impl Policy {
     /// Whether `generation` has every gateway that it needs.
@@ -58,8 +58,7 @@ impl Policy {
                     self.actions.push_back(Action::Admit { child: id });
                 }
                 RunState::Running if task.kind().speaks_http() && !is_current => {
-                    self.set_run_state(id, RunState::Retiring { deadline: now + self.config().die_timeout });
-                    self.actions.push_back(Action::Retire { child: id, reason: RetireReason::Outdated });
+                    self.retire_run(id, RetireReason::Outdated, now + self.config().die_timeout)
                 }
                 _ => {}
             }
@@ -84,17 +83,9 @@ impl Policy {
             if is_current && !self.is_due(self.next_gateway, now) {
                 return;
             }
-            self.last_child.0 += 1;
-            self.actions.push_back(Action::Spawn { child: self.last_child, generation, kind: task.kind() });
-            let state = RunState::Starting { deadline: now.deadline_after(config.start_timeout) };
-            self.runs.insert(self.last_child, Run { generation, task, state });
-            self.tick_again();
+            let deadline = now.deadline_after(config.start_timeout);
+            self.spawn_run(generation, task, RunState::Starting { deadline });
         }
-    }
-
-    fn set_run_state(&mut self, id: ChildId, state: RunState) {
-        self.runs.entry(id).and_modify(|run| run.state = state);
-        self.tick_again();
     }
 
     pub(super) fn run_ready(&mut self, id: ChildId) {
@@ -122,112 +113,8 @@ impl Policy {
                 (task.kind(), state)
             {
                 // The stop's own deadline covers the gateway.
-                self.set_run_state(id, RunState::Retiring { deadline: MonoTime::NEVER });
-                self.actions.push_back(Action::Retire { child: id, reason: RetireReason::Stop });
+                self.retire_run(id, RetireReason::Stop, MonoTime::NEVER);
             }
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::manager::policy::{Event, Notice, PolicyConfig};
-
-    const GATEWAY: ChildKind = ChildKind::Gateway { plain: 1, inherited: 0 };
-    const NOW: MonoTime = MonoTime(1);
-
-    fn config() -> PolicyConfig {
-        PolicyConfig {
-            processes: 1,
-            max_processes: 1,
-            die_timeout: Duration::from_secs(30),
-            ..PolicyConfig::default()
-        }
-    }
-
-    fn send(policy: &mut Policy, event: Event) -> Vec<Action> {
-        policy.handle(event, NOW);
-        while policy.deadline() <= NOW {
-            policy.tick(NOW);
-        }
-        std::iter::from_fn(|| policy.next_action()).collect()
-    }
-
-    fn started(actions: &[Action], wanted: ChildKind) -> Option<ChildId> {
-        actions.iter().find_map(|action| match *action {
-            Action::Spawn { child: worker, kind, .. } if kind == wanted => Some(worker),
-            _ => None,
-        })
-    }
-
-    /// Readies a generation's worker, which must not be enough, and returns its starting gateway.
-    fn load(policy: &mut Policy, generation: u32) -> ChildId {
-        let (generation, tasks) = (GenerationId(generation), vec![Task::Service(GATEWAY)]);
-        send(policy, Event::TemplateConfigured { generation, config: config(), tasks });
-        let actions = send(policy, Event::TemplateLoaded { generation });
-        let worker = started(&actions, ChildKind::Worker { number: 1 }).unwrap();
-        let after = send(policy, Event::ChildReady { child: worker });
-        assert!(after.iter().all(|action| matches!(action, Action::Admit { .. })), "{after:?}");
-        started(&actions, GATEWAY).unwrap()
-    }
-
-    fn serving() -> (Policy, ChildId) {
-        let mut policy = Policy::new(config(), 1, NOW);
-        let worker = load(&mut policy, 1);
-        let actions = send(&mut policy, Event::ChildReady { child: worker });
-        assert!(actions.contains(&Action::Report(Notice::Started { workers: 1 })));
-        assert!(actions.contains(&Action::Admit { child: worker }));
-        (policy, worker)
-    }
-
-    fn gone(worker: ChildId) -> Event {
-        Event::ChildGone { child: worker, reason: "failed".into() }
-    }
-
-    #[test]
-    fn the_old_gateway_retires_once_the_new_one_is_ready_and_before_that_is_told() {
-        let (mut policy, old) = serving();
-        send(&mut policy, Event::Reload { cause: "a test" });
-        let new = load(&mut policy, 2);
-        let actions = send(&mut policy, Event::ChildReady { child: new });
-        assert!(actions.contains(&Action::Admit { child: new }));
-        assert!(actions.contains(&Action::Retire { child: old, reason: RetireReason::Outdated }));
-        assert!(matches!(actions.last(), Some(Action::Report(Notice::Reloaded { .. }))), "{actions:?}");
-    }
-
-    #[test]
-    fn a_gateway_that_cannot_start_fails_the_reload_and_the_old_one_stays() {
-        let (mut policy, old) = serving();
-        send(&mut policy, Event::Reload { cause: "a test" });
-        let new = load(&mut policy, 2);
-        let actions = send(&mut policy, gone(new));
-        assert!(
-            actions
-                .contains(&Action::Report(Notice::ReloadFailed { reason: "the new gateway failed".into() }))
-        );
-        assert_eq!(policy.runs[&old].state, RunState::Running);
-    }
-
-    #[test]
-    fn a_gateway_that_has_served_is_replaced_at_once_and_one_that_has_not_after_a_pause() {
-        let (mut policy, first) = serving();
-        let second = started(&send(&mut policy, gone(first)), GATEWAY).unwrap();
-        assert_eq!(send(&mut policy, gone(second)), []);
-        assert_eq!(policy.deadline(), NOW + RETRY_DELAY);
-    }
-
-    #[test]
-    fn a_stop_keeps_a_gateway_until_the_queues_are_empty() {
-        let (mut policy, first) = serving();
-        let stopping = [Action::StopAccepting, Action::Report(Notice::Stopping { cause: "a test" })];
-        assert_eq!(send(&mut policy, Event::Stop { cause: "a test" }), stopping);
-        let worker = started(&send(&mut policy, gone(first)), GATEWAY).unwrap();
-        send(&mut policy, Event::ChildReady { child: worker });
-        assert_eq!(
-            send(&mut policy, Event::HttpDrained),
-            [Action::Retire { child: worker, reason: RetireReason::Stop }]
-        );
-        assert_eq!(send(&mut policy, gone(worker)), []);
     }
 }

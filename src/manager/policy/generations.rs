@@ -9,7 +9,7 @@ use super::{
 };
 use crate::clock::MonoTime;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Generation {
     pub(super) config: PolicyConfig,
     pub(super) template: TemplateState,
@@ -27,24 +27,17 @@ pub(super) struct Generation {
 
 impl Generation {
     pub(super) fn loading(config: PolicyConfig, now: MonoTime) -> Self {
-        Self {
-            config,
-            template: TemplateState::Loading { since: now },
-            tasks: Vec::new(),
-            desired: BTreeSet::new(),
-            manual_size: None,
-            is_test_start: false,
-            started: 0,
-            next_start: MonoTime::PAST,
-        }
+        Self { config, template: TemplateState::Loading { since: now }, ..Self::default() }
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[rustfmt::skip]
 pub(super) enum TemplateState {
     Loading { since: MonoTime },
     Ready,
     Killed,
+    #[default]
     Gone,
 }
 
@@ -60,6 +53,12 @@ pub(super) enum Purpose {
     Reload,
     /// The current template is lost, so the candidate takes over with its first ready worker.
     Recovery,
+}
+
+impl TemplateState {
+    pub(super) fn is_alive(self) -> bool {
+        matches!(self, Self::Loading { .. } | Self::Ready)
+    }
 }
 
 impl Policy {
@@ -96,6 +95,10 @@ impl Policy {
         self.report(notice);
     }
 
+    fn loading_generation(&mut self, id: GenerationId) -> Option<&mut Generation> {
+        self.generations.get_mut(&id).filter(|it| matches!(it.template, TemplateState::Loading { .. }))
+    }
+
     pub(super) fn template_configured(&mut self, id: GenerationId, config: PolicyConfig, tasks: Vec<Task>) {
         // A size that was set by hand lasts until the setting itself is changed.
         let current = self
@@ -105,9 +108,7 @@ impl Policy {
         let (manual_size, size) = (current.and_then(|current| current.manual_size), self.size().wanted);
         // A pool that can no longer grow would never respond with no worker.
         let manual_size = manual_size.filter(|&size| size > 0 || config.max_processes > config.processes);
-        if let Some(generation @ Generation { template: TemplateState::Loading { .. }, .. }) =
-            self.generations.get_mut(&id)
-        {
+        if let Some(generation) = self.loading_generation(id) {
             generation.config = config;
             generation.tasks = tasks;
             generation.manual_size = manual_size;
@@ -116,9 +117,7 @@ impl Policy {
     }
 
     pub(super) fn template_loaded(&mut self, id: GenerationId) {
-        if let Some(generation @ Generation { template: TemplateState::Loading { .. }, .. }) =
-            self.generations.get_mut(&id)
-        {
+        if let Some(generation) = self.loading_generation(id) {
             generation.template = TemplateState::Ready;
         }
     }
@@ -131,9 +130,7 @@ impl Policy {
 
     pub(super) fn template_gone(&mut self, id: GenerationId, reason: String, now: MonoTime) {
         let Some(generation) = self.generations.get_mut(&id) else { return };
-        if let TemplateState::Loading { .. } | TemplateState::Ready =
-            std::mem::replace(&mut generation.template, TemplateState::Gone)
-        {
+        if std::mem::replace(&mut generation.template, TemplateState::Gone).is_alive() {
             self.template_lost(id, reason, now);
         }
     }
@@ -155,10 +152,8 @@ impl Policy {
 
     /// Returns whether the template was still alive.
     pub(super) fn kill_template(&mut self, id: GenerationId) -> bool {
-        let alive = |generation: &&mut Generation| {
-            matches!(generation.template, TemplateState::Loading { .. } | TemplateState::Ready)
-        };
-        let Some(generation) = self.generations.get_mut(&id).filter(alive) else { return false };
+        let alive = self.generations.get_mut(&id).filter(|it| it.template.is_alive());
+        let Some(generation) = alive else { return false };
         generation.template = TemplateState::Killed;
         self.actions.push_back(Action::KillTemplate { generation: id });
         true
@@ -185,10 +180,7 @@ impl Policy {
     /// Replaces a lost template. If the program on disk will not start, every other attempt runs
     /// the last executable that did.
     pub(super) fn recover_template(&mut self, now: MonoTime) {
-        let lost = self
-            .generations
-            .get(&self.current)
-            .is_some_and(|it| matches!(it.template, TemplateState::Killed | TemplateState::Gone));
+        let lost = self.generations.get(&self.current).is_some_and(|it| !it.template.is_alive());
         if lost && self.candidate.is_none() && self.is_due(self.recovery_backoff.until, now) {
             let program = if self.recovery_backoff.failures.is_multiple_of(2) {
                 Program::OnDisk

@@ -27,7 +27,7 @@ pub(super) use self::types::{
 };
 use self::workers::{Worker, WorkerState};
 use crate::clock::MonoTime;
-use crate::ipc::message::ChildId;
+use crate::ipc::message::{ChildId, ChildKind};
 
 /// How long a killed process may take to be reported gone.
 const KILL_TIMEOUT: Duration = Duration::from_secs(5);
@@ -35,10 +35,11 @@ const KILL_TIMEOUT: Duration = Duration::from_secs(5);
 const STOPPING: &str = "the pool is stopping";
 
 /// Where the pool is in its life. It only moves down this list.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[rustfmt::skip]
 enum Phase {
     /// The first generation is not complete yet.
+    #[default]
     Starting,
     Running,
     /// A stop has been asked for. The pool reports that it is not ready, and serves until the stop delay ends.
@@ -56,7 +57,7 @@ enum Phase {
 ///
 /// Give it events with [`handle`](Self::handle), call [`tick`](Self::tick) whenever its
 /// [`deadline`](Self::deadline) has come, and after either take every [`next_action`](Self::next_action).
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Policy {
     phase: Phase,
     /// Every generation that is current, is a candidate, or still has a process.
@@ -79,7 +80,7 @@ pub(super) struct Policy {
     /// Whether, as of the last tick, a worker was serving or could be expected to start.
     can_serve: bool,
     last_generation: GenerationId,
-    last_child: ChildId,
+    last_child: u64,
     worker_backoff: Backoff,
     recovery_backoff: Backoff,
     /// The number of the worker that last failed to start, so that the others get their turn.
@@ -97,28 +98,12 @@ impl Policy {
     /// A policy whose first template has been forked and is loading.
     pub(super) fn new(config: PolicyConfig, seed: u64, now: MonoTime) -> Self {
         Self {
-            phase: Phase::Starting,
             generations: [(GenerationId::FIRST, Generation::loading(config, now))].into(),
             current: GenerationId::FIRST,
             reloaded: GenerationId::FIRST,
-            candidate: None,
-            workers: BTreeMap::new(),
-            runs: BTreeMap::new(),
-            next_runs: BTreeMap::new(),
-            next_gateway: MonoTime::PAST,
-            is_http_drained: false,
-            scaling: Vec::new(),
-            can_serve: false,
             last_generation: GenerationId::FIRST,
-            last_child: ChildId(0),
-            worker_backoff: Backoff::default(),
-            recovery_backoff: Backoff::default(),
-            last_failed: 0,
-            has_served: false,
-            killed_at_die_timeout: 0,
             random: fastrand::Rng::with_seed(seed),
-            actions: VecDeque::new(),
-            deadline: MonoTime::PAST,
+            ..Self::default()
         }
     }
 
@@ -238,6 +223,13 @@ impl Policy {
     /// The settings of the current generation.
     fn config(&self) -> PolicyConfig {
         self.generations.get(&self.current).map_or_else(PolicyConfig::default, |generation| generation.config)
+    }
+
+    fn spawn(&mut self, generation: GenerationId, kind: ChildKind) -> ChildId {
+        self.last_child += 1;
+        let child = ChildId(self.last_child);
+        self.actions.push_back(Action::Spawn { child, generation, kind });
+        child
     }
 
     fn report(&mut self, notice: Notice) {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Action, Generation, GenerationId, KillReason, Phase, Policy, RetireReason, Task, TemplateState};
+use super::{Action, GenerationId, KillReason, Phase, Policy, RetireReason, Task};
 use crate::clock::MonoTime;
 use crate::ipc::message::ChildId;
 
@@ -59,14 +59,11 @@ impl Policy {
                 }
                 _ => continue,
             };
-            self.runs.entry(id).and_modify(|run| run.state = RunState::Retiring { deadline });
-            self.actions.push_back(Action::Retire { child: id, reason });
-            self.deadline = self.deadline.min(deadline);
+            self.retire_run(id, reason, deadline);
         }
         // The first template forks the status service before it preloads, so that probes are answered.
-        let can_fork =
-            |it: &&Generation| matches!(it.template, TemplateState::Loading { .. } | TemplateState::Ready);
-        let Some(current) = self.generations.get(&self.current).filter(can_fork) else { return };
+        let current = self.generations.get(&self.current).filter(|it| it.template.is_alive());
+        let Some(current) = current else { return };
         let tasks = current.tasks.clone();
         self.next_runs.retain(|key, _| tasks.iter().any(|task| task.key() == *key));
         for task in tasks.into_iter().filter(|task| !has_ended && !task.kind().speaks_http()) {
@@ -97,14 +94,23 @@ impl Policy {
         }
         let next = if due + period > now && task.period().is_some() { due + period } else { now + period };
         self.next_runs.insert(task.key(), next);
-        self.last_child.0 += 1;
-        self.actions.push_back(Action::Spawn {
-            child: self.last_child,
-            generation: self.current,
-            kind: task.kind(),
-        });
-        self.runs.insert(self.last_child, Run { generation: self.current, task, state: RunState::Running });
+        self.spawn_run(self.current, task, RunState::Running);
+    }
+
+    pub(super) fn spawn_run(&mut self, generation: GenerationId, task: Task, state: RunState) {
+        let id = self.spawn(generation, task.kind());
+        self.runs.insert(id, Run { generation, task, state });
         self.tick_again();
+    }
+
+    pub(super) fn set_run_state(&mut self, id: ChildId, state: RunState) {
+        self.runs.entry(id).and_modify(|run| run.state = state);
+        self.tick_again();
+    }
+
+    pub(super) fn retire_run(&mut self, id: ChildId, reason: RetireReason, deadline: MonoTime) {
+        self.set_run_state(id, RunState::Retiring { deadline });
+        self.actions.push_back(Action::Retire { child: id, reason });
     }
 
     pub(super) fn has_periodic_runs(&self) -> bool {

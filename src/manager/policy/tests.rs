@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
-use super::{Action, Event, GenerationId, KillReason, Outcome, Policy, PolicyConfig, RetireReason};
-use crate::clock::MonoTime;
-use crate::ipc::message::{ChildId, RecycleReason};
+use super::gateways::RETRY_DELAY;
+use super::tasks::RunState;
+use super::*;
+use crate::ipc::message::RecycleReason;
 
+const GATEWAY: ChildKind = ChildKind::Gateway { plain: 1, inherited: 0 };
 const SECOND: Duration = Duration::from_secs(1);
 
 struct Harness {
@@ -14,21 +16,17 @@ struct Harness {
 }
 
 impl Harness {
+    fn new(processes: u32, max_age: Duration) -> Self {
+        let (max_processes, die_timeout) = (processes, 30 * SECOND);
+        let config = PolicyConfig { processes, max_processes, die_timeout, max_age, ..Default::default() };
+        Self { policy: Policy::new(config, 1, MonoTime(1)), now: MonoTime(1) }
+    }
+
     /// A pool whose workers, numbered as their ids, are all serving.
     fn serving(processes: u32, max_age: Duration) -> Self {
-        let config = PolicyConfig {
-            processes,
-            max_processes: processes,
-            die_timeout: 30 * SECOND,
-            max_age,
-            ..PolicyConfig::default()
-        };
-        let mut harness = Self { policy: Policy::new(config, 1, MonoTime(1)), now: MonoTime(1) };
-        harness.send(Event::TemplateConfigured {
-            generation: GenerationId::FIRST,
-            config,
-            tasks: Vec::new(),
-        });
+        let mut harness = Self::new(processes, max_age);
+        let (generation, config) = (GenerationId::FIRST, harness.policy.config());
+        harness.send(Event::TemplateConfigured { generation, config, tasks: Vec::new() });
         for worker in started(&harness.send(Event::TemplateLoaded { generation: GenerationId::FIRST })) {
             harness.send(Event::ChildReady { child: worker });
         }
@@ -54,13 +52,19 @@ impl Harness {
     }
 }
 
+fn spawns(actions: &[Action]) -> impl Iterator<Item = (ChildId, ChildKind)> {
+    actions.iter().filter_map(|action| match *action {
+        Action::Spawn { child, kind, .. } => Some((child, kind)),
+        _ => None,
+    })
+}
+
 fn started(actions: &[Action]) -> Vec<ChildId> {
-    actions
-        .iter()
-        .filter_map(
-            |action| if let Action::Spawn { child: worker, .. } = action { Some(*worker) } else { None },
-        )
-        .collect()
+    spawns(actions).map(|(child, _)| child).collect()
+}
+
+fn spawned(actions: &[Action], wanted: ChildKind) -> Option<ChildId> {
+    spawns(actions).find(|&(_, kind)| kind == wanted).map(|(child, _)| child)
 }
 
 fn gone(worker: ChildId) -> Event {
@@ -151,4 +155,69 @@ fn a_stop_ends_even_if_a_killed_process_never_does() {
         (harness.wait(), harness.now),
         (vec![Action::Exit(Outcome::TimedOut)], MonoTime(1) + 35 * SECOND)
     );
+}
+
+/// Readies a generation's worker, which must not be enough, and returns its starting gateway.
+fn load(harness: &mut Harness, generation: u32) -> ChildId {
+    let (generation, tasks) = (GenerationId(generation), vec![Task::Service(GATEWAY)]);
+    harness.send(Event::TemplateConfigured { generation, config: harness.policy.config(), tasks });
+    let actions = harness.send(Event::TemplateLoaded { generation });
+    let worker = spawned(&actions, ChildKind::Worker { number: 1 }).unwrap();
+    let after = harness.send(Event::ChildReady { child: worker });
+    assert!(after.iter().all(|action| matches!(action, Action::Admit { .. })), "{after:?}");
+    spawned(&actions, GATEWAY).unwrap()
+}
+
+fn serving_http() -> (Harness, ChildId) {
+    let mut harness = Harness::new(1, Duration::ZERO);
+    let worker = load(&mut harness, 1);
+    let actions = harness.send(Event::ChildReady { child: worker });
+    assert!(actions.contains(&Action::Report(Notice::Started { workers: 1 })));
+    assert!(actions.contains(&Action::Admit { child: worker }));
+    (harness, worker)
+}
+
+#[test]
+fn the_old_gateway_retires_once_the_new_one_is_ready_and_before_that_is_told() {
+    let (mut harness, old) = serving_http();
+    harness.send(Event::Reload { cause: "a test" });
+    let new = load(&mut harness, 2);
+    let actions = harness.send(Event::ChildReady { child: new });
+    assert!(actions.contains(&Action::Admit { child: new }));
+    assert!(actions.contains(&Action::Retire { child: old, reason: RetireReason::Outdated }));
+    assert!(matches!(actions.last(), Some(Action::Report(Notice::Reloaded { .. }))), "{actions:?}");
+}
+
+#[test]
+fn a_gateway_that_cannot_start_fails_the_reload_and_the_old_one_stays() {
+    let (mut harness, old) = serving_http();
+    harness.send(Event::Reload { cause: "a test" });
+    let new = load(&mut harness, 2);
+    let actions = harness.send(gone(new));
+    assert!(
+        actions.contains(&Action::Report(Notice::ReloadFailed { reason: "the new gateway exited".into() }))
+    );
+    assert_eq!(harness.policy.runs[&old].state, RunState::Running);
+}
+
+#[test]
+fn a_gateway_that_has_served_is_replaced_at_once_and_one_that_has_not_after_a_pause() {
+    let (mut harness, first) = serving_http();
+    let second = spawned(&harness.send(gone(first)), GATEWAY).unwrap();
+    assert_eq!(harness.send(gone(second)), []);
+    assert_eq!(harness.policy.deadline(), harness.now + RETRY_DELAY);
+}
+
+#[test]
+fn a_stop_keeps_a_gateway_until_the_queues_are_empty() {
+    let (mut harness, first) = serving_http();
+    let stopping = [Action::StopAccepting, Action::Report(Notice::Stopping { cause: "a test" })];
+    assert_eq!(harness.send(Event::Stop { cause: "a test" }), stopping);
+    let worker = spawned(&harness.send(gone(first)), GATEWAY).unwrap();
+    harness.send(Event::ChildReady { child: worker });
+    assert_eq!(
+        harness.send(Event::HttpDrained),
+        [Action::Retire { child: worker, reason: RetireReason::Stop }]
+    );
+    assert_eq!(harness.send(gone(worker)), []);
 }

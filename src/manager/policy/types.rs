@@ -7,7 +7,7 @@ use crate::ipc::message::{ChildId, ChildKind, RecycleReason};
 use crate::settings::{MAX_CONCURRENCY, MAX_PROCESSES, Settings};
 
 /// Counts the starts of the program. A start that fails uses up its number.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct GenerationId(pub(crate) u32);
 
 impl GenerationId {

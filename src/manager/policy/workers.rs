@@ -326,18 +326,11 @@ impl Policy {
                 generation.next_start =
                     if number < config.processes { now + config.start_delay } else { now };
             }
-            self.last_child.0 += 1;
             let deadline = now.deadline_after(config.start_timeout);
             self.deadline = self.deadline.min(deadline);
-            self.workers.insert(
-                self.last_child,
-                Worker { generation: id, number, state: WorkerState::Starting { deadline } },
-            );
-            self.actions.push_back(Action::Spawn {
-                child: self.last_child,
-                generation: id,
-                kind: ChildKind::Worker { number },
-            });
+            let (child, state) =
+                (self.spawn(id, ChildKind::Worker { number }), WorkerState::Starting { deadline });
+            self.workers.insert(child, Worker { generation: id, number, state });
         }
     }
 
