@@ -19,6 +19,10 @@ impl MonoTime {
         ClockId::CLOCK_MONOTONIC.now().map_or(Self::PAST, |time| Self::PAST + time.into())
     }
 
+    pub(crate) fn earliest(times: impl IntoIterator<Item = Self>) -> Self {
+        times.into_iter().min().unwrap_or(Self::NEVER)
+    }
+
     /// The deadline for a limit in which zero means none.
     pub(crate) fn deadline_after(self, limit: Duration) -> Self {
         if limit.is_zero() { Self::NEVER } else { self + limit }

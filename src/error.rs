@@ -94,6 +94,10 @@ impl Error {
         if matches!(self, Self::Setting { .. } | Self::Config { .. }) { 2 } else { 1 }
     }
 
+    pub(crate) fn listen(address: impl fmt::Display, source: io::Error) -> Self {
+        Self::Listen { address: address.to_string(), source }
+    }
+
     pub(crate) fn setting(key: &str, reason: impl fmt::Display) -> Self {
         Self::Setting { key: key.into(), reason: reason.to_string() }
     }

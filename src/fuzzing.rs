@@ -6,7 +6,7 @@ use std::fmt::Debug;
 
 use crate::control::wire::{self, Command};
 pub use crate::gateway::fuzzing::{http_head, password_file, paths};
-use crate::ipc::message::{Credentials, FromChild, FromTemplate, LogRecord, ToChild, ToTemplate, Wire};
+use crate::ipc::{Credentials, FromChild, FromTemplate, LogRecord, ToChild, ToTemplate, Wire};
 pub use crate::settings::fuzzing::{settings_file, settings_value};
 use crate::status::Status;
 pub use crate::worker::fuzzing::{added_header, handovers};

@@ -13,8 +13,7 @@ use nix::unistd::{
 
 use crate::error::Error;
 use crate::settings::Settings;
-use crate::sys::descriptor;
-use crate::sys::process::SingleThreaded;
+use crate::sys::{SingleThreaded, descriptor};
 
 /// Applies `open-files`, `umask`, `chroot`, `user`, `group` and `chdir` to this process, for good.
 pub(crate) fn confine(settings: &Settings) -> Result<(), Error> {
@@ -51,10 +50,8 @@ pub(crate) fn confine(settings: &Settings) -> Result<(), Error> {
     }
     // This runs as the new user, so that a directory which that user cannot enter fails now.
     let Some(directory) = &settings.chdir else { return Ok(()) };
-    attempt(
-        format_args!("change to the folder {}", directory.display()),
-        std::env::set_current_dir(directory),
-    )
+    let entered = std::env::set_current_dir(directory);
+    attempt(format_args!("change to the folder {}", directory.display()), entered)
 }
 
 /// Makes HOME, USER and LOGNAME those of `user`.
@@ -92,11 +89,10 @@ fn set_groups(groups: &[Gid], keeps_user: bool) -> io::Result<()> {
     }
     setresgid(primary, primary, primary)?;
     let now = getresgid()?;
-    if [now.real, now.effective, now.saved] == [primary; 3] {
-        Ok(())
-    } else {
-        Err(io::Error::other("the change did not take"))
+    if [now.real, now.effective, now.saved] != [primary; 3] {
+        return Err(io::Error::other("the change did not take"));
     }
+    Ok(())
 }
 
 fn set_user(uid: Uid) -> io::Result<()> {

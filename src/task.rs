@@ -12,7 +12,7 @@ use socket2::Socket;
 use crate::child::ChildContext;
 use crate::error::Context;
 use crate::hooks::{self, InitHook};
-use crate::ipc::scoreboard::worker_slot::Activity;
+use crate::ipc::Activity;
 use crate::process::Process;
 use crate::settings::TaskCommand;
 use crate::status::server;
@@ -77,9 +77,8 @@ pub(crate) fn serve_status(context: &ChildContext, listeners: Vec<OwnedFd>) -> !
     let served = context.init(true).and_then(|()| {
         title::set_state(" (status)");
         context.slot.set_activity(Activity::Idle);
-        signal::block_wake()
-            .and_then(|mask| server::run(&listeners, context, &mask))
-            .trying_to("serve the status")
+        let mask = signal::block_wake().trying_to("serve the status")?;
+        server::run(&listeners, context, &mask).trying_to("serve the status")
     });
     served.map_or_else(|error| context.fail(&error), |()| process::exit(0))
 }

@@ -16,16 +16,15 @@ use nix::unistd::{Pid, setpgid};
 use crate::clock::MonoTime;
 use crate::error::{Context, Error};
 use crate::hooks::{self, InitHook};
-use crate::ipc::channel::{Channel, Received};
-use crate::ipc::message::{self, ChildId, ChildKind, FromTemplate, ToTemplate, VERSION};
-use crate::ipc::scoreboard::worker_slot::{Activity, WorkerSlotId};
-use crate::ipc::{APPLICATION_DESCRIPTORS, SharedState};
+use crate::ipc::{
+    APPLICATION_DESCRIPTORS, Activity, Channel, ChildId, ChildKind, FromTemplate, Received, SharedState,
+    ToTemplate, VERSION, WorkerSlotId, message,
+};
 use crate::logging::{builtin, log_at};
 use crate::privileges;
 use crate::process::{Process, ProcessRole};
 use crate::settings::{LoopKind, Settings};
-use crate::sys::process::{SingleThreaded, Zombie};
-use crate::sys::{self, poll, title};
+use crate::sys::{self, SingleThreaded, Zombie, poll, title};
 
 /// How long the preload waits for the order to fork the status server.
 const FIRST_ORDER_TIMEOUT: Duration = Duration::from_secs(2);

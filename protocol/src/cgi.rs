@@ -87,11 +87,8 @@ impl<const LIMIT: usize> HeadParser<LIMIT> {
         let value = colon.map_or(end, |colon| start + colon + 1)..end;
         if name.eq_ignore_ascii_case(b"status") {
             // A web server may not recognize `Status :`, and would take a denial for 200.
-            return if colon == Some(name.len()) {
-                self.set_status(value)
-            } else {
-                Err(HeadError::InvalidLine)
-            };
+            let is_exact = colon == Some(name.len());
+            return if is_exact { self.set_status(value) } else { Err(HeadError::InvalidLine) };
         }
         if colon.is_none() || !is_token(name) {
             if name.is_empty() || name.iter().any(|&byte| byte == b' ' || byte.is_ascii_control()) {

@@ -54,11 +54,8 @@ impl Record {
     /// is not kept waiting.
     #[inline]
     pub fn decode(input: &mut BytesMut) -> Result<Option<Self>, ProtocolError> {
-        Ok(Header::peek(input)?.map(|header| Self {
-            kind: header.kind,
-            id: header.id,
-            content: header.take(input),
-        }))
+        let Some(header) = Header::peek(input)? else { return Ok(None) };
+        Ok(Some(Self { kind: header.kind, id: header.id, content: header.take(input) }))
     }
 }
 
@@ -80,12 +77,8 @@ impl Header {
     pub(crate) fn peek(input: &[u8]) -> Result<Option<Self>, ProtocolError> {
         match *input {
             [VERSION, kind, id1, id0, len1, len0, padding, _, ..] => {
-                let header = Self {
-                    kind: kind.into(),
-                    id: u16::from_be_bytes([id1, id0]),
-                    len: u16::from_be_bytes([len1, len0]),
-                    padding,
-                };
+                let id = u16::from_be_bytes([id1, id0]);
+                let header = Self { kind: kind.into(), id, len: u16::from_be_bytes([len1, len0]), padding };
                 Ok((input.len() >= header.record_len()).then_some(header))
             }
             [] | [VERSION, ..] => Ok(None),

@@ -73,12 +73,10 @@ impl ProcManager {
     #[cfg(feature = "cli")]
     pub fn from_args() -> Self {
         use clap::{Args, FromArgMatches};
-        let command = settings::Flags::augment_args(
-            clap::Command::new("fcgi-pm").about("A FastCGI application with its own process manager"),
-        );
-        Self::new().flags(
-            settings::Flags::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit()),
-        )
+        let command =
+            clap::Command::new("fcgi-pm").about("A FastCGI application with its own process manager");
+        let matches = settings::Flags::augment_args(command).get_matches();
+        Self::new().flags(settings::Flags::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()))
     }
 
     /// Applies flags that the program's own parser has read.
@@ -113,12 +111,10 @@ impl ProcManager {
     /// A wrong setting, a socket or pid file that cannot be had, or another thread running. After
     /// that point, a failure to start is logged and the manager exits with status 1.
     pub fn manage(self) -> Result<Worker, Error> {
+        let reason = "this program runs its own request loop, on one thread; threads need `serve`";
         let check = |settings: &Settings| match settings.threads {
             1 => settings.refuse_programs().map(|()| LoopKind::Native),
-            _ => Err(Error::setting(
-                "threads",
-                "this program runs its own request loop, on one thread; threads need `serve`",
-            )),
+            _ => Err(Error::setting("threads", reason)),
         };
         self.launch(check).map(Worker::new)
     }
@@ -145,9 +141,8 @@ impl ProcManager {
         self,
         handler: impl Fn(&mut Request) -> Result<(), BoxError> + Send + Sync,
     ) -> Result<(), Error> {
-        worker::serve(self.launch(|settings| settings.refuse_programs().map(|()| LoopKind::Native))?, |_| {
-            Ok(&handler)
-        })
+        let context = self.launch(|settings| settings.refuse_programs().map(|()| LoopKind::Native))?;
+        worker::serve(context, |_| Ok(&handler))
     }
 
     /// Starts the pool once `check` has accepted the settings and said who reads the requests.
@@ -373,7 +368,6 @@ impl fmt::Debug for ProcManager {
 ///
 /// As for [`ProcManager::manage`].
 pub fn pm_manage(manager: ProcManager) -> Result<(), Error> {
-    worker::modes::external_loop::start(
-        manager.launch(|settings| settings.refuse_programs().map(|()| LoopKind::Foreign))?,
-    )
+    let context = manager.launch(|settings| settings.refuse_programs().map(|()| LoopKind::Foreign))?;
+    worker::modes::external_loop::start(context)
 }

@@ -44,13 +44,10 @@ impl ProcManager {
         })?;
         let launcher = |settings: &Settings| Ok(Launcher::new(pin.executable()?, settings));
         if context.settings.direct {
-            direct::run(context, launcher)
-        } else {
-            let is_one_shot = pin.settings.get().is_some_and(|settings| settings.fork_per_request);
-            worker::serve(context, |context| {
-                Relay::start(launcher(&context.settings)?, context.slot, is_one_shot)
-            })
+            return direct::run(context, launcher);
         }
+        let is_one_shot = pin.settings.get().is_some_and(|settings| settings.fork_per_request);
+        worker::serve(context, |worker| Relay::start(launcher(&worker.settings)?, worker.slot, is_one_shot))
     }
 
     /// Starts a pool that runs a CGI script for each request, and returns in each worker that is

@@ -6,16 +6,14 @@ use std::os::unix::fs::FileExt;
 
 use super::ChildContext;
 use crate::clock::MonoTime;
-use crate::ipc::channel::{MANAGER_TIMEOUT, Received};
-use crate::ipc::message::{Credentials, FromChild, ToChild, Wire};
+use crate::ipc::{Credentials, FromChild, MANAGER_TIMEOUT, Received, ToChild, Wire};
 
 impl ChildContext {
     /// Asks the manager for this generation's certificates and keys.
     pub(crate) fn credentials(&self) -> io::Result<Credentials> {
         self.channel.send(&FromChild::Credentials, &[])?;
-        let Received::Message(ToChild::Credentials, mut ancillary) =
-            self.channel.receive(MonoTime::now() + MANAGER_TIMEOUT)
-        else {
+        let reply = self.channel.receive(MonoTime::now() + MANAGER_TIMEOUT);
+        let Received::Message(ToChild::Credentials, mut ancillary) = reply else {
             return Err(io::ErrorKind::TimedOut.into());
         };
         let file = File::from(ancillary.descriptors.pop().ok_or(io::ErrorKind::NotFound)?);

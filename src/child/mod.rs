@@ -16,10 +16,7 @@ use nix::sys::signal::{SigSet, Signal};
 
 use crate::clock::MonoTime;
 use crate::error::{Context, Error};
-use crate::ipc::SharedState;
-use crate::ipc::channel::{Channel, Received};
-use crate::ipc::message::{self, FromChild, ToChild};
-use crate::ipc::scoreboard::worker_slot::{WorkerSlot, WorkerSlotId};
+use crate::ipc::{Channel, FromChild, Received, SharedState, ToChild, WorkerSlot, WorkerSlotId, message};
 use crate::process::Process;
 use crate::settings::{OnHup, PeerFilter, Settings};
 use crate::sync::lock;
@@ -54,10 +51,7 @@ impl ChildContext {
         let scoreboard = shared.scoreboard;
         let slot = scoreboard.worker_slot(slot_id);
         Process::set_stop_check(move || {
-            slot.is_retired()
-                || scoreboard.is_manager_gone()
-                || scoreboard.is_stopping()
-                || signal::is_stop_requested()
+            slot.is_retired() || scoreboard.is_ending() || signal::is_stop_requested()
         });
         Self {
             shared: Arc::new(shared),

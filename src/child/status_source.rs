@@ -9,8 +9,7 @@ use socket2::Socket;
 
 use super::ChildContext;
 use crate::clock::MonoTime;
-use crate::ipc::channel::Received;
-use crate::ipc::message::{FromChild, ToChild};
+use crate::ipc::{FromChild, Received, ToChild};
 use crate::status::{Status, server};
 
 /// How long a request for the status waits for the manager.
@@ -25,9 +24,8 @@ impl server::Source for ChildContext {
         // Discard any reply that came too late for an earlier request.
         while let Received::Message(..) = self.channel.try_receive() {}
         self.channel.send_within(STATUS_TIMEOUT, &FromChild::Status, &[])?;
-        let Received::Message(ToChild::Status, mut ancillary) =
-            self.channel.receive(MonoTime::now() + STATUS_TIMEOUT)
-        else {
+        let reply = self.channel.receive(MonoTime::now() + STATUS_TIMEOUT);
+        let Received::Message(ToChild::Status, mut ancillary) = reply else {
             return Err(io::ErrorKind::TimedOut.into());
         };
         let mut file = File::from(ancillary.descriptors.pop().ok_or(io::ErrorKind::OutOfMemory)?);
@@ -38,9 +36,8 @@ impl server::Source for ChildContext {
     }
 
     fn admits(&self, client: &Socket) -> bool {
-        client
-            .peer_addr()
-            .is_ok_and(|peer| peer.as_socket().is_none_or(|peer| self.peers.refuses(peer.ip()).is_none()))
+        let Ok(peer) = client.peer_addr() else { return false };
+        peer.as_socket().is_none_or(|peer| self.peers.refuses(peer.ip()).is_none())
     }
 
     fn must_exit(&self) -> bool {

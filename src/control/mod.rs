@@ -17,6 +17,7 @@ use crate::status::Status;
 
 /// The longest reply that is read.
 const REPLY_LIMIT: u64 = 16 << 20;
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(600);
 const CLOSED: &str = "the connection was closed; is this a control socket, and is its manager alive?";
 
 /// A client of the socket that the `control` setting opens. The words of an outcome are for people,
@@ -37,7 +38,7 @@ pub struct Control {
 impl Control {
     /// A client of the socket at `path`. Each command makes its own connection.
     pub fn new(path: impl Into<PathBuf>) -> Self {
-        Self { path: path.into(), timeout: Duration::from_secs(600) }
+        Self { path: path.into(), timeout: DEFAULT_TIMEOUT }
     }
 
     /// A client of the socket that a settings file names.
@@ -100,11 +101,9 @@ impl Control {
     fn send_command(&self, command: Command) -> Result<String, ControlError> {
         let path = self.path.clone();
         let limit = (!self.timeout.is_zero()).then_some(self.timeout);
-        let stream =
-            match Address(Endpoint::File(path.clone())).connect(limit.unwrap_or(Duration::from_secs(600))) {
-                Ok(socket) => UnixStream::from(socket),
-                Err(source) => return Err(ControlError::Unreachable { path, source }),
-            };
+        let connected = Address(Endpoint::File(path.clone())).connect(limit.unwrap_or(DEFAULT_TIMEOUT));
+        let unreachable = |source| ControlError::Unreachable { path: path.clone(), source };
+        let stream = UnixStream::from(connected.map_err(unreachable)?);
         let exchange = || {
             stream.set_read_timeout(limit)?;
             // A manager that refuses the connection has sent the reason, so read on even if this fails.

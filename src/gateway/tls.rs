@@ -14,7 +14,7 @@ use tokio_rustls::TlsAcceptor;
 
 use super::text;
 use crate::error::BoxError;
-use crate::ipc::message::Credentials;
+use crate::ipc::Credentials;
 use crate::settings::Settings;
 
 #[derive(Debug, Default)]

@@ -12,8 +12,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::message::Wire;
 use crate::clock::MonoTime;
-use crate::sys::socket::Ancillary;
-use crate::sys::{self, poll};
+use crate::sys::{self, Ancillary, poll};
 
 /// The longest message. Only settings and log lines are large.
 const MESSAGE_LIMIT: usize = 128 * 1024;
@@ -68,14 +67,14 @@ impl<Out: Wire, In: Wire> Channel<Out, In> {
 
     pub(crate) fn send_within(
         &self,
-        timeout: Duration,
+        limit: Duration,
         message: &Out,
-        descriptors: &[BorrowedFd<'_>],
+        fds: &[BorrowedFd<'_>],
     ) -> io::Result<()> {
         loop {
-            match self.try_send(message, descriptors) {
+            match self.try_send(message, fds) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                    if poll::wait(&self.socket, PollFlags::POLLOUT, MonoTime::now() + timeout)?.is_empty() {
+                    if poll::wait(&self.socket, PollFlags::POLLOUT, MonoTime::now() + limit)?.is_empty() {
                         return Err(io::ErrorKind::TimedOut.into());
                     }
                 }

@@ -7,8 +7,7 @@ use std::time::Duration;
 use bytes::Buf;
 use log::Level;
 
-use super::scoreboard::connection_slot::ConnectionId;
-use super::scoreboard::worker_slot::WorkerSlotId;
+use super::{ConnectionId, WorkerSlotId};
 use crate::process::ProcessRole;
 use crate::settings::{Entries, LoopKind};
 
@@ -167,6 +166,13 @@ impl ChildKind {
     }
 }
 
+impl RecycleReason {
+    /// Whether the worker cannot wait for its replacement.
+    pub(crate) fn is_urgent(self) -> bool {
+        matches!(self, Self::Asked | Self::Stuck | Self::ThreadFailed)
+    }
+}
+
 /// The PEM text of each certificate and its key.
 pub(crate) type Credentials = Vec<(OsString, OsString)>;
 
@@ -273,11 +279,8 @@ mod tests {
 
     #[test]
     fn a_message_is_read_back_whole_and_never_from_a_part() {
-        let message = FromTemplate::Settings {
-            entries: Settings::default().entries(),
-            kind: LoopKind::Foreign,
-            tasks: Vec::new(),
-        };
+        let entries = Settings::default().entries();
+        let message = FromTemplate::Settings { entries, kind: LoopKind::Foreign, tasks: Vec::new() };
         let bytes = bytes(&message);
         assert_eq!(FromTemplate::take(&mut &bytes[..]), Some(message));
         assert!((0..bytes.len()).all(|cut| FromTemplate::take(&mut &bytes[..cut]).is_none()));
@@ -297,9 +300,7 @@ mod tests {
 
     #[test]
     fn a_bool_is_zero_or_one() {
-        assert_eq!(
-            [0_u64, 1, 2].map(|number| bool::take(&mut &bytes(&number)[..])),
-            [Some(false), Some(true), None]
-        );
+        let taken = [0_u64, 1, 2].map(|number| bool::take(&mut &bytes(&number)[..]));
+        assert_eq!(taken, [Some(false), Some(true), None]);
     }
 }

@@ -3,11 +3,11 @@
 //! Workers wait on one event queue that holds the listeners and every parked connection, each
 //! armed for one event. Whoever takes an event arms its source again when done with it.
 
-pub(crate) mod channel;
-pub(crate) mod logs;
+mod channel;
+mod logs;
 pub(crate) mod message;
-pub(crate) mod scoreboard;
-pub(crate) mod standby;
+mod scoreboard;
+mod standby;
 
 use std::fs::File;
 use std::io;
@@ -21,10 +21,11 @@ use nix::sys::epoll::EpollFlags;
 use nix::sys::signal::SigSet;
 use socket2::Socket;
 
-use self::logs::Logs;
-use self::scoreboard::Scoreboard;
-use self::scoreboard::connection_slot::{Awaiting, ConnectionId};
-use self::standby::Standby;
+pub(crate) use self::channel::*;
+pub(crate) use self::logs::*;
+pub(crate) use self::message::*;
+pub(crate) use self::scoreboard::*;
+pub(crate) use self::standby::*;
 use crate::sys::poll::EventQueue;
 use crate::sys::shared_memory;
 
@@ -43,7 +44,8 @@ pub(crate) const APPLICATION_DESCRIPTORS: usize = 1024;
 pub(crate) struct Listener {
     pub(crate) socket: Socket,
     transport: Transport,
-    origin: Origin,
+    /// The socket was handed to the manager, so it is somebody else's to shut down.
+    pub(crate) is_inherited: bool,
 }
 
 #[derive(Debug, PartialEq)]
@@ -52,13 +54,6 @@ enum Transport {
     Unix,
     /// The abstract Unix socket on which the gateway reaches the workers.
     Private,
-}
-
-#[derive(Debug, PartialEq)]
-enum Origin {
-    Bound,
-    /// The socket was handed to the manager, so it is somebody else's to shut down.
-    Inherited,
 }
 
 impl Listener {
@@ -71,7 +66,7 @@ impl Listener {
         } else {
             Transport::Tcp
         };
-        Ok(Self { socket, transport, origin: if is_inherited { Origin::Inherited } else { Origin::Bound } })
+        Ok(Self { socket, transport, is_inherited })
     }
 
     pub(crate) fn is_tcp(&self) -> bool {
@@ -80,10 +75,6 @@ impl Listener {
 
     pub(crate) fn is_private(&self) -> bool {
         self.transport == Transport::Private
-    }
-
-    pub(crate) fn is_inherited(&self) -> bool {
-        self.origin == Origin::Inherited
     }
 }
 
@@ -139,13 +130,9 @@ pub(crate) struct SharedState {
 }
 
 impl SharedState {
-    /// Makes a pool with room for `connection_slots` parked connections. Also gives the lifeline's write end.
-    pub(crate) fn create(
-        listeners: Vec<Listener>,
-        connection_slots: usize,
-        logs: Logs,
-    ) -> io::Result<(Self, OwnedFd)> {
-        let scoreboard_file = shared_memory::create("fcgi-pm board", Scoreboard::words(connection_slots))?;
+    /// Makes a pool with room for `slots` parked connections. Also gives the lifeline's write end.
+    pub(crate) fn create(listeners: Vec<Listener>, slots: usize, logs: Logs) -> io::Result<(Self, OwnedFd)> {
+        let scoreboard_file = shared_memory::create("fcgi-pm board", Scoreboard::words(slots))?;
         let (lifeline, write_end) = nix::unistd::pipe2(OFlag::O_CLOEXEC)?;
         let scoreboard = Scoreboard::new(shared_memory::map(&scoreboard_file)?)?;
         let shared = Self {
@@ -175,7 +162,7 @@ impl SharedState {
 
     /// Which listeners are inherited, for [`join`](Self::join).
     pub(crate) fn inherited(&self) -> Vec<bool> {
-        self.listeners.iter().map(Listener::is_inherited).collect()
+        self.listeners.iter().map(|listener| listener.is_inherited).collect()
     }
 
     pub(crate) fn join(descriptors: Vec<OwnedFd>, inherited: &[bool]) -> io::Result<Self> {
@@ -190,6 +177,11 @@ impl SharedState {
         let listeners = inherited.iter().map(|&is_inherited| Listener::new(next()?.into(), is_inherited));
         let listeners = listeners.collect::<io::Result<_>>()?;
         Ok(Self { scoreboard, standby, queue, lifeline, listeners, logs, scoreboard_file, saved_input })
+    }
+
+    pub(crate) fn try_clone(&self) -> io::Result<Self> {
+        let duplicates = self.descriptors().into_iter().map(|descriptor| descriptor.try_clone_to_owned());
+        Self::join(duplicates.collect::<io::Result<_>>()?, &self.inherited())
     }
 
     /// Waits for one event, as one of up to `concurrency` threads that may be idle. A signal gives `None`.
@@ -212,7 +204,7 @@ impl SharedState {
     /// would otherwise find them taken until the last busy worker had exited.
     pub(crate) fn abandon(&self) {
         self.scoreboard.set_manager_gone();
-        for listener in self.listeners.iter().filter(|listener| !listener.is_inherited()) {
+        for listener in self.listeners.iter().filter(|listener| !listener.is_inherited) {
             let _ = listener.socket.shutdown(Shutdown::Read);
         }
     }
@@ -224,15 +216,10 @@ impl SharedState {
         self.saved_input.write_all_at(bytes, saved_input_offset(id))
     }
 
-    /// Moves `length` bytes of a connection's saved input to `buffer`.
-    pub(crate) fn take_saved_input(
-        &self,
-        id: ConnectionId,
-        length: usize,
-        buffer: &mut BytesMut,
-    ) -> io::Result<()> {
-        buffer.resize(length.min(SAVED_INPUT_LIMIT), 0);
-        let result = self.saved_input.read_exact_at(buffer, saved_input_offset(id));
+    /// Moves `length` bytes of a connection's saved input to `out`.
+    pub(crate) fn take_input(&self, id: ConnectionId, length: usize, out: &mut BytesMut) -> io::Result<()> {
+        out.resize(length.min(SAVED_INPUT_LIMIT), 0);
+        let result = self.saved_input.read_exact_at(out, saved_input_offset(id));
         self.clear_saved_input(id);
         result
     }

@@ -61,14 +61,9 @@ impl Standby {
         [self.queue.as_fd(), self.wakeup_fd.as_fd()]
     }
 
-    /// Takes a token from `events`, as one of up to `concurrency` threads. A signal gives `None`.
-    pub(super) fn take(
-        &self,
-        events: &EventQueue,
-        concurrency: u32,
-        mask: &SigSet,
-    ) -> io::Result<Option<u64>> {
-        if u64::from(concurrency) <= self.max_waiters {
+    /// Takes a token from `events`, as one of up to `threads` waiters. A signal gives `None`.
+    pub(super) fn take(&self, events: &EventQueue, threads: u32, mask: &SigSet) -> io::Result<Option<u64>> {
+        if u64::from(threads) <= self.max_waiters {
             return events.take(mask);
         }
         let enter = |word| (word & WAITERS < self.max_waiters).then(|| word + 1);
@@ -92,11 +87,8 @@ impl Standby {
 
     fn wake_if_few_waiters(&self) {
         let is_due = |word| word & WAKEUP_PENDING == 0 && word & WAITERS < self.max_waiters / 2;
-        if self
-            .state
-            .fetch_update(SeqCst, SeqCst, |word| is_due(word).then_some(word | WAKEUP_PENDING))
-            .is_ok()
-        {
+        let mark_pending = |word| is_due(word).then_some(word | WAKEUP_PENDING);
+        if self.state.fetch_update(SeqCst, SeqCst, mark_pending).is_ok() {
             self.wake();
         }
     }

@@ -57,12 +57,9 @@ impl Access<'_> {
     pub(crate) fn render(&self, format: LogFormat) -> String {
         let &Self { pid, client, method, uri, status, bytes, seconds } = self;
         // No field can end its quotes or, unquoted, hold a space.
-        let word = |text: &str| {
-            if text.is_empty() {
-                "-".into()
-            } else {
-                text.as_bytes().escape_ascii().to_string().replace(' ', "\\x20")
-            }
+        let word = |text: &str| match text {
+            "" => "-".into(),
+            _ => text.as_bytes().escape_ascii().to_string().replace(' ', "\\x20"),
         };
         let (client, method, uri, seconds) = (word(client), word(method), word(uri), seconds.as_secs_f64());
         match format {
@@ -113,19 +110,10 @@ mod tests {
     #[test]
     fn text_from_a_request_stays_in_its_field() {
         let uri = "/a\" 200 1\n\u{1b}\u{85}";
-        let access = Access {
-            pid: 7,
-            client: "",
-            method: "GET",
-            uri,
-            status: 404,
-            bytes: 5,
-            seconds: Duration::from_millis(2),
-        };
-        assert_eq!(
-            without_time(&access.render(LogFormat::Text)),
-            "- \"GET /a\\\"\\x20200\\x201\\n\\x1b\\xc2\\x85\" 404 5 0.002000s pid=7\n"
-        );
+        let seconds = Duration::from_millis(2);
+        let access = Access { pid: 7, client: "", method: "GET", uri, status: 404, bytes: 5, seconds };
+        let expected = "- \"GET /a\\\"\\x20200\\x201\\n\\x1b\\xc2\\x85\" 404 5 0.002000s pid=7\n";
+        assert_eq!(without_time(&access.render(LogFormat::Text)), expected);
         let line = access.render(LogFormat::Json);
         assert_eq!(line.matches(needs_escape).count(), 1);
         assert_eq!(serde_json::from_str::<serde_json::Value>(&line).unwrap()["uri"], uri);

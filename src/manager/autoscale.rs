@@ -5,14 +5,13 @@
 
 use std::time::Duration;
 
-use super::PoolView;
-use super::children::child::ChildState;
+use super::children::ChildState;
 use super::policy::Event;
 use super::poller::{Poller, Token};
 use super::stats::Counters;
+use super::{Events, PoolView};
 use crate::clock::MonoTime;
-use crate::ipc::scoreboard::worker_slot::Activity;
-use crate::ipc::standby::{MIN_WAITERS, STALL_CHECK_INTERVAL};
+use crate::ipc::{Activity, MIN_WAITERS, STALL_CHECK_INTERVAL};
 use crate::logging::log_at;
 use crate::sys::poll;
 
@@ -28,6 +27,7 @@ const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 #[derive(Debug)]
 pub(super) struct LoadMonitor {
     poller: Poller,
+    events: Events,
     next_check: MonoTime,
     is_polling_queue: bool,
     is_full: bool,
@@ -66,9 +66,10 @@ impl Load {
 }
 
 impl LoadMonitor {
-    pub(super) fn new(poller: &Poller) -> Self {
+    pub(super) fn new(poller: &Poller, events: &Events) -> Self {
         Self {
             poller: poller.clone(),
+            events: events.clone(),
             next_check: MonoTime::NEVER,
             is_polling_queue: false,
             is_full: false,
@@ -93,13 +94,7 @@ impl LoadMonitor {
         self.next_check = self.next_check.min(time);
     }
 
-    pub(super) fn check(
-        &mut self,
-        pool: PoolView<'_>,
-        counters: &mut Counters,
-        now: MonoTime,
-        events: &mut Vec<Event>,
-    ) {
+    pub(super) fn check(&mut self, pool: PoolView<'_>, counters: &mut Counters, now: MonoTime) {
         self.next_check = MonoTime::NEVER;
         let (size, load) = (pool.policy.size(), Load::sample(pool, now));
         // The queue matters only to a pool that can grow or that publishes its figures.
@@ -117,7 +112,7 @@ impl LoadMonitor {
             self.check_by(now + if can_grow { GROWING_INTERVAL } else { FULL_INTERVAL });
             // A connection that has closed needs a worker too, to dispose of it.
             if can_grow && (waiting > 0 || size.wanted == 0) {
-                events.push(Event::ScaleUp { workers: waiting.max(1).div_ceil(pool.settings.threads) });
+                self.events.push(Event::ScaleUp { workers: waiting.max(1).div_ceil(pool.settings.threads) });
             }
         }
         counters.record_load(load.busy as u32, waiting);
@@ -131,7 +126,7 @@ impl LoadMonitor {
             }
         }
         if size.wanted > size.min {
-            self.find_idle_workers(pool, now, events);
+            self.find_idle_workers(pool, now);
         }
     }
 
@@ -169,14 +164,14 @@ impl LoadMonitor {
     }
 
     /// The kernel wakes the worker that slept last, so under a light load the surplus really is idle.
-    fn find_idle_workers(&mut self, pool: PoolView<'_>, now: MonoTime, events: &mut Vec<Event>) {
+    fn find_idle_workers(&mut self, pool: PoolView<'_>, now: MonoTime) {
         for worker in pool.children.serving_workers().rev() {
             let ChildState::Admitted { at } = worker.state else { continue };
             let last_used = (worker.slots.iter())
                 .map(|slot| if slot.activity() == Activity::Idle { slot.ended().min(now) } else { now })
                 .fold(at, MonoTime::max);
             match last_used.deadline_after(pool.settings.idle_timeout) {
-                due if due <= now => events.push(Event::WorkerIdle { worker: worker.id }),
+                due if due <= now => self.events.push(Event::WorkerIdle { worker: worker.id }),
                 due => self.check_by(due.max(now + GROWING_INTERVAL)),
             }
         }

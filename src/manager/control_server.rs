@@ -60,10 +60,8 @@ impl ControlServer {
                 bound.0.set_nonblocking(true)?;
                 poller.add(&bound.0, Token::Control).map(|()| bound)
             });
-            bound.map_err(|source| Error::Listen {
-                address: format!("the control socket {}", path.display()),
-                source,
-            })
+            let name = format!("the control socket {}", path.display());
+            bound.map_err(|source| Error::listen(name, source))
         };
         let (listener, file) = path.map(bind).transpose()?.unzip();
         Ok(Self {
@@ -122,7 +120,7 @@ impl ControlServer {
             State::Replying { .. } => Some(self.last_read + SEND_INTERVAL),
             State::Awaiting(_) | State::Done => None,
         });
-        deadlines.chain(self.paused_until).min().unwrap_or(MonoTime::NEVER)
+        MonoTime::earliest(deadlines.chain(self.paused_until))
     }
 
     fn accept(&mut self, now: MonoTime) {
@@ -135,11 +133,8 @@ impl ControlServer {
             match sys::socket::accept(listener) {
                 Ok(socket) => {
                     self.last_client.0 += 1;
-                    let mut client = Client {
-                        id: self.last_client,
-                        socket,
-                        state: State::Reading { line: Vec::new(), deadline: now + COMMAND_TIMEOUT },
-                    };
+                    let state = State::Reading { line: Vec::new(), deadline: now + COMMAND_TIMEOUT };
+                    let mut client = Client { id: self.last_client, socket, state };
                     if self.clients.len() < CLIENT_LIMIT && poller.add(&client.socket, Token::Control).is_ok()
                     {
                         self.clients.push(client);

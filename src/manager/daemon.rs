@@ -11,8 +11,7 @@ use nix::unistd::{dup2_stderr, dup2_stdin, dup2_stdout, pipe2, setsid};
 use crate::error::{Context, Error};
 use crate::logging::{OneLine, log_at};
 use crate::settings::Settings;
-use crate::sys::descriptor;
-use crate::sys::process::SingleThreaded;
+use crate::sys::{SingleThreaded, descriptor};
 
 /// The daemon's link to the waiting command. It is open from [`daemonize`](Self::daemonize) until the
 /// first [`report`](Self::report), and never in a pool that is not a daemon.

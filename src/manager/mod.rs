@@ -4,6 +4,7 @@ mod autoscale;
 mod children;
 mod control_server;
 mod daemon;
+mod events;
 mod init_hook;
 mod log_writer;
 mod pid_file;
@@ -19,9 +20,8 @@ mod stats;
 pub(crate) mod systemd;
 mod templates;
 
-use std::process::{self, ExitStatus};
 use std::time::Duration;
-use std::{io, mem, thread};
+use std::{io, mem, process, thread};
 
 use nix::sys::prctl;
 use nix::sys::signal::SigSet;
@@ -29,8 +29,9 @@ use nix::unistd::Pid;
 use socket2::Socket;
 
 use self::autoscale::LoadMonitor;
-use self::children::Children;
+use self::children::{Children, Exit};
 use self::control_server::ControlServer;
+use self::events::Events;
 use self::policy::{Action, ClientId, Event, GenerationId, Outcome, Policy, PolicyConfig};
 use self::poller::{Poller, Token};
 use self::reporter::Reporter;
@@ -46,12 +47,11 @@ use crate::clock::MonoTime;
 use crate::control::wire::Command;
 use crate::error::{Context, Error};
 use crate::hooks::{DeathHook, InitHook};
-use crate::ipc::message::{ChildId, ChildKind};
+use crate::ipc::{ChildId, ChildKind};
 use crate::logging::log_at;
 use crate::process::Process;
 use crate::settings::{LoopKind, Settings};
-use crate::sys::process::Zombie;
-use crate::sys::{self, title};
+use crate::sys::{self, Zombie, title};
 
 /// How many messages are read from one channel before the others get a turn.
 const BURST: usize = 64;
@@ -72,8 +72,7 @@ pub(crate) struct ManagerHooks {
 /// learn in `events`. The [`Policy`] turns events into actions, and the parts carry those out.
 pub(crate) struct Manager {
     policy: Policy,
-    /// The events that the policy has not been given yet.
-    events: Vec<Event>,
+    events: Events,
     /// The settings of the current generation.
     settings: Settings,
     poller: Poller,
@@ -115,7 +114,8 @@ impl Manager {
         SigSet::empty().thread_set_mask().trying_to("unblock signals")?;
         let poller = Poller::new().trying_to("set up epoll")?;
         poller.add(&signals, Token::Signals).trying_to("set up epoll")?;
-        let templates = Templates::new(&poller);
+        let events = Events::default();
+        let templates = Templates::new(&poller, &events);
         let control = ControlServer::open(settings.control.as_deref(), &poller)?;
         // The title can only be set up before the log writer's threads start.
         Process::current().show_title(&settings);
@@ -125,11 +125,10 @@ impl Manager {
         resources.capture_output(&settings)?;
         Ok(Self {
             policy: Policy::new(PolicyConfig::from(&settings), fastrand::u64(..), MonoTime::now()),
-            events: Vec::new(),
             templates,
-            children: Children::new(&poller, kind, hooks.worker_died),
+            children: Children::new(&poller, &events, kind, hooks.worker_died),
             request_timer: RequestTimer::default(),
-            load_monitor: LoadMonitor::new(&poller),
+            load_monitor: LoadMonitor::new(&poller, &events),
             counters: Counters::new(),
             reporter: Reporter::new(mem::take(notifier), control),
             settings,
@@ -137,12 +136,13 @@ impl Manager {
             signals,
             has_zombies: false,
             resources,
+            events,
         })
     }
 
     /// Supervises the pool, starting from its first template, and exits the process.
     pub(crate) fn run(mut self, template: Pid, channel: TemplateChannel) -> ! {
-        self.templates.add(GenerationId::FIRST, template, channel, &mut self.events);
+        self.templates.add(GenerationId::FIRST, template, channel);
         let outcome = loop {
             if let Some(outcome) = self.run_actions() {
                 break Ok(outcome);
@@ -168,15 +168,13 @@ impl Manager {
         for &token in tokens {
             match token {
                 Token::Signals => self.handle_signals(),
-                Token::Child(id) => {
-                    self.children.read_messages(id, BURST, &mut self.resources.sockets, &mut self.events)
-                }
+                Token::Child(id) => self.children.read_messages(id, BURST, &mut self.resources.sockets),
                 Token::Template(generation) => self.read_template_messages(generation, BURST),
                 Token::Control => self.reporter.control.set_readable(),
                 Token::Queue => self.load_monitor.check_now(),
             }
         }
-        self.children.answer_early_fetches(&mut self.resources.sockets, &mut self.events);
+        self.children.answer_early_fetches(&mut self.resources.sockets);
         self.remove_lost_children();
         let now = MonoTime::now();
         for id in self.children.take_status_requests() {
@@ -184,13 +182,12 @@ impl Manager {
             self.children.send_status(id, &json);
         }
         self.reporter.notifier.tick(now);
-        let sockets = &mut self.resources.sockets;
+        let Self { policy, settings, children, resources: Resources { sockets, .. }, .. } = self;
         if sockets.tick(now) {
-            let (scoreboard, slow_after) = (sockets.shared.scoreboard, self.settings.slow_after);
-            self.request_timer.check(&self.children, scoreboard, slow_after, now, &mut self.events);
+            self.request_timer.check(PoolView { policy, settings, sockets, children }, now, &self.events);
             self.load_monitor.check_now();
         }
-        sockets.drain(|| self.children.has_gateway(), now, &mut self.events);
+        self.events.extend(sockets.drain(|| self.children.has_gateway(), now));
     }
 
     /// Runs until nothing is due. Returns the outcome if the pool has ended.
@@ -200,7 +197,7 @@ impl Manager {
     fn run_actions(&mut self) -> Option<Outcome> {
         loop {
             let now = MonoTime::now();
-            for event in self.events.drain(..) {
+            for event in self.events.take() {
                 self.policy.handle(event, now);
             }
             self.resources.sockets.shared.scoreboard.set_ready(self.policy.is_ready());
@@ -217,7 +214,7 @@ impl Manager {
             } else if self.load_monitor.deadline() <= now {
                 let Self { policy, settings, children, resources: Resources { sockets, .. }, .. } = self;
                 let pool = PoolView { policy, settings, sockets, children };
-                self.load_monitor.check(pool, &mut self.counters, now, &mut self.events);
+                self.load_monitor.check(pool, &mut self.counters, now);
             } else if !self.handle_commands(now) {
                 self.children.rearm_if_needed(&mut self.resources.sockets);
                 return None;
@@ -227,9 +224,7 @@ impl Manager {
 
     fn run_action(&mut self, action: Action, now: MonoTime) -> Option<Outcome> {
         match action {
-            Action::StartTemplate { generation, program } => {
-                self.templates.start(generation, program, &mut self.events)
-            }
+            Action::StartTemplate { generation, program } => self.templates.start(generation, program),
             Action::KillTemplate { generation } => self.templates.kill(generation),
             Action::Spawn { child, generation, kind } => self.spawn_child(child, generation, kind),
             Action::Admit { child } => self.children.admit(child),
@@ -239,7 +234,7 @@ impl Manager {
             Action::ApplySettings { generation } => self.apply_settings(generation),
             Action::StopAccepting => {
                 self.resources.sockets.stop_accepting(self.settings.die_timeout, now);
-                self.resources.sockets.drain(|| self.children.has_gateway(), now, &mut self.events);
+                self.events.extend(self.resources.sockets.drain(|| self.children.has_gateway(), now));
             }
             Action::Report(notice) => self.reporter.report(notice, self.policy.is_ready()),
             Action::Exit(outcome) => return Some(outcome),
@@ -304,14 +299,14 @@ impl Manager {
         let Self { policy, settings, children, resources: Resources { sockets, .. }, .. } = self;
         let pool = PoolView { policy, settings, sockets, children };
         let last_reload = self.reporter.last_reload(now);
-        self.counters.status(pool, self.request_timer.slow_requests(), last_reload, now).to_json()
+        self.counters.status(pool, self.request_timer.slow_requests, last_reload, now).to_json()
     }
 
     fn spawn_child(&mut self, child: ChildId, generation: GenerationId, kind: ChildKind) {
         let template = self.templates.get(generation).ok_or(io::ErrorKind::BrokenPipe.into());
         let sockets = &self.resources.sockets;
-        let Err(error) = template.and_then(|template| self.children.spawn(child, kind, template, sockets))
-        else {
+        let spawned = template.and_then(|template| self.children.spawn(child, kind, template, sockets));
+        let Err(error) = spawned else {
             return;
         };
         if error.kind() == io::ErrorKind::BrokenPipe {
@@ -327,9 +322,7 @@ impl Manager {
 
     fn read_template_messages(&mut self, generation: GenerationId, limit: usize) {
         let sockets = &self.resources.sockets;
-        let exits =
-            self.templates.read_messages(generation, limit, &self.settings, sockets, &mut self.events);
-        for (id, exit) in exits {
+        for (id, exit) in self.templates.read_messages(generation, limit, &self.settings, sockets) {
             // The manager may have learned of the exit another way, and a template is not trusted.
             if self.children.get(id).is_some_and(|child| child.generation == generation) {
                 self.remove_child(id, exit);
@@ -340,13 +333,12 @@ impl Manager {
     /// Reaps templates, the children that they orphaned, and any other process that we have adopted.
     fn reap(&mut self) {
         while let Some(zombie) = Zombie::find() {
-            let sockets = &mut self.resources.sockets;
             if let Some(generation) = self.templates.find_by_pid(zombie.pid) {
                 // An honest template has at most one unread message for each child.
                 self.read_template_messages(generation, BURST + self.children.iter().count());
-                self.templates.remove(generation, zombie.status, &mut self.events);
+                self.templates.remove(generation, zombie.status);
                 self.children.template_exited(generation);
-            } else if let Some(id) = self.children.find_orphan(zombie.pid, sockets, &mut self.events) {
+            } else if let Some(id) = self.children.find_orphan(zombie.pid, &mut self.resources.sockets) {
                 self.remove_child(id, Ok(zombie.status));
             }
             zombie.reap();
@@ -360,9 +352,8 @@ impl Manager {
         }
     }
 
-    /// `exit` is the child's status, or the reason why it never was a process.
-    fn remove_child(&mut self, id: ChildId, exit: Result<ExitStatus, String>) {
-        if let Some(child) = self.children.remove(id, &exit, &mut self.resources.sockets, &mut self.events) {
+    fn remove_child(&mut self, id: ChildId, exit: Exit) {
+        if let Some(child) = self.children.remove(id, &exit, &mut self.resources.sockets) {
             self.counters.record_exit(&child, exit.is_ok_and(|status| status.success()));
         }
     }

@@ -72,10 +72,9 @@ fn lock_stale(path: &Path) -> io::Result<Option<File>> {
         Err(TryLockError::WouldBlock) => {
             let pid = io::read_to_string(file.take(16)).ok().and_then(|text| text.trim().parse::<u32>().ok());
             let pid = pid.map(|pid| format!(" as pid {pid}")).unwrap_or_default();
-            Err(io::Error::new(
-                ErrorKind::ResourceBusy,
-                format!("another manager is already running{pid}; stop that one or choose another file"),
-            ))
+            let text =
+                format!("another manager is already running{pid}; stop that one or choose another file");
+            Err(io::Error::new(ErrorKind::ResourceBusy, text))
         }
     }
 }

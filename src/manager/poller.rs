@@ -9,7 +9,7 @@ use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTime
 
 use super::policy::GenerationId;
 use crate::clock::MonoTime;
-use crate::ipc::message::ChildId;
+use crate::ipc::ChildId;
 
 /// What has input. The order is the order of handling.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

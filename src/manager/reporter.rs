@@ -99,10 +99,8 @@ impl Reporter {
             }
             Notice::StopDelayed { cause, delay } => {
                 let delay = format_duration(delay);
-                log_at!(
-                    Info,
-                    "stopping in {delay}: {cause}; until then /ready fails and requests are served"
-                );
+                let meanwhile = "until then /ready fails and requests are served";
+                log_at!(Info, "stopping in {delay}: {cause}; {meanwhile}");
                 self.notifier.stopping(cause);
             }
             Notice::Stopping { cause } => {

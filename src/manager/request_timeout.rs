@@ -1,37 +1,25 @@
 //! The request timeout and the slow log, both enforced from the times that workers write on the scoreboard.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
-use super::children::Children;
 use super::policy::{Event, KillReason};
+use super::{Events, PoolView};
 use crate::clock::MonoTime;
-use crate::ipc::scoreboard::Scoreboard;
-use crate::ipc::scoreboard::worker_slot::{Activity, WorkerSlotId};
+use crate::ipc::{Activity, WorkerSlotId};
 use crate::logging::log_at;
 
 #[derive(Debug, Default)]
 pub(super) struct RequestTimer {
     /// For each slot, the start of the last request that was logged as slow.
     last_slow: BTreeMap<WorkerSlotId, MonoTime>,
-    slow_requests: u64,
+    pub(super) slow_requests: u64,
 }
 
 impl RequestTimer {
-    pub(super) fn slow_requests(&self) -> u64 {
-        self.slow_requests
-    }
-
     /// Logs slow requests, reports those that have timed out, and schedules a wakeup for the rest.
-    pub(super) fn check(
-        &mut self,
-        children: &Children,
-        scoreboard: Scoreboard,
-        slow_after: Duration,
-        now: MonoTime,
-        events: &mut Vec<Event>,
-    ) {
-        for child in children.iter() {
+    pub(super) fn check(&mut self, pool: PoolView<'_>, now: MonoTime, events: &Events) {
+        let (scoreboard, slow_after) = (pool.sockets.shared.scoreboard, pool.settings.slow_after);
+        for child in pool.children.iter() {
             for (id, slot) in child.slot_ids().zip(&child.slots) {
                 let (deadline, started) = (slot.deadline(), slot.started());
                 if deadline > now {

@@ -1,8 +1,8 @@
 //! The manager's signals. Handlers only queue; the loop asks what has come.
 
-use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
+use std::{io, mem};
 
 use nix::sys::prctl;
 use nix::sys::signal::{SigSet, Signal};
@@ -54,29 +54,25 @@ impl Signals {
 
     /// What has been asked since the last call.
     pub(super) fn pending(&mut self, on_hup: OnHup) -> Vec<SignalAction> {
-        let signals = self.delivery.pending().filter_map(|number| Signal::try_from(number).ok());
-        signals
-            .filter_map(|signal| match signal {
-                Signal::SIGINT if std::mem::replace(&mut self.was_interrupted, true) => {
-                    Some(SignalAction::KillNow)
-                }
-                Signal::SIGHUP if on_hup == OnHup::Reload => {
-                    Some(SignalAction::Reload { cause: signal.as_str() })
-                }
-                Signal::SIGUSR2 => Some(SignalAction::Reload { cause: signal.as_str() }),
-                Signal::SIGUSR1 => Some(SignalAction::Reopen),
-                Signal::SIGTTIN => Some(SignalAction::AddWorker),
-                Signal::SIGTTOU => Some(SignalAction::RemoveWorker),
-                Signal::SIGCHLD => Some(SignalAction::Reap),
+        let mut actions = Vec::new();
+        for signal in self.delivery.pending().filter_map(|number| Signal::try_from(number).ok()) {
+            let cause = signal.as_str();
+            actions.push(match signal {
+                Signal::SIGINT if mem::replace(&mut self.was_interrupted, true) => SignalAction::KillNow,
+                Signal::SIGHUP if on_hup == OnHup::Reload => SignalAction::Reload { cause },
+                Signal::SIGUSR2 => SignalAction::Reload { cause },
+                Signal::SIGUSR1 => SignalAction::Reopen,
+                Signal::SIGTTIN => SignalAction::AddWorker,
+                Signal::SIGTTOU => SignalAction::RemoveWorker,
+                Signal::SIGCHLD => SignalAction::Reap,
                 PARENT_CHANGED if self.parent.is_some_and(|parent| parent != Pid::parent()) => {
-                    Some(SignalAction::Stop { cause: "the parent process ended" })
+                    SignalAction::Stop { cause: "the parent process ended" }
                 }
-                _ if sys::signal::STOP.contains(&signal) => {
-                    Some(SignalAction::Stop { cause: signal.as_str() })
-                }
-                _ => None,
-            })
-            .collect()
+                _ if sys::signal::STOP.contains(&signal) => SignalAction::Stop { cause },
+                _ => continue,
+            });
+        }
+        actions
     }
 }
 

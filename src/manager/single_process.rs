@@ -5,7 +5,6 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use nix::poll::{PollFd, PollFlags};
 use nix::sys::signal::SigSet;
 use socket2::Socket;
 
@@ -13,14 +12,11 @@ use super::children::ChildChannel;
 use super::policy::Event;
 use super::resources::Resources;
 use super::signals::{SignalAction, Signals};
-use super::sockets::parked::Parked;
+use super::sockets::Parked;
 use super::systemd::Notifier;
 use crate::clock::MonoTime;
 use crate::error::{Context, Error};
-use crate::ipc::SharedState;
-use crate::ipc::channel::Received;
-use crate::ipc::message::{FromChild, ToChild};
-use crate::ipc::scoreboard::worker_slot::WorkerSlotId;
+use crate::ipc::{FromChild, Received, SharedState, ToChild, WorkerSlotId};
 use crate::logging::log_at;
 use crate::settings::{LoopKind, OnHup, Settings};
 use crate::sys::{poll, signal, title};
@@ -42,23 +38,14 @@ pub(crate) fn start(
     catch_signals: bool,
     notifier: &mut Notifier,
 ) -> Result<SingleProcess, Error> {
-    let wanted = if catch_signals {
-        signal::STOP.into_iter().chain(signal::CONTROL).collect()
-    } else {
-        SigSet::empty()
-    };
+    let mut wanted = SigSet::empty();
+    if catch_signals {
+        wanted.extend(signal::STOP.into_iter().chain(signal::CONTROL));
+    }
     let signals = Signals::catch(wanted, &settings).trying_to("catch signals")?;
     let mut resources = Resources::open(&settings, inherited, kind)?;
     resources.capture_output(&settings)?;
-    let original = &resources.sockets.shared;
-    let duplicates = original
-        .descriptors()
-        .iter()
-        .map(|descriptor| descriptor.try_clone_to_owned())
-        .collect::<Result<_, _>>();
-    let shared = duplicates
-        .and_then(|duplicates| SharedState::join(duplicates, &original.inherited()))
-        .trying_to("join the pool")?;
+    let shared = resources.sockets.shared.try_clone().trying_to("join the pool")?;
     let (near, channel) = ChildChannel::pair().trying_to("open a channel")?;
     // The manager thread inherits the mask, and must not take the worker's wake-ups.
     signal::block_wake().trying_to("block signals")?;
@@ -70,11 +57,8 @@ pub(crate) fn start(
         die_timeout: settings.die_timeout,
         deadline: MonoTime::NEVER,
     };
-    let manager_thread = thread::Builder::new()
-        .name("fcgi-pm".into())
-        .spawn(|| manager_thread.run())
-        .trying_to("start a thread")?;
-    Ok(SingleProcess { shared, channel, manager_thread })
+    let spawned = thread::Builder::new().name("fcgi-pm".into()).spawn(|| manager_thread.run());
+    Ok(SingleProcess { shared, channel, manager_thread: spawned.trying_to("start a thread")? })
 }
 
 struct ManagerThread {
@@ -90,8 +74,7 @@ struct ManagerThread {
 impl ManagerThread {
     fn run(mut self) {
         let failure = loop {
-            let mut watched =
-                [self.signals.as_fd(), self.channel.as_fd()].map(|it| PollFd::new(it, PollFlags::POLLIN));
+            let mut watched = [self.signals.as_fd(), self.channel.as_fd()].map(poll::input);
             let deadline = self.deadline.min(self.resources.sockets.deadline()).min(self.notifier.deadline());
             if poll::wait_any(&mut watched, deadline).is_err() {
                 break "waiting failed";
@@ -118,10 +101,9 @@ impl ManagerThread {
                 break "a request outlasted the die timeout";
             }
             self.notifier.tick(now);
-            let (sockets, mut events) = (&mut self.resources.sockets, Vec::new());
+            let sockets = &mut self.resources.sockets;
             sockets.tick(now);
-            sockets.drain(|| false, now, &mut events);
-            if events.contains(&Event::Drained) {
+            if sockets.drain(|| false, now).contains(&Event::Drained) {
                 sockets.shared.scoreboard.worker_slot(SLOT).retire();
                 sockets.lifeline = None;
             }
@@ -144,28 +126,27 @@ impl ManagerThread {
     /// Breaks when the worker has closed the channel.
     fn read_messages(&mut self, now: MonoTime) -> ControlFlow<()> {
         loop {
-            match self.channel.try_receive() {
-                Received::Message(FromChild::Ready, _) => {
+            let (message, ancillary) = match self.channel.try_receive() {
+                Received::Message(message, ancillary) => (message, ancillary),
+                Received::Nothing | Received::Malformed => return ControlFlow::Continue(()),
+                Received::Closed => return ControlFlow::Break(()),
+            };
+            match message {
+                FromChild::Ready => {
                     let _ = self.channel.try_send(&ToChild::Admit, &[]);
                     self.notifier.ready("serving with no manager");
                 }
-                Received::Message(FromChild::Failed { reason }, _) => {
+                FromChild::Failed { reason } => {
                     log_at!(Error, "{reason}");
                     self.notifier.exiting(&reason);
                 }
-                Received::Message(FromChild::WantsRecycle { .. }, _) => {
-                    self.stop("the application asked", now)
-                }
-                Received::Message(message, mut ancillary) => {
+                FromChild::WantsRecycle { .. } => self.stop("the application asked", now),
+                _ => {
                     let parked = &mut self.resources.sockets.parked;
-                    if parked.handle_message(&message, ancillary.descriptors.pop(), &self.channel)
-                        == Parked::Lost
-                    {
+                    if parked.handle_message(&message, ancillary, &self.channel) == Parked::Lost {
                         signal::wake_self();
                     }
                 }
-                Received::Nothing | Received::Malformed => return ControlFlow::Continue(()),
-                Received::Closed => return ControlFlow::Break(()),
             }
         }
     }

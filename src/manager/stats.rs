@@ -5,11 +5,11 @@ use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use super::PoolView;
-use super::children::child::{Child, ChildState};
-use super::policy::{KillReason, RetireReason};
+use super::children::{Child, ChildState};
+use super::policy::KillReason;
+use super::policy::RetireReason::{self, Recycle};
 use crate::clock::MonoTime;
-use crate::ipc::message::RecycleReason;
-use crate::ipc::scoreboard::worker_slot::{Activity, BOUNDS, ProgramFailure, STATUS_CLASSES, WorkerSlot};
+use crate::ipc::{Activity, BOUNDS, ProgramFailure, RecycleReason, STATUS_CLASSES, WorkerSlot};
 use crate::logging::OneLine;
 use crate::settings::{LoopKind, Settings};
 use crate::status::{Bucket, Figures, LastReload, RequestFigures, Status, TaskFigures, WorkerFigures};
@@ -17,19 +17,10 @@ use crate::status::{Bucket, Figures, LastReload, RequestFigures, Status, TaskFig
 /// A worker that is not idle again this long after a request counts as busy with it.
 const FINISHING_GRACE: Duration = Duration::from_millis(50);
 /// Why workers end. Each reason is listed from the start, so that a rate can be taken of it.
+#[rustfmt::skip]
 const REASONS: [&str; 12] = [
-    "stop",
-    "reload",
-    "shrink",
-    "max_requests",
-    "max_memory",
-    "max_age",
-    "signal",
-    "request_timeout",
-    "die_timeout",
-    "start_failure",
-    "exit",
-    "crash",
+    "stop", "reload", "shrink", "max_requests", "max_memory", "max_age", "signal",
+    "request_timeout", "die_timeout", "start_failure", "exit", "crash",
 ];
 
 /// The totals that outlive workers.
@@ -102,25 +93,23 @@ impl Counters {
         let reason = match worker.state {
             ChildState::Starting | ChildState::Killed(KillReason::StartTimeout) => "start_failure",
             ChildState::Killed(KillReason::RequestTimeout)
-            | ChildState::Retired(RetireReason::Recycle(RecycleReason::Stuck)) => "request_timeout",
+            | ChildState::Retired(Recycle(RecycleReason::Stuck)) => "request_timeout",
             ChildState::Killed(KillReason::DieTimeout) => "die_timeout",
             ChildState::Killed(KillReason::Unwanted) => "stop",
             ChildState::Discarded => "reload",
             // The worker gave up because its program would not start, and has counted that itself.
-            ChildState::Retired(RetireReason::Recycle(RecycleReason::ThreadFailed)) if lost_its_program => {
-                return;
-            }
+            ChildState::Retired(Recycle(RecycleReason::ThreadFailed)) if lost_its_program => return,
             _ if lost_its_program && worker.failure.is_some() => return,
-            ChildState::Retired(RetireReason::Recycle(RecycleReason::ThreadFailed)) => "crash",
+            ChildState::Retired(Recycle(RecycleReason::ThreadFailed)) => "crash",
             _ if !succeeded => "crash",
             ChildState::Admitted { .. } | ChildState::Killed(KillReason::Malformed) => "exit",
             ChildState::Retired(RetireReason::Stop) => "stop",
             ChildState::Retired(RetireReason::Outdated) => "reload",
             ChildState::Retired(RetireReason::Surplus) => "shrink",
-            ChildState::Retired(RetireReason::Recycle(RecycleReason::Requests)) => "max_requests",
-            ChildState::Retired(RetireReason::Recycle(RecycleReason::Memory)) => "max_memory",
-            ChildState::Retired(RetireReason::Recycle(RecycleReason::Age)) => "max_age",
-            ChildState::Retired(RetireReason::Recycle(RecycleReason::Asked)) => "signal",
+            ChildState::Retired(Recycle(RecycleReason::Requests)) => "max_requests",
+            ChildState::Retired(Recycle(RecycleReason::Memory)) => "max_memory",
+            ChildState::Retired(Recycle(RecycleReason::Age)) => "max_age",
+            ChildState::Retired(Recycle(RecycleReason::Asked)) => "signal",
         };
         *self.exits.entry(reason.into()).or_default() += 1;
     }
@@ -136,26 +125,17 @@ impl Counters {
         let (mut totals, mut workers, mut tasks) = (self.of_exited_workers, Vec::new(), Vec::new());
         for worker in children.iter() {
             let Some(pid) = worker.pid().map(|pid| pid.as_raw().cast_unsigned()) else { continue };
-            match worker.number() {
-                Some(number) => {
-                    workers.push(describe(worker, pid, number, sees_requests, now));
-                    worker.slots.iter().for_each(|slot| totals.add(slot));
-                }
-                None => tasks.push(TaskFigures {
-                    pid,
-                    name: OneLine(&worker.name).to_string(),
-                    age_seconds: seconds(now.since(worker.spawned_at)),
-                }),
+            if let Some(number) = worker.number() {
+                workers.push(describe(worker, pid, number, sees_requests, now));
+                worker.slots.iter().for_each(|slot| totals.add(slot));
+            } else {
+                let age_seconds = seconds(now.since(worker.spawned_at));
+                tasks.push(TaskFigures { pid, name: OneLine(&worker.name).to_string(), age_seconds });
             }
         }
         workers.sort_by_key(|worker| (worker.number, worker.generation));
         let busy = workers.iter().map(|worker| worker.current.len() as u32).sum();
-        let is_serving = |worker: &&WorkerFigures| matches!(&*worker.state, "idle" | "busy");
-        let idle = workers
-            .iter()
-            .filter(is_serving)
-            .map(|worker| worker.threads.saturating_sub(worker.current.len() as u32))
-            .sum();
+        let idle = workers.iter().map(WorkerFigures::idle_threads).sum();
         let is_native = sockets.loop_kind == LoopKind::Native;
         let queue =
             if is_native || !sockets.shared.listeners.is_empty() { sockets.parked.waiting() } else { None };
@@ -219,23 +199,17 @@ fn name(settings: &Settings) -> String {
     }
 }
 
+/// The request that keeps the thread of `slot` busy, if there is one.
+fn describe_request(slot: &WorkerSlot, now: MonoTime) -> Option<RequestFigures> {
+    let is_still_finishing = slot.activity() == Activity::Finishing && slot.ended() + FINISHING_GRACE <= now;
+    let label = OneLine(slot.request().or_else(|| is_still_finishing.then(String::new))?).to_string();
+    let (method, uri) = label.split_once(' ').filter(|_| label != "a request").unwrap_or_default();
+    let age_seconds = seconds(now.since(slot.started()));
+    Some(RequestFigures { method: method.into(), uri: uri.into(), age_seconds })
+}
+
 fn describe(worker: &Child, pid: u32, number: u32, sees_requests: bool, now: MonoTime) -> WorkerFigures {
-    let current: Vec<_> = worker
-        .slots
-        .iter()
-        .filter_map(|slot| {
-            let is_still_finishing =
-                slot.activity() == Activity::Finishing && slot.ended() + FINISHING_GRACE <= now;
-            let label = OneLine(slot.request().or_else(|| is_still_finishing.then(String::new))?).to_string();
-            let (method, uri) =
-                if label == "a request" { ("", "") } else { label.split_once(' ').unwrap_or_default() };
-            Some(RequestFigures {
-                method: method.into(),
-                uri: uri.into(),
-                age_seconds: seconds(now.since(slot.started())),
-            })
-        })
-        .collect();
+    let current: Vec<_> = worker.slots.iter().filter_map(|slot| describe_request(slot, now)).collect();
     let state = match worker.state {
         ChildState::Starting => "starting",
         ChildState::Admitted { .. } if !sees_requests => "running",
@@ -250,7 +224,7 @@ fn describe(worker: &Child, pid: u32, number: u32, sees_requests: bool, now: Mon
         state: state.into(),
         threads: worker.slots.len() as u32,
         requests: sees_requests
-            .then(|| worker.slots.iter().fold(0, |sum: u64, slot| sum.saturating_add(slot.requests()))),
+            .then(|| worker.slots.iter().map(WorkerSlot::requests).fold(0, u64::saturating_add)),
         memory_bytes: worker.memory.map(|(bytes, _)| bytes),
         age_seconds: seconds(now.since(worker.spawned_at)),
         current,

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::clock::MonoTime;
 use crate::error::BoxError;
-use crate::ipc::scoreboard::worker_slot::{ProgramFailure, WorkerSlot};
+use crate::ipc::{ProgramFailure, WorkerSlot};
 use crate::worker::{HeadState, Request};
 
 /// Output is held back this long in case more follows. A quick response then goes out in one write,

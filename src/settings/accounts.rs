@@ -65,11 +65,8 @@ pub(crate) struct Owner {
 
 impl Owner {
     pub(super) fn new(user: Option<Uid>, group: Gid) -> Self {
-        Self {
-            name: format!("{}:{group}", user.map(|uid| uid.to_string()).unwrap_or_default()),
-            user,
-            group: Some(group),
-        }
+        let name = format!("{}:{group}", user.map(|uid| uid.to_string()).unwrap_or_default());
+        Self { name, user, group: Some(group) }
     }
 }
 
@@ -96,10 +93,8 @@ mod tests {
 
     #[test]
     fn an_unknown_owner_is_named() {
-        assert_eq!(
-            Owner::parse("root:no-such-group".as_ref()),
-            Err(r#"there is no group "no-such-group""#.into())
-        );
+        let owner = Owner::parse("root:no-such-group".as_ref());
+        assert_eq!(owner, Err(r#"there is no group "no-such-group""#.into()));
         let owner = Owner::parse(":12".as_ref()).unwrap();
         assert_eq!((owner.user, owner.group), (None, Some(Gid::from_raw(12))));
     }

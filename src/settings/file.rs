@@ -13,6 +13,8 @@ use crate::error::Error;
 /// The largest settings file.
 const SIZE_LIMIT: u64 = 1 << 20;
 
+pub(super) const NOT_UTF8: &str = "it is not valid text; save the file as UTF-8";
+
 /// What other process managers call some of the settings.
 const SYNONYMS: [(&str, &[&str]); 8] = [
     ("processes", &["workers", "children", "n-processes", "nproc", "start-servers", "min-processes"]),
@@ -36,12 +38,8 @@ impl KeyLines {
     /// Adds the file and line to an error message about a setting that came from there.
     pub(super) fn locate(&self, error: Error) -> Error {
         let Error::Setting { key, .. } = &error else { return error };
-        match self.by_key.iter().find(|(known, _)| known == key) {
-            Some(&(_, line)) => {
-                Error::Config { path: self.path.clone(), line: Some(line), reason: error.to_string() }
-            }
-            None => error,
-        }
+        let Some(&(_, line)) = self.by_key.iter().find(|(known, _)| known == key) else { return error };
+        Error::Config { path: self.path.clone(), line: Some(line), reason: error.to_string() }
     }
 
     pub(super) fn forget(&mut self, key: &str) {
@@ -117,28 +115,20 @@ pub(crate) fn control_socket(path: &Path) -> Result<PathBuf, Error> {
     let config_error = |reason| Error::Config { path: path.into(), line: None, reason };
     let text = read(path).map_err(config_error)?;
     let (table, _errors) = DeTable::parse_recoverable(&text);
-    let socket = table
-        .get_ref()
-        .iter()
-        .find(|(key, _)| key.get_ref() == "control")
-        .and_then(|(_, value)| value.get_ref().as_str());
-    socket
-        .map(|socket| path.parent().unwrap_or(path).join(socket))
-        .ok_or_else(|| config_error("it names no control socket".into()))
+    let control = table.get_ref().iter().find(|(key, _)| key.get_ref() == "control");
+    let socket = control.and_then(|(_, value)| value.get_ref().as_str());
+    let socket = socket.ok_or_else(|| config_error("it names no control socket".into()))?;
+    Ok(path.parent().unwrap_or(path).join(socket))
 }
 
 /// The settings as a file that gives the same again.
 pub(super) fn render(settings: &Settings) -> String {
     let mut out = String::new();
     let mut group = "";
-    for declaration in
-        DECLARATIONS.iter().filter(|declaration| !["config", "site"].contains(&declaration.field))
-    {
-        let item = |text: &OsString| match (text.to_string_lossy(), declaration.arity, declaration.value_name)
-        {
-            (text, Arity::Switch, _) | (text, _, "N") => text.into_owned(),
-            (text, ..) => toml::Value::String(text.into()).to_string(),
-        };
+    for declaration in DECLARATIONS.iter().filter(|it| !["config", "site"].contains(&it.field)) {
+        let is_bare = declaration.arity == Arity::Switch || declaration.value_name == "N";
+        let quoted = |text: &OsString| toml::Value::String(text.to_string_lossy().into()).to_string();
+        let item = |text: &OsString| if is_bare { text.to_string_lossy().into() } else { quoted(text) };
         let items: Vec<_> = (declaration.get)(settings).iter().map(item).collect();
         let value = match (declaration.arity, &items[..]) {
             (_, []) => continue,
@@ -189,31 +179,22 @@ fn decode(bytes: &[u8]) -> String {
 
 /// A value in the syntax of the flags.
 fn texts(declaration: &Declaration, value: &DeValue<'_>) -> Result<Vec<OsString>, String> {
+    let is_mode = declaration.value_name == "MODE";
+    let is_literal = matches!(declaration.field, "env" | "program");
+    let takes_booleans = declaration.arity == Arity::Switch || declaration.field == "env";
     let scalar = |value: &DeValue<'_>| match value {
-        DeValue::String(text) if text.contains('\u{fffd}') => {
-            Err("it is not valid text; save the file as UTF-8".into())
-        }
-        DeValue::String(text)
-            if text.starts_with("~/") && !matches!(declaration.field, "env" | "program") =>
-        {
+        DeValue::String(text) if text.contains('\u{fffd}') => Err(NOT_UTF8.into()),
+        DeValue::String(text) if text.starts_with("~/") && !is_literal => {
             Err("only a shell expands ~; write the whole path".into())
         }
         DeValue::String(text) => Ok(text.to_string()),
         // A mode's digits are octal however they are written.
-        DeValue::Integer(number)
-            if matches!((declaration.value_name, number.radix()), ("MODE", 8) | (_, 10)) =>
-        {
-            Ok(number.as_str().into())
-        }
-        DeValue::Integer(number) if declaration.value_name != "MODE" => {
-            u64::from_str_radix(number.as_str(), number.radix())
-                .map(|number| number.to_string())
-                .map_err(|error| error.to_string())
-        }
+        DeValue::Integer(it) if it.radix() == 10 || is_mode && it.radix() == 8 => Ok(it.as_str().into()),
+        DeValue::Integer(number) if !is_mode => u64::from_str_radix(number.as_str(), number.radix())
+            .map(|number| number.to_string())
+            .map_err(|error| error.to_string()),
         DeValue::Float(number) => Ok(number.as_str().into()),
-        DeValue::Boolean(flag) if declaration.arity == Arity::Switch || declaration.field == "env" => {
-            Ok(flag.to_string())
-        }
+        DeValue::Boolean(flag) if takes_booleans => Ok(flag.to_string()),
         other => Err(format!("it cannot be this {}", other.type_str())),
     };
     let texts: Result<Vec<String>, String> = match value {
@@ -306,11 +287,8 @@ mod tests {
     #[test]
     fn a_legacy_code_page_is_refused_only_where_it_matters() {
         assert!(load(b"# caf\xe9\nprocesses = 1").is_ok());
-        assert!(
-            load(b"\npid-file = 'caf\xe9'")
-                .unwrap_err()
-                .starts_with("FILE, line 2: invalid pid-file: it is not valid text")
-        );
+        let error = load(b"\npid-file = 'caf\xe9'").unwrap_err();
+        assert!(error.starts_with("FILE, line 2: invalid pid-file: it is not valid text"));
     }
 
     #[test]
@@ -362,10 +340,9 @@ mod tests {
 
     #[test]
     fn what_is_printed_reads_back_the_same() {
-        let settings = load(
-            "processes = 2\nprogram = ['/bin/a', '\"q\"\\']\nenv = { A = 1 }\numask = 27\ndaemon = true",
-        )
-        .unwrap();
+        let text =
+            "processes = 2\nprogram = ['/bin/a', '\"q\"\\']\nenv = { A = 1 }\numask = 27\ndaemon = true";
+        let settings = load(text).unwrap();
         assert_eq!(load(render(&settings)), Ok(settings));
     }
 }

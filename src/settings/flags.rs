@@ -89,20 +89,13 @@ impl From<CgiFlags> for Flags {
 }
 
 fn all_but(groups: &[&str]) -> impl Iterator<Item = &'static Declaration> {
-    DECLARATIONS
-        .iter()
-        .filter(|declaration| !groups.contains(&declaration.group) && declaration.field != "site")
+    DECLARATIONS.iter().filter(|it| !groups.contains(&it.group) && it.field != "site")
 }
 
 fn given(without: &[&str], matches: &ArgMatches) -> Entries {
-    let keys = all_but(without)
-        .map(Declaration::key)
-        .filter(|key| matches.value_source(key) == Some(ValueSource::CommandLine));
-    keys.map(|key| {
-        let texts = matches.get_raw(&key).into_iter().flatten().map(OsString::from).collect();
-        (key, texts)
-    })
-    .collect()
+    let is_given = |key: &String| matches.value_source(key) == Some(ValueSource::CommandLine);
+    let texts = |key: &str| matches.get_raw(key).into_iter().flatten().map(OsString::from).collect();
+    all_but(without).map(Declaration::key).filter(is_given).map(|key| (key.clone(), texts(&key))).collect()
 }
 
 fn flag(declaration: &'static Declaration) -> Arg {
@@ -112,10 +105,8 @@ fn flag(declaration: &'static Declaration) -> Arg {
         help = format!("{help} [default: {}]", default.display());
     }
     if key == "program" {
-        let words = Arg::new(key)
-            .help(help)
-            .value_name(declaration.value_name)
-            .value_parser(OsStringValueParser::new());
+        let words = Arg::new(key).help(help).value_name(declaration.value_name);
+        let words = words.value_parser(OsStringValueParser::new());
         return words.num_args(1..).trailing_var_arg(true);
     }
     let flag = Arg::new(&key).long(&key).short((key == "processes").then_some('n'));
@@ -123,17 +114,15 @@ fn flag(declaration: &'static Declaration) -> Arg {
     let checked = OsStringValueParser::new().try_map(|text| {
         (declaration.set)(&mut Settings::default(), std::slice::from_ref(&text)).map(|()| text)
     });
-    let with_value = |flag: Arg| {
-        flag.value_name(declaration.value_name).value_parser(checked).allow_negative_numbers(true)
-    };
+    let flag = flag.value_name(declaration.value_name).value_parser(checked).allow_negative_numbers(true);
     // A later flag overrides an earlier one, so that a unit's defaults can be amended.
     match declaration.arity {
         // `--daemon=false` overrules a settings file.
         Arity::Switch => {
-            let flag = with_value(flag).value_name("BOOL").num_args(0..=1).require_equals(true);
+            let flag = flag.value_name("BOOL").num_args(0..=1).require_equals(true);
             flag.default_missing_value("true").overrides_with(key)
         }
-        Arity::One => with_value(flag).overrides_with(key),
-        Arity::Many => with_value(flag).action(ArgAction::Append),
+        Arity::One => flag.overrides_with(key),
+        Arity::Many => flag.action(ArgAction::Append),
     }
 }

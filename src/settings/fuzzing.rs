@@ -31,10 +31,8 @@ pub fn settings_file(bytes: &[u8]) {
         && !text.contains('\0')
     {
         let wide: Vec<_> = format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
-        assert_eq!(
-            load(&wide).as_ref().map_err(Error::to_string),
-            outcome.as_ref().map_err(Error::to_string)
-        );
+        let widened = load(&wide);
+        assert_eq!(widened.as_ref().map_err(Error::to_string), outcome.as_ref().map_err(Error::to_string));
     }
     let settings = match outcome {
         Ok(settings) => settings,

@@ -31,10 +31,7 @@ impl Layers {
 
     /// The effective settings as TOML, with paths made absolute.
     #[cfg(feature = "cli")]
-    pub(crate) fn render(
-        mut self,
-        check: impl FnOnce(&Settings) -> Result<(), Error>,
-    ) -> Result<String, Error> {
+    pub(crate) fn render(mut self, check: fn(&Settings) -> Result<(), Error>) -> Result<String, Error> {
         self.base.apply(&self.flags)?;
         self.flags.retain(|(key, _)| key != "config");
         self.base.config = self.base.config.map(|path| std::path::absolute(&path).unwrap_or(path));

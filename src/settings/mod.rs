@@ -207,12 +207,7 @@ mod tests {
     fn a_limit_that_needs_a_manager_is_refused_without_one() {
         let mut settings = Settings::default();
         settings.apply(&entries(&[("processes", "0"), ("max-requests", "5")])).unwrap();
-        assert!(
-            settings
-                .validate()
-                .unwrap_err()
-                .to_string()
-                .starts_with("invalid max-requests: it needs a manager")
-        );
+        let error = settings.validate().unwrap_err().to_string();
+        assert!(error.starts_with("invalid max-requests: it needs a manager"));
     }
 }

@@ -21,9 +21,7 @@ pub enum LogFormat {
 
 impl Item for LogFormat {
     fn parse(text: &OsStr) -> Result<Self, String> {
-        read(text, "text or json", |text| {
-            [Self::Text, Self::Json].into_iter().find(|format| format.text() == text)
-        })
+        read(text, "text or json", |text| [Self::Text, Self::Json].into_iter().find(|it| it.text() == text))
     }
 
     fn text(&self) -> OsString {

@@ -29,12 +29,11 @@ impl Item for Network {
     }
 
     fn parse_list(text: &OsStr) -> Result<Vec<Self>, String> {
-        text.to_string_lossy()
-            .trim()
-            .split_terminator(',')
-            .map(|part| Self::parse(part.as_ref()))
-            .collect::<Result<Vec<_>, _>>()
-            .and_then(|list| if list.is_empty() { Err("the list is empty".into()) } else { Ok(list) })
+        let text = text.to_string_lossy();
+        if text.trim().is_empty() {
+            return Err("the list is empty".into());
+        }
+        text.trim().split_terminator(',').map(|part| Self::parse(part.as_ref())).collect()
     }
 }
 
@@ -48,10 +47,8 @@ impl PeerFilter {
     pub(crate) fn new(settings: &Settings) -> Result<Self, Error> {
         let mut lists = vec![("--allow", settings.allow.clone())];
         if let Some(text) = std::env::var_os(VARIABLE).filter(|text| !text.is_empty()) {
-            lists.push((
-                VARIABLE,
-                Network::parse_list(&text).map_err(|reason| Error::setting(VARIABLE, reason))?,
-            ));
+            let networks = Network::parse_list(&text).map_err(|reason| Error::setting(VARIABLE, reason))?;
+            lists.push((VARIABLE, networks));
         }
         lists.retain(|(_, list)| !list.is_empty());
         Ok(Self { lists })

@@ -13,11 +13,8 @@ fn row(declaration: &Declaration) -> String {
     };
     let applies_on = if declaration.applies_on == AppliesOn::Reload { "reload" } else { "restart" };
     let help = declaration.help.concat().trim().replace('|', "\\|");
-    format!(
-        "| `{}` | {} | {default} | {applies_on} | {help} |\n",
-        declaration.key(),
-        value.trim_matches('\'')
-    )
+    let value = value.trim_matches('\'');
+    format!("| `{}` | {value} | {default} | {applies_on} | {help} |\n", declaration.key())
 }
 
 fn tables() -> String {

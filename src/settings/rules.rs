@@ -1,7 +1,7 @@
 //! What settings must satisfy beyond each being well-formed, and what follows from several together.
 
-use std::num::NonZero;
 use std::path::{Path, PathBuf};
+use std::thread::available_parallelism;
 
 use nix::sys::signal::Signal;
 use nix::unistd::{Gid, Uid};
@@ -29,9 +29,7 @@ impl Settings {
     /// The fewest workers to run.
     pub(crate) fn processes(&self) -> u32 {
         // The count follows the affinity mask and the cgroup's CPU limit.
-        let cpus = || {
-            u32::try_from(std::thread::available_parallelism().map_or(1, NonZero::get)).unwrap_or(u32::MAX)
-        };
+        let cpus = || available_parallelism().map_or(1, |it| it.get().try_into().unwrap_or(u32::MAX));
         self.processes.unwrap_or_else(|| cpus().min(self.max_processes.unwrap_or(MAX_PROCESSES)))
     }
 
@@ -48,10 +46,8 @@ impl Settings {
     /// What the pool is called: its title, or else the program's name.
     pub(crate) fn name(&self) -> String {
         let program = || Some(Path::new(&std::env::args_os().next()?).file_name()?.to_owned());
-        self.title
-            .clone()
-            .or_else(program)
-            .map_or_else(|| "fcgi-pm".into(), |name| name.to_string_lossy().into())
+        let name = self.title.clone().or_else(program);
+        name.map_or_else(|| "fcgi-pm".into(), |name| name.to_string_lossy().into())
     }
 
     /// Whether the calling process serves, with no manager.
@@ -71,12 +67,12 @@ impl Settings {
 
     /// The group that workers run as, if it is to change.
     pub(crate) fn primary_group(&self) -> Option<Gid> {
+        if let Some(group) = &self.group {
+            return Some(group.gid);
+        }
+        let user = self.user.as_ref()?;
         // A number with no entry gets the group of the same number; keeping root's would be worse.
-        let of_user = self
-            .user
-            .as_ref()
-            .map(|user| user.entry.as_ref().map_or(Gid::from_raw(user.uid.as_raw()), |entry| entry.gid));
-        self.group.as_ref().map(|group| group.gid).or(of_user)
+        Some(user.entry.as_ref().map_or(Gid::from_raw(user.uid.as_raw()), |entry| entry.gid))
     }
 
     /// These settings with the sockets given to the workers' user and group, unless they have an owner.
@@ -122,10 +118,9 @@ impl Settings {
             ("fork-per-request", self.fork_per_request),
             ("task", !self.task.is_empty()),
         ];
-        refuse(
-            needs_manager.map(|(key, is_set)| (key, is_set && self.is_single_process())),
-            "it needs a manager, and with processes 0 there is none",
-        )?;
+        if self.is_single_process() {
+            refuse(&needs_manager, "it needs a manager, and with processes 0 there is none")?;
+        }
         if self.exit_with_parent && self.daemon {
             return Err(Error::setting("exit-with-parent", "a daemon's parent exits at once"));
         }
@@ -173,24 +168,20 @@ impl Settings {
             ("allow", !self.allow.is_empty()),
         ];
         let reason = "the program accepts its own connections, so the pool cannot see them";
-        refuse(needs_requests.map(|(key, is_set)| (key, is_set && kind == LoopKind::Foreign)), reason)
+        if kind == LoopKind::Foreign { refuse(&needs_requests, reason) } else { Ok(()) }
     }
 
     /// Refuses the settings of `run` and `cgi` in a program that answers requests itself.
     pub(crate) fn refuse_programs(&self) -> Result<(), Error> {
         let default = Self::default();
-        match DECLARATIONS.iter().find(|it| it.is_for_programs() && (it.get)(self) != (it.get)(&default)) {
-            Some(declaration) => {
-                Err(Error::setting(&declaration.key(), "it is for `fcgi-pm run` and `fcgi-pm cgi`"))
-            }
-            None => Ok(()),
-        }
+        let changed =
+            DECLARATIONS.iter().find(|it| it.is_for_programs() && (it.get)(self) != (it.get)(&default));
+        let Some(declaration) = changed else { return Ok(()) };
+        Err(Error::setting(&declaration.key(), "it is for `fcgi-pm run` and `fcgi-pm cgi`"))
     }
 }
 
 /// Fails for the first key that is marked.
-fn refuse<const N: usize>(keys: [(&str, bool); N], reason: &str) -> Result<(), Error> {
-    keys.into_iter()
-        .find(|&(_, is_wrong)| is_wrong)
-        .map_or(Ok(()), |(key, _)| Err(Error::setting(key, reason)))
+fn refuse(keys: &[(&str, bool)], reason: &str) -> Result<(), Error> {
+    keys.iter().find(|(_, is_wrong)| *is_wrong).map_or(Ok(()), |(key, _)| Err(Error::setting(key, reason)))
 }

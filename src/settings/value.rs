@@ -141,10 +141,9 @@ impl Item for PathBuf {
 impl Item for OsString {
     fn parse(text: &OsStr) -> Result<Self, String> {
         if text.as_bytes().contains(&0) {
-            Err(format!("{text:?} holds a zero byte"))
-        } else {
-            Ok(text.into())
+            return Err(format!("{text:?} holds a zero byte"));
         }
+        Ok(text.into())
     }
 
     fn text(&self) -> OsString {
@@ -268,8 +267,8 @@ impl Item for TaskCommand {
     }
 
     fn text(&self) -> OsString {
-        format!("{} {}", humantime::format_duration(self.every).to_string().replace(' ', ""), self.command)
-            .into()
+        let every = humantime::format_duration(self.every).to_string().replace(' ', "");
+        format!("{every} {}", self.command).into()
     }
 }
 
@@ -287,7 +286,7 @@ pub enum OnHup {
 impl Item for OnHup {
     fn parse(text: &OsStr) -> Result<Self, String> {
         read(text, "stop or reload", |text| {
-            [Self::Stop, Self::Reload].into_iter().find(|action| action.text() == text)
+            [Self::Stop, Self::Reload].into_iter().find(|it| it.text() == text)
         })
     }
 
@@ -309,9 +308,8 @@ mod tests {
 
     #[test]
     fn durations_take_units_and_bare_seconds() {
-        for (text, milliseconds) in
-            [("500ms", 500), ("2h", 7_200_000), ("30", 30_000), ("0.5", 500), ("1m 1s", 61_000)]
-        {
+        let cases = [("500ms", 500), ("2h", 7_200_000), ("30", 30_000), ("0.5", 500), ("1m 1s", 61_000)];
+        for (text, milliseconds) in cases {
             assert_eq!(parse(text), Ok(Duration::from_millis(milliseconds)), "{text}");
         }
         for text in ["", "-1", "soon", "inf", "NaN", "1e400", "99999999999999999999y"] {

@@ -47,14 +47,9 @@ pub(super) fn text(pool: &Figures, full: bool) -> String {
 fn fields(pool: &Figures) -> (Fields, Vec<Fields>) {
     let mut processes = Vec::new();
     for worker in &pool.workers {
-        let idle = if matches!(&*worker.state, "idle" | "busy") {
-            (worker.threads as usize).saturating_sub(worker.current.len())
-        } else {
-            0
-        };
+        let idle = worker.idle_threads() as usize;
         let threads = worker.current.iter().map(Some).chain(std::iter::repeat_n(None, idle));
-        processes
-            .extend(threads.enumerate().map(|(thread, request)| process(pool, worker, thread == 0, request)));
+        processes.extend(threads.enumerate().map(|(thread, request)| process(pool, worker, thread, request)));
     }
     let manager = match pool.min_processes {
         least if least == pool.max_processes => "static",
@@ -83,7 +78,7 @@ fn fields(pool: &Figures) -> (Fields, Vec<Fields>) {
 fn process(
     pool: &Figures,
     worker: &WorkerFigures,
-    is_first: bool,
+    thread: usize,
     request: Option<&RequestFigures>,
 ) -> Fields {
     vec![
@@ -91,7 +86,7 @@ fn process(
         ("state", json!(if request.is_some() { "Running" } else { "Idle" })),
         ("start time", json!(pool.start_time + (pool.uptime_seconds - worker.age_seconds) as u64)),
         ("start since", json!(worker.age_seconds as u64)),
-        ("requests", json!(if is_first { worker.requests.unwrap_or(0) } else { 0 })),
+        ("requests", json!(if thread == 0 { worker.requests.unwrap_or(0) } else { 0 })),
         ("request duration", json!(request.map_or(0, |request| (request.age_seconds * 1e6) as u64))),
         ("request method", json!(request.map_or("-", |request| &request.method))),
         ("request uri", json!(request.map_or("-", |request| &request.uri))),

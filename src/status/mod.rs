@@ -114,3 +114,10 @@ pub(crate) struct TaskFigures {
     pub(crate) name: String,
     pub(crate) age_seconds: f64,
 }
+
+impl WorkerFigures {
+    pub(crate) fn idle_threads(&self) -> u32 {
+        let is_serving = matches!(&*self.state, "idle" | "busy");
+        if is_serving { self.threads.saturating_sub(self.current.len() as u32) } else { 0 }
+    }
+}

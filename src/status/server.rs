@@ -15,7 +15,7 @@ use socket2::Socket;
 
 use super::{Figures, Status, fpm, metrics};
 use crate::clock::MonoTime;
-use crate::sys;
+use crate::sys::{self, poll};
 
 /// With this many clients, a new one displaces the one that has been there longest.
 const CLIENT_LIMIT: usize = 64;
@@ -53,10 +53,8 @@ pub(crate) fn run(listeners: &[Socket], source: &impl Source, mask: &SigSet) -> 
         }
         let accepting = if is_stopping { &[] } else { listeners };
         let inputs = [source.lifeline()].into_iter().chain(accepting.iter().map(AsFd::as_fd));
-        let mut watched: Vec<_> = inputs
-            .map(|input| PollFd::new(input, PollFlags::POLLIN))
-            .chain(clients.iter().map(Client::interest))
-            .collect();
+        let mut watched: Vec<_> =
+            inputs.map(poll::input).chain(clients.iter().map(Client::interest)).collect();
         let deadline = clients.iter().map(|client| client.deadline).fold(close_all_at, MonoTime::min);
         match ppoll(&mut watched, deadline.remaining().map(Into::into), Some(*mask)) {
             Ok(_) if watched[0].any() == Some(true) => return Ok(()),

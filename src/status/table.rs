@@ -9,11 +9,8 @@ const SCREENFUL: usize = 16;
 
 pub(super) fn write(pool: &Figures, f: &mut fmt::Formatter<'_>) -> fmt::Result {
     let Figures { name, state, pid, generation, limit, connections, .. } = pool;
-    writeln!(
-        f,
-        "{name} is {state}: pid {pid}, generation {generation}, up {}",
-        format_duration(pool.uptime_seconds)
-    )?;
+    let uptime = format_duration(pool.uptime_seconds);
+    writeln!(f, "{name} is {state}: pid {pid}, generation {generation}, up {uptime}")?;
     writeln!(f)?;
     let [busy, idle, queue] =
         [pool.busy, pool.idle, pool.queue].map(|count| count.map_or("unknown".into(), |it| it.to_string()));
@@ -39,12 +36,9 @@ pub(super) fn write(pool: &Figures, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "\n  requests  unknown: the program takes them itself")?;
     }
     for (heading, counts) in [("responses", pool.responses.as_ref()), ("exits", Some(&pool.worker_exits))] {
-        let shown: Vec<_> = counts
-            .into_iter()
-            .flatten()
-            .filter(|&(_, &count)| count > 0)
-            .map(|(name, &count)| format!("{} {}", name.replace('_', "-"), format_count(count)))
-            .collect();
+        let show =
+            |(name, &count): (&String, _)| format!("{} {}", name.replace('_', "-"), format_count(count));
+        let shown: Vec<_> = counts.into_iter().flatten().filter(|&(_, &count)| count > 0).map(show).collect();
         if !shown.is_empty() {
             writeln!(f, "  {heading:<9} {}", shown.join("   "))?;
         }
@@ -53,13 +47,8 @@ pub(super) fn write(pool: &Figures, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "  reload    {} ago: {}", format_duration(reload.age_seconds), reload.message)?;
     }
     for task in &pool.tasks {
-        writeln!(
-            f,
-            "  running   {} (pid {}) for {}",
-            task.name,
-            task.pid,
-            format_duration(task.age_seconds)
-        )?;
+        let age = format_duration(task.age_seconds);
+        writeln!(f, "  running   {} (pid {}) for {age}", task.name, task.pid)?;
     }
     if pool.workers.is_empty() {
         return writeln!(f, "\n  no workers");
@@ -126,10 +115,9 @@ fn format_size(bytes: u64) -> String {
 }
 
 fn format_count(number: u64) -> String {
-    if number < 1000 {
-        number.to_string()
-    } else {
-        format!("{},{:03}", format_count(number / 1000), number % 1000)
+    match number {
+        ..1000 => number.to_string(),
+        _ => format!("{},{:03}", format_count(number / 1000), number % 1000),
     }
 }
 

@@ -16,6 +16,9 @@ pub(crate) mod title;
 
 use std::io;
 
+pub(crate) use self::process::{PidHandle, SingleThreaded, Zombie, describe_exit};
+pub(crate) use self::socket::Ancillary;
+
 /// Repeats `call` for as long as a signal interrupts it.
 pub(crate) fn retry<T, E: Into<io::Error>>(mut call: impl FnMut() -> Result<T, E>) -> io::Result<T> {
     loop {

@@ -95,3 +95,8 @@ impl From<OwnedFd> for EventQueue {
         Self(Epoll(descriptor))
     }
 }
+
+/// An entry for [`wait_any`] that waits for input.
+pub(crate) fn input(descriptor: BorrowedFd<'_>) -> PollFd<'_> {
+    PollFd::new(descriptor, PollFlags::POLLIN)
+}

@@ -73,10 +73,8 @@ fn columns(table: &str, first: usize, second: usize) -> impl Iterator<Item = (&s
 }
 
 pub(crate) fn names_in(directory: &str) -> impl Iterator<Item = String> + use<> {
-    fs::read_dir(directory)
-        .into_iter()
-        .flatten()
-        .filter_map(|entry| entry.ok()?.file_name().into_string().ok())
+    let entries = fs::read_dir(directory).into_iter().flatten();
+    entries.filter_map(|entry| entry.ok()?.file_name().into_string().ok())
 }
 
 fn read(path: &str) -> String {

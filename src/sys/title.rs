@@ -58,24 +58,12 @@ fn install() -> Option<Box<[AtomicU8]>> {
     let program_break = unsafe { libc::sbrk(0) } as u64;
     let (code, data) = ((field(26)?, field(27)?), (field(45)?, field(46)?));
     let (heap, stack, environment) = (field(47)?, field(28)?, (field(50)?, field(51)?));
-    let map = MemoryMap {
-        addresses: [
-            code.0,
-            code.1,
-            data.0,
-            data.1,
-            heap,
-            program_break,
-            stack,
-            title.start as u64,
-            title.end as u64,
-            environment.0,
-            environment.1,
-        ],
-        auxv: 0,
-        auxv_size: 0,
-        exe_fd: u32::MAX,
-    };
+    #[rustfmt::skip]
+    let addresses = [
+        code.0, code.1, data.0, data.1, heap, program_break, stack,
+        title.start as u64, title.end as u64, environment.0, environment.1,
+    ];
+    let map = MemoryMap { addresses, auxv: 0, auxv_size: 0, exe_fd: u32::MAX };
     let (option, size) = (libc::PR_SET_MM_MAP as libc::c_ulong, size_of_val(&map));
     // SAFETY: every address but the title's is the one in force: with one thread and no allocation
     // since `sbrk`, the break has not moved. The buffer is kept in a static, so it is never freed.

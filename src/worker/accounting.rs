@@ -8,9 +8,7 @@ use nix::poll::PollFlags;
 use super::context::WorkerContext;
 use super::recycle::RecycleLimits;
 use crate::clock::MonoTime;
-use crate::ipc::channel::MANAGER_TIMEOUT;
-use crate::ipc::message::{FromChild, RecycleReason};
-use crate::ipc::scoreboard::worker_slot::Activity;
+use crate::ipc::{Activity, FromChild, MANAGER_TIMEOUT, RecycleReason};
 use crate::sync::lock;
 use crate::sys::{poll, signal, title};
 

@@ -4,9 +4,7 @@ use std::sync::Arc;
 
 use socket2::Socket;
 
-use crate::ipc::APPLICATION_DESCRIPTORS;
-use crate::ipc::scoreboard::Scoreboard;
-use crate::ipc::scoreboard::connection_slot::ConnectionId;
+use crate::ipc::{APPLICATION_DESCRIPTORS, ConnectionId, Scoreboard};
 use crate::sys::descriptor;
 
 #[derive(Debug)]

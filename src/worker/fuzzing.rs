@@ -4,8 +4,7 @@ use bytes::BytesMut;
 use fcgi_pm_protocol::server::Head;
 use fcgi_pm_protocol::{HEADER_LEN, MAX_CONTENT_LEN, ProtocolError, Role, Stream};
 
-use super::connection::decoder::RequestDecoder;
-use super::connection::input::StreamState;
+use super::connection::{RequestDecoder, StreamState};
 use super::request::response::Response;
 use crate::ipc::SAVED_INPUT_LIMIT;
 use crate::settings::{Settings, Size};
@@ -20,14 +19,15 @@ pub fn handovers(pieces: &[&[u8]]) {
         decoder.input.extend_from_slice(&saved_input);
         decoder.restore();
     };
-    let [unparked, parked] =
-        [&(|_: &mut RequestDecoder| {}) as &dyn Fn(&mut RequestDecoder), &park].map(|pause| {
-            let mut transcript = Transcript::default();
-            transcript.error = transcript.serve(RequestDecoder::new(&settings), pieces, pause).err();
-            transcript
-        });
-    assert_eq!(unparked, parked);
+    let run = |pause: &Pause| {
+        let mut transcript = Transcript::default();
+        transcript.error = transcript.serve(RequestDecoder::new(&settings), pieces, pause).err();
+        transcript
+    };
+    assert_eq!(run(&|_| {}), run(&park));
 }
+
+type Pause = dyn Fn(&mut RequestDecoder);
 
 /// All that the handler and the peer see of a connection.
 #[derive(Debug, Default, PartialEq)]
@@ -45,7 +45,7 @@ impl Transcript {
         &mut self,
         mut decoder: RequestDecoder,
         pieces: &[&[u8]],
-        pause: &dyn Fn(&mut RequestDecoder),
+        pause: &Pause,
     ) -> Result<(), ProtocolError> {
         decoder.restore();
         for piece in pieces {

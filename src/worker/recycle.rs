@@ -4,7 +4,7 @@ use nix::sys::resource::{UsageWho, getrusage};
 use nix::unistd::Pid;
 
 use crate::clock::MonoTime;
-use crate::ipc::message::RecycleReason;
+use crate::ipc::RecycleReason;
 use crate::logging::log_at;
 use crate::settings::{Settings, Size};
 use crate::sys::proc::{Stat, private_memory};
@@ -53,18 +53,12 @@ impl RecycleLimits {
         if growth == 0 || growth < SUDDEN_GROWTH && began < self.next_measurement {
             return None;
         }
-        let memory = match self.program_pid {
-            Some(pid) => private_memory(pid)?,
-            None => private_memory("self")?,
-        };
+        let memory = self.program_pid.map_or_else(|| private_memory("self"), private_memory)?;
         let took = MonoTime::now().since(began);
         if memory > limit && self.measured == (0, 0) {
-            log_at!(
-                Warn,
-                "a new worker is over max-memory ({}) already, with {}; if all are, they are replaced without end, so raise it",
-                self.configured_memory,
-                Size(memory)
-            );
+            let (configured, memory) = (self.configured_memory, Size(memory));
+            let advice = "if all are, they are replaced without end, so raise it";
+            log_at!(Warn, "a new worker is over max-memory ({configured}) already, with {memory}; {advice}");
         }
         self.measured = (faults, peak);
         self.next_measurement = began + took * MEASUREMENT_SPACING;

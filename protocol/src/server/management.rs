@@ -21,12 +21,8 @@ pub(super) fn answer(
 
 /// Gives each known variable once, in the order asked.
 fn values(query: &Params, limits: &Limits, replies: &mut BytesMut) {
-    let mut unanswered = [
-        ("FCGI_MAX_CONNS", limits.max_connections),
-        ("FCGI_MAX_REQS", limits.max_connections),
-        ("FCGI_MPXS_CONNS", 0),
-    ]
-    .map(Some);
+    let max = limits.max_connections;
+    let mut unanswered = [("FCGI_MAX_CONNS", max), ("FCGI_MAX_REQS", max), ("FCGI_MPXS_CONNS", 0)].map(Some);
     let answers = query.iter().filter_map(|(asked, _)| {
         let (name, value) =
             unanswered.iter_mut().find_map(|slot| slot.take_if(|(name, _)| name.as_bytes() == asked))?;

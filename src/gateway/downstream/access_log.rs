@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use hyper::{Method, Uri};
 
 use crate::clock::MonoTime;
-use crate::ipc::logs::Logs;
+use crate::ipc::Logs;
 
 /// The status in the log if the client leaves before there is a response, as in nginx.
 pub(crate) const CLIENT_CLOSED_REQUEST: u16 = 499;

@@ -22,7 +22,7 @@ use tokio::time::Instant;
 use self::exchange::{EncodedRequest, Exchange, Received, UpstreamConnection};
 use super::spool::{self, BodyWriter};
 use super::{Body, Client, Script, body, deadline, page};
-use crate::ipc::scoreboard::Scoreboard;
+use crate::ipc::Scoreboard;
 use crate::logging::log_at;
 use crate::settings::{Address, Settings};
 use crate::sys;

@@ -10,7 +10,7 @@ use std::time::Duration;
 use super::worker_slot::WorkerSlotId;
 use crate::clock::MonoTime;
 
-pub(crate) const WORDS: usize = 8;
+pub(super) const WORDS: usize = 8;
 
 const STATE: usize = 0;
 const DEADLINE: usize = 1;
@@ -61,13 +61,9 @@ pub(crate) enum Awaiting {
 }
 
 impl Awaiting {
+    #[rustfmt::skip]
     const ALL: [Self; 6] = [
-        Self::Admission,
-        Self::FirstRequest,
-        Self::NextRequest,
-        Self::RestOfRequest,
-        Self::Worker,
-        Self::Close,
+        Self::Admission, Self::FirstRequest, Self::NextRequest, Self::RestOfRequest, Self::Worker, Self::Close,
     ];
 
     /// How long a stopping pool waits for a connection that has gone quiet.
@@ -134,11 +130,10 @@ impl ConnectionSlot {
 
     fn decode(&self, word: u64) -> (ConnectionId, SlotState) {
         let detail = word as u16;
+        let awaiting = Awaiting::ALL.get(usize::from(detail)).copied();
         let state = match word as u32 & !0xffff {
             HELD => SlotState::Held(WorkerSlotId(detail)),
-            WAITING => {
-                Awaiting::ALL.get(usize::from(detail)).map_or(SlotState::Free, |&it| SlotState::Waiting(it))
-            }
+            WAITING => awaiting.map_or(SlotState::Free, SlotState::Waiting),
             _ => SlotState::Free,
         };
         (ConnectionId { index: self.index, epoch: (word >> 32) as u32 }, state)

@@ -3,8 +3,8 @@
 //! It is atomic integers in shared memory. Any process may have corrupted it, so every index that is read
 //! from it is checked, and no value in it names a process to signal.
 
-pub(crate) mod connection_slot;
-pub(crate) mod worker_slot;
+mod connection_slot;
+mod worker_slot;
 
 use std::io;
 use std::ops::Range;
@@ -13,8 +13,8 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use nix::unistd::Uid;
 
-use self::connection_slot::{ConnectionId, ConnectionSlot};
-use self::worker_slot::{WorkerSlot, WorkerSlotId};
+pub(crate) use self::connection_slot::*;
+pub(crate) use self::worker_slot::*;
 use crate::clock::MonoTime;
 
 /// Room for a full generation, its replacement, and those still retiring.
@@ -123,6 +123,10 @@ impl Scoreboard {
 
     pub(crate) fn is_stopping(&self) -> bool {
         self.header[STOPPING].load(SeqCst) != 0
+    }
+
+    pub(crate) fn is_ending(&self) -> bool {
+        self.is_stopping() || self.is_manager_gone()
     }
 
     /// Records that the pool has stopped accepting: nothing joins a listener's queue from now on.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::clock::MonoTime;
 
-pub(crate) const WORDS: usize = 88;
+pub(super) const WORDS: usize = 88;
 
 const RETIRE: usize = 0;
 const ACTIVITY: usize = 1;
@@ -29,23 +29,10 @@ const _: () = assert!(FAILURES + ProgramFailure::ALL.len() <= LABEL);
 pub(crate) const STATUS_CLASSES: [&str; 5] = ["1xx", "2xx", "3xx", "4xx", "5xx"];
 
 /// The upper bounds, in microseconds, by which requests are counted.
+#[rustfmt::skip]
 pub(crate) const BOUNDS: [u64; 16] = [
-    500,
-    1000,
-    2500,
-    5000,
-    10_000,
-    25_000,
-    50_000,
-    100_000,
-    250_000,
-    500_000,
-    1_000_000,
-    2_500_000,
-    5_000_000,
-    10_000_000,
-    30_000_000,
-    u64::MAX,
+    500, 1000, 2500, 5000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000,
+    1_000_000, 2_500_000, 5_000_000, 10_000_000, 30_000_000, u64::MAX,
 ];
 
 /// The most bytes of a request's method and URI that are kept.

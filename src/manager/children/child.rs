@@ -11,17 +11,15 @@ use humantime::format_duration;
 use nix::libc;
 use nix::unistd::Pid;
 
-use super::ChildChannel;
+use super::{ChildChannel, Exit};
 use crate::clock::MonoTime;
 use crate::hooks::WorkerDeath;
-use crate::ipc::message::{ChildId, ChildKind, RecycleReason, ToChild};
-use crate::ipc::scoreboard::worker_slot::{Activity, WorkerSlot, WorkerSlotId};
+use crate::ipc::{Activity, ChildId, ChildKind, RecycleReason, ToChild, WorkerSlot, WorkerSlotId};
 use crate::logging::log_at;
 use crate::manager::policy::{GenerationId, KillReason, RetireReason};
 use crate::manager::templates::Template;
 use crate::settings::LoopKind;
-use crate::sys::process::{PidHandle, describe_exit};
-use crate::sys::signal;
+use crate::sys::{PidHandle, describe_exit, signal};
 
 #[derive(Debug)]
 pub(crate) struct Child {
@@ -140,21 +138,21 @@ impl Child {
     /// Sends the signal that the child's state calls for, if its pid is known.
     pub(super) fn signal_state(&self, loop_kind: LoopKind) {
         let has_started = self.slots.iter().any(|slot| slot.activity() != Activity::Starting);
+        // An external loop does not wait to be admitted, so it may have a request in flight.
+        let may_be_serving = loop_kind == LoopKind::Foreign && has_started;
         match self.state {
             ChildState::Starting | ChildState::Admitted { .. } => {}
             // A task runs to its end, and may have executed another program by now.
             ChildState::Retired(_) if matches!(self.kind, ChildKind::Task { .. }) => {}
             ChildState::Retired(_) => self.signal(signal::wake()),
-            // An external loop does not wait to be admitted, so it may have a request in flight.
-            ChildState::Discarded if loop_kind == LoopKind::Foreign && has_started => {
-                self.signal(signal::wake())
-            }
+
+            ChildState::Discarded if may_be_serving => self.signal(signal::wake()),
             ChildState::Discarded | ChildState::Killed(_) => self.signal(libc::SIGKILL),
         }
     }
 
     /// The argument of the `on_worker_died` hook, if this was a worker and a process.
-    pub(super) fn death(&self, exit: &Result<ExitStatus, String>) -> Option<WorkerDeath> {
+    pub(super) fn death(&self, exit: &Exit) -> Option<WorkerDeath> {
         Some(WorkerDeath {
             pid: self.pid()?.as_raw().cast_unsigned(),
             number: self.number()?,
@@ -205,13 +203,11 @@ impl Child {
     }
 
     /// Logs how the child ended, and returns the same words for the policy.
-    pub(super) fn log_exit(&self, exit: &Result<ExitStatus, String>) -> String {
+    pub(super) fn log_exit(&self, exit: &Exit) -> String {
         let failed_to_start = self.state == ChildState::Starting && self.number().is_some();
         let reason = match (&self.failure, exit) {
             (Some(failure), _) => format!("failed: {failure}"),
-            (None, Ok(status)) if failed_to_start => {
-                format!("{} before it was ready", describe_exit(*status))
-            }
+            (None, Ok(status)) if failed_to_start => describe_exit(*status) + " before it was ready",
             (None, Ok(status)) => describe_exit(*status),
             (None, Err(reason)) => reason.clone(),
         };

@@ -1,7 +1,7 @@
 //! The process table: spawning, signalling and removing the workers, gateways and tasks that templates
 //! fork, and reading their messages. No message is trusted to be sensible.
 
-pub(super) mod child;
+mod child;
 mod memory;
 
 use std::collections::BTreeMap;
@@ -14,35 +14,34 @@ use std::time::Duration;
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
-use self::child::{Child, ChildState};
-use super::BURST;
+pub(super) use self::child::{Child, ChildState};
 use super::policy::{Event, GenerationId, KillReason, RetireReason};
 use super::poller::{Poller, Token};
-use super::sockets::Sockets;
-use super::sockets::parked::Parked;
+use super::sockets::{Parked, Sockets};
 use super::templates::Template;
+use super::{BURST, Events};
 use crate::clock::MonoTime;
 use crate::hooks::{self, DeathHook};
-use crate::ipc::channel::{Channel, Received};
-use crate::ipc::message::{self, ChildId, ChildKind, FromChild, ToChild, ToTemplate};
-use crate::ipc::scoreboard::WORKER_SLOTS;
-use crate::ipc::scoreboard::connection_slot::ConnectionId;
-use crate::ipc::scoreboard::worker_slot::{Activity, WorkerSlotId};
+use crate::ipc::{
+    Activity, Channel, ChildId, ChildKind, ConnectionId, FromChild, Received, ToChild, ToTemplate,
+    WORKER_SLOTS, WorkerSlotId, message,
+};
 use crate::settings::LoopKind;
-use crate::sys::process::PidHandle;
-use crate::sys::socket::Ancillary;
-use crate::sys::{shared_memory, signal};
+use crate::sys::{Ancillary, PidHandle, shared_memory, signal};
 
 /// More messages than a channel's buffer holds.
 const ALL_MESSAGES: usize = 16 * BURST;
 
 pub(super) type ChildChannel = Channel<ToChild, FromChild>;
+/// A child's exit status, or the reason why it never was a process.
+pub(super) type Exit = Result<ExitStatus, String>;
 
 /// Owns a [`Child`] from [`spawn`](Self::spawn) until [`remove`](Self::remove). In between, the policy's
 /// actions change its state, and its messages become the policy's events.
 pub(super) struct Children {
     table: BTreeMap<ChildId, Child>,
     poller: Poller,
+    events: Events,
     loop_kind: LoopKind,
     on_worker_died: Option<DeathHook>,
     /// Requests for connections that the manager has not been sent yet.
@@ -56,12 +55,18 @@ pub(super) struct Children {
 }
 
 impl Children {
-    pub(super) fn new(poller: &Poller, loop_kind: LoopKind, on_worker_died: Option<DeathHook>) -> Self {
+    pub(super) fn new(
+        poller: &Poller,
+        events: &Events,
+        loop_kind: LoopKind,
+        on_died: Option<DeathHook>,
+    ) -> Self {
         Self {
             table: BTreeMap::new(),
             poller: poller.clone(),
+            events: events.clone(),
             loop_kind,
-            on_worker_died,
+            on_worker_died: on_died,
             early_fetches: Vec::new(),
             status_requests: Vec::new(),
             lost: Vec::new(),
@@ -93,9 +98,8 @@ impl Children {
     }
 
     pub(super) fn deadline(&self) -> MonoTime {
-        let is_done =
-            self.early_fetches.is_empty() && self.status_requests.is_empty() && self.lost.is_empty();
-        if is_done { MonoTime::NEVER } else { MonoTime::PAST }
+        let is_done = self.early_fetches.is_empty() && self.status_requests.is_empty();
+        if is_done && self.lost.is_empty() { MonoTime::NEVER } else { MonoTime::PAST }
     }
 
     /// Has `template` fork a child. A template that has closed its channel gives `BrokenPipe`.
@@ -167,36 +171,27 @@ impl Children {
     }
 
     /// Reads up to `limit` messages of one child.
-    pub(super) fn read_messages(
-        &mut self,
-        id: ChildId,
-        limit: usize,
-        sockets: &mut Sockets,
-        events: &mut Vec<Event>,
-    ) {
+    pub(super) fn read_messages(&mut self, id: ChildId, limit: usize, sockets: &mut Sockets) {
         for _ in 0..limit {
             let Some(child) = self.table.get_mut(&id) else { return };
             let Some(channel) = &child.channel else { return };
+            let serves_status = matches!(child.kind, ChildKind::Status | ChildKind::HttpStatus);
             match channel.try_receive() {
                 Received::Nothing => return,
                 Received::Closed => {
                     self.poller.remove(channel);
                     child.channel = None;
                     self.lost.extend(child.is_lost().then_some(id));
-                    return events.push(Event::ChildExiting { child: id });
+                    return self.events.push(Event::ChildExiting { child: id });
                 }
                 Received::Malformed => {
-                    events.push(Event::ChildAtFault { child: id, reason: KillReason::Malformed })
+                    self.events.push(Event::ChildAtFault { child: id, reason: KillReason::Malformed })
                 }
                 // Building the status is expensive, so return to the event loop after each request.
-                Received::Message(FromChild::Status, _)
-                    if matches!(child.kind, ChildKind::Status | ChildKind::HttpStatus) =>
-                {
+                Received::Message(FromChild::Status, _) if serves_status => {
                     return self.status_requests.push(id);
                 }
-                Received::Message(message, ancillary) => {
-                    events.extend(self.handle_message(id, message, ancillary, sockets))
-                }
+                Received::Message(message, ancillary) => self.handle_message(id, message, ancillary, sockets),
             }
         }
     }
@@ -205,48 +200,46 @@ impl Children {
         &mut self,
         id: ChildId,
         message: FromChild,
-        mut ancillary: Ancillary,
+        ancillary: Ancillary,
         sockets: &mut Sockets,
-    ) -> Option<Event> {
-        let child = self.table.get_mut(&id)?;
+    ) {
+        let Some(child) = self.table.get_mut(&id) else { return };
         match message {
             FromChild::Hello if child.process.is_none() => {
                 child.process = ancillary.sender.map(|pid| (pid, PidHandle::open(pid)));
                 child.signal_state(self.loop_kind);
             }
             FromChild::Failed { reason } => child.failure = Some(message::reason(&reason)),
-            FromChild::Ready => return Some(Event::ChildReady { child: id }),
-            FromChild::WantsRecycle { reason } => return Some(Event::WantsRecycle { child: id, reason }),
+            FromChild::Ready => self.events.push(Event::ChildReady { child: id }),
+            FromChild::WantsRecycle { reason } => self.events.push(Event::WantsRecycle { child: id, reason }),
             FromChild::Exiting => {
                 child.has_finished = true;
                 // The slots are marked as retired here, since the policy will send no `Retire`.
                 child.slots.iter().for_each(|slot| slot.retire());
-                return Some(Event::ChildExiting { child: id });
+                self.events.push(Event::ChildExiting { child: id });
             }
             FromChild::Credentials => child.send_credentials(),
             FromChild::Rearm => self.needs_rearm = true,
             FromChild::Fetch { connection_id } if !sockets.parked.has(connection_id) => {
                 self.early_fetches.push((id, connection_id))
             }
-            message => {
-                let descriptor = ancillary.descriptors.pop();
-                if sockets.parked.handle_message(&message, descriptor, child.channel.as_ref()?)
-                    == Parked::Lost
+            _ => {
+                if let Some(channel) = &child.channel
+                    && sockets.parked.handle_message(&message, ancillary, channel) == Parked::Lost
                 {
                     child.signal(signal::wake());
                 }
             }
         }
-        None
     }
 
     /// A `Fetch` can overtake the `Park` of the same connection, which comes by another channel. The `Park`
     /// was sent first, so once every channel has been read the connection is known, or never will be.
-    pub(super) fn answer_early_fetches(&mut self, sockets: &mut Sockets, events: &mut Vec<Event>) {
+    pub(super) fn answer_early_fetches(&mut self, sockets: &mut Sockets) {
         let fetches = mem::take(&mut self.early_fetches);
         if fetches.iter().any(|&(_, connection_id)| !sockets.parked.has(connection_id)) {
             for id in self.ids(|_| true) {
-                self.read_messages(id, ALL_MESSAGES, sockets, events);
+                self.read_messages(id, ALL_MESSAGES, sockets);
             }
         }
         for (id, connection_id) in fetches {
@@ -286,14 +279,9 @@ impl Children {
 
     /// Finds the child that an adopted zombie was, and kills a task's process group as its template would
     /// have. Call it before the zombie is reaped, while the pid cannot be reused.
-    pub(super) fn find_orphan(
-        &mut self,
-        pid: Pid,
-        sockets: &mut Sockets,
-        events: &mut Vec<Event>,
-    ) -> Option<ChildId> {
+    pub(super) fn find_orphan(&mut self, pid: Pid, sockets: &mut Sockets) -> Option<ChildId> {
         for id in self.ids(|child| child.process.is_none()) {
-            self.read_messages(id, BURST, sockets, events);
+            self.read_messages(id, BURST, sockets);
         }
         let child = self.iter().rfind(|child| child.pid() == Some(pid))?;
         if matches!(child.kind, ChildKind::Task { .. }) {
@@ -303,18 +291,12 @@ impl Children {
     }
 
     /// Cleans up after a child that has exited with a status, or that never was a process.
-    pub(super) fn remove(
-        &mut self,
-        id: ChildId,
-        exit: &Result<ExitStatus, String>,
-        sockets: &mut Sockets,
-        events: &mut Vec<Event>,
-    ) -> Option<Child> {
+    pub(super) fn remove(&mut self, id: ChildId, exit: &Exit, sockets: &mut Sockets) -> Option<Child> {
         // The connections that it parked before it died belong to the pool.
-        self.read_messages(id, ALL_MESSAGES, sockets, events);
+        self.read_messages(id, ALL_MESSAGES, sockets);
         let child = self.table.remove(&id)?;
         child.channel.iter().for_each(|channel| self.poller.remove(channel));
-        events.push(Event::ChildGone { child: id, reason: child.log_exit(exit) });
+        self.events.push(Event::ChildGone { child: id, reason: child.log_exit(exit) });
         match child.kind {
             ChildKind::Gateway { .. } => sockets.shared.scoreboard.set_gateway_uid(child.generation.0, None),
             ChildKind::Worker { .. } => {

@@ -12,9 +12,7 @@ use socket2::Socket;
 
 use super::queue::Queue;
 use crate::clock::MonoTime;
-use crate::ipc::channel::Received;
-use crate::ipc::logs::LogChannel;
-use crate::ipc::message::LogRecord;
+use crate::ipc::{LogChannel, LogRecord, Received};
 use crate::logging::format::{Access, Line, MESSAGE_LIMIT};
 use crate::logging::lines::LineSplitter;
 use crate::settings::LogFormat;
@@ -43,16 +41,14 @@ pub(super) struct Collector {
 impl Collector {
     pub(super) fn run(mut self) {
         loop {
-            let mut watched = [self.finish.as_fd(), self.records.as_fd(), self.output.as_fd()]
-                .map(|it| PollFd::new(it, PollFlags::POLLIN));
-            let deadline =
-                self.unfinished.values().map(|&(_, deadline)| deadline).min().unwrap_or(MonoTime::NEVER);
+            let mut watched =
+                [self.finish.as_fd(), self.records.as_fd(), self.output.as_fd()].map(poll::input);
+            let deadline = MonoTime::earliest(self.unfinished.values().map(|&(_, deadline)| deadline));
             let waited = poll::wait_any(&mut watched, deadline);
             let is_last = waited.is_err() || watched[0].any() != Some(false);
             // A process that writes can also shut the sockets down, and they would then be ready for ever.
-            let is_broken = watched[1..]
-                .iter()
-                .any(|it| it.revents().is_some_and(|events| events.contains(PollFlags::POLLHUP)));
+            let is_broken =
+                watched[1..].iter().filter_map(PollFd::revents).any(|it| it.contains(PollFlags::POLLHUP));
             let received = (0..BATCH_LIMIT).take_while(|_| self.take_record() | self.take_output()).count();
             let ends_all = is_last || self.unfinished.len() > UNFINISHED_LIMIT;
             self.end_lines(if ends_all { MonoTime::NEVER } else { MonoTime::now() });

@@ -22,7 +22,7 @@ use self::collector::Collector;
 use self::queue::Queue;
 use self::sink::{ApplicationLogger, Destination, Sink};
 use crate::error::{Context, Error};
-use crate::ipc::logs::{LogChannel, Logs};
+use crate::ipc::{LogChannel, Logs};
 use crate::logging::format::Line;
 use crate::logging::{self, OneLine, builtin};
 use crate::process::Process;
@@ -34,6 +34,7 @@ const FLUSH_TIMEOUT: Duration = Duration::from_millis(500);
 /// The manager's log queues, with a writer thread for each and the collector thread that feeds them.
 /// [`open`](Self::open) starts them. Dropping it writes out what is queued, and restores the standard
 /// descriptors.
+#[derive(Default)]
 pub(super) struct LogWriter {
     queues: Vec<Arc<Queue>>,
     /// This process's lines, if they go to the program's own logger.
@@ -43,7 +44,7 @@ pub(super) struct LogWriter {
     /// Standard output and error, while the log file stands in for them.
     saved_stdio: Option<[OwnedFd; 2]>,
     /// While it lives, this process's own lines go to the queue.
-    _is_open: Arc<()>,
+    is_open: Arc<()>,
 }
 
 impl LogWriter {
@@ -63,15 +64,8 @@ impl LogWriter {
         let (output, child_output) = Socket::pair(Domain::UNIX, Type::STREAM, None)?;
         output.set_passcred(true)?;
         let logs = Logs::new(child_records, child_output.into(), output.try_clone()?.into());
-        let is_open = Arc::new(());
-        let mut log_writer = Self {
-            queues: Vec::new(),
-            application_queue: None,
-            collector: None,
-            saved_stdio: None,
-            _is_open: is_open.clone(),
-        };
-        let is_open: Weak<()> = Arc::downgrade(&is_open);
+        let mut log_writer = Self::default();
+        let is_open: Weak<()> = Arc::downgrade(&log_writer.is_open);
         if !logging::is_builtin() && !settings.is_single_process() {
             let (queue, is_open) = (spawn_writer(ApplicationLogger)?, is_open.clone());
             log_writer.application_queue = Some(queue.clone());

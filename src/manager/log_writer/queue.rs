@@ -94,8 +94,7 @@ impl Queue {
                 Ok(()) if state.lost > 0 && state.bytes < SHARED_LIMIT => {
                     let lost = std::mem::take(&mut state.lost);
                     drop(state);
-                    let cause =
-                        failure.take().map_or_else(|| "it was blocked".into(), |error| error.to_string());
+                    let cause = failure.take().map_or("it was blocked".into(), |error| error.to_string());
                     log_at!(Warn, "{lost} lines were lost from {sink}: {cause}");
                 }
                 Ok(()) => {}

@@ -127,10 +127,9 @@ impl Destination for Sink {
         if let LogTarget::Syslog(_) = self.target {
             let (priority, pid) = (libc::LOG_DAEMON | severity, std::process::id());
             let message = format!("<{priority}>{}[{pid}]: {}", self.name, without_time(line).trim_end());
+            let message = message.as_bytes();
             // The daemon may have been restarted.
-            return self
-                .write_all(message.as_bytes())
-                .or_else(|_| self.reopen().and_then(|()| self.write_all(message.as_bytes())));
+            return self.write_all(message).or_else(|_| self.reopen().and_then(|()| self.write_all(message)));
         }
         if self.is_mid_line {
             self.write_all(b"\n")?;
@@ -146,12 +145,8 @@ impl Destination for Sink {
 fn open_file(path: &Path) -> io::Result<File> {
     let linked = || io::Error::other("it is a link, which is not followed; name the file itself");
     // Without O_NONBLOCK, a FIFO with no reader would block the open.
-    let opened = File::options()
-        .append(true)
-        .create(true)
-        .mode(0o640)
-        .custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK)
-        .open(path);
+    let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
+    let opened = File::options().append(true).create(true).mode(0o640).custom_flags(flags).open(path);
     let file = opened.map_err(|error| match error.raw_os_error() {
         Some(libc::ELOOP) => linked(),
         Some(libc::ENOENT) => io::Error::new(error.kind(), "its folder does not exist"),

@@ -8,7 +8,7 @@ use super::{
     Action, Generation, GenerationId, KillReason, Outcome, Phase, Policy, RetireReason, Task, TemplateState,
 };
 use crate::clock::MonoTime;
-use crate::ipc::message::{ChildId, ChildKind};
+use crate::ipc::{ChildId, ChildKind};
 
 /// The wait after a gateway has failed to start.
 pub(super) const RETRY_DELAY: Duration = Duration::from_secs(1);
@@ -22,11 +22,8 @@ impl Policy {
 
     /// The gateways that `generation` needs and that have no run whose state satisfies `predicate`.
     fn missing_gateways(&self, generation: GenerationId, predicate: impl Fn(RunState) -> bool) -> Vec<Task> {
-        let has_run = |task: &Task| {
-            self.runs
-                .values()
-                .any(|run| run.generation == generation && run.task == *task && predicate(run.state))
-        };
+        let runs = self.runs.values().filter(|run| run.generation == generation && predicate(run.state));
+        let has_run = |task: &Task| runs.clone().any(|run| run.task == *task);
         let tasks = self.generations.get(&generation).into_iter().flat_map(|generation| &generation.tasks);
         tasks.filter(|task| self.needs(task.kind()) && !has_run(task)).cloned().collect()
     }
@@ -109,9 +106,8 @@ impl Policy {
     pub(super) fn http_drained(&mut self) {
         self.is_http_drained = true;
         for (id, Run { task, state, .. }) in self.runs.clone() {
-            if let (ChildKind::Gateway { .. }, RunState::Running | RunState::Retiring { .. }) =
-                (task.kind(), state)
-            {
+            let is_gateway = matches!(task.kind(), ChildKind::Gateway { .. });
+            if is_gateway && matches!(state, RunState::Running | RunState::Retiring { .. }) {
                 // The stop's own deadline covers the gateway.
                 self.retire_run(id, RetireReason::Stop, MonoTime::NEVER);
             }

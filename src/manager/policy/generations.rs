@@ -2,11 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use humantime::format_duration;
-
-use super::{
-    Action, Backoff, GenerationId, Notice, Outcome, Phase, Policy, PolicyConfig, Program, Task, WorkerState,
-};
+use super::{Action, Backoff, GenerationId, Notice, Outcome, Phase, Policy, PolicyConfig, Program, Task};
 use crate::clock::MonoTime;
 
 #[derive(Debug, Default)]
@@ -84,12 +80,10 @@ impl Policy {
     }
 
     pub(super) fn fail_candidate(&mut self, reason: String, now: MonoTime) {
-        let notice = match self.candidate.map(|candidate| candidate.purpose) {
-            Some(Purpose::Reload) => Notice::ReloadFailed { reason },
-            Some(Purpose::Recovery) => {
-                Notice::RecoveryFailed { reason, retry: self.recovery_backoff.fail(now) }
-            }
-            None => return,
+        let Some(candidate) = self.candidate else { return };
+        let notice = match candidate.purpose {
+            Purpose::Reload => Notice::ReloadFailed { reason },
+            Purpose::Recovery => Notice::RecoveryFailed { reason, retry: self.recovery_backoff.fail(now) },
         };
         self.drop_candidate(now);
         self.report(notice);
@@ -101,10 +95,7 @@ impl Policy {
 
     pub(super) fn template_configured(&mut self, id: GenerationId, config: PolicyConfig, tasks: Vec<Task>) {
         // A size that was set by hand lasts until the setting itself is changed.
-        let current = self
-            .generations
-            .get(&self.current)
-            .filter(|current| current.config.processes == config.processes);
+        let current = self.current().filter(|current| current.config.processes == config.processes);
         let (manual_size, size) = (current.and_then(|current| current.manual_size), self.size().wanted);
         // A pool that can no longer grow would never respond with no worker.
         let manual_size = manual_size.filter(|&size| size > 0 || config.max_processes > config.processes);
@@ -167,12 +158,11 @@ impl Policy {
 
     pub(super) fn expire_templates(&mut self, now: MonoTime) {
         for id in self.generation_ids() {
-            if let Some(&Generation { template: TemplateState::Loading { since }, config, .. }) =
-                self.generations.get(&id)
+            let Some(&Generation { template, config, .. }) = self.generations.get(&id) else { continue };
+            if let TemplateState::Loading { since } = template
                 && self.is_due(since.deadline_after(config.start_timeout), now)
             {
-                let limit = format_duration(config.start_timeout);
-                self.template_failed(id, format!("was not ready within the start timeout ({limit})"), now);
+                self.template_failed(id, config.start_timeout_reason(), now);
             }
         }
     }
@@ -180,13 +170,10 @@ impl Policy {
     /// Replaces a lost template. If the program on disk will not start, every other attempt runs
     /// the last executable that did.
     pub(super) fn recover_template(&mut self, now: MonoTime) {
-        let lost = self.generations.get(&self.current).is_some_and(|it| !it.template.is_alive());
+        let lost = self.current().is_some_and(|it| !it.template.is_alive());
         if lost && self.candidate.is_none() && self.is_due(self.recovery_backoff.until, now) {
-            let program = if self.recovery_backoff.failures.is_multiple_of(2) {
-                Program::OnDisk
-            } else {
-                Program::LastGood
-            };
+            let is_even_attempt = self.recovery_backoff.failures.is_multiple_of(2);
+            let program = if is_even_attempt { Program::OnDisk } else { Program::LastGood };
             self.start_candidate(Purpose::Recovery, program, now);
             self.tick_again();
         }
@@ -194,16 +181,10 @@ impl Policy {
 
     pub(super) fn commit_candidate(&mut self, now: MonoTime) {
         let Some(Candidate { id, purpose }) = self.candidate else { return };
-        let Some(workers) = self.generations.get(&id).map(|generation| generation.size().wanted) else {
-            return;
-        };
-        let is_ready =
-            |worker: &_| self.workers.get(worker).is_some_and(|worker| worker.state == WorkerState::Ready);
-        let ready: Vec<_> = self.workers_of(id).into_iter().filter(is_ready).collect();
-        if ready.len() < if purpose == Purpose::Reload { workers.max(1) as usize } else { 1 } {
-            return;
-        }
-        if !self.has_gateways(id) {
+        let Some(size) = self.generations.get(&id).map(Generation::size) else { return };
+        let needed = if purpose == Purpose::Reload { size.wanted.max(1) as usize } else { 1 };
+        let ready = self.ready_workers(id);
+        if ready.len() < needed || !self.has_gateways(id) {
             return;
         }
         if purpose == Purpose::Reload {
@@ -231,11 +212,8 @@ impl Policy {
     }
 
     pub(super) fn report_start(&mut self) {
-        if self.phase == Phase::Starting
-            && self.has_served
-            && self.is_complete()
-            && self.has_gateways(self.current)
-        {
+        let is_starting = self.phase == Phase::Starting;
+        if is_starting && self.has_served && self.is_complete() && self.has_gateways(self.current) {
             self.phase = Phase::Running;
             self.actions.push_back(Action::ApplySettings { generation: self.current });
             self.report(Notice::Started { workers: self.size().wanted });
@@ -245,14 +223,12 @@ impl Policy {
     /// Ends templates that will fork no more, once they have reaped their last worker.
     pub(super) fn remove_old_generations(&mut self) {
         for id in self.generation_ids() {
-            let wanted =
-                self.is_candidate(id) || id == self.current && !matches!(self.phase, Phase::Exiting { .. });
-            if !wanted && self.workers_of(id).is_empty() && self.runs.values().all(|run| run.generation != id)
-            {
+            let is_current = id == self.current;
+            let wanted = self.is_candidate(id) || is_current && !matches!(self.phase, Phase::Exiting { .. });
+            if !wanted && self.workers_of(id).is_empty() && self.runs.values().all(|it| it.generation != id) {
                 self.kill_template(id);
-                self.generations.retain(|&other, it| {
-                    other != id || id == self.current || it.template != TemplateState::Gone
-                });
+                self.generations
+                    .retain(|&key, it| key != id || is_current || it.template != TemplateState::Gone);
             }
         }
     }

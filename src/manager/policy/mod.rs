@@ -27,7 +27,7 @@ pub(super) use self::types::{
 };
 use self::workers::{Worker, WorkerState};
 use crate::clock::MonoTime;
-use crate::ipc::message::{ChildId, ChildKind};
+use crate::ipc::{ChildId, ChildKind};
 
 /// How long a killed process may take to be reported gone.
 const KILL_TIMEOUT: Duration = Duration::from_secs(5);
@@ -108,6 +108,7 @@ impl Policy {
     }
 
     pub(super) fn handle(&mut self, event: Event, now: MonoTime) {
+        let is_run = |child| self.runs.contains_key(&child);
         match event {
             Event::Stop { cause } => self.stop(cause, now),
             Event::Drained => self.drained(now),
@@ -124,17 +125,13 @@ impl Policy {
             Event::TemplateLoaded { generation } => self.template_loaded(generation),
             Event::TemplateFailed { generation, reason } => self.template_failed(generation, reason, now),
             Event::TemplateGone { generation, reason } => self.template_gone(generation, reason, now),
-            Event::ChildReady { child } if self.runs.contains_key(&child) => self.run_ready(child),
+            Event::ChildReady { child } if is_run(child) => self.run_ready(child),
             Event::ChildReady { child } => self.worker_ready(child, now),
             Event::WantsRecycle { child, reason } => self.worker_wants_recycle(child, reason),
             Event::ChildExiting { child } => self.worker_exiting(child, now),
-            Event::ChildAtFault { child, reason } if self.runs.contains_key(&child) => {
-                self.kill_run(child, reason)
-            }
+            Event::ChildAtFault { child, reason } if is_run(child) => self.kill_run(child, reason),
             Event::ChildAtFault { child, reason } => self.kill_worker(child, reason, now),
-            Event::ChildGone { child, reason } if self.runs.contains_key(&child) => {
-                self.run_gone(child, &reason, now)
-            }
+            Event::ChildGone { child, reason } if is_run(child) => self.run_gone(child, &reason, now),
             Event::ChildGone { child, reason } => self.worker_gone(child, reason, now),
         }
         self.tick_again();
@@ -164,10 +161,7 @@ impl Policy {
         self.reconcile_gateways(now);
         self.report_start();
         self.reconcile_tasks(now);
-        let has_a_worker =
-            self.workers.values().any(|worker| matches!(worker.state, WorkerState::Serving { .. }));
-        let is_failing = self.worker_backoff.failures + self.recovery_backoff.failures > 0;
-        self.can_serve = has_a_worker || !is_failing;
+        self.can_serve = self.workers.values().any(|worker| worker.state.is_serving()) || !self.is_failing();
         self.remove_old_generations();
         self.finish(now);
     }
@@ -220,9 +214,16 @@ impl Policy {
         self.candidate.is_some_and(|candidate| candidate.purpose == Purpose::Reload)
     }
 
-    /// The settings of the current generation.
+    fn is_failing(&self) -> bool {
+        self.worker_backoff.failures + self.recovery_backoff.failures > 0
+    }
+
+    fn current(&self) -> Option<&Generation> {
+        self.generations.get(&self.current)
+    }
+
     fn config(&self) -> PolicyConfig {
-        self.generations.get(&self.current).map_or_else(PolicyConfig::default, |generation| generation.config)
+        self.current().map(|current| current.config).unwrap_or_default()
     }
 
     fn spawn(&mut self, generation: GenerationId, kind: ChildKind) -> ChildId {
@@ -271,14 +272,12 @@ impl Policy {
         let Phase::Draining { deadline } = self.phase else { return };
         self.phase = Phase::Exiting { deadline };
         self.drop_candidate(now);
-        for (worker, state) in self.worker_states() {
-            match state {
-                WorkerState::Starting { .. } | WorkerState::Ready => self.discard_worker(worker, now),
+        for (id, Worker { state, .. }) in self.workers.clone() {
+            if state.is_serving() {
                 // The stop's own deadline covers these workers.
-                WorkerState::Serving { .. } => {
-                    self.retire_worker(worker, RetireReason::Stop, MonoTime::NEVER)
-                }
-                WorkerState::Retiring { .. } | WorkerState::Killed { .. } => {}
+                self.retire_worker(id, RetireReason::Stop, MonoTime::NEVER);
+            } else {
+                self.discard_worker(id, now);
             }
         }
     }
@@ -302,7 +301,7 @@ impl Policy {
             self.report(Notice::ReloadFailed { reason: STOPPING.into() });
         }
         self.phase = Phase::Killing { deadline: now + KILL_TIMEOUT, outcome };
-        for (worker, _) in self.worker_states() {
+        for worker in self.workers.keys().copied().collect::<Vec<_>>() {
             self.kill_worker(worker, reason, now);
         }
         for run in self.runs.keys().copied().collect::<Vec<_>>() {

@@ -1,7 +1,7 @@
 //! How many workers to have: growing on demand, shrinking when idle, and resizing by hand.
 
-use super::{Backoff, ClientId, Generation, Notice, Policy, PoolState, STOPPING, Size, WorkerState};
-use crate::ipc::message::ChildId;
+use super::{Backoff, ClientId, Generation, Notice, Policy, PoolState, STOPPING, Size};
+use crate::ipc::ChildId;
 
 impl Generation {
     pub(super) fn size(&self) -> Size {
@@ -27,23 +27,21 @@ impl Generation {
         while self.desired.len() > wanted as usize {
             self.desired.pop_last();
         }
-        let free: Vec<_> = (1..)
-            .filter(|number| !self.desired.contains(number))
-            .take(wanted as usize - self.desired.len())
-            .collect();
-        self.desired.extend(free);
+        let free = (1..).filter(|number| !self.desired.contains(number));
+        let added: Vec<_> = free.take(wanted as usize - self.desired.len()).collect();
+        self.desired.extend(added);
     }
 }
 
 impl Policy {
     pub(in crate::manager) fn size(&self) -> Size {
-        self.generations.get(&self.current).map(Generation::size).unwrap_or_default()
+        self.current().map(Generation::size).unwrap_or_default()
     }
 
     pub(super) fn scale(&mut self, workers: u32, client: Option<ClientId>) {
         let limit = self.config().scale_limit;
         let too_many = format!("{workers} is too many; the most is {limit}");
-        let refusal = match self.generations.get(&self.current) {
+        let refusal = match self.current() {
             _ if workers > limit => Some(too_many.as_str()),
             _ if !self.is_accepting() => Some(STOPPING),
             _ if !self.has_served => Some("the pool is still starting"),
@@ -76,9 +74,8 @@ impl Policy {
         });
         // A candidate that has not sent its settings yet takes the size over when it does.
         let candidate = self.candidate.and_then(|candidate| self.generations.get_mut(&candidate.id));
-        if let Some(candidate) =
-            candidate.filter(|it| !it.desired.is_empty() && (workers > 0 || it.is_elastic()))
-        {
+        let Some(candidate) = candidate else { return };
+        if !candidate.desired.is_empty() && (workers > 0 || candidate.is_elastic()) {
             candidate.manual_size = Some(workers);
             candidate.set_initial_size(workers);
         }
@@ -104,7 +101,7 @@ impl Policy {
             Err(STOPPING.into())
         } else if self.is_complete() {
             Ok(self.size().wanted)
-        } else if self.worker_backoff.failures + self.recovery_backoff.failures > 0 {
+        } else if self.is_failing() {
             Err("new workers are failing to start; the pool keeps trying".into())
         } else {
             return;
@@ -116,16 +113,9 @@ impl Policy {
 
     /// Workers that are still starting count toward the demand.
     pub(super) fn grow(&mut self, workers: u32) {
-        let serving = self
-            .workers
-            .values()
-            .filter(|worker| matches!(worker.state, WorkerState::Serving { .. }))
-            .count() as u32;
-        if let Some(current) = self
-            .generations
-            .get_mut(&self.current)
-            .filter(|current| !current.desired.is_empty() || self.has_served)
-        {
+        let serving = self.workers.values().filter(|worker| worker.state.is_serving()).count() as u32;
+        let Some(current) = self.generations.get_mut(&self.current) else { return };
+        if !current.desired.is_empty() || self.has_served {
             let Size { wanted, max, .. } = current.size();
             current.resize(serving.min(wanted).saturating_add(workers).min(max).max(wanted));
             current.is_test_start = false;
@@ -134,19 +124,10 @@ impl Policy {
 
     pub(super) fn shrink(&mut self, id: ChildId) {
         let Size { min, wanted, .. } = self.size();
-        let is_surplus = |worker: &&super::Worker| {
-            worker.generation == self.current
-                && matches!(worker.state, WorkerState::Serving { .. })
-                && wanted > min
-        };
-        let is_served = |number: u32| {
-            self.workers
-                .values()
-                .any(|it| it.number == number && matches!(it.state, WorkerState::Serving { .. }))
-        };
-        if let (Some(worker), Some(current)) =
-            (self.workers.get(&id).filter(is_surplus), self.generations.get_mut(&self.current))
-        {
+        let Some(worker) = self.workers.get(&id) else { return };
+        let Some(current) = self.generations.get_mut(&self.current) else { return };
+        let is_served = |number| self.workers.values().any(|it| it.number == number && it.state.is_serving());
+        if worker.generation == self.current && worker.state.is_serving() && wanted > min {
             // A worker that serves is worth more than one that is slow to start, or cannot.
             let vacant = current.desired.iter().copied().rfind(|&number| !is_served(number));
             current.desired.remove(&vacant.unwrap_or(worker.number));
@@ -156,9 +137,8 @@ impl Policy {
     /// Retires the only worker of an on-demand pool, now that it has shown that the program starts.
     pub(super) fn end_test_start(&mut self) {
         let has_passed = self.is_complete();
-        if let Some(current) =
-            self.generations.get_mut(&self.current).filter(|current| current.is_test_start && has_passed)
-        {
+        let Some(current) = self.generations.get_mut(&self.current) else { return };
+        if current.is_test_start && has_passed {
             current.is_test_start = false;
             current.desired.clear();
             self.tick_again();

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{Action, GenerationId, KillReason, Phase, Policy, RetireReason, Task};
 use crate::clock::MonoTime;
-use crate::ipc::message::ChildId;
+use crate::ipc::ChildId;
 
 /// A service is started at most this often.
 const SERVICE_RESTART_INTERVAL: Duration = Duration::from_millis(500);
@@ -17,53 +17,41 @@ pub(super) struct Run {
     pub(super) state: RunState,
 }
 
+/// Only an HTTP service is ever `Starting` or `Ready`. When ready, it waits for its generation to take over.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum RunState {
-    /// Only an HTTP service reports when it is ready, and then waits for its generation to take over.
-    Starting {
-        deadline: MonoTime,
-    },
+    Starting { deadline: MonoTime },
     Ready,
     Running,
-    Retiring {
-        deadline: MonoTime,
-    },
+    Retiring { deadline: MonoTime },
     Killed,
 }
 
 impl Policy {
     pub(super) fn reconcile_tasks(&mut self, now: MonoTime) {
-        let has_ended = matches!(self.phase, Phase::Exiting { .. })
-            && self.workers.is_empty()
-            && !self.has_periodic_runs();
+        let is_exiting = matches!(self.phase, Phase::Exiting { .. });
+        let has_ended = is_exiting && self.workers.is_empty() && !self.has_periodic_runs();
         for (id, Run { generation, task, state }) in self.runs.clone() {
             let is_service = matches!(task, Task::Service(_));
-            let (reason, deadline) = match state {
+            let is_outdated = generation < self.reloaded || is_service && generation != self.current;
+            match state {
                 // A service runs until all other work has ended.
-                _ if is_service && has_ended => {
-                    self.kill_run(id, KillReason::Unwanted);
-                    continue;
-                }
+                _ if is_service && has_ended => self.kill_run(id, KillReason::Unwanted),
                 RunState::Retiring { deadline } if self.is_due(deadline, now) => {
-                    self.kill_run(id, KillReason::DieTimeout);
-                    continue;
+                    self.kill_run(id, KillReason::DieTimeout)
                 }
-                RunState::Running
-                    if generation < self.reloaded || is_service && generation != self.current =>
-                {
-                    (RetireReason::Outdated, now + self.config().die_timeout)
+                RunState::Running if is_outdated => {
+                    self.retire_run(id, RetireReason::Outdated, now + self.config().die_timeout)
                 }
                 // The stop's own deadline covers this run.
                 RunState::Running if !is_service && !self.is_accepting() => {
-                    (RetireReason::Stop, MonoTime::NEVER)
+                    self.retire_run(id, RetireReason::Stop, MonoTime::NEVER)
                 }
-                _ => continue,
-            };
-            self.retire_run(id, reason, deadline);
+                _ => {}
+            }
         }
         // The first template forks the status service before it preloads, so that probes are answered.
-        let current = self.generations.get(&self.current).filter(|it| it.template.is_alive());
-        let Some(current) = current else { return };
+        let Some(current) = self.current().filter(|it| it.template.is_alive()) else { return };
         let tasks = current.tasks.clone();
         self.next_runs.retain(|key, _| tasks.iter().any(|task| task.key() == *key));
         for task in tasks.into_iter().filter(|task| !has_ended && !task.kind().speaks_http()) {
@@ -74,16 +62,12 @@ impl Policy {
     /// A run that falls due while the task is at its limit starts when one ends; missed runs do not pile up.
     fn start_if_due(&mut self, task: Task, now: MonoTime) {
         let runs =
-            self.runs.values().filter(|run| run.task.key() == task.key() && !run.task.kind().speaks_http());
+            self.runs.values().filter(|it| it.task.key() == task.key() && !it.task.kind().speaks_http());
+        let is_serving = matches!(self.phase, Phase::Running | Phase::StopDelay { .. });
+        let is_over = matches!(self.phase, Phase::Killing { .. } | Phase::Finished);
         let has_room = match task.period() {
-            Some(_) => {
-                matches!(self.phase, Phase::Running | Phase::StopDelay { .. })
-                    && runs.count() < self.config().max_tasks as usize
-            }
-            None => {
-                !matches!(self.phase, Phase::Killing { .. } | Phase::Finished)
-                    && runs.filter(|run| run.state == RunState::Running).count() == 0
-            }
+            Some(_) => is_serving && runs.count() < self.config().max_tasks as usize,
+            None => !is_over && runs.filter(|run| run.state == RunState::Running).count() == 0,
         };
         let period = task.period().unwrap_or(SERVICE_RESTART_INTERVAL);
         // A reload may have shortened the period.
@@ -127,10 +111,9 @@ impl Policy {
     }
 
     pub(super) fn run_gone(&mut self, id: ChildId, reason: &str, now: MonoTime) {
-        if let Some(Run { generation, state: RunState::Starting { .. } | RunState::Ready, .. }) =
-            self.runs.remove(&id)
-        {
-            self.gateway_failed(generation, reason, now);
+        let Some(run) = self.runs.remove(&id) else { return };
+        if matches!(run.state, RunState::Starting { .. } | RunState::Ready) {
+            self.gateway_failed(run.generation, reason, now);
         }
     }
 }

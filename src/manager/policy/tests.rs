@@ -1,11 +1,9 @@
 //! The policy's timing, case by case.
 
-use std::time::Duration;
-
 use super::gateways::RETRY_DELAY;
 use super::tasks::RunState;
 use super::*;
-use crate::ipc::message::RecycleReason;
+use crate::ipc::RecycleReason;
 
 const GATEWAY: ChildKind = ChildKind::Gateway { plain: 1, inherited: 0 };
 const SECOND: Duration = Duration::from_secs(1);
@@ -98,18 +96,13 @@ fn sixteen_workers_that_cannot_start_cost_under_thirty_tries_in_ten_seconds() {
 #[test]
 fn workers_that_are_due_for_recycling_together_are_replaced_a_quarter_at_a_time() {
     let mut harness = Harness::serving(8, Duration::ZERO);
-    let actions: Vec<_> = (1..=8)
-        .flat_map(|id| {
-            harness.send(Event::WantsRecycle { child: ChildId(id), reason: RecycleReason::Requests })
-        })
-        .collect();
+    let wants_recycle = |id| Event::WantsRecycle { child: ChildId(id), reason: RecycleReason::Requests };
+    let actions: Vec<_> = (1..=8).flat_map(|id| harness.send(wants_recycle(id))).collect();
     assert_eq!((actions.len(), started(&actions)), (2, vec![ChildId(9), ChildId(10)]));
     let actions = harness.send(Event::ChildReady { child: ChildId(9) });
     let retire = Action::Retire { child: ChildId(1), reason: RetireReason::Recycle(RecycleReason::Requests) };
-    assert_eq!(
-        (&actions[..2], started(&actions).len()),
-        (&[Action::Admit { child: ChildId(9) }, retire][..], 1)
-    );
+    assert_eq!(actions[..2], [Action::Admit { child: ChildId(9) }, retire]);
+    assert_eq!(started(&actions).len(), 1);
 }
 
 #[test]
@@ -126,10 +119,8 @@ fn age_is_lowered_by_up_to_a_tenth_and_differs_between_workers() {
             }
         }
     }
-    assert!(
-        ages.is_sorted_by(|one, next| one < next) && ages[0] >= 90 * SECOND && ages[7] <= 100 * SECOND,
-        "{ages:?}"
-    );
+    assert!(ages.is_sorted_by(|one, next| one < next), "{ages:?}");
+    assert!(ages[0] >= 90 * SECOND && ages[7] <= 100 * SECOND, "{ages:?}");
 }
 
 #[test]
@@ -139,10 +130,8 @@ fn a_recycled_worker_has_no_deadline_until_its_request_is_done() {
     harness.send(Event::ChildReady { child: ChildId(2) });
     assert_eq!(harness.policy.deadline(), MonoTime::NEVER);
     harness.send(Event::ChildExiting { child: old });
-    assert_eq!(
-        (harness.wait(), harness.now),
-        (vec![Action::Kill { child: old, reason: KillReason::DieTimeout }], MonoTime(1) + 30 * SECOND)
-    );
+    assert_eq!(harness.wait(), [Action::Kill { child: old, reason: KillReason::DieTimeout }]);
+    assert_eq!(harness.now, MonoTime(1) + 30 * SECOND);
 }
 
 #[test]
@@ -151,10 +140,8 @@ fn a_stop_ends_even_if_a_killed_process_never_does() {
     harness.send(Event::Stop { cause: "a test" });
     harness.send(Event::Drained);
     assert_eq!(harness.wait()[0], Action::Kill { child: ChildId(1), reason: KillReason::DieTimeout });
-    assert_eq!(
-        (harness.wait(), harness.now),
-        (vec![Action::Exit(Outcome::TimedOut)], MonoTime(1) + 35 * SECOND)
-    );
+    assert_eq!(harness.wait(), [Action::Exit(Outcome::TimedOut)]);
+    assert_eq!(harness.now, MonoTime(1) + 35 * SECOND);
 }
 
 /// Readies a generation's worker, which must not be enough, and returns its starting gateway.
@@ -193,10 +180,8 @@ fn a_gateway_that_cannot_start_fails_the_reload_and_the_old_one_stays() {
     let (mut harness, old) = serving_http();
     harness.send(Event::Reload { cause: "a test" });
     let new = load(&mut harness, 2);
-    let actions = harness.send(gone(new));
-    assert!(
-        actions.contains(&Action::Report(Notice::ReloadFailed { reason: "the new gateway exited".into() }))
-    );
+    let failed = Notice::ReloadFailed { reason: "the new gateway exited".into() };
+    assert!(harness.send(gone(new)).contains(&Action::Report(failed)));
     assert_eq!(harness.policy.runs[&old].state, RunState::Running);
 }
 
@@ -215,9 +200,7 @@ fn a_stop_keeps_a_gateway_until_the_queues_are_empty() {
     assert_eq!(harness.send(Event::Stop { cause: "a test" }), stopping);
     let worker = spawned(&harness.send(gone(first)), GATEWAY).unwrap();
     harness.send(Event::ChildReady { child: worker });
-    assert_eq!(
-        harness.send(Event::HttpDrained),
-        [Action::Retire { child: worker, reason: RetireReason::Stop }]
-    );
+    let retire = Action::Retire { child: worker, reason: RetireReason::Stop };
+    assert_eq!(harness.send(Event::HttpDrained), [retire]);
     assert_eq!(harness.send(gone(worker)), []);
 }

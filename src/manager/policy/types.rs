@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use crate::ipc::message::{ChildId, ChildKind, RecycleReason};
+use crate::ipc::{ChildId, ChildKind, RecycleReason};
 use crate::settings::{MAX_CONCURRENCY, MAX_PROCESSES, Settings};
 
 /// Counts the starts of the program. A start that fails uses up its number.
@@ -37,6 +37,12 @@ pub(crate) struct PolicyConfig {
     pub(crate) stop_delay: Duration,
     pub(crate) die_timeout: Duration,
     pub(crate) max_age: Duration,
+}
+
+impl PolicyConfig {
+    pub(super) fn start_timeout_reason(&self) -> String {
+        format!("was not ready within the start timeout ({})", humantime::format_duration(self.start_timeout))
+    }
 }
 
 impl From<&Settings> for PolicyConfig {

@@ -4,14 +4,13 @@ use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use humantime::format_duration;
-
+use super::RetireReason::{Outdated, Recycle, Surplus};
 use super::{
-    Action, Backoff, GenerationId, KILL_TIMEOUT, KillReason, Notice, Outcome, Phase, Policy, RetireReason,
-    TemplateState,
+    Action, Backoff, Generation, GenerationId, KILL_TIMEOUT, KillReason, Notice, Outcome, Phase, Policy,
+    RetireReason, TemplateState,
 };
 use crate::clock::MonoTime;
-use crate::ipc::message::{ChildId, ChildKind, RecycleReason};
+use crate::ipc::{ChildId, ChildKind, RecycleReason};
 
 /// How many workers of a generation start at once. More messages would not fit in its template's channel.
 const STARTING_LIMIT: usize = 128;
@@ -23,23 +22,24 @@ pub(super) struct Worker {
     pub(super) state: WorkerState,
 }
 
+/// A worker is `Ready` while it waits for the rest of a candidate generation, or for the first gateway.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum WorkerState {
-    Starting {
-        deadline: MonoTime,
-    },
-    /// The worker waits for the rest of a candidate generation, or for the first gateway.
+    Starting { deadline: MonoTime },
     Ready,
-    Serving {
-        max_age_at: MonoTime,
-        recycle: Option<RecycleReason>,
-    },
-    Retiring {
-        deadline: MonoTime,
-    },
-    Killed {
-        deadline: MonoTime,
-    },
+    Serving { max_age_at: MonoTime, recycle: Option<RecycleReason> },
+    Retiring { deadline: MonoTime },
+    Killed { deadline: MonoTime },
+}
+
+impl WorkerState {
+    pub(super) fn is_serving(self) -> bool {
+        matches!(self, Self::Serving { .. })
+    }
+
+    fn awaits_admission(self) -> bool {
+        matches!(self, Self::Starting { .. } | Self::Ready)
+    }
 }
 
 /// How many workers of a generation are recycled at a time.
@@ -48,31 +48,25 @@ pub(super) fn recycle_limit(processes: u32) -> usize {
 }
 
 impl Policy {
-    pub(super) fn worker_states(&self) -> Vec<(ChildId, WorkerState)> {
-        self.workers.iter().map(|(&id, worker)| (id, worker.state)).collect()
-    }
-
     pub(super) fn workers_of(&self, generation: GenerationId) -> Vec<ChildId> {
         self.workers.iter().filter(|(_, worker)| worker.generation == generation).map(|(&id, _)| id).collect()
     }
 
+    pub(super) fn ready_workers(&self, generation: GenerationId) -> Vec<ChildId> {
+        let is_ready = |id: &_| self.workers.get(id).is_some_and(|it| it.state == WorkerState::Ready);
+        self.workers_of(generation).into_iter().filter(is_ready).collect()
+    }
+
     /// The numbers of the workers of `generation` whose state satisfies `predicate`.
-    fn numbers(
-        &self,
-        generation: GenerationId,
-        predicate: impl Fn(WorkerState) -> bool,
-    ) -> impl Iterator<Item = u32> {
-        self.workers
-            .values()
-            .filter(move |it| it.generation == generation && predicate(it.state))
-            .map(|it| it.number)
+    fn numbers(&self, generation: GenerationId, predicate: impl Fn(WorkerState) -> bool) -> Vec<u32> {
+        let workers = self.workers.values().filter(|it| it.generation == generation && predicate(it.state));
+        workers.map(|it| it.number).collect()
     }
 
     /// Whether a worker of the current generation serves under every number.
     pub(super) fn is_complete(&self) -> bool {
-        let serving: BTreeSet<_> =
-            self.numbers(self.current, |state| matches!(state, WorkerState::Serving { .. })).collect();
-        self.generations.get(&self.current).is_some_and(|generation| generation.desired.is_subset(&serving))
+        let serving = BTreeSet::from_iter(self.numbers(self.current, WorkerState::is_serving));
+        self.current().is_some_and(|current| current.desired.is_subset(&serving))
     }
 
     fn set_worker_state(&mut self, id: ChildId, state: WorkerState) {
@@ -81,11 +75,8 @@ impl Policy {
     }
 
     pub(super) fn worker_ready(&mut self, id: ChildId, now: MonoTime) {
-        let Some(&Worker { generation, state: WorkerState::Starting { .. }, .. }) = self.workers.get(&id)
-        else {
-            return;
-        };
-        if self.is_candidate(generation) {
+        let Some(worker) = self.workers.get(&id).filter(|it| is_starting(it.state)) else { return };
+        if self.is_candidate(worker.generation) {
             return self.set_worker_state(id, WorkerState::Ready);
         }
         if self.has_served {
@@ -101,10 +92,8 @@ impl Policy {
     /// A gateway that cannot start ends the pool, so no worker may have taken a request by then.
     pub(super) fn admit_first_workers(&mut self, now: MonoTime) {
         if !self.has_served && self.has_gateways(self.current) {
-            for id in self.workers_of(self.current) {
-                if self.workers.get(&id).is_some_and(|worker| worker.state == WorkerState::Ready) {
-                    self.admit_worker(id, now);
-                }
+            for id in self.ready_workers(self.current) {
+                self.admit_worker(id, now);
             }
         }
     }
@@ -112,10 +101,8 @@ impl Policy {
     pub(super) fn admit_worker(&mut self, id: ChildId, now: MonoTime) {
         let age = self.config().max_age;
         let jitter = Duration::from_nanos(self.random.u64(..=(MonoTime::PAST + age).0 / 10));
-        self.set_worker_state(
-            id,
-            WorkerState::Serving { max_age_at: now.deadline_after(age - jitter), recycle: None },
-        );
+        let max_age_at = now.deadline_after(age - jitter);
+        self.set_worker_state(id, WorkerState::Serving { max_age_at, recycle: None });
         self.has_served = true;
         self.actions.push_back(Action::Admit { child: id });
     }
@@ -126,10 +113,7 @@ impl Policy {
             return;
         }
         if let Some(Worker { state: WorkerState::Serving { recycle, .. }, .. }) = self.workers.get_mut(&id)
-            && !matches!(
-                recycle,
-                Some(RecycleReason::Asked | RecycleReason::Stuck | RecycleReason::ThreadFailed)
-            )
+            && !recycle.is_some_and(RecycleReason::is_urgent)
         {
             *recycle = Some(reason);
         }
@@ -139,15 +123,12 @@ impl Policy {
     /// of its own accord is replaced without waiting for that.
     pub(super) fn worker_exiting(&mut self, id: ChildId, now: MonoTime) {
         let latest = now + self.config().die_timeout;
-        match self.workers.get(&id).map(|worker| worker.state) {
-            Some(WorkerState::Retiring { deadline }) => {
-                self.set_worker_state(id, WorkerState::Retiring { deadline: latest.min(deadline) })
-            }
-            Some(WorkerState::Serving { .. }) => {
-                self.set_worker_state(id, WorkerState::Retiring { deadline: latest })
-            }
-            _ => {}
-        }
+        let deadline = match self.workers.get(&id).map(|worker| worker.state) {
+            Some(WorkerState::Retiring { deadline }) => latest.min(deadline),
+            Some(WorkerState::Serving { .. }) => latest,
+            _ => return,
+        };
+        self.set_worker_state(id, WorkerState::Retiring { deadline });
     }
 
     pub(super) fn retire_worker(&mut self, id: ChildId, reason: RetireReason, deadline: MonoTime) {
@@ -157,31 +138,23 @@ impl Policy {
 
     /// Ends a worker if it was never admitted.
     pub(super) fn discard_worker(&mut self, id: ChildId, now: MonoTime) {
-        if let Some(Worker { state: WorkerState::Starting { .. } | WorkerState::Ready, .. }) =
-            self.workers.get(&id)
-        {
+        if self.workers.get(&id).is_some_and(|worker| worker.state.awaits_admission()) {
             self.set_worker_state(id, WorkerState::Retiring { deadline: now + self.config().die_timeout });
             self.actions.push_back(Action::Discard { child: id });
         }
     }
 
     pub(super) fn kill_worker(&mut self, id: ChildId, reason: KillReason, now: MonoTime) {
-        let Some(&worker) =
-            self.workers.get(&id).filter(|it| !matches!(it.state, WorkerState::Killed { .. }))
-        else {
-            return;
-        };
+        let is_alive = |worker: &&Worker| !matches!(worker.state, WorkerState::Killed { .. });
+        let Some(&worker) = self.workers.get(&id).filter(is_alive) else { return };
         self.set_worker_state(id, WorkerState::Killed { deadline: now + KILL_TIMEOUT });
         self.actions.push_back(Action::Kill { child: id, reason });
         if reason == KillReason::DieTimeout && !self.is_accepting() {
             self.killed_at_die_timeout += 1;
         }
-        let limit =
-            self.generations.get(&worker.generation).map(|it| it.config.start_timeout).unwrap_or_default();
+        let config = self.generations.get(&worker.generation).map(|it| it.config).unwrap_or_default();
         let reason = match reason {
-            KillReason::StartTimeout => {
-                format!("was not ready within the start timeout ({})", format_duration(limit))
-            }
+            KillReason::StartTimeout => config.start_timeout_reason(),
             _ => "had to be killed".into(),
         };
         self.worker_lost(worker, &reason, now);
@@ -195,9 +168,7 @@ impl Policy {
 
     /// A worker that had served is simply missing now; one that had not is a sign of trouble.
     fn worker_lost(&mut self, worker: Worker, reason: &str, now: MonoTime) {
-        if !matches!(worker.state, WorkerState::Starting { .. } | WorkerState::Ready)
-            || matches!(self.phase, Phase::Killing { .. })
-        {
+        if !worker.state.awaits_admission() || matches!(self.phase, Phase::Killing { .. }) {
             return;
         }
         let reason = format!("worker {} {reason}", worker.number);
@@ -208,11 +179,7 @@ impl Policy {
             if self.worker_backoff.failures == 0 {
                 self.report(Notice::WorkersFailing { reason });
             }
-        } else if self
-            .numbers(self.current, |state| is_starting(state) || state == WorkerState::Ready)
-            .next()
-            .is_none()
-        {
+        } else if self.numbers(self.current, WorkerState::awaits_admission).is_empty() {
             return self.kill_all(Outcome::CannotStart { reason }, now);
         }
         self.worker_backoff.fail(now);
@@ -245,8 +212,7 @@ impl Policy {
     /// Retires each worker that is outdated or due for recycling, once its replacement is serving.
     pub(super) fn retire_replaced(&mut self, now: MonoTime) {
         let (die_timeout, complete) = (self.config().die_timeout, self.is_complete());
-        let desired =
-            self.generations.get(&self.current).map(|current| current.desired.clone()).unwrap_or_default();
+        let desired = self.current().map(|current| current.desired.clone()).unwrap_or_default();
         let mut covered = BTreeSet::new();
         // Newest first: a replacement can be due for recycling itself, and still replaces an older worker. An
         // old generation goes on forking while the next one starts, so ids alone do not give that order.
@@ -262,31 +228,23 @@ impl Policy {
             };
             let reason = match recycle {
                 // During a stop, a worker's own signal is only the one sent to the whole process group.
-                Some(RecycleReason::Asked) if self.is_accepting() => {
-                    RetireReason::Recycle(RecycleReason::Asked)
-                }
-                Some(reason @ (RecycleReason::Stuck | RecycleReason::ThreadFailed)) => {
-                    RetireReason::Recycle(reason)
-                }
-                _ if !is_current && (covered.contains(&number) || !is_wanted && complete) => {
-                    RetireReason::Outdated
-                }
+                Some(RecycleReason::Asked) if self.is_accepting() => Recycle(RecycleReason::Asked),
+                Some(reason @ (RecycleReason::Stuck | RecycleReason::ThreadFailed)) => Recycle(reason),
+                _ if !is_current && (covered.contains(&number) || !is_wanted && complete) => Outdated,
                 _ if !is_current => continue,
-                _ if !is_wanted => RetireReason::Surplus,
+                _ if !is_wanted => Surplus,
                 _ if covered.insert(number) => continue,
-                recycle => recycle.map_or(RetireReason::Surplus, RetireReason::Recycle),
+                recycle => recycle.map_or(Surplus, Recycle),
             };
             // Recycling, shrinking and a lost template are no reason to cut a request short.
-            let may_finish =
-                generation >= self.reloaded && reason != RetireReason::Recycle(RecycleReason::Asked);
+            let may_finish = generation >= self.reloaded && reason != Recycle(RecycleReason::Asked);
             self.retire_worker(id, reason, if may_finish { MonoTime::NEVER } else { now + die_timeout });
         }
         if complete {
             // Workers that were being recycled when their generation ended are now just old.
             for (id, Worker { generation, state, .. }) in self.workers.clone() {
-                if generation < self.reloaded
-                    && state == (WorkerState::Retiring { deadline: MonoTime::NEVER })
-                {
+                let has_no_deadline = state == WorkerState::Retiring { deadline: MonoTime::NEVER };
+                if generation < self.reloaded && has_no_deadline {
                     self.set_worker_state(id, WorkerState::Retiring { deadline: now + die_timeout });
                 }
             }
@@ -301,11 +259,8 @@ impl Policy {
     }
 
     fn spawn_missing(&mut self, id: GenerationId, backoff: Backoff, now: MonoTime) {
-        let Some(config) =
-            self.generations.get(&id).filter(|it| it.template == TemplateState::Ready).map(|it| it.config)
-        else {
-            return;
-        };
+        let ready = self.generations.get(&id).filter(|it| it.template == TemplateState::Ready);
+        let Some(&Generation { config, .. }) = ready else { return };
         let mut wanted = self.missing_workers(id);
         let mut limit = STARTING_LIMIT;
         if backoff.failures > 0 {
@@ -313,7 +268,7 @@ impl Policy {
             limit = 1;
             wanted.sort_by_key(|&number| (number <= self.last_failed, number));
         }
-        wanted.truncate(limit.saturating_sub(self.numbers(id, is_starting).count()));
+        wanted.truncate(limit.saturating_sub(self.numbers(id, is_starting).len()));
         for number in wanted {
             let Some(generation) = self.generations.get(&id) else { return };
             let is_replacement = number <= generation.started;
@@ -328,8 +283,8 @@ impl Policy {
             }
             let deadline = now.deadline_after(config.start_timeout);
             self.deadline = self.deadline.min(deadline);
-            let (child, state) =
-                (self.spawn(id, ChildKind::Worker { number }), WorkerState::Starting { deadline });
+            let child = self.spawn(id, ChildKind::Worker { number });
+            let state = WorkerState::Starting { deadline };
             self.workers.insert(child, Worker { generation: id, number, state });
         }
     }
@@ -338,28 +293,14 @@ impl Policy {
     fn missing_workers(&self, id: GenerationId) -> Vec<u32> {
         let Some(generation) = self.generations.get(&id) else { return Vec::new() };
         let processes = generation.size().wanted;
-        let is_fresh = |state| {
-            matches!(
-                state,
-                WorkerState::Starting { .. }
-                    | WorkerState::Ready
-                    | WorkerState::Serving { recycle: None, .. }
-            )
-        };
-        let fresh: BTreeSet<_> = self.numbers(id, is_fresh).collect();
+        let mut fresh = BTreeSet::from_iter(self.numbers(id, WorkerState::awaits_admission));
+        fresh.extend(self.numbers(id, |state| matches!(state, WorkerState::Serving { recycle: None, .. })));
         // Oldest first.
-        let recycle: Vec<_> = self
-            .numbers(id, |state| matches!(state, WorkerState::Serving { recycle: Some(_), .. }))
-            .collect();
-        let (under_way, waiting): (Vec<u32>, Vec<u32>) =
-            recycle.iter().partition(|number| fresh.contains(number));
-        let missing = generation
-            .desired
-            .iter()
-            .copied()
-            .filter(|number| !fresh.contains(number) && !recycle.contains(number));
+        let due = self.numbers(id, |state| matches!(state, WorkerState::Serving { recycle: Some(_), .. }));
+        let (under_way, waiting): (Vec<u32>, Vec<u32>) = due.iter().partition(|it| fresh.contains(it));
+        let missing = generation.desired.difference(&fresh).copied().filter(|number| !due.contains(number));
         // Recycled workers can be slow to finish. No more than a pool's worth of them may pile up.
-        let retiring = self.numbers(id, |state| matches!(state, WorkerState::Retiring { .. })).count();
+        let retiring = self.numbers(id, |state| matches!(state, WorkerState::Retiring { .. })).len();
         let room = recycle_limit(processes).min((processes as usize).saturating_sub(retiring));
         let room = if self.is_accepting() { room.saturating_sub(under_way.len()) } else { 0 };
         missing.chain(waiting.into_iter().take(room)).collect()

@@ -2,15 +2,14 @@
 
 use std::io::ErrorKind;
 use std::net::Shutdown;
+use std::sync::Arc;
 use std::time::Duration;
 
 use socket2::SockFilter;
 
 use super::parked::ParkedConnections;
 use crate::clock::MonoTime;
-use crate::ipc::SharedState;
-use crate::ipc::scoreboard::connection_slot::ParkedState;
-use crate::ipc::scoreboard::worker_slot::WorkerSlotId;
+use crate::ipc::{ParkedState, SharedState, WorkerSlotId};
 use crate::settings::LoopKind;
 use crate::sys::{self, poll};
 
@@ -33,6 +32,7 @@ pub(crate) const DROP_SYN: [SockFilter; 5] = [
 
 #[derive(Debug)]
 pub(crate) struct Drain {
+    shared: Arc<SharedState>,
     kind: LoopKind,
     began: MonoTime,
     /// Silent connections are closed by then, so that they do not turn the stop into a kill.
@@ -43,8 +43,13 @@ pub(crate) struct Drain {
 }
 
 impl Drain {
-    pub(crate) fn begin(shared: &SharedState, kind: LoopKind, die_timeout: Duration, now: MonoTime) -> Self {
-        for listener in shared.listeners.iter().filter(|listener| !listener.is_inherited()) {
+    pub(crate) fn begin(
+        shared: Arc<SharedState>,
+        kind: LoopKind,
+        die_timeout: Duration,
+        now: MonoTime,
+    ) -> Self {
+        for listener in shared.listeners.iter().filter(|listener| !listener.is_inherited) {
             // If either call fails, the listener keeps accepting until the queue is first seen empty.
             if listener.is_tcp() {
                 let _ = listener.socket.attach_filter(&DROP_SYN);
@@ -54,7 +59,8 @@ impl Drain {
             }
         }
         shared.scoreboard.set_stopping();
-        Self { kind, began: now, latest: now + die_timeout / 4 * 3, last_queued: now, next_check: now }
+        let latest = now + die_timeout / 4 * 3;
+        Self { shared, kind, began: now, latest, last_queued: now, next_check: now }
     }
 
     pub(crate) fn deadline(&self) -> MonoTime {
@@ -62,24 +68,19 @@ impl Drain {
     }
 
     /// Returns true at the one call that finds nothing waiting for a worker.
-    pub(crate) fn advance(
-        &mut self,
-        shared: &SharedState,
-        parked: &mut ParkedConnections,
-        now: MonoTime,
-    ) -> bool {
+    pub(crate) fn advance(&mut self, parked: &mut ParkedConnections, now: MonoTime) -> bool {
         if now < self.next_check {
             return false;
         }
-        let is_done = self.check(shared, parked, now);
+        let is_done = self.check(parked, now);
         self.next_check = if is_done { MonoTime::NEVER } else { now + CHECK_INTERVAL };
         is_done
     }
 
-    fn check(&mut self, shared: &SharedState, parked: &mut ParkedConnections, now: MonoTime) -> bool {
+    fn check(&mut self, parked: &mut ParkedConnections, now: MonoTime) -> bool {
         let mut queues_are_empty = true;
-        for index in 0..shared.listeners.len() {
-            queues_are_empty &= self.empty_queue(shared, parked, index, now);
+        for index in 0..self.shared.listeners.len() {
+            queues_are_empty &= self.empty_queue(parked, index, now);
         }
         if self.kind == LoopKind::Foreign {
             if !queues_are_empty {
@@ -95,43 +96,32 @@ impl Drain {
 
     /// Parks what is queued, so that the socket can close before the workers get to it. What finds no
     /// slot stays for them to accept. Returns whether the queue is drained.
-    fn empty_queue(
-        &self,
-        shared: &SharedState,
-        parked: &mut ParkedConnections,
-        index: usize,
-        now: MonoTime,
-    ) -> bool {
-        let scoreboard = shared.scoreboard;
-        if shared.listeners[index].is_private() {
+    fn empty_queue(&self, parked: &mut ParkedConnections, index: usize, now: MonoTime) -> bool {
+        let (scoreboard, listener) = (self.shared.scoreboard, &self.shared.listeners[index]);
+        if listener.is_private() {
             // This listener is drained when the last gateway has exited.
             return scoreboard.is_drained(index);
         }
         while self.kind == LoopKind::Native && !scoreboard.is_drained(index) {
-            let Some((slot, id)) = scoreboard.allocate(WorkerSlotId::MANAGER) else {
-                break;
-            };
-            let listener = &shared.listeners[index];
+            let Some((slot, id)) = scoreboard.allocate(WorkerSlotId::MANAGER) else { break };
             // Workers share the flag, and one that cleared it would leave the manager waiting here.
             match listener.socket.set_nonblocking(true).and_then(|()| sys::socket::accept(&listener.socket)) {
                 Ok(socket) => parked.adopt(slot, id, socket, now),
                 Err(error) => {
                     scoreboard.free(slot);
-                    if !listener.is_tcp()
-                        && matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::InvalidInput)
-                    {
+                    let is_empty = matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::InvalidInput);
+                    if !listener.is_tcp() && is_empty {
                         scoreboard.set_drained(index);
                     }
                     break;
                 }
             }
         }
-        let listener = &shared.listeners[index];
         // A Unix listener that is shut down always polls as readable; only `accept` tells.
         if (!listener.is_tcp() || now >= self.began + HANDSHAKE_GRACE) && !poll::is_readable(&listener.socket)
         {
             scoreboard.set_drained(index);
-            if listener.is_tcp() && !listener.is_inherited() && self.kind == LoopKind::Native {
+            if listener.is_tcp() && !listener.is_inherited && self.kind == LoopKind::Native {
                 let _ = listener.socket.shutdown(Shutdown::Read);
             }
         }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::clock::MonoTime;
-use crate::ipc::message::Resource;
+use crate::ipc::Resource;
 use crate::logging::log_at;
 
 /// A shortage is over when nobody has reported it for this long. Workers repeat their reports more often.
@@ -29,27 +29,26 @@ impl Exhaustion {
                 "the connection limit is reached: new connections are not kept, and slow ones get 503; \
                  raise --max-connections or the hard open-files limit"
             ),
-            Resource::Descriptors => {
-                log_at!(
-                    Warn,
-                    "out of descriptors or memory: connections wait or are shed; raise the open-files limit"
-                );
-            }
+            Resource::Descriptors => log_at!(
+                Warn,
+                "out of descriptors or memory: connections wait or are shed; raise the open-files limit"
+            ),
         }
     }
 
     pub(crate) fn deadline(&self) -> MonoTime {
-        self.current.iter().map(|&(_, last)| last + RECOVERY_DELAY).min().unwrap_or(MonoTime::NEVER)
+        MonoTime::earliest(self.current.iter().map(|&(_, last)| last + RECOVERY_DELAY))
     }
 
     /// Returns whether a shortage has ended.
     pub(crate) fn expire(&mut self, now: MonoTime) -> bool {
-        let ended = self.current.extract_if(.., |&mut (_, last)| last + RECOVERY_DELAY <= now).inspect(
-            |(resource, _)| match resource {
+        let count = self.current.len();
+        for (resource, _) in self.current.extract_if(.., |&mut (_, last)| last + RECOVERY_DELAY <= now) {
+            match resource {
                 Resource::Slots => log_at!(Info, "connections are no longer being shed"),
                 Resource::Descriptors => log_at!(Info, "the shortage has passed"),
-            },
-        );
-        ended.count() > 0
+            }
+        }
+        self.current.len() < count
     }
 }

@@ -11,8 +11,7 @@ use super::drain::{DROP_SYN, HANDSHAKE_GRACE};
 use super::listeners;
 use crate::clock::MonoTime;
 use crate::error::Error;
-use crate::ipc::message::ChildKind;
-use crate::ipc::{Listener, MAX_LISTENERS, PRIVATE_PREFIX};
+use crate::ipc::{ChildKind, Listener, MAX_LISTENERS, PRIVATE_PREFIX};
 use crate::logging::log_at;
 use crate::settings::{Address, Endpoint, LoopKind, Settings};
 use crate::sys::poll;
@@ -25,13 +24,11 @@ pub(crate) struct HttpListeners {
     state: State,
 }
 
+/// While `Draining`, the listeners take no new connection, and the gateway is emptying their queues.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
     Open,
-    /// The listeners take no new connection, and the gateway is emptying their queues.
-    Draining {
-        since: MonoTime,
-    },
+    Draining { since: MonoTime },
     Closed,
 }
 
@@ -73,23 +70,20 @@ impl HttpListeners {
         let has_sites = !settings.site.is_empty() || settings.document_root.is_some();
         let program = settings.program.first().and_then(|program| Path::new(program).file_name());
         let is_php = program.is_some_and(|name| name.as_bytes().starts_with(b"php"));
-        if has_sites && self.listeners.is_empty() {
-            log_at!(
-                Warn,
-                "sites and document-root do nothing here: they need an http:// or https:// address"
-            );
+        let warning = if has_sites && self.listeners.is_empty() {
+            "sites and document-root do nothing here: they need an http:// or https:// address"
         } else if is_php && !has_sites && !self.listeners.is_empty() {
-            log_at!(
-                Warn,
-                "PHP will find no script for an HTTP request; name their directory with --document-root"
-            );
-        }
+            "PHP will find no script for an HTTP request; name their directory with --document-root"
+        } else {
+            return;
+        };
+        log_at!(Warn, "{warning}");
     }
 
     /// The gateway that each generation runs, if there is anything for it to serve.
     pub(crate) fn gateway_kind(&self) -> Option<ChildKind> {
         let inherited =
-            self.listeners.iter().rev().fold(0, |bits, it| bits << 1 | u64::from(it.is_inherited()));
+            self.listeners.iter().rev().fold(0, |bits, it| bits << 1 | u64::from(it.is_inherited));
         (!self.listeners.is_empty()).then_some(ChildKind::Gateway { plain: self.plain as u32, inherited })
     }
 
@@ -99,7 +93,7 @@ impl HttpListeners {
 
     /// An inherited listener outlives the pool, and holds its queue for the next one.
     fn own(&self) -> impl Iterator<Item = &Listener> {
-        self.listeners.iter().filter(|listener| !listener.is_inherited())
+        self.listeners.iter().filter(|listener| !listener.is_inherited)
     }
 
     pub(crate) fn stop_accepting(&mut self, now: MonoTime) {

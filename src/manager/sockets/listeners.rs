@@ -41,28 +41,20 @@ pub(crate) fn open(
         }
         let bound = retry_if_in_use(|| match &address.0 {
             Endpoint::File(path) => {
-                let bound = socket_file::bind(
-                    path,
-                    settings.socket_mode,
-                    settings.socket_owner.as_ref(),
-                    settings.backlog,
-                );
-                bound.map(|(socket, file)| {
-                    files.push(file);
-                    vec![socket]
-                })
+                let owner = settings.socket_owner.as_ref();
+                let (socket, file) = socket_file::bind(path, settings.socket_mode, owner, settings.backlog)?;
+                files.push(file);
+                Ok(vec![socket])
             }
             _ => bind_each(address, addresses, settings.backlog),
         });
-        let bound = bound.map_err(|source| Error::Listen { address: address.to_string(), source })?;
+        let bound = bound.map_err(|source| Error::listen(address, source))?;
         sockets.extend(bound.into_iter().map(|socket| (socket, false)));
     }
     let max = if kind == LoopKind::Foreign { 1 } else { MAX_LISTENERS };
     if sockets.len() > max {
-        return Err(Error::setting(
-            "listen",
-            format_args!("it makes {} sockets, and this program takes {max}", sockets.len()),
-        ));
+        let reason = format!("it makes {} sockets, and this program takes {max}", sockets.len());
+        return Err(Error::setting("listen", reason));
     }
     let listeners = sockets.into_iter().map(|(socket, is_inherited)| {
         let is_tcp = !socket.local_addr()?.is_unix();

@@ -4,7 +4,7 @@ mod drain;
 mod exhaustion;
 mod http_listeners;
 pub(crate) mod listeners;
-pub(super) mod parked;
+mod parked;
 pub(crate) mod socket_activation;
 pub(super) mod socket_file;
 
@@ -16,14 +16,12 @@ use socket2::Socket;
 
 use self::drain::Drain;
 use self::http_listeners::HttpListeners;
-use self::parked::ParkedConnections;
+pub(super) use self::parked::{Parked, ParkedConnections};
 use self::socket_file::SocketFile;
 use super::policy::Event;
 use crate::clock::MonoTime;
 use crate::error::{Context, Error};
-use crate::ipc::logs::Logs;
-use crate::ipc::message::ChildKind;
-use crate::ipc::{Listener, SharedState};
+use crate::ipc::{ChildKind, Listener, Logs, SharedState};
 use crate::logging::log_at;
 use crate::settings::{Address, LoopKind, PeerFilter, Settings};
 
@@ -82,7 +80,7 @@ impl Sockets {
     }
 
     pub(super) fn log_addresses(&self, settings: &Settings) {
-        let capacity = self.parked.capacity();
+        let capacity = self.parked.capacity;
         if capacity < settings.max_connections as usize && self.loop_kind == LoopKind::Native {
             log_at!(Info, "the hard open-files limit leaves room for {capacity} kept connections");
         }
@@ -120,7 +118,7 @@ impl Sockets {
     /// Closes the parked connections that have timed out. Returns whether the scoreboard's wakeup time had
     /// come, in which case the caller must set it again for the deadlines of requests.
     pub(super) fn tick(&mut self, now: MonoTime) -> bool {
-        self.shared.scoreboard.repair(self.drain.is_some(), self.parked.capacity());
+        self.shared.scoreboard.repair(self.drain.is_some(), self.parked.capacity);
         self.parked.recover_from_exhaustion(now);
         let is_due = self.next_scan() <= now;
         if is_due {
@@ -145,14 +143,15 @@ impl Sockets {
             // Shutting the socket down would make the external loop's `accept` fail.
             self.files.clear();
         }
-        self.shared.scoreboard.repair(false, self.parked.capacity());
+        self.shared.scoreboard.repair(false, self.parked.capacity);
         self.http.stop_accepting(now);
-        self.drain = Some(Drain::begin(&self.shared, self.loop_kind, die_timeout, now));
+        self.drain = Some(Drain::begin(self.shared.clone(), self.loop_kind, die_timeout, now));
     }
 
     /// Advances a stop, and reports each of its two steps once.
-    pub(super) fn drain(&mut self, has_gateway: impl Fn() -> bool, now: MonoTime, events: &mut Vec<Event>) {
-        let Some(drain) = &mut self.drain else { return };
+    pub(super) fn drain(&mut self, has_gateway: impl Fn() -> bool, now: MonoTime) -> Vec<Event> {
+        let Some(drain) = &mut self.drain else { return Vec::new() };
+        let mut events = Vec::new();
         if self.http.close_if_empty(now) {
             events.push(Event::HttpDrained);
         }
@@ -163,8 +162,9 @@ impl Sockets {
         {
             self.shared.scoreboard.set_drained(index);
         }
-        if drain.advance(&self.shared, &mut self.parked, now) {
+        if drain.advance(&mut self.parked, now) {
             events.push(Event::Drained);
         }
+        events
     }
 }

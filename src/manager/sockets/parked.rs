@@ -12,16 +12,14 @@ use socket2::Socket;
 
 use super::exhaustion::Exhaustion;
 use crate::clock::MonoTime;
-use crate::ipc::SharedState;
-use crate::ipc::message::{FromChild, Resource, ToChild};
-use crate::ipc::scoreboard::connection_slot::{
-    Awaiting, ConnectionId, ConnectionSlot, ParkedState, SlotState,
+use crate::ipc::{
+    Awaiting, ConnectionId, ConnectionSlot, FromChild, ParkedState, Resource, SharedState, SlotState,
+    ToChild, WorkerSlotId,
 };
-use crate::ipc::scoreboard::worker_slot::WorkerSlotId;
 use crate::logging::log_at;
 use crate::manager::children::ChildChannel;
 use crate::settings::Settings;
-use crate::sys::{self, descriptor};
+use crate::sys::{self, Ancillary, descriptor};
 
 /// How long a connection whose time is up is spared because it has input that no worker has read.
 const UNREAD_INPUT_GRACE: Duration = Duration::from_secs(1);
@@ -44,7 +42,7 @@ pub(crate) struct ParkedConnections {
     /// How many descriptors are needed for other things than connections.
     reserved: usize,
     /// How many slots may be in use now. The scoreboard has the same number, but workers can corrupt that.
-    capacity: usize,
+    pub(super) capacity: usize,
 }
 
 /// Whether the manager has the descriptor of a connection that a worker has parked.
@@ -58,15 +56,8 @@ pub(crate) enum Parked {
 impl ParkedConnections {
     pub(super) fn new(shared: Arc<SharedState>) -> Self {
         let baseline = descriptor::count_open().unwrap_or(64);
-        Self {
-            shared,
-            exhaustion: Exhaustion::default(),
-            held: HashMap::new(),
-            baseline,
-            wanted: 0,
-            reserved: 0,
-            capacity: 0,
-        }
+        let (exhaustion, held) = (Exhaustion::default(), HashMap::new());
+        Self { shared, exhaustion, held, baseline, wanted: 0, reserved: 0, capacity: 0 }
     }
 
     /// Fits the number of slots to the settings, and to what the open-files limit leaves beside `workers`.
@@ -81,10 +72,6 @@ impl ParkedConnections {
         // With no manager this process is also the worker, whose duplicates lie above the application's.
         descriptor::raise_limit(self.wanted + self.reserved.max(crate::ipc::APPLICATION_DESCRIPTORS));
         self.set_capacity(self.wanted.min(descriptor::limit().saturating_sub(self.reserved)));
-    }
-
-    pub(super) fn capacity(&self) -> usize {
-        self.capacity
     }
 
     fn set_capacity(&mut self, capacity: usize) {
@@ -103,11 +90,11 @@ impl ParkedConnections {
     pub(crate) fn handle_message(
         &mut self,
         message: &FromChild,
-        descriptor: Option<OwnedFd>,
+        mut ancillary: Ancillary,
         channel: &ChildChannel,
     ) -> Parked {
         match *message {
-            FromChild::Park { connection_id: id } => return self.park(id, descriptor),
+            FromChild::Park { connection_id: id } => return self.park(id, ancillary.descriptors.pop()),
             FromChild::Fetch { connection_id: id } => self.send_descriptor(id, channel),
             FromChild::End { connection_id: id } => self.end(id),
             FromChild::Rearm => self.rearm(),
@@ -146,14 +133,9 @@ impl ParkedConnections {
     /// How many connections wait for a worker, in the listeners' queues or parked. `None` if the kernel
     /// will not tell of one of the queues.
     pub(crate) fn waiting(&self) -> Option<u32> {
-        let open = self
-            .shared
-            .listeners
-            .iter()
-            .enumerate()
-            .filter(|&(index, _)| !self.shared.scoreboard.is_drained(index));
-        let queued: Option<u32> =
-            open.map(|(_, listener)| sys::queue::length(&listener.socket, listener.is_tcp())).sum();
+        let listeners = self.shared.listeners.iter().enumerate();
+        let open = listeners.filter(|&(index, _)| !self.shared.scoreboard.is_drained(index));
+        let queued: Option<u32> = open.map(|(_, it)| sys::queue::length(&it.socket, it.is_tcp())).sum();
         if !sys::poll::is_readable(&self.shared.queue) {
             return queued;
         }
@@ -188,16 +170,8 @@ impl ParkedConnections {
     /// Parks a connection that the manager accepted itself, in a slot that it has allocated.
     pub(crate) fn adopt(&mut self, slot: ConnectionSlot, id: ConnectionId, socket: Socket, now: MonoTime) {
         self.hold(id, socket);
-        self.release(
-            slot,
-            id,
-            ParkedState {
-                awaiting: Awaiting::Admission,
-                deadline: MonoTime::NEVER,
-                last_active: now,
-                saved_len: 0,
-            },
-        );
+        let (awaiting, deadline) = (Awaiting::Admission, MonoTime::NEVER);
+        self.release(slot, id, ParkedState { awaiting, deadline, last_active: now, saved_len: 0 });
     }
 
     /// Resets the connections that a dead worker was serving.
@@ -233,9 +207,7 @@ impl ParkedConnections {
     pub(crate) fn expire(&mut self, now: MonoTime) -> MonoTime {
         // Only a corrupt scoreboard frees a slot behind our back.
         let scoreboard = self.shared.scoreboard;
-        for (_, (_, socket)) in self.held.extract_if(|&index, (id, _)| {
-            !scoreboard.connection_slot(index).is_some_and(|slot| slot.has(*id))
-        }) {
+        for (_, (_, socket)) in self.held.extract_if(|_, (id, _)| !scoreboard.has_connection(*id)) {
             sys::socket::reset(&socket);
         }
         self.end_overdue(now, "at the read timeout", |state| state.deadline).unwrap_or(MonoTime::NEVER)
@@ -254,29 +226,11 @@ impl ParkedConnections {
             let (id, SlotState::Waiting(awaiting)) = slot.read() else { continue };
             let mut due = deadline(&slot.parked_state(awaiting));
             if due <= now && self.has(id) {
-                let Some(state) = slot.claim(id, WorkerSlotId::MANAGER) else {
-                    continue;
-                };
+                let Some(state) = slot.claim(id, WorkerSlotId::MANAGER) else { continue };
                 // A worker may have served the connection since the deadline was read.
                 due = deadline(&state);
                 if due <= now && !self.needs_worker(id, state.awaiting) {
-                    match state.awaiting {
-                        Awaiting::NextRequest | Awaiting::Close => {
-                            log_at!(Debug, "closed an idle connection")
-                        }
-                        Awaiting::Admission | Awaiting::FirstRequest => {
-                            log_at!(Info, "dropped a connection {when}: it sent no request")
-                        }
-                        Awaiting::RestOfRequest => {
-                            log_at!(
-                                Warn,
-                                "dropped a connection {when}: it stalled in the middle of a request"
-                            )
-                        }
-                        Awaiting::Worker => {
-                            log_at!(Warn, "dropped a connection {when}: it is not reading its responses")
-                        }
-                    }
+                    log_close(state.awaiting, when);
                     self.free(slot);
                     continue;
                 }
@@ -320,5 +274,15 @@ impl ParkedConnections {
 
     fn socket(&self, id: ConnectionId) -> Option<&Socket> {
         self.held.get(&id.index()).filter(|(held, _)| *held == id).map(|(_, socket)| socket)
+    }
+}
+
+fn log_close(awaiting: Awaiting, when: &str) {
+    let dropped = format!("dropped a connection {when}");
+    match awaiting {
+        Awaiting::NextRequest | Awaiting::Close => log_at!(Debug, "closed an idle connection"),
+        Awaiting::Admission | Awaiting::FirstRequest => log_at!(Info, "{dropped}: it sent no request"),
+        Awaiting::RestOfRequest => log_at!(Warn, "{dropped}: it stalled in the middle of a request"),
+        Awaiting::Worker => log_at!(Warn, "{dropped}: it is not reading its responses"),
     }
 }

@@ -20,9 +20,8 @@ pub(crate) fn inherit(settings: &Settings) -> Result<Vec<Socket>, Error> {
     let number = |name| env::var(name).ok()?.parse::<i32>().ok();
     let is_for_us = number("LISTEN_PID") == Some(std::process::id().cast_signed());
     let mut sockets = Vec::new();
-    for number in
-        (3..).take(number("LISTEN_FDS").filter(|_| is_for_us).map_or(0, |count| count.max(0) as usize))
-    {
+    let count = number("LISTEN_FDS").filter(|_| is_for_us).map_or(0, |count| count.max(0) as usize);
+    for number in (3..).take(count) {
         let socket = descriptor::adopt(number, listens).trying_to("take over systemd's socket")?;
         sockets.push(socket.ok_or_else(|| Error::Listen {
             address: format!("descriptor {number} from systemd"),

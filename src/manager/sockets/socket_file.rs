@@ -73,10 +73,8 @@ fn remove_if_dead(path: &Path, address: &SockAddr) -> io::Result<()> {
         Err(error) => return Err(error),
         Ok(found) if found.file_type().is_socket() => {}
         Ok(_) => {
-            return Err(io::Error::new(
-                ErrorKind::AlreadyExists,
-                "it exists and is not a socket; remove it or choose another path",
-            ));
+            let reason = "it exists and is not a socket; remove it or choose another path";
+            return Err(io::Error::new(ErrorKind::AlreadyExists, reason));
         }
     }
     let probe = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;

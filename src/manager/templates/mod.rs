@@ -5,7 +5,7 @@ mod reexec;
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, ErrorKind, Write};
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 use std::sync::Arc;
@@ -18,23 +18,24 @@ use self::reexec::Reexec;
 use super::policy::{Event, GenerationId, PolicyConfig, Program, Task};
 use super::poller::{Poller, Token};
 use super::sockets::Sockets;
-use crate::ipc::channel::{Channel, Received};
-use crate::ipc::message::{self, ChildId, ChildKind, Credentials, FromTemplate, ToTemplate, VERSION, Wire};
+use super::{Events, Exit};
+use crate::ipc::{
+    Channel, ChildId, ChildKind, Credentials, FromTemplate, Received, ToTemplate, VERSION, Wire, message,
+};
 use crate::logging::log_at;
 use crate::settings::{Entries, Settings};
-use crate::sys::process::describe_exit;
-use crate::sys::{proc, shared_memory};
+use crate::sys::{describe_exit, proc, shared_memory};
 
 pub(crate) type TemplateChannel = Channel<ToTemplate, FromTemplate>;
 
-/// A child's status as its template reported it, or the reason why it could not be forked.
-type ChildExit = (ChildId, Result<ExitStatus, String>);
+type ChildExit = (ChildId, Exit);
 
 /// Owns a [`Template`] from [`start`](Self::start) until its process exits and [`remove`](Self::remove)
 /// is called. If its generation takes over, [`commit`](Self::commit) is called in between.
 pub(super) struct Templates {
     table: BTreeMap<GenerationId, Template>,
     poller: Poller,
+    events: Events,
     reexec: Reexec,
     /// The executable of the current generation.
     last_good: Option<File>,
@@ -74,8 +75,9 @@ pub(super) struct PendingSettings {
 }
 
 impl Templates {
-    pub(super) fn new(poller: &Poller) -> Self {
-        Self { table: BTreeMap::new(), poller: poller.clone(), reexec: Reexec::new(), last_good: None }
+    pub(super) fn new(poller: &Poller, events: &Events) -> Self {
+        let (poller, events) = (poller.clone(), events.clone());
+        Self { table: BTreeMap::new(), poller, events, reexec: Reexec::new(), last_good: None }
     }
 
     pub(super) fn get(&self, generation: GenerationId) -> Option<&Template> {
@@ -86,30 +88,22 @@ impl Templates {
         self.table.values().find(|template| template.pid == pid).map(|template| template.generation)
     }
 
-    pub(super) fn start(&mut self, generation: GenerationId, program: Program, events: &mut Vec<Event>) {
+    pub(super) fn start(&mut self, generation: GenerationId, program: Program) {
         let executable = if program == Program::LastGood { self.last_good.as_ref() } else { None };
-        let started = TemplateChannel::pair().and_then(|(channel, other_end)| {
-            Ok((self.reexec.spawn(executable, other_end.as_fd())?, channel))
-        });
-        match started {
-            Ok((pid, channel)) => self.add(generation, pid, channel, events),
+        let spawn = |(channel, end): (_, OwnedFd)| Ok((self.reexec.spawn(executable, end.as_fd())?, channel));
+        match TemplateChannel::pair().and_then(spawn) {
+            Ok((pid, channel)) => self.add(generation, pid, channel),
             Err(error) => {
                 let reason = format!("could not be run: {}: {error}", self.reexec.path.display());
-                events.push(Event::TemplateGone { generation, reason });
+                self.events.push(Event::TemplateGone { generation, reason });
             }
         }
     }
 
-    pub(super) fn add(
-        &mut self,
-        generation: GenerationId,
-        pid: Pid,
-        channel: TemplateChannel,
-        events: &mut Vec<Event>,
-    ) {
+    pub(super) fn add(&mut self, generation: GenerationId, pid: Pid, channel: TemplateChannel) {
         if let Err(error) = self.poller.add(&channel, Token::Template(generation)) {
-            events
-                .push(Event::TemplateFailed { generation, reason: format!("could not be watched: {error}") });
+            let reason = format!("could not be watched: {error}");
+            self.events.push(Event::TemplateFailed { generation, reason });
         }
         let template = Template {
             generation,
@@ -138,7 +132,7 @@ impl Templates {
     }
 
     /// Call this before the process is reaped, while its process group is still ours to signal.
-    pub(super) fn remove(&mut self, generation: GenerationId, status: ExitStatus, events: &mut Vec<Event>) {
+    pub(super) fn remove(&mut self, generation: GenerationId, status: ExitStatus) {
         let Some(template) = self.table.remove(&generation) else { return };
         template.channel.iter().for_each(|channel| self.poller.remove(channel));
         let mut reason = describe_exit(status);
@@ -146,7 +140,7 @@ impl Templates {
             let _ = killpg(template.pid, Signal::SIGKILL);
             reason += " before it was ready";
         }
-        events.push(Event::TemplateGone { generation, reason });
+        self.events.push(Event::TemplateGone { generation, reason });
     }
 
     /// Reads up to `limit` messages of one template, and returns the exits that it reported.
@@ -156,7 +150,6 @@ impl Templates {
         limit: usize,
         settings: &Settings,
         sockets: &Sockets,
-        events: &mut Vec<Event>,
     ) -> Vec<ChildExit> {
         let mut exits = Vec::new();
         let Some(template) = self.table.get_mut(&generation) else { return exits };
@@ -175,8 +168,8 @@ impl Templates {
                     template.handle_message(message, ancillary.sender, settings, sockets, &mut exits)
                 }
             };
-            events
-                .extend(handled.unwrap_or_else(|reason| Some(Event::TemplateFailed { generation, reason })));
+            let failed = |reason| Some(Event::TemplateFailed { generation, reason });
+            self.events.extend(handled.unwrap_or_else(failed));
         }
         exits
     }
@@ -264,15 +257,12 @@ impl Template {
             inherited: sockets.shared.inherited(),
             kept,
         };
+        let tasks = periodic.chain(services).collect();
         match self.send(&welcome, &sockets.shared.descriptors()) {
             Err(error) if error.kind() != ErrorKind::BrokenPipe => {
                 Err(format!("could not be given the sockets: {error}"))
             }
-            _ => Ok(Event::TemplateConfigured {
-                generation,
-                config,
-                tasks: periodic.chain(services).collect(),
-            }),
+            _ => Ok(Event::TemplateConfigured { generation, config, tasks }),
         }
     }
 }

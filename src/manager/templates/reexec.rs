@@ -57,9 +57,8 @@ impl Reexec {
             command.arg0(name).args(arguments);
         }
         let is_inherited = |name: &OsString| !SYSTEMD_VARIABLES.iter().any(|variable| name == variable);
-        command
-            .env_clear()
-            .envs(origin::get().environment.iter().filter(|(name, _)| is_inherited(name)).cloned());
+        let environment = origin::get().environment.iter().filter(|(name, _)| is_inherited(name));
+        command.env_clear().envs(environment.cloned());
         command.env(CHANNEL_VARIABLE, channel.as_raw_fd().to_string()).process_group(0);
         // An old release's directory may be gone. The program then starts where the manager is.
         if let Some(directory) = self.directory.as_ref().filter(|directory| directory.is_dir()) {

@@ -25,7 +25,7 @@ use super::executable::{self, cannot_run};
 use super::response::{Failure, ResponseForwarder, check_complete};
 use crate::clock::MonoTime;
 use crate::error::BoxError;
-use crate::ipc::scoreboard::worker_slot::{ProgramFailure, WorkerSlot};
+use crate::ipc::{ProgramFailure, WorkerSlot};
 use crate::logging::log_at;
 use crate::settings::Settings;
 use crate::sys::process::describe_exit;

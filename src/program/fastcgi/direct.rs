@@ -9,7 +9,7 @@ use socket2::Socket;
 use super::launcher::{FileChoice, Launcher};
 use crate::clock::MonoTime;
 use crate::error::{BoxError, Error};
-use crate::ipc::scoreboard::worker_slot::ProgramFailure;
+use crate::ipc::ProgramFailure;
 use crate::logging::log_at;
 use crate::program::child::{Child, POLL_INTERVAL};
 use crate::settings::Settings;

@@ -15,7 +15,7 @@ use super::instance::{Instance, NotReady};
 use super::launcher::Launcher;
 use crate::clock::MonoTime;
 use crate::error::BoxError;
-use crate::ipc::scoreboard::worker_slot::{ProgramFailure, WorkerSlot};
+use crate::ipc::{ProgramFailure, WorkerSlot};
 use crate::logging::log_at;
 use crate::process::Process;
 use crate::program::response::{Failure, ResponseForwarder, check_complete};

@@ -101,11 +101,8 @@ mod tests {
             ("::1-::ffff:0", "0.0.0.2", false),
             ("all", "::1", true),
         ] {
-            assert_eq!(
-                Clients::read(rule).unwrap().has_address(address.parse().unwrap()),
-                expected,
-                "{rule}"
-            );
+            let clients = Clients::read(rule).unwrap();
+            assert_eq!(clients.has_address(address.parse().unwrap()), expected, "{rule}");
         }
     }
 

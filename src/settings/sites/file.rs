@@ -8,7 +8,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::VirtualHost;
 use super::table::{KEYS, Key, Scope, Shape, Table};
-use crate::settings::file::nearest;
+use crate::settings::file::{NOT_UTF8, nearest};
 use crate::settings::value::Item;
 
 /// How much text all sites may come to. It has to fit in one message to the manager.
@@ -140,9 +140,7 @@ fn texts(key: &Key, value: &Node<'_>) -> Result<Vec<(usize, OsString)>, FileErro
     let scalar = |label: &str, node: &Node<'_>| {
         let at = node.span().start;
         let text = match (node.get_ref(), key.shape) {
-            (DeValue::String(text), _) if text.contains('\u{fffd}') => {
-                return Err((at, "it is not valid text; save the file as UTF-8".into()));
-            }
+            (DeValue::String(text), _) if text.contains('\u{fffd}') => return Err((at, NOT_UTF8.into())),
             (DeValue::String(text), _) => text.to_string(),
             (DeValue::Integer(number), _) if number.radix() == 10 => number.as_str().into(),
             (DeValue::Boolean(flag), Shape::Switch | Shape::Map) => flag.to_string(),

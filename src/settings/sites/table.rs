@@ -164,6 +164,12 @@ impl Table {
         let status = self.status.map(|status| status.as_u16());
         let lacks_passwords = self.password_file.is_none();
         let shows_source = |page: &Pair<_, PathBuf>| is_script_source(page.1.as_os_str(), &[]);
+        let is_nameless = self.host.as_ref().is_none_or(Vec::is_empty);
+        let is_redirect = self.redirect.is_some();
+        let suits_redirect = matches!(status, None | Some(301..=303 | 307 | 308));
+        let rewrites_to_url = self.rewrite.as_ref().is_some_and(|template| !template.is_path());
+        let has_script_page = self.error_pages.iter().flatten().any(shows_source);
+        let is_never_chosen = self.default == Some(false) && is_nameless;
         let rules = [
             ("regex", self.regex.is_some() && self.prefix.is_some(), "this location has a prefix already"),
             ("tls-key", self.tls_key.is_some() && self.tls_certificate.is_none(), "it needs tls-certificate"),
@@ -172,45 +178,19 @@ impl Table {
             ("realm", self.realm.is_some() && lacks_passwords, "it needs password-file beside it"),
             ("users", self.users.is_some() && lacks_passwords, "it needs password-file beside it"),
             ("pool", self.pool == Some(false), "it can only be true; say where else requests go"),
-            (
-                "default",
-                self.default == Some(false) && self.host.as_ref().is_none_or(Vec::is_empty),
-                "a site with no host can only be the default",
-            ),
-            (
-                "status",
-                self.redirect.is_some() && !matches!(status, None | Some(301..=303 | 307 | 308)),
-                "a redirect's is 301, 302, 303, 307 or 308",
-            ),
-            (
-                "status",
-                self.redirect.is_none() && matches!(status, Some(300..400)),
-                "it needs redirect beside it",
-            ),
-            (
-                "rewrite",
-                self.rewrite.as_ref().is_some_and(|template| !template.is_path()),
-                "it is a path on this site; for a URL use redirect or proxy",
-            ),
-            (
-                "error-pages",
-                self.error_pages.iter().flatten().any(shows_source),
-                "a page is sent as it is, so it cannot be a script",
-            ),
+            ("default", is_never_chosen, "a site with no host can only be the default"),
+            ("status", is_redirect && !suits_redirect, "a redirect's is 301, 302, 303, 307 or 308"),
+            ("status", !is_redirect && matches!(status, Some(300..400)), "it needs redirect beside it"),
+            ("rewrite", rewrites_to_url, "it is a path on this site; for a URL use redirect or proxy"),
+            ("error-pages", has_script_page, "a page is sent as it is, so it cannot be a script"),
         ];
         if let Some((key, _, reason)) = rules.into_iter().find(|&(_, is_wrong, _)| is_wrong) {
             return Err((key, reason.into()));
         }
-        let fallback = match &self.fallback {
-            Some(Fallback::Path(template)) => Some(template),
-            _ => None,
-        };
-        let templates = [
-            ("rewrite", self.rewrite.as_ref()),
-            ("redirect", self.redirect.as_ref()),
-            ("fallback", fallback),
-        ];
-        for (key, template) in templates {
+        let fallback =
+            if let Some(Fallback::Path(template)) = &self.fallback { Some(template) } else { None };
+        let (rewrite, redirect) = (self.rewrite.as_ref(), self.redirect.as_ref());
+        for (key, template) in [("rewrite", rewrite), ("redirect", redirect), ("fallback", fallback)] {
             if let Some(name) = template.and_then(|it| it.captures().find(|name| !self.has_capture(name))) {
                 return Err((key, format!("nothing here captures ${{{name}}}; a dollar sign is written $$")));
             }

@@ -330,9 +330,9 @@ mod tests {
     #[test]
     fn source_is_recognized_in_any_case_and_as_a_backup() {
         let is_source = |name: &str| is_script_source(name.as_ref(), &["cgi"]);
-        for name in
-            ["a.php", "a.PHP", "a.php.", "a.php ", "a.php5", "a.php~", "#a.php#", "a.php.bak.1", "a.cgi"]
-        {
+        let sources =
+            ["a.php", "a.PHP", "a.php.", "a.php ", "a.php5", "a.php~", "#a.php#", "a.php.bak.1", "a.cgi"];
+        for name in sources {
             assert!(is_source(name), "{name}");
         }
         for name in ["php", "php.js", "mode.php.js", "a.bak", "a.mp4", "a.php.tar.gz"] {

@@ -1,6 +1,6 @@
 //! Waiting for the pool's next event, and taking the connection behind it.
 
-use std::io::{self, ErrorKind};
+use std::io::ErrorKind::{ConnectionAborted, InvalidInput, WouldBlock};
 use std::time::Duration;
 
 use nix::sys::signal::SigSet;
@@ -15,14 +15,11 @@ use super::{Connection, INPUT_SIZE};
 use crate::clock::MonoTime;
 use crate::error::{Context, Error};
 use crate::hooks::{self, Peer};
-use crate::ipc::Source;
-use crate::ipc::message::{FromChild, Resource};
-use crate::ipc::scoreboard::connection_slot::{Awaiting, ConnectionId, SlotState};
-use crate::ipc::scoreboard::worker_slot::Activity;
+use crate::ipc::{Activity, Awaiting, ConnectionId, FromChild, Resource, SlotState, Source};
 use crate::logging::log_at;
 use crate::sync::lock;
 use crate::sys::{self, poll};
-use crate::worker::context::WorkerContext;
+use crate::worker::WorkerContext;
 
 /// How long a worker backs off when it cannot take a connection, so that it does not spin.
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
@@ -88,8 +85,8 @@ impl Connection {
         }
         let was_stopping = scoreboard.is_stopping();
         let accepted = sys::socket::accept(&listener.socket);
-        let error_kind = accepted.as_ref().err().map(io::Error::kind);
-        let is_empty = matches!(error_kind, Some(ErrorKind::WouldBlock | ErrorKind::InvalidInput));
+        let is_empty =
+            accepted.as_ref().is_err_and(|error| matches!(error.kind(), WouldBlock | InvalidInput));
         if is_empty && was_stopping && !listener.is_tcp() && !listener.is_private() {
             scoreboard.set_drained(index);
             return Next::Continue;
@@ -112,9 +109,7 @@ impl Connection {
                 Next::BackOff
             }
             // Another worker took the connection, or it was reset while it was queued.
-            Err(_) if matches!(error_kind, Some(ErrorKind::WouldBlock | ErrorKind::ConnectionAborted)) => {
-                Next::Continue
-            }
+            Err(error) if matches!(error.kind(), WouldBlock | ConnectionAborted) => Next::Continue,
             Err(_) => Next::BackOff,
         }
     }

@@ -61,9 +61,8 @@ impl PendingRequest {
 
     /// Whether there is more input worth waiting for.
     pub(crate) fn is_receiving(&self) -> bool {
-        (self.stdin.state == StreamState::Open || self.data.state == StreamState::Open)
-            && !self.is_aborted
-            && self.fatal_error().is_none()
+        let is_open = self.stdin.state == StreamState::Open || self.data.state == StreamState::Open;
+        is_open && !self.is_aborted && self.fatal_error().is_none()
     }
 
     /// An error that fails the request whether or not the handler reads that far.
@@ -357,12 +356,8 @@ impl RequestDecoder {
         self.waiting.retain(|pending| pending.head.id != id);
         // This only makes the id inactive, if it is not yet; the records below say more.
         let _ = self.codec.end_request(id, 0, &mut BytesMut::new());
-        encode::stream(
-            &mut self.replies,
-            id,
-            Stream::Stdout,
-            fcgi_pm_protocol::cgi::empty_response(status).as_bytes(),
-        );
+        let response = fcgi_pm_protocol::cgi::empty_response(status);
+        encode::stream(&mut self.replies, id, Stream::Stdout, response.as_bytes());
         encode::end_stream(&mut self.replies, id, Stream::Stdout);
         encode::end_request(&mut self.replies, id, 0, protocol_status);
         self.refusals.push(status);

@@ -86,11 +86,9 @@ pub(crate) struct InputStream {
 impl InputStream {
     /// The declared length only ever makes a stream fail: what counts is what arrives.
     pub(crate) fn open(declared: Option<u64>, limit: u64) -> Self {
-        let state = if declared.is_some_and(|declared| declared > limit) {
-            StreamState::Failed(BodyError::TooLarge(limit))
-        } else {
-            StreamState::Open
-        };
+        let is_too_large = declared.is_some_and(|declared| declared > limit);
+        let state =
+            if is_too_large { StreamState::Failed(BodyError::TooLarge(limit)) } else { StreamState::Open };
         Self { declared, limit, state, ..Self::default() }
     }
 

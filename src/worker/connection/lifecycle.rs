@@ -10,7 +10,7 @@ use super::decoder::KeepAlive;
 use super::socket::ParkError;
 use super::{Connection, ConnectionError, ReadOutcome};
 use crate::clock::MonoTime;
-use crate::ipc::scoreboard::connection_slot::{Awaiting, ParkedState};
+use crate::ipc::{Awaiting, ParkedState};
 use crate::sys;
 
 /// How long a worker waits for the rest of a request before it parks the connection.
@@ -105,7 +105,7 @@ impl Connection {
         shed_at: MonoTime,
     ) -> Result<(), ConnectionError> {
         let mut deadline = parked.deadline;
-        if self.is_pool_stopping() {
+        if self.context.shared.scoreboard.is_ending() {
             deadline = deadline.min(parked.last_active + parked.awaiting.stop_timeout());
         } else if error == ParkError::NoRoom {
             if !self.wait_for_input(shed_at)? {
@@ -116,10 +116,6 @@ impl Connection {
         if self.wait_for_input(deadline)? { Ok(()) } else { Err(ConnectionError::ReadTimeout) }
     }
 
-    fn is_pool_stopping(&self) -> bool {
-        self.context.shared.scoreboard.is_stopping() || self.context.shared.scoreboard.is_manager_gone()
-    }
-
     fn is_readable(&self) -> bool {
         self.socket().is_ok_and(sys::socket::has_input)
     }
@@ -127,7 +123,7 @@ impl Connection {
     /// Whether a keep-alive connection should be closed after this response, because the pool is stopping and
     /// nothing more has come. Call it before the last write, which may bring on the next request.
     pub(crate) fn is_last_response(&self) -> bool {
-        self.is_pool_stopping() && self.decoder.input.is_empty() && !self.is_readable()
+        self.context.shared.scoreboard.is_ending() && self.decoder.input.is_empty() && !self.is_readable()
     }
 
     /// Parks or closes the connection after a complete response. If it has more input and cannot be parked,
@@ -203,12 +199,11 @@ impl Connection {
 
     fn parked_state(&self, awaiting: Awaiting, now: MonoTime) -> ParkedState {
         let settings = &self.context.settings;
+        let is_in_body = self.decoder.has_waiting() || self.decoder.is_skipping();
         let deadline = match awaiting {
             Awaiting::NextRequest => now.deadline_after(settings.keepalive_timeout),
             // The params have one deadline in all, whereas a body's is renewed whenever some of it comes.
-            _ if self.decoder.has_waiting() || self.decoder.is_skipping() => {
-                now.deadline_after(settings.read_timeout)
-            }
+            _ if is_in_body => now.deadline_after(settings.read_timeout),
             _ => self.deadline,
         };
         ParkedState { awaiting, deadline, last_active: now, saved_len: 0 }

@@ -1,10 +1,10 @@
 //! Reading from and writing to a worker's current connection, within the timeouts.
 
 mod accept;
-pub(crate) mod decoder;
-pub(crate) mod input;
+mod decoder;
+mod input;
 mod lifecycle;
-pub(crate) mod socket;
+mod socket;
 
 use std::fmt;
 use std::io::{self, ErrorKind, IoSlice};
@@ -16,11 +16,13 @@ use nix::libc::MSG_NOSIGNAL;
 use nix::poll::PollFlags;
 use socket2::Socket;
 
-use self::decoder::{PendingRequest, RequestDecoder};
+pub(super) use self::decoder::{ABORTED_STATUS, PendingRequest, RequestDecoder};
+pub(super) use self::input::{BodyError, StreamState};
 use self::lifecycle::MAX_READ_WAIT;
-use self::socket::ClientSocket;
+pub(super) use self::socket::ClientSocket;
 use super::context::WorkerContext;
 use crate::clock::MonoTime;
+use crate::ipc::{Listener, is_private_address};
 use crate::logging::log_at;
 use crate::sys::{self, poll};
 
@@ -112,10 +114,9 @@ impl Connection {
 
     /// Whether it was accepted on the gateway's private listener, whose address it then shares.
     pub(super) fn is_from_gateway(&self) -> bool {
-        let is_private =
-            |socket: &Socket| socket.local_addr().is_ok_and(|it| crate::ipc::is_private_address(&it));
-        self.context.shared.listeners.iter().any(|listener| listener.is_private())
-            && self.socket().is_ok_and(is_private)
+        let has_gateway = self.context.shared.listeners.iter().any(Listener::is_private);
+        let is_private = |socket: &Socket| socket.local_addr().is_ok_and(|it| is_private_address(&it));
+        has_gateway && self.socket().is_ok_and(is_private)
     }
 
     pub(super) fn socket(&self) -> Result<&Socket, ConnectionError> {

@@ -8,11 +8,11 @@ use bytes::BytesMut;
 use socket2::Socket;
 
 use crate::clock::MonoTime;
-use crate::ipc::channel::{MANAGER_TIMEOUT, Received};
-use crate::ipc::message::{FromChild, Resource, ToChild};
-use crate::ipc::scoreboard::connection_slot::{ConnectionId, ConnectionSlot, ParkedState};
+use crate::ipc::{
+    ConnectionId, ConnectionSlot, FromChild, MANAGER_TIMEOUT, ParkedState, Received, Resource, ToChild,
+};
 use crate::sync::lock;
-use crate::worker::context::WorkerContext;
+use crate::worker::WorkerContext;
 
 #[derive(Debug)]
 pub(crate) enum ClientSocket {
@@ -64,7 +64,7 @@ impl ClientSocket {
             ResumeError::Gone => _ = context.report(&FromChild::End { connection_id: id }),
         })?;
         let client = Self::Pooled { socket, slot, id };
-        if parked.saved_len > 0 && context.shared.take_saved_input(id, parked.saved_len, input).is_err() {
+        if parked.saved_len > 0 && context.shared.take_input(id, parked.saved_len, input).is_err() {
             client.close(context);
             return Err(ResumeError::Gone);
         }

@@ -2,18 +2,17 @@
 
 use std::os::fd::{AsFd, BorrowedFd};
 
-use nix::poll::{PollFd, PollFlags, ppoll};
+use nix::poll::ppoll;
 use nix::sys::signal::SigSet;
 use nix::unistd::Pid;
 use socket2::Socket;
 
 use crate::clock::MonoTime;
 use crate::error::{Context, Error};
-use crate::ipc::message::FromChild;
-use crate::ipc::scoreboard::worker_slot::Activity;
-use crate::sys::{signal, title};
+use crate::ipc::{Activity, FromChild};
+use crate::sys::{poll, signal, title};
+use crate::worker::WorkerContext;
 use crate::worker::accounting::RequestAccounting;
-use crate::worker::context::WorkerContext;
 
 /// Reports to the manager for a program that accepts its own connections.
 pub(crate) struct DirectWorker {
@@ -50,7 +49,7 @@ impl DirectWorker {
     /// Waits for the manager's signal or death, input on `other`, or the deadline.
     pub(crate) fn wait_interruptible(&self, other: Option<BorrowedFd<'_>>, deadline: MonoTime) {
         let descriptors = [self.context.shared.lifeline.as_fd()].into_iter().chain(other);
-        let mut watched: Vec<_> = descriptors.map(|it| PollFd::new(it, PollFlags::POLLIN)).collect();
+        let mut watched: Vec<_> = descriptors.map(poll::input).collect();
         let woken = ppoll(&mut watched, deadline.remaining().map(Into::into), Some(self.mask));
         if woken.is_ok() && watched[0].any() == Some(true) {
             self.context.lifeline_closed();

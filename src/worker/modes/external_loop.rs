@@ -13,8 +13,7 @@ use std::{io, process};
 
 use crate::clock::MonoTime;
 use crate::error::{Context, Error};
-use crate::ipc::message::FromChild;
-use crate::ipc::scoreboard::worker_slot::Activity;
+use crate::ipc::{Activity, FromChild};
 use crate::logging::log_at;
 use crate::sync::lock;
 use crate::sys::{poll, signal, title};
@@ -118,9 +117,8 @@ impl ExternalLoop {
             let until = if now < ready_at { ready_at } else { reminder };
             // The listener is not shut down: that would fail the loop's `accept`, which ends most programs,
             // whatever requests their other threads have in flight.
-            if poll::wait_interruptible(&self.context.shared.lifeline, until, mask)
-                && !self.context.slot.is_retired()
-            {
+            let has_closed = poll::wait_interruptible(&self.context.shared.lifeline, until, mask);
+            if has_closed && !self.context.slot.is_retired() {
                 self.context.shared.scoreboard.set_manager_gone();
             }
         }

@@ -18,17 +18,15 @@ use socket2::{Domain, Socket, Type};
 
 use crate::clock::MonoTime;
 use crate::error::BoxError;
-use crate::ipc::scoreboard::worker_slot::ProgramFailure;
+use crate::ipc::ProgramFailure;
 use crate::logging::log_at;
 use crate::sync::lock;
 use crate::sys::process::{SingleThreaded, describe_exit, exit_fork, reap};
 use crate::sys::{self, poll, title};
 use crate::worker::Request;
-use crate::worker::connection::socket::ClientSocket;
-use crate::worker::connection::{Connection, INPUT_SIZE, ReadOutcome};
+use crate::worker::connection::{ClientSocket, Connection, INPUT_SIZE, ReadOutcome};
 use crate::worker::context::{Mode, WorkerContext, run_hook};
-use crate::worker::request::Label;
-use crate::worker::request::request_io::RequestIo;
+use crate::worker::request::{Label, RequestIo};
 
 /// How often the worker checks whether a silent child, or its client, has gone.
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
@@ -77,10 +75,9 @@ fn init_child(worker: &WorkerContext, request: Request, socket: Socket) -> (Arc<
     (context, Request::new(head, deadline, io, free_list))
 }
 
-pub(crate) fn check_can_fork() -> Result<SingleThreaded, BoxError> {
+pub(crate) fn check_can_fork() -> Result<SingleThreaded, String> {
     SingleThreaded::check().map_err(|count| {
         format!("cannot fork for each request: the worker has {count} threads; start them in after_fork")
-            .into()
     })
 }
 
@@ -90,13 +87,13 @@ fn fork_with_socket() -> Result<(Option<Pid>, Socket), BoxError> {
     let explain = |error| format!("cannot fork a copy: {error}");
     let (near, far) = Socket::pair(Domain::UNIX, Type::STREAM, None).map_err(explain)?;
     let worker = Pid::this();
-    match proof.fork().map_err(explain)? {
-        Some(child) => Ok((Some(child), near)),
-        None if sys::process::die_with(worker).and_then(|()| far.set_nonblocking(true)).is_ok() => {
-            Ok((None, far))
-        }
-        None => exit_fork(),
+    if let Some(child) = proof.fork().map_err(explain)? {
+        return Ok((Some(child), near));
     }
+    if sys::process::die_with(worker).and_then(|()| far.set_nonblocking(true)).is_err() {
+        exit_fork();
+    }
+    Ok((None, far))
 }
 
 /// Reads the request in the child. The worker's own timeouts bound this wait.

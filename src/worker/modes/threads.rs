@@ -6,13 +6,13 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock, mpsc};
-use std::thread::{self};
+use std::thread;
 use std::time::Duration;
 
 use crate::clock::MonoTime;
 use crate::error::BoxError;
 use crate::hooks;
-use crate::ipc::message::{FromChild, RecycleReason};
+use crate::ipc::{FromChild, RecycleReason};
 use crate::logging::log_at;
 use crate::sync::lock;
 use crate::sys;
@@ -92,11 +92,7 @@ fn run_watchdog(context: &WorkerContext, threads: &[ServingThread], watchdog: &W
         // The flag is set before the check, so a new request is either seen here or unparks this thread.
         watchdog.is_asleep.store(was_quiet, SeqCst);
         let now = MonoTime::now();
-        let next = threads
-            .iter()
-            .map(|serving| abort_if_overdue(&serving.context, now))
-            .min()
-            .unwrap_or(MonoTime::NEVER);
+        let next = MonoTime::earliest(threads.iter().map(|it| abort_if_overdue(&it.context, now)));
         let running = || threads.iter().filter(|serving| !serving.has_exited.load(SeqCst));
         // A thread whose request has timed out takes no other, even if its handler returns.
         if running().all(|serving| serving.context.slot.is_timed_out()) {

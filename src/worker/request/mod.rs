@@ -2,7 +2,7 @@
 
 #[cfg(feature = "tower")]
 pub(crate) mod nonblocking;
-pub(crate) mod request_io;
+mod request_io;
 pub(crate) mod response;
 
 use std::borrow::Cow;
@@ -13,7 +13,7 @@ use std::sync::{Arc, Mutex};
 use fcgi_pm_protocol::server::Head;
 use fcgi_pm_protocol::{Params, Role, Stream};
 
-use self::request_io::RequestIo;
+pub(super) use self::request_io::RequestIo;
 use self::response::{HeadState, HeaderError};
 use crate::clock::MonoTime;
 use crate::error::{BoxError, Error};
@@ -254,14 +254,8 @@ impl Request {
     #[cfg(feature = "http-handler")]
     pub(crate) fn detached(&self) -> Self {
         let (head, free_list) = (self.head.clone(), self.free_list.clone());
-        Self {
-            head,
-            deadline: self.deadline,
-            io: None,
-            free_list,
-            needs_recording: false,
-            has_access_line: false,
-        }
+        let deadline = self.deadline;
+        Self { head, deadline, io: None, free_list, needs_recording: false, has_access_line: false }
     }
 
     /// In a request fork, closes the inherited descriptor and leaves the connection to the worker.
@@ -319,10 +313,8 @@ impl Drop for Request {
 
 impl fmt::Debug for Request {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Request")
-            .field("role", &self.head.role)
-            .field("params", &self.head.params)
-            .finish_non_exhaustive()
+        let Head { role, params, .. } = &self.head;
+        f.debug_struct("Request").field("role", role).field("params", params).finish_non_exhaustive()
     }
 }
 

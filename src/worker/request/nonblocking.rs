@@ -9,8 +9,7 @@ use nix::poll::{PollFd, PollFlags};
 use crate::clock::MonoTime;
 use crate::sys::poll;
 use crate::worker::Request;
-use crate::worker::connection::input::StreamState;
-use crate::worker::connection::{Connection, ConnectionError, ReadOutcome};
+use crate::worker::connection::{Connection, ConnectionError, ReadOutcome, StreamState};
 
 impl Request {
     /// Whether a read would return at once, be it with an error. The read timeout counts from

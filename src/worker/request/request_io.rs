@@ -14,9 +14,9 @@ use super::response::{HeadState, HeaderError, Response};
 use crate::clock::MonoTime;
 use crate::logging::log_at;
 use crate::worker::WorkerContext;
-use crate::worker::connection::decoder::{ABORTED_STATUS, PendingRequest};
-use crate::worker::connection::input::{BodyError, StreamState};
-use crate::worker::connection::{Connection, ConnectionError};
+use crate::worker::connection::{
+    ABORTED_STATUS, BodyError, Connection, ConnectionError, PendingRequest, StreamState,
+};
 
 /// A large write is sent from the caller's memory in records of this size, a multiple of 8.
 const RECORD_SIZE: usize = 65528;
@@ -198,10 +198,8 @@ impl RequestIo {
                 (500, format!("the response has {written} of its declared {declared} bytes"))
             }
             (_, Some((declared, written))) => {
-                log_at!(
-                    Warn,
-                    "{label}: the response was cut from {written} bytes to its declared {declared}"
-                );
+                let problem = format!("the response was cut from {written} bytes to its declared {declared}");
+                log_at!(Warn, "{label}: {problem}");
                 return self.end(Progress::Finished);
             }
             _ => return self.end(Progress::Finished),
@@ -349,16 +347,15 @@ impl RequestIo {
     }
 
     pub(crate) fn check_open(&self) -> io::Result<()> {
-        match &self.progress {
-            Progress::Disconnected(error) => Err(error.clone().into()),
+        let (kind, reason) = match &self.progress {
+            Progress::Disconnected(error) => return Err(error.clone().into()),
             Progress::Finished | Progress::Failed(_) => {
-                Err(io::Error::new(ErrorKind::BrokenPipe, "the request has been answered already"))
+                (ErrorKind::BrokenPipe, "the request has been answered already")
             }
-            _ if self.is_aborted() => {
-                Err(io::Error::new(ErrorKind::ConnectionAborted, "the web server aborted the request"))
-            }
-            Progress::Unsent | Progress::Streaming => Ok(()),
-        }
+            _ if self.is_aborted() => (ErrorKind::ConnectionAborted, "the web server aborted the request"),
+            Progress::Unsent | Progress::Streaming => return Ok(()),
+        };
+        Err(io::Error::new(kind, reason))
     }
 
     /// Passes `result` on, after it has reset the connection if that is an error.

@@ -10,13 +10,9 @@ use fcgi_pm_protocol::{HEADER_LEN, MAX_CONTENT_LEN, Role, Stream, encode};
 /// The longest response header. With its status line it fits in one record.
 const HEAD_LIMIT: usize = MAX_CONTENT_LEN - 64;
 /// With one of these the web server makes the body, so a length with no body is no mistake.
+#[rustfmt::skip]
 const DELEGATING: [&str; 6] = [
-    "location",
-    "x-accel-redirect",
-    "x-sendfile",
-    "x-sendfile2",
-    "x-lighttpd-send-file",
-    "x-lighttpd-sendfile",
+    "location", "x-accel-redirect", "x-sendfile", "x-sendfile2", "x-lighttpd-send-file", "x-lighttpd-sendfile",
 ];
 
 /// Why a status or header was not accepted.
@@ -178,11 +174,8 @@ impl Response {
             HeadState::Building | HeadState::Complete => bytes,
         };
         // HAProxy fails a response that has more body than it should.
-        let room = if self.has_no_body() {
-            0
-        } else {
-            self.info.length.map_or(u64::MAX, |length| length.saturating_sub(self.written))
-        };
+        let left = self.info.length.map_or(u64::MAX, |length| length.saturating_sub(self.written));
+        let room = if self.has_no_body() { 0 } else { left };
         self.written += body.len() as u64;
         Ok(&body[..body.len().min(usize::try_from(room).unwrap_or(usize::MAX))])
     }
@@ -234,10 +227,9 @@ impl Response {
     }
 
     fn check_building(&self) -> Result<(), HeaderError> {
-        if matches!(self.head_state, HeadState::Empty | HeadState::Building) {
-            Ok(())
-        } else {
-            Err(HeaderError::TooLate)
+        match self.head_state {
+            HeadState::Empty | HeadState::Building => Ok(()),
+            _ => Err(HeaderError::TooLate),
         }
     }
 
@@ -323,10 +315,8 @@ mod tests {
                 let mut response = response();
                 let (first, second) = text.as_bytes().split_at(cut);
                 let body = [response.body_of(first).unwrap(), response.body_of(second).unwrap()].concat();
-                assert_eq!(
-                    (&body[..], response.status(), response.wrong_length()),
-                    (&b"body"[..], 403, None)
-                );
+                assert_eq!(&body[..], b"body");
+                assert_eq!((response.status(), response.wrong_length()), (403, None));
                 assert_eq!(unsent(&mut response), text.strip_suffix("body").unwrap());
             }
         }

@@ -75,11 +75,10 @@ impl Fcgiwrap {
         if let Some(directory) = self.scripts.iter().find(|script| script.is_dir()) {
             return Err(format!("-p takes a script, and {directory:?} is a folder; see fcgi-pm cgi --root"));
         }
-        Ok(if self.scripts.is_empty() {
-            pool.root("/")
-        } else {
-            self.scripts.iter().fold(pool, ProcManager::root)
-        })
+        if self.scripts.is_empty() {
+            return Ok(pool.root("/"));
+        }
+        Ok(self.scripts.iter().fold(pool, ProcManager::root))
     }
 }
 

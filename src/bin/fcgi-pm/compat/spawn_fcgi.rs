@@ -179,9 +179,7 @@ impl SpawnFcgi {
 
     /// The manager stays outside the new root, where an absolute link leads somewhere else.
     fn socket_path(&self, socket: &Path) -> Result<PathBuf, String> {
-        let (Some(root), false) = (&self.chroot, self.socket_is_outside) else {
-            return Ok(socket.into());
-        };
+        let (Some(root), false) = (&self.chroot, self.socket_is_outside) else { return Ok(socket.into()) };
         let path = self.seen_from_outside(socket);
         match (root.canonicalize(), path.parent().map(Path::canonicalize)) {
             (Ok(root), Some(Ok(directory))) if !directory.starts_with(&root) => Err(format!(
@@ -218,11 +216,9 @@ fn launch() -> io::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn set_if_some<T>(
-    pool: ProcManager,
-    value: Option<T>,
-    set: fn(ProcManager, T) -> ProcManager,
-) -> ProcManager {
+type Setter<T> = fn(ProcManager, T) -> ProcManager;
+
+fn set_if_some<T>(pool: ProcManager, value: Option<T>, set: Setter<T>) -> ProcManager {
     match value {
         Some(value) => set(pool, value),
         None => pool,

@@ -15,12 +15,14 @@ impl World {
         self.children.values().filter(|child| predicate(child)).count()
     }
 
+    fn count_current(&self, kind: ChildKind, predicate: impl Fn(&Child) -> bool) -> usize {
+        self.count(|child| child.kind == kind && child.generation == self.policy.current && predicate(child))
+    }
+
     /// How many of the current generation serve as this kind.
     pub(super) fn count_serving(&self, kind: ChildKind) -> usize {
         let order = if kind == ChildKind::Status { Order::None } else { Order::Admitted };
-        self.count(|child| {
-            child.kind == kind && child.generation == self.policy.generation() && child.order == order
-        })
+        self.count_current(kind, |child| child.order == order)
     }
 
     /// A generation that is reported as serving has its settings in effect, and can be reached over HTTP.
@@ -34,32 +36,20 @@ impl World {
 
     /// No worker or gateway retires before its replacement is serving.
     pub(super) fn check_retirement(&self, worker: ChildId, reason: RetireReason) {
-        if self.children[&worker].kind == GATEWAY {
-            let has_successor = self.count(|child| {
-                child.kind == GATEWAY && child.generation == self.policy.generation() && child.is_ready
-            }) > 0;
-            assert!(
-                self.is_http_drained || has_successor,
-                "the gateway was retired for {reason:?} with nobody to take over"
-            );
-        }
-        let ChildKind::Worker { number } = self.children[&worker].kind else { return };
+        let Child { kind, generation, .. } = self.children[&worker];
         let current = self.policy.generation();
-        let is_replaced = self.serving().any(|(id, other, generation)| {
-            (generation, id) > (self.children[&worker].generation, worker)
-                && other == number
-                && generation == current
-        });
+        if kind == GATEWAY && !self.is_http_drained {
+            let has_successor = self.count_current(GATEWAY, |child| child.is_ready) > 0;
+            assert!(has_successor, "the gateway was retired for {reason:?} with nobody to take over");
+        }
+        let ChildKind::Worker { number } = kind else { return };
+        let mut newer = self.serving().filter(|&(id, _, other)| (other, id) > (generation, worker));
+        let is_replaced = newer.any(|(_, other, generation)| other == number && generation == current);
         let successors = self.serving().filter(|&(_, _, generation)| generation == current).count();
         let holds = match reason {
             RetireReason::Stop => self.stopped_at.is_some(),
             RetireReason::Outdated => is_replaced || successors >= self.policy.size().wanted as usize,
-            RetireReason::Recycle(RecycleReason::Requests | RecycleReason::Memory | RecycleReason::Age) => {
-                is_replaced
-            }
-            RetireReason::Recycle(
-                RecycleReason::Asked | RecycleReason::Stuck | RecycleReason::ThreadFailed,
-            ) => true,
+            RetireReason::Recycle(reason) => is_replaced || reason.is_urgent(),
             RetireReason::Surplus => {
                 is_replaced || !self.policy.generations[&current].desired.contains(&number)
             }
@@ -72,21 +62,14 @@ impl World {
         let is_loaded = size.wanted > 0 || self.policy.has_served;
         assert!(!is_loaded || size.min <= size.wanted && size.wanted <= size.max.max(1), "{size:?}");
         let current = self.policy.generation();
-        let working = self.count(|child| {
-            child.generation == current
-                && matches!(child.kind, ChildKind::Worker { .. })
-                && child.order != Order::Exit
-        });
+        let is_working = |child: &Child| child.generation == current && child.order != Order::Exit;
+        let working = self.count(|child| matches!(child.kind, ChildKind::Worker { .. }) && is_working(child));
         // Replacements that were under way when the pool shrank may be more than its new share.
-        assert!(
-            working <= size.wanted as usize + recycle_limit(size.max.max(8)),
-            "{working} workers for {size:?}"
-        );
+        let limit = size.wanted as usize + recycle_limit(size.max.max(8));
+        assert!(working <= limit, "{working} workers for {size:?}");
         assert!(self.count(|child| matches!(child.kind, ChildKind::Task { .. })) <= TASK_LIMIT as usize);
         for &kind in &self.services {
-            let alive = self.count(|child| {
-                child.kind == kind && child.generation == current && child.order != Order::Exit
-            });
+            let alive = self.count(|child| child.kind == kind && is_working(child));
             assert!(alive <= 1, "{alive} processes are of the kind {kind:?}");
         }
     }

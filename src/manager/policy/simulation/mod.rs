@@ -5,16 +5,11 @@
 
 mod invariants;
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
+use std::collections::BTreeSet;
 
 use super::workers::recycle_limit;
-use super::{
-    Action, ClientId, Event, GenerationId, KILL_TIMEOUT, KillReason, Notice, Outcome, Phase, Policy,
-    PolicyConfig, PoolState, RetireReason, Task,
-};
-use crate::clock::MonoTime;
-use crate::ipc::message::{ChildId, ChildKind, RecycleReason};
+use super::*;
+use crate::ipc::RecycleReason;
 
 const HISTORIES: u64 = 5000;
 const START_TIMEOUT: Duration = Duration::from_secs(2);
@@ -137,10 +132,10 @@ impl World {
     /// Tells the policy, unless the process that would have said it is gone.
     fn deliver(&mut self, event: Event) {
         let is_possible = match &event {
-            Event::ChildGone { child: worker, .. } => self.children.remove(worker).is_some(),
+            Event::ChildGone { child, .. } => self.children.remove(child).is_some(),
             Event::TemplateGone { generation, .. } => self.templates.remove(generation).is_some(),
-            Event::ChildReady { child: worker } => {
-                self.children.get_mut(worker).map(|child| child.is_ready = true).is_some()
+            Event::ChildReady { child } => {
+                self.children.get_mut(child).map(|it| it.is_ready = true).is_some()
             }
             Event::TemplateLoaded { generation } => self.templates.contains_key(generation),
             Event::HttpDrained => {
@@ -177,8 +172,8 @@ impl World {
         let gone = |worker| Event::ChildGone { child: worker, reason: "ended".into() };
         match action {
             // It died in the same batch of events that caused the action.
-            Action::Discard { child: worker } | Action::Kill { child: worker, .. }
-                if !self.children.contains_key(&worker) => {}
+            Action::Discard { child } | Action::Kill { child, .. } if !self.children.contains_key(&child) => {
+            }
             Action::StartTemplate { generation, .. } => {
                 let config =
                     if self.random.bool() { random_config(&mut self.random) } else { self.policy.config() };
@@ -199,21 +194,16 @@ impl World {
                     (ChildKind::Status, _) => {}
                     (ChildKind::Worker { .. }, Defect::WorkersExit) => self.schedule(20, gone(worker)),
                     (ChildKind::Worker { .. }, Defect::WorkersHang) => {}
-                    (GATEWAY | ChildKind::HttpStatus, Defect::GatewayExits) => {
-                        self.schedule(20, gone(worker))
-                    }
-                    (GATEWAY | ChildKind::HttpStatus, Defect::GatewayHangs) => {}
+                    (_, Defect::GatewayExits) if kind.speaks_http() => self.schedule(20, gone(worker)),
+                    (_, Defect::GatewayHangs) if kind.speaks_http() => {}
                     _ => self.schedule(300, Event::ChildReady { child: worker }),
                 }
             }
             Action::Admit { child: worker } => {
                 let child = self.children.get_mut(&worker).expect("it is alive");
                 assert!(child.is_ready && child.order == Order::None, "{child:?} was admitted");
-                assert_eq!(
-                    child.generation,
-                    self.policy.generation(),
-                    "a worker of another generation was admitted"
-                );
+                let current = self.policy.generation();
+                assert_eq!(child.generation, current, "a worker of another generation was admitted");
                 child.order = Order::Admitted;
             }
             Action::Retire { child: worker, reason } => {
@@ -225,11 +215,8 @@ impl World {
                 self.schedule(if is_slow { 16000 } else { 100 }, gone(worker));
             }
             Action::Discard { child: worker } => {
-                assert_eq!(
-                    self.order_exit(worker),
-                    Order::None,
-                    "a worker that may have a request was discarded"
-                );
+                let previous = self.order_exit(worker);
+                assert_eq!(previous, Order::None, "a worker that may have a request was discarded");
                 self.schedule(5, gone(worker));
             }
             Action::Kill { child: worker, reason } => {
@@ -237,10 +224,8 @@ impl World {
                 let has_reason = reason == KillReason::RequestTimeout
                     || self.stopped_at.is_some()
                     || !self.policy.has_served;
-                assert!(
-                    self.order_exit(worker) != Order::Admitted || has_reason,
-                    "a serving worker was killed: {reason:?}"
-                );
+                let was_serving = self.order_exit(worker) == Order::Admitted;
+                assert!(!was_serving || has_reason, "a serving worker was killed: {reason:?}");
                 self.schedule(5, gone(worker));
             }
             Action::ApplySettings { generation } => self.applied = Some(generation),
@@ -285,39 +270,23 @@ impl World {
     }
 
     fn inject_fault(&mut self) {
-        let worker =
-            self.random.choice(self.children.keys().copied().collect::<Vec<_>>()).unwrap_or(ChildId(0));
-        let generation =
-            self.random.choice(self.templates.keys().copied().collect::<Vec<_>>()).unwrap_or(GenerationId(0));
+        let workers: Vec<_> = self.children.keys().copied().collect();
+        let templates: Vec<_> = self.templates.keys().copied().collect();
+        let worker = self.random.choice(workers.clone()).unwrap_or(ChildId(0));
+        let generation = self.random.choice(templates.clone()).unwrap_or(GenerationId(0));
+        let recycle = |child, reason| Event::WantsRecycle { child, reason };
         let kill = |worker| Event::ChildGone { child: worker, reason: "was killed".into() };
         let kill_template = |generation| Event::TemplateGone { generation, reason: "was killed".into() };
         let events = match self.random.u8(..15) {
             0 | 1 => vec![RELOAD],
             2 | 3 => vec![kill(worker)],
             4 => vec![kill_template(generation)],
-            5 => self
-                .children
-                .keys()
-                .copied()
-                .map(kill)
-                .chain(self.templates.keys().copied().map(kill_template))
-                .collect(),
-            6 => self
-                .serving()
-                .map(|(worker, ..)| Event::WantsRecycle { child: worker, reason: RecycleReason::Requests })
-                .collect(),
-            7 => vec![Event::WantsRecycle {
-                child: worker,
-                reason: self
-                    .random
-                    .choice([
-                        RecycleReason::Memory,
-                        RecycleReason::Asked,
-                        RecycleReason::Stuck,
-                        RecycleReason::ThreadFailed,
-                    ])
-                    .unwrap(),
-            }],
+            5 => workers.into_iter().map(kill).chain(templates.into_iter().map(kill_template)).collect(),
+            6 => self.serving().map(|(worker, ..)| recycle(worker, RecycleReason::Requests)).collect(),
+            7 => {
+                use RecycleReason::{Asked, Memory, Stuck, ThreadFailed};
+                vec![recycle(worker, self.random.choice([Memory, Asked, Stuck, ThreadFailed]).unwrap())]
+            }
             8 => vec![Event::ChildAtFault { child: worker, reason: KillReason::RequestTimeout }],
             9 => {
                 self.scheduled += 1;
@@ -346,13 +315,8 @@ impl World {
             return;
         }
         let current = self.policy.generation();
-        let mut numbers: Vec<_> = self
-            .serving()
-            .filter(|&(_, _, generation)| generation == current)
-            .map(|(_, number, _)| number)
-            .collect();
-        numbers.sort_unstable();
-        numbers.dedup();
+        let workers = self.serving().filter(|&(_, _, generation)| generation == current);
+        let numbers: BTreeSet<_> = workers.map(|(_, number, _)| number).collect();
         assert_eq!(numbers.len(), self.policy.size().wanted as usize, "the pool has not recovered");
         assert_eq!(self.templates.keys().collect::<Vec<_>>(), [&current], "old templates are left");
         assert!(self.policy.is_ready() && !self.awaits_reload && self.scale_clients.is_empty());
@@ -361,19 +325,14 @@ impl World {
         }
         let has_job = self.policy.generations[&current].tasks.iter().any(|task| task.period().is_some());
         let has_timers = !self.policy.config().max_age.is_zero() || has_job;
-        assert!(
-            !has_job || self.last_job + Duration::from_secs(3) > self.now,
-            "the periodic task does not run"
-        );
+        let has_run = self.last_job + Duration::from_secs(3) > self.now;
+        assert!(!has_job || has_run, "the periodic task does not run");
         assert!(has_timers || self.policy.deadline() == MonoTime::NEVER, "an idle pool has a deadline");
     }
 
     fn stop(&mut self) {
-        let delay = if self.policy.phase == Phase::Running {
-            self.policy.config().stop_delay
-        } else {
-            Duration::ZERO
-        };
+        let is_running = self.policy.phase == Phase::Running;
+        let delay = if is_running { self.policy.config().stop_delay } else { Duration::ZERO };
         self.accepts_until = self.now + delay;
         self.deliver(Event::Stop { cause: "the simulation" });
         self.settle();
@@ -391,13 +350,10 @@ impl World {
 
 fn random_config(random: &mut fastrand::Rng) -> PolicyConfig {
     let processes = random.u32(..=6);
+    let growth = if processes == 0 || random.bool() { random.u32(1..=2) } else { 0 };
     PolicyConfig {
         processes,
-        max_processes: if processes == 0 || random.bool() {
-            processes + random.u32(1..=2)
-        } else {
-            processes
-        },
+        max_processes: processes + growth,
         scale_limit: 7,
         max_tasks: TASK_LIMIT,
         start_delay: Duration::from_millis(random.choice([0, 0, 100]).unwrap()),
@@ -409,16 +365,8 @@ fn random_config(random: &mut fastrand::Rng) -> PolicyConfig {
 }
 
 fn random_defect(random: &mut fastrand::Rng) -> Defect {
-    random
-        .choice([
-            Defect::Exits,
-            Defect::Hangs,
-            Defect::WorkersExit,
-            Defect::WorkersHang,
-            Defect::GatewayExits,
-            Defect::GatewayHangs,
-        ])
-        .unwrap()
+    use Defect::*;
+    random.choice([Exits, Hangs, WorkersExit, WorkersHang, GatewayExits, GatewayHangs]).unwrap()
 }
 
 fn run_history(seed: u64) -> Outcome {
@@ -441,10 +389,8 @@ fn run_history(seed: u64) -> Outcome {
     let outcome = world.outcome.unwrap();
     assert!(world.children.is_empty() && world.templates.is_empty(), "processes outlive the manager");
     assert!(!world.awaits_reload && world.scale_clients.is_empty(), "a command was never answered");
-    assert!(
-        world.stopped_at.is_some() || !world.policy.has_served,
-        "a pool that had served gave up: {outcome:?}"
-    );
+    let was_stopped = world.stopped_at.is_some();
+    assert!(was_stopped || !world.policy.has_served, "a pool that had served gave up: {outcome:?}");
     outcome
 }
 
@@ -452,9 +398,8 @@ fn run_history(seed: u64) -> Outcome {
 fn every_history_keeps_the_invariants() {
     let mut outcomes = [0; 3];
     for seed in 0..HISTORIES {
-        match std::panic::catch_unwind(|| run_history(seed))
-            .unwrap_or_else(|_| panic!("in the history of seed {seed}"))
-        {
+        let outcome = std::panic::catch_unwind(|| run_history(seed));
+        match outcome.unwrap_or_else(|_| panic!("in the history of seed {seed}")) {
             Outcome::Clean => outcomes[0] += 1,
             Outcome::TimedOut | Outcome::Interrupted => outcomes[1] += 1,
             Outcome::CannotStart { .. } => outcomes[2] += 1,
