@@ -20,21 +20,20 @@ pub(crate) fn run_init(name: &'static str, hook: Option<InitHook>) -> Result<(),
 
 /// Calls a hook whose outcome changes nothing. A panic is only logged.
 pub(crate) fn notify(name: &str, hook: impl FnOnce()) {
-    let outcome = contain(|| {
-        hook();
-        Ok(())
-    });
-    if let Err(error) = outcome {
+    if let Err(error) = catch_panic(hook) {
         log_at!(Error, "the {name} hook failed: {error}");
     }
 }
 
 /// Calls application code, and turns a panic into an error.
 pub(crate) fn contain<T>(call: impl FnOnce() -> Result<T, BoxError>) -> Result<T, BoxError> {
-    catch_unwind(AssertUnwindSafe(call)).unwrap_or_else(|panic| {
-        let text =
-            panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
-        Err(format!("it panicked: {}", text.unwrap_or("no message")).into())
+    catch_panic(call)?
+}
+
+fn catch_panic<T>(call: impl FnOnce() -> T) -> Result<T, String> {
+    catch_unwind(AssertUnwindSafe(call)).map_err(|panic| {
+        let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());
+        format!("it panicked: {}", text.unwrap_or("no message"))
     })
 }
 

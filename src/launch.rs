@@ -81,8 +81,7 @@ fn inherited_channel() -> Result<Option<OwnedFd>, Error> {
     let Some(number) = env::var(CHANNEL_VARIABLE).ok().and_then(|text| text.parse().ok()) else {
         return Ok(None);
     };
-    let is_channel =
-        |descriptor: &OwnedFd| SockRef::from(descriptor).r#type().is_ok_and(|kind| kind == Type::SEQPACKET);
+    let is_channel = |fd: &OwnedFd| SockRef::from(fd).r#type().is_ok_and(|kind| kind == Type::SEQPACKET);
     descriptor::adopt(number, is_channel).trying_to("take over the manager's channel")
 }
 
@@ -158,16 +157,15 @@ fn run_reloaded_template(channel: OwnedFd, config: Result<LaunchConfig, Error>) 
 /// Serves as a template, and returns in each worker once that has run its start-up hook.
 fn run_template(template: Template, config: LaunchConfig) -> WorkerContext {
     let LaunchConfig { mut settings, kind, peers, hooks } = config;
-    let mut tasks: Vec<_> = settings.task.iter().map(Periodic::command).chain(hooks.tasks).collect();
+    let signals = !hooks.no_signals;
+    let tasks: Vec<_> = settings.task.iter().map(Periodic::command).chain(hooks.tasks).collect();
     let (shared, child) = template.run(&mut settings, kind, task::schedule(&tasks), hooks.preload);
     // A program's or script's handler starts the fresh process itself.
     settings.fork_per_request &= !settings.runs_programs();
     let context = ChildContext::new(shared, child.slot, child.channel, settings, peers);
     let context = match child.kind {
         ChildKind::Worker { .. } => WorkerContext::new(context, hooks.worker),
-        ChildKind::Task { index } => {
-            task::run(&context, tasks.drain(..).nth(index as usize), !hooks.no_signals)
-        }
+        ChildKind::Task { index } => task::run(&context, tasks.into_iter().nth(index as usize), signals),
         ChildKind::Status => task::serve_status(&context, child.sockets),
         #[cfg(feature = "http")]
         ChildKind::Gateway { .. } | ChildKind::HttpStatus => {
@@ -176,8 +174,7 @@ fn run_template(template: Template, config: LaunchConfig) -> WorkerContext {
         #[cfg(not(feature = "http"))]
         _ => context.fail(&"the program lacks fcgi-pm's `http` feature"),
     };
-    let started =
-        context.init(!hooks.no_signals).and_then(|()| hooks::run_init("handling_init", hooks.handling_init));
+    let started = context.init(signals).and_then(|()| hooks::run_init("handling_init", hooks.handling_init));
     if let Err(error) = started {
         context.fail(&error);
     }

@@ -151,10 +151,8 @@ impl ProcManager {
         check: impl FnOnce(&Settings) -> Result<LoopKind, Error>,
     ) -> Result<WorkerContext, Error> {
         let has_flags = !self.layers.flags.is_empty();
-        let resolved = self
-            .layers
-            .resolve(|settings| check(settings).and_then(|kind| settings.validate_for(kind).map(|()| kind)));
-        let launched = launch::launch(resolved, self.hooks);
+        let check = |it: &Settings| check(it).and_then(|kind| it.validate_for(kind).map(|()| kind));
+        let launched = launch::launch(self.layers.resolve(check), self.hooks);
         // A program that returns this error from `main` would exit with 1, and wrong flags mean 2.
         if has_flags && let Err(error @ (Error::Setting { .. } | Error::Config { .. })) = &launched {
             crate::logging::log_at!(Error, "{error}");

@@ -135,8 +135,8 @@ impl ControlServer {
                     self.last_client.0 += 1;
                     let state = State::Reading { line: Vec::new(), deadline: now + COMMAND_TIMEOUT };
                     let mut client = Client { id: self.last_client, socket, state };
-                    if self.clients.len() < CLIENT_LIMIT && poller.add(&client.socket, Token::Control).is_ok()
-                    {
+                    let has_room = self.clients.len() < CLIENT_LIMIT;
+                    if has_room && poller.add(&client.socket, Token::Control).is_ok() {
                         self.clients.push(client);
                     } else {
                         client.reply(&Err("the manager has too many control connections".into()));

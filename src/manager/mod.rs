@@ -89,7 +89,7 @@ pub(crate) struct Manager {
     reporter: Reporter,
 }
 
-/// The parts that load is measured from, borrowed together.
+/// The parts that describe the running pool, borrowed together.
 #[derive(Clone, Copy)]
 struct PoolView<'a> {
     policy: &'a Policy,
@@ -321,8 +321,9 @@ impl Manager {
     }
 
     fn read_template_messages(&mut self, generation: GenerationId, limit: usize) {
-        let sockets = &self.resources.sockets;
-        for (id, exit) in self.templates.read_messages(generation, limit, &self.settings, sockets) {
+        let Self { policy, settings, children, resources: Resources { sockets, .. }, .. } = self;
+        let pool = PoolView { policy, settings, sockets, children };
+        for (id, exit) in self.templates.read_messages(generation, limit, pool) {
             // The manager may have learned of the exit another way, and a template is not trusted.
             if self.children.get(id).is_some_and(|child| child.generation == generation) {
                 self.remove_child(id, exit);

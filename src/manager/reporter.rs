@@ -86,9 +86,8 @@ impl Reporter {
             Notice::WorkersFailing { reason } => log_at!(Error, "{reason}; trying again until one starts"),
             Notice::WorkersRecovered => log_at!(Info, "workers are starting again"),
             Notice::Scaled { client, outcome } => {
-                let reply = outcome
-                    .map(|workers| format!("scaled to {}", count(workers)))
-                    .map_err(|reason| format!("cannot scale: {reason}"));
+                let reply = outcome.map(|workers| format!("scaled to {}", count(workers)));
+                let reply = reply.map_err(|reason| format!("cannot scale: {reason}"));
                 match &reply {
                     Ok(text) => log_at!(Info, "{text}"),
                     Err(text) => log_at!(Warn, "{text}"),
@@ -133,10 +132,9 @@ impl Reporter {
             Err(error) => Err(format!("cannot wait for events: {error}")),
         };
         let (Ok(text) | Err(text)) = &reply;
-        if reply.is_ok() {
-            log_at!(Info, "{text}");
-        } else {
-            log_at!(Error, "{text}");
+        match reply {
+            Ok(_) => log_at!(Info, "{text}"),
+            Err(_) => log_at!(Error, "{text}"),
         }
         if matches!(outcome, Ok(Outcome::CannotStart { .. })) && !self.notifier.startup_pipe.is_open() {
             log_writer.echo(text);

@@ -1,5 +1,7 @@
 //! What a pool opens at its start and releases at its exit: the log, the sockets and the pid file.
 
+use std::path::PathBuf;
+
 use nix::unistd::Uid;
 use socket2::Socket;
 
@@ -22,10 +24,8 @@ impl Resources {
     pub(super) fn open(settings: &Settings, inherited: Vec<Socket>, kind: LoopKind) -> Result<Self, Error> {
         let (log_writer, logs) = LogWriter::open(settings)?;
         let mut sockets = Sockets::open(settings, inherited, kind, logs)?;
-        let create = |path: &std::path::PathBuf| {
-            PidFile::create(path).map_err(|source| Error::PidFile { path: path.clone(), source })
-        };
-        let _pid_file = settings.pid_file.as_ref().map(create).transpose()?;
+        let create = |path: PathBuf| PidFile::create(&path).map_err(|source| Error::PidFile { path, source });
+        let _pid_file = settings.pid_file.clone().map(create).transpose()?;
         sockets.parked.set_limits(settings, settings.max_processes());
         sockets.log_addresses(settings);
         if settings.user.is_none() && Uid::effective().is_root() {

@@ -42,7 +42,7 @@ impl Signals {
         signals.extend(parent.map(|_| PARENT_CHANGED));
         let (read, write) = UnixStream::pair()?;
         let delivery =
-            SignalDelivery::with_pipe(read, write, SignalOnly, signals.iter().map(|signal| signal as i32))?;
+            SignalDelivery::with_pipe(read, write, SignalOnly, signals.iter().map(|it| it as i32))?;
         signals.thread_unblock()?;
         if parent.is_some() {
             prctl::set_pdeathsig(PARENT_CHANGED)?;

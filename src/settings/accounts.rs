@@ -26,8 +26,7 @@ impl Item for User {
         let number = id(&name).map(Uid::from_raw);
         let entry =
             unistd::User::from_name(&name).ok().flatten().or_else(|| unistd::User::from_uid(number?).ok()?);
-        let uid =
-            entry.as_ref().map(|entry| entry.uid).or(number).ok_or(format!("there is no user {name:?}"))?;
+        let uid = entry.as_ref().map(|it| it.uid).or(number).ok_or(format!("there is no user {name:?}"))?;
         Ok(Self { name, uid, entry })
     }
 
@@ -72,13 +71,11 @@ impl Owner {
 
 impl Item for Owner {
     fn parse(text: &OsStr) -> Result<Self, String> {
-        let name = read(text, "USER, USER:GROUP or :GROUP", |text| {
-            (!matches!(text, "" | ":")).then(|| text.to_owned())
-        })?;
+        let non_empty = |text: &str| (!matches!(text, "" | ":")).then(|| text.to_owned());
+        let name = read(text, "USER, USER:GROUP or :GROUP", non_empty)?;
         let (user, group) = name.split_once(':').unwrap_or((&name, ""));
         let user = (!user.is_empty()).then(|| User::parse(user.as_ref())).transpose()?.map(|user| user.uid);
-        let group =
-            (!group.is_empty()).then(|| Group::parse(group.as_ref())).transpose()?.map(|group| group.gid);
+        let group = (!group.is_empty()).then(|| Group::parse(group.as_ref())).transpose()?.map(|it| it.gid);
         Ok(Self { name, user, group })
     }
 

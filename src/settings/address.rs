@@ -147,20 +147,17 @@ impl Address {
         if let Some(rest) = bytes.strip_prefix(b"@") {
             return Ok(Self(Endpoint::Abstract(name(rest)?)));
         }
+        let is_number = !bytes.is_empty() && bytes.iter().all(u8::is_ascii_digit);
         match text.to_str() {
             Some(text) if text.contains("://") => Self::read_url(text),
             Some(text) if text == "localhost" || text.trim_matches(['[', ']']).parse::<IpAddr>().is_ok() => {
                 Err("it has no port; write HOST:PORT, or [::1]:PORT for IPv6")
             }
-            Some(text) if !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit()) => {
-                Ok(Self::loopback(port(text)?))
+            Some(text) if is_number => Ok(Self::loopback(port(text)?)),
+            Some(text) if !text.contains('/') => {
+                let Some((name, number)) = text.rsplit_once(':') else { return file(bytes) };
+                Ok(Self(Endpoint::Tcp { host: host(name)?.into(), port: port(number)? }))
             }
-            Some(text) if !text.contains('/') => match text.rsplit_once(':') {
-                Some((name, number)) => {
-                    Ok(Self(Endpoint::Tcp { host: host(name)?.into(), port: port(number)? }))
-                }
-                None => file(bytes),
-            },
             _ => file(bytes),
         }
     }

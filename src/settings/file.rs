@@ -147,9 +147,8 @@ pub(super) fn render(settings: &Settings) -> String {
 
 fn read(path: &Path) -> Result<String, String> {
     let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(SIZE_LIMIT + 1).read_to_end(&mut bytes))
-        .map_err(|error| format!("cannot read it: {error}"))?;
+    let read = File::open(path).and_then(|file| file.take(SIZE_LIMIT + 1).read_to_end(&mut bytes));
+    read.map_err(|error| format!("cannot read it: {error}"))?;
     if bytes.len() as u64 > SIZE_LIMIT {
         return Err("it is over 1 MiB, so it cannot be a settings file".into());
     }
@@ -258,9 +257,8 @@ mod tests {
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, bytes).unwrap();
         let mut settings = Settings::default();
-        apply(&mut settings, file.path())
-            .map(|_| settings)
-            .map_err(|error| error.to_string().replace(file.path().to_str().unwrap(), "FILE"))
+        let loaded = apply(&mut settings, file.path()).map(|_| settings);
+        loaded.map_err(|error| error.to_string().replace(file.path().to_str().unwrap(), "FILE"))
     }
 
     #[test]

@@ -174,9 +174,8 @@ impl Settings {
     /// Refuses the settings of `run` and `cgi` in a program that answers requests itself.
     pub(crate) fn refuse_programs(&self) -> Result<(), Error> {
         let default = Self::default();
-        let changed =
-            DECLARATIONS.iter().find(|it| it.is_for_programs() && (it.get)(self) != (it.get)(&default));
-        let Some(declaration) = changed else { return Ok(()) };
+        let mut changed = DECLARATIONS.iter().filter(|it| (it.get)(self) != (it.get)(&default));
+        let Some(declaration) = changed.find(|it| it.is_for_programs()) else { return Ok(()) };
         Err(Error::setting(&declaration.key(), "it is for `fcgi-pm run` and `fcgi-pm cgi`"))
     }
 }

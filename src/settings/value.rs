@@ -174,12 +174,10 @@ pub(crate) struct Variable {
 impl Item for Variable {
     fn parse(text: &OsStr) -> Result<Self, String> {
         let mut parts = text.as_bytes().splitn(2, |&byte| byte == b'=').map(OsStr::from_bytes);
-        match (parts.next(), parts.next()) {
-            (Some(name), Some(value)) if !name.is_empty() => {
-                Ok(Self { name: Item::parse(name)?, value: Item::parse(value)? })
-            }
-            _ => Err(format!("{text:?} is not KEY=VALUE")),
-        }
+        let (Some(name), Some(value)) = (parts.next().filter(|name| !name.is_empty()), parts.next()) else {
+            return Err(format!("{text:?} is not KEY=VALUE"));
+        };
+        Ok(Self { name: Item::parse(name)?, value: Item::parse(value)? })
     }
 
     fn text(&self) -> OsString {

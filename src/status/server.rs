@@ -53,8 +53,7 @@ pub(crate) fn run(listeners: &[Socket], source: &impl Source, mask: &SigSet) -> 
         }
         let accepting = if is_stopping { &[] } else { listeners };
         let inputs = [source.lifeline()].into_iter().chain(accepting.iter().map(AsFd::as_fd));
-        let mut watched: Vec<_> =
-            inputs.map(poll::input).chain(clients.iter().map(Client::interest)).collect();
+        let mut watched = Vec::from_iter(inputs.map(poll::input).chain(clients.iter().map(Client::interest)));
         let deadline = clients.iter().map(|client| client.deadline).fold(close_all_at, MonoTime::min);
         match ppoll(&mut watched, deadline.remaining().map(Into::into), Some(*mask)) {
             Ok(_) if watched[0].any() == Some(true) => return Ok(()),
@@ -204,10 +203,7 @@ impl Page {
     }
 
     pub(crate) fn headers(&self) -> [(&'static str, &'static str); 3] {
-        [
-            ("Content-Type", self.content_type),
-            ("Cache-Control", "no-store"),
-            ("X-Content-Type-Options", "nosniff"),
-        ]
+        let no_sniffing = ("X-Content-Type-Options", "nosniff");
+        [("Content-Type", self.content_type), ("Cache-Control", "no-store"), no_sniffing]
     }
 }

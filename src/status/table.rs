@@ -36,9 +36,9 @@ pub(super) fn write(pool: &Figures, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "\n  requests  unknown: the program takes them itself")?;
     }
     for (heading, counts) in [("responses", pool.responses.as_ref()), ("exits", Some(&pool.worker_exits))] {
-        let show =
-            |(name, &count): (&String, _)| format!("{} {}", name.replace('_', "-"), format_count(count));
-        let shown: Vec<_> = counts.into_iter().flatten().filter(|&(_, &count)| count > 0).map(show).collect();
+        let counts = counts.into_iter().flatten().filter(|&(_, &count)| count > 0);
+        let show = |(name, &n): (&String, _)| format!("{} {}", name.replace('_', "-"), format_count(n));
+        let shown: Vec<_> = counts.map(show).collect();
         if !shown.is_empty() {
             writeln!(f, "  {heading:<9} {}", shown.join("   "))?;
         }

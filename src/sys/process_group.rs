@@ -67,9 +67,8 @@ impl ProcessGroup {
 
 /// Two columns of each row of a table.
 fn columns(table: &str, first: usize, second: usize) -> impl Iterator<Item = (&str, &str)> {
-    table
-        .lines()
-        .filter_map(move |row| row.split_whitespace().nth(first).zip(row.split_whitespace().nth(second)))
+    let rows = table.lines().map(str::split_whitespace);
+    rows.filter_map(move |mut row| row.clone().nth(first).zip(row.nth(second)))
 }
 
 pub(crate) fn names_in(directory: &str) -> impl Iterator<Item = String> + use<> {

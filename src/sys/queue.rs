@@ -5,7 +5,7 @@ use std::os::fd::AsRawFd;
 use std::{fs, mem};
 
 use nix::libc;
-use socket2::{Domain, Protocol, Socket, Type};
+use socket2::{Protocol, Socket, Type};
 
 const SOCK_DIAG_BY_FAMILY: u16 = 20;
 const UDIAG_SHOW_RQLEN: u32 = 0x10;
@@ -35,23 +35,12 @@ fn of_tcp(listener: &Socket) -> Option<u32> {
 fn by_netlink(listener: &Socket) -> Option<u32> {
     let inode = u32::try_from(nix::sys::stat::fstat(listener).ok()?.st_ino).ok()?;
     let protocol = Protocol::from(libc::NETLINK_SOCK_DIAG);
-    let mut netlink =
-        Socket::new(Domain::from(libc::AF_NETLINK), Type::DGRAM.nonblocking(), Some(protocol)).ok()?;
-    let header = [
-        &40_u32.to_ne_bytes()[..],
-        &SOCK_DIAG_BY_FAMILY.to_ne_bytes(),
-        &(libc::NLM_F_REQUEST as u16).to_ne_bytes(),
-        &[0; 8],
-    ];
+    let mut netlink = Socket::new(libc::AF_NETLINK.into(), Type::DGRAM.nonblocking(), Some(protocol)).ok()?;
+    let (kind, flags) = (SOCK_DIAG_BY_FAMILY, libc::NLM_F_REQUEST as u16);
+    let header = [&40_u32.to_ne_bytes()[..], &kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8]];
     // Family, any state, this inode, what to show, and no cookie.
-    let request = [
-        [libc::AF_UNIX as u8, 0, 0, 0],
-        [0xff; 4],
-        inode.to_ne_bytes(),
-        UDIAG_SHOW_RQLEN.to_ne_bytes(),
-        [0xff; 4],
-        [0xff; 4],
-    ];
+    let (family, any) = ([libc::AF_UNIX as u8, 0, 0, 0], [0xff; 4]);
+    let request = [family, any, inode.to_ne_bytes(), UDIAG_SHOW_RQLEN.to_ne_bytes(), any, any];
     netlink.send(&[header.concat(), request.concat()].concat()).ok()?;
 
     let mut reply = [0; 256];

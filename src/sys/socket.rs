@@ -32,9 +32,8 @@ pub(crate) fn receive(socket: &Socket, buffer: &mut BytesMut) -> io::Result<usiz
 
 /// Whether bytes are waiting to be read. End-of-file is not a byte.
 pub(crate) fn has_input(socket: &Socket) -> bool {
-    socket
-        .recv_with_flags(&mut [MaybeUninit::uninit()], libc::MSG_PEEK | libc::MSG_DONTWAIT)
-        .is_ok_and(|count| count > 0)
+    let flags = libc::MSG_PEEK | libc::MSG_DONTWAIT;
+    socket.recv_with_flags(&mut [MaybeUninit::uninit()], flags).is_ok_and(|count| count > 0)
 }
 
 /// The memory that is taken by what a Unix socket has sent and its peer has not read.

@@ -69,9 +69,8 @@ impl Pages {
         let see_also = format!(".SH SEE ALSO\n.BR {} (1)\n", command.get_name());
         let subcommands = command.get_subcommands().filter(|it| !it.is_hide_set());
         let mut paths = String::new();
-        for (command, ending) in
-            [(&command, OVERVIEW)].into_iter().chain(subcommands.map(|it| (it, &*see_also)))
-        {
+        let pages = [(&command, OVERVIEW)].into_iter().chain(subcommands.map(|it| (it, &*see_also)));
+        for (command, ending) in pages {
             let page = Man::new(command.clone()).source(&source).manual("User Commands");
             let (path, mut text) = (self.directory.join(page.get_filename()), Vec::new());
             page.render(&mut text)?;

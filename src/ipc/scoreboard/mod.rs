@@ -125,6 +125,7 @@ impl Scoreboard {
         self.header[STOPPING].load(SeqCst) != 0
     }
 
+    /// Whether the pool is stopping or has lost its manager.
     pub(crate) fn is_ending(&self) -> bool {
         self.is_stopping() || self.is_manager_gone()
     }

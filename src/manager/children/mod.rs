@@ -55,18 +55,13 @@ pub(super) struct Children {
 }
 
 impl Children {
-    pub(super) fn new(
-        poller: &Poller,
-        events: &Events,
-        loop_kind: LoopKind,
-        on_died: Option<DeathHook>,
-    ) -> Self {
+    pub(super) fn new(poller: &Poller, events: &Events, kind: LoopKind, hook: Option<DeathHook>) -> Self {
         Self {
             table: BTreeMap::new(),
             poller: poller.clone(),
             events: events.clone(),
-            loop_kind,
-            on_worker_died: on_died,
+            loop_kind: kind,
+            on_worker_died: hook,
             early_fetches: Vec::new(),
             status_requests: Vec::new(),
             lost: Vec::new(),
@@ -111,8 +106,7 @@ impl Children {
         sockets: &Sockets,
     ) -> io::Result<()> {
         let threads = if matches!(kind, ChildKind::Worker { .. }) { template.threads } else { 1 };
-        let slot =
-            self.free_slots(threads).ok_or(io::Error::other("too many old workers are still leaving"))?;
+        let slot = self.free_slots(threads)?;
         let slots: Vec<_> = slot.row(threads).map(|id| sockets.shared.scoreboard.worker_slot(id)).collect();
         slots.iter().for_each(|slot| slot.clear());
         let (channel, child_end) = ChildChannel::pair()?;
@@ -125,7 +119,7 @@ impl Children {
     }
 
     /// The first of the lowest `count` consecutive free slots on the scoreboard.
-    fn free_slots(&self, count: u32) -> Option<WorkerSlotId> {
+    fn free_slots(&self, count: u32) -> io::Result<WorkerSlotId> {
         let mut taken: Vec<_> = self.iter().flat_map(Child::slot_ids).map(|id| usize::from(id.0)).collect();
         taken.sort_unstable();
         let mut first = 0;
@@ -134,7 +128,8 @@ impl Children {
                 first = slot + 1;
             }
         }
-        (first + count as usize <= WORKER_SLOTS).then_some(WorkerSlotId(first as u16))
+        let slot = (first + count as usize <= WORKER_SLOTS).then_some(WorkerSlotId(first as u16));
+        slot.ok_or(io::Error::other("too many old workers are still leaving"))
     }
 
     pub(super) fn admit(&mut self, id: ChildId) {
@@ -196,17 +191,11 @@ impl Children {
         }
     }
 
-    fn handle_message(
-        &mut self,
-        id: ChildId,
-        message: FromChild,
-        ancillary: Ancillary,
-        sockets: &mut Sockets,
-    ) {
+    fn handle_message(&mut self, id: ChildId, message: FromChild, extra: Ancillary, sockets: &mut Sockets) {
         let Some(child) = self.table.get_mut(&id) else { return };
         match message {
             FromChild::Hello if child.process.is_none() => {
-                child.process = ancillary.sender.map(|pid| (pid, PidHandle::open(pid)));
+                child.process = extra.sender.map(|pid| (pid, PidHandle::open(pid)));
                 child.signal_state(self.loop_kind);
             }
             FromChild::Failed { reason } => child.failure = Some(message::reason(&reason)),
@@ -225,7 +214,7 @@ impl Children {
             }
             _ => {
                 if let Some(channel) = &child.channel
-                    && sockets.parked.handle_message(&message, ancillary, channel) == Parked::Lost
+                    && sockets.parked.handle_message(&message, extra, channel) == Parked::Lost
                 {
                     child.signal(signal::wake());
                 }

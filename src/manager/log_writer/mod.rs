@@ -93,13 +93,12 @@ impl LogWriter {
         })?;
         log_writer.collector = Some((stop, wait));
 
-        if writes_directly {
-            return Ok((log_writer, logs));
+        if !writes_directly {
+            builtin::set_outlet(move |level, message| {
+                let line = Line { level, role: &Process::current().role(), pid: std::process::id(), message };
+                is_open.upgrade().map(|_| main.push(level, line.render(format))).is_some()
+            });
         }
-        builtin::set_outlet(move |level, message| {
-            let line = Line { level, role: &Process::current().role(), pid: std::process::id(), message };
-            is_open.upgrade().map(|_| main.push(level, line.render(format))).is_some()
-        });
         Ok((log_writer, logs))
     }
 

@@ -16,8 +16,8 @@ pub(super) const RETRY_DELAY: Duration = Duration::from_secs(1);
 impl Policy {
     /// Whether `generation` has every gateway that it needs.
     pub(super) fn has_gateways(&self, generation: GenerationId) -> bool {
-        self.missing_gateways(generation, |state| matches!(state, RunState::Ready | RunState::Running))
-            .is_empty()
+        let is_up = |state| matches!(state, RunState::Ready | RunState::Running);
+        self.missing_gateways(generation, is_up).is_empty()
     }
 
     /// The gateways that `generation` needs and that have no run whose state satisfies `predicate`.
@@ -74,8 +74,7 @@ impl Policy {
             TemplateState::Ready => true,
             TemplateState::Killed | TemplateState::Gone => false,
         };
-        let is_alive =
-            |state| matches!(state, RunState::Starting { .. } | RunState::Ready | RunState::Running);
+        let is_alive = |state| !matches!(state, RunState::Retiring { .. } | RunState::Killed);
         for task in self.missing_gateways(generation, is_alive).into_iter().filter(can_fork) {
             if is_current && !self.is_due(self.next_gateway, now) {
                 return;

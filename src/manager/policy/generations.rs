@@ -22,6 +22,10 @@ pub(super) struct Generation {
 }
 
 impl Generation {
+    pub(super) fn is_gone(&self) -> bool {
+        self.template == TemplateState::Gone
+    }
+
     pub(super) fn loading(config: PolicyConfig, now: MonoTime) -> Self {
         Self { config, template: TemplateState::Loading { since: now }, ..Self::default() }
     }
@@ -150,12 +154,6 @@ impl Policy {
         true
     }
 
-    pub(super) fn kill_templates(&mut self) {
-        for id in self.generation_ids() {
-            self.kill_template(id);
-        }
-    }
-
     pub(super) fn expire_templates(&mut self, now: MonoTime) {
         for id in self.generation_ids() {
             let Some(&Generation { template, config, .. }) = self.generations.get(&id) else { continue };
@@ -227,13 +225,12 @@ impl Policy {
             let wanted = self.is_candidate(id) || is_current && !matches!(self.phase, Phase::Exiting { .. });
             if !wanted && self.workers_of(id).is_empty() && self.runs.values().all(|it| it.generation != id) {
                 self.kill_template(id);
-                self.generations
-                    .retain(|&key, it| key != id || is_current || it.template != TemplateState::Gone);
+                self.generations.retain(|&key, it| key != id || is_current || !it.is_gone());
             }
         }
     }
 
-    fn generation_ids(&self) -> Vec<GenerationId> {
+    pub(super) fn generation_ids(&self) -> Vec<GenerationId> {
         self.generations.keys().copied().collect()
     }
 }

@@ -307,13 +307,14 @@ impl Policy {
         for run in self.runs.keys().copied().collect::<Vec<_>>() {
             self.kill_run(run, reason);
         }
-        self.kill_templates();
+        for id in self.generation_ids() {
+            self.kill_template(id);
+        }
     }
 
     fn finish(&mut self, now: MonoTime) {
-        let all_gone = self.workers.is_empty()
-            && self.runs.is_empty()
-            && self.generations.values().all(|it| it.template == TemplateState::Gone);
+        let has_children = !self.workers.is_empty() || !self.runs.is_empty();
+        let all_gone = !has_children && self.generations.values().all(Generation::is_gone);
         let outcome = match self.phase.clone() {
             Phase::Exiting { .. } if all_gone && self.killed_at_die_timeout == 0 => Outcome::Clean,
             Phase::Exiting { .. } if all_gone => Outcome::TimedOut,

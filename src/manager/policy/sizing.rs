@@ -41,13 +41,12 @@ impl Policy {
     pub(super) fn scale(&mut self, workers: u32, client: Option<ClientId>) {
         let limit = self.config().scale_limit;
         let too_many = format!("{workers} is too many; the most is {limit}");
-        let refusal = match self.current() {
+        let is_fixed = self.current().is_some_and(|current| !current.is_elastic());
+        let refusal = match workers {
             _ if workers > limit => Some(too_many.as_str()),
             _ if !self.is_accepting() => Some(STOPPING),
             _ if !self.has_served => Some("the pool is still starting"),
-            Some(current) if workers == 0 && !current.is_elastic() => {
-                Some("without --max-processes, a pool of 0 would never answer")
-            }
+            0 if is_fixed => Some("without --max-processes, a pool of 0 would never answer"),
             _ => None,
         };
         if let Some(reason) = refusal {

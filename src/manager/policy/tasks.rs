@@ -29,6 +29,7 @@ pub(super) enum RunState {
 
 impl Policy {
     pub(super) fn reconcile_tasks(&mut self, now: MonoTime) {
+        let kill_at = now + self.config().die_timeout;
         let is_exiting = matches!(self.phase, Phase::Exiting { .. });
         let has_ended = is_exiting && self.workers.is_empty() && !self.has_periodic_runs();
         for (id, Run { generation, task, state }) in self.runs.clone() {
@@ -40,9 +41,7 @@ impl Policy {
                 RunState::Retiring { deadline } if self.is_due(deadline, now) => {
                     self.kill_run(id, KillReason::DieTimeout)
                 }
-                RunState::Running if is_outdated => {
-                    self.retire_run(id, RetireReason::Outdated, now + self.config().die_timeout)
-                }
+                RunState::Running if is_outdated => self.retire_run(id, RetireReason::Outdated, kill_at),
                 // The stop's own deadline covers this run.
                 RunState::Running if !is_service && !self.is_accepting() => {
                     self.retire_run(id, RetireReason::Stop, MonoTime::NEVER)
@@ -61,8 +60,8 @@ impl Policy {
 
     /// A run that falls due while the task is at its limit starts when one ends; missed runs do not pile up.
     fn start_if_due(&mut self, task: Task, now: MonoTime) {
-        let runs =
-            self.runs.values().filter(|it| it.task.key() == task.key() && !it.task.kind().speaks_http());
+        let key = task.key();
+        let runs = self.runs.values().filter(|it| it.task.key() == key && !it.task.kind().speaks_http());
         let is_serving = matches!(self.phase, Phase::Running | Phase::StopDelay { .. });
         let is_over = matches!(self.phase, Phase::Killing { .. } | Phase::Finished);
         let has_room = match task.period() {
@@ -71,13 +70,13 @@ impl Policy {
         };
         let period = task.period().unwrap_or(SERVICE_RESTART_INTERVAL);
         // A reload may have shortened the period.
-        let due = self.next_runs.get(&task.key()).map_or(now, |&due| due.min(now + period));
+        let due = self.next_runs.get(&key).map_or(now, |&due| due.min(now + period));
         self.next_runs.insert(task.key(), due);
         if !has_room || !self.is_due(due, now) {
             return;
         }
         let next = if due + period > now && task.period().is_some() { due + period } else { now + period };
-        self.next_runs.insert(task.key(), next);
+        self.next_runs.insert(key, next);
         self.spawn_run(self.current, task, RunState::Running);
     }
 

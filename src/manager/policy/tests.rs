@@ -5,7 +5,7 @@ use super::tasks::RunState;
 use super::*;
 use crate::ipc::RecycleReason;
 
-const GATEWAY: ChildKind = ChildKind::Gateway { plain: 1, inherited: 0 };
+pub(super) const GATEWAY: ChildKind = ChildKind::Gateway { plain: 1, inherited: 0 };
 const SECOND: Duration = Duration::from_secs(1);
 
 struct Harness {
@@ -65,7 +65,7 @@ fn spawned(actions: &[Action], wanted: ChildKind) -> Option<ChildId> {
     spawns(actions).find(|&(_, kind)| kind == wanted).map(|(child, _)| child)
 }
 
-fn gone(worker: ChildId) -> Event {
+pub(super) fn gone(worker: ChildId) -> Event {
     Event::ChildGone { child: worker, reason: "exited".into() }
 }
 

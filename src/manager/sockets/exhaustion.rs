@@ -8,6 +8,10 @@ use crate::logging::log_at;
 
 /// A shortage is over when nobody has reported it for this long. Workers repeat their reports more often.
 const RECOVERY_DELAY: Duration = Duration::from_secs(3);
+const OUT_OF_SLOTS: &str = "the connection limit is reached: new connections are not kept, and slow ones \
+                            get 503; raise --max-connections or the hard open-files limit";
+const OUT_OF_DESCRIPTORS: &str =
+    "out of descriptors or memory: connections wait or are shed; raise the open-files limit";
 
 #[derive(Debug, Default)]
 pub(crate) struct Exhaustion {
@@ -24,15 +28,8 @@ impl Exhaustion {
         }
         self.current.push((resource, now));
         match resource {
-            Resource::Slots => log_at!(
-                Warn,
-                "the connection limit is reached: new connections are not kept, and slow ones get 503; \
-                 raise --max-connections or the hard open-files limit"
-            ),
-            Resource::Descriptors => log_at!(
-                Warn,
-                "out of descriptors or memory: connections wait or are shed; raise the open-files limit"
-            ),
+            Resource::Slots => log_at!(Warn, "{OUT_OF_SLOTS}"),
+            Resource::Descriptors => log_at!(Warn, "{OUT_OF_DESCRIPTORS}"),
         }
     }
 

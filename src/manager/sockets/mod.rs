@@ -90,10 +90,8 @@ impl Sockets {
             log_at!(Info, "listening on {address}");
             let bound = listener.socket.local_addr().ok().and_then(|address| address.as_socket());
             if bound.is_some_and(|bound| !bound.ip().to_canonical().is_loopback()) && !is_restricted {
-                log_at!(
-                    Warn,
-                    "anyone who can reach {address} can run the application, since FastCGI has no authentication; set --allow"
-                );
+                let reason = "since FastCGI has no authentication; set --allow";
+                log_at!(Warn, "anyone who can reach {address} can run the application, {reason}");
             }
         }
         self.http.log_addresses(settings);

@@ -177,9 +177,8 @@ impl ParkedConnections {
     /// Resets the connections that a dead worker was serving.
     pub(crate) fn reset_held_by(&mut self, is_its_slot: impl Fn(WorkerSlotId) -> bool) {
         for slot in self.shared.scoreboard.connection_slots() {
-            if let (id, SlotState::Held(holder)) = slot.read()
-                && is_its_slot(holder)
-            {
+            let (id, SlotState::Held(holder)) = slot.read() else { continue };
+            if is_its_slot(holder) {
                 if let Some(socket) = self.socket(id) {
                     sys::socket::reset(socket);
                 }

@@ -17,8 +17,7 @@ use nix::unistd::{Pid, Uid, getpgrp};
 use self::reexec::Reexec;
 use super::policy::{Event, GenerationId, PolicyConfig, Program, Task};
 use super::poller::{Poller, Token};
-use super::sockets::Sockets;
-use super::{Events, Exit};
+use super::{Events, Exit, PoolView};
 use crate::ipc::{
     Channel, ChildId, ChildKind, Credentials, FromTemplate, Received, ToTemplate, VERSION, Wire, message,
 };
@@ -146,13 +145,12 @@ impl Templates {
     /// Reads up to `limit` messages of one template, and returns the exits that it reported.
     pub(super) fn read_messages(
         &mut self,
-        generation: GenerationId,
+        id: GenerationId,
         limit: usize,
-        settings: &Settings,
-        sockets: &Sockets,
+        pool: PoolView<'_>,
     ) -> Vec<ChildExit> {
         let mut exits = Vec::new();
-        let Some(template) = self.table.get_mut(&generation) else { return exits };
+        let Some(template) = self.table.get_mut(&id) else { return exits };
         for _ in 0..limit {
             let Some(channel) = &template.channel else { break };
             let handled = match channel.try_receive() {
@@ -164,11 +162,11 @@ impl Templates {
                     break;
                 }
                 Received::Malformed => Err("sent something that is not the handshake".into()),
-                Received::Message(message, ancillary) => {
-                    template.handle_message(message, ancillary.sender, settings, sockets, &mut exits)
+                Received::Message(message, extra) => {
+                    template.handle_message(message, extra.sender, pool, &mut exits)
                 }
             };
-            let failed = |reason| Some(Event::TemplateFailed { generation, reason });
+            let failed = |reason| Some(Event::TemplateFailed { generation: id, reason });
             self.events.extend(handled.unwrap_or_else(failed));
         }
         exits
@@ -184,8 +182,7 @@ impl Template {
         &mut self,
         message: FromTemplate,
         sender: Option<Pid>,
-        settings: &Settings,
-        sockets: &Sockets,
+        pool: PoolView<'_>,
         exits: &mut Vec<ChildExit>,
     ) -> Result<Option<Event>, String> {
         match (self.handshake, message) {
@@ -200,10 +197,10 @@ impl Template {
             }
             (Handshake::AwaitingSettings, FromTemplate::Settings { entries, kind, tasks }) => {
                 self.handshake = Handshake::Loading;
-                if kind != sockets.loop_kind {
+                if kind != pool.sockets.loop_kind {
                     return Err("has another kind of request loop; it needs a restart".into());
                 }
-                return self.configure(entries, tasks, sender, settings, sockets).map(Some);
+                return self.configure(entries, tasks, sender, pool).map(Some);
             }
             (Handshake::Loading, FromTemplate::Loaded) => {
                 self.handshake = Handshake::Done;
@@ -224,16 +221,15 @@ impl Template {
     fn configure(
         &mut self,
         entries: Entries,
-        periodic: Vec<(String, Duration)>,
+        tasks: Vec<(String, Duration)>,
         sender: Option<Pid>,
-        current: &Settings,
-        sockets: &Sockets,
+        PoolView { settings: current, sockets, .. }: PoolView<'_>,
     ) -> Result<Event, String> {
         let (settings, kept) =
             current.reloaded(entries).map_err(|error| format!("failed: {}", message::reason(&error)))?;
         self.credentials = read_credentials(&settings).map_err(|reason| format!("failed: {reason}"))?;
         self.threads = settings.threads;
-        self.task_names = periodic.iter().map(|(name, _)| name.clone()).collect();
+        self.task_names = tasks.iter().map(|(name, _)| name.clone()).collect();
         if current.user.is_some() && settings.user.is_none() && Uid::effective().is_root() {
             log_at!(Warn, "the new workers run as root; set --user");
         }
@@ -243,8 +239,7 @@ impl Template {
         let status_server = (settings.status_listen.as_ref())
             .map(|address| if address.is_web() { ChildKind::HttpStatus } else { ChildKind::Status });
         let services = status_server.into_iter().chain(sockets.http.gateway_kind()).map(Task::Service);
-        let periodic =
-            (0..).zip(periodic).map(|(index, (name, every))| Task::Periodic { name, index, every });
+        let periodic = (0..).zip(tasks).map(|(index, (name, every))| Task::Periodic { name, index, every });
         let (generation, config) = (self.generation, PolicyConfig::from(&settings));
         self.pending = Some(PendingSettings {
             settings,

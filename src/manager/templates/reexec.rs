@@ -50,9 +50,8 @@ impl Reexec {
     /// The program gets a process group of its own until it has loaded: signals meant for the pool would kill
     /// it, and if it hangs, whatever it has started can be killed with it.
     pub(crate) fn spawn(&self, executable: Option<&File>, channel: BorrowedFd<'_>) -> io::Result<Pid> {
-        let path = executable
-            .map_or_else(|| self.path.clone(), |file| format!("/proc/self/fd/{}", file.as_raw_fd()).into());
-        let mut command = Command::new(path);
+        let by_descriptor = executable.map(|file| format!("/proc/self/fd/{}", file.as_raw_fd()).into());
+        let mut command = Command::new(by_descriptor.unwrap_or_else(|| self.path.clone()));
         if let Some((name, arguments)) = self.arguments.split_first() {
             command.arg0(name).args(arguments);
         }

@@ -55,13 +55,8 @@ impl Clients {
         let name = name.trim_end_matches('.').to_ascii_lowercase();
         // A mistyped address must not pass for a name.
         let ends_in_word = name.rsplit('.').next()?.starts_with(|c: char| c.is_ascii_alphabetic());
-        match name.as_str() {
-            "all" => Some(Self::All),
-            _ if ends_in_word && is_dns_name(name.strip_prefix('.').unwrap_or(&name)) => {
-                Some(Self::Name(name))
-            }
-            _ => None,
-        }
+        let is_name = ends_in_word && is_dns_name(name.strip_prefix('.').unwrap_or(&name));
+        if name == "all" { Some(Self::All) } else { is_name.then_some(Self::Name(name)) }
     }
 }
 

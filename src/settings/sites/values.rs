@@ -275,9 +275,8 @@ impl<K: Item, V: Item> Item for Pair<K, V> {
 
 impl Item for StatusCode {
     fn parse(text: &OsStr) -> Result<Self, String> {
-        read(text, "a status from 200 to 599", |text| {
-            text.parse().ok().filter(|status: &Self| (200..600).contains(&status.as_u16()))
-        })
+        let is_final = |status: &Self| (200..600).contains(&status.as_u16());
+        read(text, "a status from 200 to 599", |text| text.parse().ok().filter(is_final))
     }
 
     fn text(&self) -> OsString {
@@ -290,9 +289,8 @@ pub(crate) struct ErrorStatus(pub(crate) StatusCode);
 
 impl Item for ErrorStatus {
     fn parse(text: &OsStr) -> Result<Self, String> {
-        read(text, "a status from 400 to 599", |text| {
-            StatusCode::parse(text.as_ref()).ok().filter(|status| status.as_u16() >= 400).map(Self)
-        })
+        let parse = |text: &str| StatusCode::parse(text.as_ref()).ok().filter(|it| it.as_u16() >= 400);
+        read(text, "a status from 400 to 599", parse).map(Self)
     }
 
     fn text(&self) -> OsString {

@@ -85,8 +85,7 @@ impl Connection {
         }
         let was_stopping = scoreboard.is_stopping();
         let accepted = sys::socket::accept(&listener.socket);
-        let is_empty =
-            accepted.as_ref().is_err_and(|error| matches!(error.kind(), WouldBlock | InvalidInput));
+        let is_empty = accepted.as_ref().is_err_and(|it| matches!(it.kind(), WouldBlock | InvalidInput));
         if is_empty && was_stopping && !listener.is_tcp() && !listener.is_private() {
             scoreboard.set_drained(index);
             return Next::Continue;

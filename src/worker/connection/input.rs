@@ -128,14 +128,13 @@ impl InputStream {
     }
 
     pub(crate) fn end(&mut self) {
-        if self.state == StreamState::Open {
-            self.state = match self.declared {
-                Some(declared) if declared > self.received => {
-                    StreamState::Failed(BodyError::Short { declared, received: self.received })
-                }
-                _ => StreamState::Ended,
-            };
-        }
+        let Self { state: StreamState::Open, received, .. } = *self else { return };
+        self.state = match self.declared {
+            Some(declared) if declared > received => {
+                StreamState::Failed(BodyError::Short { declared, received })
+            }
+            _ => StreamState::Ended,
+        };
     }
 
     /// Drops what is unread, and whatever comes later.

@@ -186,11 +186,10 @@ impl RequestIo {
             return;
         }
         self.response.seal();
+        let is_authorizer = self.role == Role::Authorizer;
         let (status, problem) = match (self.response.head_state, self.response.wrong_length()) {
             _ if self.is_aborted() || self.overriding_error().is_some() => return self.fail(500),
-            (HeadState::Empty, _) if self.role == Role::Authorizer => {
-                (403, "the authorizer gave no verdict".into())
-            }
+            (HeadState::Empty, _) if is_authorizer => (403, "the authorizer gave no verdict".into()),
             (HeadState::Empty, _) => (500, "the handler gave no response".into()),
             (HeadState::Invalid(error), _) => (500, error.to_string()),
             (HeadState::Parsing, _) => (500, HeaderError::Malformed.to_string()),

@@ -308,9 +308,8 @@ mod tests {
 
     #[test]
     fn a_written_header_ends_at_its_blank_line_wherever_the_writes_are_cut() {
-        for text in
-            ["Status: 403 No\r\nContent-Length: 4\r\n\r\nbody", "status:403\nContent-Length: 4\n\nbody"]
-        {
+        let strict = "Status: 403 No\r\nContent-Length: 4\r\n\r\nbody";
+        for text in [strict, "status:403\nContent-Length: 4\n\nbody"] {
             for cut in 0..=text.len() {
                 let mut response = response();
                 let (first, second) = text.as_bytes().split_at(cut);

@@ -166,12 +166,10 @@ impl<'a> Download<'a> {
         inputs: Vec<(Stream, Body)>,
     ) -> Result<Self, Failure> {
         progress.set_stage(Stage::Connecting);
-        let socket = flags.address.connect(CONNECT_TIMEOUT);
-        let socket =
-            Arc::new(File::from(socket.map_err(|error| Failure::connecting(&flags.address, &error))?));
+        let unreachable = |error| Failure::connecting(&flags.address, &error);
+        let socket = Arc::new(File::from(flags.address.connect(CONNECT_TIMEOUT).map_err(unreachable)?));
         progress.set_stage(Stage::Waiting);
-        let upload =
-            Upload { socket: Arc::clone(&socket), unsent: start, trace: Trace::new('>', flags.trace) };
+        let upload = Upload { socket: socket.clone(), unsent: start, trace: Trace::new('>', flags.trace) };
         let shared = Arc::clone(progress);
         super::spawn(move || {
             if let Err(error) = upload.send(inputs) {

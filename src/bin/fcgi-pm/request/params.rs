@@ -32,16 +32,10 @@ impl Params {
     /// Adds the rest. A param that is derived from another follows the one that was given.
     pub(super) fn complete(&mut self, flags: &Flags, body: Option<&Body>) {
         let script_name = flags.script.as_deref().map(|script| name_in_uri(script, flags.root.as_deref()));
-        let uri = flags.uri.clone().unwrap_or_else(|| {
-            Uri::local(script_name.as_deref().map_or_else(|| b"/".into(), percent_encoded))
-        });
-        let method = if flags.head {
-            "HEAD"
-        } else if body.is_some() {
-            "POST"
-        } else {
-            "GET"
-        };
+        let script_path = script_name.as_deref().map_or_else(|| b"/".into(), percent_encoded);
+        let uri = flags.uri.clone().unwrap_or_else(|| Uri::local(script_path));
+        let usual = if body.is_some() { "POST" } else { "GET" };
+        let method = if flags.head { "HEAD" } else { usual };
         self.fill("REQUEST_METHOD", flags.method.as_deref().unwrap_or(method));
         let target = self.fill("REQUEST_URI", &uri.target);
         let (path, query) = split(&target, b'?').unwrap_or((&target, b""));

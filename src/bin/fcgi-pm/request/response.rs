@@ -43,9 +43,7 @@ impl Response {
                 Err(HeadError::TooLarge) => {
                     return Err(Failure::Broken("the answer's headers go on for more than 1 MiB".into()));
                 }
-                Err(_) => {
-                    return Err(invalid_header(self.head.last_line()));
-                }
+                Err(_) => return Err(invalid_header(self.head.last_line())),
             };
             if self.shows_head && print(&mut self.output, self.head.as_bytes())?.is_break() {
                 return Ok(ControlFlow::Break(()));

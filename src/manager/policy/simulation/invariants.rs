@@ -46,13 +46,12 @@ impl World {
         let mut newer = self.serving().filter(|&(id, _, other)| (other, id) > (generation, worker));
         let is_replaced = newer.any(|(_, other, generation)| other == number && generation == current);
         let successors = self.serving().filter(|&(_, _, generation)| generation == current).count();
+        let is_desired = self.policy.generations[&current].desired.contains(&number);
         let holds = match reason {
             RetireReason::Stop => self.stopped_at.is_some(),
             RetireReason::Outdated => is_replaced || successors >= self.policy.size().wanted as usize,
             RetireReason::Recycle(reason) => is_replaced || reason.is_urgent(),
-            RetireReason::Surplus => {
-                is_replaced || !self.policy.generations[&current].desired.contains(&number)
-            }
+            RetireReason::Surplus => is_replaced || !is_desired,
         };
         assert!(holds, "worker {number} was retired for {reason:?} with nobody to take over");
     }

@@ -7,6 +7,7 @@ mod invariants;
 
 use std::collections::BTreeSet;
 
+use super::tests::{GATEWAY, gone};
 use super::workers::recycle_limit;
 use super::*;
 use crate::ipc::RecycleReason;
@@ -17,7 +18,6 @@ const DIE_TIMEOUT: Duration = Duration::from_secs(3);
 const STOP_DELAY: Duration = Duration::from_secs(1);
 const RELOAD: Event = Event::Reload { cause: "the simulation" };
 const TASK_LIMIT: u32 = 2;
-const GATEWAY: ChildKind = ChildKind::Gateway { plain: 1, inherited: 0 };
 
 /// What is wrong with the program that is deployed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -169,7 +169,6 @@ impl World {
     }
 
     fn run_actions(&mut self, action: Action) {
-        let gone = |worker| Event::ChildGone { child: worker, reason: "ended".into() };
         match action {
             // It died in the same batch of events that caused the action.
             Action::Discard { child } | Action::Kill { child, .. } if !self.children.contains_key(&child) => {
@@ -179,9 +178,7 @@ impl World {
                     if self.random.bool() { random_config(&mut self.random) } else { self.policy.config() };
                 self.start_template(generation, config);
             }
-            Action::KillTemplate { generation } => {
-                self.schedule(5, Event::TemplateGone { generation, reason: "was killed".into() })
-            }
+            Action::KillTemplate { generation } => self.schedule(5, template_gone(generation)),
             Action::Spawn { child: worker, generation, kind } => {
                 self.children.insert(worker, Child { generation, kind, is_ready: false, order: Order::None });
                 match (kind, self.defect) {
@@ -221,9 +218,8 @@ impl World {
             }
             Action::Kill { child: worker, reason } => {
                 // A start that fails takes its services with it. No worker has been admitted then.
-                let has_reason = reason == KillReason::RequestTimeout
-                    || self.stopped_at.is_some()
-                    || !self.policy.has_served;
+                let is_ending = self.stopped_at.is_some() || !self.policy.has_served;
+                let has_reason = reason == KillReason::RequestTimeout || is_ending;
                 let was_serving = self.order_exit(worker) == Order::Admitted;
                 assert!(!was_serving || has_reason, "a serving worker was killed: {reason:?}");
                 self.schedule(5, gone(worker));
@@ -263,7 +259,7 @@ impl World {
         }
         self.schedule(0, Event::TemplateConfigured { generation, config, tasks });
         match self.defect {
-            Defect::Exits => self.schedule(100, Event::TemplateGone { generation, reason: "exited".into() }),
+            Defect::Exits => self.schedule(100, template_gone(generation)),
             Defect::Hangs => {}
             _ => self.schedule(200, Event::TemplateLoaded { generation }),
         }
@@ -275,13 +271,11 @@ impl World {
         let worker = self.random.choice(workers.clone()).unwrap_or(ChildId(0));
         let generation = self.random.choice(templates.clone()).unwrap_or(GenerationId(0));
         let recycle = |child, reason| Event::WantsRecycle { child, reason };
-        let kill = |worker| Event::ChildGone { child: worker, reason: "was killed".into() };
-        let kill_template = |generation| Event::TemplateGone { generation, reason: "was killed".into() };
         let events = match self.random.u8(..15) {
             0 | 1 => vec![RELOAD],
-            2 | 3 => vec![kill(worker)],
-            4 => vec![kill_template(generation)],
-            5 => workers.into_iter().map(kill).chain(templates.into_iter().map(kill_template)).collect(),
+            2 | 3 => vec![gone(worker)],
+            4 => vec![template_gone(generation)],
+            5 => workers.into_iter().map(gone).chain(templates.into_iter().map(template_gone)).collect(),
             6 => self.serving().map(|(worker, ..)| recycle(worker, RecycleReason::Requests)).collect(),
             7 => {
                 use RecycleReason::{Asked, Memory, Stuck, ThreadFailed};
@@ -346,6 +340,10 @@ impl World {
         }
         assert!(!self.is_quiet || self.outcome == Some(Outcome::Clean), "{:?}", self.outcome);
     }
+}
+
+fn template_gone(generation: GenerationId) -> Event {
+    Event::TemplateGone { generation, reason: "exited".into() }
 }
 
 fn random_config(random: &mut fastrand::Rng) -> PolicyConfig {
