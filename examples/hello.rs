@@ -11,8 +11,10 @@ fn main() -> Result<(), BoxError> {
     while let Some(mut request) = worker.accept()? {
         worker.pre_dispatch();
         request.add_header("Content-Type", "text/plain")?;
-        writeln!(request, "Hello from worker {number}")?;
-        request.finish()?;
+        // A write fails if the client has gone, which must not end the worker.
+        if writeln!(request, "Hello from worker {number}").is_ok() {
+            request.finish()?;
+        }
         worker.post_dispatch();
     }
     Ok(())

@@ -1,7 +1,7 @@
 //! What can go wrong in starting or running a pool.
 
 use std::path::PathBuf;
-use std::{fmt, io};
+use std::{fmt, io, iter};
 
 /// Any error, as handlers and hooks return it.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
@@ -36,6 +36,9 @@ pub enum Error {
         /// How many threads the process has.
         count: usize,
     },
+    /// The pool was started inside a tokio runtime, which would not survive the fork.
+    #[non_exhaustive]
+    Runtime {},
     /// This process is part of a pool already.
     AlreadyManaged,
     /// A socket could not be opened.
@@ -121,12 +124,16 @@ impl fmt::Display for Error {
                 "cannot fork workers: {count} threads are running, and a fork copies only one; \
                  start threads after manage() or in handling_init"
             ),
+            Self::Runtime {} => f.write_str(
+                "cannot start a pool inside a tokio runtime, which would not survive the fork; remove \
+                 #[tokio::main] from main, and use serve_async, which starts a runtime in each worker",
+            ),
             Self::AlreadyManaged => f.write_str("cannot start a pool: this process is part of one already"),
             Self::Listen { address, source } => write!(f, "cannot listen on {address}: {source}"),
             Self::PidFile { path, source } => {
                 write!(f, "cannot write the pid file {}: {source}", path.display())
             }
-            Self::Hook { name, source } => write!(f, "the {name} hook failed: {source}"),
+            Self::Hook { name, source } => write!(f, "the {name} hook failed: {}", Chain(&**source)),
             Self::System { action, source } => write!(f, "cannot {action}: {source}"),
         }
     }
@@ -140,6 +147,25 @@ impl fmt::Debug for Error {
 
 // The cause is in the message and in a public field; as a `source` it would be reported twice.
 impl std::error::Error for Error {}
+
+/// Shows an error and then each of its sources, as in `cannot load: cannot read a.txt: not found`.
+pub(crate) struct Chain<'a>(pub(crate) &'a dyn std::error::Error);
+
+impl fmt::Display for Chain<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        /// An error can be its own source.
+        const MAX_SOURCES: usize = 32;
+        let mut text = self.0.to_string();
+        for source in iter::successors(self.0.source(), |error| error.source()).take(MAX_SOURCES) {
+            // Many errors have their source in their own message too.
+            let cause = source.to_string();
+            if !text.ends_with(&cause) && !text.contains(&format!(": {cause}")) {
+                text = format!("{text}: {cause}");
+            }
+        }
+        f.write_str(&text)
+    }
+}
 
 /// Names the action behind a failed system call.
 pub(crate) trait Context<T> {

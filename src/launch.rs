@@ -18,7 +18,7 @@ use crate::manager::systemd::Notifier;
 use crate::manager::{Manager, ManagerHooks, TemplateChannel, single_process};
 use crate::privileges;
 use crate::process::{CHANNEL_VARIABLE, Process, ProcessRole, SYSTEMD_VARIABLES};
-use crate::settings::{LogFormat, LoopKind, PeerFilter, Settings};
+use crate::settings::{LoopKind, PeerFilter, Settings};
 use crate::sync::lock;
 use crate::sys::{self, SingleThreaded, descriptor};
 use crate::task::{self, Periodic};
@@ -34,6 +34,8 @@ pub(crate) struct Hooks {
     pub(crate) worker: WorkerHooks,
     pub(crate) tasks: Vec<Periodic>,
     pub(crate) no_signals: bool,
+    /// Each worker starts a tokio runtime.
+    pub(crate) starts_runtime: bool,
 }
 
 /// The validated settings and the hooks of a pool.
@@ -54,17 +56,32 @@ pub(crate) fn launch(
         return Err(Error::AlreadyManaged);
     }
     let config = settings.and_then(|(settings, kind)| {
+        refuse_runtime(&settings, &hooks)?;
         Ok(LaunchConfig { peers: PeerFilter::new(&settings)?, settings, kind, hooks })
     });
-    if let Ok(LaunchConfig { settings, .. }) = &config {
-        builtin::set_format(settings.log_format);
-        if settings.log_file.is_some() || settings.log_format != LogFormat::Text {
-            builtin::install();
-        }
-    }
+    builtin::start(config.as_ref().ok().map(|config| &config.settings));
     let launched = start_or_join(config);
     IS_MANAGED.store(launched.is_ok(), Ordering::SeqCst);
     launched
+}
+
+/// Refuses `#[tokio::main]` wherever it would fail later, with a panic or with advice about threads.
+fn refuse_runtime(settings: &Settings, hooks: &Hooks) -> Result<(), Error> {
+    #[cfg(any(feature = "http", feature = "tower"))]
+    if tokio::runtime::Handle::try_current().is_ok() {
+        let has_gateway =
+            settings.listen.iter().chain(&settings.status_listen).any(|address| address.is_web());
+        if hooks.starts_runtime || has_gateway || !settings.is_single_process() && single_threaded().is_err()
+        {
+            return Err(Error::Runtime {});
+        }
+    }
+    // The program may have tokio without this crate's having it.
+    let has_threads = || sys::process::has_thread_named("tokio-r") && single_threaded().is_err();
+    if !hooks.starts_runtime && !settings.is_single_process() && has_threads() {
+        return Err(Error::Runtime {});
+    }
+    Ok(())
 }
 
 fn start_or_join(config: Result<LaunchConfig, Error>) -> Result<WorkerContext, Error> {

@@ -11,8 +11,10 @@
 //!     let mut worker = ProcManager::new().processes(4).pid_file("app.pid").manage()?;
 //!     while let Some(mut request) = worker.accept()? {
 //!         request.add_header("Content-Type", "text/plain")?;
-//!         request.write_all(b"hello\n")?;
-//!         request.finish()?;
+//!         // A write fails if the client has gone, which must not end the worker.
+//!         if request.write_all(b"hello\n").is_ok() {
+//!             request.finish()?;
+//!         }
 //!     }
 //!     Ok(())
 //! }
@@ -38,7 +40,12 @@
 //!    `None`, and the manager exits after its last worker.
 //!
 //! [`ProcManager::serve`] runs the loop for a closure, `ProcManager::from_args` gives a program the
-//! standard flags, and [`pm_manage`] wraps the loop of another FastCGI library.
+//! standard flags, and [`pm_manage`] wraps the loop of another FastCGI library. [`testing`] runs a handler in
+//! a unit test.
+//!
+//! **Whatever the program makes before `manage` or `serve` is copied into every worker.** A random generator
+//! then draws the same numbers in each, a connection is shared by all, and a destructor runs in each that
+//! exits. Make those in [`handling_init`](ProcManager::handling_init), or after `manage`.
 //!
 //! # Features
 //!
@@ -48,8 +55,8 @@
 //! there is no async runtime.
 //!
 //! `http-handler` brings `ProcManager::serve_http`, for a function from `http::Request` to
-//! `http::Response`. `tower` adds `ProcManager::serve_tower`, for an axum `Router` or any other tower
-//! `Service`. Both are off by default.
+//! `http::Response`. `tower` adds `ProcManager::serve_async` and `serve_tower`, for an axum `Router` or any
+//! other tower `Service`. Both are off by default.
 //!
 //! # Types from other crates
 //!
@@ -84,6 +91,7 @@ mod sync;
 mod sys;
 mod task;
 mod template;
+pub mod testing;
 #[cfg(feature = "http-handler")]
 pub mod web;
 mod worker;
@@ -97,11 +105,11 @@ pub use self::control::{Control, ControlError};
 pub use self::error::{BoxError, Error};
 pub use self::hooks::{Peer, WorkerDeath};
 pub use self::process::{Process, ProcessRole};
-pub use self::settings::{Address, AddressError, LogFormat, OnHup};
+pub use self::settings::{Address, AddressError, LogFormat, OnHup, ToAddress};
 #[cfg(feature = "cli")]
 pub use self::settings::{CgiFlags, Flags, RunFlags};
 pub use self::status::Status;
-pub use self::worker::modes::external_loop::{pm_post_dispatch, pm_pre_dispatch};
+pub use self::worker::modes::external_loop::{DispatchGuard, pm_dispatch, pm_post_dispatch, pm_pre_dispatch};
 pub use self::worker::{HeaderError, Request, Worker};
 
 #[cfg(all(doctest, feature = "cli"))]

@@ -10,7 +10,7 @@ use nix::unistd::{Pid, setpgid};
 use socket2::Socket;
 
 use crate::child::ChildContext;
-use crate::error::Context;
+use crate::error::{Chain, Context};
 use crate::hooks::{self, InitHook};
 use crate::ipc::Activity;
 use crate::process::Process;
@@ -65,7 +65,7 @@ pub(crate) fn run(context: &ChildContext, task: Option<Periodic>, catch_signals:
         context.begin_request(b"", Duration::ZERO);
         title::set_state(&format!(" ({name})"));
         if let Err(error) = hooks::contain(|| job(Process::current())) {
-            context.fail(&error);
+            context.fail(&Chain(&*error));
         }
     }
     sys::process::exit_fork()

@@ -1,4 +1,4 @@
-//! The two subjects that are this program itself, started again with [`ROLE`] set.
+//! The subjects that are this program itself, started again with [`ROLE`] set.
 
 use std::alloc::System;
 use std::io::{self, Read, Write};
@@ -49,6 +49,30 @@ fn answer(request: &mut Request, input: &mut Vec<u8>) -> io::Result<()> {
         _ => {}
     }
     request.write_all(b"hello\n")
+}
+
+fn router() -> axum::Router {
+    axum::Router::new().route(
+        "/",
+        axum::routing::get(async |uri: axum::http::Uri| {
+            if uri.query() == Some("slow") {
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+            "hello\n"
+        }),
+    )
+}
+
+pub(crate) fn axum_in_pool() -> Result<(), BoxError> {
+    Ok(ProcManager::from_args().serve_async(async || Ok(router()))?)
+}
+
+/// The same router as `#[tokio::main]` and `axum::serve` run it, on the listener of descriptor 0.
+pub(crate) fn axum_on_hyper() -> Result<(), BoxError> {
+    let listener = UnixListener::from(io::stdin().as_fd().try_clone_to_owned()?);
+    listener.set_nonblocking(true)?;
+    let serve = async { axum::serve(tokio::net::UnixListener::from_std(listener)?, router()).await };
+    Ok(tokio::runtime::Runtime::new()?.block_on(serve)?)
 }
 
 /// The least that a responder can do: one read and one write for a request, on a blocking socket from

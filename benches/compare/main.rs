@@ -43,6 +43,8 @@ struct Options {
 fn main() -> ExitCode {
     let outcome = match env::var(apps::ROLE).as_deref() {
         Ok("library") => apps::library(),
+        Ok("serve_async") => apps::axum_in_pool(),
+        Ok("hyper") => apps::axum_on_hyper(),
         Ok(_) => apps::floor(),
         Err(_) => compare(&Options::parse()),
     };

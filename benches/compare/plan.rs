@@ -33,6 +33,11 @@ pub(crate) const NGINX_KEPT: &str = "Small answer through nginx, kept connection
 pub(crate) const DOWN: &str = "1 MB down";
 pub(crate) const SCRIPT: &str = "A CGI script through nginx";
 pub(crate) const FRONT: &str = "HTTP in front of the library";
+pub(crate) const AXUM: [&str; 3] = [
+    "axum through nginx, kept connections",
+    "axum through nginx, new connections",
+    "axum through nginx, 64 requests that each await 20 ms",
+];
 pub(crate) const SCALE: &str = "Scale";
 pub(crate) const WORKER: &str = "One worker";
 
@@ -74,6 +79,17 @@ pub(crate) fn rows() -> Vec<Row> {
             subject.is_ours(),
             Box::new(move |it| it.reloads(subject)),
         );
+    }
+    let loads = [(Job::Small, WORKERS, WORKERS), (Job::Small, WORKERS, 0), (Job::Slow, 64, 64)];
+    for (work, (job, clients, kept)) in AXUM.into_iter().zip(loads) {
+        for subject in [AxumInPool, AxumOnHyper] {
+            add(
+                work,
+                subject.name(),
+                subject.is_ours(),
+                Box::new(move |it| it.axum(subject, job, clients, kept)),
+            );
+        }
     }
     for (name, kept) in [("gateway", None), ("nginx, kept", Some(64)), ("nginx, new", Some(0))] {
         add(FRONT, name, kept.is_none(), Box::new(move |it| it.front(kept)));

@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use crate::plan::{DOWN, FRONT, KEPT, NEW, NGINX_KEPT, NGINX_NEW, Row, SCALE, SCRIPT, WORKER};
+use crate::plan::{AXUM, DOWN, FRONT, KEPT, NEW, NGINX_KEPT, NGINX_NEW, Row, SCALE, SCRIPT, WORKER};
 use crate::trials::{ALLOCATIONS, CPU, EARLY, IDLE, LATE, RATE, SYSTEM_CALLS};
 
 const SMALL: [&str; 4] = [NEW, KEPT, NGINX_NEW, NGINX_KEPT];
@@ -54,6 +54,12 @@ pub(crate) fn aims(rows: &[Row]) -> String {
             at_most,
             1.3,
             ratios(&SMALL, "run php-cgi", "PHP-FPM", CPU),
+        ),
+        (
+            "axum's CPU under `serve_async` ÷ under hyper: kept, new, awaiting",
+            at_most,
+            1.0,
+            ratios(&AXUM, "serve_async", "hyper", CPU),
         ),
         ("`cgi` throughput ÷ fcgiwrap's", at_least, 1.0, ratios(&[SCRIPT], "cgi", "fcgiwrap", RATE)),
         (

@@ -35,6 +35,9 @@ pub(crate) enum Subject {
     PhpFpm,
     Cgi,
     Fcgiwrap,
+    AxumInPool,
+    /// It speaks HTTP.
+    AxumOnHyper,
 }
 
 impl Subject {
@@ -50,11 +53,13 @@ impl Subject {
             Self::PhpFpm => "PHP-FPM",
             Self::Cgi => "cgi",
             Self::Fcgiwrap => "fcgiwrap",
+            Self::AxumInPool => "serve_async",
+            Self::AxumOnHyper => "hyper",
         }
     }
 
     pub(crate) fn is_ours(self) -> bool {
-        matches!(self, Self::Library | Self::Cgi) || self.runs_php_cgi()
+        matches!(self, Self::Library | Self::Cgi | Self::AxumInPool) || self.runs_php_cgi()
     }
 
     fn runs_php_cgi(self) -> bool {
@@ -106,10 +111,12 @@ impl Server {
     ) -> io::Result<Self> {
         let is_cgi = matches!(subject, Subject::Cgi | Subject::Fcgiwrap);
         let script = if is_cgi { programs.join("script") } else { Path::new(PEERS).join("app.php") };
-        let server = Self::new(cores, Some(script))?;
+        let server = Self::new(cores, (subject != Subject::AxumOnHyper).then_some(script))?;
         let (count, myself) = (workers.to_string(), env::current_exe()?);
         let mut command = match subject {
-            Subject::Library | Subject::Floor => server.command(myself),
+            Subject::Library | Subject::Floor | Subject::AxumInPool | Subject::AxumOnHyper => {
+                server.command(myself)
+            }
             Subject::RunPhp | Subject::RunPhpRestarting | Subject::DirectPhp | Subject::Cgi => {
                 server.command(FCGI_PM)
             }
@@ -119,7 +126,9 @@ impl Server {
             Subject::Fcgiwrap => server.command("/usr/sbin/fcgiwrap"),
         };
         match subject {
-            Subject::Library | Subject::Floor => command.env(apps::ROLE, subject.name()),
+            Subject::Library | Subject::Floor | Subject::AxumInPool | Subject::AxumOnHyper => {
+                command.env(apps::ROLE, subject.name())
+            }
             Subject::RunPhp => command.args(["run", "--env", "PHP_FCGI_MAX_REQUESTS=0"]),
             Subject::RunPhpRestarting => command.arg("run"),
             Subject::DirectPhp => command.args(["run", "--direct", "--env", "PHP_FCGI_MAX_REQUESTS=0"]),
@@ -155,13 +164,26 @@ impl Server {
         let mut server = Self::new(if port.is_some() { BOTH_CORES } else { FRONT_CORE }, None)?;
         server.door.is_kept = true;
         let (directory, socket) = (server.directory.path().display(), server.door.socket.display());
-        let (upstream, script) = (pool.door.socket.display(), pool.door.script.clone().unwrap_or_default());
+        let upstream = pool.door.socket.display();
         let (keepalive, keep_conn) =
             if kept > 0 { (format!("keepalive {kept};"), "on") } else { (String::new(), "off") };
         let listen = port.map(|port| format!("listen 127.0.0.1:{port};")).unwrap_or_default();
         let folders = ["client_body", "fastcgi", "proxy", "scgi", "uwsgi"]
             .map(|it| format!("{it}_temp_path {directory};"));
-        let (script, folders) = (script.display(), folders.concat());
+        let folders = folders.concat();
+        let pass = match &pool.door.script {
+            Some(script) => format!(
+                "include /etc/nginx/fastcgi_params; fastcgi_param SCRIPT_FILENAME {};
+                 fastcgi_keep_conn {keep_conn}; fastcgi_pass app;",
+                script.display()
+            ),
+            // The headers are those of Debian's `proxy_params`, which tell what the FastCGI params do.
+            None => format!(
+                "include /etc/nginx/proxy_params; proxy_http_version 1.1;
+                 proxy_set_header Connection '{}'; proxy_pass http://app;",
+                if kept > 0 { "" } else { "close" }
+            ),
+        };
         let configuration = server.write(format!(
             "daemon off; master_process off; pid {directory}/pid; events {{ worker_connections 4096; }}
              http {{
@@ -169,12 +191,7 @@ impl Server {
                  upstream app {{ server unix:{upstream}; {keepalive} }}
                  server {{
                      listen unix:{socket}; {listen}
-                     location / {{
-                         include /etc/nginx/fastcgi_params;
-                         fastcgi_param SCRIPT_FILENAME {script};
-                         fastcgi_keep_conn {keep_conn};
-                         fastcgi_pass app;
-                     }}
+                     location / {{ {pass} }}
                  }}
              }}"
         ))?;

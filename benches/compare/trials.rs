@@ -60,6 +60,19 @@ impl Bench<'_> {
         Ok(figures)
     }
 
+    /// One process of an axum application behind nginx, which keeps up to `kept` connections to it.
+    pub(crate) fn axum(
+        &self,
+        subject: Subject,
+        job: Job,
+        clients: usize,
+        kept: usize,
+    ) -> io::Result<Figures> {
+        let pool = Server::pool(subject, 1, self.programs)?;
+        let nginx = Server::nginx(&pool, kept, None)?;
+        self.measure(&pool, &nginx.door, job, (clients, 1), 100)
+    }
+
     /// The library with other numbers of workers and of keep-alive connections: some that take turns, and
     /// some that have had one request and stay `parked`.
     pub(crate) fn scale(&self, workers: usize, connections: usize, parked: usize) -> io::Result<Figures> {

@@ -24,6 +24,8 @@ impl ProcManager {
     /// The first wrong setting, with its file and line if it has them. A program or a root that is
     /// not there is one.
     pub fn check(self) -> Result<String, Error> {
+        self.pending_help.iter().for_each(|help| help.show(&self.layers.base));
+        crate::logging::builtin::start(None);
         self.layers.render(check_any)
     }
 }

@@ -2,6 +2,8 @@
 
 #[cfg(feature = "cli")]
 mod check;
+#[cfg(feature = "cli")]
+mod command_line;
 mod programs;
 #[cfg(all(feature = "cli", feature = "http"))]
 pub(crate) mod serve_sites;
@@ -20,7 +22,7 @@ use crate::launch::{self, Hooks};
 use crate::process::Process;
 use crate::settings::{
     self, Address, Group, Layers, LogFormat, LogTarget, LoopKind, Mode, Network, OnHup, Owner, Settings,
-    Size, TaskCommand, User, Variable, for_each_setting,
+    Size, TaskCommand, ToAddress, User, Variable, for_each_setting,
 };
 use crate::task::Periodic;
 use crate::worker::{self, Request, Worker, WorkerContext};
@@ -53,6 +55,8 @@ use crate::worker::{self, Request, Worker, WorkerContext};
 pub struct ProcManager {
     pub(crate) layers: Layers,
     pub(crate) hooks: Hooks,
+    #[cfg(feature = "cli")]
+    pending_help: Option<command_line::PendingHelp>,
 }
 
 impl ProcManager {
@@ -61,40 +65,12 @@ impl ProcManager {
         Self::default()
     }
 
-    /// A pool with the settings on the command line, and a logger as for [`flags`](Self::flags).
-    ///
-    /// On `--help` or a wrong flag it prints and exits, as clap does.
-    ///
-    /// ```
-    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/suite/support/doctest.rs"))("/", "204");
-    /// fcgi_pm::ProcManager::from_args().serve(|request| Ok(request.set_status(204)?))?;
-    /// # Ok::<(), fcgi_pm::Error>(())
-    /// ```
-    #[cfg(feature = "cli")]
-    pub fn from_args() -> Self {
-        use clap::{Args, FromArgMatches};
-        let command =
-            clap::Command::new("fcgi-pm").about("A FastCGI application with its own process manager");
-        let matches = settings::Flags::augment_args(command).get_matches();
-        Self::new().flags(settings::Flags::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()))
-    }
-
-    /// Applies flags that the program's own parser has read.
-    ///
-    /// Unless the program has installed a logger, this installs one that writes to standard error
-    /// and is filtered by `RUST_LOG`.
-    #[cfg(feature = "cli")]
-    pub fn flags(mut self, flags: impl Into<settings::Flags>) -> Self {
-        crate::logging::builtin::install();
-        self.layers.flags.extend(flags.into().entries);
-        self
-    }
-
     /// Starts the pool, and returns in each of its workers.
     ///
     /// The calling process becomes the manager, and exits when the pool has stopped. Whatever the program has
     /// loaded so far is shared with the workers, copy-on-write. A reload runs the program again from the top,
-    /// so do nothing before this call that two instances cannot both do.
+    /// so do nothing before this call that two instances cannot both do. Random generators, connections and
+    /// values with destructors are copied too, so make those afterwards.
     ///
     /// ```
     /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/suite/support/doctest.rs"))("/", "204");
@@ -150,6 +126,18 @@ impl ProcManager {
         self,
         check: impl FnOnce(&Settings) -> Result<LoopKind, Error>,
     ) -> Result<WorkerContext, Error> {
+        self.launch_any(|settings| settings.refuse_concurrency().and_then(|()| check(settings)))
+    }
+
+    /// As [`launch`](Self::launch), and the workers may be asynchronous.
+    pub(crate) fn launch_any(
+        self,
+        check: impl FnOnce(&Settings) -> Result<LoopKind, Error>,
+    ) -> Result<WorkerContext, Error> {
+        #[cfg(feature = "cli")]
+        self.pending_help.iter().for_each(|help| help.show(&self.layers.base));
+        // The check of the settings may log warnings.
+        crate::logging::builtin::start(None);
         let has_flags = !self.layers.flags.is_empty();
         let check = |it: &Settings| check(it).and_then(|kind| it.validate_for(kind).map(|()| kind));
         let launched = launch::launch(self.layers.resolve(check), self.hooks);
@@ -290,6 +278,21 @@ macro_rules! method {
     ($(#[$help:meta])+ $field:ident size $type:ty) => { method!($(#[$help])+ $field takes u64, Size); };
     ($(#[$help:meta])+ $field:ident mode $type:ty) => { method!($(#[$help])+ $field takes u32, |mode| Mode(mode & 0o777).into()); };
     ($(#[$help:meta])+ $field:ident path $type:ty) => { method!($(#[$help])+ $field takes impl Into<PathBuf>, |path| Some(Into::into(path))); };
+    ($(#[$help:meta])+ listen list $type:ty) => {
+        $(#[$help])+
+        pub fn listen<Kind>(mut self, value: impl ToAddress<Kind>) -> Self {
+            let addresses = self.read::<$type>("listen", &value.into_text());
+            self.layers.base.listen.extend(addresses.unwrap_or_default());
+            self
+        }
+    };
+    ($(#[$help:meta])+ status_listen text $type:ty) => {
+        $(#[$help])+
+        pub fn status_listen<Kind>(mut self, value: impl ToAddress<Kind>) -> Self {
+            self.layers.base.status_listen = self.read::<$type>("status_listen", &value.into_text()).flatten();
+            self
+        }
+    };
     ($(#[$help:meta])+ $field:ident text $type:ty) => {
         $(#[$help])+
         pub fn $field(mut self, value: impl AsRef<OsStr>) -> Self {
@@ -339,7 +342,8 @@ impl fmt::Debug for ProcManager {
 /// Starts a pool around a request loop that uses another FastCGI library, and returns in each worker.
 ///
 /// The loop brackets each request with [`pm_pre_dispatch`](crate::pm_pre_dispatch) and
-/// [`pm_post_dispatch`](crate::pm_post_dispatch). If the pool has a listener, each worker finds it on
+/// [`pm_post_dispatch`](crate::pm_post_dispatch), or holds a [`pm_dispatch`](crate::pm_dispatch) guard. If the pool
+/// has a listener, each worker finds it on
 /// descriptor 0, where FastCGI libraries look. With none, the loop can use a socket that the program
 /// opened earlier, but a reload would then have to open it a second time.
 ///

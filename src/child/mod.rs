@@ -53,6 +53,18 @@ impl ChildContext {
         Process::set_stop_check(move || {
             slot.is_retired() || scoreboard.is_ending() || signal::is_stop_requested()
         });
+        Self::standalone(shared, slot_id, channel, settings, peers)
+    }
+
+    /// Makes a context that leaves the process's own state alone, for a process that is no child.
+    pub(crate) fn standalone(
+        shared: SharedState,
+        slot_id: WorkerSlotId,
+        channel: OwnedFd,
+        settings: Settings,
+        peers: PeerFilter,
+    ) -> Self {
+        let slot = shared.scoreboard.worker_slot(slot_id);
         Self {
             shared: Arc::new(shared),
             channel: Arc::new(channel.into()),

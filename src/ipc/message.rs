@@ -123,6 +123,8 @@ messages! {
         10 Exhausted { resource: Resource },
         /// From the status server. The reply is `Status`.
         11 Status,
+        /// From an asynchronous worker, before `Ready`. Comes with the file of its table.
+        15 RequestTable,
         /// From a gateway. The reply is `Credentials`.
         20 Credentials,
     }

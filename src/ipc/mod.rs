@@ -6,6 +6,7 @@
 mod channel;
 mod logs;
 pub(crate) mod message;
+mod request_table;
 mod scoreboard;
 mod standby;
 
@@ -24,6 +25,7 @@ use socket2::Socket;
 pub(crate) use self::channel::*;
 pub(crate) use self::logs::*;
 pub(crate) use self::message::*;
+pub(crate) use self::request_table::RequestTable;
 pub(crate) use self::scoreboard::*;
 pub(crate) use self::standby::*;
 use crate::sys::poll::EventQueue;

@@ -1,9 +1,10 @@
 //! The logger that comes with the flags. In a pool it hands its lines to the manager, which writes
 //! them all, so that none is torn by another's.
 
+use std::fmt;
 use std::io::Write;
 use std::sync::OnceLock;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
 use nix::sys::stat::{FileStat, SFlag, fstat};
@@ -15,6 +16,8 @@ use crate::settings::{LogFormat, Settings};
 use crate::sys::signal;
 
 static OUTLET: OnceLock<LineSink> = OnceLock::new();
+static LOGGER: OnceLock<(LevelFilter, Logger)> = OnceLock::new();
+static IS_REQUESTED: AtomicBool = AtomicBool::new(false);
 static FORMAT: OnceLock<LogFormat> = OnceLock::new();
 
 struct Logger {
@@ -23,8 +26,43 @@ struct Logger {
     filter: env_logger::Logger,
 }
 
-/// Installs the logger, unless the program has one already.
-pub(crate) fn install() {
+/// Asks for the logger. It is installed only by [`start`], since a program that installs its own after that
+/// would fail, and `tracing-subscriber` would panic.
+#[cfg(feature = "cli")]
+pub(crate) fn request() {
+    IS_REQUESTED.fetch_or(log::max_level() == LevelFilter::Off, Ordering::Relaxed);
+}
+
+/// Installs the logger if it was asked for or the settings need it, unless the program has one.
+pub(crate) fn start(settings: Option<&Settings>) {
+    if let Some(settings) = settings {
+        FORMAT.get_or_init(|| settings.log_format);
+    }
+    let is_needed = settings.is_some_and(|it| it.log_file.is_some() || it.log_format != LogFormat::Text);
+    let is_requested = IS_REQUESTED.load(Ordering::Relaxed);
+    if !is_needed && !is_requested {
+        return;
+    }
+    let (level, logger) = LOGGER.get_or_init(new_logger);
+    if log::set_logger(logger).is_ok() {
+        // Whatever the filter, the reason why a pool cannot start is logged.
+        log::set_max_level(LevelFilter::Error.max(*level));
+        IS_BUILTIN.store(true, Ordering::Relaxed);
+    } else if is_needed && is_requested {
+        // What the program's logger prints reaches a log file as mere output, with no level. So the pool's own
+        // lines keep to this logger, which the flags had asked for before the program installed one.
+        IS_BUILTIN.store(true, Ordering::Relaxed);
+    }
+}
+
+/// Logs one of the pool's own lines, whichever logger is the global one.
+pub(super) fn log(level: Level, message: fmt::Arguments<'_>) {
+    if let Some((_, logger)) = LOGGER.get() {
+        logger.log(&Record::builder().target("fcgi_pm").level(level).args(message).build());
+    }
+}
+
+fn new_logger() -> (LevelFilter, Logger) {
     #[cfg(feature = "cli")]
     let (level, logger) = {
         let filters = std::env::var("RUST_LOG").unwrap_or_default();
@@ -35,11 +73,7 @@ pub(crate) fn install() {
     };
     #[cfg(not(feature = "cli"))]
     let (level, logger) = (LevelFilter::Info, Logger {});
-    if log::set_boxed_logger(Box::new(logger)).is_ok() {
-        // Whatever the filter, the reason why a pool cannot start is told.
-        log::set_max_level(level.max(LevelFilter::Error));
-        IS_BUILTIN.store(true, Ordering::Relaxed);
-    }
+    (level, logger)
 }
 
 /// Whether each process can write its own lines: a write to a regular file is whole and waits for
@@ -50,10 +84,6 @@ pub(crate) fn needs_no_manager(settings: &Settings) -> bool {
     settings.log_file.is_none()
         && fstat(std::io::stderr()).is_ok_and(is_file)
         && signal::set_noop_handler(nix::libc::SIGXFSZ).is_ok()
-}
-
-pub(crate) fn set_format(format: LogFormat) {
-    FORMAT.get_or_init(|| format);
 }
 
 pub(crate) fn set_outlet(outlet: impl Fn(Level, &str) -> bool + Send + Sync + 'static) {

@@ -27,7 +27,7 @@ pub(crate) use log_at;
 
 pub(crate) fn emit(level: log::Level, message: fmt::Arguments<'_>) {
     if is_builtin() {
-        log::log!(target: "fcgi_pm", level, "{message}");
+        builtin::log(level, message);
     } else if level <= log::max_level().max(log::LevelFilter::Error) {
         let line = format!("{}[{}]: {}", Process::current().role(), std::process::id(), OneLine(message));
         if !APPLICATION_QUEUE.get().is_some_and(|queue| queue(level, &line)) {

@@ -45,6 +45,8 @@ struct Load {
     busy: usize,
     /// The threads that are between requests, and may be about to accept one.
     reading: usize,
+    /// The requests in flight in asynchronous workers.
+    in_flight: u32,
     /// Whether a request has ended within the last [`STALL_CHECK_INTERVAL`].
     is_recent: bool,
 }
@@ -56,6 +58,7 @@ impl Load {
             let activity = slot.activity();
             let is_reading = matches!(activity, Activity::Reading | Activity::Finishing);
             load.threads += 1;
+            load.in_flight = load.in_flight.saturating_add(slot.in_flight());
             load.idle += usize::from(activity == Activity::Idle);
             load.busy += usize::from(is_reading || activity == Activity::Busy);
             load.reading += usize::from(is_reading);
@@ -100,7 +103,7 @@ impl LoadMonitor {
         // The queue matters only to a pool that can grow or that publishes its figures.
         let is_monitored = size.min < size.max || load.busy > 0 && pool.settings.status_listen.is_some();
         let is_saturated = is_monitored && load.busy == load.threads;
-        let has_standby = pool.settings.max_concurrency() > MIN_WAITERS;
+        let has_standby = pool.settings.max_loops() > MIN_WAITERS;
         let has_events = (is_saturated || has_standby) && poll::is_readable(&pool.sockets.shared.queue);
         // To poll a queue that workers are serving would be to wake with each of them.
         self.poll_queue(pool, !has_events && (is_saturated || has_standby && !load.is_recent), now);
@@ -112,10 +115,13 @@ impl LoadMonitor {
             self.check_by(now + if can_grow { GROWING_INTERVAL } else { FULL_INTERVAL });
             // A connection that has closed needs a worker too, to dispose of it.
             if can_grow && (waiting > 0 || size.wanted == 0) {
-                self.events.push(Event::ScaleUp { workers: waiting.max(1).div_ceil(pool.settings.threads) });
+                self.events.push(Event::ScaleUp {
+                    workers: waiting.max(1).div_ceil(pool.settings.requests_per_worker()),
+                });
             }
         }
-        counters.record_load(load.busy as u32, waiting);
+        let is_async = pool.settings.concurrency.is_some();
+        counters.record_load(if is_async { load.in_flight } else { load.busy as u32 }, waiting);
         let is_at_max = pool.children.serving_workers().count() >= size.max as usize;
         self.set_full(is_at_max && load.busy > 0 && waiting as usize > load.reading, pool, counters, now);
 
@@ -168,7 +174,7 @@ impl LoadMonitor {
         for worker in pool.children.serving_workers().rev() {
             let ChildState::Admitted { at } = worker.state else { continue };
             let last_used = (worker.slots.iter())
-                .map(|slot| if slot.activity() == Activity::Idle { slot.ended().min(now) } else { now })
+                .map(|slot| if slot.is_unused() { slot.ended().min(now) } else { now })
                 .fold(at, MonoTime::max);
             match last_used.deadline_after(pool.settings.idle_timeout) {
                 due if due <= now => self.events.push(Event::WorkerIdle { worker: worker.id }),

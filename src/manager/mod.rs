@@ -234,6 +234,7 @@ impl Manager {
             Action::ApplySettings { generation } => self.apply_settings(generation),
             Action::StopAccepting => {
                 self.resources.sockets.stop_accepting(self.settings.die_timeout, now);
+                self.children.announce_stop();
                 self.events.extend(self.resources.sockets.drain(|| self.children.has_gateway(), now));
             }
             Action::Report(notice) => self.reporter.report(notice, self.policy.is_ready()),

@@ -55,6 +55,7 @@ pub(crate) fn start(
         signals,
         channel: near,
         die_timeout: settings.die_timeout,
+        is_async: settings.concurrency.is_some(),
         deadline: MonoTime::NEVER,
     };
     let spawned = thread::Builder::new().name("fcgi-pm".into()).spawn(|| manager_thread.run());
@@ -67,6 +68,7 @@ struct ManagerThread {
     signals: Signals,
     channel: ChildChannel,
     die_timeout: Duration,
+    is_async: bool,
     /// The end of the die timeout, once a stop has begun.
     deadline: MonoTime,
 }
@@ -117,6 +119,10 @@ impl ManagerThread {
         if self.deadline == MonoTime::NEVER {
             self.deadline = now + self.die_timeout;
             self.resources.sockets.stop_accepting(self.die_timeout, now);
+            // An asynchronous worker must end its streams, since the drain may be waiting for room.
+            if self.is_async {
+                signal::wake_self();
+            }
             title::set_state(" (stopping)");
             self.notifier.stopping(cause);
             log_at!(Info, "stopping: {cause}");

@@ -87,6 +87,7 @@ impl Counters {
             if slot.awaits_response() {
                 slot.count_response(502);
             }
+            worker.request_table.iter().flat_map(|table| table.iter()).for_each(|_| slot.count_response(502));
             self.of_exited_workers.add(slot);
         }
         let lost_its_program = worker.slots.iter().any(|slot| slot.failures(ProgramFailure::Start) > 0);
@@ -123,10 +124,15 @@ impl Counters {
     ) -> Status {
         let (size, sees_requests) = (policy.size(), !settings.direct);
         let (mut totals, mut workers, mut tasks) = (self.of_exited_workers, Vec::new(), Vec::new());
+        let mut idle = 0;
         for worker in children.iter() {
             let Some(pid) = worker.pid().map(|pid| pid.as_raw().cast_unsigned()) else { continue };
             if let Some(number) = worker.number() {
-                workers.push(describe(worker, pid, number, sees_requests, now));
+                let figures = describe(worker, pid, number, sees_requests, now);
+                if matches!(&*figures.state, "idle" | "busy") {
+                    idle += worker.capacity.saturating_sub(figures.current.len() as u32);
+                }
+                workers.push(figures);
                 worker.slots.iter().for_each(|slot| totals.add(slot));
             } else {
                 let age_seconds = seconds(now.since(worker.spawned_at));
@@ -135,7 +141,6 @@ impl Counters {
         }
         workers.sort_by_key(|worker| (worker.number, worker.generation));
         let busy = workers.iter().map(|worker| worker.current.len() as u32).sum();
-        let idle = workers.iter().map(WorkerFigures::idle_threads).sum();
         let is_native = sockets.loop_kind == LoopKind::Native;
         let queue =
             if is_native || !sockets.shared.listeners.is_empty() { sockets.parked.waiting() } else { None };
@@ -169,9 +174,10 @@ impl Counters {
             min_processes: size.min,
             max_processes: size.max,
             threads: settings.threads,
+            concurrency: settings.requests_per_worker(),
             busy: sees_requests.then_some(busy),
             idle: sees_requests.then_some(idle),
-            limit: size.max.saturating_mul(settings.threads),
+            limit: size.max.saturating_mul(settings.requests_per_worker()),
             queue,
             backlog: settings.backlog,
             connections: sockets.parked.count() as u32,
@@ -199,17 +205,20 @@ fn name(settings: &Settings) -> String {
     }
 }
 
-/// The request that keeps the thread of `slot` busy, if there is one.
-fn describe_request(slot: &WorkerSlot, now: MonoTime) -> Option<RequestFigures> {
-    let is_still_finishing = slot.activity() == Activity::Finishing && slot.ended() + FINISHING_GRACE <= now;
-    let label = OneLine(slot.request().or_else(|| is_still_finishing.then(String::new))?).to_string();
+fn describe_request(label: &str, age: Duration) -> RequestFigures {
+    let label = OneLine(label).to_string();
     let (method, uri) = label.split_once(' ').filter(|_| label != "a request").unwrap_or_default();
-    let age_seconds = seconds(now.since(slot.started()));
-    Some(RequestFigures { method: method.into(), uri: uri.into(), age_seconds })
+    RequestFigures { method: method.into(), uri: uri.into(), age_seconds: seconds(age) }
 }
 
 fn describe(worker: &Child, pid: u32, number: u32, sees_requests: bool, now: MonoTime) -> WorkerFigures {
-    let current: Vec<_> = worker.slots.iter().filter_map(|slot| describe_request(slot, now)).collect();
+    let is_still_finishing =
+        |slot: &&WorkerSlot| slot.activity() == Activity::Finishing && slot.ended() + FINISHING_GRACE <= now;
+    let finishing =
+        worker.slots.iter().filter(is_still_finishing).map(|slot| (String::new(), slot.started()));
+    let requests = worker.requests().into_iter().chain(finishing);
+    let current: Vec<_> =
+        requests.map(|(label, started)| describe_request(&label, now.since(started))).collect();
     let state = match worker.state {
         ChildState::Starting => "starting",
         ChildState::Admitted { .. } if !sees_requests => "running",

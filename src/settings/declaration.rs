@@ -34,8 +34,12 @@ macro_rules! for_each_setting {
                 max_processes(number "N"): Option<u32> = None, Reload;
                 /// Retire a worker beyond `processes` that has been idle for this long. 0 is never.
                 idle_timeout(duration "DURATION"): Duration = Duration::from_secs(10), Reload;
-                /// Serve this many requests at once in each worker, on as many threads.
+                /// Serve this many requests at once in each worker, on as many threads. In an asynchronous
+                /// worker, the threads of its runtime.
                 threads(number "N"): u32 = 1, Reload;
+                /// Serve up to this many requests at once in each asynchronous worker, which a program has
+                /// if it calls `serve_async`. Unless it is set, 256.
+                concurrency(number "N"): Option<u32> = None, Reload;
                 /// Run each request in a fresh copy of its worker.
                 fork_per_request(switch): bool = false, Reload;
                 /// Wait this long between starting one worker of a generation and the next.

@@ -1,5 +1,6 @@
 //! The settings as command-line flags.
 
+use std::cell::RefCell;
 use std::ffi::OsString;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
@@ -8,7 +9,35 @@ use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches};
 
 use super::{Arity, DECLARATIONS, Declaration, Entries, Settings};
 
+/// The settings of version 0.1. Programs may name their flags by id, as in `mut_arg("listen", …)`. Any later
+/// setting may have the name of a flag that a program has already, and its flag then gives way to that one.
+const FIRST_SETTINGS: &str = "\
+    listen backlog socket_mode socket_owner allow processes max_processes idle_timeout threads \
+    fork_per_request start_delay start_timeout task max_tasks pid_file die_timeout stop_delay on_hup \
+    exit_with_parent daemon user group chdir chroot umask open_files max_requests max_memory max_age \
+    request_timeout read_timeout write_timeout keepalive_timeout max_params max_body max_connections \
+    document_root tls_certificate tls_key http_max_header http_header_timeout http_keepalive_timeout \
+    http_max_requests http_max_connections http_max_buffer http_max_spool config title control \
+    status_listen log_file log_format access_log slow_after program env clear_env stop_signal ready_path \
+    direct root forward_stderr inherit_env";
+
+thread_local! {
+    /// The program's own defaults, while its help may be made.
+    static DEFAULTS: RefCell<Option<Settings>> = const { RefCell::new(None) };
+}
+
+/// Calls `parse`, in which the help of the pool's flags shows these defaults.
+pub(crate) fn with_defaults_in_help<T>(defaults: &Settings, parse: impl FnOnce() -> T) -> T {
+    DEFAULTS.set(Some(defaults.clone()));
+    let parsed = parse();
+    DEFAULTS.set(None);
+    parsed
+}
+
 /// The pool's flags, to flatten into a program's own parser, which must be on clap 4.
+///
+/// If a later version adds a setting with the name of one of the program's own flags, the program's flag wins,
+/// and the setting is left to its method and the settings file. That takes the parser's `Command::defer`.
 ///
 /// ```
 /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/suite/support/doctest.rs"))("/", "example.org");
@@ -49,7 +78,9 @@ macro_rules! flags_without {
     ($($type:ty: $groups:expr;)+) => {$(
         impl Args for $type {
             fn augment_args(command: Command) -> Command {
-                command.args(all_but(&$groups).map(flag))
+                // The program's own flags are all there only when the command is built.
+                let command = command.defer(|command| add_later_flags(command, &$groups));
+                command.args(all_but(&$groups).filter(|declaration| is_first(declaration)).map(flag))
             }
 
             fn augment_args_for_update(command: Command) -> Command {
@@ -92,24 +123,53 @@ fn all_but(groups: &[&str]) -> impl Iterator<Item = &'static Declaration> {
     DECLARATIONS.iter().filter(|it| !groups.contains(&it.group) && it.field != "site")
 }
 
+fn is_first(declaration: &Declaration) -> bool {
+    FIRST_SETTINGS.split(' ').any(|field| field == declaration.field)
+}
+
+/// The id of a setting's flag. That of a later setting cannot be one of the program's.
+fn id(declaration: &Declaration) -> String {
+    if is_first(declaration) { declaration.key() } else { format!("fcgi-pm:{}", declaration.key()) }
+}
+
+fn add_later_flags(command: Command, without: &[&str]) -> Command {
+    let is_taken = |key: &str| {
+        let has_name = |arg: &Arg| {
+            arg.get_long() == Some(key) || arg.get_all_aliases().is_some_and(|it| it.contains(&key))
+        };
+        command.get_arguments().any(has_name)
+    };
+    let later =
+        all_but(without).filter(|declaration| !is_first(declaration) && !is_taken(&declaration.key()));
+    let flags: Vec<_> = later.map(flag).collect();
+    command.args(flags)
+}
+
 fn given(without: &[&str], matches: &ArgMatches) -> Entries {
-    let is_given = |key: &String| matches.value_source(key) == Some(ValueSource::CommandLine);
-    let texts = |key: &str| matches.get_raw(key).into_iter().flatten().map(OsString::from).collect();
-    all_but(without).map(Declaration::key).filter(is_given).map(|key| (key.clone(), texts(&key))).collect()
+    let entry = |declaration: &Declaration| {
+        let id = id(declaration);
+        // This is the one query that does not panic for a flag that has given way.
+        let texts = matches.try_get_raw(&id).ok()??.map(OsString::from).collect();
+        (matches.value_source(&id) == Some(ValueSource::CommandLine)).then(|| (declaration.key(), texts))
+    };
+    all_but(without).filter_map(entry).collect()
 }
 
 fn flag(declaration: &'static Declaration) -> Arg {
-    let key = declaration.key();
+    let (key, id) = (declaration.key(), id(declaration));
     let mut help = declaration.help.concat().trim().replace('`', "");
-    if let ([default], Arity::One) = (&(declaration.get)(&Settings::default())[..], declaration.arity) {
-        help = format!("{help} [default: {}]", default.display());
+    let ours = (declaration.get)(&Settings::default());
+    let default =
+        DEFAULTS.with_borrow(|defaults| defaults.as_ref().map_or_else(|| ours.clone(), declaration.get));
+    if !default.is_empty() && (declaration.arity == Arity::One || default != ours) {
+        help = format!("{help} [default: {}]", default.join(", ".as_ref()).display());
     }
     if key == "program" {
         let words = Arg::new(key).help(help).value_name(declaration.value_name);
         let words = words.value_parser(OsStringValueParser::new());
         return words.num_args(1..).trailing_var_arg(true);
     }
-    let flag = Arg::new(&key).long(&key).short((key == "processes").then_some('n'));
+    let flag = Arg::new(&id).long(&key).short((key == "processes").then_some('n'));
     let flag = flag.help(help).help_heading(declaration.group);
     let checked = OsStringValueParser::new().try_map(|text| {
         (declaration.set)(&mut Settings::default(), std::slice::from_ref(&text)).map(|()| text)
@@ -120,9 +180,9 @@ fn flag(declaration: &'static Declaration) -> Arg {
         // `--daemon=false` overrules a settings file.
         Arity::Switch => {
             let flag = flag.value_name("BOOL").num_args(0..=1).require_equals(true);
-            flag.default_missing_value("true").overrides_with(key)
+            flag.default_missing_value("true").overrides_with(id)
         }
-        Arity::One => flag.overrides_with(key),
+        Arity::One => flag.overrides_with(id),
         Arity::Many => flag.action(ArgAction::Append),
     }
 }

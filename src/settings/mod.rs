@@ -18,6 +18,7 @@ mod reference;
 mod rules;
 #[cfg_attr(not(feature = "http"), path = "sites/absent.rs")]
 pub(crate) mod sites;
+mod to_address;
 mod value;
 
 use std::ffi::{OsStr, OsString};
@@ -33,12 +34,17 @@ pub(crate) use declaration::for_each_setting;
 #[cfg(feature = "cli")]
 pub(crate) use file::control_socket;
 #[cfg(feature = "cli")]
+pub(crate) use flags::with_defaults_in_help;
+#[cfg(feature = "cli")]
 pub use flags::{CgiFlags, Flags, RunFlags};
 pub(crate) use layers::Layers;
 pub use outputs::LogFormat;
 pub(crate) use outputs::LogTarget;
 pub(crate) use peers::{Network, PeerFilter};
-pub(crate) use rules::{LoopKind, MAX_CONCURRENCY, MAX_PROCESSES};
+#[cfg(feature = "tower")]
+pub(crate) use rules::DEFAULT_CONCURRENCY;
+pub(crate) use rules::{LoopKind, MAX_ASYNC_REQUESTS, MAX_CONCURRENCY, MAX_PROCESSES};
+pub use to_address::ToAddress;
 pub use value::OnHup;
 pub(crate) use value::{Arity, Mode, Size, TaskCommand, Value, Variable};
 

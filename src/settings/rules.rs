@@ -12,8 +12,12 @@ use crate::error::Error;
 /// The most workers in one generation.
 pub(crate) const MAX_PROCESSES: u32 = 2048;
 const MAX_THREADS: u32 = 1024;
-/// The most requests that one generation serves at once.
+/// The most requests that one generation serves at once on threads of their own.
 pub(crate) const MAX_CONCURRENCY: u32 = 8192;
+/// The most requests that one asynchronous worker serves at once.
+pub(crate) const MAX_ASYNC_REQUESTS: u32 = 65_536;
+#[cfg(feature = "tower")]
+pub(crate) const DEFAULT_CONCURRENCY: u32 = 256;
 const MAX_CONNECTIONS: u32 = 1_000_000;
 
 /// Who reads the requests.
@@ -40,7 +44,22 @@ impl Settings {
 
     /// The most requests that are served at once.
     pub(crate) fn max_concurrency(&self) -> u32 {
-        self.max_processes().max(1).saturating_mul(self.threads)
+        self.max_processes().max(1).saturating_mul(self.requests_per_worker())
+    }
+
+    pub(crate) fn requests_per_worker(&self) -> u32 {
+        self.concurrency.unwrap_or(self.threads)
+    }
+
+    /// How many threads of a worker take requests from the pool, each with a slot on the scoreboard.
+    /// `concurrency` is set if and only if the workers are asynchronous.
+    pub(crate) fn loops_per_worker(&self) -> u32 {
+        if self.concurrency.is_some() { 1 } else { self.threads }
+    }
+
+    /// The most threads that wait for requests.
+    pub(crate) fn max_loops(&self) -> u32 {
+        self.max_processes().max(1).saturating_mul(self.loops_per_worker())
     }
 
     /// What the pool is called: its title, or else the program's name.
@@ -89,6 +108,7 @@ impl Settings {
             ("processes", self.processes(), 0, MAX_PROCESSES),
             ("max-processes", self.max_processes(), self.processes(), MAX_PROCESSES),
             ("threads", self.threads, 1, MAX_THREADS.min(MAX_CONCURRENCY / self.max_processes().max(1))),
+            ("concurrency", self.concurrency.unwrap_or(1), 1, MAX_ASYNC_REQUESTS),
             ("max-connections", self.max_connections, 1, MAX_CONNECTIONS),
             ("backlog", self.backlog, 1, u32::MAX),
             ("max-tasks", self.max_tasks, 1, 64),
@@ -114,7 +134,7 @@ impl Settings {
             ("control", self.control.is_some()),
             ("status-listen", self.status_listen.is_some()),
             ("on-hup", self.on_hup == OnHup::Reload),
-            ("threads", self.threads > 1),
+            ("threads", self.loops_per_worker() > 1),
             ("fork-per-request", self.fork_per_request),
             ("task", !self.task.is_empty()),
         ];
@@ -123,6 +143,13 @@ impl Settings {
         }
         if self.exit_with_parent && self.daemon {
             return Err(Error::setting("exit-with-parent", "a daemon's parent exits at once"));
+        }
+        if self.runs_programs() {
+            self.refuse_concurrency()?;
+        }
+        if self.fork_per_request && self.concurrency.is_some() {
+            let reason = "an asynchronous worker cannot fork; use `serve_tower` for that";
+            return Err(Error::setting("fork-per-request", reason));
         }
         if self.fork_per_request && self.threads > 1 && !self.runs_programs() {
             return Err(Error::setting("fork-per-request", "a worker with several threads cannot fork"));
@@ -169,6 +196,12 @@ impl Settings {
         ];
         let reason = "the program accepts its own connections, so the pool cannot see them";
         if kind == LoopKind::Foreign { refuse(&needs_requests, reason) } else { Ok(()) }
+    }
+
+    /// Refuses `concurrency` in a pool whose workers are not asynchronous.
+    pub(crate) fn refuse_concurrency(&self) -> Result<(), Error> {
+        let reason = "it is for a program that calls `serve_async`; here, set `threads`";
+        refuse(&[("concurrency", self.concurrency.is_some())], reason)
     }
 
     /// Refuses the settings of `run` and `cgi` in a program that answers requests itself.

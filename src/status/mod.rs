@@ -51,7 +51,9 @@ pub(crate) struct Figures {
     pub(crate) min_processes: u32,
     pub(crate) max_processes: u32,
     pub(crate) threads: u32,
-    /// `busy`, `idle` and `limit` count requests, and so threads. `None` is unknown, here and below.
+    /// How many requests each worker serves at once.
+    pub(crate) concurrency: u32,
+    /// `busy`, `idle` and `limit` count requests. `None` is unknown, here and below.
     pub(crate) busy: Option<u32>,
     pub(crate) idle: Option<u32>,
     pub(crate) limit: u32,

@@ -24,6 +24,9 @@ pub(super) fn write(pool: &Figures, f: &mut fmt::Formatter<'_>) -> fmt::Result {
     if pool.threads > 1 {
         write!(f, "   threads {} each", pool.threads)?;
     }
+    if pool.concurrency > pool.threads {
+        write!(f, "   concurrency {} each", pool.concurrency)?;
+    }
     let memory = pool.workers.iter().filter_map(|worker| worker.memory_bytes).fold(0, u64::saturating_add);
     write!(f, "   memory {}", format_size(memory))?;
     if let Some(requests) = pool.requests {
@@ -74,9 +77,9 @@ pub(super) fn write(pool: &Figures, f: &mut fmt::Formatter<'_>) -> fmt::Result {
     })
 }
 
-/// One row, and another for each further request that the worker's threads have.
+/// One row, and another for each further request, oldest first, up to a screenful.
 fn rows(worker: &WorkerFigures) -> Vec<[String; 9]> {
-    let mut rows = vec![<[String; 9]>::default(); worker.current.len().max(1)];
+    let mut rows = vec![<[String; 9]>::default(); worker.current.len().clamp(1, SCREENFUL)];
     rows[0][..7].clone_from_slice(&[
         worker.number.to_string(),
         worker.pid.to_string(),

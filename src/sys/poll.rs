@@ -30,6 +30,12 @@ pub(crate) fn wait_interruptible(descriptor: impl AsFd, deadline: MonoTime, mask
     ppoll(&mut watched, deadline.remaining().map(Into::into), Some(*mask)) == Ok(1)
 }
 
+/// Waits with `mask` as the signal mask until a signal.
+#[cfg(feature = "tower")]
+pub(crate) fn wait_for_signal(mask: &SigSet) {
+    let _ = ppoll(&mut [], None, Some(*mask));
+}
+
 /// Whether `descriptor` is readable or closed right now.
 pub(crate) fn is_readable(descriptor: impl AsFd) -> bool {
     wait(descriptor, PollFlags::POLLIN, MonoTime::PAST).is_ok_and(|events| !events.is_empty())

@@ -58,6 +58,14 @@ impl SingleThreaded {
     }
 }
 
+/// Whether the name of one of this process's threads starts with `prefix`.
+pub(crate) fn has_thread_named(prefix: &str) -> bool {
+    let mut threads = fs::read_dir("/proc/self/task").into_iter().flatten().flatten();
+    threads.any(|thread| {
+        fs::read_to_string(thread.path().join("comm")).is_ok_and(|name| name.starts_with(prefix))
+    })
+}
+
 /// Starts `command` with `inherited` left open, to be killed if this process dies.
 pub(crate) fn spawn_tied(mut command: Command, inherited: Option<BorrowedFd<'_>>) -> io::Result<Pid> {
     let inherited = inherited.map(|descriptor| descriptor.as_raw_fd());

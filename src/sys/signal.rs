@@ -87,6 +87,13 @@ pub(crate) fn wake_self() {
     Errno::set_raw(errno);
 }
 
+/// Ends the wait of one given thread of this process, or its next wait.
+#[cfg(feature = "tower")]
+pub(crate) fn wake_thread(thread: nix::unistd::Pid) {
+    // SAFETY: neither call takes a pointer.
+    unsafe { libc::syscall(libc::SYS_tgkill, libc::getpid(), thread.as_raw(), wake()) };
+}
+
 pub(crate) fn is_stop_requested() -> bool {
     STOP_REQUESTED.load(Ordering::SeqCst)
 }

@@ -11,7 +11,7 @@ use nix::libc;
 use nix::sys::socket::{ControlMessage, MsgFlags, SockFlag, accept4, sendmsg};
 use nix::unistd::Pid;
 use socket2::Socket;
-#[cfg(feature = "http")]
+#[cfg(any(feature = "http", feature = "tower"))]
 use tokio::io::{Interest, unix::AsyncFd};
 
 /// The most descriptors that one message carries.
@@ -59,7 +59,7 @@ pub(crate) fn was_left_unread(socket: &Socket) -> bool {
 }
 
 /// Has tokio watch a socket for `interest` alone.
-#[cfg(feature = "http")]
+#[cfg(any(feature = "http", feature = "tower"))]
 pub(crate) fn register(socket: Socket, interest: Interest) -> io::Result<AsyncFd<Socket>> {
     // SAFETY: a `Socket` owns its descriptor, and keeps it until it is dropped with the `AsyncFd`.
     Ok(unsafe { AsyncFd::register_with_interest(socket, interest) }?)

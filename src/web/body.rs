@@ -4,6 +4,8 @@ use std::borrow::Cow;
 use std::fmt;
 use std::io::{self, Cursor, Read};
 
+use bytes::Bytes;
+
 /// The body of a request or a response in [`serve_http`](crate::ProcManager::serve_http).
 ///
 /// Read a request's as it arrives. One that was cut short is an error, never an early end, and so is
@@ -13,7 +15,7 @@ use std::io::{self, Cursor, Read};
 pub struct Body(pub(super) Source);
 
 pub(super) enum Source {
-    Whole(Cursor<Cow<'static, [u8]>>),
+    Whole(Cursor<Bytes>),
     Stream(Box<dyn Read + Send>),
 }
 
@@ -56,6 +58,27 @@ impl From<&'static str> for Body {
 impl From<String> for Body {
     fn from(text: String) -> Self {
         text.into_bytes().into()
+    }
+}
+
+impl From<Bytes> for Body {
+    fn from(bytes: Bytes) -> Self {
+        Self(Source::Whole(Cursor::new(bytes)))
+    }
+}
+
+impl From<Cow<'static, str>> for Body {
+    fn from(text: Cow<'static, str>) -> Self {
+        match text {
+            Cow::Borrowed(text) => text.into(),
+            Cow::Owned(text) => text.into(),
+        }
+    }
+}
+
+impl<const N: usize> From<&'static [u8; N]> for Body {
+    fn from(bytes: &'static [u8; N]) -> Self {
+        bytes.as_slice().into()
     }
 }
 

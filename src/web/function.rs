@@ -36,13 +36,18 @@ impl ProcManager {
         self,
         handler: impl Fn(http::Request<Body>) -> Result<http::Response<B>, BoxError> + Send + Sync,
     ) -> Result<(), Error> {
-        self.serve(|request| {
-            let Some(head) = request::admit(request) else { return Ok(()) };
-            let guard = RequestGuard::new(request);
-            let response = handler(head.map(|()| Body::from_reader(RequestReader(guard.shared.clone()))))?;
-            respond(&guard.shared, response.map(Into::into))
-        })
+        self.serve(|request| call(request, &handler))
     }
+}
+
+pub(crate) fn call<B: Into<Body>>(
+    request: &mut Request,
+    handler: impl FnOnce(http::Request<Body>) -> Result<http::Response<B>, BoxError>,
+) -> Result<(), BoxError> {
+    let Some(head) = request::admit(request) else { return Ok(()) };
+    let guard = RequestGuard::new(request);
+    let response = handler(head.map(|()| Body::from_reader(RequestReader(guard.shared.clone()))))?;
+    respond(&guard.shared, response.map(Into::into))
 }
 
 /// The response's body may be reading the request's, so the lock is never held across a read.

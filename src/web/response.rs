@@ -77,7 +77,7 @@ fn is_forwarded(name: &HeaderName, headers: &HeaderMap) -> bool {
         || options.any(|option| option.trim_ascii().eq_ignore_ascii_case(name.as_ref())))
 }
 
-fn is_event_stream(headers: &HeaderMap) -> bool {
+pub(super) fn is_event_stream(headers: &HeaderMap) -> bool {
     let kind = headers.get(CONTENT_TYPE).and_then(|kind| kind.as_bytes().split(|&byte| byte == b';').next());
     kind.is_some_and(|kind| kind.trim_ascii().eq_ignore_ascii_case(b"text/event-stream"))
 }

@@ -1,4 +1,4 @@
-//! A tower `Service` as the handler.
+//! A tower `Service` as the handler of a thread.
 //!
 //! The serving thread polls the service and its response itself, so they need not be `Send`, and a
 //! write that waits for the web server holds up nothing else. The runtime has threads of its own for
@@ -7,33 +7,27 @@
 use std::pin::pin;
 use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, Waker};
-use std::time::Duration;
 
 use bytes::Buf;
 use http_body::Body;
-use tokio::runtime::{self, EnterGuard, Runtime};
+use tokio::runtime::{EnterGuard, Runtime};
 use tower_service::Service;
 
 use super::incoming::{Feeder, Incoming};
 use super::response::Outgoing;
 use super::waker::EventFdWaker;
-use super::{CHUNK_SIZE, request};
+use super::{CLIENT_CHECK_INTERVAL, request, runtime};
 use crate::builder::ProcManager;
 use crate::clock::MonoTime;
 use crate::error::{BoxError, Error};
-use crate::hooks;
 use crate::settings::LoopKind;
 use crate::worker::{self, Handler, Request};
 
-/// How often a request that is waiting checks for an abort, or for a close over TCP.
-const CLIENT_CHECK_INTERVAL: Duration = Duration::from_millis(100);
-/// How long a worker that is exiting waits for `spawn_blocking` calls.
-const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
-
 /// # Web code on tokio
 impl ProcManager {
-    /// Starts the pool with a tower `Service`, such as an axum `Router`, as its handler, and returns
-    /// in each worker that is done. It takes the feature `tower`.
+    /// Starts the pool with a tower `Service` that has one request at a time on each thread, and returns
+    /// in each worker that is done. It takes the feature `tower`. The service may block, and need not be
+    /// `Send` or `Clone`. For one that awaits, use [`serve_async`](Self::serve_async).
     ///
     /// Call it from a plain `main`, without `#[tokio::main]`: a runtime's threads would not survive
     /// the fork. Each worker starts a tokio runtime and calls `make` in it, once for each of its
@@ -66,19 +60,19 @@ impl ProcManager {
     /// # Errors
     ///
     /// As for [`serve`](Self::serve). An error from `make` fails the start of its worker.
-    pub fn serve_tower<S, B>(self, make: impl AsyncFn() -> Result<S, BoxError> + Sync) -> Result<(), Error>
+    pub fn serve_tower<S, B>(
+        mut self,
+        make: impl AsyncFn() -> Result<S, BoxError> + Sync,
+    ) -> Result<(), Error>
     where
         S: Service<http::Request<Incoming>, Response = http::Response<B>, Error: Into<BoxError>>,
         B: Body<Error: Into<BoxError>>,
     {
+        self.hooks.starts_runtime = true;
         let context = self.launch(|settings| settings.refuse_programs().map(|()| LoopKind::Native))?;
-        let (threads, runtime) = (context.settings.threads as usize, OnceLock::new());
+        let (threads, runtime) = (context.settings.threads, OnceLock::new());
         let start = || {
-            let started = runtime.get_or_init(|| {
-                let mut builder = runtime::Builder::new_multi_thread();
-                builder.worker_threads(threads).thread_name("tokio").enable_all().build()
-            });
-            let runtime = started.as_ref().map_err(|error| format!("cannot start tokio: {error}"))?;
+            let runtime = runtime.get_or_init(|| runtime::start(threads)).as_ref().map_err(String::clone)?;
             RunningService::start(runtime, &make)
         };
         let served = worker::serve(context, |context| {
@@ -88,7 +82,7 @@ impl ProcManager {
             Ok(ServiceHandler { start: &start, running, is_per_request: settings.fork_per_request })
         });
         if let Some(Ok(runtime)) = runtime.into_inner() {
-            runtime.shutdown_timeout(SHUTDOWN_TIMEOUT);
+            runtime.shutdown_timeout(runtime::SHUTDOWN_TIMEOUT);
         }
         served
     }
@@ -109,12 +103,12 @@ where
 {
     fn handle(&mut self, request: &mut Request) -> Result<(), BoxError> {
         let Some(head) = request::admit(request) else { return Ok(()) };
-        let RunningService { service, is_broken, event_fd, buffer, .. } = match &mut self.running {
+        let RunningService { service, is_broken, event_fd, .. } = match &mut self.running {
             Some(running) => running,
             none => none.insert((self.start)()?),
         };
         let waker = Waker::from(event_fd.clone());
-        let (feeder, body) = Feeder::new(request, buffer, waker.clone());
+        let (feeder, body) = Feeder::new(request);
         let mut call =
             Call { request, feeder, event_fd, waker, next_check: MonoTime::now() + CLIENT_CHECK_INTERVAL };
         call.drive(|context| service.poll_ready(context))?
@@ -142,7 +136,6 @@ struct RunningService<'a, S> {
     /// tower's rule is that a service whose `poll_ready` has failed is discarded.
     is_broken: bool,
     event_fd: Arc<EventFdWaker>,
-    buffer: Vec<u8>,
     /// This field is last, so that the service's destructor still has the runtime.
     _context: EnterGuard<'a>,
 }
@@ -150,18 +143,17 @@ struct RunningService<'a, S> {
 impl<'a, S> RunningService<'a, S> {
     fn start(runtime: &'a Runtime, make: &impl AsyncFn() -> Result<S, BoxError>) -> Result<Self, BoxError> {
         let context = runtime.enter();
-        let service = hooks::contain(|| runtime.block_on(make()))
-            .map_err(|error| format!("cannot make the service: {error}"))?;
+        let service = runtime::make_service(runtime, make)?;
         let event_fd =
             EventFdWaker::new().map_err(|error| format!("cannot make an eventfd: {error}"))?.into();
-        Ok(Self { service, is_broken: false, event_fd, buffer: vec![0; CHUNK_SIZE], _context: context })
+        Ok(Self { service, is_broken: false, event_fd, _context: context })
     }
 }
 
 /// One request on its way through the service.
 struct Call<'a> {
     request: &'a mut Request,
-    feeder: Feeder<'a>,
+    feeder: Feeder,
     event_fd: &'a EventFdWaker,
     /// The `Waker` form of `event_fd`.
     waker: Waker,
@@ -202,7 +194,7 @@ impl Call<'_> {
     fn wait_for_wake(&mut self) -> Result<(), BoxError> {
         while !self.event_fd.take_wake() {
             self.check_client()?;
-            let wants_input = self.feeder.feed(self.request);
+            let wants_input = self.feeder.feed(self.request, &self.waker);
             let slept =
                 self.event_fd.sleep(|event_fd| self.request.wait(event_fd, wants_input, self.next_check));
             // If input was not asked for, the event is a close.
@@ -211,7 +203,7 @@ impl Call<'_> {
             }
         }
         // The wake may have been for a chunk, and a future that keeps waking itself must get it too.
-        self.feeder.feed(self.request);
+        self.feeder.feed(self.request, &self.waker);
         Ok(())
     }
 

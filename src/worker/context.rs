@@ -53,7 +53,7 @@ pub(super) enum Mode {
     Single,
     /// The loop is one of several threads. The watchdog reports to the manager for the process.
     Thread(Arc<Watchdog>),
-    /// The process was forked for one request, and does not touch the pool's connections.
+    /// The process was forked for one request, or is a unit test, and does not touch the pool's connections.
     RequestFork,
 }
 
@@ -152,7 +152,7 @@ impl WorkerContext {
             // The manager clears its wakeup time and then reads the slots; one side must see the other.
             fence(Ordering::SeqCst);
             self.wake_manager_by(MonoTime::now() + AUTOSCALE_CHECK_DELAY);
-        } else if self.settings.max_concurrency() > MIN_WAITERS {
+        } else if self.settings.max_loops() > MIN_WAITERS {
             self.wake_manager_by(MonoTime::now() + STALL_CHECK_INTERVAL);
         } else if self.settings.status_listen.is_some() {
             self.wake_manager_by(MonoTime::now() + STATS_CHECK_DELAY);

@@ -10,6 +10,7 @@ mod handler;
 pub(crate) mod modes;
 mod recycle;
 mod request;
+pub(crate) mod standalone;
 
 use std::fmt;
 use std::sync::Arc;
@@ -31,7 +32,8 @@ pub use self::request::response::HeaderError;
 use self::request::{FreeList, Label, RequestIo};
 use crate::clock::MonoTime;
 use crate::error::{Context, Error};
-use crate::ipc::{Activity, LABEL_LIMIT};
+use crate::ipc::Activity;
+use crate::logging::log_at;
 use crate::process::Process;
 use crate::sync::lock;
 use crate::sys::{poll, signal};
@@ -48,7 +50,8 @@ enum State {
 
 /// A worker's handle to the pool, from [`ProcManager::manage`](crate::ProcManager::manage).
 ///
-/// Call [`accept`](Self::accept) until it returns `None`, and then return from `main`.
+/// Call [`accept`](Self::accept) until it returns `None`, and then return from `main`. Dropping the worker
+/// waits, within the die timeout, for any request that is still unfinished on another thread.
 #[must_use = "a worker serves nothing until `accept` is called"]
 pub struct Worker {
     context: Arc<WorkerContext>,
@@ -80,7 +83,7 @@ impl Worker {
     /// With `fork-per-request` it returns in a new child process, and the next call ends that process.
     ///
     /// The first call tells the manager that the worker is ready. Finish each request before the next
-    /// call: a worker's time limit and its exit know of one request at a time.
+    /// call: the request timeout and the status know of one request at a time.
     ///
     /// # Errors
     ///
@@ -89,6 +92,7 @@ impl Worker {
         loop {
             self.post_dispatch();
             if self.context.is_request_fork() {
+                self.wait_for_requests();
                 crate::sys::process::exit_fork();
             }
             if self.state == State::Starting {
@@ -159,30 +163,25 @@ impl Worker {
 
     /// Waits for a request, and starts its clock.
     fn next_request(&mut self) -> Result<Option<Request>, Error> {
-        let reused = lock(&self.free_list).pop();
+        let reused = self.free_list.pop();
         let mut io = reused.unwrap_or_else(|| RequestIo::new(self.context.clone()));
         let Some(head) = self.next_head(&mut io.connection)? else {
             self.begin_exit();
             return Ok(None);
         };
-        let (method, uri) = Label(&head.params).parts();
-        self.label.clear();
-        for part in [method, b" "].into_iter().chain(uri) {
-            self.label.extend(&part[..part.len().min(LABEL_LIMIT)]);
-        }
-        io.begin(&head, method);
+        io.begin(&head, Label(&head.params).parts().0);
         self.state = State::Dispatched;
         if let Some(abort_handle) = &self.context.abort_handle {
             *lock(abort_handle) = io.connection.socket().ok().and_then(|socket| socket.try_clone().ok());
         }
-        let deadline = self.accounting.begin(&self.context, self.label.trim_ascii());
+        let deadline = self.accounting.begin(&self.context, Label(&head.params).write_to(&mut self.label));
         if let Mode::Thread(watchdog) = &self.context.mode
             && deadline != MonoTime::NEVER
             && watchdog.is_asleep.load(Ordering::SeqCst)
         {
             watchdog.thread.unpark();
         }
-        Ok(Some(Request::new(head, deadline, io, self.free_list.clone())))
+        Ok(Some(Request::new(head, self.context.slot.started(), deadline, io, self.free_list.clone())))
     }
 
     fn next_head(&mut self, connection: &mut Connection) -> Result<Option<Head>, Error> {
@@ -214,6 +213,15 @@ impl Worker {
         wants_recycle
     }
 
+    /// Waits for requests that the application has moved to other threads.
+    fn wait_for_requests(&self) {
+        let limit = self.context.settings.die_timeout;
+        if let count @ 1.. = self.free_list.wait_for_requests(limit) {
+            let limit = humantime::format_duration(limit);
+            log_at!(Warn, "exiting with {count} requests unfinished after the die timeout ({limit})");
+        }
+    }
+
     fn begin_exit(&mut self) {
         if self.state == State::Exiting {
             return;
@@ -230,6 +238,7 @@ impl Worker {
 
 impl Drop for Worker {
     fn drop(&mut self) {
+        self.wait_for_requests();
         self.post_dispatch();
         if let Mode::Single = self.context.mode {
             self.context.shut_down();

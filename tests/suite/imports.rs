@@ -3,7 +3,8 @@
 use crate::support::rust_files;
 
 /// The modules of `src`, from the top down. Each may use only those in later rows.
-const LAYERS: [&[&str]; 14] = [
+const LAYERS: [&[&str]; 15] = [
+    &["testing"],
     &["web"],
     &["builder"],
     &["launch", "program"],

@@ -9,6 +9,8 @@ mod gateway;
 #[cfg(feature = "tower")]
 mod handlers;
 mod imports;
+#[cfg(feature = "http")]
+mod library;
 mod lifecycle;
 mod observability;
 mod packaging;

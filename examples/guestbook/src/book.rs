@@ -1,5 +1,6 @@
-//! The database. Its calls block, which is fine: a serving thread has one request at a time.
+//! The database. Its calls block, so handlers make them through [`Book::run`].
 
+use std::panic;
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -51,6 +52,13 @@ impl Book {
         let connection = Connection::open(path)?;
         connection.execute_batch(SCHEMA)?;
         Ok(Self(Arc::new(Mutex::new(connection))))
+    }
+
+    /// Runs `job` on a thread that may block, so that the worker's other requests go on.
+    pub(crate) async fn run<T: Send + 'static>(&self, job: impl FnOnce(&Self) -> T + Send + 'static) -> T {
+        let book = self.clone();
+        let outcome = tokio::task::spawn_blocking(move || job(&book)).await;
+        outcome.unwrap_or_else(|failure| panic::resume_unwind(failure.into_panic()))
     }
 
     /// Returns the new session's token.

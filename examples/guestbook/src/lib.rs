@@ -44,11 +44,16 @@ pub fn router(book: Book) -> Router {
 }
 
 async fn home(State(book): State<Book>, cookies: CookieJar) -> Result<Markup, Problem> {
-    Ok(pages::home(visitor(&book, &cookies)?.as_deref(), &book.latest()?))
+    Ok(pages::home(visitor(&book, &cookies).await?.as_deref(), &book.run(Book::latest).await?))
 }
 
-fn visitor(book: &Book, cookies: &CookieJar) -> rusqlite::Result<Option<String>> {
-    cookies.get(SESSION).map_or(Ok(None), |cookie| book.visitor(cookie.value()))
+fn session(cookies: &CookieJar) -> Option<String> {
+    cookies.get(SESSION).map(|cookie| cookie.value().into())
+}
+
+async fn visitor(book: &Book, cookies: &CookieJar) -> rusqlite::Result<Option<String>> {
+    let Some(token) = session(cookies) else { return Ok(None) };
+    book.run(move |book| book.visitor(&token)).await
 }
 
 #[derive(Deserialize)]
@@ -62,14 +67,15 @@ async fn sign_in(
     cookies: CookieJar,
     Form(form): Form<SignIn>,
 ) -> Result<(CookieJar, Redirect), Problem> {
-    let token = book.begin_session(within(NAME_LIMIT, "A name", &form.name)?)?;
+    let name = within(NAME_LIMIT, "A name", &form.name)?;
+    let token = book.run(move |book| book.begin_session(&name)).await?;
     let cookie = Cookie::build((SESSION, token)).path("/").http_only(true).same_site(SameSite::Lax);
     Ok((cookies.add(cookie), Redirect::to("/")))
 }
 
 async fn sign_out(State(book): State<Book>, cookies: CookieJar) -> Result<(CookieJar, Redirect), Problem> {
-    if let Some(cookie) = cookies.get(SESSION) {
-        book.end_session(cookie.value())?;
+    if let Some(token) = session(&cookies) {
+        book.run(move |book| book.end_session(&token)).await?;
     }
     Ok((cookies.remove(Cookie::build(SESSION).path("/")), Redirect::to("/")))
 }
@@ -80,7 +86,7 @@ async fn write(
     cookies: CookieJar,
     mut form: Multipart,
 ) -> Result<Redirect, Problem> {
-    let author = visitor(&book, &cookies)?.ok_or(Problem::SignedOut)?;
+    let author = visitor(&book, &cookies).await?.ok_or(Problem::SignedOut)?;
     let (mut message, mut file) = (String::new(), None);
     while let Some(field) = form.next_field().await? {
         match (field.name(), field.file_name()) {
@@ -92,19 +98,20 @@ async fn write(
             _ => {}
         }
     }
-    let id = book.add(&author, within(MESSAGE_LIMIT, "A message", &message)?, file.as_ref())?;
+    let message = within(MESSAGE_LIMIT, "A message", &message)?;
+    let id = book.run(move |book| book.add(&author, &message, file.as_ref())).await?;
     Ok(Redirect::to(&format!("/entries/{id}")))
 }
 
 /// A route with a capture.
 async fn entry(State(book): State<Book>, Path(id): Path<i64>) -> Result<Markup, Problem> {
-    Ok(pages::entry(&book.entry(id)?.ok_or(Problem::NotFound)?))
+    Ok(pages::entry(&book.run(move |book| book.entry(id)).await?.ok_or(Problem::NotFound)?))
 }
 
 /// A visitor's file is only ever saved. Shown as a page, it could run scripts as this site.
 async fn download(State(book): State<Book>, Path(id): Path<i64>) -> Result<impl IntoResponse, Problem> {
     let headers = [(header::CONTENT_DISPOSITION, "attachment"), (header::X_CONTENT_TYPE_OPTIONS, "nosniff")];
-    Ok((headers, book.file_content(id)?.ok_or(Problem::NotFound)?))
+    Ok((headers, book.run(move |book| book.file_content(id)).await?.ok_or(Problem::NotFound)?))
 }
 
 /// A streamed response: each number is sent when its time comes.
@@ -120,9 +127,9 @@ async fn countdown(Path(from): Path<u8>) -> impl IntoResponse {
 }
 
 /// `text` without the space around it, if that has from 1 to `limit` characters.
-fn within<'a>(limit: usize, what: &str, text: &'a str) -> Result<&'a str, Problem> {
+fn within(limit: usize, what: &str, text: &str) -> Result<String, Problem> {
     match text.trim() {
-        text if (1..=limit).contains(&text.chars().count()) => Ok(text),
+        text if (1..=limit).contains(&text.chars().count()) => Ok(text.into()),
         _ => Err(Problem::Invalid(format!("{what} takes from 1 to {limit} characters."))),
     }
 }
@@ -178,7 +185,11 @@ async fn error_page(response: Response) -> Response {
     (head, page).into_response()
 }
 
-// The manual's examples use axum, which only this crate has.
+// These pages of the manual use axum and other crates, which this one has.
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/web-code.md")]
 struct Manual;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/recipes.md")]
+struct Recipes;

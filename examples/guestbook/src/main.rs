@@ -19,7 +19,7 @@ struct Arguments {
 fn main() -> Result<(), fcgi_pm::Error> {
     let Arguments { database, pool } = Arguments::parse();
     // The closure runs in each worker, after the fork: a SQLite connection must not cross one.
-    ProcManager::new().flags(pool).serve_tower(async || {
+    ProcManager::new().flags(pool).serve_async(async || {
         let book = Book::open(&database)
             .map_err(|error| format!("cannot open the database {}: {error}", database.display()))?;
         Ok(guestbook::router(book))

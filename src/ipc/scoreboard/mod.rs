@@ -27,6 +27,9 @@ const MANAGER_GONE: usize = 1;
 const DRAINED_LISTENERS: usize = 2;
 const CAPACITY: usize = 3;
 const READY: usize = 4;
+/// One more than the highest slot that an asynchronous worker has had.
+#[cfg(feature = "tower")]
+const ASYNC_SLOTS: usize = 7;
 const NEXT_WAKEUP: usize = 8;
 const FIRST_FREE: usize = 16;
 const HIGH_WATER: usize = 17;
@@ -196,5 +199,21 @@ impl Scoreboard {
 
     fn index(&self, word: usize) -> usize {
         usize::try_from(self.header[word].load(SeqCst)).unwrap_or(usize::MAX).min(self.connection_slots.len())
+    }
+}
+
+#[cfg(feature = "tower")]
+impl Scoreboard {
+    /// Makes the worker in this slot one of the [`async_workers`](Self::async_workers).
+    pub(crate) fn add_async_worker(&self, id: WorkerSlotId, number: u32) {
+        self.worker_slot(id).set_async_number(number);
+        self.header[ASYNC_SLOTS].fetch_max(u64::from(id.0) + 1, SeqCst);
+    }
+
+    /// The load of each asynchronous worker that is serving, but for the one in the slot `own`.
+    pub(crate) fn async_workers(self, own: WorkerSlotId) -> impl Iterator<Item = worker_slot::AsyncLoad> {
+        let used = self.header[ASYNC_SLOTS].load(Relaxed).min(WORKER_SLOTS as u64) as u32;
+        let others = WorkerSlotId(0).row(used).filter(move |&id| id != own);
+        others.filter_map(move |id| self.worker_slot(id).async_load())
     }
 }

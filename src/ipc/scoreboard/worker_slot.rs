@@ -22,8 +22,12 @@ const RESPONSES: usize = BUCKETS + BOUNDS.len();
 /// This field is 1 from the start of a request until its response has been counted.
 const AWAITS_RESPONSE: usize = RESPONSES + STATUS_CLASSES.len();
 const FAILURES: usize = AWAITS_RESPONSE + 1;
+/// How many requests an asynchronous worker has in flight.
+const IN_FLIGHT: usize = FAILURES + ProgramFailure::ALL.len();
+/// The number of an asynchronous worker that has been admitted, and 0 for any other child.
+const ASYNC_NUMBER: usize = IN_FLIGHT + 1;
 const LABEL: usize = 40;
-const _: () = assert!(FAILURES + ProgramFailure::ALL.len() <= LABEL);
+const _: () = assert!(ASYNC_NUMBER < LABEL);
 
 /// The classes by which responses are counted.
 pub(crate) const STATUS_CLASSES: [&str; 5] = ["1xx", "2xx", "3xx", "4xx", "5xx"];
@@ -36,7 +40,8 @@ pub(crate) const BOUNDS: [u64; 16] = [
 ];
 
 /// The most bytes of a request's method and URI that are kept.
-pub(crate) const LABEL_LIMIT: usize = (WORDS - LABEL) * 8;
+pub(crate) const LABEL_LIMIT: usize = LABEL_WORDS * 8;
+pub(crate) const LABEL_WORDS: usize = WORDS - LABEL;
 
 const NO_DEADLINE: u64 = 0;
 /// The deadline of a request that the manager has decided to end.
@@ -120,16 +125,9 @@ impl WorkerSlot {
     }
 
     pub(crate) fn begin_request(&self, now: MonoTime, deadline: MonoTime, label: &[u8]) {
-        let label = &label[..label.len().min(LABEL_LIMIT)];
-        for (word, piece) in self.0[LABEL..].iter().zip(label.chunks(8)) {
-            let mut bytes = [0; 8];
-            bytes[..piece.len()].copy_from_slice(piece);
-            word.store(u64::from_ne_bytes(bytes), Relaxed);
-        }
-        self.0[LABEL_LENGTH].store(label.len() as u64, Relaxed);
-        self.add(REQUESTS, 1);
+        store_label(&self.0[LABEL_LENGTH], &self.0[LABEL..], label);
         self.0[AWAITS_RESPONSE].store(1, Relaxed);
-        self.0[STARTED].store(now.0, Relaxed);
+        self.count_request(now);
         if deadline != MonoTime::NEVER {
             self.0[DEADLINE].store(deadline.0, SeqCst);
         }
@@ -139,16 +137,35 @@ impl WorkerSlot {
     /// Returns false if the manager has marked the request as timed out. The worker is then about to be
     /// killed, and must not take another request down with it.
     pub(crate) fn end_request(&self, now: MonoTime, next: Activity) -> bool {
-        let nanoseconds = now.0.saturating_sub(self.started().0);
-        self.add(BUCKETS + BOUNDS.iter().take_while(|&&bound| bound < nanoseconds / 1000).count(), 1);
-        self.add(BUSY_TIME, nanoseconds);
-        self.0[ENDED].store(now.0, Relaxed);
+        self.count_time(self.started(), now);
         let in_time = self.0[DEADLINE].load(Relaxed) == NO_DEADLINE
             || self.0[DEADLINE].swap(NO_DEADLINE, SeqCst) != TIMED_OUT;
         if in_time {
             self.set_activity(next);
         }
         in_time
+    }
+
+    pub(crate) fn count_request(&self, now: MonoTime) {
+        self.add(REQUESTS, 1);
+        self.0[STARTED].store(now.0, Relaxed);
+    }
+
+    pub(crate) fn count_time(&self, started: MonoTime, now: MonoTime) {
+        let nanoseconds = now.0.saturating_sub(started.0);
+        self.add(BUCKETS + BOUNDS.iter().take_while(|&&bound| bound < nanoseconds / 1000).count(), 1);
+        self.add(BUSY_TIME, nanoseconds);
+        self.0[ENDED].store(now.0, Relaxed);
+    }
+
+    /// How many requests an asynchronous worker has in flight. It is 0 for any other.
+    pub(crate) fn in_flight(&self) -> u32 {
+        self.0[IN_FLIGHT].load(Relaxed) as u32
+    }
+
+    /// Whether the thread is waiting for a request, and has none in flight.
+    pub(crate) fn is_unused(&self) -> bool {
+        self.activity() == Activity::Idle && self.in_flight() == 0
     }
 
     /// Counts the response to the request that was begun last.
@@ -219,7 +236,7 @@ impl WorkerSlot {
         self.0[PROGRAM_PID].store(pid.map_or(0, u64::from), Relaxed);
     }
 
-    /// Only the slot's own thread writes its counters, so no atomic add is needed.
+    /// Only one thread at a time writes a slot's counters, so no atomic add is needed.
     fn add(&self, word: usize, amount: u64) {
         self.0[word].store(self.0[word].load(Relaxed).wrapping_add(amount), Relaxed);
     }
@@ -231,12 +248,58 @@ impl WorkerSlot {
 
     /// The method and URI of the request in flight, if there is one.
     pub(crate) fn request(&self) -> Option<String> {
-        if self.activity() != Activity::Busy {
-            return None;
-        }
-        let length = usize::try_from(self.0[LABEL_LENGTH].load(Relaxed)).unwrap_or(0);
-        let bytes = self.0[LABEL..].iter().flat_map(|word| word.load(Relaxed).to_ne_bytes());
-        let label: Vec<u8> = bytes.take(length).collect();
-        Some(if label.is_empty() { "a request".into() } else { String::from_utf8_lossy(&label).into() })
+        (self.activity() == Activity::Busy).then(|| load_label(&self.0[LABEL_LENGTH], &self.0[LABEL..]))
     }
+}
+
+/// What asynchronous workers know of each other.
+#[cfg(feature = "tower")]
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct AsyncLoad {
+    pub(crate) number: u32,
+    pub(crate) in_flight: u32,
+    /// The worker is waiting for an event.
+    pub(crate) is_waiting: bool,
+    /// When its latest request began.
+    pub(crate) last_request: MonoTime,
+}
+
+#[cfg(feature = "tower")]
+impl WorkerSlot {
+    pub(crate) fn set_in_flight(&self, count: u32) {
+        self.0[IN_FLIGHT].store(count.into(), Relaxed);
+    }
+
+    pub(super) fn set_async_number(&self, number: u32) {
+        self.0[ASYNC_NUMBER].store(number.into(), Relaxed);
+    }
+
+    /// The load of an asynchronous worker that is serving.
+    pub(super) fn async_load(&self) -> Option<AsyncLoad> {
+        let number = self.0[ASYNC_NUMBER].load(Relaxed) as u32;
+        (number != 0 && !self.is_retired()).then(|| AsyncLoad {
+            number,
+            in_flight: self.in_flight(),
+            is_waiting: self.activity() == Activity::Idle,
+            last_request: self.started(),
+        })
+    }
+}
+
+/// Stores as much of a request's method and URI as fits in `words`.
+pub(crate) fn store_label(length: &AtomicU64, words: &[AtomicU64], label: &[u8]) {
+    let label = &label[..label.len().min(words.len() * 8)];
+    for (word, piece) in words.iter().zip(label.chunks(8)) {
+        let mut bytes = [0; 8];
+        bytes[..piece.len()].copy_from_slice(piece);
+        word.store(u64::from_ne_bytes(bytes), Relaxed);
+    }
+    length.store(label.len() as u64, Relaxed);
+}
+
+pub(crate) fn load_label(length: &AtomicU64, words: &[AtomicU64]) -> String {
+    let length = usize::try_from(length.load(Relaxed)).unwrap_or(0);
+    let label: Vec<u8> =
+        words.iter().flat_map(|word| word.load(Relaxed).to_ne_bytes()).take(length).collect();
+    if label.is_empty() { "a request".into() } else { String::from_utf8_lossy(&label).into() }
 }

@@ -14,12 +14,17 @@ use nix::unistd::Pid;
 use super::{ChildChannel, Exit};
 use crate::clock::MonoTime;
 use crate::hooks::WorkerDeath;
-use crate::ipc::{Activity, ChildId, ChildKind, RecycleReason, ToChild, WorkerSlot, WorkerSlotId};
+use crate::ipc::{
+    Activity, ChildId, ChildKind, RecycleReason, RequestTable, ToChild, WorkerSlot, WorkerSlotId,
+};
 use crate::logging::log_at;
 use crate::manager::policy::{GenerationId, KillReason, RetireReason};
 use crate::manager::templates::Template;
 use crate::settings::LoopKind;
 use crate::sys::{PidHandle, describe_exit, signal};
+
+/// How many of a worker's requests a log line names.
+const LOGGED_REQUESTS: usize = 16;
 
 #[derive(Debug)]
 pub(crate) struct Child {
@@ -33,6 +38,10 @@ pub(crate) struct Child {
     /// Its consecutive slots on the scoreboard, one for each thread.
     pub(crate) slots: Vec<WorkerSlot>,
     first_slot: WorkerSlotId,
+    /// How many requests it serves at once, if it is a worker.
+    pub(crate) capacity: u32,
+    /// The requests of an asynchronous worker, which are not in its slot.
+    pub(crate) request_table: Option<RequestTable>,
     /// The error that it reported before it exited.
     pub(crate) failure: Option<String>,
     /// Its private memory in bytes, and when that was measured.
@@ -81,6 +90,8 @@ impl Child {
             name,
             state: ChildState::Starting,
             spawned_at: MonoTime::now(),
+            capacity: template.concurrency.unwrap_or(template.threads),
+            request_table: None,
             slots,
             first_slot,
             failure: None,
@@ -162,10 +173,27 @@ impl Child {
         })
     }
 
-    /// The method and URI of each request that it has in flight.
+    /// The method and URI of each request that it has in flight, and its start. The oldest is first.
+    pub(crate) fn requests(&self) -> Vec<(String, MonoTime)> {
+        let mut requests: Vec<_> = match &self.request_table {
+            Some(table) => table.iter().map(|entry| (entry.label(), entry.started())).collect(),
+            None => self.slots.iter().filter_map(|slot| Some((slot.request()?, slot.started()))).collect(),
+        };
+        // A request that has just ended has no start.
+        requests.retain(|&(_, started)| started != MonoTime::PAST);
+        requests.sort_by_key(|&(_, started)| started);
+        requests
+    }
+
+    /// The requests in flight, for a log line.
     fn requests_in_flight(&self) -> Option<String> {
-        let requests: Vec<_> = self.slots.iter().filter_map(|slot| slot.request()).collect();
-        (!requests.is_empty() && self.number().is_some()).then(|| requests.join(", "))
+        let requests = self.requests();
+        let mut labels: Vec<_> =
+            requests.iter().take(LOGGED_REQUESTS).map(|(label, _)| label.clone()).collect();
+        if requests.len() > LOGGED_REQUESTS {
+            labels.push(format!("and {} more", requests.len() - LOGGED_REQUESTS));
+        }
+        (!labels.is_empty() && self.number().is_some()).then(|| labels.join(", "))
     }
 
     pub(super) fn log_recycling(&self, reason: RecycleReason) {
@@ -190,6 +218,13 @@ impl Child {
                 let limit = format_duration(die_timeout);
                 let serving = requests.map(|it| format!(" and was serving {it}")).unwrap_or_default();
                 log_at!(Warn, "killing {self}: it outlasted the die timeout ({limit}){serving}");
+            }
+            KillReason::RequestTimeout if self.request_table.is_some() => {
+                let requests = requests.unwrap_or_else(|| "a request".into());
+                log_at!(
+                    Warn,
+                    "killing {self}: its runtime is blocked beyond the request timeout, with {requests}"
+                );
             }
             KillReason::RequestTimeout => {
                 let started = self.slots.iter().filter(|it| it.is_timed_out()).map(|it| it.started()).min();

@@ -5,6 +5,7 @@ mod child;
 mod memory;
 
 use std::collections::BTreeMap;
+use std::fs::File;
 use std::io::{self, Write};
 use std::mem;
 use std::os::fd::AsFd;
@@ -23,8 +24,8 @@ use super::{BURST, Events};
 use crate::clock::MonoTime;
 use crate::hooks::{self, DeathHook};
 use crate::ipc::{
-    Activity, Channel, ChildId, ChildKind, ConnectionId, FromChild, Received, ToChild, ToTemplate,
-    WORKER_SLOTS, WorkerSlotId, message,
+    Activity, Channel, ChildId, ChildKind, ConnectionId, FromChild, Received, RequestTable, ToChild,
+    ToTemplate, WORKER_SLOTS, WorkerSlotId, message,
 };
 use crate::settings::LoopKind;
 use crate::sys::{Ancillary, PidHandle, shared_memory, signal};
@@ -84,7 +85,7 @@ impl Children {
 
     /// The newest worker that is idle, or else the newest.
     pub(super) fn idlest_worker(&self) -> Option<ChildId> {
-        let is_idle = |worker: &&Child| worker.slots.iter().all(|slot| slot.activity() == Activity::Idle);
+        let is_idle = |worker: &&Child| worker.slots.iter().all(|slot| slot.is_unused());
         self.serving_workers().max_by_key(is_idle).map(|worker| worker.id)
     }
 
@@ -157,6 +158,13 @@ impl Children {
         self.end(id, ChildState::Killed(reason));
     }
 
+    /// Tells asynchronous workers of a stop at once. The drain may be waiting for their streams to end.
+    pub(super) fn announce_stop(&self) {
+        self.iter()
+            .filter(|child| child.request_table.is_some())
+            .for_each(|child| child.signal(signal::wake()));
+    }
+
     fn end(&mut self, id: ChildId, state: ChildState) {
         if let Some(child) = self.table.get_mut(&id) {
             child.state = state;
@@ -206,6 +214,14 @@ impl Children {
                 // The slots are marked as retired here, since the policy will send no `Retire`.
                 child.slots.iter().for_each(|slot| slot.retire());
                 self.events.push(Event::ChildExiting { child: id });
+            }
+            FromChild::RequestTable => {
+                let file = extra.descriptors.into_iter().next().map(File::from);
+                child.request_table = file.and_then(|file| RequestTable::open(&file).ok());
+                // Without the table, the worker's requests could be neither timed nor shown.
+                if child.request_table.is_none() {
+                    self.events.push(Event::ChildAtFault { child: id, reason: KillReason::Malformed });
+                }
             }
             FromChild::Credentials => child.send_credentials(),
             FromChild::Rearm => self.needs_rearm = true,
@@ -289,6 +305,8 @@ impl Children {
         match child.kind {
             ChildKind::Gateway { .. } => sockets.shared.scoreboard.set_gateway_uid(child.generation.0, None),
             ChildKind::Worker { .. } => {
+                // Asynchronous workers leave requests to any peer whose slot is not retired.
+                child.slots.iter().for_each(|slot| slot.retire());
                 sockets.parked.reset_held_by(|holder| child.slot_ids().any(|id| id == holder));
                 self.needs_rearm |= !child.has_finished;
                 if let (Some(hook), Some(death)) = (&mut self.on_worker_died, child.death(exit)) {

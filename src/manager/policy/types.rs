@@ -50,7 +50,7 @@ impl From<&Settings> for PolicyConfig {
         Self {
             processes: settings.processes(),
             max_processes: settings.max_processes(),
-            scale_limit: (MAX_CONCURRENCY / settings.threads).min(MAX_PROCESSES),
+            scale_limit: (MAX_CONCURRENCY / settings.loops_per_worker()).min(MAX_PROCESSES),
             max_tasks: settings.max_tasks,
             start_delay: settings.start_delay,
             start_timeout: settings.start_timeout,

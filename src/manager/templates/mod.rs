@@ -45,6 +45,8 @@ pub(crate) struct Template {
     pub(super) generation: GenerationId,
     /// How many threads each of its workers has.
     pub(super) threads: u32,
+    /// How many requests each worker serves at once, if they are asynchronous.
+    pub(super) concurrency: Option<u32>,
     pub(super) task_names: Vec<String>,
     /// The certificates and keys of its gateway.
     pub(super) credentials: Option<Arc<File>>,
@@ -107,6 +109,7 @@ impl Templates {
         let template = Template {
             generation,
             threads: 1,
+            concurrency: None,
             task_names: Vec::new(),
             credentials: None,
             pid,
@@ -228,7 +231,8 @@ impl Template {
         let (settings, kept) =
             current.reloaded(entries).map_err(|error| format!("failed: {}", message::reason(&error)))?;
         self.credentials = read_credentials(&settings).map_err(|reason| format!("failed: {reason}"))?;
-        self.threads = settings.threads;
+        self.threads = settings.loops_per_worker();
+        self.concurrency = settings.concurrency;
         self.task_names = tasks.iter().map(|(name, _)| name.clone()).collect();
         if current.user.is_some() && settings.user.is_none() && Uid::effective().is_root() {
             log_at!(Warn, "the new workers run as root; set --user");

@@ -41,7 +41,7 @@ impl Connection {
             fd_cache.sweep();
         }
         context.slot.set_activity(Activity::Idle);
-        let event = context.shared.take_event(context.settings.max_concurrency(), mask);
+        let event = context.shared.take_event(context.settings.max_loops(), mask);
         let Some(source) = event.trying_to("wait for requests")? else { return Ok(()) };
         context.mark_reading();
         let next = match source {

@@ -4,6 +4,7 @@
 use std::net::Shutdown;
 use std::time::Duration;
 
+use bytes::BytesMut;
 use fcgi_pm_protocol::server::Head;
 
 use super::decoder::KeepAlive;
@@ -177,6 +178,7 @@ impl Connection {
     }
 
     pub(crate) fn close(&mut self) {
+        self.backlog = BytesMut::new();
         if let Some(client) = self.client.take() {
             client.close(&self.context);
         }

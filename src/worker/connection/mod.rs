@@ -11,6 +11,7 @@ use std::io::{self, ErrorKind, IoSlice};
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::BytesMut;
 use fcgi_pm_protocol::{MAX_RECORD_LEN, ProtocolError};
 use nix::libc::MSG_NOSIGNAL;
 use nix::poll::PollFlags;
@@ -31,7 +32,9 @@ pub(super) const INPUT_SIZE: usize = 64 * 1024;
 /// A read is offered at least this much room.
 const MIN_READ_SIZE: usize = 8 * 1024;
 /// While a response is being written, input is left unread beyond this much of it, or of replies.
-const BACKLOG_LIMIT: usize = MAX_RECORD_LEN;
+const READ_AHEAD_LIMIT: usize = MAX_RECORD_LEN;
+/// A response waits long before its backlog has this size, so only replies that go unread can reach it.
+const BACKLOG_LIMIT: usize = 1 << 20;
 
 /// Why a connection cannot go on.
 #[derive(Clone, Debug)]
@@ -104,12 +107,28 @@ pub(super) struct Connection {
     /// How long to wait before parking a connection. The time halves with each connection that stalls, so
     /// that many of them cost little, and is restored by one that does not.
     read_wait: Duration,
+    /// The request is served by a task, which must not wait here. It awaits its input before each call that
+    /// needs any, and sends the `backlog` after each call that writes.
+    pub(super) is_nonblocking: bool,
+    /// What the socket has not taken yet of a nonblocking send.
+    pub(super) backlog: BytesMut,
+    /// When the peer must have taken some of the backlog.
+    pub(super) backlog_deadline: MonoTime,
 }
 
 impl Connection {
     pub(super) fn new(context: Arc<WorkerContext>) -> Self {
         let decoder = RequestDecoder::new(&context.settings);
-        Self { context, client: None, decoder, deadline: MonoTime::NEVER, read_wait: MAX_READ_WAIT }
+        Self {
+            context,
+            client: None,
+            decoder,
+            deadline: MonoTime::NEVER,
+            read_wait: MAX_READ_WAIT,
+            is_nonblocking: false,
+            backlog: BytesMut::new(),
+            backlog_deadline: MonoTime::NEVER,
+        }
     }
 
     /// Whether it was accepted on the gateway's private listener, whose address it then shares.
@@ -161,7 +180,7 @@ impl Connection {
         is_enough: impl Fn(&mut PendingRequest) -> bool,
     ) -> Result<(), ConnectionError> {
         let (mut last_received, mut deadline) = (None, MonoTime::NEVER);
-        while !is_enough(self.serving()?) {
+        while !is_enough(self.serving()?) && !self.is_nonblocking {
             if self.decoder.step()? {
                 continue;
             }
@@ -201,8 +220,8 @@ impl Connection {
             || has_ended && self.socket()?.local_addr().is_ok_and(|address| !address.is_unix()))
     }
 
-    fn has_room(&self) -> bool {
-        self.decoder.input.len() < BACKLOG_LIMIT && self.decoder.replies.len() < BACKLOG_LIMIT
+    pub(super) fn has_room(&self) -> bool {
+        self.decoder.input.len() < READ_AHEAD_LIMIT && self.decoder.replies.len() < READ_AHEAD_LIMIT
     }
 
     pub(super) fn send_replies(&mut self) -> Result<(), ConnectionError> {
@@ -219,6 +238,9 @@ impl Connection {
         let mut deadline = None;
         let mut peer_may_send = true;
         while !slices.is_empty() {
+            if !self.backlog.is_empty() {
+                return self.add_to_backlog(slices);
+            }
             let sent = match &*slices {
                 [only] => self.socket()?.send_with_flags(only, MSG_NOSIGNAL),
                 several => self.socket()?.send_vectored_with_flags(several, MSG_NOSIGNAL),
@@ -227,6 +249,10 @@ impl Connection {
                 Ok(count) => {
                     IoSlice::advance_slices(&mut slices, count);
                     deadline = None;
+                }
+                Err(error) if error.kind() == ErrorKind::WouldBlock && self.is_nonblocking => {
+                    self.backlog_deadline = self.context.io_deadline(self.context.settings.write_timeout);
+                    return self.add_to_backlog(slices);
                 }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {
                     // A peer that interleaves requests may not read until it has written the next.
@@ -246,5 +272,10 @@ impl Connection {
             }
         }
         Ok(())
+    }
+
+    fn add_to_backlog(&mut self, slices: &[IoSlice<'_>]) -> Result<(), ConnectionError> {
+        slices.iter().for_each(|slice| self.backlog.extend_from_slice(slice));
+        if self.backlog.len() > BACKLOG_LIMIT { Err(ConnectionError::WriteTimeout) } else { Ok(()) }
     }
 }

@@ -2,14 +2,15 @@
 //!
 //! That loop blocks where the manager cannot wake it, so a thread watches for the order to exit.
 
+use std::cell::RefCell;
 use std::fs::Permissions;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixListener;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, Once, OnceLock};
+use std::sync::{Arc, Mutex, Once, OnceLock};
 use std::thread::{self, ThreadId};
 use std::time::Duration;
-use std::{io, process};
+use std::{io, panic, process};
 
 use crate::clock::MonoTime;
 use crate::error::{Context, Error};
@@ -25,6 +26,24 @@ const READY_DELAY: Duration = Duration::from_millis(100);
 /// An idle worker that is retired waits this long for one more request. On a busy pool it gets one and exits
 /// after it, which is safe; exiting from `accept` may race a new connection.
 const EXIT_GRACE: Duration = Duration::from_millis(50);
+/// How long after a panic its request counts as ended.
+const PANIC_GRACE: Duration = Duration::from_millis(500);
+
+/// Where a thread is between `pm_pre_dispatch` and `pm_post_dispatch`.
+#[derive(Default)]
+enum Dispatch {
+    #[default]
+    Outside,
+    Running,
+    /// Whoever sets the flag ends the request.
+    Panicked {
+        has_ended: Arc<AtomicBool>,
+    },
+}
+
+thread_local! {
+    static DISPATCH: RefCell<Dispatch> = const { RefCell::new(Dispatch::Outside) };
+}
 
 static WORKER: OnceLock<ExternalLoop> = OnceLock::new();
 
@@ -67,8 +86,58 @@ pub(crate) fn start(context: WorkerContext) -> Result<(), Error> {
 
 /// Marks the start of a request in a loop that [`pm_manage`](crate::pm_manage) wraps. Until the
 /// matching [`pm_post_dispatch`], a stop waits for it. Without `pm_manage` it does nothing.
+///
+/// If this thread panics before that call, the request counts as ended half a second later.
 pub fn pm_pre_dispatch() {
+    static PANIC_HOOK: Once = Once::new();
     let Some(worker) = WORKER.get() else { return };
+    // The hook is set this late so that one which the program sets at its start does not replace it.
+    PANIC_HOOK.call_once(|| {
+        let previous = panic::take_hook();
+        panic::set_hook(Box::new(move |info| {
+            end_after_panic();
+            previous(info);
+        }));
+    });
+    DISPATCH.set(Dispatch::Running);
+    begin_request(worker);
+}
+
+/// Marks the start of a request as [`pm_pre_dispatch`] does, and its end when the guard is dropped, be that
+/// by a return or a panic.
+///
+/// That drop may exit the process, so the response must have been sent by then. Variables are dropped in
+/// reverse order, and arguments last, so move a request that ends in its own drop to a later variable:
+///
+/// ```
+/// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/suite/support/doctest.rs"))("/", "hello");
+/// use std::io::Write;
+///
+/// fcgi_pm::pm_manage(fcgi_pm::ProcManager::new())?;
+/// fastcgi::run(|request| {
+///     let _guard = fcgi_pm::pm_dispatch();
+///     let mut request = request;
+///     let _ = request.stdout().write_all(b"Content-Type: text/plain\r\n\r\nhello\n");
+/// });
+/// # Ok::<(), fcgi_pm::Error>(())
+/// ```
+pub fn pm_dispatch() -> DispatchGuard {
+    WORKER.get().into_iter().for_each(begin_request);
+    DispatchGuard(())
+}
+
+/// A request in flight, from [`pm_dispatch`].
+#[derive(Debug)]
+#[must_use = "the request ends when this is dropped"]
+pub struct DispatchGuard(());
+
+impl Drop for DispatchGuard {
+    fn drop(&mut self) {
+        WORKER.get().into_iter().for_each(end_request);
+    }
+}
+
+fn begin_request(worker: &ExternalLoop) {
     worker.report_ready();
     if thread::current().id() != worker.main_thread {
         worker.has_threads.store(true, Ordering::Relaxed);
@@ -84,6 +153,29 @@ pub fn pm_pre_dispatch() {
 /// request in flight, this exits the process, without running destructors.
 pub fn pm_post_dispatch() {
     let Some(worker) = WORKER.get() else { return };
+    match DISPATCH.try_with(RefCell::take) {
+        Ok(Dispatch::Panicked { has_ended }) if has_ended.swap(true, Ordering::SeqCst) => {}
+        _ => end_request(worker),
+    }
+}
+
+/// Runs in the panic hook. Nothing shows whether the handler or the other library will catch the panic, so the
+/// handler is given some time to respond and to call [`pm_post_dispatch`] after all.
+fn end_after_panic() {
+    let is_running = DISPATCH.try_with(|it| it.try_borrow().is_ok_and(|it| matches!(*it, Dispatch::Running)));
+    let Some(worker) = WORKER.get().filter(|_| is_running == Ok(true)) else { return };
+    let has_ended = Arc::new(AtomicBool::new(false));
+    DISPATCH.set(Dispatch::Panicked { has_ended: has_ended.clone() });
+    let _ = thread::Builder::new().name("fcgi-pm".into()).spawn(move || {
+        thread::sleep(PANIC_GRACE);
+        if !has_ended.swap(true, Ordering::SeqCst) {
+            log_at!(Warn, "a request has panicked, and counts as ended without pm_post_dispatch");
+            end_request(worker);
+        }
+    });
+}
+
+fn end_request(worker: &ExternalLoop) {
     run_hook("post_dispatch", &worker.context.process.hooks.post_dispatch);
     let wants_recycle = {
         let Requests { accounting, in_flight } = &mut *lock(&worker.requests);

@@ -62,7 +62,7 @@ fn relay(context: &WorkerContext, mut request: Request, socket: Socket, child: P
 }
 
 fn init_child(worker: &WorkerContext, request: Request, socket: Socket) -> (Arc<WorkerContext>, Request) {
-    let (deadline, free_list) = (request.deadline, request.free_list.clone());
+    let (started, deadline, free_list) = (request.started, request.deadline, request.free_list.clone());
     request.disown();
     lock(&worker.process.fd_cache).clear();
     title::set_state(" (copy)");
@@ -72,7 +72,7 @@ fn init_child(worker: &WorkerContext, request: Request, socket: Socket) -> (Arc<
     let Some(head) = receive_head(&mut io.connection) else { exit_fork() };
     io.begin(&head, Label(&head.params).parts().0);
     run_hook("after_fork", &context.process.hooks.after_fork);
-    (context, Request::new(head, deadline, io, free_list))
+    (context, Request::new(head, started, deadline, io, free_list))
 }
 
 pub(crate) fn check_can_fork() -> Result<SingleThreaded, String> {
@@ -97,10 +97,12 @@ fn fork_with_socket() -> Result<(Option<Pid>, Socket), BoxError> {
 }
 
 /// Reads the request in the child. The worker's own timeouts bound this wait.
-fn receive_head(connection: &mut Connection) -> Option<Head> {
+pub(in crate::worker) fn receive_head(connection: &mut Connection) -> Option<Head> {
     loop {
-        if let Some(head) = connection.decoder.next_ready().ok()? {
-            return Some(head);
+        let ready = connection.decoder.next_ready().ok()?;
+        connection.send_replies().ok()?;
+        if ready.is_some() || connection.decoder.is_finished() {
+            return ready;
         }
         match connection.read_now().ok()? {
             ReadOutcome::Bytes => {}

@@ -1,5 +1,7 @@
-//! The ways to serve: the plain request loop, threads, a fork for each request, and loops that are not ours.
+//! The ways to serve: the plain request loop, threads, async, a fork for each request, and loops that are not ours.
 
+#[cfg(feature = "tower")]
+pub(crate) mod asynchronous;
 pub(crate) mod direct;
 pub(crate) mod external_loop;
 pub(super) mod fork_per_request;

@@ -1,5 +1,6 @@
 //! [`Request`]: what a handler sees.
 
+mod free_list;
 #[cfg(feature = "tower")]
 pub(crate) mod nonblocking;
 mod request_io;
@@ -8,20 +9,20 @@ pub(crate) mod response;
 use std::borrow::Cow;
 use std::fmt::{self, Display};
 use std::io::{self, Read, Write};
-use std::sync::{Arc, Mutex};
+use std::mem;
+use std::sync::OnceLock;
 
 use fcgi_pm_protocol::server::Head;
 use fcgi_pm_protocol::{Params, Role, Stream};
+use percent_encoding::{CONTROLS, percent_encode};
 
+pub(super) use self::free_list::FreeList;
 pub(super) use self::request_io::RequestIo;
 use self::response::{HeadState, HeaderError};
 use crate::clock::MonoTime;
-use crate::error::{BoxError, Error};
+use crate::error::{BoxError, Chain, Error};
+use crate::ipc::LABEL_LIMIT;
 use crate::logging::{OneLine, log_at};
-use crate::sync::lock;
-
-/// Where a dropped request leaves its connection and buffers for the worker's next one.
-pub(super) type FreeList = Arc<Mutex<Vec<Box<RequestIo>>>>;
 
 /// One FastCGI request: its params, its body as [`Read`], and its response as [`Write`].
 ///
@@ -61,6 +62,7 @@ pub(super) type FreeList = Arc<Mutex<Vec<Box<RequestIo>>>>;
 /// early end.
 pub struct Request {
     pub(super) head: Head,
+    pub(crate) started: MonoTime,
     /// When the request timeout runs out.
     pub(crate) deadline: MonoTime,
     /// The request owns its connection, so that it has no lifetime and can be moved to another thread. The
@@ -69,16 +71,37 @@ pub struct Request {
     pub(super) free_list: FreeList,
     /// The response is still to be counted, and written to the access log.
     needs_recording: bool,
+    /// The free list counts the request as one that has not ended.
+    is_outstanding: bool,
     /// There is an access log, and the request is not from the gateway, which logs its own.
     has_access_line: bool,
+    /// The path as text, if the params do not hold it so.
+    path_text: OnceLock<String>,
 }
 
 impl Request {
-    pub(super) fn new(head: Head, deadline: MonoTime, io: Box<RequestIo>, free_list: FreeList) -> Self {
+    pub(super) fn new(
+        head: Head,
+        started: MonoTime,
+        deadline: MonoTime,
+        io: Box<RequestIo>,
+        free_list: FreeList,
+    ) -> Self {
+        free_list.begin();
         let needs_recording = !io.connection.context.is_request_fork();
         let has_access_line =
             io.connection.context.settings.access_log.is_some() && !io.connection.is_from_gateway();
-        Self { head, deadline, io: Some(io), free_list, needs_recording, has_access_line }
+        Self {
+            head,
+            started,
+            deadline,
+            io: Some(io),
+            free_list,
+            needs_recording,
+            has_access_line,
+            is_outstanding: true,
+            path_text: OnceLock::new(),
+        }
     }
 
     /// What the web server is asking for. An authorizer allows with status 200, and denies with any
@@ -117,6 +140,19 @@ impl Request {
             Some(rest) => rest.iter().position(|&byte| byte == b'/').map_or(b"/", |at| &rest[at..]),
             None => target,
         })
+    }
+
+    /// The [`path`](Self::path) as text, to `match` on. Any bytes that are not UTF-8 are percent-encoded.
+    pub fn path_str(&self) -> &str {
+        match self.path() {
+            Cow::Borrowed(path) if str::from_utf8(path).is_ok() => str::from_utf8(path).unwrap_or_default(),
+            path => self.path_text.get_or_init(|| {
+                let encode = |chunk: std::str::Utf8Chunk<'_>| {
+                    chunk.valid().to_owned() + &percent_encode(chunk.invalid(), CONTROLS).to_string()
+                };
+                path.utf8_chunks().map(encode).collect()
+            }),
+        }
     }
 
     /// `QUERY_STRING`, still percent-encoded; empty if there is none.
@@ -234,9 +270,15 @@ impl Request {
     /// Fails the request for a handler's error, and logs that unless the cause is logged already.
     pub(crate) fn fail_because(&mut self, status: u16, error: &BoxError) {
         if !self.io().is_ok_and(|io| io.is_failed_by_client()) {
-            log_at!(Error, "{} failed: {error}", Label(&self.head.params));
+            log_at!(Error, "{} failed: {}", Label(&self.head.params), Chain(&**error));
         }
         self.fail(status);
+    }
+
+    fn fail_if_open(&mut self) {
+        if self.io().is_ok_and(|io| io.is_open()) {
+            self.fail_because(500, &"the request was dropped without finish()".into());
+        }
     }
 
     /// How far the head of the response has come.
@@ -253,9 +295,17 @@ impl Request {
     /// A stand-in with the same params and no connection, on which every read and write fails.
     #[cfg(feature = "http-handler")]
     pub(crate) fn detached(&self) -> Self {
-        let (head, free_list) = (self.head.clone(), self.free_list.clone());
-        let deadline = self.deadline;
-        Self { head, deadline, io: None, free_list, needs_recording: false, has_access_line: false }
+        Self {
+            head: self.head.clone(),
+            started: self.started,
+            deadline: self.deadline,
+            io: None,
+            free_list: self.free_list.clone(),
+            needs_recording: false,
+            is_outstanding: false,
+            has_access_line: false,
+            path_text: OnceLock::new(),
+        }
     }
 
     /// In a request fork, closes the inherited descriptor and leaves the connection to the worker.
@@ -265,17 +315,26 @@ impl Request {
 
     /// Counts the response and writes its line in the access log, once the request has ended.
     fn record(&mut self) {
-        let Some(io) = &mut self.io else { return };
-        if !std::mem::take(&mut self.needs_recording) {
+        if self.io.as_ref().is_some_and(|io| io.is_ending()) {
             return;
         }
+        if mem::take(&mut self.needs_recording) {
+            self.count_and_log();
+        }
+        if mem::take(&mut self.is_outstanding) {
+            self.free_list.end();
+        }
+    }
+
+    fn count_and_log(&mut self) {
+        let Some(io) = &mut self.io else { return };
         let (status, counted_status) = (io.sent_status(), io.counted_status());
         let context = &io.connection.context;
         context.slot.count_response(counted_status);
         if self.has_access_line {
             let client = self.head.params.get("REMOTE_ADDR").unwrap_or_default();
             let (method, uri) = Label(&self.head.params).parts();
-            let (bytes, started) = (io.response.written, context.slot.started());
+            let (bytes, started) = (io.response.written, self.started);
             context.shared.logs.send_access(client, method, &uri.concat(), status, bytes, started);
         }
     }
@@ -303,11 +362,11 @@ impl Write for Request {
 
 impl Drop for Request {
     fn drop(&mut self) {
-        if self.io().is_ok_and(|io| io.is_open()) {
-            self.fail_because(500, &"the request was dropped without finish()".into());
-        }
+        self.fail_if_open();
         self.record();
-        lock(&self.free_list).extend(self.io.take());
+        if let Some(io) = self.io.take() {
+            self.free_list.push(io);
+        }
     }
 }
 
@@ -340,6 +399,16 @@ impl<'a> Label<'a> {
             }
         };
         (params.get("REQUEST_METHOD").unwrap_or_default(), uri)
+    }
+
+    /// Puts the text for the scoreboard in `buffer`, and returns it.
+    pub(super) fn write_to<'b>(&self, buffer: &'b mut Vec<u8>) -> &'b [u8] {
+        let (method, uri) = self.parts();
+        buffer.clear();
+        for part in [method, b" "].into_iter().chain(uri) {
+            buffer.extend(&part[..part.len().min(LABEL_LIMIT)]);
+        }
+        buffer.trim_ascii()
     }
 }
 

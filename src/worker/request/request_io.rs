@@ -39,6 +39,16 @@ enum Progress {
     Disconnected(ConnectionError),
 }
 
+/// A response whose last records have been written, and what the connection must know when they have gone.
+#[derive(Clone, Copy)]
+struct Ending {
+    /// The connection is to be closed, even if it is keep-alive.
+    is_last: bool,
+    was_streaming: bool,
+    /// The web server had all that it needs before those records.
+    was_delivered: bool,
+}
+
 /// A connection, with the state of the request that it is serving. It is reused for one request after
 /// another: [`begin`](Self::begin), reads and writes, and then [`finish`](Self::finish) or
 /// [`fail`](Self::fail).
@@ -49,6 +59,8 @@ pub(crate) struct RequestIo {
     id: u16,
     role: Role,
     progress: Progress,
+    /// It is kept while the last records are in the connection's backlog.
+    ending: Option<Ending>,
     /// An error in the body that a read has run into.
     read_error: Option<BodyError>,
     /// The handler has been told that the client has gone.
@@ -69,6 +81,7 @@ impl RequestIo {
             id: 0,
             role: Role::Responder,
             progress: Progress::Finished,
+            ending: None,
             read_error: None,
             is_peer_closed: false,
             has_logged: false,
@@ -294,7 +307,11 @@ impl RequestIo {
 
     /// Sends the last of the response with END_REQUEST in one write, and parks or closes the connection.
     fn end(&mut self, progress: Progress) {
-        let (is_last, was_delivered) = (self.connection.is_last_response(), self.response.is_delivered());
+        self.ending = Some(Ending {
+            is_last: self.connection.is_last_response(),
+            was_streaming: matches!(self.progress, Progress::Streaming),
+            was_delivered: self.response.is_delivered(),
+        });
         let records = self.response.close_record(self.id);
         self.connection.decoder.end_serving(records, matches!(progress, Progress::Finished));
         if self.has_logged {
@@ -303,18 +320,41 @@ impl RequestIo {
         let mut slices = [IoSlice::new(&self.stderr), IoSlice::new(records)];
         let first = usize::from(self.stderr.is_empty());
         let sent = self.connection.send(&mut slices[first..]).and_then(|()| self.connection.send_replies());
-        match sent {
-            Ok(()) => {
-                if matches!(self.progress, Progress::Streaming) {
+        self.progress = progress;
+        self.after_send(sent);
+    }
+
+    /// Whether the response has ended, but for records that wait in the backlog.
+    pub(crate) fn is_ending(&self) -> bool {
+        self.ending.is_some()
+    }
+
+    /// Parks or closes the connection if the last records of the response have now gone, or cannot go.
+    pub(super) fn after_send(&mut self, sent: Result<(), ConnectionError>) {
+        if sent.is_ok() && !self.connection.backlog.is_empty() {
+            return;
+        }
+        match (sent, self.ending.take()) {
+            (Ok(()), None) => {}
+            (Ok(()), Some(ending)) => {
+                if ending.was_streaming {
                     self.set_linger(None);
                 }
-                self.connection.after_response(is_last);
+                self.connection.after_response(ending.is_last);
             }
             // lighttpd and HAProxy may close as soon as they have the declared length.
-            Err(ConnectionError::HungUp) if was_delivered => self.connection.close(),
-            Err(error) => return self.drop_connection(&error),
+            (Err(ConnectionError::HungUp), Some(ending)) if ending.was_delivered => self.connection.close(),
+            (Err(error), _) => self.drop_connection(&error),
         }
-        self.progress = progress;
+    }
+
+    /// Resets the connection if the request has run out of time with its last records unsent.
+    #[cfg(feature = "tower")]
+    pub(super) fn discard_backlog(&mut self) {
+        if self.ending.take().is_some() {
+            self.connection.reset();
+            self.progress = Progress::Failed(504);
+        }
     }
 
     /// Reads the rest of the request before the first byte of its response. nginx stops sending a body

@@ -133,12 +133,13 @@ fn an_upload_that_stalls_meets_the_read_timeout() {
 
 #[test]
 fn a_service_can_give_up_on_an_upload_that_stalls() {
-    let app = App::tower(&[]);
-    let mut client = app.connect();
-    client.send(&half_an_upload("count-briefly"));
-    app.take_file("gave-up");
-    client.send(&records(STDIN, 1, &noise(LARGE))).send(&record(STDIN, 1, b""));
-    assert_eq!(client.reply().unwrap().text(), "timed out: true");
+    App::each_service(&[], |app| {
+        let mut client = app.connect();
+        client.send(&half_an_upload("count-briefly"));
+        app.take_file("gave-up");
+        client.send(&records(STDIN, 1, &noise(LARGE))).send(&record(STDIN, 1, b""));
+        assert_eq!(client.reply().unwrap().text(), "timed out: true");
+    });
 }
 
 #[test]

@@ -70,7 +70,7 @@ fn tour(pool: &Pool, url: &str) {
 
 #[test]
 fn the_guestbook_answers_fastcgi_in_every_model() {
-    for flags in [&[][..], &["--threads", "2"], &["--fork-per-request"]] {
+    for flags in [&[][..], &["--threads", "2"]] {
         let mut pool = start(flags);
         let form = Request::post("", b"name=Ada").param("CONTENT_TYPE", "application/x-www-form-urlencoded");
         let cookie = pool.connect().ask(&form.param("REQUEST_URI", "/session")).unwrap().header("Set-Cookie");

@@ -1,5 +1,6 @@
 //! Handlers written with the `http` crate's types: plain functions, tower services and the axum example.
 
+mod asynchronous;
 mod bodies;
 #[cfg(feature = "http")]
 mod browser;
@@ -7,6 +8,7 @@ mod guestbook;
 mod heads;
 mod runtime;
 mod servers;
+mod testing;
 
 use std::fs;
 
@@ -27,19 +29,21 @@ impl App {
         Pool::spawn(dir, &mut command)
     }
 
-    fn function(flags: &[&str]) -> Self {
-        Self(Self::spawn(TestDir::new(), "function", flags).ready())
-    }
-
-    fn tower(flags: &[&str]) -> Self {
-        Self(Self::spawn(TestDir::new(), "tower", flags).ready())
-    }
-
     /// Runs `test` on each kind of handler, and then checks for a clean stop.
     fn each(flags: &[&str], test: impl Fn(&Self)) {
-        for (kind, start) in [("function", Self::function as fn(&[&str]) -> Self), ("tower", Self::tower)] {
+        Self::each_of(&["function", "tower", "async"], flags, test);
+    }
+
+    /// The same for the two ways to run a service.
+    fn each_service(flags: &[&str], test: impl Fn(&Self)) {
+        Self::each_of(&["tower", "async"], flags, test);
+    }
+
+    fn each_of(kinds: &[&str], flags: &[&str], test: impl Fn(&Self)) {
+        // An asynchronous worker cannot fork.
+        for kind in kinds.iter().filter(|&&kind| kind != "async" || !flags.contains(&"--fork-per-request")) {
             println!("with {kind}");
-            let mut app = start(flags);
+            let mut app = Self(Self::spawn(TestDir::new(), kind, flags).ready());
             test(&app);
             app.0.stop();
         }

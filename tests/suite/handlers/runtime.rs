@@ -7,42 +7,42 @@ use crate::support::{executable, noise, wait_until};
 
 #[test]
 fn tasks_and_timers_run_between_requests() {
-    let mut app = App::tower(&[]);
-    assert_eq!(app.ask(&Request::post("keep", b"small")).status(), 200);
-    app.wait_for_busy(0);
-    app.write("go", "");
-    wait_until("the task to read the body", || app.read("counted") == "5");
-    app.0.stop();
+    App::each_service(&[], |app| {
+        assert_eq!(app.ask(&Request::post("keep", b"small")).status(), 200);
+        app.wait_for_busy(0);
+        app.write("go", "");
+        wait_until("the task to read the body", || app.read("counted") == "5");
+    });
 }
 
 #[test]
 fn a_spawned_task_can_read_the_body() {
     for flags in [&[][..], &["--threads", "2"], &["--fork-per-request"]] {
-        let mut app = App::tower(flags);
-        assert_eq!(app.ask(&Request::post("count-in-task", &noise(2_000_000))).number(), 2_000_000);
-        app.0.stop();
+        App::each_service(flags, |app| {
+            assert_eq!(app.ask(&Request::post("count-in-task", &noise(2_000_000))).number(), 2_000_000);
+        });
     }
 }
 
 #[test]
 fn a_future_or_a_body_that_waits_is_dropped_when_its_client_goes() {
     for flags in [&[][..], &["--fork-per-request"]] {
-        let mut app = App::tower(&[flags, &["--listen", "127.0.0.1:0"]].concat());
-        let line = app.wait_for_log("listening on 127.0.0.1:");
-        for query in ["hang", "steps=one,wait"] {
-            let tcp = || Client::tcp(line.rsplit(' ').next().unwrap()).unwrap();
-            for (mut client, aborts) in [(app.connect(), false), (tcp(), false), (app.connect(), true)] {
-                client.send(&Request::get(query).bytes());
-                app.take_file("begun");
-                let _still_open = aborts.then_some(client).map(|mut client| {
-                    client.send(&record(ABORT, 1, b""));
-                    client
-                });
-                app.take_file("dropped");
+        App::each_service(&[flags, &["--listen", "127.0.0.1:0"]].concat(), |app| {
+            let line = app.wait_for_log("listening on 127.0.0.1:");
+            for query in ["hang", "steps=one,wait"] {
+                let tcp = || Client::tcp(line.rsplit(' ').next().unwrap()).unwrap();
+                for (mut client, aborts) in [(app.connect(), false), (tcp(), false), (app.connect(), true)] {
+                    client.send(&Request::get(query).bytes());
+                    app.take_file("begun");
+                    let _still_open = aborts.then_some(client).map(|mut client| {
+                        client.send(&record(ABORT, 1, b""));
+                        client
+                    });
+                    app.take_file("dropped");
+                }
             }
-        }
-        app.0.stop();
-        assert_eq!(app.lines_with("ERROR"), [""; 0]);
+            assert_eq!(app.lines_with("ERROR"), [""; 0]);
+        });
     }
 }
 
@@ -82,32 +82,34 @@ fn a_service_runs_without_a_manager() {
 
 #[test]
 fn a_reload_lets_a_response_end() {
-    let mut app = App::tower(&[]);
-    let old = app.get("pid").number();
-    let mut client = app.begin("steps=one,wait,two");
-    super::read_until(&mut client, "one");
-    app.signal(nix::sys::signal::Signal::SIGUSR2);
-    assert_ne!(app.get("pid").number(), old);
-    app.write("go", "");
-    assert_eq!(client.reply().unwrap().stdout, b"two");
-    app.0.stop();
+    App::each_service(&[], |app| {
+        let old = app.get("pid").number();
+        let mut client = app.begin("steps=one,wait,two");
+        super::read_until(&mut client, "one");
+        app.signal(nix::sys::signal::Signal::SIGUSR2);
+        wait_until("a new worker", || app.get("pid").number() != old);
+        app.write("go", "");
+        assert_eq!(client.reply().unwrap().stdout, b"two");
+    });
 }
 
 #[test]
 fn a_service_that_cannot_be_made_fails_the_start() {
-    let dir = TestDir::new();
-    dir.write("unmakeable", "");
-    let mut pool = App::spawn(dir, "tower", &[]);
-    assert_eq!(pool.wait_for_exit().code(), Some(1));
-    pool.wait_for_log("cannot make the service: the database is away");
+    for kind in ["tower", "async"] {
+        let dir = TestDir::new();
+        dir.write("unmakeable", "");
+        let mut pool = App::spawn(dir, kind, &[]);
+        assert_eq!(pool.wait_for_exit().code(), Some(1));
+        pool.wait_for_log("cannot make the service: the database is away");
+    }
 }
 
 #[test]
 fn a_service_that_fails_to_get_ready_is_replaced() {
-    let mut app = App::tower(&[]);
-    let old = app.get("pid").number();
-    app.write("unready", "");
-    assert_eq!(app.get("pid").status(), 500);
-    assert_ne!(app.get("pid").number(), old);
-    app.0.stop();
+    App::each_service(&[], |app| {
+        let old = app.get("pid").number();
+        app.write("unready", "");
+        assert_eq!(app.get("pid").status(), 500);
+        wait_until("a new worker", || app.get("pid").number() != old);
+    });
 }

@@ -25,7 +25,7 @@ pub(super) fn serves(setup: Setup) {
 
 pub(super) fn grows_from_zero_and_shrinks(setup: Setup) {
     let trial = Trial::start(setup, "--processes 0 --max-processes 3 --idle-timeout 100ms");
-    let limit = 3 * trial.setup.threads;
+    let limit = 3 * trial.setup.requests_per_worker();
     figures::expect(&trial, &[("workers", 0), ("limit", limit)]);
 
     let mut clients: Vec<_> = (0..=limit).map(|_| trial.client()).collect();
@@ -71,7 +71,7 @@ pub(super) fn recycles_under_load(setup: Setup) {
 
 pub(super) fn times_out_one_request(setup: Setup) {
     let trial = Trial::start(setup, "--processes 2 --request-timeout 3s");
-    let limit = 2 * trial.setup.threads;
+    let limit = 2 * trial.setup.requests_per_worker();
     let mut client = trial.client();
     let overdue = trial.send(&mut client, Hang);
     trial.wait_for_start(overdue);
@@ -84,7 +84,7 @@ pub(super) fn times_out_one_request(setup: Setup) {
 
 pub(super) fn loses_one_request_to_a_crash(setup: Setup) {
     let trial = Trial::start(setup, "--processes 2");
-    let limit = 2 * trial.setup.threads;
+    let limit = 2 * trial.setup.requests_per_worker();
     let mut client = trial.used_clients(1).remove(0);
     for _ in 0..2 {
         // A worker that crashes loses the requests of its other threads, so those must have ended.
@@ -98,7 +98,7 @@ pub(super) fn loses_one_request_to_a_crash(setup: Setup) {
 
 pub(super) fn stops_with_requests_in_flight_and_queued(setup: Setup) {
     let trial = Trial::start(setup, "--processes 2");
-    let limit = 2 * trial.setup.threads;
+    let limit = 2 * trial.setup.requests_per_worker();
     // With keep-alive, one request is queued on an open connection and two on new ones.
     let mut clients = trial.used_clients(limit + 1);
     clients.extend([trial.client(), trial.client()]);
@@ -115,7 +115,7 @@ pub(super) fn stops_with_requests_in_flight_and_queued(setup: Setup) {
 
 pub(super) fn counts_busy_idle_and_queued(setup: Setup) {
     let trial = Trial::start(setup, "--processes 2");
-    let limit = 2 * trial.setup.threads;
+    let limit = 2 * trial.setup.requests_per_worker();
     let mut clients: Vec<_> = (0..limit + 2).map(|_| trial.client()).collect();
     let mut requests = Vec::new();
     figures::expect(&trial, &[("workers", 2), ("limit", limit), ("idle", limit), ("requests", 0)]);

@@ -25,6 +25,7 @@ impl Value {
 }
 
 const CANNOT_FORK: &str = "fork-per-request: a worker with several threads cannot fork";
+const ASYNC_CANNOT_FORK: &str = "fork-per-request: an asynchronous worker cannot fork";
 const ONE_THREAD: &str = "threads: this program runs its own request loop, on one thread";
 const NOBODY: u32 = 65534;
 
@@ -36,6 +37,12 @@ pub(super) const DIMENSIONS: &[&[Value]] = &[
         value("explicit loop", |setup| setup.library("manage"))
             .refusing(&[("threads", ONE_THREAD), ("threads and fork", CANNOT_FORK)]),
         value("tower", |setup| setup.library("tower")).refusing(&[("threads and fork", CANNOT_FORK)]),
+        value("async", |setup| {
+            setup.library("async");
+            setup.flags(&["--concurrency", "3"]);
+            (setup.concurrency, setup.timeout_status) = (Some(3), Some(504));
+        })
+        .refusing(&[("fork", ASYNC_CANNOT_FORK), ("threads and fork", ASYNC_CANNOT_FORK)]),
         // The program's own log lines would pass for the manager's.
         value("run", |setup| setup.program(&["run", "--env=RUST_LOG=error"], &["serve", "--processes=0"])),
         value("cgi", |setup| setup.program(&["cgi", "--inherit-env"], &["cgi"])),

@@ -23,8 +23,8 @@ pub(super) struct Setup {
     pub(super) needs_root: bool,
     /// The user that the application runs as.
     pub(super) uid: u32,
-    /// How many requests one worker serves at once.
     pub(super) threads: usize,
+    pub(super) concurrency: Option<usize>,
     pub(super) transport: Transport,
     pub(super) keep_alive: bool,
     pub(super) status_transport: Option<Transport>,
@@ -49,6 +49,7 @@ impl Setup {
             needs_root: false,
             uid: Uid::effective().as_raw(),
             threads: 1,
+            concurrency: None,
             transport: Transport::Unix,
             keep_alive: false,
             status_transport: None,
@@ -59,6 +60,10 @@ impl Setup {
         };
         row.values().for_each(|value| (value.apply)(&mut setup));
         setup
+    }
+
+    pub(super) fn requests_per_worker(&self) -> usize {
+        self.concurrency.unwrap_or(self.threads)
     }
 
     pub(super) fn flags(&mut self, flags: &[&str]) {

@@ -14,6 +14,7 @@ use std::process::ExitStatus;
 use std::str::FromStr;
 use std::time::Duration;
 
+use fcgi_pm::testing::{TestRequest, TestResponse};
 use fcgi_pm::*;
 
 use super::notation::{Shared, Value};
@@ -41,6 +42,10 @@ types! {
     CgiFlags: Shared, Clone, Default, clap::Args;
     ServeFlags: Shared, Clone, Default, clap::Args;
 
+    DispatchGuard: Debug, Send;
+    testing::TestRequest: Shared, Clone;
+    testing::TestResponse: Shared;
+
     Error: Shared, std::error::Error;
     AddressError: Value, std::error::Error;
     ControlError: Shared, std::error::Error;
@@ -48,6 +53,8 @@ types! {
 
     #[cfg(feature = "http-handler")]
     web::Body: Debug, Read, Send, From<()>, From<String>, From<&'static str>, From<Vec<u8>>, From<&'static [u8]>;
+    #[cfg(feature = "http-handler")]
+    web::Body: From<bytes::Bytes>, From<Cow<'static, str>>, From<&'static [u8; 1]>;
     #[cfg(feature = "tower")]
     web::Incoming: Shared, http_body::Body<Data = bytes::Bytes, Error = io::Error>;
 }
@@ -67,6 +74,9 @@ functions! {
     fn pm_manage(manager: ProcManager) -> Result<(), Error>;
     fn pm_pre_dispatch();
     fn pm_post_dispatch();
+    fn pm_dispatch() -> DispatchGuard;
+    fn ProcManager::version(it: ProcManager, version: impl Into<String>) -> ProcManager;
+    fn ProcManager::init_logger(it: ProcManager) -> ProcManager;
 }
 
 #[cfg(feature = "http-handler")]
@@ -75,6 +85,10 @@ functions! {
         it: ProcManager,
         handler: impl Fn(http::Request<web::Body>) -> Result<http::Response<web::Body>, BoxError> + Send + Sync,
     ) -> Result<(), Error>;
+    fn TestRequest::run_http(
+        it: TestRequest,
+        handler: impl FnOnce(http::Request<web::Body>) -> Result<http::Response<web::Body>, BoxError>,
+    ) -> TestResponse;
     fn web::Body::from_reader(reader: impl Read + Send + 'static) -> web::Body;
 }
 
@@ -91,6 +105,55 @@ where
     B: http_body::Body<Error: Into<BoxError>>,
 {
     ProcManager::serve_tower(it, make)
+}
+
+#[cfg(feature = "tower")]
+async fn any_async_service<S, B>(it: ProcManager, make: impl AsyncFnOnce() -> Result<S, BoxError>, service: S)
+where
+    S: tower_service::Service<http::Request<web::Incoming>, Response = http::Response<B>>,
+    S: Clone + Send + 'static,
+    S::Error: Into<BoxError>,
+    S::Future: Send,
+    B: http_body::Body<Data: Send, Error: Into<BoxError>> + Send + 'static,
+{
+    let _: Result<(), Error> = ProcManager::serve_async(it, make);
+    let _: TestResponse = TestRequest::run_async(TestRequest::get("/"), service).await;
+    let _: Box<dyn Future<Output = ()> + Send> = Box::new(Process::wait_for_stop(Process::current()));
+}
+
+fn any_parser<T: clap::Parser>(it: &ProcManager) -> T {
+    ProcManager::parse_args(it)
+}
+
+fn any_address<Kind>(
+    it: ProcManager,
+    value: impl ToAddress<Kind>,
+    socket: SocketAddr,
+    address: Address,
+) -> ProcManager {
+    it.listen(value).listen(9000).listen(socket).listen(address).status_listen(9001)
+}
+
+// Unit tests.
+functions! {
+    fn TestRequest::new(method: &str, uri: &str) -> TestRequest;
+    fn TestRequest::get(uri: &str) -> TestRequest;
+    fn TestRequest::post(uri: &str) -> TestRequest;
+    fn TestRequest::header(it: TestRequest, name: &str, value: impl AsRef<[u8]>) -> TestRequest;
+    fn TestRequest::param(it: TestRequest, name: &str, value: impl AsRef<[u8]>) -> TestRequest;
+    fn TestRequest::body(it: TestRequest, body: impl AsRef<[u8]>) -> TestRequest;
+    fn TestRequest::data(it: TestRequest, data: impl AsRef<[u8]>) -> TestRequest;
+    fn TestRequest::role(it: TestRequest, role: Role) -> TestRequest;
+    fn TestRequest::disconnect_after(it: TestRequest, bytes: usize) -> TestRequest;
+    fn TestRequest::run(it: TestRequest, handler: impl FnOnce(&mut Request) -> Outcome) -> TestResponse;
+    fn TestResponse::status(it: &TestResponse) -> u16;
+    fn TestResponse::header<'a>(it: &'a TestResponse, name: &str) -> Option<&'a str>;
+    fn TestResponse::headers(it: &TestResponse) -> impl Iterator<Item = (&str, &str)>;
+    fn TestResponse::body(it: &TestResponse) -> &[u8];
+    fn TestResponse::text(it: &TestResponse) -> Cow<'_, str>;
+    fn TestResponse::server_log(it: &TestResponse) -> Cow<'_, str>;
+    fn TestResponse::is_complete(it: &TestResponse) -> bool;
+    fn TestResponse::error(it: &TestResponse) -> Option<&(dyn std::error::Error + Send + Sync + 'static)>;
 }
 
 // Hooks.
@@ -126,6 +189,7 @@ functions! {
     fn ProcManager::max_processes(it: ProcManager, value: u32) -> ProcManager;
     fn ProcManager::idle_timeout(it: ProcManager, value: Duration) -> ProcManager;
     fn ProcManager::threads(it: ProcManager, value: u32) -> ProcManager;
+    fn ProcManager::concurrency(it: ProcManager, value: u32) -> ProcManager;
     fn ProcManager::fork_per_request(it: ProcManager, value: bool) -> ProcManager;
     fn ProcManager::start_delay(it: ProcManager, value: Duration) -> ProcManager;
     fn ProcManager::start_timeout(it: ProcManager, value: Duration) -> ProcManager;
@@ -194,6 +258,7 @@ functions! {
     fn Request::param(it: &Request, name: impl AsRef<[u8]>) -> Option<&[u8]>;
     fn Request::method(it: &Request) -> &str;
     fn Request::path(it: &Request) -> Cow<'_, [u8]>;
+    fn Request::path_str(it: &Request) -> &str;
     fn Request::query(it: &Request) -> &[u8];
     fn Request::header<'a>(it: &'a Request, name: &str) -> Option<&'a [u8]>;
     fn Request::header_values<'a>(it: &'a Request, name: &'a str) -> impl Iterator<Item = &'a [u8]>;
@@ -236,6 +301,7 @@ readable! {
     Error::Setting { key: String, reason: String }
     Error::Config { path: PathBuf, line: Option<usize>, reason: String }
     Error::Threads { count: usize }
+    Error::Runtime {}
     Error::Listen { address: String, source: io::Error }
     Error::PidFile { path: PathBuf, source: io::Error }
     Error::Log { target: String, source: io::Error }
