@@ -8,17 +8,15 @@ use std::net::{SocketAddr, SocketAddrV4, SocketAddrV6};
 ///
 /// The compiler infers `Kind`, which only keeps the implementations from overlapping. Other crates cannot
 /// implement this trait.
+#[allow(private_bounds, reason = "that seals the trait")]
 pub trait ToAddress<Kind>: Sealed<Kind> {}
 
 impl<T: Sealed<Kind>, Kind> ToAddress<Kind> for T {}
 
-#[allow(unreachable_pub, reason = "a public trait's supertrait must be public")]
-mod sealed {
-    pub trait Sealed<Kind> {
-        fn into_text(self) -> std::ffi::OsString;
-    }
+/// No other crate can name this trait.
+pub(crate) trait Sealed<Kind> {
+    fn into_text(self) -> OsString;
 }
-use sealed::Sealed;
 
 impl<T: AsRef<OsStr>> Sealed<OsString> for T {
     fn into_text(self) -> OsString {

@@ -118,8 +118,8 @@ fn a_worker_that_is_blocked_leaves_new_requests_to_the_others() {
         let mut blocked = begin(&pool, path);
         let worker: u32 = wait_for("the worker to block", || pool.read("blocked").parse().ok());
         let mut clients: Vec<_> = (0..40).map(|_| begin(&pool, "/nap")).collect();
-        // Until it sees that its runtime begins nothing, the blocked worker may take a few.
-        wait_until("the other worker to serve", || pool.status()["responses"]["2xx"].as_u64() >= Some(30));
+        // Until it sees that its runtime begins nothing, the blocked worker may take four.
+        wait_until("the other worker to serve", || pool.status()["responses"]["2xx"].as_u64() >= Some(36));
         pool.write("unblock", "");
         assert_eq!(blocked.reply().unwrap().number(), worker);
         clients.iter_mut().for_each(|client| assert_eq!(client.reply().unwrap().status(), 200));

@@ -5,12 +5,13 @@ use std::net::TcpStream;
 
 use super::App;
 use crate::support::front::{Front, Server, documented};
+use crate::support::pool::TestDir;
 use crate::support::{TIMEOUT, noise};
 
 #[test]
 #[ignore = "needs the web servers; run tests/run"]
 fn every_web_server_gives_the_same_request() {
-    let app = App::tower(&[]);
+    let app = App(App::spawn(TestDir::new(), "async", &[]).ready());
     for file in ["nginx.conf", "apache.conf", "lighttpd.conf", "caddy.conf", "haproxy.conf"] {
         let (server, mut site) = documented(file);
         if server == Server::Apache {
@@ -41,7 +42,7 @@ fn every_web_server_gives_the_same_request() {
 #[test]
 #[ignore = "needs nginx; run tests/run"]
 fn nginx_mounts_an_application_and_passes_events_on_at_once() {
-    let app = App::tower(&[]);
+    let app = App(App::spawn(TestDir::new(), "async", &[]).ready());
     let site =
         documented("nginx.conf").1.replace("location / {", "location /app/ { fastcgi_param MOUNT_PATH /app;");
     let front = Front::site(&app, Server::Nginx, &site);

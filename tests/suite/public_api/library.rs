@@ -121,6 +121,8 @@ where
     let _: Box<dyn Future<Output = ()> + Send> = Box::new(Process::wait_for_stop(Process::current()));
 }
 
+const _: fn(Error) -> bool = |it| matches!(it, Error::Runtime { .. });
+
 fn any_parser<T: clap::Parser>(it: &ProcManager) -> T {
     ProcManager::parse_args(it)
 }
@@ -301,7 +303,6 @@ readable! {
     Error::Setting { key: String, reason: String }
     Error::Config { path: PathBuf, line: Option<usize>, reason: String }
     Error::Threads { count: usize }
-    Error::Runtime {}
     Error::Listen { address: String, source: io::Error }
     Error::PidFile { path: PathBuf, source: io::Error }
     Error::Log { target: String, source: io::Error }

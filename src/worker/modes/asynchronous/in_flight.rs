@@ -1,8 +1,8 @@
 //! The bookkeeping of requests that begin on the acceptor's thread and end on any.
 
 use std::mem;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -22,6 +22,8 @@ use crate::worker::request::{FreeList, Label, RequestIo};
 const KILL_GRACE: Duration = Duration::from_secs(1);
 /// A runtime that has not begun a request after this long is blocked or saturated, and gets no more.
 const LAG_LIMIT: Duration = Duration::from_millis(5);
+/// Nor does one that has this many requests to begin.
+const HAND_OFF_LIMIT: u32 = 4;
 
 /// What the acceptor and the requests in flight share.
 pub(super) struct InFlightSet {
@@ -33,6 +35,8 @@ pub(super) struct InFlightSet {
     acceptor_thread: Pid,
     /// Since when the runtime has had a request to begin, if it has one.
     handed_off_at: AtomicU64,
+    /// How many requests the runtime has to begin.
+    hand_offs: AtomicU32,
     /// It stays empty, since a request's buffers go back to `state`.
     free_list: FreeList,
 }
@@ -68,6 +72,7 @@ impl InFlightSet {
             state: Mutex::default(),
             acceptor_thread: gettid(),
             handed_off_at: AtomicU64::new(MonoTime::NEVER.0),
+            hand_offs: AtomicU32::new(0),
             free_list: FreeList::default(),
         })
     }
@@ -101,11 +106,12 @@ impl InFlightSet {
 
     pub(super) fn hand_off(self: &Arc<Self>) -> HandOff {
         self.handed_off_at.fetch_min(MonoTime::now().0, SeqCst);
+        self.hand_offs.fetch_add(1, SeqCst);
         HandOff(self.clone())
     }
 
     pub(super) fn is_lagging(&self) -> bool {
-        is_overdue(MonoTime(self.handed_off_at.load(SeqCst)))
+        self.hand_offs.load(SeqCst) >= HAND_OFF_LIMIT || is_overdue(MonoTime(self.handed_off_at.load(SeqCst)))
     }
 
     fn publish(&self, state: &State) {
@@ -123,7 +129,8 @@ pub(crate) struct HandOff(Arc<InFlightSet>);
 
 impl Drop for HandOff {
     fn drop(&mut self) {
-        if is_overdue(MonoTime(self.0.handed_off_at.swap(MonoTime::NEVER.0, SeqCst))) {
+        let since = MonoTime(self.0.handed_off_at.swap(MonoTime::NEVER.0, SeqCst));
+        if self.0.hand_offs.fetch_sub(1, SeqCst) >= HAND_OFF_LIMIT || is_overdue(since) {
             signal::wake_thread(self.0.acceptor_thread);
         }
     }
