@@ -226,7 +226,7 @@ impl<'a> Exchange<'a> {
         }
         let Some(socket) = self.request.socket() else {
             // The connection has failed, which the next poll finds.
-            self.next_check = MonoTime::PAST;
+            (self.next_check, self.is_quiet) = (MonoTime::PAST, false);
             context.waker().wake_by_ref();
             return Ok(());
         };

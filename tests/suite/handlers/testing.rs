@@ -13,7 +13,8 @@ use fcgi_pm::{BoxError, Process, Request, Role};
 use crate::support::noise;
 
 fn echo(request: &mut Request) -> Result<(), BoxError> {
-    request.add_header("X-Method", request.method().to_owned())?;
+    let method = request.method().to_owned();
+    request.add_header("X-Method", method)?;
     let mut block = [0; 4096];
     while let count @ 1.. = request.read(&mut block)? {
         request.write_all(&block[..count])?;
