@@ -161,8 +161,8 @@ impl Client {
         }
         let start = self.output.windows(4).position(|it| it == b"\r\n\r\n").map_or(0, |at| at + 4);
         let (head, body) = self.output.split_at(start);
-        let is_refusal =
-            head.starts_with(b"Status: ") || head.starts_with(b"HTTP/") && &head[9..12] != b"200";
+        let is_refusal = head.starts_with(b"Status: ") && &head[8..11] != b"200"
+            || head.starts_with(b"HTTP/") && &head[9..12] != b"200";
         if is_refusal || expected.is_some_and(|expected| expected != body.len()) {
             let head = String::from_utf8_lossy(head);
             return Err(io::Error::other(format!("the answer was {head:?} and {} bytes", body.len())));
@@ -190,7 +190,9 @@ impl Client {
         while let line = self.read_line()?
             && line != "\r\n"
         {
-            length = length.or(line.strip_prefix("Content-Length:").and_then(|it| it.trim().parse().ok()));
+            let declared =
+                line.split_once(':').filter(|(name, _)| name.eq_ignore_ascii_case("content-length"));
+            length = length.or(declared.and_then(|(_, value)| value.trim().parse().ok()));
             may_keep &= line != "Connection: close\r\n";
             self.output.extend(line.as_bytes());
         }
