@@ -2,7 +2,7 @@
 
 use std::mem;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -22,7 +22,7 @@ use crate::worker::request::{FreeList, Label, RequestIo};
 const KILL_GRACE: Duration = Duration::from_secs(1);
 /// A runtime that has not begun a request after this long is blocked or saturated, and gets no more.
 const LAG_LIMIT: Duration = Duration::from_millis(5);
-/// Nor does one that has this many requests to begin.
+/// Nor does one that has this many requests to begin, until it has begun them all.
 const HAND_OFF_LIMIT: u32 = 4;
 
 /// What the acceptor and the requests in flight share.
@@ -37,6 +37,8 @@ pub(super) struct InFlightSet {
     handed_off_at: AtomicU64,
     /// How many requests the runtime has to begin.
     hand_offs: AtomicU32,
+    /// That number has reached its limit, and has not been 0 since.
+    is_throttled: AtomicBool,
     /// It stays empty, since a request's buffers go back to `state`.
     free_list: FreeList,
 }
@@ -73,6 +75,7 @@ impl InFlightSet {
             acceptor_thread: gettid(),
             handed_off_at: AtomicU64::new(MonoTime::NEVER.0),
             hand_offs: AtomicU32::new(0),
+            is_throttled: AtomicBool::new(false),
             free_list: FreeList::default(),
         })
     }
@@ -106,12 +109,14 @@ impl InFlightSet {
 
     pub(super) fn hand_off(self: &Arc<Self>) -> HandOff {
         self.handed_off_at.fetch_min(MonoTime::now().0, SeqCst);
-        self.hand_offs.fetch_add(1, SeqCst);
+        if self.hand_offs.fetch_add(1, SeqCst) + 1 >= HAND_OFF_LIMIT {
+            self.is_throttled.store(true, SeqCst);
+        }
         HandOff(self.clone())
     }
 
     pub(super) fn is_lagging(&self) -> bool {
-        self.hand_offs.load(SeqCst) >= HAND_OFF_LIMIT || is_overdue(MonoTime(self.handed_off_at.load(SeqCst)))
+        self.is_throttled.load(SeqCst) || is_overdue(MonoTime(self.handed_off_at.load(SeqCst)))
     }
 
     fn publish(&self, state: &State) {
@@ -130,7 +135,9 @@ pub(crate) struct HandOff(Arc<InFlightSet>);
 impl Drop for HandOff {
     fn drop(&mut self) {
         let since = MonoTime(self.0.handed_off_at.swap(MonoTime::NEVER.0, SeqCst));
-        if self.0.hand_offs.fetch_sub(1, SeqCst) >= HAND_OFF_LIMIT || is_overdue(since) {
+        let was_throttled =
+            self.0.hand_offs.fetch_sub(1, SeqCst) == 1 && self.0.is_throttled.swap(false, SeqCst);
+        if was_throttled || is_overdue(since) {
             signal::wake_thread(self.0.acceptor_thread);
         }
     }
