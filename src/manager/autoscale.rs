@@ -47,6 +47,8 @@ struct Load {
     reading: usize,
     /// The requests in flight in asynchronous workers.
     in_flight: u32,
+    /// Whether an asynchronous worker has room and is taking requests, so that a queue is only a burst.
+    is_catching_up: bool,
     /// Whether a request has ended within the last [`STALL_CHECK_INTERVAL`].
     is_recent: bool,
 }
@@ -59,6 +61,8 @@ impl Load {
             let is_reading = matches!(activity, Activity::Reading | Activity::Finishing);
             load.threads += 1;
             load.in_flight = load.in_flight.saturating_add(slot.in_flight());
+            load.is_catching_up |= pool.settings.concurrency.is_some_and(|limit| slot.in_flight() < limit)
+                && now < slot.started() + STALL_CHECK_INTERVAL;
             load.idle += usize::from(activity == Activity::Idle);
             load.busy += usize::from(is_reading || activity == Activity::Busy);
             load.reading += usize::from(is_reading);
@@ -123,7 +127,8 @@ impl LoadMonitor {
         let is_async = pool.settings.concurrency.is_some();
         counters.record_load(if is_async { load.in_flight } else { load.busy as u32 }, waiting);
         let is_at_max = pool.children.serving_workers().count() >= size.max as usize;
-        self.set_full(is_at_max && load.busy > 0 && waiting as usize > load.reading, pool, counters, now);
+        let has_queue = load.busy > 0 && waiting as usize > load.reading && !load.is_catching_up;
+        self.set_full(is_at_max && has_queue, pool, counters, now);
 
         if has_standby {
             self.check_stalled_queue(pool, has_events && load.idle > 0, now);
@@ -143,7 +148,12 @@ impl LoadMonitor {
                 self.next_warning = now + WARNING_INTERVAL;
                 let size = pool.policy.size();
                 let flag = if size.min < size.max { "--max-processes" } else { "--processes" };
-                log_at!(Warn, "requests are waiting, and all {} workers are busy; raise {flag}", size.max);
+                let other = if pool.settings.concurrency.is_some() { " or --concurrency" } else { "" };
+                log_at!(
+                    Warn,
+                    "requests are waiting, and all {} workers are busy; raise {flag}{other}",
+                    size.max
+                );
             }
         }
         self.is_full = is_full;

@@ -93,6 +93,10 @@ fn rows(worker: &WorkerFigures) -> Vec<[String; 9]> {
         let label = format!("{} {}", request.method, request.uri);
         (row[7], row[8]) = (format_duration(request.age_seconds), label.trim().into());
     }
+    if let hidden @ 1.. = worker.current.len().saturating_sub(SCREENFUL) {
+        rows.push(Default::default());
+        rows[SCREENFUL][8] = format!("and {hidden} more");
+    }
     rows
 }
 

@@ -8,7 +8,7 @@ use nix::sys::signal::Signal;
 use super::read_until;
 use crate::support::pool::{PATH_FLAGS, Pool, TestDir};
 use crate::support::wire::{Client, Request};
-use crate::support::{executable, processes, wait_for, wait_until};
+use crate::support::{executable, printed, processes, wait_for, wait_until};
 
 fn start(flags: &str) -> Pool {
     Pool::start("fixture-asynchronous", &flags.split(' ').collect::<Vec<_>>())
@@ -47,6 +47,7 @@ fn hundreds_of_requests_wait_at_once_on_few_threads_and_spread_over_the_workers(
     clients.extend((0..370).map(|_| begin(&pool, "/hold")));
     let status = wait_for_figure(&pool, "busy", 400);
     assert_eq!([&status["idle"], &status["limit"], &status["concurrency"]], [368, 768, 256]);
+    assert!(printed(pool.control(&["status"])).contains("concurrency 256 each"));
     for worker in status["workers"].as_array().unwrap() {
         assert_eq!(worker["current"][0]["uri"], "/hold");
         assert_eq!(fs::read_dir(format!("/proc/{}/task", worker["pid"])).unwrap().count(), 2);
