@@ -75,6 +75,11 @@ impl<const LIMIT: usize> HeadParser<LIMIT> {
             let space = line.iter().position(|&byte| byte == b' ').ok_or(HeadError::InvalidStatus)?;
             return self.set_status(space..end);
         }
+        // nginx passes over a status line anywhere else.
+        if line.starts_with(b"HTTP/") {
+            self.is_irregular = true;
+            return Ok(());
+        }
         // A folded line continues the line above it, which matters only if that is a header.
         if start > 0 && matches!(self.bytes[start], b' ' | b'\t') {
             if let Some((_, value)) = self.headers.last_mut().filter(|(_, value)| value.end == start) {

@@ -9,7 +9,7 @@ pub use super::sites::fuzzing::{password_file, paths};
 pub fn http_head(output: &[u8]) {
     let mut parser = head::Parser::default();
     let Ok(Some(_)) = parser.push(output) else { return };
-    let Ok(response) = head::to_http(&parser) else { return };
+    let Ok((response, _)) = head::to_http(&parser) else { return };
     let headers = response.headers();
     assert!(!response.status().is_informational());
     assert!(!headers.contains_key(CONNECTION) && !headers.contains_key(TRANSFER_ENCODING));

@@ -12,25 +12,17 @@ mod fastcgi;
 #[cfg(fuzzing)]
 pub(crate) mod fuzzing;
 mod phase;
+mod request;
 mod server;
 mod sites;
 mod spool;
 mod text;
 mod tls;
 
-use std::net::SocketAddr;
-
 use self::body::{Body, DefaultPage, page};
 #[cfg(feature = "cli")]
 pub(crate) use self::check::check;
 use self::fastcgi::Upstream;
 use self::fastcgi::params::Script;
+use self::request::{Client, Request};
 pub(crate) use self::server::run;
-
-/// The two ends of a client's connection.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Client {
-    pub(crate) remote: SocketAddr,
-    pub(crate) local: SocketAddr,
-    pub(crate) is_tls: bool,
-}

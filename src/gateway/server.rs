@@ -13,7 +13,7 @@ use std::{process, thread};
 use nix::sys::prctl;
 use nix::sys::signal::{SigSet, Signal};
 use nix::unistd::Uid;
-use socket2::{SockRef, Socket};
+use socket2::Socket;
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, LocalOptions};
 use tokio::sync::Semaphore;
@@ -25,7 +25,7 @@ use super::downstream::connection;
 use super::downstream::service::{Backend, Service};
 use super::phase::Phase;
 use super::sites::Sites;
-use super::{Upstream, deadline, tls};
+use super::{Upstream, deadline, fastcgi, tls};
 use crate::child::ChildContext;
 use crate::clock::MonoTime;
 use crate::error::{BoxError, Context};
@@ -110,6 +110,8 @@ async fn serve(
     accept_tasks.shutdown().await;
     title::set_state(" (leaving)");
     let _ = permits.acquire_many(capacity).await;
+    // The exit would abort their requests.
+    deadline::timeout(settings.die_timeout / 2, fastcgi::wait_for_applications()).await;
     // The exit does not wait for the runtime's threads, which may be stuck in a name lookup.
     process::exit(0)
 }
@@ -140,7 +142,8 @@ async fn accept_loop(
         let accepted =
             poll_fn(|task| if context.must_exit() { Poll::Pending } else { listener.poll_accept(task) });
         match accepted.await {
-            Ok((stream, remote)) if context.admits(&SockRef::from(&stream)) => {
+            // A client that has reset its connection may have sent a whole request first.
+            Ok((stream, remote)) if context.peers.refuses(remote.ip()).is_none() => {
                 is_exhausted = false;
                 let (tls, service, permits) = (tls.clone(), service.clone(), permits.clone());
                 if permits.available_permits() == 0 {

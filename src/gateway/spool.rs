@@ -136,9 +136,13 @@ impl HttpBody for Spool {
 }
 
 /// Reads a whole upload, however slowly it comes, or gives the status that refuses it.
-pub(crate) async fn read_upload(mut body: Incoming, settings: &Settings) -> Result<Spool, StatusCode> {
+pub(crate) async fn read_upload(
+    body: &mut Option<Incoming>,
+    settings: &Settings,
+) -> Result<Spool, StatusCode> {
     let limit = settings.max_body.limit().min(settings.http_max_spool.0.max(CHUNK_SIZE as u64));
     let mut spool = Spool::new(limit, settings.http_max_spool.0);
+    let Some(body) = body else { return Ok(spool) };
     // This check precedes the first read, which is what sends `100 Continue`.
     if body.size_hint().lower() > limit {
         return Err(StatusCode::PAYLOAD_TOO_LARGE);
@@ -149,9 +153,14 @@ pub(crate) async fn read_upload(mut body: Incoming, settings: &Settings) -> Resu
             frame = body.frame() => frame,
             () = phase::stalled(settings.read_timeout) => return Err(StatusCode::REQUEST_TIMEOUT),
         };
-        let Some(frame) = frame else { break };
+        let frame = match frame {
+            Some(Ok(frame)) => frame,
+            // An HTTP/2 client may reset its stream after it has sent all that it announced.
+            Some(Err(_)) if body.size_hint().exact() != Some(0) => return Err(StatusCode::BAD_REQUEST),
+            _ => break,
+        };
         // CGI has no place for trailers.
-        let Ok(mut data) = frame.map_err(|_| StatusCode::BAD_REQUEST)?.into_data() else { continue };
+        let Ok(mut data) = frame.into_data() else { continue };
         if spool.len() + data.len() as u64 > limit {
             return Err(StatusCode::PAYLOAD_TOO_LARGE);
         }

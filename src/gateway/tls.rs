@@ -4,12 +4,12 @@ use std::collections::HashMap;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use rustls::ServerConfig;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
+use rustls::{InconsistentKeys, ServerConfig};
 use tokio_rustls::TlsAcceptor;
 
 use super::text;
@@ -57,18 +57,61 @@ pub(super) fn acceptor(settings: &Settings, credentials: &Credentials) -> Result
 }
 
 /// The reason quotes nothing of the files, since it goes to the log.
-fn load(chain: &[u8], key: &[u8], provider: &CryptoProvider) -> Result<CertifiedKey, String> {
-    let tidy = |pem: &[u8]| text::lines(&text::as_utf8(pem.into())).collect::<Vec<_>>().join(&b'\n');
-    let chain: Vec<_> = CertificateDer::pem_slice_iter(&tidy(chain))
-        .collect::<Result<_, _>>()
-        .map_err(|_| "the certificate's PEM text is damaged")?;
-    if chain.is_empty() {
-        return Err("the certificate's file holds no certificate in PEM form".into());
+fn load(chain: &[u8], key: &[u8], provider: &CryptoProvider) -> Result<CertifiedKey, &'static str> {
+    let (chain, key) = (tidy(chain), tidy(key));
+    let certificates: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(chain.as_bytes()).collect();
+    // The parser passes over a section that is cut short or has another label, and the chain would lack it.
+    let marks =
+        |mark| chain.lines().filter(|line| line.starts_with(mark) && line.contains("CERTIFICATE-")).count();
+    let certificates =
+        certificates.ok().filter(|all| all.len() == marks("-----BEGIN").max(marks("-----END")));
+    let certificates = certificates.ok_or(
+        "the certificate's PEM text is damaged; each certificate must stand whole between a line \
+         -----BEGIN CERTIFICATE----- and a line -----END CERTIFICATE-----",
+    )?;
+    if certificates.is_empty() {
+        return Err("the certificate's file holds no certificate in PEM form; convert DER with \
+                    `openssl x509 -inform der`, and PKCS#12 with `openssl pkcs12 -nodes`");
     }
-    let key = PrivateKeyDer::from_pem_slice(&tidy(key))
-        .map_err(|_| "the key's file holds no private key in PEM form, or one with a passphrase")?;
-    CertifiedKey::from_der(chain, key, provider).map_err(|error| match error {
-        rustls::Error::InconsistentKeys(_) => "the key does not belong to the first certificate".into(),
-        other => other.to_string(),
-    })
+    if key.contains("BEGIN ENCRYPTED PRIVATE KEY") || key.contains("Proc-Type: 4,ENCRYPTED") {
+        return Err("the key has a passphrase; remove it with `openssl pkey -in OLD -out NEW`");
+    }
+    let key = PrivateKeyDer::from_pem_slice(key.as_bytes()).or(Err(
+        "the key's file holds no private key in PEM form that is RSA, ECDSA or Ed25519; name the right file \
+         in tls-key, or convert DER with `openssl pkey -inform der`",
+    ))?;
+    let key = provider.key_provider.load_private_key(key).or(Err(
+        "the key is damaged or of a kind that is not supported; make one that is RSA of 2048, 3072 or 4096 \
+         bits, ECDSA on the named curve P-256 or P-384, or Ed25519, and get a certificate for it",
+    ))?;
+    let certified = CertifiedKey::new(certificates, key);
+    match certified.keys_match() {
+        Ok(()) | Err(rustls::Error::InconsistentKeys(InconsistentKeys::Unknown)) => Ok(certified),
+        Err(rustls::Error::InconsistentKeys(_)) => {
+            Err("the key does not belong to the first certificate; put the server's own before its chain")
+        }
+        // rustls has no variant for these two.
+        Err(error) if format!("{error:?}").contains("UnsupportedCertVersion") => {
+            Err("the certificate is of X.509 version 1; make one of version 3 by giving it a subjectAltName")
+        }
+        Err(error) if format!("{error:?}").contains("CriticalExtension") => {
+            Err("the certificate has a critical extension that is not known; have it issued without that")
+        }
+        Err(_) => Err("the first certificate is not well-formed X.509; check it with `openssl x509 -text`"),
+    }
+}
+
+/// PEM text with each mark on a line of its own, as it is not after `cat` of a file with no last newline.
+fn tidy(pem: &[u8]) -> String {
+    let text = String::from_utf8_lossy(&text::as_utf8(pem.into())).replace(['\r', '\u{feff}'], "\n");
+    let mut lines = Vec::new();
+    for mut line in text.lines().map(str::trim) {
+        while let Some(length) = line.strip_prefix("-----END ").and_then(|label| label.find("-----")) {
+            let (mark, rest) = line.split_at("-----END ".len() + length + "-----".len());
+            lines.push(mark);
+            line = rest.trim_start();
+        }
+        lines.extend((!line.is_empty()).then_some(line));
+    }
+    lines.join("\n")
 }

@@ -116,6 +116,13 @@ macro_rules! for_each_setting {
                 /// Other paths go to its `index.php`, or else to the pool. For hosts, rewrites and
                 /// passwords, write `[[site]]` tables in the settings file instead.
                 document_root(path "DIR"): Option<PathBuf> = None, Reload;
+                /// Let links in a served folder lead into this folder. May be repeated.
+                follow_links(list "DIR"): Vec<PathBuf> = Vec::new(), Reload;
+                /// Let an application's `X-Sendfile` header name files in this folder. May be repeated.
+                sendfile_root(list "DIR"): Vec<PathBuf> = Vec::new(), Reload;
+                /// Take an HTTP client's address and scheme from `X-Forwarded-For` and `X-Forwarded-Proto`
+                /// if the peer is this IP address or in this CIDR network. May be repeated.
+                trusted_proxy(list "NETWORK"): Vec<Network> = Vec::new(), Reload;
                 /// The certificate chain for `https://` addresses, as a PEM file. It is read again at
                 /// each reload.
                 tls_certificate(path "FILE"): Option<PathBuf> = None, Reload;

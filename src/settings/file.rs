@@ -92,7 +92,8 @@ pub(super) fn apply(settings: &mut Settings, path: &Path) -> Result<KeyLines, Er
 /// Makes one setting's relative paths start from `directory`.
 fn resolve_setting(settings: &mut Settings, declaration: &Declaration, directory: &Path) {
     match (declaration.field, settings.program.first_mut()) {
-        ("chdir" | "program" | "root" | "document_root", _) if settings.chroot.is_some() => {}
+        ("chdir" | "program" | "root" | "document_root" | "follow_links" | "sendfile_root", _)
+            if settings.chroot.is_some() => {}
         // Only the program is a path, and only if it has a slash: a bare name is looked for on PATH.
         ("program", Some(program)) if program.as_encoded_bytes().contains(&b'/') => {
             *program = directory.join(&program).components().collect::<PathBuf>().into();
@@ -104,7 +105,8 @@ fn resolve_setting(settings: &mut Settings, declaration: &Declaration, directory
 /// Makes the paths that flags gave absolute, so that they mean the same in a file.
 pub(super) fn resolve_all(settings: &mut Settings, working_directory: &Path) {
     for declaration in DECLARATIONS {
-        let follows_chdir = matches!(declaration.field, "program" | "root");
+        let follows_chdir =
+            matches!(declaration.field, "program" | "root" | "follow_links" | "sendfile_root");
         let entered = if follows_chdir { settings.chdir.clone() } else { None };
         resolve_setting(settings, declaration, entered.as_deref().unwrap_or(working_directory));
     }

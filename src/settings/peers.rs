@@ -16,6 +16,13 @@ const VARIABLE: &str = "FCGI_WEB_SERVER_ADDRS";
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Network(IpNet);
 
+impl Network {
+    pub(crate) fn contains(&self, address: IpAddr) -> bool {
+        // A dual-stack socket shows IPv4 peers as `::ffff:a.b.c.d`.
+        self.0.contains(&address.to_canonical())
+    }
+}
+
 impl Item for Network {
     fn parse(text: &OsStr) -> Result<Self, String> {
         read(text, "an IP address or a network such as 10.0.0.0/8", |text| {
@@ -61,9 +68,7 @@ impl PeerFilter {
 
     /// The name of a list that `peer` is missing from.
     pub(crate) fn refuses(&self, peer: IpAddr) -> Option<&'static str> {
-        // A dual-stack socket shows IPv4 peers as `::ffff:a.b.c.d`.
-        let peer = peer.to_canonical();
-        let missing = |list: &[Network]| !list.iter().any(|network| network.0.contains(&peer));
+        let missing = |list: &[Network]| !list.iter().any(|network| network.contains(peer));
         self.lists.iter().find(|(_, list)| missing(list)).map(|&(name, _)| name)
     }
 }

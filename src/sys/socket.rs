@@ -58,6 +58,39 @@ pub(crate) fn was_left_unread(socket: &Socket) -> bool {
         || matches!(socket.take_error(), Ok(Some(error)) if error.kind() == io::ErrorKind::ConnectionReset)
 }
 
+/// How many bytes a TCP socket has taken and not yet sent, or 0 if the kernel does not say.
+#[cfg(feature = "http")]
+pub(crate) fn unsent_bytes(socket: impl AsFd) -> u64 {
+    let mut count: libc::c_int = 0;
+    // SAFETY: the request writes one `int`, or nothing if it fails.
+    unsafe { libc::ioctl(socket.as_fd().as_raw_fd(), libc::SIOCOUTQNSD as _, &raw mut count) };
+    count.try_into().unwrap_or(0)
+}
+
+/// What the peer of a TCP socket has done with its end.
+#[cfg(feature = "http")]
+pub(crate) enum PeerState {
+    Open,
+    /// It will send no more.
+    HalfClosed,
+    /// It has reset the connection, or has stopped answering.
+    Closed,
+}
+
+/// The state of the peer, even if some of its input is still unread.
+#[cfg(feature = "http")]
+pub(crate) fn peer_state(socket: impl AsFd) -> PeerState {
+    // nix has no flag for POLLRDHUP.
+    let mut watched = libc::pollfd { fd: socket.as_fd().as_raw_fd(), events: libc::POLLRDHUP, revents: 0 };
+    // SAFETY: there is one entry, as stated.
+    unsafe { libc::poll(&mut watched, 1, 0) };
+    match watched.revents {
+        0 => PeerState::Open,
+        libc::POLLRDHUP => PeerState::HalfClosed,
+        _ => PeerState::Closed,
+    }
+}
+
 /// Has tokio watch a socket for `interest` alone.
 #[cfg(any(feature = "http", feature = "tower"))]
 pub(crate) fn register(socket: Socket, interest: Interest) -> io::Result<AsyncFd<Socket>> {

@@ -2,5 +2,9 @@
 
 mod access_log;
 pub(crate) mod connection;
+mod forwarded;
+mod in_flight;
 pub(crate) mod service;
+mod stream;
 mod timeouts;
+mod validate;

@@ -1,16 +1,22 @@
 //! The handling that every request gets, whatever its destination.
 
-use hyper::body::{Body as _, Incoming};
-use hyper::header::{CONNECTION, CONTENT_LENGTH, HOST, HeaderValue};
-use hyper::http::uri::Authority;
-use hyper::{Method, Request, Response, StatusCode, Version};
+use std::net::IpAddr;
+use std::rc::Rc;
 
-use super::access_log::{AccessEntry, CLIENT_CLOSED_REQUEST};
-use super::timeouts::{ConnectionTimers, TrackedBody};
+use http_body_util::BodyExt;
+use hyper::body::{Body as _, Incoming};
+use hyper::header::{CONNECTION, CONTENT_LENGTH, HeaderValue};
+use hyper::{Method, Response, StatusCode, Uri};
+
+use super::access_log::AccessEntry;
+use super::in_flight::{PendingResponse, TrackedBody};
+use super::timeouts::{ConnectionState, LINGER_LIMIT};
+use super::{forwarded, validate};
 use crate::child::ChildContext;
 use crate::clock::MonoTime;
+use crate::gateway::request::CLIENT_CLOSED_REQUEST;
 use crate::gateway::sites::Sites;
-use crate::gateway::{Body, Client, Upstream, body, page};
+use crate::gateway::{Body, Client, Request, Upstream, body, deadline, page};
 use crate::status::server::Page;
 
 /// Responds to the requests of every connection: validates each, hands it to the backend, and logs it.
@@ -25,49 +31,52 @@ pub(crate) enum Backend {
 }
 
 impl Service {
-    pub(crate) async fn respond(
-        &self,
-        mut request: Request<Incoming>,
-        client: Client,
-        mut tracked: TrackedBody,
-        timers: &ConnectionTimers,
-    ) -> Response<TrackedBody> {
-        let is_head = request.method() == Method::HEAD;
-        if self.context.settings.access_log.is_some() && matches!(self.backend, Backend::Sites { .. }) {
-            tracked.access_entry = Some(AccessEntry {
-                logs: &self.context.shared.logs,
-                client: client.remote.ip(),
-                method: request.method().clone(),
-                uri: request.uri().clone(),
-                status: CLIENT_CLOSED_REQUEST,
-                started: MonoTime::now(),
-            });
-        }
-        let mut response = match (validate(&mut request), &self.backend) {
-            (Err(status), _) => page(status),
-            (Ok(()), Backend::Sites { sites, pool }) => sites.respond(request, &client, pool).await,
-            (Ok(()), Backend::Status) => self.status(&request),
-        };
-        if is_head {
-            let body = std::mem::take(response.body_mut());
-            if let Some(length @ 1..) = body.size_hint().exact() {
-                response.headers_mut().entry(CONTENT_LENGTH).or_insert(length.into());
-            }
-        }
-        if timers.should_close() && !timers.is_http2() {
-            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
-        }
-        if let Some(entry) = &mut tracked.access_entry {
-            entry.status = response.status().as_u16();
-        }
-        response.map(|body| {
-            tracked.body = body;
-            tracked
+    /// Starts on a request that `peer` has sent on `connection`.
+    pub(super) fn call(
+        self: Rc<Self>,
+        request: hyper::Request<Incoming>,
+        peer: Client,
+        connection: &Rc<ConnectionState>,
+    ) -> PendingResponse {
+        let (head, upload) = request.into_parts();
+        let client = forwarded::client(peer, &head.headers, &self.context.settings.trusted_proxy);
+        let mut tracked = TrackedBody::new(connection.clone(), head.version);
+        let target = head.uri.path_and_query().map_or("", |target| target.as_str());
+        tracked.access_entry =
+            self.entry(client.remote.ip(), head.method.as_str().as_bytes(), target.as_bytes());
+        let disconnect = tracked.disconnect();
+        let mut request = Request { head, upload: Some(upload), client, disconnect: disconnect.clone() };
+        PendingResponse::new(connection, disconnect, async move {
+            let mut response =
+                match (validate::validate(&mut request.head, &self.context.settings), &self.backend) {
+                    (Err(status), _) => page(status),
+                    (Ok(()), Backend::Sites { sites, pool }) => sites.respond(&mut request, pool).await,
+                    (Ok(()), Backend::Status) => self.status(&request.head.uri),
+                };
+            finish(&mut response, &mut request, &tracked.connection);
+            tracked.attach(response)
         })
     }
 
-    fn status(&self, request: &Request<Incoming>) -> Response<Body> {
-        let uri = request.uri();
+    /// Logs a request that was refused before it could be parsed. `line` is what came first, if it is known.
+    pub(super) fn log_refusal(&self, peer: IpAddr, line: &[u8], status: StatusCode) {
+        let (method, rest) = line.split_at(line.iter().position(|&byte| byte == b' ').unwrap_or(line.len()));
+        let end = rest.windows(6).rposition(|window| window == b" HTTP/").unwrap_or(rest.len());
+        if let Some(entry) = self.entry(peer, method, rest[..end].trim_ascii()) {
+            AccessEntry { status, ..*entry }.write(0);
+        }
+    }
+
+    fn entry(&self, client: IpAddr, method: &[u8], uri: &[u8]) -> Option<Box<AccessEntry>> {
+        let is_logged =
+            self.context.settings.access_log.is_some() && matches!(self.backend, Backend::Sites { .. });
+        is_logged.then(|| {
+            let (logs, status, started) = (&self.context.shared.logs, CLIENT_CLOSED_REQUEST, MonoTime::now());
+            Box::new(AccessEntry { logs, client, method: method.into(), uri: uri.into(), status, started })
+        })
+    }
+
+    fn status(&self, uri: &Uri) -> Response<Body> {
         let found = Page::find(&[uri.path()], uri.query().unwrap_or_default(), self.context);
         let mut response = Response::builder().status(found.status);
         for (name, value) in found.headers() {
@@ -77,33 +86,28 @@ impl Service {
     }
 }
 
-/// Leaves the request with a path and one valid `Host`, which only HTTP/1.0 may lack. The error is the
-/// status to respond with.
-fn validate(request: &mut Request<Incoming>) -> Result<(), StatusCode> {
-    match (request.method(), request.uri().path()) {
-        (&Method::CONNECT, _) => return Err(StatusCode::NOT_IMPLEMENTED),
-        (&Method::OPTIONS, "*") => return Err(StatusCode::OK),
-        (_, path) if !path.starts_with('/') => return Err(StatusCode::BAD_REQUEST),
-        _ => {}
+/// Fits a response to its request and its connection.
+fn finish(response: &mut Response<Body>, request: &mut Request, connection: &ConnectionState) {
+    if request.disconnect.has_happened() {
+        *response = Response::default();
+        *response.status_mut() = CLIENT_CLOSED_REQUEST;
     }
-    if request.headers().get_all(HOST).iter().count() > 1 {
-        return Err(StatusCode::BAD_REQUEST);
-    }
-    if let Some(authority) = request.uri().authority() {
-        let host = HeaderValue::from_str(authority.as_str()).map_err(|_| StatusCode::BAD_REQUEST)?;
-        request.headers_mut().insert(HOST, host);
-    }
-    let is_valid = match request.headers().get(HOST).map(HeaderValue::as_bytes) {
-        // Applications put the host in links and in file names.
-        Some(host) => {
-            host.iter().all(|byte| byte.is_ascii_alphanumeric() || b".-_:[]".contains(byte))
-                && !host.windows(2).any(|pair| pair == b"..")
-                && Authority::try_from(host).is_ok_and(|named| {
-                    let has_no_port = matches!(named.as_str().strip_prefix(named.host()), Some("" | ":"));
-                    !named.host().is_empty() && (has_no_port || named.port().is_some())
-                })
+    if request.head.method == Method::HEAD {
+        let body = std::mem::take(response.body_mut());
+        if let Some(length @ 1..) = body.size_hint().exact() {
+            response.headers_mut().entry(CONTENT_LENGTH).or_insert(length.into());
         }
-        None => request.version() == Version::HTTP_10,
-    };
-    if is_valid { Ok(()) } else { Err(StatusCode::BAD_REQUEST) }
+    }
+    if !connection.is_http2() {
+        if connection.should_close() {
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
+    } else if let Some(upload) = request.upload.take_if(|upload| !upload.is_end_stream()) {
+        tokio::task::spawn_local(discard(upload));
+    }
+}
+
+/// Dropping an unfinished HTTP/2 upload resets its stream, and curl 7 then reports that and not the response.
+async fn discard(mut upload: Incoming) {
+    deadline::timeout(LINGER_LIMIT, async { while let Some(Ok(_)) = upload.frame().await {} }).await;
 }

@@ -1,6 +1,7 @@
 //! One FastCGI request on one connection.
 
 use std::io::{self, ErrorKind};
+use std::rc::{Rc, Weak};
 
 use bytes::{Buf, Bytes, BytesMut};
 use fcgi_pm_protocol::client::{Connection, Event};
@@ -25,12 +26,27 @@ const REQUEST_FRAMING: usize = 64;
 
 /// A connection to an application.
 pub(crate) struct UpstreamConnection {
-    socket: AsyncFd<Socket>,
+    socket: Rc<AsyncFd<Socket>>,
     /// What has been read and not decoded.
     input: BytesMut,
 }
 
+/// A view of the connection that a request is on, for as long as that is open.
+#[derive(Default)]
+pub(crate) struct Delivery(Weak<AsyncFd<Socket>>);
+
+impl Delivery {
+    /// Whether the application has read the request, which may first wait in a queue for any time.
+    pub(crate) fn is_complete(&self) -> bool {
+        self.0.upgrade().is_some_and(|socket| !sys::socket::has_unread_output(socket.get_ref()))
+    }
+}
+
 impl UpstreamConnection {
+    pub(crate) fn delivery(&self) -> Delivery {
+        Delivery(Rc::downgrade(&self.socket))
+    }
+
     /// Waits for input, and reads it. Returns 0 at the end of the stream.
     async fn receive(socket: &AsyncFd<Socket>, input: &mut BytesMut) -> io::Result<usize> {
         input.reserve(READ_SIZE);
@@ -105,7 +121,10 @@ impl EncodedRequest {
         // With an interest in writing, each of the application's reads would wake this process.
         let is_sent = self.output.is_empty() && self.upload.is_none();
         let interest = if is_sent { Interest::READABLE } else { Interest::READABLE | Interest::WRITABLE };
-        Ok(UpstreamConnection { socket: sys::socket::register(socket, interest)?, input: BytesMut::new() })
+        Ok(UpstreamConnection {
+            socket: Rc::new(sys::socket::register(socket, interest)?),
+            input: BytesMut::new(),
+        })
     }
 
     fn refill(&mut self) -> io::Result<()> {

@@ -1,5 +1,6 @@
 //! Passing a request to the pool or to another FastCGI server, and its response back.
 
+mod chunked;
 pub(crate) mod exchange;
 pub(crate) mod head;
 pub(crate) mod params;
@@ -13,15 +14,16 @@ use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use fcgi_pm_protocol::ProtocolStatus;
-use hyper::body::Incoming;
-use hyper::header::CONTENT_LENGTH;
-use hyper::{Method, Request, Response, StatusCode, Uri};
+use hyper::{Method, Response, StatusCode, Uri};
 use socket2::{Domain, SockAddr, Socket, Type};
-use tokio::time::Instant;
+use tokio::sync::RwLock;
+use tokio::time::{Instant, sleep};
 
-use self::exchange::{EncodedRequest, Exchange, Received, UpstreamConnection};
+use self::exchange::{Delivery, EncodedRequest, Exchange, Received, UpstreamConnection};
+use self::head::Framing;
+use super::request::{CLIENT_CLOSED_REQUEST, grace_period};
 use super::spool::{self, BodyWriter};
-use super::{Body, Client, Script, body, deadline, page};
+use super::{Body, Request, Script, body, deadline, page};
 use crate::ipc::Scoreboard;
 use crate::logging::log_at;
 use crate::settings::{Address, Settings};
@@ -37,6 +39,19 @@ const IDLE_CONNECTIONS_LIMIT: usize = 128;
 /// How long an application may go on, and how much more it may write, once its response is complete.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(60);
 const DRAIN_LIMIT: usize = 16 << 20;
+/// A client that leaves this soon after the head never meant to read the response, so its request gets the
+/// grace period. One that leaves later has cancelled it.
+const EARLY_DISCONNECT: Duration = Duration::from_secs(2);
+/// How often a request whose client has left is checked for having reached the application.
+const DELIVERY_CHECK_INTERVAL: Duration = Duration::from_millis(200);
+
+/// Each task that streams a response holds this for reading.
+static STREAMING: RwLock<()> = RwLock::const_new(());
+
+/// Returns when no application is still at work after its response or its client has gone.
+pub(super) async fn wait_for_applications() {
+    drop(STREAMING.write().await);
+}
 
 /// A FastCGI server that the gateway passes requests to. For the pool it owns the keep-alive connections.
 ///
@@ -60,10 +75,9 @@ enum Target {
 }
 
 /// Names a request in the log.
-#[derive(Clone)]
-struct Label(Method, Uri);
+struct Label<'a>(&'a Method, &'a Uri);
 
-impl fmt::Display for Label {
+impl fmt::Display for Label<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} {:.200}", self.0, self.1.path())
     }
@@ -89,39 +103,38 @@ impl Upstream {
         Self { target: Rc::new(Target::Remote(address)), settings }
     }
 
-    /// Reads the whole upload, and only then contacts the application. Dropping the future or the
-    /// response's body aborts the request.
-    pub(crate) async fn pass(
-        &self,
-        request: Request<Incoming>,
-        client: &Client,
-        script: Script,
-    ) -> Response<Body> {
-        let (request, upload) = request.into_parts();
-        let upload = match spool::read_upload(upload, self.settings).await {
+    /// Reads the whole upload, and only then contacts the application. The request is aborted only if its
+    /// client has left and the application has had it for the grace period.
+    pub(crate) async fn pass(&self, request: &mut Request, script: Script<'_>) -> Response<Body> {
+        let upload = match spool::read_upload(&mut request.upload, self.settings).await {
             Ok(upload) => upload,
             Err(status) => return page(status),
         };
-        let params = params::of(&request, upload.len(), client, script);
-        let label = Label(request.method, request.uri);
-        let request_deadline = deadline::after(Instant::now(), self.settings.request_timeout);
-        let response = async {
-            let exchange = self.begin(EncodedRequest::new(&params, upload, self.idle_limit() > 0)?).await?;
-            self.read_response(exchange, &label).await
+        let params = params::of(&request.head, upload.len(), &request.client, script);
+        let encoded = EncodedRequest::new(&params, upload, self.idle_limit() > 0);
+        drop(params);
+        let (label, started) = (Label(&request.head.method, &request.head.uri), Instant::now());
+        let delivery = RefCell::default();
+        let response = async { self.read_response(self.begin(encoded?, &delivery).await?, &label).await };
+        let abandoned = async {
+            request.disconnect.wait().await;
+            Box::pin(wait_out_grace_period(&delivery, label.0)).await;
         };
-        match response.await {
-            Ok(response) => response,
-            Err(Failure(status, reason)) => {
-                self.log_failure(&label, &reason);
-                // The manager ends a request that is over its timeout by killing the worker.
-                let is_timed_out =
-                    matches!(*self.target, Target::Pool { .. }) && Instant::now() >= request_deadline;
-                page(if is_timed_out { StatusCode::GATEWAY_TIMEOUT } else { status })
-            }
-        }
+        let response = tokio::select! {
+            biased;
+            response = response => response,
+            () = abandoned => return page(CLIENT_CLOSED_REQUEST),
+        };
+        response.unwrap_or_else(|Failure(status, reason)| {
+            self.log_failure(&label, &reason);
+            // The manager ends a request that is over its timeout by killing the worker.
+            let is_timed_out = matches!(*self.target, Target::Pool { .. })
+                && Instant::now() >= deadline::after(started, self.settings.request_timeout);
+            page(if is_timed_out { StatusCode::GATEWAY_TIMEOUT } else { status })
+        })
     }
 
-    fn log_failure(&self, label: &Label, reason: &str) {
+    fn log_failure(&self, label: &Label<'_>, reason: &str) {
         match &*self.target {
             Target::Pool { .. } => log_at!(Warn, "{label}: the application {reason}"),
             Target::Remote(address) => log_at!(Warn, "{label}: the application at {address} {reason}"),
@@ -140,17 +153,19 @@ impl Upstream {
 
     /// The pool may close a keep-alive connection at any time, so only a request that can safely be sent
     /// again goes on one.
-    async fn begin(&self, mut request: EncodedRequest) -> io::Result<Exchange> {
+    async fn begin(&self, mut request: EncodedRequest, delivery: &RefCell<Delivery>) -> io::Result<Exchange> {
         while request.fits_one_read()
             && let Some(mut connection) = self.take_idle()
         {
+            delivery.replace(connection.delivery());
             if request.try_send_on(&mut connection).await {
                 return Ok(Exchange::new(connection, request));
             }
         }
-        let socket =
-            deadline::timeout(CONNECT_TIMEOUT, self.connect()).await.ok_or(ErrorKind::TimedOut)??;
-        Ok(Exchange::new(request.open(socket)?, request))
+        let socket = Box::pin(deadline::timeout(CONNECT_TIMEOUT, self.connect())).await;
+        let connection = request.open(socket.ok_or(ErrorKind::TimedOut)??)?;
+        delivery.replace(connection.delivery());
+        Ok(Exchange::new(connection, request))
     }
 
     /// The latest connection, unless the pool may be about to close it.
@@ -179,7 +194,7 @@ impl Upstream {
                 let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None);
                 match socket.and_then(|socket| socket.connect(address).map(|()| socket)) {
                     Err(error) if error.kind() == ErrorKind::WouldBlock || sys::is_exhaustion(&error) => {
-                        tokio::time::sleep(CONNECT_RETRY_DELAY).await
+                        sleep(CONNECT_RETRY_DELAY).await
                     }
                     socket => return socket,
                 }
@@ -194,16 +209,20 @@ impl Upstream {
     async fn next(&self, exchange: &mut Exchange) -> io::Result<Received> {
         match *self.target {
             Target::Pool { .. } => exchange.next().await,
-            Target::Remote(_) => {
-                deadline::timeout(REMOTE_READ_TIMEOUT, exchange.next()).await.ok_or(ErrorKind::TimedOut)?
-            }
+            Target::Remote(_) => Box::pin(deadline::timeout(REMOTE_READ_TIMEOUT, exchange.next()))
+                .await
+                .ok_or(ErrorKind::TimedOut)?,
         }
     }
 
-    async fn read_response(&self, mut exchange: Exchange, label: &Label) -> Result<Response<Body>, Failure> {
+    async fn read_response(
+        &self,
+        mut exchange: Exchange,
+        label: &Label<'_>,
+    ) -> Result<Response<Body>, Failure> {
         let malformed = |reason: String| Failure(StatusCode::BAD_GATEWAY, reason);
         let mut parser = head::Parser::default();
-        let (mut response, mut output) = loop {
+        let ((response, framing), mut output) = loop {
             let data = match self.next(&mut exchange).await? {
                 Received::Output(data) => data,
                 Received::End(ProtocolStatus::Overloaded) => {
@@ -216,73 +235,96 @@ impl Upstream {
                 break (head::to_http(&parser).map_err(malformed)?, BytesMut::from(body));
             }
         };
-        if response.status() == StatusCode::NO_CONTENT {
-            response.headers_mut().remove(CONTENT_LENGTH);
-        }
-        let is_bodiless = label.0 == Method::HEAD || matches!(response.status().as_u16(), 204 | 304);
-        let length = if is_bodiless { Some(0) } else { head::content_length(response.headers()) };
+        let is_bodiless = label.0 == Method::HEAD
+            || matches!(response.status().as_u16(), 204 | 304)
+            || head::is_delegating(response.headers());
+        let framing = if is_bodiless { Framing::Length(0) } else { framing };
 
         // Most responses have come whole by now, and need no task of their own.
-        while let Some(received) = exchange.next_buffered()? {
-            let Received::Output(data) = received else {
-                self.release(exchange);
-                if length.is_some_and(|length| length > output.len() as u64) {
-                    return Err(malformed("sent less than its Content-Length".into()));
-                }
-                output.truncate(length.map_or(usize::MAX, |length| length as usize));
-                return Ok(response.map(|()| body::full(output)));
-            };
-            output.extend_from_slice(&data);
+        let mut has_ended = false;
+        while !has_ended && let Some(received) = exchange.next_buffered()? {
+            match received {
+                Received::Output(data) => output.extend_from_slice(&data),
+                Received::End(_) => has_ended = true,
+            }
+        }
+        let whole_length = match framing {
+            Framing::EndOfRequest => Some(output.len()),
+            Framing::Length(length) if length <= output.len() as u64 => Some(length as usize),
+            Framing::Length(_) | Framing::Chunked => None,
+        };
+        if let (true, Some(length)) = (has_ended, whole_length) {
+            self.release(exchange);
+            output.truncate(length);
+            return Ok(response.map(|()| body::full(output)));
         }
         let (writer, body) = spool::pipe(self.settings);
-        let (upstream, label) = (self.clone(), label.clone());
+        let (upstream, method, uri) = (self.clone(), label.0.clone(), label.1.clone());
+        let streaming = STREAMING.try_read();
         tokio::task::spawn_local(async move {
-            if let Err(error) = upstream.stream(exchange, output.freeze(), length, writer).await {
-                upstream.log_failure(&label, &format!("broke off its response: {error}"));
+            let _streaming = streaming;
+            let (exchange, grace_period) = ((!has_ended).then_some(exchange), grace_period(&method));
+            if let Err(error) =
+                upstream.stream(exchange, output.freeze(), framing, writer, grace_period).await
+            {
+                upstream.log_failure(&Label(&method, &uri), &format!("broke off its response: {error}"));
             }
         });
-        Ok(response.map(|()| if length == Some(0) { Body::default() } else { body }))
+        Ok(response.map(|()| if framing == Framing::Length(0) { Body::default() } else { body }))
     }
 
-    /// Sends the client `data` and all that follows, up to `remaining` bytes if the length is known.
+    /// Sends the client `data`, and all that follows on `exchange` unless the request has ended.
     async fn stream(
         &self,
-        mut exchange: Exchange,
+        mut exchange: Option<Exchange>,
         mut data: Bytes,
-        mut remaining: Option<u64>,
+        mut framing: Framing,
         writer: BodyWriter,
+        grace_period: Duration,
     ) -> io::Result<()> {
+        let (started, mut decoder) = (Instant::now(), chunked::Decoder::default());
         loop {
-            if let Some(remaining) = &mut remaining {
-                data.truncate(usize::try_from(*remaining).unwrap_or(usize::MAX));
-                *remaining -= data.len() as u64;
+            match &mut framing {
+                Framing::Length(remaining) => {
+                    data.truncate(usize::try_from(*remaining).unwrap_or(usize::MAX));
+                    *remaining -= data.len() as u64;
+                }
+                Framing::Chunked => data = decoder.push(&data)?,
+                Framing::EndOfRequest => {}
             }
             writer.send(data).await;
-            if remaining == Some(0) {
+            let Some(mut open) = exchange.take() else { break };
+            if framing == Framing::Length(0) {
                 writer.finish();
-                deadline::timeout(DRAIN_TIMEOUT, self.drain(exchange)).await;
+                deadline::timeout(DRAIN_TIMEOUT, self.drain(open)).await;
                 return Ok(());
             }
             let received = tokio::select! {
                 biased;
-                () = writer.abandoned() => return Ok(()),
-                received = self.next(&mut exchange) => received?,
+                () = writer.abandoned() => None,
+                received = self.next(&mut open) => Some(received?),
             };
-            data = match received {
-                Received::Output(data) => data,
-                Received::End(_) if remaining.is_some() => {
-                    return Err(io::Error::other("it is shorter than its Content-Length"));
-                }
-                Received::End(_) => {
-                    self.release(exchange);
-                    writer.finish();
+            match received {
+                Some(Received::Output(more)) => (data, exchange) = (more, Some(open)),
+                Some(Received::End(_)) => break self.release(open),
+                None => {
+                    if started.elapsed() < EARLY_DISCONNECT {
+                        deadline::timeout(grace_period, self.drain(open)).await;
+                    }
                     return Ok(());
                 }
-            };
+            }
         }
+        match framing {
+            Framing::Length(1..) => return Err(io::Error::other("it is shorter than its Content-Length")),
+            Framing::Chunked => writer.send(decoder.finish()?).await,
+            Framing::Length(0) | Framing::EndOfRequest => {}
+        }
+        writer.finish();
+        Ok(())
     }
 
-    /// Discards further output, so that an application can finish once its client has the whole response.
+    /// Discards further output, so that an application can finish once its client wants no more.
     async fn drain(&self, mut exchange: Exchange) {
         let mut surplus = 0;
         while surplus < DRAIN_LIMIT {
@@ -293,4 +335,12 @@ impl Upstream {
             }
         }
     }
+}
+
+/// Returns when the application has had a request for the grace period of its method.
+async fn wait_out_grace_period(delivery: &RefCell<Delivery>, method: &Method) {
+    while !delivery.borrow().is_complete() {
+        sleep(DELIVERY_CHECK_INTERVAL).await;
+    }
+    sleep(grace_period(method)).await;
 }

@@ -11,9 +11,12 @@ use hyper::http::request::Parts;
 
 use crate::gateway::Client;
 
-/// `Proxy` would become HTTP_PROXY, which many programs obey. The others describe a transfer that is
-/// over by the time the application runs, or have variables of their own.
-const WITHHELD: [&str; 10] = [
+/// `Proxy` would become HTTP_PROXY, which many programs obey, and with the two `X-` headers a client could
+/// choose where Rack's `X-Accel-Redirect` leads. The others describe a transfer that is over by the time the
+/// application runs, or have variables of their own.
+const WITHHELD: [&str; 12] = [
+    "x-sendfile-type",
+    "x-accel-mapping",
     "proxy",
     "proxy-authorization",
     "proxy-connection",
@@ -28,18 +31,20 @@ const WITHHELD: [&str; 10] = [
 
 /// What routing has decided about a request. Paths are decoded.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Script {
+pub(crate) struct Script<'a> {
     pub(crate) document_root: Option<PathBuf>,
     /// The part of the path that names the script or application.
-    pub(crate) name: Vec<u8>,
+    pub(crate) name: &'a [u8],
     pub(crate) file: Option<PathBuf>,
     /// The rest of the path.
-    pub(crate) path_info: Vec<u8>,
+    pub(crate) path_info: &'a [u8],
     /// Whether to send PATH_TRANSLATED. PHP runs that file instead of the script if `cgi.fix_pathinfo` is
     /// off or REDIRECT_URL is set, so it goes only to an application that cannot be PHP.
     pub(crate) sends_path_translated: bool,
-    /// The path and query as the client sent them, if the request has been rewritten since.
-    pub(crate) request_uri: Option<String>,
+    /// What takes the place of the path and query that the client sent, if anything must.
+    pub(crate) request_uri: Option<&'a str>,
+    /// The query after any rewrites.
+    pub(crate) query: &'a str,
     /// The user that the client has authenticated as.
     pub(crate) user: Option<String>,
     /// More variables, which replace any of the same name.
@@ -96,7 +101,7 @@ impl ParamsBuffer {
 }
 
 /// The params for a request whose body has `length` bytes.
-pub(crate) fn of(request: &Parts, length: u64, client: &Client, script: Script) -> ParamsBuffer {
+pub(crate) fn of(request: &Parts, length: u64, client: &Client, script: Script<'_>) -> ParamsBuffer {
     let Parts { method, uri, version, headers, .. } = request;
     let (text, starts) = (Vec::with_capacity(1000), Vec::with_capacity(24 + headers.keys_len()));
     let mut params = ParamsBuffer { text, starts, overrides: script.params };
@@ -130,15 +135,17 @@ pub(crate) fn of(request: &Parts, length: u64, client: &Client, script: Script) 
 
     let sent = uri.path_and_query().map_or("/", |sent| sent.as_str());
     params.set("REQUEST_METHOD", method.as_str().as_bytes());
-    params.set("REQUEST_URI", script.request_uri.as_deref().unwrap_or(sent).as_bytes());
-    params.set("QUERY_STRING", uri.query().unwrap_or_default().as_bytes());
-    params.open("DOCUMENT_URI").extend(script.name.iter().chain(&script.path_info));
-    params.set("SCRIPT_NAME", &script.name);
+    params.set("REQUEST_URI", script.request_uri.unwrap_or(sent).as_bytes());
+    params.set("QUERY_STRING", script.query.as_bytes());
+    params.set("DOCUMENT_URI", script.name);
+    params.text.extend_from_slice(script.path_info);
+    params.set("SCRIPT_NAME", script.name);
     if let Some(file) = &script.file {
         params.set("SCRIPT_FILENAME", file.as_os_str().as_bytes());
     }
-    if !script.path_info.is_empty() {
-        params.set("PATH_INFO", &script.path_info);
+    // At a mount's own path it is empty, which some frameworks tell from its being absent.
+    if !script.path_info.is_empty() || script.file.is_none() {
+        params.set("PATH_INFO", script.path_info);
     }
     if let Some(root) = &script.document_root {
         let root = root.as_os_str().as_bytes();
@@ -146,7 +153,7 @@ pub(crate) fn of(request: &Parts, length: u64, client: &Client, script: Script) 
         let climbs = script.path_info.split(|&byte| byte == b'/').any(|part| part == b"..");
         if script.sends_path_translated && !script.path_info.is_empty() && !climbs {
             let root = root.strip_suffix(b"/").unwrap_or(root);
-            params.set("PATH_TRANSLATED", &[root, &script.path_info].concat());
+            params.set("PATH_TRANSLATED", &[root, script.path_info].concat());
         }
     }
     if let Some(user) = &script.user {

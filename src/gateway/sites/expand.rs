@@ -2,14 +2,11 @@
 //! place, so it can add no host, query, parameter or header.
 
 use hyper::StatusCode;
-use percent_encoding::{AsciiSet, CONTROLS, percent_encode, utf8_percent_encode};
+use percent_encoding::{percent_encode, utf8_percent_encode};
 
 use super::rules::prefix_length;
-use super::target::{IN_VALUE, Target, encode};
+use super::target::{IN_VALUE, NOT_IN_URL, Target, encode};
 use crate::settings::sites::{Piece, Table, Template};
-
-/// What a URL cannot hold, even if the settings do.
-const NEVER: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'\\').add(b'`');
 
 /// The URL that `template`, a value in `table`, makes of `target`.
 pub(super) fn url(template: &Template, table: &Table, target: &Target, host: &str) -> String {
@@ -23,7 +20,7 @@ pub(super) fn url(template: &Template, table: &Table, target: &Target, host: &st
     let mut url = String::new();
     for piece in &template.pieces {
         match piece {
-            Piece::Text(text) => url.extend(utf8_percent_encode(text, NEVER)),
+            Piece::Text(text) => url.extend(utf8_percent_encode(text, NOT_IN_URL)),
             Piece::Host => url += host,
             Piece::Capture(name) => add_capture(&mut url, capture(name).unwrap_or_default()),
         }
@@ -38,7 +35,7 @@ pub(super) fn url(template: &Template, table: &Table, target: &Target, host: &st
         (None, None | Some("")) => url,
         (None, Some(query)) => {
             let mark = if base.contains('?') { '&' } else { '?' };
-            format!("{base}{mark}{}{fragment}", utf8_percent_encode(query, NEVER))
+            format!("{base}{mark}{}{fragment}", utf8_percent_encode(query, NOT_IN_URL))
         }
     }
 }

@@ -3,6 +3,7 @@
 mod access;
 mod blocking;
 mod cgi;
+mod delegation;
 mod expand;
 mod files;
 #[cfg(fuzzing)]
@@ -11,6 +12,7 @@ mod proxy;
 mod route;
 mod rules;
 mod target;
+pub(super) mod warnings;
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
@@ -24,18 +26,18 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http_body_util::BodyExt;
-use hyper::body::Incoming;
 use hyper::header::{CONTENT_LENGTH, CONTENT_TYPE, HOST, HeaderName, HeaderValue, X_CONTENT_TYPE_OPTIONS};
 use hyper::http::uri::Authority;
-use hyper::{Request, Response, StatusCode};
+use hyper::{Response, StatusCode};
 
 use self::access::Access;
 use self::blocking::FILES;
+use self::files::lookup::Limits;
 use self::files::resolve::ConfinedPath;
 use self::proxy::Proxy;
 use self::route::Route;
 use self::rules::Rules;
-use super::{Body, Client, DefaultPage, Upstream, page};
+use super::{Body, DefaultPage, Request, Upstream, page};
 use crate::error::{Context, Error};
 use crate::logging::log_at;
 use crate::settings::Settings;
@@ -50,8 +52,7 @@ pub(crate) struct Sites {
     default: usize,
     access: Access,
     proxy: Proxy,
-    /// The files that are never served, even if they are inside a root.
-    secrets: Arc<[PathBuf]>,
+    limits: Arc<Limits>,
     /// The pool's directories of CGI scripts.
     cgi_roots: Arc<[PathBuf]>,
     /// Whether the workers pass requests on to a FastCGI program or to CGI scripts.
@@ -66,13 +67,23 @@ impl Sites {
             if let Some(root) = &table.root {
                 ConfinedPath::root(root).map_err(|error| unreadable("root", root, &error))?;
             }
+            for root in table.sendfile_root.iter().flatten() {
+                ConfinedPath::root(root).map_err(|error| unreadable("sendfile-root", root, &error))?;
+            }
             for Pair(_, page) in table.error_pages.iter().flatten() {
                 open_page(page).map_err(|error| unreadable("error-pages", page, &error))?;
             }
         }
-        if let Some(root) = &settings.document_root {
-            ConfinedPath::root(root).map_err(|error| unreadable("document-root", root, &error))?;
+        for (key, directories) in [
+            ("document-root", settings.document_root.as_slice()),
+            ("follow-links", &settings.follow_links),
+            ("sendfile-root", &settings.sendfile_root),
+        ] {
+            for directory in directories {
+                ConfinedPath::root(directory).map_err(|error| unreadable(key, directory, &error))?;
+            }
         }
+        warnings::log(settings);
         let keys = settings.certificates().into_iter().map(|certificate| certificate.key);
         let secrets =
             tables().filter_map(|it| it.password_file.clone()).chain(keys).chain(settings.config.clone());
@@ -94,23 +105,22 @@ impl Sites {
             default: settings.default_site(),
             access: Access::new(tables())?,
             proxy: Proxy::new(settings),
-            secrets: secrets.flat_map(|path| [path.canonicalize().ok(), Some(path)]).flatten().collect(),
+            limits: Arc::new(Limits {
+                secrets: secrets.flat_map(|path| [path.canonicalize().ok(), Some(path)]).flatten().collect(),
+                follow_links: settings.follow_links.as_slice().into(),
+            }),
             cgi_roots: cgi_roots.collect::<Result<_, _>>().trying_to("find the folder of scripts")?,
             pool_runs_programs: settings.runs_programs(),
         })
     }
 
-    pub(crate) async fn respond(
-        &self,
-        request: Request<Incoming>,
-        client: &Client,
-        pool: &Upstream,
-    ) -> Response<Body> {
-        let host = host(&request, client);
-        let mut route = Route::new(self, self.site(&host), host, client, request.headers());
+    pub(crate) async fn respond(&self, request: &mut Request, pool: &Upstream) -> Response<Body> {
+        let mut route = Route::new(self, self.site(request), request);
         let mut response = route.follow(request, pool).await.unwrap_or_else(StatusResponse::into_response);
-        let rules = route.matched();
-        use_error_page(&mut response, &rules).await;
+        let rules = route.finish(&mut response);
+        if response.extensions().get::<DefaultPage>().is_some() {
+            Box::pin(use_error_page(&mut response, &rules)).await;
+        }
         for headers in rules.tables.iter().rev().filter_map(|table| table.headers.as_ref()) {
             for Pair(name, _) in headers {
                 response.headers_mut().remove(name);
@@ -124,7 +134,11 @@ impl Sites {
     }
 
     /// The site of this very name, or else of the longest domain above it, or else the default.
-    fn site(&self, host: &str) -> &VirtualHost {
+    fn site(&self, request: &Request) -> &VirtualHost {
+        if let [only] = &self.sites[..] {
+            return only;
+        }
+        let host = host(request);
         let host = host.trim_matches(['[', ']']);
         let domains = host.match_indices('.').take(127).map(|(dot, _)| format!("*{}", &host[dot..]));
         let named = std::iter::once(host.into()).chain(domains).find_map(|name| self.by_host.get(&name));
@@ -133,9 +147,9 @@ impl Sites {
 }
 
 /// The host that a request names, in lower case and with no port.
-fn host(request: &Request<Incoming>, client: &Client) -> String {
-    let named = request.headers().get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
-    match (named, client.local.ip()) {
+fn host(request: &Request) -> String {
+    let named = request.head.headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
+    match (named, request.client.local.ip()) {
         (Some(named), _) => named.host().trim_end_matches('.').to_ascii_lowercase(),
         (None, IpAddr::V4(address)) => address.to_string(),
         (None, IpAddr::V6(address)) => format!("[{address}]"),
@@ -160,9 +174,6 @@ fn open_page(path: &Path) -> io::Result<(File, u64)> {
 
 /// Puts the site's own page, if it has one, in place of the gateway's.
 async fn use_error_page(response: &mut Response<Body>, rules: &Rules<'_>) {
-    if response.extensions().get::<DefaultPage>().is_none() {
-        return;
-    }
     let status = response.status();
     let page = rules.entries(|table| &table.error_pages).find(|page| page.0.0 == status);
     let Some(Pair(_, path)) = page else {

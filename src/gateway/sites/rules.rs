@@ -42,6 +42,24 @@ impl<'a> Rules<'a> {
         self.tables.iter().flat_map(move |&table| key(table).iter().flatten())
     }
 
+    /// The value of a key, which an internal location with a root does not inherit. That directory usually
+    /// holds uploads, which must not run as the site's scripts, nor fall back to the application.
+    pub(super) fn find_for_root<T>(
+        &self,
+        key: impl Fn(&'a Table) -> &'a Option<T>,
+    ) -> Option<(&'a Table, Option<&'a T>)> {
+        let is_apart = |table: &Table| table.internal == Some(true) && table.root.is_some();
+        let table = self.tables.iter().copied().find(|&table| key(table).is_some() || is_apart(table))?;
+        Some((table, key(table).as_ref()))
+    }
+
+    /// The length of the prefix that is the application's `SCRIPT_NAME`.
+    pub(super) fn mount_length(&self) -> usize {
+        self.find(|table| &table.mount)
+            .filter(|&(_, &is_set)| is_set)
+            .map_or(0, |(table, _)| prefix_length(table))
+    }
+
     /// The most specific root, and the length of the prefix that it stands for.
     pub(super) fn root(&self) -> Option<(&'a Path, usize)> {
         self.find(|table| &table.root).map(|(table, root)| (root.as_path(), prefix_length(table)))
@@ -84,6 +102,19 @@ pub(super) fn guards<'a>(site: &'a VirtualHost, scheme: Scheme, path: &[u8]) -> 
     guards.retain(|table| is_guarded(table));
     guards.reverse();
     guards
+}
+
+/// Whether `path` is in a location that clients cannot reach, however it is read. No other location lifts that.
+pub(super) fn is_internal(site: &VirtualHost, scheme: Scheme, path: &[u8]) -> bool {
+    let mut internal = locations(site, scheme).filter(|table| table.internal == Some(true)).peekable();
+    if internal.peek().is_none() {
+        return false;
+    }
+    let lenient = lenient(path);
+    let lower = lenient.to_ascii_lowercase();
+    internal.any(|table| {
+        [path, &lenient, &lower].iter().any(|path| matches(table, path, <[u8]>::eq_ignore_ascii_case))
+    })
 }
 
 fn is_guarded(table: &Table) -> bool {

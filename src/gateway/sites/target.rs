@@ -1,14 +1,20 @@
 //! A request's path in the one form that rules, directories and applications all see.
 
+use std::borrow::Cow;
 use std::fmt::Write;
 
 use hyper::StatusCode;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
+use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 
 /// What is encoded in one value of a query or one name of a link.
 pub(super) const IN_VALUE: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const IN_PATH: &AsciiSet =
     &IN_VALUE.remove(b'/').remove(b':').remove(b'@').remove(b',').remove(b'=').remove(b'+');
+/// What a URL cannot hold, even if the settings or an application's header do.
+pub(super) const NOT_IN_URL: &AsciiSet =
+    &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'\\').add(b'`');
+/// A path with more `..` segments than this is not examined for other readings.
+const READINGS_LIMIT: usize = 16;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Target {
@@ -16,7 +22,8 @@ pub(super) struct Target {
     pub(super) path: Vec<u8>,
     /// The query as it was sent.
     pub(super) query: Option<String>,
-    /// The path as it was sent, unless another server could read that as a different one.
+    /// The path as it was sent, less any doubled first slash, unless another server could read that as a
+    /// different one.
     raw_path: Option<String>,
     pub(super) had_dot_segments: bool,
 }
@@ -24,7 +31,7 @@ pub(super) struct Target {
 impl Target {
     /// Fails for a path that holds a zero byte or climbs above `/`.
     pub(super) fn parse(written: &str, query: Option<&str>) -> Result<Self, StatusCode> {
-        let decoded: Vec<u8> = percent_decode_str(written).collect();
+        let decoded: Cow<'_, [u8]> = percent_decode_str(written).into();
         if !written.starts_with('/') || decoded.contains(&0) {
             return Err(StatusCode::BAD_REQUEST);
         }
@@ -35,9 +42,15 @@ impl Target {
         }
         let had_dot_segments = segments().any(|segment| matches!(segment, b"." | b".."));
         // URL parsers take what follows two slashes for a host.
-        let is_plain = !had_dot_segments && !matches!(decoded[..], [_, b'/' | b'\\', ..]);
-        let raw_path = is_plain.then(|| written.into());
+        let slashes = written.bytes().take_while(|&byte| byte == b'/').count();
+        let is_plain = !had_dot_segments && !matches!(decoded.get(slashes), Some(b'/' | b'\\'));
+        let raw_path = is_plain.then(|| written[slashes - 1..].into());
         Ok(Self { path, query: query.map(String::from), raw_path, had_dot_segments })
+    }
+
+    /// Whether `written`, which this was parsed from, has [`other_readings`].
+    pub(super) fn is_ambiguous(&self, written: &str) -> bool {
+        self.raw_path.as_deref() != Some(written)
     }
 
     /// This target with `name` added to its path.
@@ -69,19 +82,44 @@ pub(super) fn encode(path: &[u8]) -> String {
     percent_encode(path, IN_PATH).to_string()
 }
 
+/// The paths that an application could take `written` for if it does not normalise as the gateway does: it may
+/// stop short of any `..`, and may take the name after two first slashes for a host. `None` if they are too many.
+pub(super) fn other_readings(written: &str) -> Option<Vec<Vec<u8>>> {
+    let decoded: Vec<u8> = percent_decode_str(written).collect();
+    let segments: Vec<_> = decoded.split(|&byte| byte == b'/').collect();
+    let mut starts = vec![0];
+    if matches!(decoded[..], [_, b'/' | b'\\', ..]) {
+        starts.extend(segments.iter().position(|name| !matches!(*name, b"" | b"\\")).map(|host| host + 1));
+    }
+    let ends: Vec<_> =
+        (0..segments.len()).filter(|&at| segments[at] == b"..").chain([segments.len()]).collect();
+    if ends.len() > READINGS_LIMIT {
+        return None;
+    }
+    let parts = starts.iter().flat_map(|&start| ends.iter().map(move |&end| start..end));
+    let parts = parts.filter_map(|part| segments.get(part));
+    let resolved =
+        parts.flat_map(|part| [part.to_vec(), [part, &[b""]].concat()]).map(|it| resolve(it.into_iter()).0);
+    Some(resolved.chain([decoded.clone()]).collect())
+}
+
 /// Joins segments into a path, and tells whether a `..` went above the top.
 fn resolve<'a>(segments: impl Iterator<Item = &'a [u8]>) -> (Vec<u8>, bool) {
-    let (mut kept, mut has_climbed, mut is_directory) = (Vec::new(), false, true);
+    let (mut path, mut has_climbed, mut is_directory) = (Vec::with_capacity(64), false, true);
     for segment in segments {
         is_directory = matches!(segment, b"" | b"." | b"..");
-        match segment {
-            b".." => has_climbed |= kept.pop().is_none(),
-            _ if is_directory => {}
-            name => kept.push(name),
+        if segment == b".." {
+            has_climbed |= path.is_empty();
+            path.truncate(path.iter().rposition(|&byte| byte == b'/').unwrap_or(0));
+        } else if !is_directory {
+            path.push(b'/');
+            path.extend_from_slice(segment);
         }
     }
-    kept.extend(is_directory.then_some(&b""[..]));
-    (kept.iter().flat_map(|name| [b"/", *name]).flatten().copied().collect(), has_climbed)
+    if is_directory {
+        path.push(b'/');
+    }
+    (path, has_climbed)
 }
 
 /// What a lenient server or file system would take `path` for: backslashes are slashes, and a name
@@ -124,7 +162,7 @@ mod tests {
     #[test]
     fn a_path_is_passed_on_as_sent_unless_it_could_be_misread() {
         for (written, uri) in
-            [("/a%2Fb;c", "/a%2Fb;c?q"), ("/admin/../a%20b", "/a%20b?q"), ("//x/y", "/x/y?q")]
+            [("/a%2Fb;c", "/a%2Fb;c?q"), ("/admin/../a%20b", "/a%20b?q"), ("//x%2Fy", "/x%2Fy?q")]
         {
             assert_eq!(Target::parse(written, Some("q")).unwrap().uri(), uri);
         }

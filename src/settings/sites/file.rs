@@ -1,13 +1,14 @@
 //! Sites as TOML tables.
 
+use std::collections::HashSet;
 use std::ffi::OsString;
 use std::path::Path;
 
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::VirtualHost;
 use super::table::{KEYS, Key, Scope, Shape, Table};
+use super::{Scheme, VirtualHost};
 use crate::settings::file::{NOT_UTF8, nearest};
 use crate::settings::value::Item;
 
@@ -27,8 +28,9 @@ pub(crate) fn read(value: &Node<'_>, path: &Path) -> Result<Vec<VirtualHost>, Fi
     for (start, entries) in tables(value, "site")? {
         let mut site = VirtualHost { table: read_table(start, entries, Scope::Site)?, locations: Vec::new() };
         if let Some(locations) = entries.get("location") {
+            let mut extents = HashSet::new();
             for (start, entries) in tables(locations, "site.location")? {
-                site.locations.push(read_location(start, entries, &site.locations)?);
+                site.locations.push(read_location(start, entries, &mut extents)?);
             }
         }
         site.resolve_from(path.parent().unwrap_or(&path));
@@ -68,14 +70,20 @@ fn offset_of(entries: &DeTable<'_>, name: &str) -> Option<usize> {
     entries.keys().find(|key| key.get_ref().replace('_', "-") == name).map(|key| key.span().start)
 }
 
-fn read_location(start: usize, entries: &DeTable<'_>, earlier: &[Table]) -> Result<Table, FileError> {
+/// A location's prefix, pattern and scheme.
+type Extent = (Option<Vec<u8>>, Option<OsString>, Option<Scheme>);
+
+fn read_location(
+    start: usize,
+    entries: &DeTable<'_>,
+    earlier: &mut HashSet<Extent>,
+) -> Result<Table, FileError> {
     let location = read_table(start, entries, Scope::Location)?;
     if location.prefix.is_none() && location.regex.is_none() {
         return Err((start, "this location needs a prefix or a regex".into()));
     }
-    let extent = |it: &Table| (it.prefix.clone().map(|prefix| prefix.path), it.regex.clone(), it.scheme);
-    let own = extent(&location);
-    if earlier.iter().any(|other| extent(other) == own) {
+    let prefix = location.prefix.as_ref().map(|prefix| prefix.path.clone());
+    if !earlier.insert((prefix, location.regex.as_ref().map(Item::text), location.scheme)) {
         let key = if location.prefix.is_some() { "prefix" } else { "regex" };
         let reason = format!("invalid {key}: an earlier location of this site has the same; join the two");
         return Err((offset_of(entries, key).unwrap_or(start), reason));

@@ -86,6 +86,10 @@ keys! {
     regex(Text, Location): Pattern;
     /// The location holds for this scheme only.
     scheme(Text, Location): Scheme;
+    /// Whether only an application's `X-Accel-Redirect` can reach the location.
+    internal(Switch, Location): bool;
+    /// Whether the prefix is the application's `SCRIPT_NAME`, and the rest its `PATH_INFO`.
+    mount(Switch, Location): bool;
 
     /// Requests go to the pool.
     pool(Switch, Both): bool;
@@ -114,6 +118,8 @@ keys! {
     charset(Text, Both): Charset;
     /// Media types by extension, beyond the usual ones.
     types(Map, Both): Vec<Pair<Extension, HeaderValue>>;
+    /// The directories whose files an application's `X-Sendfile` may name, in place of the pool's.
+    sendfile_root(List, Both): Vec<PathBuf>;
 
     /// Only these clients are allowed.
     allow(List, Both): Vec<Clients>;
@@ -162,6 +168,8 @@ impl Table {
             return Err((second, format!("requests go to one place, and this table has {first} too")));
         }
         let status = self.status.map(|status| status.as_u16());
+        let is_mount = self.mount == Some(true);
+        let is_for_others = self.destinations().any(|key| !matches!(key, "pool" | "root" | "fastcgi"));
         let lacks_passwords = self.password_file.is_none();
         let shows_source = |page: &Pair<_, PathBuf>| is_script_source(page.1.as_os_str(), &[]);
         let is_nameless = self.host.as_ref().is_none_or(Vec::is_empty);
@@ -177,6 +185,8 @@ impl Table {
             ("status", matches!(status, Some(401 | 403)), "keep clients out with deny or password-file"),
             ("realm", self.realm.is_some() && lacks_passwords, "it needs password-file beside it"),
             ("users", self.users.is_some() && lacks_passwords, "it needs password-file beside it"),
+            ("mount", is_mount && self.prefix.is_none(), "it needs prefix beside it"),
+            ("mount", is_mount && is_for_others, "it is for a FastCGI application; use pool or fastcgi"),
             ("pool", self.pool == Some(false), "it can only be true; say where else requests go"),
             ("default", is_never_chosen, "a site with no host can only be the default"),
             ("status", is_redirect && !suits_redirect, "a redirect's is 301, 302, 303, 307 or 308"),

@@ -237,7 +237,7 @@ fn a_request_over_the_request_timeout_is_a_504() {
 
 #[test]
 fn a_client_that_disconnects_aborts_its_request() {
-    let mut pool = start(&[]);
+    let mut pool = start(&["--http-header-timeout", "0"]);
     for (name, steps) in [("early", ""), ("late", "&ok&text=x&flush")] {
         let mut browser = browser(&pool);
         browser.begin("GET", &format!("/?touch={name}{steps}&await-gone&touch={name}-gone"), "");

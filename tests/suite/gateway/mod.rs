@@ -3,9 +3,14 @@
 mod activation;
 pub(crate) mod browser;
 mod clients;
+mod disconnects;
+mod downloads;
 mod exchanges;
+mod forwarded;
+mod http2;
 mod lifecycle;
 mod programs;
+mod refusals;
 mod sites;
 mod tls;
 

@@ -191,3 +191,35 @@ fn plain_http_on_a_tls_port_is_told_of_its_mistake() {
     assert!(answer.starts_with("HTTP/1.1 400 ") && answer.ends_with("with https://\n"), "{answer}");
     pool.stop();
 }
+
+#[test]
+#[ignore = "needs curl and openssl; run tests/run"]
+fn a_chain_is_sent_even_if_its_files_were_joined_with_no_newline() {
+    let mut pool = start(&[]);
+    let [first, second, key] = ["first.crt", "second.crt", "first.key"].map(|name| pool.read(name));
+    pool.write("live.crt", [first.trim(), key.trim(), second.trim()].concat());
+    pool.reload();
+    let chain = fetch(&pool, "first", "/?ok", &["--write-out", "%{num_certs}"]);
+    assert_eq!(chain.ok().text(), "2");
+    pool.stop();
+}
+
+#[test]
+#[ignore = "needs curl and openssl; run tests/run"]
+fn curl_shows_a_response_that_precedes_the_end_of_its_http2_upload() {
+    let dir = TestDir::new();
+    make_certificate(&dir, "first", "localhost");
+    deploy(&dir, "first");
+    dir.write("users", "");
+    dir.write("sites.toml", "[[site]]\nlocation = [{ prefix = '/in', password-file = 'users' }, { prefix = '/old', redirect = '/' }]");
+    let upload = format!("@{}", dir.write("upload", noise(5 << 20)).display());
+    let mut pool =
+        spawn(dir, &[&HTTPS[..], &["--config", "sites.toml", "--max-body", "1MiB"]].concat()).ready();
+    for (target, status) in [("/?ok", 413), ("/in", 401), ("/old", 302)].repeat(3) {
+        for length in ["X: 1", "Transfer-Encoding: chunked"] {
+            let answer = fetch(&pool, "first", target, &["--http2", "--data-binary", &upload, "-H", length]);
+            assert_eq!((answer.status, answer.error), (status, None), "{target}");
+        }
+    }
+    pool.stop();
+}

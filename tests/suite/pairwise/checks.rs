@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use super::client::FORWARDED_FOR;
 use super::figures;
 use super::trial::{Action, Trial};
 use crate::support::{processes, wait_until};
@@ -73,4 +74,10 @@ pub(super) fn the_access_log_has_each_request(trial: &Trial) {
         assert_eq!(statuses, request.client_status(&trial.setup).as_slice(), "the access log of {request:?}");
     }
     assert!(lines.is_empty(), "the access log has lines for no request: {lines:?}");
+}
+
+/// The rows that have an access log check that it is complete.
+pub(super) fn the_access_log_names_the_forwarded_client(trial: &Trial) {
+    let log = trial.pool.read("access.log");
+    assert!(log.lines().all(|line| line.split(' ').nth(1) == Some(FORWARDED_FOR)), "{log}");
 }

@@ -8,6 +8,9 @@ use crate::gateway::browser::Browser;
 use crate::support::pool::TestDir;
 use crate::support::wire::{self, Request};
 
+/// The client that every HTTP request claims to be forwarded for.
+pub(super) const FORWARDED_FOR: &str = "192.0.2.1";
+
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Transport {
     Unix,
@@ -72,7 +75,9 @@ impl Client {
                 client.send(&request.param("REQUEST_METHOD", method).param("REQUEST_URI", uri).bytes());
             }
             Connection::Http(browser) => {
-                browser.begin(method, uri, &format!("Content-Length: {}\r\n", body.len())).send(body);
+                let headers =
+                    format!("Content-Length: {}\r\nX-Forwarded-For: {FORWARDED_FOR}\r\n", body.len());
+                browser.begin(method, uri, &headers).send(body);
             }
         }
     }

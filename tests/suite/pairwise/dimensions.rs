@@ -69,6 +69,11 @@ pub(super) const DIMENSIONS: &[&[Value]] = &[
             setup.listen(Transport::Http, "http://127.0.0.1:0");
             setup.keep_alive = true;
         }),
+        value("trusted proxy", |setup| {
+            setup.listen(Transport::Http, "http://127.0.0.1:0");
+            setup.flags(&["--trusted-proxy", "127.0.0.1"]);
+            setup.after_stop.push(checks::the_access_log_names_the_forwarded_client);
+        }),
     ],
     // The remaining dimensions are what runs beside the workers.
     &[

@@ -229,6 +229,9 @@ functions! {
     fn ProcManager::http_max_connections(it: ProcManager, value: u32) -> ProcManager;
     fn ProcManager::http_max_buffer(it: ProcManager, value: u64) -> ProcManager;
     fn ProcManager::http_max_spool(it: ProcManager, value: u64) -> ProcManager;
+    fn ProcManager::follow_links(it: ProcManager, value: impl AsRef<OsStr>) -> ProcManager;
+    fn ProcManager::sendfile_root(it: ProcManager, value: impl AsRef<OsStr>) -> ProcManager;
+    fn ProcManager::trusted_proxy(it: ProcManager, value: impl AsRef<OsStr>) -> ProcManager;
     fn ProcManager::config(it: ProcManager, value: impl Into<PathBuf>) -> ProcManager;
     fn ProcManager::title(it: ProcManager, value: impl AsRef<OsStr>) -> ProcManager;
     fn ProcManager::control(it: ProcManager, value: impl Into<PathBuf>) -> ProcManager;

@@ -1,11 +1,13 @@
 //! What the tests share: a pool that cleans up after itself, a FastCGI client, and waiting.
 #![cfg_attr(not(all(feature = "http", feature = "tower")), allow(dead_code))]
 
+pub(crate) mod chromium;
 pub(crate) mod fpm;
 pub(crate) mod front;
 pub(crate) mod pool;
 pub(crate) mod processes;
 pub(crate) mod wire;
+pub(crate) mod wordpress;
 
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};

@@ -3,13 +3,14 @@
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use md5::{Digest, Md5};
+use sha_crypt::{Params, sha256_crypt, sha512_crypt};
 use sha1::Sha1;
 use subtle::ConstantTimeEq;
 
 /// The digits of `crypt`'s own base 64.
 const DIGITS: &[u8; 64] = b"./0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz";
 
-/// Whether `hash` is whole, and of a kind that can be verified. `pwhash` panics at some that are not.
+/// Whether `hash` is whole, and of a kind that can be verified.
 pub(crate) fn is_known(hash: &str) -> bool {
     let is_digits = |text: &str| text.bytes().all(|byte| DIGITS.contains(&byte));
     let is_digest = |text: &str, length| text.len() == length && is_digits(text);
@@ -38,24 +39,48 @@ pub(crate) fn is_known(hash: &str) -> bool {
 
 pub(crate) fn verify(password: &[u8], hash: &str) -> bool {
     let is_same = |computed: String, stored: &str| bool::from(computed.as_bytes().ct_eq(stored.as_bytes()));
-    if let Some((salt, stored)) = hash.strip_prefix("$apr1$").and_then(|rest| rest.split_once('$')) {
-        is_same(apr1(password, salt.as_bytes()), stored)
-    } else if let Some(stored) = hash.strip_prefix("{SHA}") {
-        is_same(BASE64_STANDARD.encode(Sha1::digest(password)), stored)
-    } else {
-        is_known(hash) && pwhash::unix::verify(password, hash)
+    if let Some(stored) = hash.strip_prefix("{SHA}") {
+        return is_same(BASE64_STANDARD.encode(Sha1::digest(password)), stored);
+    }
+    match hash.split('$').collect::<Vec<_>>()[..] {
+        _ if !is_known(hash) => false,
+        [_] => crypt3_rs::crypt::unix::verify(password, hash),
+        [_, kind @ ("1" | "apr1"), salt, stored] => {
+            is_same(md5_crypt(password, kind, salt.as_bytes()), stored)
+        }
+        [_, kind @ ("5" | "6"), salt, stored] => {
+            is_same(sha_crypt(password, kind, salt, Params::default()), stored)
+        }
+        [_, kind @ ("5" | "6"), rounds, salt, stored] => {
+            let params =
+                rounds.trim_start_matches("rounds=").parse().ok().and_then(|it| Params::new(it).ok());
+            params.is_some_and(|params| is_same(sha_crypt(password, kind, salt, params), stored))
+        }
+        _ => bcrypt::verify(password, hash).unwrap_or(false),
     }
 }
 
 /// A quick digest by which a password that has been verified is known again.
 pub(crate) fn fingerprint(password: &[u8], hash: &str) -> [u8; 20] {
-    Sha1::new().chain(hash).chain(password).finalize().into()
+    Sha1::new().chain_update(hash).chain_update(password).finalize().into()
 }
 
-/// Apache's variant of MD5-crypt, which is `htpasswd`'s default and which `pwhash` lacks.
-fn apr1(password: &[u8], salt: &[u8]) -> String {
-    let filler = Md5::new().chain(password).chain(salt).chain(password).finalize();
-    let mut start = Md5::new().chain(password).chain("$apr1$").chain(salt);
+/// The digest of SHA-crypt. The crate's own verifier refuses an empty salt, which `crypt` allows.
+fn sha_crypt(password: &[u8], kind: &str, salt: &str, params: Params) -> String {
+    let (digest, rotation, last): (Vec<u8>, _, &[usize]) = match kind {
+        "5" => (sha256_crypt(password, salt.as_bytes(), params).into(), 2, &[31, 30]),
+        _ => (sha512_crypt(password, salt.as_bytes(), params).into(), 1, &[63]),
+    };
+    let third = digest.len() / 3;
+    let group = |index: usize| [0, 1, 2].map(|place| index + (place + index * rotation) % 3 * third);
+    let groups: Vec<_> = (0..third).map(group).collect();
+    encode(&digest, groups.iter().map(|group| &group[..]).chain([last]))
+}
+
+/// The digest of MD5-crypt, of which `htpasswd`'s default is the variant `apr1`.
+fn md5_crypt(password: &[u8], kind: &str, salt: &[u8]) -> String {
+    let filler = Md5::new().chain_update(password).chain_update(salt).chain_update(password).finalize();
+    let mut start = Md5::new().chain_update(password).chain_update(format!("${kind}$")).chain_update(salt);
     password.chunks(16).for_each(|chunk| start.update(&filler[..chunk.len()]));
     for bit in 0..usize::BITS - password.len().leading_zeros() {
         start.update([if password.len() >> bit & 1 == 1 { 0 } else { password[0] }]);
@@ -64,10 +89,15 @@ fn apr1(password: &[u8], salt: &[u8]) -> String {
         let (first, last) = if round % 2 == 1 { (password, &digest[..]) } else { (&digest[..], password) };
         let salt = if round % 3 == 0 { &[] } else { salt };
         let middle = if round % 7 == 0 { &[] } else { password };
-        Md5::new().chain(first).chain(salt).chain(middle).chain(last).finalize()
+        Md5::new().chain_update(first).chain_update(salt).chain_update(middle).chain_update(last).finalize()
     });
     let groups: [&[usize]; 6] = [&[0, 6, 12], &[1, 7, 13], &[2, 8, 14], &[3, 9, 15], &[4, 10, 5], &[11]];
-    let digits = groups.into_iter().flat_map(|group| {
+    encode(&digest, groups.into_iter())
+}
+
+/// Writes the bytes of `digest` in `crypt`'s base 64, in the order that `groups` of their indices give.
+fn encode<'a>(digest: &[u8], groups: impl Iterator<Item = &'a [usize]>) -> String {
+    let digits = groups.flat_map(|group| {
         let value = group.iter().fold(0, |value, &index| value << 8 | usize::from(digest[index]));
         (0..=group.len()).map(move |place| char::from(DIGITS[value >> (6 * place) & 63]))
     });

@@ -42,6 +42,10 @@ impl AccessCheck<'_> {
         Self { address: address.to_canonical(), credentials, passed: Vec::new() }
     }
 
+    pub(super) fn has_passed(&self, guard: &Table) -> bool {
+        rules::is_among(guard, &self.passed)
+    }
+
     /// The user's name, if a password has been verified.
     pub(super) fn user(&self) -> Option<&[u8]> {
         let (user, _) = self.credentials.as_ref()?;
@@ -76,7 +80,7 @@ impl Access {
         check: &mut AccessCheck<'a>,
         mut guards: Vec<&'a Table>,
     ) -> Result<(), StatusResponse> {
-        guards.retain(|guard| !rules::is_among(guard, &check.passed));
+        guards.retain(|guard| !check.has_passed(guard));
         // Addresses come first, so that a denied client gets no chance to try passwords.
         for guard in &guards {
             let is_allowed = match &guard.allow {

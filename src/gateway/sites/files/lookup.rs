@@ -4,7 +4,6 @@ use std::ffi::{OsStr, OsString};
 use std::fs::{File, Metadata};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -12,7 +11,7 @@ use nix::errno::Errno;
 use nix::unistd::User;
 
 use super::listing::{self, Entry};
-use super::resolve::{ConfinedPath, OUTSIDE};
+use super::resolve::{ConfinedPath, OUTSIDE, is_same_file};
 use crate::gateway::sites::rules::Rules;
 use crate::logging::log_at;
 use crate::settings::sites::{UserFolders, is_script_source};
@@ -34,14 +33,29 @@ pub(crate) struct Directory {
     index: Vec<String>,
     scripts: Vec<String>,
     is_listed: bool,
+    limits: Arc<Limits>,
+}
+
+/// What holds for the files of every site.
+pub(crate) struct Limits {
     /// Files that the settings name and that are not for clients, such as keys.
-    secrets: Arc<[PathBuf]>,
+    pub(crate) secrets: Vec<PathBuf>,
+    pub(crate) follow_links: Arc<[PathBuf]>,
+}
+
+impl Limits {
+    /// After `chroot` or `chdir` the manager's path may lead nowhere, and only the name is left to go by.
+    pub(crate) fn is_secret(&self, real_name: &OsStr, metadata: &Metadata) -> bool {
+        let mut namesakes = self.secrets.iter().filter(|secret| secret.file_name() == Some(real_name));
+        namesakes.any(|secret| secret.metadata().map_or(true, |secret| is_same_file(&secret, metadata)))
+    }
 }
 
 pub(crate) enum Found {
     File(File, Metadata),
-    /// A script, whose name ends after this many bytes of the path.
-    Script(usize),
+    /// A script, whose name ends after this many bytes of the path, and the root with links resolved. PHP
+    /// remembers for minutes where a link leads, so with the link it would run the old release after a deploy.
+    Script(usize, PathBuf),
     /// A directory with this index file.
     Index(String),
     /// A directory, as the rows of its listing.
@@ -56,14 +70,14 @@ pub(crate) enum Found {
 }
 
 impl Directory {
-    pub(crate) fn new(root: Root, rules: &Rules<'_>, secrets: Arc<[PathBuf]>) -> Self {
+    pub(crate) fn new(root: Root, rules: &Rules<'_>, limits: Arc<Limits>) -> Self {
         let index = rules.get(|table| &table.index).map(|it| it.iter().map(|it| it.0.clone()).collect());
         Self {
             root,
             index: index.unwrap_or_else(|| INDEX.map(String::from).into()),
             scripts: scripts(rules),
             is_listed: rules.get(|table| &table.listing) == Some(&true),
-            secrets,
+            limits,
         }
     }
 
@@ -79,29 +93,27 @@ impl Directory {
             Err(error) => error,
             found => return found,
         };
-        let is_private = |name| is_hidden(name) || self.is_source(name);
         match Errno::from_raw(error.raw_os_error().unwrap_or(0)) {
             OUTSIDE => {
                 let path = String::from_utf8_lossy(path);
-                let reason = "it leads out of the root; give its target a location";
+                let reason = "it leads out of the root; name its target's directory in follow-links";
                 log_at!(Info, "not following {path:.200}: {reason}");
                 Ok((Found::Hidden, None))
             }
-            Errno::ENOENT | Errno::ENOTDIR | Errno::ENAMETOOLONG | Errno::ELOOP => {
-                let is_hidden = Path::new(OsStr::from_bytes(path)).iter().any(is_private);
-                Ok((if is_hidden { Found::Hidden } else { Found::Missing }, None))
-            }
+            Errno::ENOENT | Errno::ENOTDIR | Errno::ENAMETOOLONG | Errno::ELOOP => Ok((Found::Missing, None)),
             _ => Err(error),
         }
     }
 
     fn walk(&self, path: &[u8]) -> io::Result<(Found, Option<PathBuf>)> {
-        let (mut entry_path, mut length) = (self.open_root()?, 0);
+        let (mut entry_path, mut resolved, mut length) = (self.open_root()?, PathBuf::new(), 0);
         for name in path.split(|&byte| byte == b'/').filter(|name| !name.is_empty()).map(OsStr::from_bytes) {
             if is_hidden(name) {
-                return Ok((Found::Hidden, None));
+                return Ok((if entry_path.may_have(name) { Found::Hidden } else { Found::Missing }, None));
             }
             entry_path = entry_path.join(name)?;
+            // What lies outside the root is known to the rules by the link that leads there.
+            resolved = if entry_path.is_in_root() { entry_path.path() } else { resolved.join(name) };
             length += 1 + name.len();
             let metadata = entry_path.metadata()?;
             if !self.is_shown(&entry_path, name, &metadata) {
@@ -109,14 +121,14 @@ impl Directory {
             }
             let found = if metadata.is_dir() {
                 continue;
-            } else if self.runs(name) {
-                Found::Script(length)
+            } else if let (Root::Directory(root), true) = (&self.root, self.is_script(name)) {
+                Found::Script(length, root.canonicalize()?)
             } else if length < path.len() {
                 return Err(Errno::ENOTDIR.into());
             } else {
                 entry_path.open().map(|(file, metadata)| Found::File(file, metadata))?
             };
-            return Ok((found, Some(entry_path.path())));
+            return Ok((found, Some(resolved)));
         }
         let is_file = |name: &&String| {
             let entry = entry_path.join(name).and_then(|entry| Ok((entry.metadata()?, entry)));
@@ -130,12 +142,14 @@ impl Directory {
             Some(name) => Found::Index(name.clone()),
             None => Found::Listing(listing::rows(self.list(&entry_path)?)),
         };
-        Ok((found, Some(entry_path.path())))
+        Ok((found, Some(resolved)))
     }
 
     fn open_root(&self) -> io::Result<ConfinedPath> {
         let (home, inner) = match &self.root {
-            Root::Directory(path) => return ConfinedPath::root(path),
+            Root::Directory(path) => {
+                return Ok(ConfinedPath::root(path)?.following(self.limits.follow_links.clone()));
+            }
             Root::OfUser(_, name) if name.is_empty() || is_hidden(name) => return Err(Errno::ENOENT.into()),
             Root::OfUser(UserFolders::ByName { parent, inner }, name) => (parent.join(name), inner),
             Root::OfUser(UserFolders::InHome(inner), name) => {
@@ -146,7 +160,7 @@ impl Directory {
         // The directory is the user's to replace, so it is no more trusted than what is in it. A home that
         // is closed looks like none, so that nobody learns which users there are.
         let root = ConfinedPath::root(&home).and_then(|home| home.join(inner));
-        Ok(root.or(Err(Errno::ENOENT))?.into_root())
+        root.or(Err(Errno::ENOENT))?.into_root()
     }
 
     fn list(&self, directory: &ConfinedPath) -> io::Result<Vec<Entry>> {
@@ -177,13 +191,9 @@ impl Directory {
         if path.iter().any(|name| is_hidden(name) && !name.as_bytes().starts_with(b"..")) {
             return false;
         }
-        // After `chroot` or `chdir` the manager's path may lead nowhere, and only the name is left to go by.
-        let is_secret = |secret: &PathBuf| {
-            let is_same = |it: Metadata| (it.dev(), it.ino()) == (metadata.dev(), metadata.ino());
-            secret.file_name() == Some(real_name) && secret.metadata().map_or(true, is_same)
+        let is_sendable = || {
+            !self.is_source(name) && !self.is_source(real_name) && !self.limits.is_secret(real_name, metadata)
         };
-        let is_sendable =
-            || !self.is_source(name) && !self.is_source(real_name) && !self.secrets.iter().any(is_secret);
         metadata.is_dir() || metadata.is_file() && (self.runs(name) || is_sendable())
     }
 
@@ -202,8 +212,10 @@ impl Directory {
 }
 
 fn scripts(rules: &Rules<'_>) -> Vec<String> {
-    let own = rules.get(|table| &table.scripts).map(|it| it.iter().map(|it| it.0.clone()).collect());
-    own.unwrap_or_else(|| SCRIPTS.map(String::from).into())
+    match rules.find_for_root(|table| &table.scripts) {
+        Some((_, own)) => own.into_iter().flatten().map(|extension| extension.0.clone()).collect(),
+        None => SCRIPTS.map(String::from).into(),
+    }
 }
 
 fn has_extension(name: &OsStr, extensions: &[String]) -> bool {

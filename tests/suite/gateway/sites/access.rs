@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use super::{Web, dir};
 
-/// What `htpasswd` has made of the password `sésame` with each of its hashes, and `openssl passwd -1`.
+/// What `htpasswd` has made of the password `sésame` with each of its hashes, and `crypt` with others.
 const USERS: &str = "\
 bcrypt:$2y$05$od4yrfKJuyA2mMFLBuw2JuRPVkC6B/jhwcaCAipQ1uhBmLd8m0dc6
 apr1:$apr1$KJOGCe2V$90TvZE7VYMiJSXHxPZpCs1
@@ -14,6 +14,10 @@ sha512:$6$MJ4uoFnbmG697ixA$LBIAP6gcfmYGJO8R9jfcuyxP6GwjvRwyXk5GonXsvj.NWuU2sFB5.
 rounds:$6$rounds=2000$Oqvg3AuYyLYVPUax$SJ7VPuslc4HFOeO3YeMXRieNPUJ0IrnhKNrVp9k.M3BB7I6bqoN6njzV6mdKGvbOr89Pv5WGpeRXxINSPY0720
 md5:$1$GBVXdvlK$CphirR4PS7LnLd1KZU4jl.
 crypt:yn2a6S9PP87Vw
+2a:$2a$04$od4yrfKJuyA2mMFLBuw2JuOcQY0WhtEGl3zTvlPCGEaqHRmOQITp2
+2b:$2b$04$od4yrfKJuyA2mMFLBuw2JuOcQY0WhtEGl3zTvlPCGEaqHRmOQITp2
+unsalted:$5$$BvfvcXZ/LS9EqcknyxIykyUH9Rk4KTOBr8ExUNStW82
+short:$1$a$mRIvNE3LzSzFppceXjkA81
 ";
 
 /// The same for `LONG`.
@@ -124,7 +128,7 @@ fn every_hash_of_htpasswd_is_checked_however_the_file_was_saved() {
         assert_eq!(web.get_with("/?params", &login(user, password)).status, 401, "{user}");
     }
     assert_eq!(web.get_with("/?params", "Authorization: Basic ???").status, 401);
-    web.pool.wait_for_log("users, line 12 and 1 more: it is not a user and a known hash");
+    web.pool.wait_for_log("users, line 16 and 1 more: it is not a user and a known hash");
 }
 
 #[test]

@@ -227,3 +227,50 @@ fn serve_takes_its_directory_after_chroot_and_still_hides_its_key() {
     web.expect(200, &["/a.txt"]);
     web.expect(404, &["/outside.txt", "/own.key"]);
 }
+
+#[test]
+fn links_may_lead_into_the_directories_of_follow_links_and_no_further() {
+    let files = [
+        "share/lib/a.js",
+        "share/lib/.env",
+        "share/lib/a.php~",
+        "share/lib/onward -> ../../fonts/a",
+        "share/lib/out -> ../../secret/a",
+        "share/www/closed/a",
+        "share/www/closed/lib -> ../../lib",
+        "share/www/door -> closed",
+        "share/www/a.js -> ../lib/a.js",
+        "share/www/lib -> ../lib",
+        "share/www/all -> ..",
+        "share/www/env -> ../lib/.env",
+        "share/www/hop -> ../../alternatives/a.js",
+        "share/www/out -> ../lib/../../secret/a",
+        "share/www/twin -> ../../share2/a",
+        "share/www/loop -> ../www/loop",
+        "alternatives/a.js -> ../share/lib/a.js",
+        "fonts/a",
+        "secret/a",
+        "share2/a",
+    ];
+    let sites =
+        "[[site]]\nroot = 'share/www'\nlisting = true\nlocation = [{ prefix = '/closed', deny = 'all' }]";
+    let serve = |flags: &[&str]| {
+        let dir = dir(&files);
+        std::os::unix::fs::symlink(dir.path("fonts/a"), dir.path("share/www/absolute")).unwrap();
+        dir.write("sites.toml", sites);
+        Web::serve(dir, &[&["--config", "sites.toml"], flags].concat())
+    };
+    let web = serve(&["--follow-links", "share", "--follow-links", "fonts"]);
+    for target in ["/a.js", "/lib/a.js", "/hop", "/all/lib/a.js", "/all/www/a.js"] {
+        assert_eq!(web.get(target).text(), "share/lib/a.js", "{target}");
+    }
+    assert_eq!([web.get("/lib/onward").text(), web.get("/absolute").text()], ["fonts/a"; 2]);
+    web.expect(404, &["/out", "/lib/out", "/twin", "/env", "/lib/.env", "/lib/a.php~", "/loop"]);
+    web.expect(403, &["/all/www/closed/a", "/door/lib/a.js"]);
+    let listing = web.get("/lib/").text();
+    assert!(listing.contains("onward") && !listing.contains("\"out\""), "{listing}");
+
+    let web = serve(&[]);
+    web.expect(404, &["/a.js", "/lib/a.js", "/absolute"]);
+    assert!(web.pool.wait_for_log("not following /a.js").contains("follow-links"));
+}

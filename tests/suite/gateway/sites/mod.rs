@@ -2,10 +2,13 @@
 
 mod access;
 mod cgi;
+mod delegation;
 mod files;
+mod heads;
 mod php;
 mod routes;
 mod settings;
+mod wordpress;
 
 use std::fs;
 use std::io::Read;

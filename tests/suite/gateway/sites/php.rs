@@ -33,7 +33,9 @@ fn php_runs_scripts_and_no_upload() {
             ["/upload.jpg/x.php", "/upload.jpg/.php", "/upload.jpg%2fx.php", "/index.php.", "/index.PHP"]
         {
             let answer = web.get_with(target, host);
-            assert!(answer.status == 404 && !answer.text().contains("ran"), "{target}: {}", answer.text());
+            let has_fallback = host == "Host: plain.test";
+            assert_eq!(answer.status, if has_fallback { 200 } else { 404 }, "{target}");
+            assert!(!answer.text().contains("upload") && !answer.text().contains("<?php"), "{target}");
         }
     }
 }
@@ -221,4 +223,14 @@ fn php_serves_a_burst_from_a_pool_of_zero() {
             scope.spawn(|| assert_eq!(web.get("/index.php").text(), "ran"));
         }
     });
+}
+
+#[test]
+#[ignore = "needs php-cgi; run tests/run"]
+fn php_runs_the_new_release_as_soon_as_the_root_s_link_moves() {
+    let dir = dir(&["one/index.php", "two/index.php", "current -> one", "next -> two"]);
+    let web = php(dir, "[[site]]\nroot = 'current'\nfallback = '/index.php'");
+    assert_eq!(web.get("/").text(), "one/index.php");
+    fs::rename(web.pool.path("next"), web.pool.path("current")).unwrap();
+    assert_eq!([web.get("/").text(), web.get("/pretty").text()], ["two/index.php"; 2]);
 }

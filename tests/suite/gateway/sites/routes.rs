@@ -123,7 +123,116 @@ fn only_a_script_that_exists_is_run_and_the_rest_falls_back() {
     let api = web.get("/api/x?params");
     assert_eq!((api.param("SCRIPT_FILENAME"), api.param("MODE")), (None, Some("api")));
     assert_eq!(web.get("/upload.jpg").text(), "www/upload.jpg");
-    web.expect(404, &["/upload.jpg/x.php", "/absent.php", "/uploads/x.php", "/uploads/y", "/lost", "/.env"]);
+    web.expect(404, &["/uploads/x.php", "/uploads/y", "/lost"]);
+}
+
+#[test]
+fn the_front_controller_gets_every_name_that_does_not_exist_and_no_hidden_one_that_does() {
+    let site = "[[site]]\nroot = 'www'\nfallback = '/index.php'";
+    let sites =
+        format!("{site}\n{site}\nhost = 'regex.test'\nlocation = [{{ regex = '\\.php$', pool = true }}]");
+    let files =
+        ["www/index.php", "www/upload.jpg", "www/.env", "www/.git/HEAD", "www/a.php~", "www/.gone -> no"];
+    let web = Web::start(dir(&files), &sites);
+    for host in ["Host: plain.test", "Host: regex.test"] {
+        for path in ["/contact.php", "/wiki/.NET", "/.htaccess", "/upload.jpg/x.php", "/b.php.bak", "/a.PHP"]
+        {
+            assert_eq!(
+                web.get_with(&format!("{path}?params"), host).param("SCRIPT_NAME"),
+                Some("/index.php"),
+                "{path}"
+            );
+        }
+    }
+    web.expect(404, &["/.env", "/.env/x", "/.git/HEAD", "/.git/absent", "/a.php~", "/.gone"]);
+}
+
+#[test]
+fn the_uri_is_passed_as_sent_unless_it_shows_the_application_a_closed_path() {
+    let web = Web::start(dir(&[]), "[[site]]\nlocation = [{ prefix = '/admin', deny = 'all' }]");
+    for (path, info) in
+        [("//api/group%2Fname", "/api/group/name"), ("/a/./b/../c", "/a/c"), ("/%2fa//%7e", "/a/~")]
+    {
+        let answer = web.get(&format!("{path}?params"));
+        assert_eq!(answer.param("REQUEST_URI"), Some(&*format!("{path}?params")));
+        assert_eq!(answer.param("PATH_INFO"), Some(info));
+    }
+    web.expect(403, &["//admin", "/a/../admin%2Fx"]);
+    for (path, normal) in [
+        ("/admin/..%2fa", "/a"),
+        ("/b/../admin/%2e%2e/a", "/a"),
+        ("//host/admin", "/host/admin"),
+        ("/%5chost/admin", "/%5Chost/admin"),
+    ] {
+        assert_eq!(
+            web.get(&format!("{path}?params")).param("REQUEST_URI"),
+            Some(&*format!("{normal}?params"))
+        );
+    }
+}
+
+#[test]
+fn a_mount_s_prefix_is_the_script_name() {
+    let other = Pool::start("fixture-web-servers", &["-n", "1"]);
+    let sites = format!(
+        "[[site]]\nlocation = [
+            {{ prefix = '/app/', mount = true }},
+            {{ prefix = '/app/whole', mount = false }},
+            {{ prefix = '/my%20files', root = 'www', fallback = 'pool', mount = true }},
+            {{ prefix = '/other', fastcgi = {:?}, mount = true }},
+            {{ prefix = '/old', rewrite = '/app$1' }},
+        ]",
+        other.path("app.sock")
+    );
+    let web = Web::start(dir(&[]), &sites);
+    for (path, name, info) in [
+        ("/app", "/app", ""),
+        ("/app/", "/app", "/"),
+        ("/%61pp//a%20b", "/app", "/a b"),
+        ("/apple", "", "/apple"),
+        ("/app/whole/a", "", "/app/whole/a"),
+        ("/my%20files/a", "/my files", "/a"),
+        ("/other/a", "/other", "/a"),
+        ("/old/a", "/app", "/a"),
+    ] {
+        let answer = web.get(&format!("{path}?params"));
+        assert_eq!(
+            (answer.param("SCRIPT_NAME"), answer.param("PATH_INFO")),
+            (Some(name), Some(info)),
+            "{path}"
+        );
+        assert_eq!(answer.param("REQUEST_URI"), Some(&*format!("{path}?params")));
+    }
+}
+
+#[test]
+fn a_trusted_proxy_s_client_is_the_client_of_rules_schemes_proxies_and_the_log() {
+    let inner = Web::start(dir(&[]), "");
+    let sites = format!(
+        "trusted-proxy = '127.0.0.2'\naccess-log = 'access'\n[[site]]\nallow = '192.0.2.1'\nlocation = [
+            {{ prefix = '/', scheme = 'http', status = 410 }},
+            {{ prefix = '/', scheme = 'https', proxy = 'http://127.0.0.1:{}' }},
+        ]",
+        inner.port
+    );
+    let mut web = Web::start(dir(&[]), &sites);
+    let ask = |peer, chain: &str, scheme: &str| {
+        let headers = [&*format!("X-Forwarded-For: {chain}"), &format!("X-Forwarded-Proto: {scheme}")]
+            .map(String::from);
+        web.ask_from([127, 0, 0, peer].into(), "GET /?params", &[&headers[0], &headers[1]], "")
+    };
+    let seen = ask(2, "10.0.0.1, 192.0.2.1", "https");
+    assert_eq!(
+        (seen.param("HTTP_X_FORWARDED_FOR"), seen.param("HTTP_X_FORWARDED_PROTO")),
+        (Some("192.0.2.1"), Some("https"))
+    );
+    let others =
+        [ask(2, "192.0.2.1", "http"), ask(2, "192.0.2.1, 192.0.2.9", "https"), ask(3, "192.0.2.1", "https")];
+    assert_eq!(others.map(|answer| answer.status), [410, 403, 403]);
+    web.pool.stop();
+    let access = web.pool.read("access");
+    let clients: Vec<_> = access.lines().filter_map(|line| line.split(' ').nth(1)).collect();
+    assert_eq!(clients, ["192.0.2.1", "192.0.2.1", "192.0.2.9", "127.0.0.3"]);
 }
 
 #[test]

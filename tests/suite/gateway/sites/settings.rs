@@ -65,6 +65,12 @@ fn a_mistake_names_the_file_the_line_and_the_key() {
         ("password-file = 'a'\npassword_file = 'b'", "line 3: password-file is set already"),
         ("host = 'a'\n[[site]]\nhost = 'A'", "line 4: invalid host: an earlier site has a already"),
         ("fallback = '/index.php'", "line 1: this site has index, listing or fallback, and no root"),
+        ("location = [{ regex = 'a', mount = true }]", "invalid mount: it needs prefix"),
+        (
+            "location = [{ prefix = '/a', mount = true, proxy = 'http://a' }]",
+            "invalid mount: it is for a FastCGI",
+        ),
+        ("location = [{ regex = 'a' }, { regex = 'a' }]", "an earlier location of this site has the same"),
         ("[[site]]", "line 2: invalid default"),
     ] {
         let error = check(&dir, "sites.toml", &format!("[[site]]\n{keys}")).unwrap_err();
@@ -91,6 +97,9 @@ fn what_a_gateway_could_not_start_with_is_found() {
         ("[[site]]\nroot = 'absent'", "invalid root: cannot open"),
         ("[[site]]\npassword-file = 'absent'", "invalid password-file: cannot open"),
         ("[[site]]\nerror-pages = { 404 = 'www' }", "it is not a file"),
+        ("follow-links = 'absent'", "invalid follow-links: cannot open"),
+        ("sendfile-root = 'absent'", "invalid sendfile-root: cannot open"),
+        ("[[site]]\nsendfile-root = 'junk.pem'", "invalid sendfile-root: cannot open"),
         ("document-root = 'absent'", "invalid document-root: cannot open"),
         ("document-root = 'www'\n[[site]]", "name their own folders"),
         ("listen = 'https://1'\ntls-certificate = 'absent'", "cannot read the certificate"),
@@ -113,4 +122,67 @@ fn certificates_are_read_however_they_were_saved() {
         dir.write("both.pem", bytes);
         check(&dir, "sites.toml", "listen = 'https://1'\ntls-certificate = 'both.pem'").unwrap();
     }
+}
+
+#[test]
+fn a_rule_that_cannot_match_gets_a_warning_in_check_and_at_the_start() {
+    let sites = r#"
+        [[site]]
+        allow = ["all", "localhost", "a.test", ".lan"]
+        location = [
+            { prefix = "/a", deny = "any" },
+            { regex = '^admin/', deny = "all" },
+            { regex = '~ ^/admin', deny = "all" },
+            { regex = '~* \.sql$', deny = "all" },
+            { regex = '^/a\.php\?b', status = 410 },
+            { regex = '(^|/)admin/', deny = "all" },
+        ]"#;
+    let web = super::Web::start(dir(&[]), sites);
+    let checked = web.pool.fcgi_pm(&["check", "--config", "sites.toml"]);
+    assert!(checked.status.success());
+    for text in [String::from_utf8(checked.stderr).unwrap(), web.pool.warnings().join("\n")] {
+        let rules = ["\"any\"", "'^admin/'", "'~ ^/admin'", r"'~* \.sql$'", r"'^/a\.php\?b'"];
+        assert!(
+            rules.iter().all(|rule| text.contains(rule)) && text.lines().count() == rules.len(),
+            "{text}"
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs openssl; run tests/run"]
+fn an_unusable_certificate_or_key_is_explained_with_its_cure() {
+    let dir = dir(&[]);
+    let openssl = |arguments: &str| {
+        assert!(dir.command("openssl").args(arguments.split(' ')).status().unwrap().success())
+    };
+    let expect = |reason: &str| {
+        let error =
+            check(&dir, "sites.toml", "listen = 'https://1'\ntls-certificate = 'crt'\ntls-key = 'key'")
+                .unwrap_err();
+        assert!(error.contains(reason), "{error}");
+    };
+    let request = "req -subj /CN=a -keyout key -out crt -newkey";
+    let curve = "ec -pkeyopt ec_paramgen_curve";
+    for (arguments, reason) in [
+        ("rsa:1024 -x509 -nodes".into(), "RSA of 2048"),
+        (format!("{curve}:P-521 -x509 -nodes"), "P-256 or P-384"),
+        ("ed448 -x509 -nodes".into(), "or Ed25519"),
+        ("ed25519 -x509 -passout pass:sesame".into(), "has a passphrase; remove it"),
+        ("ed25519 -x509 -nodes -outform der".into(), "convert DER"),
+        ("ed25519 -nodes".into(), "holds no certificate"),
+    ] {
+        let arguments: String = arguments;
+        openssl(&format!("{request} {arguments}"));
+        expect(reason);
+    }
+    // Without extensions, OpenSSL 3.0 makes version 1 of the last request.
+    openssl("x509 -req -in crt -key key -out crt");
+    expect("X.509 version 1");
+    openssl(&format!("{request} ed25519 -x509 -nodes"));
+    let whole = dir.read("crt");
+    dir.write("crt", format!("{whole}{}{whole}", &whole[..100]));
+    expect("PEM text is damaged");
+    dir.write("crt", "-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----");
+    expect("not well-formed X.509");
 }

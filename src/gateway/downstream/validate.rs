@@ -1,0 +1,69 @@
+//! What a request must satisfy beyond being well-formed to hyper.
+
+use hyper::header::{COOKIE, HOST, HeaderValue, TRANSFER_ENCODING};
+use hyper::http::request::Parts;
+use hyper::http::uri::Authority;
+use hyper::{Method, StatusCode, Version};
+
+use crate::settings::Settings;
+
+pub(super) const MAX_HEADERS: usize = 256;
+
+/// The most bytes in a request's head. hyper takes no less than 8 KiB, and nobody needs over 16 MiB.
+pub(super) fn head_limit(settings: &Settings) -> usize {
+    settings.http_max_header.0.clamp(8 << 10, 16 << 20) as usize
+}
+
+/// Leaves the request with a path and one valid `Host`, which only HTTP/1.0 may lack. The error is the
+/// status to respond with.
+pub(super) fn validate(head: &mut Parts, settings: &Settings) -> Result<(), StatusCode> {
+    if is_too_large(head, settings) {
+        return Err(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE);
+    }
+    // hyper undoes the last `chunked` and no other coding.
+    let mut codings = head.headers.get_all(TRANSFER_ENCODING).iter();
+    if codings.next().is_some_and(|first| !first.as_bytes().eq_ignore_ascii_case(b"chunked"))
+        || codings.next().is_some()
+    {
+        return Err(StatusCode::NOT_IMPLEMENTED);
+    }
+    match (&head.method, head.uri.path()) {
+        (&Method::CONNECT, _) => return Err(StatusCode::NOT_IMPLEMENTED),
+        (&Method::OPTIONS, "*") => return Err(StatusCode::OK),
+        (_, path) if !path.starts_with('/') => return Err(StatusCode::BAD_REQUEST),
+        _ => {}
+    }
+    if head.headers.get_all(HOST).iter().count() > 1 {
+        return Err(StatusCode::BAD_REQUEST);
+    }
+    if let Some(authority) = head.uri.authority() {
+        let host = HeaderValue::from_str(authority.as_str()).map_err(|_| StatusCode::BAD_REQUEST)?;
+        head.headers.insert(HOST, host);
+    }
+    let is_valid = match head.headers.get(HOST) {
+        Some(host) => is_host(host.as_bytes()),
+        None => head.version == Version::HTTP_10,
+    };
+    if is_valid { Ok(()) } else { Err(StatusCode::BAD_REQUEST) }
+}
+
+/// hyper bounds its buffers, which lets some larger heads through, and does not count HTTP/2's headers.
+fn is_too_large(head: &Parts, settings: &Settings) -> bool {
+    let target = head.uri.path_and_query().map_or(0, |target| target.as_str().len());
+    let lines = head.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + ": \r\n".len());
+    // HTTP/2 sends each cookie by itself.
+    let split_cookies = || head.headers.get_all(COOKIE).iter().skip(1).count();
+    head.method.as_str().len() + target + lines.sum::<usize>() > head_limit(settings)
+        || head.headers.len() > MAX_HEADERS && head.headers.len() - split_cookies() > MAX_HEADERS
+}
+
+/// Applications put the host in links and in file names, so this is stricter than a URL.
+fn is_host(host: &[u8]) -> bool {
+    host.iter()
+        .all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'.' | b'-' | b'_' | b':' | b'[' | b']'))
+        && !host.windows(2).any(|pair| pair == b"..")
+        && Authority::try_from(host).is_ok_and(|named| {
+            let has_no_port = matches!(named.as_str().strip_prefix(named.host()), Some("" | ":"));
+            !named.host().is_empty() && (has_no_port || named.port().is_some())
+        })
+}
