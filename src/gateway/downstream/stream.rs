@@ -88,7 +88,8 @@ enum Input {
     Open,
     /// It has ended, and hyper must not know yet.
     EndWithheld,
-    Ended,
+    /// hyper has been given a last turn, with this many requests started.
+    LastTurn(u32),
 }
 
 impl<S> HttpStream<S> {
@@ -121,15 +122,16 @@ impl<S: AsyncRead + Unpin> AsyncRead for HttpStream<S> {
             }
             *input = Input::EndWithheld;
         }
-        // At the end of its input HTTP/2 drops its streams and its output, so it first gets a turn to start
-        // the ones that it has read, and to write what it has.
+        // At the end of its input HTTP/2 drops its streams and its output, so it gets turns until it has
+        // started all that it has read, and written what it has.
         if state.is_http2() || state.version.get().is_none() {
             state.is_half_closed.set(true);
             if !state.disconnect.has_happened() && (state.in_flight.get() > 0 || state.is_behind()) {
                 *input = Input::EndWithheld;
                 return Poll::Pending;
             }
-            if std::mem::replace(input, Input::Ended) == Input::EndWithheld {
+            let turn = Input::LastTurn(state.requests.get());
+            if std::mem::replace(input, turn) != turn {
                 context.waker().wake_by_ref();
                 return Poll::Pending;
             }

@@ -58,7 +58,7 @@ pub(super) struct ConnectionState {
     pub(super) request_line: RefCell<Vec<u8>>,
     /// When the socket fell behind, or has last been seen to catch up somewhat.
     pub(super) last_progress: Cell<Instant>,
-    requests: Cell<u32>,
+    pub(super) requests: Cell<u32>,
     idle_since: Cell<Instant>,
     /// When the head that is awaited began, or the connection did.
     head_since: Cell<Option<Instant>>,

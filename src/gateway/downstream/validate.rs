@@ -1,8 +1,9 @@
 //! What a request must satisfy beyond being well-formed to hyper.
 
+use std::net::Ipv6Addr;
+
 use hyper::header::{COOKIE, HOST, HeaderValue, TRANSFER_ENCODING};
 use hyper::http::request::Parts;
-use hyper::http::uri::Authority;
 use hyper::{Method, StatusCode, Version};
 
 use crate::settings::Settings;
@@ -33,7 +34,7 @@ pub(super) fn validate(head: &mut Parts, settings: &Settings) -> Result<(), Stat
         (_, path) if !path.starts_with('/') => return Err(StatusCode::BAD_REQUEST),
         _ => {}
     }
-    if head.headers.get_all(HOST).iter().count() > 1 {
+    if head.headers.len() > head.headers.keys_len() && head.headers.get_all(HOST).iter().count() > 1 {
         return Err(StatusCode::BAD_REQUEST);
     }
     if let Some(authority) = head.uri.authority() {
@@ -59,11 +60,39 @@ fn is_too_large(head: &Parts, settings: &Settings) -> bool {
 
 /// Applications put the host in links and in file names, so this is stricter than a URL.
 fn is_host(host: &[u8]) -> bool {
-    host.iter()
-        .all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'.' | b'-' | b'_' | b':' | b'[' | b']'))
-        && !host.windows(2).any(|pair| pair == b"..")
-        && Authority::try_from(host).is_ok_and(|named| {
-            let has_no_port = matches!(named.as_str().strip_prefix(named.host()), Some("" | ":"));
-            !named.host().is_empty() && (has_no_port || named.port().is_some())
-        })
+    let (is_bracketed, text) = host.strip_prefix(b"[").map_or((false, host), |rest| (true, rest));
+    let is_in_name = |byte: u8| {
+        byte.is_ascii_alphanumeric() || matches!(byte, b'.' | b'-' | b'_') || is_bracketed && byte == b':'
+    };
+    let (name, rest) = text.split_at(text.iter().position(|&byte| !is_in_name(byte)).unwrap_or(text.len()));
+    let has_valid_end = match if is_bracketed { rest.strip_prefix(b"]") } else { Some(rest) } {
+        Some([] | [b':']) => true,
+        Some([b':', port @ ..]) => {
+            port[0].is_ascii_digit() && str::from_utf8(port).is_ok_and(|port| port.parse::<u16>().is_ok())
+        }
+        _ => false,
+    };
+    let is_ipv6 = || str::from_utf8(name).is_ok_and(|name| name.parse::<Ipv6Addr>().is_ok());
+    has_valid_end
+        && !name.is_empty()
+        && !name.windows(2).any(|pair| pair == b"..")
+        && (!is_bracketed || is_ipv6())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::is_host;
+
+    #[test]
+    fn a_host_is_a_name_or_an_address_with_at_most_a_port() {
+        for host in ["a", "A_1.b-c.:", "192.0.2.1:65535", "[::1]", "[::ffff:192.0.2.1]:80"] {
+            assert!(is_host(host.as_bytes()), "{host}");
+        }
+        for host in [
+            "", ":80", "a:b", "a:+1", "a:65536", "a:1:2", "a..b", "a/b", "u@a", "::1", "[::1", "[a]",
+            "[::1]x",
+        ] {
+            assert!(!is_host(host.as_bytes()), "{host}");
+        }
+    }
 }

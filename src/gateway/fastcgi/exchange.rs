@@ -1,5 +1,6 @@
 //! One FastCGI request on one connection.
 
+use std::future::poll_fn;
 use std::io::{self, ErrorKind};
 use std::rc::{Rc, Weak};
 
@@ -51,7 +52,7 @@ impl UpstreamConnection {
     async fn receive(socket: &AsyncFd<Socket>, input: &mut BytesMut) -> io::Result<usize> {
         input.reserve(READ_SIZE);
         loop {
-            let mut readiness = socket.readable().await?;
+            let mut readiness = poll_fn(|context| socket.poll_read_ready(context)).await?;
             let Ok(outcome) = readiness.try_io(|socket| sys::socket::receive(socket.get_ref(), input)) else {
                 continue;
             };
@@ -78,7 +79,7 @@ impl EncodedRequest {
     /// Only a small request asks for keep-alive. A large one cannot reuse a connection, so each would add
     /// one more that nothing needs.
     pub(crate) fn new(params: &ParamsBuffer, upload: Spool, allows_keep_alive: bool) -> io::Result<Self> {
-        let pairs: usize = params.iter().map(|(name, value)| name.len() + value.len() + PAIR_FRAMING).sum();
+        let pairs = params.size(PAIR_FRAMING);
         let is_keep_alive =
             allows_keep_alive && upload.len() + (pairs + REQUEST_FRAMING) as u64 <= SINGLE_READ_SIZE as u64;
         let (mut codec, mut output) = (Connection::new(), BytesMut::with_capacity(1000));

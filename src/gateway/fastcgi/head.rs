@@ -95,6 +95,10 @@ pub(crate) fn to_http(head: &Parser) -> Result<(Response<()>, Framing), String> 
         };
         added.map_err(|_| "sent too many headers")?;
     }
+    // Most heads have nothing that is about framing.
+    if !headers.keys().any(|name| name == CONTENT_LENGTH || HOP_BY_HOP.contains(&name.as_str())) {
+        return Ok((response, Framing::EndOfRequest));
+    }
     let framing = match (is_chunked(headers)?, content_length(headers)) {
         (true, _) => Framing::Chunked,
         (false, Some(length)) => Framing::Length(length),

@@ -69,10 +69,13 @@ impl ParamsBuffer {
         &mut self.text
     }
 
+    #[inline(always)]
     fn open(&mut self, name: &str) -> &mut Vec<u8> {
         self.begin(|text| text.extend_from_slice(name.as_bytes()))
     }
 
+    // With the lengths known, most copies need no call.
+    #[inline(always)]
     fn set(&mut self, name: &str, value: &[u8]) {
         self.open(name).extend_from_slice(value);
     }
@@ -86,9 +89,16 @@ impl ParamsBuffer {
         let IpAddr::V4(address) = address else { return text.extend(address.to_string().bytes()) };
         // `Display` takes ten times as long.
         for octet in address.octets() {
-            text.extend(itoa::Buffer::new().format(octet).bytes().chain(*b"."));
+            text.extend_from_slice(itoa::Buffer::new().format(octet).as_bytes());
+            text.push(b'.');
         }
         text.pop();
+    }
+
+    /// The most bytes that the params take, with `framing` more for each.
+    pub(crate) fn size(&self, framing: usize) -> usize {
+        let overrides = self.overrides.iter().map(|(name, value)| name.len() + value.len() + framing);
+        self.text.len() + self.starts.len() * framing + overrides.sum::<usize>()
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
@@ -161,28 +171,31 @@ pub(crate) fn of(request: &Parts, length: u64, client: &Client, script: Script<'
         params.set("REMOTE_USER", user.as_bytes());
     }
 
-    let has_body = headers.contains_key(CONTENT_LENGTH) || headers.contains_key(TRANSFER_ENCODING);
+    let has_body = headers.keys().any(|name| name == CONTENT_LENGTH || name == TRANSFER_ENCODING);
     if length > 0 || has_body || !method.is_safe() {
         params.set_number("CONTENT_LENGTH", length);
     }
     if let Some(kind) = headers.get(CONTENT_TYPE) {
         params.set("CONTENT_TYPE", kind.as_bytes());
     }
-    for name in headers.keys() {
+    // The values of one name follow each other.
+    let mut previous = None;
+    for (name, value) in headers {
         // `X_User` or `X.User` would be mistaken for an `X-User` that a trusted proxy has set.
         let is_plain = name.as_str().bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
         // A password that the gateway has checked is not the application's to know.
         let is_checked_password = name == AUTHORIZATION && script.user.is_some();
         if is_plain && !is_checked_password && !WITHHELD.contains(&name.as_str()) {
             let as_variable = |byte: u8| if byte == b'-' { b'_' } else { byte.to_ascii_uppercase() };
-            let text = params
-                .begin(|text| text.extend("HTTP_".bytes().chain(name.as_str().bytes().map(as_variable))));
-            for (index, value) in headers.get_all(name).iter().enumerate() {
-                if index > 0 {
-                    text.extend_from_slice(if name == COOKIE { b"; " } else { b", " });
-                }
-                text.extend_from_slice(value.as_bytes());
+            if previous.replace(name) == Some(name) {
+                params.text.extend_from_slice(if name == COOKIE { b"; " } else { b", " });
+            } else {
+                params.begin(|text| {
+                    text.extend_from_slice(b"HTTP_");
+                    text.extend(name.as_str().bytes().map(as_variable));
+                });
             }
+            params.text.extend_from_slice(value.as_bytes());
         }
     }
     params

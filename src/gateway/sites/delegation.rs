@@ -18,7 +18,7 @@ use super::blocking::FILES;
 use super::files::lookup::Limits;
 use super::files::resolve::{ConfinedPath, OUTSIDE};
 use super::target::{NOT_IN_URL, Target};
-use crate::gateway::fastcgi::head::{X_ACCEL_REDIRECT, X_SENDFILE};
+use crate::gateway::fastcgi::head::{X_ACCEL_REDIRECT, X_SENDFILE, is_delegating};
 use crate::gateway::{Body, DefaultPage};
 
 /// The headers that nginx keeps at an `X-Accel-Redirect`.
@@ -35,6 +35,10 @@ pub(super) enum Delegation {
 
 impl Delegation {
     pub(super) fn of(headers: &HeaderMap) -> Option<Self> {
+        // Comparing the few names is quicker than hashing these two.
+        if !is_delegating(headers) {
+            return None;
+        }
         let redirect = headers.get(X_ACCEL_REDIRECT).cloned().map(Self::Redirect);
         redirect.or_else(|| headers.get(X_SENDFILE).cloned().map(Self::Sendfile))
     }
