@@ -25,6 +25,8 @@ use crate::task::{self, Periodic};
 use crate::template::{Template, single_threaded};
 use crate::worker::{WorkerContext, WorkerHooks};
 
+type SupervisorHook = Box<dyn FnOnce(&ChildContext) + Send>;
+
 /// All that the application has given besides its settings.
 #[derive(Default)]
 pub(crate) struct Hooks {
@@ -36,6 +38,8 @@ pub(crate) struct Hooks {
     pub(crate) no_signals: bool,
     /// Each worker starts a tokio runtime.
     pub(crate) starts_runtime: bool,
+    /// Runs in the supervisor of a shared program, and does not return.
+    pub(crate) supervisor: Option<SupervisorHook>,
 }
 
 /// The validated settings and the hooks of a pool.
@@ -180,7 +184,14 @@ fn run_template(template: Template, config: LaunchConfig) -> WorkerContext {
     // A program's or script's handler starts the fresh process itself.
     settings.fork_per_request &= !settings.runs_programs();
     let context = ChildContext::new(shared, child.slot, child.channel, settings, peers);
+    if context.settings.is_php_fpm() && child.kind != ChildKind::Supervisor {
+        privileges::drop_privileges(&context.settings).unwrap_or_else(|error| context.fail(&error));
+    }
     let context = match child.kind {
+        ChildKind::Supervisor => {
+            hooks.supervisor.into_iter().for_each(|run| run(&context));
+            context.fail(&"there is no shared program")
+        }
         ChildKind::Worker { .. } => WorkerContext::new(context, hooks.worker),
         ChildKind::Task { index } => task::run(&context, tasks.into_iter().nth(index as usize), signals),
         ChildKind::Status => task::serve_status(&context, child.sockets),

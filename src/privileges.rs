@@ -54,6 +54,15 @@ pub(crate) fn confine(settings: &Settings) -> Result<(), Error> {
     attempt(format_args!("change to the folder {}", directory.display()), entered)
 }
 
+/// As [`confine`], less the change of user, which [`drop_privileges`] makes later.
+pub(crate) fn confine_as_root(settings: &Settings) -> Result<(), Error> {
+    confine(&Settings { user: None, group: None, ..settings.clone() })
+}
+
+pub(crate) fn drop_privileges(settings: &Settings) -> Result<(), Error> {
+    confine(&Settings { user: settings.user.clone(), group: settings.group.clone(), ..Settings::default() })
+}
+
 /// Makes HOME, USER and LOGNAME those of `user`.
 pub(crate) fn name_user(settings: &Settings, proof: &SingleThreaded) {
     let Some(account) = &settings.user else { return };

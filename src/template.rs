@@ -125,7 +125,12 @@ impl Template {
             sys::descriptor::raise_limit(APPLICATION_DESCRIPTORS + settings.max_connections as usize);
         }
         privileges::name_user(settings, &single_threaded()?);
-        privileges::confine(settings)?;
+        // PHP-FPM's master is root, so here each child but the supervisor changes its user itself.
+        if settings.is_php_fpm() {
+            privileges::confine_as_root(settings)
+        } else {
+            privileges::confine(settings)
+        }?;
         Ok((shared, Pid::from_raw(process_group.cast_signed())))
     }
 

@@ -23,10 +23,16 @@ impl ProcManager {
     ///
     /// The first wrong setting, with its file and line if it has them. A program or a root that is
     /// not there is one.
-    pub fn check(self) -> Result<String, Error> {
+    pub fn check(mut self) -> Result<String, Error> {
         self.pending_help.iter().for_each(|help| help.show(&self.layers.base));
         crate::logging::builtin::start(None);
-        self.layers.render(check_any)
+        let fpm = self.configure_php_fpm();
+        self.layers.render(|settings| {
+            check_any(settings)?;
+            fpm.map_or(Ok(()), |fpm| {
+                fpm.test(settings).map_err(|reason| Error::setting("fpm-config", reason))
+            })
+        })
     }
 }
 
@@ -38,7 +44,10 @@ fn check_any(settings: &Settings) -> Result<(), Error> {
     if named.program.is_empty() && named.root.is_empty() {
         named.program.push("program".into());
     }
-    let is_for_cgi = !settings.root.is_empty() || settings.forward_stderr || settings.inherit_env;
+    let is_for_cgi = !settings.root.is_empty()
+        || settings.forward_stderr
+        || settings.inherit_env
+        || settings.ignore_client_abort;
     let kind = match settings.refuse_programs() {
         // Nothing here is about a program, so it may be for one that uses the library.
         Ok(()) => LoopKind::Native,
@@ -57,7 +66,7 @@ fn check_any(settings: &Settings) -> Result<(), Error> {
         std::fs::metadata(&path)
             .map_err(|error| Error::setting(key, format_args!("{}: {error}", path.display())))?;
     }
-    let Some(program) = settings.program.first() else { return Ok(()) };
+    let Some(program) = settings.program.first().filter(|_| !settings.is_php_fpm()) else { return Ok(()) };
     if program.as_bytes().contains(&b'/') {
         named.program[0] = directory.join(program).into();
     }

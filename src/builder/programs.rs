@@ -1,13 +1,16 @@
 //! `fcgi-pm run` and `fcgi-pm cgi`: starting a pool of other programs.
 
 use std::ffi::OsString;
-use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
 use super::ProcManager;
+use crate::child::ChildContext;
 use crate::error::{BoxError, Error};
 use crate::program::executable::{self, Executable};
-use crate::program::{Cgi, Launcher, Relay, direct};
+use crate::program::php::Fpm;
+use crate::program::shared::{self, Rendezvous, SharedRelay};
+use crate::program::{Cgi, DedicatedRelay, Launcher, direct, hand_over_output, ready_request};
 use crate::settings::{LoopKind, Settings};
 use crate::{hooks, worker};
 
@@ -17,7 +20,8 @@ impl ProcManager {
     /// each worker that is done. This is `fcgi-pm run`.
     ///
     /// Each worker runs one instance of the program, with a private listener on its descriptor 0, and
-    /// relays requests to it. With [`direct`](Self::direct) the instances get the public socket instead.
+    /// relays requests to it. With [`shared`](Self::shared) or [`php_fpm`](Self::php_fpm), one instance serves
+    /// all workers. With [`direct`](Self::direct) the instances get the public socket instead.
     ///
     /// ```no_run
     /// fcgi_pm::ProcManager::new().listen("/run/php.sock").program("php-cgi").run_program()?;
@@ -29,25 +33,39 @@ impl ProcManager {
     /// As for [`serve`](Self::serve). A program that is missing, not executable or does not speak
     /// FastCGI is logged, and the manager exits with status 1.
     pub fn run_program(mut self) -> Result<(), Error> {
-        let pin = Arc::new(PinnedProgram::default());
-        let (preload, in_template) = (self.hooks.preload.take(), pin.clone());
-        // The file is pinned in the template, so that all the workers of a generation run the same one.
+        let fpm = self.configure_php_fpm().map(Arc::new);
+        let generation = Arc::new(Generation { fpm, ..Generation::default() });
+        let (preload, in_template) = (self.hooks.preload.take(), generation.clone());
         self.hooks.preload = Some(Box::new(move |process| {
             hooks::contain(|| preload.map_or(Ok(()), |hook| hook(process)))?;
-            let _ = in_template.executable();
-            Ok(())
+            in_template.prepare()
         }));
+        let in_supervisor = generation.clone();
+        self.hooks.supervisor = Some(Box::new(move |context| in_supervisor.supervise(context)));
         let context = self.launch(|settings| {
             let kind = check_program(settings)?;
-            pin.settings.get_or_init(|| settings.clone());
+            generation.settings.get_or_init(|| settings.clone());
             Ok(kind)
         })?;
-        let launcher = |settings: &Settings| Ok(Launcher::new(pin.executable()?, settings));
-        if context.settings.direct {
-            return direct::run(context, launcher);
-        }
-        let is_one_shot = pin.settings.get().is_some_and(|settings| settings.fork_per_request);
-        worker::serve(context, |worker| Relay::start(launcher(&worker.settings)?, worker.slot, is_one_shot))
+        let served = if context.settings.direct {
+            direct::run(context, |settings| Ok(generation.launcher(settings)?))
+        } else if let Some(rendezvous) = generation.rendezvous.get() {
+            worker::serve(context, |context| {
+                SharedRelay::start(context, rendezvous.clone(), &generation.launcher(&context.settings)?)
+            })
+        } else {
+            let is_one_shot = generation.settings.get().is_some_and(|settings| settings.fork_per_request);
+            worker::serve(context, |context| {
+                DedicatedRelay::start(generation.launcher(&context.settings)?, context.slot, is_one_shot)
+            })
+        };
+        hand_over_output();
+        served
+    }
+
+    /// An error is kept for the start, which in a reload must send it to the manager.
+    pub(super) fn configure_php_fpm(&mut self) -> Option<Fpm> {
+        Fpm::configure(&mut self.layers).map_err(|error| self.layers.error.get_or_insert(error)).ok()?
     }
 
     /// Starts a pool that runs a CGI script for each request, and returns in each worker that is
@@ -67,35 +85,79 @@ impl ProcManager {
     ///
     /// As for [`serve`](Self::serve), and if there is neither a script nor a root, or there are both.
     pub fn run_cgi(self) -> Result<(), Error> {
-        worker::serve(self.launch(check_cgi)?, |context| Cgi::new(&context.settings, context.slot))
+        let served =
+            worker::serve(self.launch(check_cgi)?, |context| Cgi::new(&context.settings, context.slot));
+        hand_over_output();
+        served
     }
 }
 
-/// The file that one generation runs, found once.
+/// What the processes of one generation share of its program.
 #[derive(Default)]
-struct PinnedProgram {
+struct Generation {
+    fpm: Option<Arc<Fpm>>,
     settings: OnceLock<Settings>,
-    found: OnceLock<Result<Arc<Executable>, String>>,
+    executable: OnceLock<Result<Arc<Executable>, String>>,
+    rendezvous: OnceLock<Arc<Rendezvous>>,
 }
 
-impl PinnedProgram {
-    fn executable(&self) -> Result<Arc<Executable>, BoxError> {
-        let find = || {
-            let settings = self.settings.get().ok_or("there is no program to run")?;
-            executable::find(settings).and_then(Executable::pin).map(Arc::new)
+impl Generation {
+    /// Runs in the template. The file is pinned there, so that all its children run the same one.
+    fn prepare(&self) -> Result<(), BoxError> {
+        let Some(settings) = self.settings.get() else { return Ok(()) };
+        let find = || match &self.fpm {
+            Some(fpm) => Ok(fpm.command[0].clone().into()),
+            None => executable::find(settings),
         };
-        Ok(self.found.get_or_init(find).clone()?)
+        self.executable.get_or_init(|| find().and_then(Executable::pin).map(Arc::new));
+        if settings.is_shared() {
+            let rendezvous = Rendezvous::new()?;
+            self.rendezvous.get_or_init(|| Arc::new(rendezvous));
+        }
+        Ok(())
+    }
+
+    fn launcher(&self, settings: &Settings) -> Result<Launcher, String> {
+        let executable = self.executable.get().ok_or("there is no program to run")?.clone()?;
+        Ok(Launcher::new(executable, self.fpm.clone(), settings))
+    }
+
+    fn supervise(&self, context: &ChildContext) {
+        if let Some(rendezvous) = self.rendezvous.get() {
+            shared::run_supervisor(context, rendezvous, self.launcher(&context.settings));
+        }
     }
 }
 
 pub(super) fn check_program(settings: &Settings) -> Result<LoopKind, Error> {
-    if settings.program.is_empty() {
+    if settings.program.is_empty() && !settings.is_php_fpm() {
         return Err(Error::setting("program", "there is none; name it last, as in `run -- php-cgi`"));
     }
-    if let Some(path) = settings.ready_path.as_ref().filter(|path| !path.as_bytes().starts_with(b"/")) {
-        return Err(Error::setting("ready-path", format_args!("{path:?} does not start with a slash")));
+    if let Some(path) = settings.ready_path.iter().find(|path| ready_request::split(path).is_none()) {
+        let reason = format_args!("{path:?} does not start with a slash, and is no http:// or https:// URL");
+        return Err(Error::setting("ready-path", reason));
     }
-    refuse(settings, &["root", "forward-stderr", "inherit-env"], "it is for CGI scripts")?;
+    if settings.is_php_fpm() {
+        refuse(settings, &["chroot"], "for PHP-FPM, write `chroot` in the pool's file")?;
+    } else {
+        refuse(settings, &["pool"], "it names a pool of PHP-FPM, in the file of --fpm-config")?;
+    }
+    let name = settings.program.first().and_then(|program| Path::new(program).file_name());
+    let is_given_a_socket = settings.is_php_fpm() || settings.env.iter().any(|it| it.name == "FPM_SOCKETS");
+    if name.is_some_and(|name| name.as_encoded_bytes().starts_with(b"php-fpm")) && !is_given_a_socket {
+        return Err(Error::setting(
+            "program",
+            "PHP-FPM would listen on its own address; run it with `fcgi-pm php`",
+        ));
+    }
+    if settings.is_shared() {
+        refuse(settings, &["direct", "fork-per-request"], "it does not go with a shared program")?;
+    }
+    refuse(
+        settings,
+        &["root", "forward-stderr", "inherit-env", "ignore-client-abort"],
+        "it is for CGI scripts",
+    )?;
     if !settings.direct {
         return Ok(LoopKind::Native);
     }
@@ -105,7 +167,20 @@ pub(super) fn check_program(settings: &Settings) -> Result<LoopKind, Error> {
 }
 
 pub(super) fn check_cgi(settings: &Settings) -> Result<LoopKind, Error> {
-    refuse(settings, &["direct", "ready-path", "stop-signal"], "it is for FastCGI programs")?;
+    refuse(
+        settings,
+        &[
+            "direct",
+            "ready-path",
+            "stop-signal",
+            "restart-from-disk",
+            "shared",
+            "php-fpm",
+            "fpm-config",
+            "pool",
+        ],
+        "it is for FastCGI programs",
+    )?;
     let reason = match (settings.program.is_empty(), settings.root.is_empty()) {
         (true, true) => {
             "without one, a request could run any file; give --root DIR, or one script after `--`"

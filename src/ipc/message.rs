@@ -91,6 +91,8 @@ messages! {
         3 Gateway { plain: u32, inherited: u64 },
         /// As `Status`, over HTTP.
         4 HttpStatus,
+        /// Runs the generation's shared program.
+        5 Supervisor,
     }
 
     /// For the manager's log, from any process.
@@ -123,6 +125,8 @@ messages! {
         10 Exhausted { resource: Resource },
         /// From the status server. The reply is `Status`.
         11 Status,
+        /// From a supervisor: the worker with this slot uses an instance that is outdated.
+        12 ReplaceWorker { slot: WorkerSlotId },
         /// From an asynchronous worker, before `Ready`. Comes with the file of its table.
         15 RequestTable,
         /// From a gateway. The reply is `Credentials`.
@@ -136,6 +140,9 @@ messages! {
         1 Connection { connection_id: ConnectionId, found: bool },
         /// Comes with a file of JSON.
         2 Status,
+        /// These two are for a supervisor, which waits for no signal.
+        3 Retire,
+        4 ReopenLogs,
         /// Comes with a file of [`Credentials`] in their wire form.
         20 Credentials,
     }
@@ -152,6 +159,31 @@ messages! {
         4 Stuck,
         /// One of its threads cannot go on.
         5 ThreadFailed,
+        /// The shared instance that it uses has been replaced.
+        6 Instance,
+    }
+
+    /// From any worker thread to its generation's supervisor.
+    enum LeaseRequest {
+        /// Comes with the supervisor's end of the lease's channel.
+        0 Open { slot: WorkerSlotId, concurrency: u32 },
+    }
+
+    /// To a supervisor, on a lease's channel.
+    enum ToSupervisor {
+        0 ReplaceInstance { reason: String },
+        /// Comes with a channel for `Signalled`, and the connection that the process serves. If the `pid` is
+        /// not known it is 0, and `socket` is the inode number of the process's end of that connection.
+        1 EndServer { pid: u32, socket: u32, kill: bool },
+    }
+
+    /// From a supervisor, on a lease's channel.
+    enum FromSupervisor {
+        /// Comes with the file of the instance's socket.
+        0 Granted { name: String, socket_name: OsString, is_prefork: bool },
+        1 Refused { reason: String },
+        2 Outdated,
+        3 Signalled { pid: u32 },
     }
 
     /// What the pool has run out of.
@@ -159,6 +191,20 @@ messages! {
     enum Resource {
         0 Slots,
         1 Descriptors,
+    }
+}
+
+impl RecycleReason {
+    pub(crate) fn describe(self) -> &'static str {
+        match self {
+            Self::Requests => "it has reached max-requests",
+            Self::Memory => "it has reached max-memory",
+            Self::Age => "it has reached max-age",
+            Self::Asked => "it was asked to stop",
+            Self::Stuck => "one of its threads is stuck",
+            Self::ThreadFailed => "one of its threads cannot go on",
+            Self::Instance => "its program has been replaced",
+        }
     }
 }
 

@@ -254,7 +254,10 @@ impl Manager {
                 SignalAction::Stop { cause } => self.request(Event::Stop { cause }),
                 SignalAction::KillNow => self.request(Event::KillNow),
                 SignalAction::Reload { cause } => self.request(Event::Reload { cause }),
-                SignalAction::Reopen => self.resources.log_writer.reopen(),
+                SignalAction::Reopen => {
+                    self.resources.log_writer.reopen();
+                    self.children.reopen_logs();
+                }
                 SignalAction::AddWorker => self.scale(self.policy.size().wanted.saturating_add(1), None),
                 SignalAction::RemoveWorker => {
                     self.request(Event::RemoveWorker { idlest: self.children.idlest_worker() })

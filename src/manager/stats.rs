@@ -9,7 +9,7 @@ use super::children::{Child, ChildState};
 use super::policy::KillReason;
 use super::policy::RetireReason::{self, Recycle};
 use crate::clock::MonoTime;
-use crate::ipc::{Activity, BOUNDS, ProgramFailure, RecycleReason, STATUS_CLASSES, WorkerSlot};
+use crate::ipc::{Activity, BOUNDS, ChildKind, ProgramFailure, RecycleReason, STATUS_CLASSES, WorkerSlot};
 use crate::logging::OneLine;
 use crate::settings::{LoopKind, Settings};
 use crate::status::{Bucket, Figures, LastReload, RequestFigures, Status, TaskFigures, WorkerFigures};
@@ -79,6 +79,9 @@ impl Counters {
     }
 
     pub(super) fn record_exit(&mut self, worker: &Child, succeeded: bool) {
+        if worker.kind == ChildKind::Supervisor {
+            worker.slots.iter().for_each(|slot| self.of_exited_workers.add(slot));
+        }
         if worker.number().is_none() {
             return;
         }
@@ -104,6 +107,8 @@ impl Counters {
             ChildState::Retired(Recycle(RecycleReason::ThreadFailed)) => "crash",
             _ if !succeeded => "crash",
             ChildState::Admitted { .. } | ChildState::Killed(KillReason::Malformed) => "exit",
+            // What became of the instance has been counted.
+            ChildState::Retired(Recycle(RecycleReason::Instance)) => return,
             ChildState::Retired(RetireReason::Stop) => "stop",
             ChildState::Retired(RetireReason::Outdated) => "reload",
             ChildState::Retired(RetireReason::Surplus) => "shrink",
@@ -133,10 +138,14 @@ impl Counters {
                     idle += worker.capacity.saturating_sub(figures.current.len() as u32);
                 }
                 workers.push(figures);
-                worker.slots.iter().for_each(|slot| totals.add(slot));
             } else {
                 let age_seconds = seconds(now.since(worker.spawned_at));
-                tasks.push(TaskFigures { pid, name: OneLine(&worker.name).to_string(), age_seconds });
+                let (name, memory_bytes) =
+                    (OneLine(&worker.name).to_string(), worker.memory.map(|(bytes, _)| bytes));
+                tasks.push(TaskFigures { pid, name, age_seconds, memory_bytes });
+            }
+            if matches!(worker.kind, ChildKind::Worker { .. } | ChildKind::Supervisor) {
+                worker.slots.iter().for_each(|slot| totals.add(slot));
             }
         }
         workers.sort_by_key(|worker| (worker.number, worker.generation));
@@ -157,6 +166,8 @@ impl Counters {
                 ProgramFailure::Crash => "crash",
                 ProgramFailure::Timeout => "request_timeout",
                 ProgramFailure::Start => "start_failure",
+                ProgramFailure::MaxRequests => "max_requests",
+                ProgramFailure::MaxMemory => "max_memory",
             };
             worker_exits.entry(reason.into()).and_modify(|total| *total = total.saturating_add(count));
         }
@@ -199,8 +210,14 @@ impl Counters {
 
 /// A pool of another program goes by that program's name, unless it has a title.
 fn name(settings: &Settings) -> String {
-    match settings.program.first().and_then(|program| Path::new(program).file_name()) {
+    match settings
+        .program
+        .first()
+        .filter(|_| !settings.is_php_fpm())
+        .and_then(|program| Path::new(program).file_name())
+    {
         Some(program) if settings.title.is_none() => program.display().to_string(),
+        None if settings.title.is_none() && settings.is_php_fpm() => "php-fpm".into(),
         _ => settings.name(),
     }
 }

@@ -11,20 +11,21 @@ use std::{fmt, io, thread};
 
 use log::Level;
 use nix::poll::PollFlags;
-use nix::sys::signal::{Signal, killpg};
+use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::Pid;
 
 use super::output_log::{LineLogger, OutputLogger};
 use crate::clock::MonoTime;
 use crate::logging::log_at;
 use crate::sys::child::{self, CStringArray, GroupKillGuard, SpawnConfig, SpawnedChild};
-use crate::sys::poll;
 use crate::sys::process::pidfd_open;
+use crate::sys::process_group::ProcessGroup;
+use crate::sys::{poll, proc};
 
 /// How often to check for a change that gives no event.
 pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(10);
-/// How long the rest of a process group has to exit after its leader.
-const GROUP_EXIT_GRACE: Duration = Duration::from_secs(1);
+/// How many processes one line of the log names.
+const NAMES_LIMIT: usize = 20;
 
 pub(super) type Environment = BTreeMap<OsString, OsString>;
 
@@ -37,18 +38,18 @@ pub(super) struct ChildCommand<'a> {
     pub(super) directory: Option<&'a Path>,
     /// The child's standard input, output and error.
     pub(super) stdio: [OwnedFd; 3],
-    pub(super) inherited: Option<BorrowedFd<'a>>,
+    pub(super) inherited: &'a [BorrowedFd<'a>],
 }
 
 /// A child process that leads its own process group, with the thread that logs its output. Dropping it
-/// kills the whole group.
-pub(super) struct Child {
+/// kills the child, and leaves the rest of its group running as background jobs.
+pub(crate) struct Child {
     process: SpawnedChild,
     /// The name for the log, as in `php-cgi[4711]`.
     name: String,
     pidfd: Option<OwnedFd>,
     output_logger: Option<OutputLogger>,
-    /// This is present until the group is killed or becomes background jobs.
+    /// Kills the group if this process dies while the child is still running.
     kill_guard: Option<GroupKillGuard>,
 }
 
@@ -108,41 +109,48 @@ impl Child {
         }
     }
 
-    /// Signals the whole group, so that a program behind a wrapper script gets the signal too.
-    pub(super) fn signal(&self, signal: Signal) {
+    /// Signals the child alone.
+    pub(super) fn signal(&mut self, signal: Signal) {
+        if self.exit().is_none() {
+            let _ = kill(self.pid(), signal);
+        }
+    }
+
+    pub(super) fn signal_group(&self, signal: Signal) {
         let _ = killpg(self.pid(), signal);
     }
 
-    /// Gives a group that was told to stop until `deadline` to do so, and kills what is left.
-    pub(super) fn wait_then_kill(&mut self, deadline: MonoTime) {
-        if self.wait_until(deadline).is_none() {
-            log_at!(Warn, "killing {self}: it did not exit when it was told to");
+    /// The processes of the child's group besides the child.
+    pub(super) fn group(&self) -> Vec<u32> {
+        if killpg(self.pid(), None).is_err() {
+            return Vec::new();
         }
-        let deadline = deadline.min(MonoTime::now() + GROUP_EXIT_GRACE);
-        while has_members(self.pid()) && MonoTime::now() < deadline {
-            thread::sleep(POLL_INTERVAL);
-        }
-        self.kill();
+        let is_other = |&pid: &u32| pid != self.pid().as_raw().cast_unsigned();
+        ProcessGroup::of(self.pid()).pids().filter(is_other).collect()
     }
 
-    /// Kills the group, and gives the last line that it wrote to standard error.
-    pub(super) fn kill(&mut self) -> Option<String> {
-        if self.kill_guard.take().is_some() {
-            self.signal(Signal::SIGKILL);
+    /// Kills the whole group, and gives the last line that it wrote to standard error.
+    pub(super) fn kill_group(&mut self) -> Option<String> {
+        if self.kill_guard.is_some() {
+            let others = self.group();
+            if !others.is_empty() {
+                log_at!(Warn, "killing {} with {self}", describe_processes(&others));
+            }
+            self.signal_group(Signal::SIGKILL);
+            self.kill_guard = None;
         }
         // The leader may have left its group.
         self.process.kill();
         self.output_logger.take()?.finish()
     }
+}
 
-    /// Lets the rest of the group, if there is any, run on after the leader's exit.
-    pub(super) fn into_background_jobs(mut self) -> Option<BackgroundJobs> {
-        if self.exit().is_none() || !has_members(self.pid()) {
-            return None;
-        }
-        self.output_logger = None;
-        Some(BackgroundJobs { group: self.pid(), _kill_guard: self.kill_guard.take()? })
-    }
+/// Names processes for the log, as in `sleep[4711], sh[4712]`.
+pub(super) fn describe_processes(pids: &[u32]) -> String {
+    let mut names: Vec<_> =
+        pids.iter().take(NAMES_LIMIT).map(|&pid| format!("{}[{pid}]", proc::name(pid))).collect();
+    names.extend((pids.len() > NAMES_LIMIT).then(|| format!("{} more", pids.len() - NAMES_LIMIT)));
+    names.join(", ")
 }
 
 impl fmt::Display for Child {
@@ -153,22 +161,13 @@ impl fmt::Display for Child {
 
 impl Drop for Child {
     fn drop(&mut self) {
-        self.kill();
+        self.process.kill();
+        if let Some(guard) = self.kill_guard.take() {
+            guard.disarm();
+        }
+        // With no job left, the end of the output is near, and it should be in the log before what follows.
+        if let (Err(_), Some(logger)) = (killpg(self.pid(), None), self.output_logger.take()) {
+            logger.finish();
+        }
     }
-}
-
-/// What a script has left running in the background. Dropping it kills that.
-pub(super) struct BackgroundJobs {
-    group: Pid,
-    _kill_guard: GroupKillGuard,
-}
-
-impl BackgroundJobs {
-    pub(super) fn is_running(&self) -> bool {
-        has_members(self.group)
-    }
-}
-
-fn has_members(group: Pid) -> bool {
-    killpg(group, None).is_ok()
 }

@@ -139,6 +139,11 @@ impl Executable {
         open().map_err(|error| cannot_run(&path, &error))
     }
 
+    pub(super) fn is_php_cgi(&self) -> bool {
+        !self.is_script
+            && self.resolved.file_name().is_some_and(|name| name.as_bytes().starts_with(b"php-cgi"))
+    }
+
     /// A path that leads to the pinned content, and a descriptor that must stay open for it to do so.
     ///
     /// A real name is best, because a script finds its neighbours by it.

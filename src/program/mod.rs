@@ -7,9 +7,12 @@ pub(crate) mod executable;
 mod fastcgi;
 mod output_log;
 mod params;
+pub(crate) mod php;
 mod response;
+pub(crate) mod shared;
 
 pub(crate) use self::cgi::Cgi;
-pub(crate) use self::fastcgi::direct;
+pub(crate) use self::fastcgi::dedicated::DedicatedRelay;
 pub(crate) use self::fastcgi::launcher::Launcher;
-pub(crate) use self::fastcgi::relay::Relay;
+pub(crate) use self::fastcgi::{direct, ready_request};
+pub(crate) use self::output_log::hand_over_output;

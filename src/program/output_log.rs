@@ -1,8 +1,9 @@
 //! What a program prints, in the log as whole lines.
 
-use std::io::{self, PipeReader, Read};
+use std::io::{self, PipeReader, Read, Write};
 use std::os::fd::AsFd;
 use std::sync::mpsc::{self, Receiver};
+use std::sync::{Arc, Mutex, Weak};
 use std::thread;
 use std::time::Duration;
 
@@ -10,31 +11,50 @@ use log::Level;
 use nix::poll::{PollFd, PollFlags};
 
 use crate::clock::MonoTime;
-use crate::logging;
 use crate::logging::lines::LineSplitter;
-use crate::sys::{self, poll};
+use crate::logging::{self, log_at};
+use crate::sync::lock;
+use crate::sys::{self, poll, process};
 
 /// A longer line is logged in pieces of this size.
 pub(super) const LINE_LIMIT: usize = 64 * 1024;
 /// How long to wait for the end of a dead program's output, which a descendant may hold open.
 const DRAIN_TIMEOUT: Duration = Duration::from_millis(200);
+/// How many pipes a process logs at once: two for each thread's program, and some for background jobs. Further
+/// ones are copied to standard error by a process of their own.
+const OPEN_PIPES_LIMIT: usize = 2 * 1024 + 256;
+
+/// The pipes that this process's threads are logging.
+static OPEN_PIPES: Mutex<Vec<Weak<PipeReader>>> = Mutex::new(Vec::new());
 
 /// Logs each line of one stream under the program's name.
-pub(super) struct LineLogger {
+pub(crate) struct LineLogger {
     program: String,
     level: Level,
+    /// Whether lines go to our standard error as they are, without the name.
+    pub(super) is_verbatim: bool,
     lines: LineSplitter<LINE_LIMIT>,
     last_line: String,
 }
 
 impl LineLogger {
     pub(super) fn new(program: &str, level: Level) -> Self {
-        Self { program: program.into(), level, lines: LineSplitter::default(), last_line: String::new() }
+        Self {
+            program: program.into(),
+            level,
+            is_verbatim: false,
+            lines: LineSplitter::default(),
+            last_line: String::new(),
+        }
     }
 
     pub(super) fn push(&mut self, bytes: &[u8]) {
         self.lines.push(bytes, |line| {
-            logging::emit(self.level, format_args!("{}: {line}", self.program));
+            if self.is_verbatim {
+                let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
+            } else {
+                logging::emit(self.level, format_args!("{}: {line}", self.program));
+            }
             line.clone_into(&mut self.last_line);
         });
     }
@@ -51,6 +71,14 @@ pub(super) struct OutputLogger(Receiver<String>);
 impl OutputLogger {
     pub(super) fn start(pipes: Vec<(PipeReader, LineLogger)>) -> io::Result<Self> {
         let (sender, receiver) = mpsc::channel();
+        let pipes: Vec<_> = pipes.into_iter().map(|(pipe, logger)| (Arc::new(pipe), logger)).collect();
+        let mut open = lock(&OPEN_PIPES);
+        open.retain(|pipe| pipe.strong_count() > 0);
+        if open.len() >= OPEN_PIPES_LIMIT {
+            process::copy_in_background(&pipes.iter().map(|(pipe, _)| pipe.as_fd()).collect::<Vec<_>>())?;
+            return Ok(Self(receiver));
+        }
+        open.extend(pipes.iter().map(|(pipe, _)| Arc::downgrade(pipe)));
         thread::Builder::new().name("output".into()).spawn(move || sender.send(copy(pipes)))?;
         Ok(Self(receiver))
     }
@@ -61,7 +89,23 @@ impl OutputLogger {
     }
 }
 
-fn copy(mut pipes: Vec<(PipeReader, LineLogger)>) -> String {
+/// Call this before the process exits. Background jobs would be killed by SIGPIPE when they next print, so
+/// what they print from now on goes to standard error as it is.
+pub(crate) fn hand_over_output() {
+    let is_held = |pipe: &Arc<PipeReader>| {
+        poll::wait(pipe, PollFlags::empty(), MonoTime::PAST).is_ok_and(|it| it.is_empty())
+    };
+    let pipes: Vec<_> = lock(&OPEN_PIPES).iter().filter_map(Weak::upgrade).filter(is_held).collect();
+    if pipes.is_empty() {
+        return;
+    }
+    sys::title::set_state(" (output of background jobs)");
+    if let Err(error) = process::copy_in_background(&pipes.iter().map(AsFd::as_fd).collect::<Vec<_>>()) {
+        log_at!(Warn, "cannot keep the output of background jobs open: {error}");
+    }
+}
+
+fn copy(mut pipes: Vec<(Arc<PipeReader>, LineLogger)>) -> String {
     let (mut buffer, mut last_stderr_line) = ([0; 16 * 1024], String::new());
     while !pipes.is_empty() {
         let mut watched: Vec<_> =
@@ -74,7 +118,7 @@ fn copy(mut pipes: Vec<(PipeReader, LineLogger)>) -> String {
             if ready.next() != Some(true) {
                 return true;
             }
-            let count = sys::retry(|| pipe.read(&mut buffer)).unwrap_or(0);
+            let count = sys::retry(|| (&**pipe).read(&mut buffer)).unwrap_or(0);
             lines.push(&buffer[..count]);
             if count == 0 {
                 lines.flush();

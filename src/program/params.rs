@@ -7,40 +7,82 @@ use std::path::Path;
 use std::sync::Once;
 
 use fcgi_pm_protocol::Params;
+use nix::libc::PATH_MAX;
 
 use super::content_length;
+use super::fastcgi::connection::Dialect;
 use crate::logging::log_at;
 
 /// A request's params as a FastCGI program gets them, with the `measured` length if there is one.
 pub(super) fn relayed(
     params: &Params,
     measured: Option<u64>,
+    dialect: Dialect,
 ) -> impl Iterator<Item = (&[u8], Cow<'_, [u8]>)> {
-    let own = params.iter().filter_map(move |(name, value)| match name {
-        content_length::PARAM if measured.is_some() => None,
-        b"SCRIPT_FILENAME" => Some((name, without_proxy(value))),
-        b"PHP_VALUE" | b"PHP_ADMIN_VALUE" => {
+    let mut changed = measured
+        .map(|length| (content_length::PARAM, Some(length.to_string().into_bytes())))
+        .into_iter()
+        .collect::<Vec<_>>();
+    if dialect != Dialect::PhpFpm {
+        changed.extend(from_apache(params));
+        if let Some(name) =
+            ["PHP_VALUE", "PHP_ADMIN_VALUE"].into_iter().find(|name| params.get(name).is_some())
+        {
             static ONCE: Once = Once::new();
-            let name_text = name.escape_ascii();
-            ONCE.call_once(|| {
-                log_at!(Warn, "only PHP-FPM obeys the param {name_text}; give php-cgi -d KEY=VALUE")
-            });
-            Some((name, value.into()))
+            let advice = "use `fcgi-pm php`, or give php-cgi -d KEY=VALUE";
+            ONCE.call_once(|| log_at!(Warn, "only PHP-FPM obeys the param {name}; {advice}"));
         }
-        _ => Some((name, value.into())),
-    });
-    own.chain(measured.map(|length| (content_length::PARAM, length.to_string().into_bytes().into())))
+    }
+    let names: Vec<_> = changed.iter().map(|(name, _)| *name).collect();
+    let unchanged = params
+        .iter()
+        .filter(move |(name, _)| !names.contains(name))
+        .map(|(name, value)| (name, value.into()));
+    unchanged.chain(changed.into_iter().filter_map(|(name, value)| Some((name, value?.into()))))
 }
 
-/// The path in Apache's `proxy:fcgi://HOST/PATH`, which only PHP-FPM reads by itself. `SetHandler`
-/// puts a file's name there as it is, and `ProxyPass` the rest of a URL.
-pub(super) fn without_proxy(value: &[u8]) -> Cow<'_, [u8]> {
+/// The params to set or remove so that php-cgi finds the script and the path that PHP-FPM would, in what
+/// Apache's `mod_proxy_fcgi` sends.
+fn from_apache(params: &Params) -> Vec<(&'static [u8], Option<Vec<u8>>)> {
+    let Some(given) = params.get("SCRIPT_FILENAME").filter(|value| value.starts_with(b"proxy:")) else {
+        return Vec::new();
+    };
+    let path = without_proxy(given, params);
+    let mut changed: Vec<(&[u8], _)> = vec![(b"SCRIPT_FILENAME", Some(path.to_vec()))];
+    // After a rewrite, php-cgi would run PATH_TRANSLATED in place of the script.
+    if params.get("REDIRECT_URL").is_some() {
+        changed.push((b"PATH_TRANSLATED", None));
+    }
+    // `ProxyPass` cannot tell where the script's name ends.
+    let mut cuts = (1..path.len().min(PATH_MAX as usize)).filter(|&at| path[at] == b'/');
+    if params.get("PATH_INFO").is_none_or(<[u8]>::is_empty)
+        && !is_file(&path)
+        && let Some(at) = cuts.find(|&at| is_file(&path[..at]))
+    {
+        changed.push((b"PATH_INFO", Some(path[at..].to_vec())));
+        let name = params.get("SCRIPT_NAME").and_then(|name| name.strip_suffix(&path[at..]));
+        changed.extend(name.map(|name| (&b"SCRIPT_NAME"[..], Some(name.to_vec()))));
+    }
+    changed
+}
+
+/// The path in Apache's `proxy:fcgi://HOST/PATH`, which only PHP-FPM reads by itself. `SetHandler` puts a
+/// file's name there as it is, `ProxyPass` the rest of a URL, and a rewrite adds the query.
+pub(super) fn without_proxy<'a>(value: &'a [u8], params: &Params) -> Cow<'a, [u8]> {
     let Some(rest) = value.strip_prefix(b"proxy:fcgi://").or(value.strip_prefix(b"proxy:balancer://")) else {
         return value.into();
     };
     let path = &rest[rest.iter().position(|&byte| byte == b'/').unwrap_or(rest.len())..];
-    if Path::new(OsStr::from_bytes(path)).is_file() {
+    // A `?` that is part of the name must stay, or `/upload.jpg%3F.php` would run the upload.
+    let requested = params.get("REQUEST_URI").and_then(|uri| uri.split(|&byte| byte == b'?').next());
+    let is_url = requested.is_none_or(|path| !path.windows(3).any(|it| it.eq_ignore_ascii_case(b"%3f")));
+    if is_file(path) {
         return path.into();
     }
-    percent_encoding::percent_decode(path.split(|&byte| byte == b'?').next().unwrap_or(path)).into()
+    let end = path.iter().position(|&byte| byte == b'?' && is_url).unwrap_or(path.len());
+    percent_encoding::percent_decode(&path[..end]).into()
+}
+
+fn is_file(path: &[u8]) -> bool {
+    Path::new(OsStr::from_bytes(path)).is_file()
 }

@@ -4,6 +4,8 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::time::Duration;
 
+use fcgi_pm_protocol::Role;
+
 use crate::clock::MonoTime;
 use crate::error::BoxError;
 use crate::ipc::{ProgramFailure, WorkerSlot};
@@ -16,7 +18,7 @@ const FLUSH_DELAY: Duration = Duration::from_millis(5);
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Why a request gets no whole response.
-pub(super) enum Failure {
+pub(crate) enum Failure {
     /// The client is gone or its input is invalid, which the pool has dealt with.
     Client(io::Error),
     /// The status to respond with, and the cause for the log.
@@ -69,9 +71,10 @@ impl ResponseForwarder {
     }
 
     pub(super) fn pass(&mut self, bytes: &[u8], to: &mut Request, from: impl Display) -> Result<(), Failure> {
-        let written = to.write_all(bytes);
+        let written = to.write_verbatim(bytes);
         if let HeadState::Invalid(error) = to.head_state() {
-            return Err(Failure::bad_gateway(format_args!("{from} gave no valid header: {error}")));
+            let line = to.last_head_line();
+            return Err(Failure::bad_gateway(format_args!("{from} gave no valid header: {error}: {line:?}")));
         }
         written?;
         if to.head_state() == HeadState::Complete && self.flush_at == MonoTime::NEVER {
@@ -99,12 +102,20 @@ impl ResponseForwarder {
     }
 }
 
-/// Checks that a program's output, which has ended, is a response. The error is the cause for the log.
+/// Checks that a program's output, which has ended, can be passed on. The error is the cause for the log.
 pub(super) fn check_complete(request: &Request, from: impl Display) -> Result<(), String> {
+    if request.role() != Role::Authorizer && request.head_state() != HeadState::Empty {
+        return Ok(());
+    }
+    check_head(request, from)
+}
+
+/// Checks that the output has a whole head.
+pub(super) fn check_head(request: &Request, from: impl Display) -> Result<(), String> {
     let reason = match request.head_state() {
         HeadState::Complete => return Ok(()),
-        HeadState::Empty => "it wrote nothing",
-        _ => "its output ended before a blank line",
+        HeadState::Empty => "it wrote nothing".into(),
+        _ => format!("its output ended before a blank line, at {:?}", request.last_head_line()),
     };
     Err(format!("{from} gave no valid header: {reason}"))
 }

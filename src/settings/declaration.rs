@@ -181,9 +181,22 @@ macro_rules! for_each_setting {
                 clear_env(switch): bool = false, Reload;
                 /// The signal that asks an idle program to exit, by name or number. TERM by default.
                 stop_signal(text "SIGNAL"): Option<Signal> = None, Reload;
-                /// Count a program as ready only when it answers a GET of this path with a status
-                /// below 400.
-                ready_path(text "PATH"): Option<OsString> = None, Reload;
+                /// Count a program as ready only when it answers a GET of this path or URL with a status
+                /// below 400. May be repeated, to fill the program's caches before it gets traffic.
+                ready_path(list "PATH"): Vec<OsString> = Vec::new(), Reload;
+                /// Run one instance of the program for all workers. It must serve as many requests at
+                /// once, by its own processes or threads, as `FCGI_PM_CONCURRENCY` in its environment says.
+                shared(switch): bool = false, Reload;
+                /// Run PHP-FPM as the shared program, as `fcgi-pm php` does.
+                php_fpm(switch): bool = false, Reload;
+                /// Run PHP-FPM with this php-fpm.conf or pool file. Its socket, user, size and limits
+                /// become the defaults of our settings.
+                fpm_config(path "FILE"): Option<PathBuf> = None, Reload;
+                /// The pool to run, if the file of `fpm-config` has several.
+                pool(text "NAME"): Option<OsString> = None, Reload;
+                /// When the program exits between reloads, start the file that has its name now, and not
+                /// the one that its generation began with.
+                restart_from_disk(switch): bool = false, Reload;
                 /// Give the program the public socket itself. Requests cost nothing extra, and the
                 /// pool sees none of them.
                 direct(switch): bool = false, Restart;
@@ -196,6 +209,8 @@ macro_rules! for_each_setting {
                 forward_stderr(switch): bool = false, Reload;
                 /// Pass our own environment on to scripts. A request's params override it.
                 inherit_env(switch): bool = false, Reload;
+                /// Let a script finish when its client has gone, as fcgiwrap does. By default it is stopped.
+                ignore_client_abort(switch): bool = false, Reload;
             }
         }
     };

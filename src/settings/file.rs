@@ -1,17 +1,13 @@
 //! The settings as a TOML file.
 
 use std::ffi::OsString;
-use std::fs::File;
-use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use toml::de::{DeTable, DeValue};
 
+use super::text_file::read;
 use super::{AppliesOn, Arity, DECLARATIONS, Declaration, Settings, find, sites};
 use crate::error::Error;
-
-/// The largest settings file.
-const SIZE_LIMIT: u64 = 1 << 20;
 
 pub(super) const NOT_UTF8: &str = "it is not valid text; save the file as UTF-8";
 
@@ -62,7 +58,9 @@ pub(super) fn apply(settings: &mut Settings, path: &Path) -> Result<KeyLines, Er
     for (written, value) in entries {
         let (key, line) = (written.get_ref().replace('_', "-"), line_at(written.span().start));
         let declaration = find(&key)
-            .filter(|declaration| declaration.field != "config")
+            .filter(|declaration| {
+                declaration.field != "config" && !(declaration.field == "pool" && value.get_ref().is_table())
+            })
             .ok_or_else(|| config_error(Some(line), unknown(written.get_ref(), value.get_ref())))?;
         if let Some((_, first)) = lines.by_key.iter().find(|(known, _)| *known == key) {
             return Err(config_error(Some(line), format!("{key} is set already, on line {first}")));
@@ -136,6 +134,8 @@ pub(super) fn render(settings: &Settings) -> String {
             (_, []) => continue,
             // Other commands refuse these, even when they are off.
             (Arity::Switch, [off]) if off == "false" && declaration.is_for_programs() => continue,
+            // Scripts may read this key as the one value that it used to be limited to.
+            (_, [one]) if declaration.field == "ready_path" => one.clone(),
             (Arity::Many, _) => format!("[{}]", items.join(", ")),
             _ => items.concat(),
         };
@@ -145,37 +145,6 @@ pub(super) fn render(settings: &Settings) -> String {
         out += &format!("{} = {value}\n", declaration.key());
     }
     out + &sites::file::render(&settings.site)
-}
-
-fn read(path: &Path) -> Result<String, String> {
-    let mut bytes = Vec::new();
-    let read = File::open(path).and_then(|file| file.take(SIZE_LIMIT + 1).read_to_end(&mut bytes));
-    read.map_err(|error| format!("cannot read it: {error}"))?;
-    if bytes.len() as u64 > SIZE_LIMIT {
-        return Err("it is over 1 MiB, so it cannot be a settings file".into());
-    }
-    Ok(decode(&bytes))
-}
-
-/// The text of a file as editors save it. Bytes of a legacy code page become U+FFFD, which does no
-/// harm in a comment and is refused in a value.
-fn decode(bytes: &[u8]) -> String {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
-    };
-    let utf32 = |unit: fn([u8; 4]) -> u32| {
-        bytes.as_chunks().0.iter().map(|&it| char::from_u32(unit(it)).unwrap_or('\u{fffd}')).collect()
-    };
-    // TOML starts with ASCII and has no zero bytes, so their place tells what a missing mark would.
-    let text: String = match bytes {
-        [0xff, 0xfe, 0, 0, ..] => utf32(u32::from_le_bytes),
-        [0, 0, 0xfe, 0xff, ..] => utf32(u32::from_be_bytes),
-        [0xff, 0xfe, ..] | [_, 0, ..] => utf16(u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, _, ..] => utf16(u16::from_be_bytes),
-        _ => String::from_utf8_lossy(bytes).into(),
-    };
-    let text = text.trim_start_matches('\u{feff}').trim_end_matches(['\0', '\u{1a}']);
-    text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n")
 }
 
 /// A value in the syntax of the flags.

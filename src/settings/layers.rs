@@ -13,6 +13,14 @@ pub(crate) struct Layers {
 }
 
 impl Layers {
+    /// The settings as they stand, unchecked, for choosing defaults that depend on them.
+    pub(crate) fn merge(&self) -> Result<Settings, Error> {
+        let mut settings = self.base.clone();
+        settings.apply(&self.flags)?;
+        drop(read_file(&mut settings, &self.flags)?);
+        settings.apply(&self.flags).map(|()| settings)
+    }
+
     /// The effective settings, and what `check` makes of them.
     pub(crate) fn resolve<T>(
         self,
@@ -31,7 +39,10 @@ impl Layers {
 
     /// The effective settings as TOML, with paths made absolute.
     #[cfg(feature = "cli")]
-    pub(crate) fn render(mut self, check: fn(&Settings) -> Result<(), Error>) -> Result<String, Error> {
+    pub(crate) fn render(
+        mut self,
+        check: impl FnOnce(&Settings) -> Result<(), Error>,
+    ) -> Result<String, Error> {
         self.base.apply(&self.flags)?;
         self.flags.retain(|(key, _)| key != "config");
         self.base.config = self.base.config.map(|path| std::path::absolute(&path).unwrap_or(path));

@@ -18,6 +18,7 @@ mod reference;
 mod rules;
 #[cfg_attr(not(feature = "http"), path = "sites/absent.rs")]
 pub(crate) mod sites;
+pub(crate) mod text_file;
 mod to_address;
 mod value;
 

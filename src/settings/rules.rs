@@ -1,5 +1,6 @@
 //! What settings must satisfy beyond each being well-formed, and what follows from several together.
 
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::thread::available_parallelism;
 
@@ -76,12 +77,26 @@ impl Settings {
 
     /// Whether requests go to other programs, as under `run` and `cgi`.
     pub(crate) fn runs_programs(&self) -> bool {
-        !self.program.is_empty() || !self.root.is_empty()
+        !self.program.is_empty() || !self.root.is_empty() || self.is_php_fpm()
+    }
+
+    pub(crate) fn is_php_fpm(&self) -> bool {
+        self.php_fpm || self.fpm_config.is_some()
+    }
+
+    /// Whether one instance of the program serves all workers.
+    pub(crate) fn is_shared(&self) -> bool {
+        self.shared || self.is_php_fpm()
+    }
+
+    /// The variables that `env` sets.
+    pub(crate) fn variables(&self) -> impl Iterator<Item = (OsString, OsString)> {
+        self.env.iter().map(|variable| (variable.name.clone(), variable.value.clone()))
     }
 
     /// The signal that stops a FastCGI program.
     pub(crate) fn stop_signal(&self) -> Signal {
-        self.stop_signal.unwrap_or(Signal::SIGTERM)
+        self.stop_signal.unwrap_or(if self.is_php_fpm() { Signal::SIGQUIT } else { Signal::SIGTERM })
     }
 
     /// The group that workers run as, if it is to change.
@@ -137,6 +152,8 @@ impl Settings {
             ("threads", self.loops_per_worker() > 1),
             ("fork-per-request", self.fork_per_request),
             ("task", !self.task.is_empty()),
+            ("shared", self.shared),
+            ("processes", self.is_php_fpm()),
         ];
         if self.is_single_process() {
             refuse(&needs_manager, "it needs a manager, and with processes 0 there is none")?;

@@ -24,17 +24,10 @@ pub(super) fn json(pool: &Figures, full: bool) -> String {
 
 pub(super) fn text(pool: &Figures, full: bool) -> String {
     let lines = |fields: &Fields| -> String {
-        let line = |(name, value): &(&str, Value)| {
-            let value = match (*name, value) {
-                ("start time", value) => date(value.as_u64().unwrap_or(0)),
-                ("last request cpu", _) => "0.00".into(),
-                (_, Value::String(text)) => text.clone(),
-                (_, Value::Null) => "unknown".into(),
-                (_, number) => number.to_string(),
-            };
-            format!("{:<22}{value}\n", format!("{}:", name.replace("uri", "URI")))
-        };
-        fields.iter().map(line).collect()
+        fields
+            .iter()
+            .map(|field| format!("{:<22}{}\n", format!("{}:", field.0.replace("uri", "URI")), shown(field)))
+            .collect()
     };
     let (summary, processes) = fields(pool);
     let mut text = lines(&summary);
@@ -42,6 +35,70 @@ pub(super) fn text(pool: &Figures, full: bool) -> String {
         text.extend(processes.iter().map(|process| format!("\n{}\n{}", "*".repeat(24), lines(process))));
     }
     text
+}
+
+pub(super) fn xml(pool: &Figures, full: bool) -> String {
+    let element = |field: &(&str, Value)| {
+        let value = if field.0 == "start time" { field.1.to_string() } else { escape(&shown(field)) };
+        format!("<{0}>{value}</{0}>\n", field.0.replace(' ', "-"))
+    };
+    let elements = |fields: &Fields| fields.iter().map(element).collect::<String>();
+    let (summary, processes) = fields(pool);
+    let list: String =
+        processes.iter().map(|process| format!("<process>\n{}</process>\n", elements(process))).collect();
+    let list = if full { format!("<processes>\n{list}</processes>\n") } else { String::new() };
+    format!("<?xml version=\"1.0\" ?>\n<status>\n{}{list}</status>", elements(&summary))
+}
+
+pub(super) fn html(pool: &Figures, full: bool) -> String {
+    let row =
+        |field: &(&str, Value)| format!("<tr><th>{}</th><td>{}</td></tr>\n", field.0, escape(&shown(field)));
+    let table =
+        |fields: &Fields| format!("<table>\n{}</table>\n", fields.iter().map(row).collect::<String>());
+    let (summary, processes) = fields(pool);
+    let tables: String =
+        [&summary].into_iter().chain(if full { &processes[..] } else { &[] }).map(table).collect();
+    format!(
+        "<!DOCTYPE html>\n<html>\n<head><title>Status of {}</title></head>\n<body>\n{tables}</body>\n</html>\n",
+        escape(&pool.name)
+    )
+}
+
+pub(super) fn openmetrics(pool: &Figures, _full: bool) -> String {
+    let mut text = String::from("# TYPE phpfpm_up gauge\nphpfpm_up 1\n");
+    for (name, value) in
+        fields(pool).0.iter().filter(|(name, value)| value.is_number() && *name != "start time")
+    {
+        let is_counter = [
+            "start since",
+            "accepted conn",
+            "max listen queue",
+            "max active processes",
+            "max children reached",
+            "slow requests",
+        ]
+        .contains(name);
+        let name = name.replace("conn", "connections").replace("queue len", "queue length").replace(' ', "_");
+        text += &format!(
+            "# TYPE phpfpm_{name} {}\nphpfpm_{name} {value}\n",
+            if is_counter { "counter" } else { "gauge" }
+        );
+    }
+    text + "# EOF\n"
+}
+
+fn shown((name, value): &(&str, Value)) -> String {
+    match (*name, value) {
+        ("start time", value) => date(value.as_u64().unwrap_or(0)),
+        ("last request cpu", _) => "0.00".into(),
+        (_, Value::String(text)) => text.clone(),
+        (_, Value::Null) => "unknown".into(),
+        (_, number) => number.to_string(),
+    }
+}
+
+fn escape(text: &str) -> String {
+    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }
 
 fn fields(pool: &Figures) -> (Fields, Vec<Fields>) {

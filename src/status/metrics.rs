@@ -20,8 +20,9 @@ pub(super) fn render(pool: &Figures) -> String {
     page.gauge("requests_limit", "The most requests that the pool serves at once.", pool.limit);
     page.if_known("queue_length", "gauge", "Connections that wait for a worker.", pool.queue);
     page.gauge("connections", "Kept and slow connections that the pool holds.", pool.connections);
-    let memory: u64 = pool.workers.iter().filter_map(|worker| worker.memory_bytes).sum();
-    page.gauge("workers_memory_bytes", "Private memory of all workers and their programs.", memory);
+    if let Some(memory) = pool.memory() {
+        page.gauge("workers_memory_bytes", "Private memory of all workers and their programs.", memory);
+    }
     page.if_known("requests_total", "counter", "Requests that have been begun.", pool.requests);
     page.counter("slow_requests_total", "Requests that ran longer than slow-after.", pool.slow_requests);
     let help = "Times that requests waited with the pool at max-processes.";

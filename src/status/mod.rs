@@ -21,6 +21,10 @@ impl Status {
         Self(figures)
     }
 
+    pub(crate) fn named(self, name: &str) -> Self {
+        Self(Figures { name: name.into(), ..self.0 })
+    }
+
     pub(crate) fn from_json(json: &[u8]) -> io::Result<Self> {
         Ok(Self(serde_json::from_slice(json)?))
     }
@@ -75,6 +79,15 @@ pub(crate) struct Figures {
     pub(crate) tasks: Vec<TaskFigures>,
 }
 
+impl Figures {
+    /// The memory of all workers and their programs, unless none of it could be measured.
+    fn memory(&self) -> Option<u64> {
+        let tasks = self.tasks.iter().map(|task| task.memory_bytes);
+        let known = self.workers.iter().map(|worker| worker.memory_bytes).chain(tasks).flatten();
+        known.reduce(u64::saturating_add).or(self.workers.is_empty().then_some(0))
+    }
+}
+
 /// How many requests took at most so long; `None` is any time at all.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Bucket {
@@ -115,6 +128,9 @@ pub(crate) struct TaskFigures {
     pub(crate) pid: u32,
     pub(crate) name: String,
     pub(crate) age_seconds: f64,
+    /// For a supervisor, the memory of its program that no worker's figure includes.
+    #[serde(default)]
+    pub(crate) memory_bytes: Option<u64>,
 }
 
 impl WorkerFigures {

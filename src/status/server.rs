@@ -178,27 +178,47 @@ impl Page {
     /// The page that the first of `paths` to name one asks for. Pages are known by the last part of
     /// their path, so a web server can mount them anywhere.
     pub(crate) fn find(paths: &[&str], query: &str, source: &impl Source) -> Self {
-        let has = |option| query.split('&').any(|pair| pair.split('=').next() == Some(option));
-        let from_status = |content_type, render: &dyn Fn(&Figures) -> String| match source.status() {
-            Ok(status) => Self { status: 200, content_type, body: render(&status.0) },
-            Err(error) => Self::plain(503, &format!("the manager gave no status: {error}\n")),
-        };
         for path in paths {
             let path = path.split('?').next().unwrap_or(path).trim_end_matches('/');
             return match path.rsplit(['/', '-', '_']).next().unwrap_or(path) {
                 "ping" => Self::plain(200, "pong"),
                 "ready" if source.is_ready() => Self::plain(200, "ready\n"),
                 "ready" => Self::plain(503, "not ready\n"),
-                "metrics" => from_status(metrics::CONTENT_TYPE, &metrics::render),
-                "status" if has("json") => from_status("application/json", &|it| fpm::json(it, has("full"))),
-                "status" => from_status(PLAIN, &|it| fpm::text(it, has("full"))),
+                "metrics" => Self::from_status(source.status(), metrics::CONTENT_TYPE, metrics::render),
+                "status" => Self::fpm_status(source.status(), query),
                 _ => continue,
             };
         }
         Self::plain(404, "the pages are /ping, /ready, /status and /metrics\n")
     }
 
-    fn plain(status: u16, body: &str) -> Self {
+    /// PHP-FPM's status page, in the format that `query` asks for.
+    pub(crate) fn fpm_status(status: io::Result<Status>, query: &str) -> Self {
+        let has = |option| query.split('&').any(|pair| pair.split('=').next() == Some(option));
+        let (content_type, render): (_, fn(&Figures, bool) -> String) = match () {
+            () if has("html") => ("text/html; charset=utf-8", fpm::html),
+            () if has("xml") => ("text/xml; charset=utf-8", fpm::xml),
+            () if has("json") => ("application/json", fpm::json),
+            () if has("openmetrics") => {
+                ("application/openmetrics-text; version=1.0.0; charset=utf-8", fpm::openmetrics)
+            }
+            () => (PLAIN, fpm::text),
+        };
+        Self::from_status(status, content_type, |figures| render(figures, has("full")))
+    }
+
+    fn from_status(
+        status: io::Result<Status>,
+        content_type: &'static str,
+        render: impl Fn(&Figures) -> String,
+    ) -> Self {
+        match status {
+            Ok(status) => Self { status: 200, content_type, body: render(&status.0) },
+            Err(error) => Self::plain(503, &format!("the manager gave no status: {error}\n")),
+        }
+    }
+
+    pub(crate) fn plain(status: u16, body: &str) -> Self {
         Self { status, content_type: PLAIN, body: body.into() }
     }
 

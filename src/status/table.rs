@@ -27,8 +27,7 @@ pub(super) fn write(pool: &Figures, f: &mut fmt::Formatter<'_>) -> fmt::Result {
     if pool.concurrency > pool.threads {
         write!(f, "   concurrency {} each", pool.concurrency)?;
     }
-    let memory = pool.workers.iter().filter_map(|worker| worker.memory_bytes).fold(0, u64::saturating_add);
-    write!(f, "   memory {}", format_size(memory))?;
+    write!(f, "   memory {}", pool.memory().map_or("unknown".into(), format_size))?;
     if let Some(requests) = pool.requests {
         writeln!(f, "   kept connections {connections}")?;
         let ended = pool.request_histogram.last().map_or(0, |bucket| bucket.count);

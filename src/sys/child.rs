@@ -29,6 +29,16 @@ const F_SETSIG: c_int = 10;
 #[derive(Debug)]
 pub(crate) struct GroupKillGuard([OwnedFd; 2]);
 
+impl GroupKillGuard {
+    /// Lets the group live on.
+    pub(crate) fn disarm(self) {
+        for end in &self.0 {
+            // This cannot fail on a pipe that is open.
+            let _ = nix::fcntl::fcntl(end, nix::fcntl::FcntlArg::F_SETFL(OFlag::empty()));
+        }
+    }
+}
+
 /// Strings in the form that `execve` takes.
 pub(crate) struct CStringArray {
     _strings: Vec<CString>,
@@ -57,8 +67,8 @@ pub(crate) struct SpawnConfig<'a> {
     pub(crate) directory: Option<CString>,
     /// The program's descriptors 0, 1 and 2.
     pub(crate) stdio: [OwnedFd; 3],
-    /// One more descriptor, which keeps its number.
-    pub(crate) inherited: Option<BorrowedFd<'a>>,
+    /// More descriptors, which keep their numbers.
+    pub(crate) inherited: &'a [BorrowedFd<'a>],
 }
 
 /// What a new child reads of its parent's memory, and the one field that it writes.
@@ -140,7 +150,7 @@ fn execute(CloneArgs { config, kill_guard, parent, .. }: &CloneArgs<'_>) -> io::
                 libc::fcntl(number, libc::F_SETFD, libc::FD_CLOEXEC);
             }
         }
-        if let Some(descriptor) = config.inherited {
+        for descriptor in config.inherited {
             Errno::result(libc::fcntl(descriptor.as_raw_fd(), libc::F_SETFD, 0))?;
         }
         super::descriptor::restore_limit()?;

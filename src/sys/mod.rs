@@ -13,6 +13,7 @@ pub(crate) mod shared_memory;
 pub(crate) mod signal;
 pub(crate) mod socket;
 pub(crate) mod title;
+pub(crate) mod unix_diag;
 
 use std::io;
 

@@ -83,6 +83,49 @@ pub(crate) fn spawn_tied(mut command: Command, inherited: Option<BorrowedFd<'_>>
     command.spawn().map(|child| Pid::from_raw(child.id().cast_signed()))
 }
 
+/// Leaves a process behind that copies `pipes` to standard error until they have all closed. It is no child
+/// of this one, and has no other descriptors.
+pub(crate) fn copy_in_background(pipes: &[BorrowedFd<'_>]) -> io::Result<()> {
+    let mut watched: Vec<_> = pipes
+        .iter()
+        .map(|it| libc::pollfd { fd: it.as_raw_fd(), events: libc::POLLIN, revents: 0 })
+        .collect();
+    watched.sort_by_key(|pipe| pipe.fd);
+    let (mut buffer, limit) = ([0_u8; 4096], super::descriptor::limit() as RawFd);
+    // SAFETY: other threads may hold locks, so both new processes make only system calls, on memory that was
+    // set up before the fork and is as long as stated.
+    unsafe {
+        if let ForkResult::Parent { child } = nix::unistd::fork()? {
+            reap(child);
+            return Ok(());
+        }
+        if libc::fork() != 0 {
+            libc::_exit(0);
+        }
+        libc::setsid();
+        libc::signal(libc::SIGTERM, libc::SIG_DFL);
+        libc::signal(libc::SIGPIPE, libc::SIG_IGN);
+        let mut first = 0;
+        for kept in [2].into_iter().chain(watched.iter().map(|pipe| pipe.fd)).chain([RawFd::MAX]) {
+            if first < kept && libc::syscall(libc::SYS_close_range, first, kept - 1, 0) != 0 {
+                (first..kept.min(limit)).for_each(|number| _ = libc::close(number));
+            }
+            first = kept.saturating_add(1);
+        }
+        while watched.iter().any(|pipe| pipe.fd >= 0) {
+            libc::poll(watched.as_mut_ptr(), watched.len() as libc::nfds_t, -1);
+            for pipe in watched.iter_mut().filter(|pipe| pipe.fd >= 0 && pipe.revents != 0) {
+                match libc::read(pipe.fd, buffer.as_mut_ptr().cast(), buffer.len()) {
+                    // Output that cannot be written is dropped, so that its writer can go on.
+                    count @ 1.. => _ = libc::write(2, buffer.as_ptr().cast(), count.cast_unsigned()),
+                    _ => pipe.fd = -1,
+                }
+            }
+        }
+        libc::_exit(0)
+    }
+}
+
 /// Has this process killed when `parent` dies. Fails if that has happened already.
 pub(crate) fn die_with(parent: Pid) -> io::Result<()> {
     prctl::set_pdeathsig(Signal::SIGKILL)?;

@@ -1,22 +1,17 @@
 //! How many connections wait in a listener's queue.
 
-use std::io::Read;
 use std::os::fd::AsRawFd;
 use std::{fs, mem};
 
 use nix::libc;
-use socket2::{Protocol, Socket, Type};
-
-const SOCK_DIAG_BY_FAMILY: u16 = 20;
-const UDIAG_SHOW_RQLEN: u32 = 0x10;
-const UNIX_DIAG_RQLEN: u16 = 4;
+use socket2::Socket;
 
 /// `None` if the kernel will not tell.
 pub(crate) fn length(listener: &Socket, is_tcp: bool) -> Option<u32> {
     match is_tcp {
         _ if !super::poll::is_readable(listener) => Some(0),
         true => of_tcp(listener),
-        false => by_netlink(listener).or_else(|| by_proc(listener)),
+        false => super::unix_diag::queue_length(listener).or_else(|| by_proc(listener)),
     }
 }
 
@@ -29,32 +24,6 @@ fn of_tcp(listener: &Socket) -> Option<u32> {
     let result = unsafe { libc::getsockopt(socket, libc::IPPROTO_TCP, libc::TCP_INFO, pointer, &mut size) };
     // For a listener, this field holds the length of the accept queue.
     (result == 0).then_some(info.tcpi_unacked)
-}
-
-/// See sock_diag(7). The kernel answers during the send, so this does not wait.
-fn by_netlink(listener: &Socket) -> Option<u32> {
-    let inode = u32::try_from(nix::sys::stat::fstat(listener).ok()?.st_ino).ok()?;
-    let protocol = Protocol::from(libc::NETLINK_SOCK_DIAG);
-    let mut netlink = Socket::new(libc::AF_NETLINK.into(), Type::DGRAM.nonblocking(), Some(protocol)).ok()?;
-    let (kind, flags) = (SOCK_DIAG_BY_FAMILY, libc::NLM_F_REQUEST as u16);
-    let header = [&40_u32.to_ne_bytes()[..], &kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8]];
-    // Family, any state, this inode, what to show, and no cookie.
-    let (family, any) = ([libc::AF_UNIX as u8, 0, 0, 0], [0xff; 4]);
-    let request = [family, any, inode.to_ne_bytes(), UDIAG_SHOW_RQLEN.to_ne_bytes(), any, any];
-    netlink.send(&[header.concat(), request.concat()].concat()).ok()?;
-
-    let mut reply = [0; 256];
-    let count = netlink.read(&mut reply).ok()?;
-    let u16_at = |bytes: &[u8], at: usize| Some(u16::from_ne_bytes(*bytes.get(at..)?.first_chunk()?));
-    if u16_at(&reply, 4)? != SOCK_DIAG_BY_FAMILY {
-        return None;
-    }
-    // The attributes follow two headers of 16 bytes.
-    let mut attributes = reply.get(32..count)?;
-    while u16_at(attributes, 2)? != UNIX_DIAG_RQLEN {
-        attributes = attributes.get(usize::from(u16_at(attributes, 0)?).max(4).next_multiple_of(4)..)?;
-    }
-    Some(u32::from_ne_bytes(*attributes.get(4..)?.first_chunk()?))
 }
 
 /// Queued connections are listed under their listener's name, as still connecting. A relative name may be

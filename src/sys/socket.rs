@@ -30,10 +30,32 @@ pub(crate) fn receive(socket: &Socket, buffer: &mut BytesMut) -> io::Result<usiz
     Ok(count)
 }
 
+/// As [`receive`], and on a socket with `SO_PASSCRED` also learns the `sender`, unless that is known.
+pub(crate) fn receive_from(
+    socket: &Socket,
+    buffer: &mut BytesMut,
+    sender: &mut Option<Pid>,
+) -> io::Result<usize> {
+    if sender.is_some() {
+        return receive(socket, buffer);
+    }
+    let (count, ancillary) = receive_ancillary(socket, buffer.spare_capacity_mut())?;
+    // SAFETY: `recvmsg` wrote that many bytes at the start of the spare capacity.
+    unsafe { buffer.set_len(buffer.len() + count) };
+    *sender = ancillary.sender.filter(|pid| pid.as_raw() > 0);
+    Ok(count)
+}
+
 /// Whether bytes are waiting to be read. End-of-file is not a byte.
 pub(crate) fn has_input(socket: &Socket) -> bool {
     let flags = libc::MSG_PEEK | libc::MSG_DONTWAIT;
     socket.recv_with_flags(&mut [MaybeUninit::uninit()], flags).is_ok_and(|count| count > 0)
+}
+
+/// Whether the peer has neither sent anything nor hung up.
+pub(crate) fn is_open_and_silent(socket: &Socket) -> bool {
+    let peeked = socket.recv_with_flags(&mut [MaybeUninit::uninit()], libc::MSG_PEEK | libc::MSG_DONTWAIT);
+    peeked.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
 }
 
 /// The memory that is taken by what a Unix socket has sent and its peer has not read.
@@ -128,10 +150,16 @@ pub(crate) struct Ancillary {
 
 /// Receives one message into the spare capacity of `buffer`, without waiting.
 pub(crate) fn receive_message(socket: impl AsFd, buffer: &mut Vec<u8>) -> io::Result<Ancillary> {
+    let (count, ancillary) = receive_ancillary(socket, buffer.spare_capacity_mut())?;
+    // SAFETY: `recvmsg` wrote that many bytes at the start of the spare capacity.
+    unsafe { buffer.set_len(buffer.len() + count) };
+    Ok(ancillary)
+}
+
+fn receive_ancillary(socket: impl AsFd, spare: &mut [MaybeUninit<u8>]) -> io::Result<(usize, Ancillary)> {
     // nix's `recvmsg` hides the descriptors that did arrive when some did not, and they would leak.
     let mut control = [0_u64; MAX_DESCRIPTORS / 2 + 8];
     let mut ancillary = Ancillary::default();
-    let spare = buffer.spare_capacity_mut();
     let mut data = libc::iovec { iov_base: spare.as_mut_ptr().cast(), iov_len: spare.len() };
     // SAFETY: both buffers outlive the call and are as long as stated; `control` is aligned for a
     // `cmsghdr`. The kernel fills in `count` bytes and well-formed control messages, and each
@@ -144,7 +172,6 @@ pub(crate) fn receive_message(socket: impl AsFd, buffer: &mut Vec<u8>) -> io::Re
         header.msg_controllen = size_of_val(&control) as _;
         let flags = libc::MSG_CMSG_CLOEXEC | libc::MSG_DONTWAIT;
         let count = Errno::result(libc::recvmsg(socket.as_fd().as_raw_fd(), &mut header, flags))?;
-        buffer.set_len(buffer.len() + count.cast_unsigned());
 
         let mut next = libc::CMSG_FIRSTHDR(&header);
         while let Some(part) = next.as_ref() {
@@ -164,6 +191,6 @@ pub(crate) fn receive_message(socket: impl AsFd, buffer: &mut Vec<u8>) -> io::Re
             }
             next = libc::CMSG_NXTHDR(&header, next);
         }
+        Ok((count.cast_unsigned(), ancillary))
     }
-    Ok(ancillary)
 }

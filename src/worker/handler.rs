@@ -4,9 +4,11 @@ use std::time::Duration;
 
 use nix::unistd::Pid;
 
-use super::{Request, Worker, WorkerContext};
+use super::{RecycleLimits, Request, Worker, WorkerContext};
+use crate::clock::MonoTime;
 use crate::error::{BoxError, Error};
 use crate::hooks;
+use crate::settings::Settings;
 
 /// How long the manager delays its kill for a handler that ends overdue requests itself.
 const HANDLER_GRACE: Duration = Duration::from_millis(250);
@@ -17,10 +19,13 @@ pub(crate) trait Handler {
     /// worker only if that takes too long.
     const ENFORCES_TIMEOUT: bool = false;
 
+    /// Whether the handler applies `max-requests` and `max-memory` to its program, so the worker need not.
+    const ENFORCES_RECYCLING: bool = false;
+
     /// `Ok` finishes the request, and `Err` or a panic fails it with 500.
     fn handle(&mut self, request: &mut Request) -> Result<(), BoxError>;
 
-    /// Runs after each request, outside its timeout. An error makes the worker exit, to be replaced.
+    /// Runs once the worker is admitted and after each request, outside its timeout. An error makes the worker exit, to be replaced.
     fn between_requests(&mut self) -> Result<(), BoxError> {
         Ok(())
     }
@@ -52,7 +57,12 @@ pub(super) fn prepare<H>(
 /// Runs one thread's request loop. The manager delays its kill by `grace` more than the handler needs.
 pub(super) fn run<H: Handler>(worker: &mut Worker, mut handler: H, grace: Duration) -> Result<(), BoxError> {
     worker.accounting.grace = grace + if H::ENFORCES_TIMEOUT { HANDLER_GRACE } else { Duration::ZERO };
+    if H::ENFORCES_RECYCLING {
+        worker.accounting.limits = RecycleLimits::new(&Settings::default(), MonoTime::PAST);
+    }
+    worker.start()?;
     loop {
+        handler.between_requests()?;
         worker.context.slot.set_program_pid(handler.program_pid().map(|pid| pid.as_raw().cast_unsigned()));
         let Some(mut request) = worker.accept()? else { return Ok(()) };
         match hooks::contain(|| handler.handle(&mut request)) {
@@ -62,6 +72,5 @@ pub(super) fn run<H: Handler>(worker: &mut Worker, mut handler: H, grace: Durati
         drop(request);
         worker.accounting.limits.program_pid = handler.program_pid();
         worker.post_dispatch();
-        handler.between_requests()?;
     }
 }

@@ -26,6 +26,7 @@ pub(crate) use self::context::{WorkerContext, WorkerHooks};
 pub(crate) use self::handler::Handler;
 use self::modes::fork_per_request;
 pub(crate) use self::modes::serve;
+pub(crate) use self::recycle::RecycleLimits;
 pub use self::request::Request;
 pub(crate) use self::request::response::HeadState;
 pub use self::request::response::HeaderError;

@@ -21,5 +21,7 @@ mod programs;
 mod public_api;
 mod requests;
 mod scaling;
+#[cfg(feature = "http")]
+mod shared;
 mod support;
 mod web_servers;

@@ -191,5 +191,5 @@ async fn error_page(response: Response) -> Response {
 struct Manual;
 
 #[cfg(doctest)]
-#[doc = include_str!("../../../docs/recipes.md")]
+#[doc = include_str!("../../../docs/library-recipes.md")]
 struct Recipes;

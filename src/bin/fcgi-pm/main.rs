@@ -24,6 +24,9 @@ struct Arguments {
 enum Command {
     /// Run a pool of any FastCGI program
     Run(RunFlags),
+    /// Run PHP-FPM behind the pool, with or without an existing configuration
+    #[command(mut_args(php_flag))]
+    Php(RunFlags),
     /// Run a CGI script for each request
     Cgi(CgiFlags),
     /// Serve a folder, or the sites of a settings file, over HTTP with no application
@@ -61,6 +64,7 @@ fn main() -> ExitCode {
     }
     match Arguments::parse().command {
         Command::Run(flags) => exit_code(ProcManager::new().flags(flags).run_program()),
+        Command::Php(flags) => exit_code(ProcManager::new().php_fpm(true).flags(flags).run_program()),
         Command::Cgi(flags) => exit_code(ProcManager::new().flags(flags).run_cgi()),
         #[cfg(feature = "http")]
         Command::Serve(flags) => exit_code(ProcManager::new().serve_sites(flags)),
@@ -72,6 +76,19 @@ fn main() -> ExitCode {
         Command::Stop(target) => control::report(target.send(Control::stop)),
         Command::Completions(flags) => control::report(flags.script(Arguments::command())),
         Command::Manual(flags) => control::report(flags.write(Arguments::command())),
+    }
+}
+
+/// `php` has the flags of `run`, and shows those that apply to PHP-FPM.
+fn php_flag(flag: clap::Arg) -> clap::Arg {
+    match flag.get_id().as_str() {
+        "program" => flag
+            .value_name("PHP_FPM")
+            .help("PHP-FPM's binary, if not the system's, and arguments for it such as -d KEY=VALUE"),
+        "shared" | "php-fpm" | "direct" | "restart-from-disk" | "clear-env" | "stop-signal" => {
+            flag.hide(true)
+        }
+        _ => flag,
     }
 }
 

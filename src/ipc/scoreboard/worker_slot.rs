@@ -79,10 +79,14 @@ pub(crate) enum ProgramFailure {
     Crash,
     Timeout,
     Start,
+    /// These two are no failures: a process of a shared instance was recycled, and its worker was not.
+    MaxRequests,
+    MaxMemory,
 }
 
 impl ProgramFailure {
-    pub(crate) const ALL: [Self; 3] = [Self::Crash, Self::Timeout, Self::Start];
+    pub(crate) const ALL: [Self; 5] =
+        [Self::Crash, Self::Timeout, Self::Start, Self::MaxRequests, Self::MaxMemory];
 }
 
 /// A view of one slot. The child writes its activity and counters, around each request with

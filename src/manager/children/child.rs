@@ -44,7 +44,7 @@ pub(crate) struct Child {
     pub(crate) request_table: Option<RequestTable>,
     /// The error that it reported before it exited.
     pub(crate) failure: Option<String>,
-    /// Its private memory in bytes, and when that was measured.
+    /// Its memory in bytes, with that of its program, and when that was measured.
     pub(crate) memory: Option<(u64, MonoTime)>,
     pub(super) channel: Option<ChildChannel>,
     /// Known from its `Hello` on. The pid comes from the kernel, not from the child.
@@ -53,6 +53,7 @@ pub(crate) struct Child {
     pub(super) has_finished: bool,
     /// Whether its template has exited.
     pub(super) is_orphan: bool,
+    pub(super) may_read_status: bool,
     credentials: Option<Arc<File>>,
 }
 
@@ -82,6 +83,7 @@ impl Child {
             }
             ChildKind::Status | ChildKind::HttpStatus => "the status task".into(),
             ChildKind::Gateway { .. } => "the gateway".into(),
+            ChildKind::Supervisor => "the program's supervisor".into(),
         };
         Self {
             id,
@@ -100,6 +102,7 @@ impl Child {
             process: None,
             has_finished: false,
             is_orphan: false,
+            may_read_status: matches!(kind, ChildKind::Status | ChildKind::HttpStatus) || template.is_php_fpm,
             credentials: template.credentials.clone(),
         }
     }
@@ -155,8 +158,8 @@ impl Child {
             ChildState::Starting | ChildState::Admitted { .. } => {}
             // A task runs to its end, and may have executed another program by now.
             ChildState::Retired(_) if matches!(self.kind, ChildKind::Task { .. }) => {}
+            ChildState::Retired(_) if self.kind == ChildKind::Supervisor => self.send(&ToChild::Retire, None),
             ChildState::Retired(_) => self.signal(signal::wake()),
-
             ChildState::Discarded if may_be_serving => self.signal(signal::wake()),
             ChildState::Discarded | ChildState::Killed(_) => self.signal(libc::SIGKILL),
         }
@@ -194,18 +197,6 @@ impl Child {
             labels.push(format!("and {} more", requests.len() - LOGGED_REQUESTS));
         }
         (!labels.is_empty() && self.number().is_some()).then(|| labels.join(", "))
-    }
-
-    pub(super) fn log_recycling(&self, reason: RecycleReason) {
-        let reason = match reason {
-            RecycleReason::Requests => "it has reached max-requests",
-            RecycleReason::Memory => "it has reached max-memory",
-            RecycleReason::Age => "it has reached max-age",
-            RecycleReason::Asked => "it was asked to stop",
-            RecycleReason::Stuck => "one of its threads is stuck",
-            RecycleReason::ThreadFailed => "one of its threads cannot go on",
-        };
-        log_at!(Info, "recycling {self}: {reason}");
     }
 
     pub(super) fn log_kill(&self, reason: KillReason, die_timeout: Duration) {

@@ -16,6 +16,7 @@ use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
 pub(super) use self::child::{Child, ChildState};
+use self::memory::MemoryMeter;
 use super::policy::{Event, GenerationId, KillReason, RetireReason};
 use super::poller::{Poller, Token};
 use super::sockets::{Parked, Sockets};
@@ -24,9 +25,10 @@ use super::{BURST, Events};
 use crate::clock::MonoTime;
 use crate::hooks::{self, DeathHook};
 use crate::ipc::{
-    Activity, Channel, ChildId, ChildKind, ConnectionId, FromChild, Received, RequestTable, ToChild,
-    ToTemplate, WORKER_SLOTS, WorkerSlotId, message,
+    Activity, Channel, ChildId, ChildKind, ConnectionId, FromChild, Received, RecycleReason, RequestTable,
+    ToChild, ToTemplate, WORKER_SLOTS, WorkerSlotId, message,
 };
+use crate::logging::log_at;
 use crate::settings::LoopKind;
 use crate::sys::{Ancillary, PidHandle, shared_memory, signal};
 
@@ -53,6 +55,7 @@ pub(super) struct Children {
     /// Whether a worker may have consumed an event without arming its source again. Arming costs a system
     /// call for each parked connection, so it is done once for all such workers.
     needs_rearm: bool,
+    memory: MemoryMeter,
 }
 
 impl Children {
@@ -67,6 +70,7 @@ impl Children {
             status_requests: Vec::new(),
             lost: Vec::new(),
             needs_rearm: false,
+            memory: MemoryMeter::default(),
         }
     }
 
@@ -142,7 +146,7 @@ impl Children {
 
     pub(super) fn retire(&mut self, id: ChildId, reason: RetireReason) {
         if let (Some(child), RetireReason::Recycle(reason)) = (self.get(id), reason) {
-            child.log_recycling(reason);
+            log_at!(Info, "recycling {child}: {}", reason.describe());
         }
         self.end(id, ChildState::Retired(reason));
     }
@@ -178,7 +182,6 @@ impl Children {
         for _ in 0..limit {
             let Some(child) = self.table.get_mut(&id) else { return };
             let Some(channel) = &child.channel else { return };
-            let serves_status = matches!(child.kind, ChildKind::Status | ChildKind::HttpStatus);
             match channel.try_receive() {
                 Received::Nothing => return,
                 Received::Closed => {
@@ -191,7 +194,7 @@ impl Children {
                     self.events.push(Event::ChildAtFault { child: id, reason: KillReason::Malformed })
                 }
                 // Building the status is expensive, so return to the event loop after each request.
-                Received::Message(FromChild::Status, _) if serves_status => {
+                Received::Message(FromChild::Status, _) if child.may_read_status => {
                     return self.status_requests.push(id);
                 }
                 Received::Message(message, ancillary) => self.handle_message(id, message, ancillary, sockets),
@@ -221,6 +224,13 @@ impl Children {
                 // Without the table, the worker's requests could be neither timed nor shown.
                 if child.request_table.is_none() {
                     self.events.push(Event::ChildAtFault { child: id, reason: KillReason::Malformed });
+                }
+            }
+            FromChild::ReplaceWorker { slot } if child.kind == ChildKind::Supervisor => {
+                let generation = child.generation;
+                let is_meant = |it: &Child| it.generation == generation && it.slot_ids().any(|id| id == slot);
+                for child in self.ids(is_meant) {
+                    self.events.push(Event::WantsRecycle { child, reason: RecycleReason::Instance });
                 }
             }
             FromChild::Credentials => child.send_credentials(),
@@ -268,7 +278,13 @@ impl Children {
     }
 
     pub(super) fn measure_memory(&mut self, now: MonoTime) {
-        memory::measure(self.table.values_mut().filter(|child| child.number().is_some()), now);
+        self.memory.measure(self.table.values_mut(), now);
+    }
+
+    pub(super) fn reopen_logs(&self) {
+        for supervisor in self.iter().filter(|child| child.kind == ChildKind::Supervisor) {
+            supervisor.send(&ToChild::ReopenLogs, None);
+        }
     }
 
     pub(super) fn template_exited(&mut self, generation: GenerationId) {
@@ -313,7 +329,7 @@ impl Children {
                     hooks::notify("on_worker_died", || hook(&death));
                 }
             }
-            ChildKind::Task { .. } | ChildKind::Status | ChildKind::HttpStatus => {}
+            _ => {}
         }
         Some(child)
     }

@@ -19,6 +19,7 @@ pub(super) struct Generation {
     /// The highest number that has been started; the start delay spaces the first round.
     pub(super) started: u32,
     pub(super) next_start: MonoTime,
+    pub(super) next_supervisor: MonoTime,
 }
 
 impl Generation {

@@ -9,6 +9,7 @@ mod generations;
 #[cfg(test)]
 mod simulation;
 mod sizing;
+mod supervisors;
 mod tasks;
 #[cfg(test)]
 mod tests;
@@ -161,6 +162,7 @@ impl Policy {
         self.reconcile_gateways(now);
         self.report_start();
         self.reconcile_tasks(now);
+        self.reconcile_supervisors(now);
         self.can_serve = self.workers.values().any(|worker| worker.state.is_serving()) || !self.is_failing();
         self.remove_old_generations();
         self.finish(now);

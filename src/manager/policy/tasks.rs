@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{Action, GenerationId, KillReason, Phase, Policy, RetireReason, Task};
 use crate::clock::MonoTime;
-use crate::ipc::ChildId;
+use crate::ipc::{ChildId, ChildKind};
 
 /// A service is started at most this often.
 const SERVICE_RESTART_INTERVAL: Duration = Duration::from_millis(500);
@@ -27,6 +27,13 @@ pub(super) enum RunState {
     Killed,
 }
 
+impl Task {
+    /// The others start with their generation.
+    fn is_scheduled(&self) -> bool {
+        matches!(self, Self::Periodic { .. } | Self::Service(ChildKind::Status))
+    }
+}
+
 impl Policy {
     pub(super) fn reconcile_tasks(&mut self, now: MonoTime) {
         let kill_at = now + self.config().die_timeout;
@@ -41,6 +48,7 @@ impl Policy {
                 RunState::Retiring { deadline } if self.is_due(deadline, now) => {
                     self.kill_run(id, KillReason::DieTimeout)
                 }
+                _ if task == Task::Supervisor => {}
                 RunState::Running if is_outdated => self.retire_run(id, RetireReason::Outdated, kill_at),
                 // The stop's own deadline covers this run.
                 RunState::Running if !is_service && !self.is_accepting() => {
@@ -53,7 +61,7 @@ impl Policy {
         let Some(current) = self.current().filter(|it| it.template.is_alive()) else { return };
         let tasks = current.tasks.clone();
         self.next_runs.retain(|key, _| tasks.iter().any(|task| task.key() == *key));
-        for task in tasks.into_iter().filter(|task| !has_ended && !task.kind().speaks_http()) {
+        for task in tasks.into_iter().filter(|task| !has_ended && task.is_scheduled()) {
             self.start_if_due(task, now);
         }
     }
@@ -61,7 +69,7 @@ impl Policy {
     /// A run that falls due while the task is at its limit starts when one ends; missed runs do not pile up.
     fn start_if_due(&mut self, task: Task, now: MonoTime) {
         let key = task.key();
-        let runs = self.runs.values().filter(|it| it.task.key() == key && !it.task.kind().speaks_http());
+        let runs = self.runs.values().filter(|it| it.task.key() == key && it.task.is_scheduled());
         let is_serving = matches!(self.phase, Phase::Running | Phase::StopDelay { .. });
         let is_over = matches!(self.phase, Phase::Killing { .. } | Phase::Finished);
         let has_room = match task.period() {

@@ -68,6 +68,8 @@ pub(crate) enum Task {
     Periodic { name: String, index: u32, every: Duration },
     /// The status server or the gateway, which is always running.
     Service(ChildKind),
+    /// The process that runs a shared program.
+    Supervisor,
 }
 
 impl Task {
@@ -75,6 +77,7 @@ impl Task {
         match *self {
             Self::Periodic { index, .. } => ChildKind::Task { index },
             Self::Service(kind) => kind,
+            Self::Supervisor => ChildKind::Supervisor,
         }
     }
 

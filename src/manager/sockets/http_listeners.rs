@@ -69,7 +69,7 @@ impl HttpListeners {
         }
         let has_sites = !settings.site.is_empty() || settings.document_root.is_some();
         let program = settings.program.first().and_then(|program| Path::new(program).file_name());
-        let is_php = program.is_some_and(|name| name.as_bytes().starts_with(b"php"));
+        let is_php = settings.is_php_fpm() || program.is_some_and(|name| name.as_bytes().starts_with(b"php"));
         let warning = if has_sites && self.listeners.is_empty() {
             "sites and document-root do nothing here: they need an http:// or https:// address"
         } else if is_php && !has_sites && !self.listeners.is_empty() {

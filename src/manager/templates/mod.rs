@@ -47,6 +47,8 @@ pub(crate) struct Template {
     pub(super) threads: u32,
     /// How many requests each worker serves at once, if they are asynchronous.
     pub(super) concurrency: Option<u32>,
+    /// Whether its workers serve PHP-FPM's status page.
+    pub(super) is_php_fpm: bool,
     pub(super) task_names: Vec<String>,
     /// The certificates and keys of its gateway.
     pub(super) credentials: Option<Arc<File>>,
@@ -110,6 +112,7 @@ impl Templates {
             generation,
             threads: 1,
             concurrency: None,
+            is_php_fpm: false,
             task_names: Vec::new(),
             credentials: None,
             pid,
@@ -233,6 +236,7 @@ impl Template {
         self.credentials = read_credentials(&settings).map_err(|reason| format!("failed: {reason}"))?;
         self.threads = settings.loops_per_worker();
         self.concurrency = settings.concurrency;
+        self.is_php_fpm = settings.is_php_fpm();
         self.task_names = tasks.iter().map(|(name, _)| name.clone()).collect();
         if current.user.is_some() && settings.user.is_none() && Uid::effective().is_root() {
             log_at!(Warn, "the new workers run as root; set --user");
@@ -243,6 +247,7 @@ impl Template {
         let status_server = (settings.status_listen.as_ref())
             .map(|address| if address.is_web() { ChildKind::HttpStatus } else { ChildKind::Status });
         let services = status_server.into_iter().chain(sockets.http.gateway_kind()).map(Task::Service);
+        let services = services.chain(settings.is_shared().then_some(Task::Supervisor));
         let periodic = (0..).zip(tasks).map(|(index, (name, every))| Task::Periodic { name, index, every });
         let (generation, config) = (self.generation, PolicyConfig::from(&settings));
         self.pending = Some(PendingSettings {

@@ -37,6 +37,11 @@ impl Body {
         Ok((Self { pipe: (!unsent.is_empty()).then_some(writer), unsent, measured }, reader.into()))
     }
 
+    /// Whether the script has been given the whole body, or wants no more of it.
+    pub(super) fn is_complete(&self) -> bool {
+        self.pipe.is_none()
+    }
+
     /// What to wait on until [`feed`](Self::feed) can go on.
     pub(super) fn pipe(&self) -> Option<BorrowedFd<'_>> {
         self.pipe.as_ref().map(AsFd::as_fd)

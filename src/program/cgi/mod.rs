@@ -5,7 +5,6 @@ mod environment;
 mod script;
 mod stderr;
 
-use std::collections::VecDeque;
 use std::ffi::OsStr;
 use std::fs;
 use std::io::{self, ErrorKind, PipeReader, Read};
@@ -14,15 +13,16 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use log::Level;
 use nix::poll::{PollFd, PollFlags};
 use nix::sys::signal::Signal;
 
 use self::body::Body;
 use self::script::Script;
 use self::stderr::Stderr;
-use super::child::{BackgroundJobs, Child, ChildCommand, Environment};
+use super::child::{Child, ChildCommand, Environment};
 use super::executable::{self, cannot_run};
-use super::response::{Failure, ResponseForwarder, check_complete};
+use super::response::{Failure, ResponseForwarder, check_complete, check_head};
 use crate::clock::MonoTime;
 use crate::error::BoxError;
 use crate::ipc::{ProgramFailure, WorkerSlot};
@@ -37,20 +37,14 @@ const EXIT_STATUS_TIMEOUT: Duration = Duration::from_millis(100);
 /// How long a script may run on without a client, and then again after TERM. Also how long output
 /// that an exited script's children hold open may stay silent.
 const SCRIPT_GRACE: Duration = Duration::from_secs(1);
-/// How many scripts' background jobs a worker lets run. One more kills the oldest.
-const BACKGROUND_JOBS_LIMIT: usize = 128;
 
-/// A worker's handler under `fcgi-pm cgi`. `handle` runs one script to its exit, and `between_requests`
-/// takes over the background jobs that the script has left.
+/// A worker's handler under `fcgi-pm cgi`. It runs each script to its exit, and leaves its background jobs alone.
 pub(crate) struct Cgi {
     settings: Settings,
     slot: WorkerSlot,
     /// The one script, if requests do not choose.
     fixed: Option<PathBuf>,
     inherited: Environment,
-    /// The last request's script, until `between_requests` has dealt with it.
-    finished: Option<Child>,
-    background_jobs: VecDeque<BackgroundJobs>,
     buffer: Box<[u8]>,
 }
 
@@ -61,15 +55,7 @@ impl Cgi {
         }
         let fixed = settings.root.is_empty().then(|| executable::find(settings)).transpose()?;
         let inherited = settings.inherit_env.then(environment::inheritable).unwrap_or_default();
-        Ok(Self {
-            settings: settings.clone(),
-            slot,
-            fixed,
-            inherited,
-            finished: None,
-            background_jobs: VecDeque::new(),
-            buffer: vec![0; 64 * 1024].into(),
-        })
+        Ok(Self { settings: settings.clone(), slot, fixed, inherited, buffer: vec![0; 64 * 1024].into() })
     }
 
     fn start(&self, request: &mut Request) -> Result<RunningScript, Failure> {
@@ -102,7 +88,7 @@ impl Cgi {
             let (file, argv, environment) = (&*script.file, &*argv, &environment);
             let stdio = [stdin, stdout.into(), stderr.into()];
             let child =
-                Child::spawn(ChildCommand { file, argv, environment, directory, stdio, inherited: None })?;
+                Child::spawn(ChildCommand { file, argv, environment, directory, stdio, inherited: &[] })?;
             let errors = Stderr::new(errors, &child, self.settings.forward_stderr);
             Ok(RunningScript { child, body, output, errors })
         });
@@ -128,46 +114,51 @@ impl Handler for Cgi {
                 return Ok(());
             }
         };
-        let outcome = run.run_until_eof(request, &mut self.buffer);
-        run.errors.finish(request, &mut self.buffer, &mut run.child);
+        let outcome = run.run_until_eof(request, &mut self.buffer, self.settings.ignore_client_abort);
+        let RunningScript { mut child, body, output, errors } = run;
+        // A script must not take part of a body for the whole.
+        let may_finish = self.settings.ignore_client_abort && body.is_complete();
+        let mut pipes = Vec::from_iter(errors.finish(request, &mut self.buffer));
+        // Whoever still holds the output may write to it, though not to the client.
+        if poll::wait(&output, PollFlags::empty(), MonoTime::PAST).is_ok_and(|events| events.is_empty()) {
+            pipes.push((output, child.line_logger(Level::Debug)));
+        }
+        if let Err(error) = if pipes.is_empty() { Ok(()) } else { child.log_output(pipes) } {
+            log_at!(Warn, "cannot log the rest of the output of {child}: {error}");
+        }
         match outcome {
-            Ok(()) => {
-                request.finish()?;
-                // A script may close its output and work on, within the request's time.
-                let RunningScript { mut child, .. } = run;
-                match child.wait_until(request.deadline) {
-                    Some(exit) if exit.success() => {}
-                    Some(exit) => {
-                        if exit.code().is_none() {
-                            self.slot.count_failure(ProgramFailure::Crash);
-                        }
-                        log_at!(Info, "{child} {}", describe_exit(exit));
-                    }
-                    None => {
-                        self.slot.count_failure(ProgramFailure::Timeout);
-                        log_at!(Warn, "killing {child}: it has answered, but is over the request timeout");
-                    }
-                }
-                self.finished = Some(child);
-            }
+            Ok(()) => request.finish()?,
+            Err(failure @ Failure::Client(_)) if may_finish => failure.report(request, self.slot),
             Err(failure) => {
-                let is_late = MonoTime::now() >= request.deadline;
-                run.child.signal(if is_late { Signal::SIGKILL } else { Signal::SIGTERM });
+                if MonoTime::now() >= request.deadline {
+                    child.kill_group();
+                } else if child.exit().is_none() {
+                    log_at!(Debug, "stopping {child}, with its process group");
+                    child.signal_group(Signal::SIGTERM);
+                    failure.report(request, self.slot);
+                    child.wait_until(request.deadline.min(MonoTime::now() + SCRIPT_GRACE));
+                    child.kill_group();
+                    return Ok(());
+                }
                 failure.report(request, self.slot);
-                run.child.wait_until(request.deadline.min(MonoTime::now() + SCRIPT_GRACE));
-                run.child.kill();
+                return Ok(());
             }
         }
-        Ok(())
-    }
-
-    fn between_requests(&mut self) -> Result<(), BoxError> {
-        self.background_jobs.retain(BackgroundJobs::is_running);
-        self.background_jobs.extend(self.finished.take().and_then(Child::into_background_jobs));
-        if self.background_jobs.len() > BACKGROUND_JOBS_LIMIT {
-            let limit = BACKGROUND_JOBS_LIMIT;
-            log_at!(Warn, "killing the oldest background job: over {limit} scripts have left one");
-            self.background_jobs.pop_front();
+        drop(body);
+        // A script may close its output and work on, within the request's time.
+        match child.wait_until(request.deadline) {
+            Some(exit) if exit.success() => {}
+            Some(exit) => {
+                if exit.code().is_none() {
+                    self.slot.count_failure(ProgramFailure::Crash);
+                }
+                log_at!(Info, "{child} {}", describe_exit(exit));
+            }
+            None => {
+                self.slot.count_failure(ProgramFailure::Timeout);
+                log_at!(Warn, "killing {child}: it has answered, but is over the request timeout");
+                child.kill_group();
+            }
         }
         Ok(())
     }
@@ -183,7 +174,12 @@ struct RunningScript {
 
 impl RunningScript {
     /// Feeds and reads the script by turns until its output ends.
-    fn run_until_eof(&mut self, request: &mut Request, buffer: &mut [u8]) -> Result<(), Failure> {
+    fn run_until_eof(
+        &mut self,
+        request: &mut Request,
+        buffer: &mut [u8],
+        ignores_abort: bool,
+    ) -> Result<(), Failure> {
         let mut response = ResponseForwarder::new();
         let (mut last_output, mut abandon_at) = (MonoTime::now(), MonoTime::NEVER);
         loop {
@@ -209,7 +205,7 @@ impl RunningScript {
             {
                 break;
             }
-            if request.client_gone() {
+            if !ignores_abort && request.client_gone() {
                 abandon_at = abandon_at.min(now + SCRIPT_GRACE);
             }
             if now >= abandon_at {
@@ -226,7 +222,7 @@ impl RunningScript {
         if exit.code().is_none() {
             return Err(Failure::crash(ending));
         }
-        check_complete(request, ending + " and").map_err(Failure::crash)
+        check_head(request, ending + " and").map_err(Failure::crash)
     }
 
     /// Waits for output, standard error, room for more of the body, or the deadline. Returns whether there

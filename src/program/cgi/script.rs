@@ -37,7 +37,7 @@ impl Script {
         // Roots are resolved for each request, so that a root may be a link to the current release.
         let roots: Vec<_> = roots.iter().filter_map(|root| fs::canonicalize(root).ok()).collect();
         let given = params.iter().filter(|&(name, value)| name == b"SCRIPT_FILENAME" && !value.is_empty());
-        let mut outcomes = given.take(4).map(|(_, value)| Self::at(&without_proxy(value), &roots));
+        let mut outcomes = given.take(4).map(|(_, value)| Self::at(&without_proxy(value, params), &roots));
         match (outcomes.next(), params.get("DOCUMENT_ROOT"), params.get("SCRIPT_NAME")) {
             (Some(first), ..) => first.or_else(|failure| outcomes.find_map(Result::ok).ok_or(failure)),
             (None, Some(root), Some(name)) => Self::at(&[root, name].concat(), &roots),

@@ -43,16 +43,20 @@ impl Stderr {
         }
     }
 
-    /// Passes on all that has come. The response is about to end, so a thread logs whatever comes later.
-    pub(super) fn finish(mut self, request: &mut Request, buffer: &mut [u8], script: &mut Child) {
+    /// Passes on all that has come. Returns the pipe if it is still open, for a thread to log the rest.
+    pub(super) fn finish(
+        mut self,
+        request: &mut Request,
+        buffer: &mut [u8],
+    ) -> Option<(PipeReader, LineLogger)> {
         // The first call reads what is in the pipe, and the second finds its end.
         self.drain(request, buffer);
         self.drain(request, buffer);
         self.forwarded.unwrap_or_default().flush(|line| forward(line, request));
-        let Some(pipe) = self.pipe else { return self.log.flush() };
-        if let Err(error) = script.log_output(vec![(pipe, self.log)]) {
-            log_at!(Warn, "cannot log the rest of the standard error of {script}: {error}");
+        if self.pipe.is_none() {
+            self.log.flush();
         }
+        Some((self.pipe?, self.log))
     }
 }
 

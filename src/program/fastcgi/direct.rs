@@ -7,6 +7,7 @@ use nix::sys::signal::Signal;
 use socket2::Socket;
 
 use super::launcher::{FileChoice, Launcher};
+use super::servers::Servers;
 use crate::clock::MonoTime;
 use crate::error::{BoxError, Error};
 use crate::ipc::ProgramFailure;
@@ -61,22 +62,28 @@ pub(crate) fn run(
 fn supervise(worker: &mut DirectWorker, launcher: &Launcher) -> Result<(), BoxError> {
     let (choice, loading_time) = trial_start(launcher)?;
     let listener = worker.take_listener()?;
+    let mut servers = Servers::new(&listener);
     let (mut ready_at, mut failures) = (MonoTime::now() + loading_time, 0);
     while !worker.context.must_exit() {
         let started = MonoTime::now();
         let mut child = launcher.spawn(choice, listener.try_clone().map(Into::into))?;
+        let mut is_recorded = false;
         let exit = loop {
             if let Some(exit) = child.exit() {
                 break exit;
             }
             if worker.context.must_exit() {
-                stop(&mut child, &listener, &launcher.settings);
+                stop(&mut child, &servers, &listener, &launcher.settings);
                 return Ok(());
             }
             let now = MonoTime::now();
             if now >= ready_at {
                 worker.report_ready();
                 ready_at = MonoTime::NEVER;
+            }
+            if !is_recorded && now >= started + loading_time {
+                is_recorded = true;
+                servers.record_start(&child);
             }
             worker.check_recycle(child.pid());
             let interval = if child.pidfd().is_some() { MEMORY_CHECK_INTERVAL } else { POLL_INTERVAL };
@@ -95,6 +102,7 @@ fn supervise(worker: &mut DirectWorker, launcher: &Launcher) -> Result<(), BoxEr
         } else {
             log_at!(Debug, "{child} {exit}");
         }
+        servers.kill(&child);
         drop(child);
         worker.wait_interruptible(None, started + RESTART_INTERVAL);
     }
@@ -112,7 +120,7 @@ fn trial_start(launcher: &Launcher) -> Result<(FileChoice, Duration), String> {
 }
 
 /// Signals the program at a moment when it holds no connection, or else shortly before the die timeout.
-fn stop(child: &mut Child, listener: &Socket, settings: &Settings) {
+fn stop(child: &mut Child, servers: &Servers, listener: &Socket, settings: &Settings) {
     let (began, limit) = (MonoTime::now(), settings.die_timeout);
     let (signal_at, deadline) = (began + limit / 10 * 8, began + limit / 10 * 9);
     while child.exit().is_none() && !freeze_if_idle(child, listener) {
@@ -122,10 +130,20 @@ fn stop(child: &mut Child, listener: &Socket, settings: &Settings) {
         }
         thread::sleep(POLL_INTERVAL);
     }
+    // The leader alone is asked first, since it may be a manager that signals its children itself.
     child.signal(settings.stop_signal());
-    child.signal(Signal::SIGCONT);
+    child.signal_group(Signal::SIGCONT);
     // A program whose handler only sets a flag may take one more request before it checks the flag.
-    child.wait_then_kill(deadline);
+    let halfway = MonoTime::now() + deadline.since(MonoTime::now()) / 2;
+    if child.wait_until(halfway).is_none() || !servers.wait(child, MonoTime::now() + POLL_INTERVAL) {
+        servers.signal(child, settings.stop_signal());
+        servers.wait(child, deadline);
+    }
+    if child.wait_until(deadline).is_none() {
+        log_at!(Warn, "killing {child}: it did not exit when it was told to");
+        child.kill_group();
+    }
+    servers.kill(child);
 }
 
 /// Leaves the group stopped if it is idle, so that it cannot accept between the check and the signal.
@@ -134,14 +152,14 @@ fn freeze_if_idle(child: &Child, listener: &Socket) -> bool {
     if group.holds_connection(listener) {
         return false;
     }
-    child.signal(Signal::SIGSTOP);
+    child.signal_group(Signal::SIGSTOP);
     let deadline = MonoTime::now() + SIGSTOP_TIMEOUT;
     while !group.is_stopped() && MonoTime::now() < deadline {
         thread::sleep(POLL_INTERVAL / 10);
     }
     let is_idle = group.is_stopped() && !ProcessGroup::of(child.pid()).holds_connection(listener);
     if !is_idle {
-        child.signal(Signal::SIGCONT);
+        child.signal_group(Signal::SIGCONT);
     }
     is_idle
 }

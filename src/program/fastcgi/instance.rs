@@ -5,24 +5,30 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use log::Level;
+use nix::sys::signal::Signal;
 
-use super::connection::{ProgramConnection, Readiness};
+use super::connection::{Connector, Dialect, ProgramConnection, Readiness};
 use super::private_socket::PrivateSocket;
+use super::servers::Servers;
 use crate::clock::MonoTime;
+use crate::logging::log_at;
 use crate::process::Process;
-use crate::program::child::Child;
+use crate::program::child::{Child, POLL_INTERVAL};
 use crate::program::output_log::LineLogger;
 use crate::settings::Settings;
+use crate::sys::poll;
 use crate::sys::process::describe_exit;
 
-/// How long a program has to come back to a keep-alive connection. It may be waiting for a new one instead.
-const KEEP_ALIVE_TIMEOUT: Duration = Duration::from_millis(100);
-/// After this many keep-alive connections in a row went unused, keep-alive is no longer requested.
-const KEEP_ALIVE_MISS_LIMIT: u32 = 3;
 /// A program that hangs up on this many new connections in a row is broken.
 const HANG_UPS_LIMIT: u32 = 4;
-/// How long a program has to act on the stop signal before its listener is shut as well.
-const STOP_SIGNAL_GRACE: Duration = Duration::from_millis(500);
+/// How long a program has to act on the stop signal before it is woken by connections.
+const WAKE_DELAY: Duration = Duration::from_millis(50);
+/// When the listener of a program that goes on accepting is shut down.
+const ACCEPTING_GRACE: Duration = Duration::from_millis(500);
+/// When that of any other is. Some check for signals only once a second.
+const STOP_SIGNAL_GRACE: Duration = Duration::from_millis(1500);
+/// How long a leader's children have to follow it without a signal from us.
+const FOLLOW_GRACE: Duration = Duration::from_millis(100);
 
 /// Why a program cannot be given a request.
 pub(super) enum NotReady {
@@ -45,21 +51,21 @@ impl fmt::Display for NotReady {
 
 /// A running program, with its private listener and its connection. `Launcher` makes one. Call
 /// [`wait_until_ready`](Self::wait_until_ready) before each request, and [`stop`](Self::stop) at the end.
-/// Dropping it kills the program.
-pub(super) struct Instance {
-    pub(super) child: Child,
-    pub(super) socket: PrivateSocket,
+/// Dropping it kills the program, but not its background jobs.
+pub(crate) struct Instance {
+    pub(crate) child: Child,
+    pub(crate) socket: PrivateSocket,
     /// Logs what the program sends in STDERR records.
     pub(super) stderr_log: LineLogger,
-    /// The connection for the next request.
-    pub(super) connection: Option<ProgramConnection>,
-    keep_alive_misses: u32,
+    pub(super) connector: Connector,
+    pub(super) servers: Servers,
 }
 
 impl Instance {
-    pub(super) fn new(child: Child, socket: PrivateSocket) -> Self {
+    pub(super) fn new(child: Child, socket: PrivateSocket, dialect: Dialect) -> Self {
         let stderr_log = child.line_logger(Level::Warn);
-        Self { child, socket, stderr_log, connection: None, keep_alive_misses: 0 }
+        let servers = Servers::new(&socket.listener);
+        Self { child, socket, stderr_log, connector: Connector::new(dialect), servers }
     }
 
     /// Waits until the program is reading the start of a request. Once the worker is to exit, it waits for
@@ -71,29 +77,13 @@ impl Instance {
     ) -> Result<(), NotReady> {
         let (began, mut hang_ups) = (MonoTime::now(), 0);
         loop {
-            let connection = match &mut self.connection {
-                Some(connection) => connection,
-                None => {
-                    let connection =
-                        self.socket.connect().and_then(|socket| ProgramConnection::new(socket, &self.child));
-                    self.connection.insert(connection.map_err(NotReady::Unreachable)?)
-                }
-            };
-            let readiness = connection.poll_ready();
-            if readiness == Readiness::Ready {
-                if connection.is_reused {
-                    self.keep_alive_misses = 0;
-                }
-                return Ok(());
+            let connect = || ProgramConnection::new(self.socket.connect()?, self.child.pidfd());
+            match self.connector.poll_ready(began, connect).map_err(NotReady::Unreachable)? {
+                Readiness::Ready => return Ok(()),
+                Readiness::Closed => hang_ups += 1,
+                Readiness::NotYet => {}
             }
             let now = MonoTime::now();
-            if connection.is_reused && (readiness == Readiness::Closed || now >= began + KEEP_ALIVE_TIMEOUT) {
-                self.connection = None;
-                self.keep_alive_misses += 1;
-            } else if readiness == Readiness::Closed {
-                self.connection = None;
-                hang_ups += 1;
-            }
             if Process::current().stop_pending() {
                 deadline = deadline.min(now + die_timeout);
             }
@@ -106,24 +96,55 @@ impl Instance {
         }
     }
 
-    /// Whether it is worth asking the program to keep a connection.
-    pub(super) fn supports_keep_alive(&self) -> bool {
-        self.keep_alive_misses < KEEP_ALIVE_MISS_LIMIT
-    }
-
-    /// Stops a program that is idle.
-    pub(super) fn stop(mut self, settings: &Settings) {
-        let now = MonoTime::now();
+    /// Stops a program that is idle. The leader alone is asked first, since it may be a manager that signals
+    /// its children itself.
+    pub(crate) fn stop(mut self, settings: &Settings) {
+        let (began, signal) = (MonoTime::now(), settings.stop_signal());
         // Only half is used, so that a program that ignores the signal does not cost its worker the die
         // timeout.
-        let deadline = now + settings.die_timeout / 2;
+        let limit = settings.die_timeout / 2;
         // The signal comes first: a program whose handler only sets a flag checks it when the connection
         // ends.
-        self.child.signal(settings.stop_signal());
-        self.connection = None;
-        if self.child.wait_until(deadline.min(now + STOP_SIGNAL_GRACE)).is_none() {
-            self.socket.shut_down();
+        self.child.signal(signal);
+        self.connector.connection = None;
+        self.child.wait_until(began + WAKE_DELAY.min(limit / 2));
+        while self.child.exit().is_none() && self.connector.dialect != Dialect::PhpFpm {
+            let is_accepting = !poll::is_readable(&self.socket.listener);
+            let grace = if is_accepting { ACCEPTING_GRACE } else { STOP_SIGNAL_GRACE };
+            if MonoTime::now() >= began + grace.min(limit / 2) {
+                self.socket.shut_down();
+                break;
+            }
+            // A program that is waiting for a connection may check its flag only after one.
+            if is_accepting {
+                let _ = self.socket.connect();
+            }
+            self.child.wait_until(MonoTime::now() + POLL_INTERVAL);
         }
-        self.child.wait_then_kill(deadline);
+        // A wrapper script dies without passing the signal on, or waits for its child before it acts.
+        if self.child.wait_until(began + limit / 4 * 3).is_none()
+            || !self.servers.wait(&self.child, MonoTime::now() + FOLLOW_GRACE)
+        {
+            self.servers.signal(&self.child, signal);
+            if !self.servers.wait(&self.child, (MonoTime::now() + ACCEPTING_GRACE).min(began + limit)) {
+                self.socket.shut_down();
+            }
+            self.servers.wait(&self.child, began + limit);
+        }
+        if self.child.wait_until(began + limit).is_none() {
+            log_at!(Warn, "killing {}: it did not exit when it was told to", self.child);
+            self.child.kill_group();
+        }
+    }
+}
+
+impl Drop for Instance {
+    fn drop(&mut self) {
+        // The leader goes first, or it would replace its children.
+        self.child.signal(Signal::SIGKILL);
+        self.child.wait_until(MonoTime::now() + FOLLOW_GRACE);
+        self.servers.kill(&self.child);
+        // This ends any server that `/proc` did not show.
+        self.socket.shut_down();
     }
 }

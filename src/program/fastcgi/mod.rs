@@ -1,10 +1,13 @@
 //! Running a FastCGI program: behind a relay, or directly on the public socket.
 
-mod connection;
+pub(super) mod connection;
+pub(super) mod dedicated;
 pub(crate) mod direct;
-mod instance;
+pub(super) mod instance;
 pub(super) mod launcher;
-mod private_socket;
+pub(super) mod private_socket;
 mod probe;
+pub(crate) mod ready_request;
 pub(super) mod relay;
+mod servers;
 mod stall;

@@ -1,8 +1,9 @@
-//! A listener that only this process can connect to.
+//! A listener that only this process, and those that it gives the address, can connect to.
 //!
 //! An abstract name would be open to every user. So the socket is bound to a file, and the file is
 //! unlinked before the socket listens. What remains is our descriptor of it, by way of `/proc`.
 
+use std::ffi::OsString;
 use std::fs::{self, File};
 use std::net::Shutdown;
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -16,13 +17,12 @@ use nix::unistd::geteuid;
 use socket2::{Domain, SockAddr, Socket, Type};
 use tempfile::TempPath;
 
-/// Room for the connections that were given up while the program was busy.
-const BACKLOG: i32 = 16;
+/// Room for a connection from every worker, and for those that were given up while the program was busy.
+const BACKLOG: i32 = 4096;
 
-pub(super) struct PrivateSocket {
-    listener: Socket,
-    address: SockAddr,
-    _file: File,
+pub(crate) struct PrivateSocket {
+    pub(crate) listener: Socket,
+    pub(crate) address: PrivateAddress,
     /// Without `/proc` the file has to keep its name, and only its mode protects it.
     _name: Option<TempPath>,
 }
@@ -37,7 +37,7 @@ impl PrivateSocket {
             others.find_map(|directory| Self::open_in(&directory).ok()).ok_or_else(|| {
                 format!(
                     "cannot make the program's private socket in {}: {error}; \
-                     set TMPDIR to a folder that this user can write to",
+                     set TMPDIR to a directory that this user can write to",
                     temp.display()
                 )
             })
@@ -55,15 +55,15 @@ impl PrivateSocket {
         if !found.file_type().is_socket() || found.uid() != geteuid().as_raw() {
             return Err(io::Error::other("another user has replaced it"));
         }
-        let by_descriptor = format!("/proc/self/fd/{}", file.as_raw_fd());
-        let (address, name) = if fs::metadata(&by_descriptor).is_ok() {
-            name.close()?;
-            (SockAddr::unix(by_descriptor)?, None)
+        let mut address = PrivateAddress { file: file.into(), name: OsString::new() };
+        let name = if fs::metadata(address.path()).is_ok() {
+            name.close().map(|()| None)?
         } else {
-            (SockAddr::unix(&name)?, Some(name))
+            address.name = name.as_os_str().into();
+            Some(name)
         };
         listener.listen(BACKLOG)?;
-        Ok(Self { listener, address, _file: file, _name: name })
+        Ok(Self { listener, address, _name: name })
     }
 
     /// The listener, for the program's descriptor 0.
@@ -76,15 +76,41 @@ impl PrivateSocket {
         fs::metadata(format!("/proc/self/fd/{}", self.listener.as_raw_fd())).ok().map(|found| found.ino())
     }
 
-    /// A non-blocking connection. It is in the queue at once, whether or not the program accepts.
-    pub(super) fn connect(&self) -> io::Result<Socket> {
-        let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
-        socket.connect(&self.address)?;
-        Ok(socket)
+    pub(crate) fn connect(&self) -> io::Result<Socket> {
+        self.address.connect()
     }
 
     /// Makes the program's `accept` fail, which ends most request loops.
     pub(super) fn shut_down(&self) {
         let _ = self.listener.shutdown(Shutdown::Both);
+    }
+}
+
+/// What it takes to connect to a [`PrivateSocket`].
+pub(crate) struct PrivateAddress {
+    /// The socket's file, opened with `O_PATH`.
+    pub(crate) file: OwnedFd,
+    /// The file's name, which is empty if it has been unlinked.
+    pub(crate) name: OsString,
+}
+
+impl PrivateAddress {
+    fn path(&self) -> OsString {
+        if self.name.is_empty() {
+            format!("/proc/self/fd/{}", self.file.as_raw_fd()).into()
+        } else {
+            self.name.clone()
+        }
+    }
+
+    /// A non-blocking connection. It is in the queue at once, whether or not the program accepts.
+    pub(crate) fn connect(&self) -> io::Result<Socket> {
+        let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
+        socket.connect(&SockAddr::unix(self.path())?)?;
+        Ok(socket)
+    }
+
+    pub(crate) fn try_clone(&self) -> io::Result<Self> {
+        Ok(Self { file: self.file.try_clone()?, name: self.name.clone() })
     }
 }

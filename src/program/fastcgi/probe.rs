@@ -1,11 +1,10 @@
 //! The readiness probe that a new program must pass.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::Path;
+use std::collections::HashSet;
+use std::ffi::OsString;
+use std::fmt;
 use std::process::ExitStatus;
 use std::time::Duration;
-use std::{env, fmt};
 
 use bytes::BytesMut;
 use fcgi_pm_protocol::cgi::HeadParser;
@@ -13,14 +12,17 @@ use fcgi_pm_protocol::client::{Connection, Event};
 use fcgi_pm_protocol::{ProtocolError, ProtocolStatus, Role, Stream};
 use humantime::format_duration;
 
-use super::connection::{self, ID, ReadOutcome};
+use super::connection::{self, ID, ProgramConnection, ReadOutcome};
 use super::instance::Instance;
+use super::ready_request::ReadyRequest;
 use super::stall::{self, Stall};
 use crate::clock::MonoTime;
 use crate::logging::log_at;
 use crate::program::child::POLL_INTERVAL;
 use crate::settings::Settings;
+use crate::sys::proc;
 use crate::sys::process::describe_exit;
+use crate::sys::process_group::{self, ProcessGroup};
 use crate::sys::socket::has_unread_output;
 
 /// A program that has read GET_VALUES can reply at once. This allows for a loaded machine.
@@ -30,13 +32,14 @@ const SLOW_START_LOG_DELAY: Duration = Duration::from_secs(5);
 /// How often a program that has not replied is checked for a stall.
 const STALL_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// A program that hangs up is usually exiting, and its status says more.
-const EXIT_STATUS_TIMEOUT: Duration = Duration::from_millis(200);
+const EXIT_STATUS_TIMEOUT: Duration = Duration::from_millis(500);
 /// The longest head in the response to `ready-path`.
-const HEAD_LIMIT: usize = 64 * 1024;
+const HEAD_LIMIT: usize = 16 << 20;
 
 /// Why a program is not ready. It reads as a sentence after the program's name.
 pub(super) enum ProbeError {
     Exited(ExitStatus),
+    DiedOnGetValues,
     NeverRead(Duration),
     Stalled(Stall),
     Silent,
@@ -59,6 +62,7 @@ impl fmt::Display for ProbeError {
             Self::Exited(exit) => {
                 write!(f, "failed to start, or {NOT_FASTCGI}: it {} without answering", describe_exit(*exit))
             }
+            Self::DiedOnGetValues => write!(f, "{NOT_FASTCGI}: it died on the first record; {HINT}"),
             Self::NeverRead(limit) => write!(
                 f,
                 "{NOT_FASTCGI}, or is slow to load: it took no connection on descriptor 0 within the start \
@@ -74,33 +78,50 @@ impl fmt::Display for ProbeError {
     }
 }
 
-/// Asks for `ready-path`, or else sends GET_VALUES, which runs none of the application's code.
+/// Asks for each `ready-path`, or else sends GET_VALUES, which runs none of the application's code.
 pub(super) fn run(
     instance: &mut Instance,
+    settings: &Settings,
+    deadline: MonoTime,
+) -> Result<(), ProbeError> {
+    if settings.ready_path.is_empty() {
+        return exchange(instance, None, settings, deadline);
+    }
+    let ask = |target: &OsString| {
+        exchange(instance, Some(&ReadyRequest::new(target, settings)), settings, deadline)
+    };
+    settings.ready_path.iter().try_for_each(ask)
+}
+
+fn exchange(
+    instance: &mut Instance,
+    request: Option<&ReadyRequest>,
     settings: &Settings,
     mut deadline: MonoTime,
 ) -> Result<(), ProbeError> {
     let (mut codec, mut output, mut input) = (Connection::new(), BytesMut::new(), BytesMut::new());
-    let not_ready = |outcome: &dyn fmt::Display| ProbeError::NotReady(outcome.to_string());
-    let is_request = settings.ready_path.is_some();
-    match &settings.ready_path {
-        Some(uri) => codec
-            .begin_request(ID, Role::Responder, false, params(uri.as_bytes(), settings), &mut output)
+    let not_ready = |outcome: &dyn fmt::Display| {
+        ProbeError::NotReady(format!("{outcome}{}", request.map(ReadyRequest::describe).unwrap_or_default()))
+    };
+    let is_request = request.is_some();
+    match request {
+        Some(request) => codec
+            .begin_request(ID, Role::Responder, false, request.params(), &mut output)
             .and_then(|()| codec.end_input(ID, Stream::Stdin, &mut output))
             .map_err(|error| not_ready(&error))?,
         None => codec.get_values(["FCGI_MPXS_CONNS"], &mut output),
     }
-    let socket = instance.socket.connect().map_err(|_| ProbeError::HungUp)?;
+    let connected = instance.socket.connect().and_then(|socket| ProgramConnection::new(socket, None));
+    let mut connection = connected.map_err(|_| ProbeError::HungUp)?;
     let mut head = HeadParser::<HEAD_LIMIT>::default();
     // The status, once the head has ended or has been refused.
     let mut status = Ok(None);
     let mut log_slow_at = MonoTime::now() + SLOW_START_LOG_DELAY;
     let (mut check_stall_at, mut was_stalled) = (MonoTime::now() + STALL_CHECK_INTERVAL, false);
     loop {
-        connection::send(&socket, &mut output);
+        connection::send(&connection.socket, &mut output);
         let exit = instance.child.exit();
-        let read =
-            connection::receive(&socket, &mut input, !output.is_empty(), MonoTime::now() + POLL_INTERVAL);
+        let read = connection.receive(&mut input, !output.is_empty(), MonoTime::now() + POLL_INTERVAL);
         while let Some(event) = codec.next_event(&mut input).map_err(ProbeError::Protocol)? {
             match event {
                 Event::Values(_) | Event::UnknownType(_) if !is_request => return Ok(()),
@@ -124,12 +145,16 @@ pub(super) fn run(
                 _ => {}
             }
         }
-        let (now, has_read) = (MonoTime::now(), !has_unread_output(&socket));
+        let (now, has_read) = (MonoTime::now(), !has_unread_output(&connection.socket));
         match (read, exit) {
             (ReadOutcome::Closed, _) => {
                 let hung_up = if is_request { not_ready(&"was cut off") } else { ProbeError::HungUp };
                 let exit = instance.child.wait_until(now + EXIT_STATUS_TIMEOUT);
-                return Err(exit.map_or(hung_up, ProbeError::Exited));
+                // A connection that the program never accepted would still be open, in our listener's queue.
+                return Err(match exit {
+                    Some(exit) if !exit.success() && !is_request => ProbeError::DiedOnGetValues,
+                    exit => exit.map_or(hung_up, ProbeError::Exited),
+                });
             }
             (ReadOutcome::Nothing, Some(exit)) => return Err(ProbeError::Exited(exit)),
             _ if now < deadline => {}
@@ -153,47 +178,24 @@ pub(super) fn run(
             deadline = deadline.min(now + GET_VALUES_TIMEOUT);
         } else if now >= log_slow_at {
             log_slow_at = MonoTime::NEVER;
-            log_at!(
-                Info,
-                "still waiting for {} to answer FastCGI on its descriptor 0; it must accept there, and not on an address of its own",
-                instance.child
-            );
+            let child = &instance.child;
+            if listens_elsewhere(instance) {
+                let advice =
+                    "give the address to --listen and none to the program, or for PHP-FPM use `fcgi-pm php`";
+                log_at!(
+                    Warn,
+                    "{child} listens on an address of its own, and has not accepted on descriptor 0; {advice}"
+                );
+            } else {
+                log_at!(Info, "still waiting for {child} to start");
+            }
         }
     }
 }
 
-/// What a web server would send for a GET of `uri`.
-fn params(uri: &[u8], settings: &Settings) -> Vec<(&'static str, Vec<u8>)> {
-    let mut parts = uri.splitn(2, |&byte| byte == b'?');
-    let (path, query) = (parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
-    let given = settings.env.iter().rfind(|it| it.name == "DOCUMENT_ROOT").map(|it| it.value.clone());
-    let root = given.unwrap_or_else(|| env::current_dir().unwrap_or_default().into()).into_vec();
-    // PHP runs the file that this names.
-    let in_root = [root.strip_suffix(b"/").unwrap_or(&root), path].concat();
-    let is_file = |name: &[u8]| Path::new(OsStr::from_bytes(name)).is_file();
-    let file = if is_file(path) && !is_file(&in_root) { path } else { &in_root };
-    let fixed = [
-        ("GATEWAY_INTERFACE", "CGI/1.1"),
-        ("SERVER_SOFTWARE", "fcgi-pm"),
-        ("SERVER_PROTOCOL", "HTTP/1.1"),
-        ("SERVER_NAME", "localhost"),
-        ("SERVER_PORT", "80"),
-        ("HTTP_HOST", "localhost"),
-        ("REMOTE_ADDR", "127.0.0.1"),
-        ("REQUEST_METHOD", "GET"),
-        ("REDIRECT_STATUS", "200"),
-    ];
-    // Frameworks route by PATH_INFO, under a script name that is empty.
-    let (script, rest) = if is_file(file) { (path, &b""[..]) } else { (&b""[..], path) };
-    let varying = [
-        ("REQUEST_URI", uri),
-        ("DOCUMENT_URI", path),
-        ("SCRIPT_NAME", script),
-        ("PATH_INFO", rest),
-        ("QUERY_STRING", query),
-        ("DOCUMENT_ROOT", &root),
-        ("SCRIPT_FILENAME", file),
-    ];
-    let fixed = fixed.map(|(name, value)| (name, value.as_bytes()));
-    fixed.into_iter().chain(varying).map(|(name, value)| (name, value.into())).collect()
+fn listens_elsewhere(instance: &Instance) -> bool {
+    let mut sockets: HashSet<_> =
+        ProcessGroup::of(instance.child.pid()).pids().flat_map(proc::sockets).collect();
+    sockets.retain(|&inode| Some(inode) != instance.socket.inode());
+    process_group::has_listener(&sockets)
 }

@@ -9,8 +9,8 @@ use std::{fmt, iter};
 
 use nix::unistd::Pid;
 
-use crate::sys::proc::has_our_pids;
-use crate::sys::process_group::{ProcessGroup, names_in};
+use crate::sys::proc::{has_our_pids, numbers_in};
+use crate::sys::process_group::ProcessGroup;
 
 /// What a whole process group is waiting for, in place of a connection on its descriptor 0.
 #[derive(Clone, Copy)]
@@ -46,7 +46,8 @@ pub(super) fn find(leader: Pid, listener: u64, limit: Duration) -> Option<Stall>
         return None;
     }
     let (group, mut stall) = (ProcessGroup::of(leader), None);
-    let threads = group.pids().flat_map(|pid| iter::repeat(pid).zip(names_in(&format!("/proc/{pid}/task"))));
+    let threads =
+        group.pids().flat_map(|pid| iter::repeat(pid).zip(numbers_in(&format!("/proc/{pid}/task"))));
     for (pid, thread) in threads {
         let directory = format!("/proc/{pid}/task/{thread}");
         let read = |file| fs::read_to_string(format!("{directory}/{file}")).ok();

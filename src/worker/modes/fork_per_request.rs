@@ -165,7 +165,7 @@ fn pass_response(request: &mut Request, socket: &Socket, child: Pid) -> io::Resu
                     is_unflushed = true;
                 }
                 RecordType::Stderr if !record.content.is_empty() => {
-                    request.pass_to_server_log(&String::from_utf8_lossy(&record.content))?
+                    request.pass_to_server_log(&record.content)?
                 }
                 RecordType::EndRequest => return Ok(true),
                 _ => {}

@@ -23,6 +23,9 @@ use crate::clock::MonoTime;
 use crate::error::{BoxError, Chain, Error};
 use crate::ipc::LABEL_LIMIT;
 use crate::logging::{OneLine, log_at};
+use crate::status::Status;
+use crate::status::server::Source;
+use crate::sync::lock;
 
 /// One FastCGI request: its params, its body as [`Read`], and its response as [`Write`].
 ///
@@ -222,11 +225,11 @@ impl Request {
     ///
     /// As for a write.
     pub fn log_to_server(&mut self, message: impl Display) -> io::Result<()> {
-        self.pass_to_server_log(&format!("{}\n", OneLine(message)))
+        self.pass_to_server_log(format!("{}\n", OneLine(message)).as_bytes())
     }
 
     /// Sends text that is escaped already.
-    pub(super) fn pass_to_server_log(&mut self, text: &str) -> io::Result<()> {
+    pub(crate) fn pass_to_server_log(&mut self, text: &[u8]) -> io::Result<()> {
         self.io()?.log_to_server(text)
     }
 
@@ -279,6 +282,26 @@ impl Request {
         if self.io().is_ok_and(|io| io.is_open()) {
             self.fail_because(500, &"the request was dropped without finish()".into());
         }
+    }
+
+    /// Asks the manager for the pool's status.
+    pub(crate) fn pool_status(&mut self) -> io::Result<Status> {
+        let context = &self.io()?.connection.context;
+        // The lock keeps another thread from taking the manager's reply.
+        let _lock = lock(&context.process.fd_cache);
+        context.status()
+    }
+
+    /// Writes another program's output, which is for the web server to judge.
+    pub(crate) fn write_verbatim(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.io()?.response.set_verbatim();
+        self.write_all(bytes)
+    }
+
+    /// The line of the response's head that is unfinished or was refused, for the log.
+    pub(crate) fn last_head_line(&self) -> String {
+        let line = self.io.as_ref().map_or(&[][..], |io| io.response.last_line());
+        format!("{:.200}", String::from_utf8_lossy(line))
     }
 
     /// How far the head of the response has come.

@@ -135,7 +135,7 @@ impl RequestIo {
         self.check_open()?;
         let before = self.response.written;
         let body = self.response.body_of(bytes)?;
-        self.surplus += self.response.written - before - body.len() as u64;
+        self.surplus += (self.response.written - before).saturating_sub(body.len() as u64);
         if !self.response.buffer(body) {
             self.stream(body)?;
         }
@@ -163,9 +163,9 @@ impl RequestIo {
         Ok(())
     }
 
-    pub(crate) fn log_to_server(&mut self, line: &str) -> io::Result<()> {
+    pub(crate) fn log_to_server(&mut self, text: &[u8]) -> io::Result<()> {
         self.check_open()?;
-        encode::stream(&mut self.stderr, self.id, Stream::Stderr, line.as_bytes());
+        encode::stream(&mut self.stderr, self.id, Stream::Stderr, text);
         self.has_logged = true;
         if self.stderr.len() >= STDERR_LIMIT { self.send_stderr() } else { Ok(()) }
     }
@@ -199,6 +199,7 @@ impl RequestIo {
             return;
         }
         self.response.seal();
+        self.response.end_verbatim();
         let is_authorizer = self.role == Role::Authorizer;
         let (status, problem) = match (self.response.head_state, self.response.wrong_length()) {
             _ if self.is_aborted() || self.overriding_error().is_some() => return self.fail(500),

@@ -9,6 +9,8 @@ use fcgi_pm_protocol::{HEADER_LEN, MAX_CONTENT_LEN, Role, Stream, encode};
 
 /// The longest response header. With its status line it fits in one record.
 const HEAD_LIMIT: usize = MAX_CONTENT_LEN - 64;
+/// The status by which a verbatim response is counted if a web server cannot read its head.
+const UNREADABLE_STATUS: u16 = 502;
 /// With one of these the web server makes the body, so a length with no body is no mistake.
 #[rustfmt::skip]
 const DELEGATING: [&str; 6] = [
@@ -90,6 +92,8 @@ pub(crate) struct Response {
     info: HeadInfo,
     is_head_request: bool,
     is_authorizer: bool,
+    /// Whether the bytes are another program's, which go out as they are. The head is read only for its status.
+    is_verbatim: bool,
     /// How much body the application has written.
     pub(crate) written: u64,
     /// One STDOUT record, with room in front for its header.
@@ -105,7 +109,18 @@ impl Response {
         self.info = HeadInfo::default();
         self.is_head_request = method == b"HEAD" && role == Role::Responder;
         self.is_authorizer = role == Role::Authorizer;
+        self.is_verbatim = false;
         self.written = 0;
+    }
+
+    /// An authorizer's verdict is still checked, since a web server would take stray output for consent.
+    pub(crate) fn set_verbatim(&mut self) {
+        self.is_verbatim = !self.is_authorizer;
+    }
+
+    /// The line of the head that is unfinished or was refused.
+    pub(crate) fn last_line(&self) -> &[u8] {
+        self.parser.last_line()
     }
 
     /// Replaces all that was written with a bare `status`.
@@ -165,6 +180,10 @@ impl Response {
 
     /// Takes what belongs to the header from a write, and returns the part that is to be sent as body.
     pub(crate) fn body_of<'a>(&mut self, bytes: &'a [u8]) -> Result<&'a [u8], HeaderError> {
+        if self.is_verbatim {
+            self.observe(bytes);
+            return Ok(bytes);
+        }
         self.seal();
         let body = match self.head_state {
             HeadState::Invalid(error) => return Err(error),
@@ -180,11 +199,36 @@ impl Response {
         Ok(&body[..body.len().min(usize::try_from(room).unwrap_or(usize::MAX))])
     }
 
+    fn observe(&mut self, mut bytes: &[u8]) {
+        if self.head_state != HeadState::Complete && !bytes.is_empty() {
+            self.head_state = HeadState::Complete;
+            match self.parser.push(bytes) {
+                Ok(Some(body)) => {
+                    self.parser.headers().for_each(|(name, value)| self.info.note(name, value));
+                    self.info.status = Some(self.parser.status());
+                    bytes = body;
+                }
+                Ok(None) => return self.head_state = HeadState::Parsing,
+                Err(HeadError::TooLarge) => self.info.status = Some(self.parser.status()),
+                Err(_) => self.info.status = Some(UNREADABLE_STATUS),
+            }
+        }
+        self.written += bytes.len() as u64;
+    }
+
+    /// Ends a verbatim response, whose head may be unfinished.
+    pub(crate) fn end_verbatim(&mut self) {
+        if self.is_verbatim && self.head_state == HeadState::Parsing {
+            self.head_state = HeadState::Complete;
+            self.info.status = Some(UNREADABLE_STATUS);
+        }
+    }
+
     /// The declared length and the written one, if they differ and it matters.
     pub(crate) fn wrong_length(&self) -> Option<(u64, u64)> {
         let is_excused = self.has_no_body() || self.info.is_delegated && self.written == 0;
         let length = self.info.length?;
-        (length != self.written && !is_excused).then_some((length, self.written))
+        (length != self.written && !is_excused && !self.is_verbatim).then_some((length, self.written))
     }
 
     /// Whether the web server may have all that it needs, and be gone, before the request has ended.

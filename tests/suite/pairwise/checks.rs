@@ -52,7 +52,13 @@ pub(super) fn the_task_runs(trial: &Trial) {
 
 /// Each response shows the application's user already. This adds templates, workers and services.
 pub(super) fn all_but_the_manager_have_the_uid(trial: &Trial) {
-    let others: Vec<_> = trial.pool.processes().into_iter().filter(|&pid| pid != trial.pool.pid()).collect();
+    // For PHP-FPM's master to be root, the template and the supervisor must be.
+    let is_php = trial.pool.status()["name"] == "php-fpm";
+    let is_root = |pid| {
+        is_php && ["template", "(supervisor)", "php-fpm"].iter().any(|it| processes::title(pid).contains(it))
+    };
+    let others: Vec<_> =
+        trial.pool.processes().into_iter().filter(|&pid| pid != trial.pool.pid() && !is_root(pid)).collect();
     assert!(!others.is_empty());
     for pid in others {
         // The process may have exited since it was listed.

@@ -52,12 +52,14 @@ enum Connection {
 pub(super) struct Client {
     address: Address,
     keep_alive: bool,
+    /// The file that PHP is to run.
+    pub(super) script: String,
     connection: Option<Connection>,
 }
 
 impl Client {
     pub(super) fn new(address: Address, keep_alive: bool) -> Self {
-        Self { address, keep_alive, connection: None }
+        Self { address, keep_alive, script: String::new(), connection: None }
     }
 
     /// Sends a POST, or with an empty body a GET, and does not wait for the response.
@@ -72,7 +74,13 @@ impl Client {
             Connection::FastCgi(client) => {
                 let query = uri.split_once('?').unwrap_or_default().1;
                 let request = Request { keep: self.keep_alive, ..Request::post(query, body.as_bytes()) };
-                client.send(&request.param("REQUEST_METHOD", method).param("REQUEST_URI", uri).bytes());
+                client.send(
+                    &request
+                        .param("SCRIPT_FILENAME", &self.script)
+                        .param("REQUEST_METHOD", method)
+                        .param("REQUEST_URI", uri)
+                        .bytes(),
+                );
             }
             Connection::Http(browser) => {
                 let headers =

@@ -27,6 +27,8 @@ impl Value {
 const CANNOT_FORK: &str = "fork-per-request: a worker with several threads cannot fork";
 const ASYNC_CANNOT_FORK: &str = "fork-per-request: an asynchronous worker cannot fork";
 const ONE_THREAD: &str = "threads: this program runs its own request loop, on one thread";
+const NOT_SHARED: &str = "fork-per-request: it does not go with a shared program";
+const NO_FORK: &[(&str, &str)] = &[("fork", NOT_SHARED), ("threads and fork", NOT_SHARED)];
 const NOBODY: u32 = 65534;
 
 /// A row takes one value from each dimension, and applies them in this order.
@@ -46,6 +48,12 @@ pub(super) const DIMENSIONS: &[&[Value]] = &[
         // The program's own log lines would pass for the manager's.
         value("run", |setup| setup.program(&["run", "--env=RUST_LOG=error"], &["serve", "--processes=0"])),
         value("cgi", |setup| setup.program(&["cgi", "--inherit-env"], &["cgi"])),
+        value("shared", |setup| setup.shared(&["run", "--shared"], &["--", &setup.beside_fixture("app.pl")]))
+            .refusing(NO_FORK),
+        value("php", |setup| {
+            setup.shared(&["php", "--env=TEST_DIR=@DIR@", "--document-root", &setup.beside_fixture("")], &[])
+        })
+        .refusing(NO_FORK),
     ],
     // Dispatch.
     &[

@@ -17,8 +17,8 @@ use std::thread;
 
 use self::covering::Row;
 use self::setup::Setup;
-use crate::support::executable;
 use crate::support::pool::TestDir;
+use crate::support::{checkout, executable};
 
 /// How many rows of one test run at once. A row spends most of its time waiting.
 const PARALLEL_ROWS: usize = 4;
@@ -57,6 +57,8 @@ fn run(name: &str, behaviour: fn(Setup), needs_root: bool) {
     // Another user may not be able to reach the build directory.
     let directory = TestDir::new();
     let fixture = directory.install(&executable("fixture-pairwise"), "fixture");
+    directory.install(&checkout().join("tests/apps/pairwise.pl"), "app.pl");
+    directory.install(&checkout().join("tests/apps/pairwise.php"), "index.php");
     let setup = |row: &Row| Setup::new(row, &fixture);
     let rows: Vec<_> =
         covering::rows().into_iter().filter(|row| setup(row).needs_root == needs_root).collect();

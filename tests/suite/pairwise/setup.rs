@@ -82,6 +82,17 @@ impl Setup {
         (self.crash_status, self.timeout_status) = (Some(502), Some(504));
     }
 
+    /// A command of `fcgi-pm` runs one of the fixture's twins in Perl and PHP, which need packages.
+    pub(super) fn shared(&mut self, command: &[&str], program: &[&str]) {
+        self.program(command, &[]);
+        self.program = strings(program);
+        self.needs_root = true;
+    }
+
+    pub(super) fn beside_fixture(&self, name: &str) -> String {
+        Path::new(&self.fixture).with_file_name(name).to_str().unwrap().into()
+    }
+
     pub(super) fn listen(&mut self, transport: Transport, address: &str) {
         self.flags(&["--listen", address]);
         self.transport = transport;
@@ -99,7 +110,11 @@ impl Setup {
             fs::set_permissions(dir.write(name, ""), Permissions::from_mode(0o666)).unwrap();
         }
         let mut command = dir.command(&self.command[0]);
-        command.args(&self.command[1..]).args(&self.flags).args(flags.split(' ')).args(&self.program);
+        command
+            .args(self.command[1..].iter().map(|word| word.replace("@DIR@", dir.root().to_str().unwrap())))
+            .args(&self.flags)
+            .args(flags.split(' '))
+            .args(&self.program);
         Pool::spawn(dir, &mut command)
     }
 }

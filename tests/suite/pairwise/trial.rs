@@ -78,7 +78,9 @@ impl Trial {
     }
 
     pub(super) fn client(&self) -> Client {
-        Client::new(self.address.clone(), self.setup.keep_alive)
+        let mut client = Client::new(self.address.clone(), self.setup.keep_alive);
+        client.script = self.setup.beside_fixture("index.php");
+        client
     }
 
     /// Clients that have each had a response, so that with keep-alive their connections are open.

@@ -204,16 +204,21 @@ fn output_streams_as_it_is_written_and_a_stop_waits_for_the_rest() {
 }
 
 #[test]
-fn a_script_without_valid_headers_gives_502_and_its_complaints_are_logged() {
+fn a_script_that_fails_before_its_head_has_ended_gives_502_and_other_output_passes_as_it_is() {
     let mut pool = start(&[]);
     for (commands, cause) in [
         ("printf 'no ' >&2; echo database >&2; exit 3", "]: no database"),
-        ("echo hello world", "does not start with header lines"),
-        ("echo Content-Type: text/plain", "ended before a blank line"),
-        ("yes 'A: b'", "over 64 KiB"),
+        ("echo Content-Type: text/plain; exit 1", "ended before a blank line"),
+        ("true", "it wrote nothing"),
     ] {
         assert_eq!(ask(&pool, &script(&pool, "bin/bad", commands)).status(), 502, "{commands}");
         pool.wait_for_log(cause);
+    }
+    for output in ["hello world\n", "A: b\n", "Content-Length: 1\n\nlonger", "Status: 204\n\nbody"] {
+        assert_eq!(
+            ask(&pool, &script(&pool, "bin/odd", &format!("printf '{output}'"))).stdout,
+            output.as_bytes()
+        );
     }
     let reply = ask(&pool, &script(&pool, "bin/grumpy", "echo Status: 404; echo; echo gone; exit 1"));
     assert_eq!((reply.status(), reply.text().as_str()), (404, "gone\n"));
@@ -250,20 +255,6 @@ fn a_silent_script_is_stopped_when_its_client_has_gone() {
     let child = wait_for_pid(&pool);
     drop(client);
     wait_for_end(child);
-    pool.stop();
-}
-
-#[test]
-fn a_background_job_holds_up_no_response_and_lives_as_long_as_the_worker() {
-    let mut pool = start(&[]);
-    let jobs = [">/dev/null", ""].map(|redirect| {
-        ask(&pool, &script(&pool, "bin/job", &format!("sleep 600 {redirect} & {HEADER}; echo $!"))).number()
-    });
-    assert_eq!(pool.get("").status(), 404);
-    assert!(jobs.into_iter().all(processes::is_alive));
-    processes::send(pool.workers()[0], Signal::SIGKILL);
-    jobs.into_iter().for_each(wait_for_end);
-    assert_eq!(pool.get("").status(), 404);
     pool.stop();
 }
 

@@ -1,10 +1,12 @@
 //! `fcgi-pm run` and `fcgi-pm cgi`.
 
+mod background;
 mod cgi;
 mod counts;
 mod debian;
 mod direct;
 mod lifecycle;
+mod real;
 mod relay;
 mod start;
 

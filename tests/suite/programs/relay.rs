@@ -127,8 +127,6 @@ fn what_is_not_a_response_is_answered_with_an_error_and_logged() {
     let mut pool = run_fixture(&[], &[]);
     for (query, status, cause) in [
         ("raw=", 502, "it wrote nothing"),
-        ("raw=A: 1\n", 502, "ended before a blank line"),
-        ("raw=<html lang>\n", 502, "does not start with header lines"),
         ("garble", 502, "broke the FastCGI protocol"),
         ("refuse", 503, "it is overloaded"),
     ] {
@@ -137,6 +135,22 @@ fn what_is_not_a_response_is_answered_with_an_error_and_logged() {
         assert_eq!(pool.get("").text(), "hello\n");
     }
     pool.stop();
+}
+
+#[test]
+fn odd_output_passes_as_it_is_except_from_an_authorizer() {
+    let mut pool = run_fixture(&["--access-log", "access"], &[]);
+    let long = format!("X: {}\n\n", "x".repeat(70_000));
+    for output in ["A: 1\n", "<html lang>\n", "Location: /a\n\n", "Content-Length: 9\n\nshort", &long] {
+        assert_eq!(pool.get(&format!("raw={output}")).stdout, output.as_bytes());
+    }
+    let authorizer = Request { role: 2, ..Request::get("raw=<html lang>\n\n") };
+    assert_eq!(pool.connect().ask(&authorizer).unwrap().status(), 502);
+    assert!(pool.wait_for_log("no valid header").ends_with(r#""<html lang>""#));
+    pool.stop();
+    let statuses: Vec<_> =
+        pool.read("access").lines().map(|line| line.rsplit(' ').nth(3).unwrap().to_owned()).collect();
+    assert_eq!(statuses, ["502", "502", "302", "200", "200", "502"]);
 }
 
 #[test]

@@ -246,6 +246,12 @@ functions! {
     fn ProcManager::stop_signal(it: ProcManager, value: impl AsRef<OsStr>) -> ProcManager;
     fn ProcManager::ready_path(it: ProcManager, value: impl AsRef<OsStr>) -> ProcManager;
     fn ProcManager::direct(it: ProcManager, value: bool) -> ProcManager;
+    fn ProcManager::shared(it: ProcManager, value: bool) -> ProcManager;
+    fn ProcManager::php_fpm(it: ProcManager, value: bool) -> ProcManager;
+    fn ProcManager::fpm_config(it: ProcManager, value: impl Into<PathBuf>) -> ProcManager;
+    fn ProcManager::pool(it: ProcManager, value: impl AsRef<OsStr>) -> ProcManager;
+    fn ProcManager::restart_from_disk(it: ProcManager, value: bool) -> ProcManager;
+    fn ProcManager::ignore_client_abort(it: ProcManager, value: bool) -> ProcManager;
     fn ProcManager::root(it: ProcManager, value: impl AsRef<OsStr>) -> ProcManager;
     fn ProcManager::forward_stderr(it: ProcManager, value: bool) -> ProcManager;
     fn ProcManager::inherit_env(it: ProcManager, value: bool) -> ProcManager;

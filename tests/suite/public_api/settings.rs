@@ -31,17 +31,32 @@ pub(super) fn site_keys() -> Vec<(String, String)> {
 fn saved() -> Vec<(String, Table)> {
     let files = fs::read_dir(checkout().join("tests/suite/public_api/saved")).unwrap();
     let paths = files.map(|entry| entry.unwrap().path().display().to_string());
-    paths.map(|path| (path.clone(), fs::read_to_string(path).unwrap().parse().unwrap())).collect()
+    paths
+        .filter(|path| path.ends_with(".toml"))
+        .map(|path| (path.clone(), fs::read_to_string(path).unwrap().parse().unwrap()))
+        .collect()
 }
 
-#[test]
-fn every_saved_file_opens_with_all_its_values() {
-    for (path, saved) in saved() {
-        let opened: Table = printed(TestDir::new().fcgi_pm(&["check", "--config", &path])).parse().unwrap();
+fn expect_to_open(for_php: bool) {
+    for (path, saved) in saved().into_iter().filter(|(_, saved)| saved.contains_key("php-fpm") == for_php) {
+        let opened = printed(TestDir::new().fcgi_pm(&["check", "--config", &path]));
+        let directory = format!("{}/", path.rsplit_once('/').unwrap().0);
+        let opened: Table = opened.replace(&directory, "").parse().unwrap();
         for (key, value) in &saved {
             assert_eq!(opened.get(key), Some(value), "{key} of {path}");
         }
     }
+}
+
+#[test]
+fn every_saved_file_opens_with_all_its_values() {
+    expect_to_open(false);
+}
+
+#[test]
+#[ignore = "needs php-fpm; run tests/run"]
+fn every_saved_file_for_php_opens_with_all_its_values() {
+    expect_to_open(true);
 }
 
 #[test]

@@ -46,7 +46,7 @@ impl Tool for Fcgiwrap {
         }
         // The web server alone limits uploads, such as a large `git push`.
         let pool = pool().processes(self.processes).forward_stderr(self.forward_stderr).max_body(0);
-        self.with_scripts(self.with_socket(pool)?)?.inherit_env(true).run_cgi()?;
+        self.with_scripts(self.with_socket(pool)?)?.inherit_env(true).ignore_client_abort(true).run_cgi()?;
         Ok(ExitCode::SUCCESS)
     }
 }

@@ -101,7 +101,8 @@ impl Tool for SpawnFcgi {
             return Ok(launch().map_err(|error| format!("cannot start the daemon: {error}"))?);
         }
         self.warn_of_ignored_flags();
-        let mut pool = pool().direct(true).processes(self.copies).backlog(self.backlog);
+        let mut pool =
+            pool().direct(true).restart_from_disk(true).processes(self.copies).backlog(self.backlog);
         pool = self.with_socket(self.with_program(pool)?)?;
         pool = set_if_some(pool, self.pid_file, ProcManager::pid_file);
         pool = set_if_some(pool, self.log_file, ProcManager::log_file);

@@ -15,7 +15,7 @@ impl World {
         self.children.values().filter(|child| predicate(child)).count()
     }
 
-    fn count_current(&self, kind: ChildKind, predicate: impl Fn(&Child) -> bool) -> usize {
+    pub(super) fn count_current(&self, kind: ChildKind, predicate: impl Fn(&Child) -> bool) -> usize {
         self.count(|child| child.kind == kind && child.generation == self.policy.current && predicate(child))
     }
 
@@ -41,6 +41,14 @@ impl World {
         if kind == GATEWAY && !self.is_http_drained {
             let has_successor = self.count_current(GATEWAY, |child| child.is_ready) > 0;
             assert!(has_successor, "the gateway was retired for {reason:?} with nobody to take over");
+        }
+        if kind == ChildKind::Supervisor {
+            let is_its_worker =
+                |it: &Child| it.generation == generation && matches!(it.kind, ChildKind::Worker { .. });
+            assert!(
+                !self.children.values().any(is_its_worker),
+                "a supervisor was retired before its workers"
+            );
         }
         let ChildKind::Worker { number } = kind else { return };
         let mut newer = self.serving().filter(|&(id, _, other)| (other, id) > (generation, worker));

@@ -188,7 +188,7 @@ impl World {
                         self.schedule(1500, gone(worker))
                     }
                     // It serves at once, and waits for no admission.
-                    (ChildKind::Status, _) => {}
+                    (ChildKind::Status | ChildKind::Supervisor, _) => {}
                     (ChildKind::Worker { .. }, Defect::WorkersExit) => self.schedule(20, gone(worker)),
                     (ChildKind::Worker { .. }, Defect::WorkersHang) => {}
                     (_, Defect::GatewayExits) if kind.speaks_http() => self.schedule(20, gone(worker)),
@@ -257,6 +257,9 @@ impl World {
         if self.random.u8(..4) == 0 {
             tasks.push(job);
         }
+        if self.random.bool() {
+            tasks.push(Task::Supervisor);
+        }
         self.schedule(0, Event::TemplateConfigured { generation, config, tasks });
         match self.defect {
             Defect::Exits => self.schedule(100, template_gone(generation)),
@@ -314,6 +317,9 @@ impl World {
         assert_eq!(numbers.len(), self.policy.size().wanted as usize, "the pool has not recovered");
         assert_eq!(self.templates.keys().collect::<Vec<_>>(), [&current], "old templates are left");
         assert!(self.policy.is_ready() && !self.awaits_reload && self.scale_clients.is_empty());
+        let is_shared = self.policy.generations[&self.policy.generation()].tasks.contains(&Task::Supervisor);
+        let supervisors = self.count_current(ChildKind::Supervisor, |child| child.order == Order::None);
+        assert_eq!(supervisors, usize::from(is_shared));
         for &kind in &self.services {
             assert_eq!(self.count_serving(kind), 1, "{kind:?} has not come back");
         }
