@@ -24,7 +24,7 @@ pub(super) fn relayed(
         .into_iter()
         .collect::<Vec<_>>();
     if dialect != Dialect::PhpFpm {
-        changed.extend(from_apache(params));
+        changed.extend(from_apache(params, dialect));
         if let Some(name) =
             ["PHP_VALUE", "PHP_ADMIN_VALUE"].into_iter().find(|name| params.get(name).is_some())
         {
@@ -43,24 +43,28 @@ pub(super) fn relayed(
 
 /// The params to set or remove so that php-cgi finds the script and the path that PHP-FPM would, in what
 /// Apache's `mod_proxy_fcgi` sends.
-fn from_apache(params: &Params) -> Vec<(&'static [u8], Option<Vec<u8>>)> {
+fn from_apache(params: &Params, dialect: Dialect) -> Vec<(&'static [u8], Option<Vec<u8>>)> {
     let Some(given) = params.get("SCRIPT_FILENAME").filter(|value| value.starts_with(b"proxy:")) else {
         return Vec::new();
     };
     let path = without_proxy(given, params);
     let mut changed: Vec<(&[u8], _)> = vec![(b"SCRIPT_FILENAME", Some(path.to_vec()))];
-    // After a rewrite, php-cgi would run PATH_TRANSLATED in place of the script.
-    if params.get("REDIRECT_URL").is_some() {
+    // On seeing REDIRECT_URL, php-cgi runs PATH_TRANSLATED in place of the script, or else drops PATH_INFO.
+    // PHP turns the dot into an underscore, so scripts still find the value under its own name.
+    if let Some(url) = params.get("REDIRECT_URL").filter(|_| dialect == Dialect::PhpCgi) {
+        changed.extend([(&b"REDIRECT_URL"[..], None), (b"REDIRECT.URL", Some(url.to_vec()))]);
+    } else if params.get("REDIRECT_URL").is_some() {
+        // The program may be php-cgi behind a wrapper.
         changed.push((b"PATH_TRANSLATED", None));
     }
     // `ProxyPass` cannot tell where the script's name ends.
-    let mut cuts = (1..path.len().min(PATH_MAX as usize)).filter(|&at| path[at] == b'/');
     if params.get("PATH_INFO").is_none_or(<[u8]>::is_empty)
-        && !is_file(&path)
-        && let Some(at) = cuts.find(|&at| is_file(&path[..at]))
+        && let Some(at) = script_end(&path).filter(|&at| at < path.len())
     {
         changed.push((b"PATH_INFO", Some(path[at..].to_vec())));
-        let name = params.get("SCRIPT_NAME").and_then(|name| name.strip_suffix(&path[at..]));
+        let decoded: Cow<'_, [u8]> = percent_encoding::percent_decode(&path[at..]).into();
+        let name = params.get("SCRIPT_NAME");
+        let name = name.and_then(|name| name.strip_suffix(&path[at..]).or(name.strip_suffix(&*decoded)));
         changed.extend(name.map(|name| (&b"SCRIPT_NAME"[..], Some(name.to_vec()))));
     }
     changed
@@ -80,7 +84,16 @@ pub(super) fn without_proxy<'a>(value: &'a [u8], params: &Params) -> Cow<'a, [u8
         return path.into();
     }
     let end = path.iter().position(|&byte| byte == b'?' && is_url).unwrap_or(path.len());
-    percent_encoding::percent_decode(&path[..end]).into()
+    match script_end(&path[..end]) {
+        Some(_) => path[..end].into(),
+        None => percent_encoding::percent_decode(&path[..end]).into(),
+    }
+}
+
+/// The length of the part of `path` that names a file.
+fn script_end(path: &[u8]) -> Option<usize> {
+    let cuts = (1..path.len().min(PATH_MAX as usize)).filter(|&at| path[at] == b'/');
+    [path.len()].into_iter().chain(cuts).find(|&at| is_file(&path[..at]))
 }
 
 fn is_file(path: &[u8]) -> bool {

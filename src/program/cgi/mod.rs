@@ -65,6 +65,8 @@ impl Cgi {
         };
         let runs_any_file = self.settings.root.iter().any(|root| root == Path::new("/"));
         let mut environment = environment::build(request.params(), &script, &self.inherited, runs_any_file)?;
+        // Under fcgiwrap, libfcgi sets this.
+        environment.insert("FCGI_ROLE".into(), format!("{:?}", request.role()).to_uppercase().into());
         let (body, stdin) = Body::open(request)?;
         if let Some(length) = body.measured {
             environment.insert("CONTENT_LENGTH".into(), length.to_string().into());

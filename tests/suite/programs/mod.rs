@@ -4,6 +4,7 @@ mod background;
 mod cgi;
 mod counts;
 mod debian;
+mod differential;
 mod direct;
 mod lifecycle;
 mod real;
