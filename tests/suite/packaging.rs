@@ -98,13 +98,13 @@ fn supervisors_wait_longer_than_the_pool_does() {
 }
 
 #[test]
-#[ignore = "needs php-cgi; run tests/run"]
+#[ignore = "needs php-fpm; run tests/run"]
 fn the_containers_pool_passes_the_manifests_probes() {
     let (dir, settings) = (TestDir::new(), packaging("container/pool.toml"));
     let manifest = fs::read_to_string(packaging("container/kubernetes.yaml")).unwrap();
     let address = values(&fs::read_to_string(&settings).unwrap(), "status-listen = ").concat();
     let mut command = dir.command(BINARY);
-    command.args(["run", "--status-listen", "status.sock", "--config"]).arg(settings).args(PATH_FLAGS);
+    command.args(["php", "--status-listen", "status.sock", "--config"]).arg(settings).args(PATH_FLAGS);
     let mut pool = Pool::spawn(dir, &mut command).ready();
     let probes = values(&manifest, "command: [fcgi-pm, ");
     assert_eq!(probes.len(), 3);
