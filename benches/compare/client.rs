@@ -9,7 +9,7 @@ use bytes::BytesMut;
 use fcgi_pm_protocol::{RecordType, Role, Stream, encode};
 
 /// A request that has had no answer for this long is lost.
-const TIMEOUT: Duration = Duration::from_secs(3);
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(3);
 pub(crate) const MEGABYTE: usize = 1 << 20;
 
 /// What the application is asked to do.
@@ -21,6 +21,8 @@ pub(crate) enum Job {
     Down,
     Up,
     Slow,
+    /// A page of a real application, whatever its size.
+    Page,
     /// Only the library's application knows this one.
     Allocations,
 }
@@ -34,6 +36,7 @@ impl Job {
             Self::Down => ("down", 0, Some(MEGABYTE)),
             Self::Up => ("up", MEGABYTE, Some(6)),
             Self::Slow => ("slow", 0, Some(6)),
+            Self::Page => ("", 0, None),
             Self::Allocations => ("allocations", 0, None),
         }
     }
@@ -46,17 +49,18 @@ pub(crate) struct Entry {
     /// `SCRIPT_FILENAME` for FastCGI. Without it, the socket speaks HTTP.
     pub(crate) script: Option<PathBuf>,
     pub(crate) is_kept: bool,
+    pub(crate) timeout: Duration,
 }
 
 /// A request, encoded once.
-pub(crate) struct Letter {
+pub(crate) struct EncodedRequest {
     bytes: Vec<u8>,
     expected: Option<usize>,
 }
 
 impl Entry {
-    pub(crate) fn letter(&self, errand: Job) -> Letter {
-        let (query, length, expected) = errand.terms();
+    pub(crate) fn encode_request(&self, job: Job) -> EncodedRequest {
+        let (query, length, expected) = job.terms();
         let (method, body) = (if length > 0 { "POST" } else { "GET" }, vec![b'y'; length]);
         let bytes = match &self.script {
             Some(script) => {
@@ -71,7 +75,7 @@ impl Entry {
                 [head.as_bytes(), &body].concat()
             }
         };
-        Letter { bytes, expected }
+        EncodedRequest { bytes, expected }
     }
 
     /// The start of a request, with the params that nginx sends as Debian configures it.
@@ -86,7 +90,7 @@ impl Entry {
             ("CONTENT_TYPE", kind),
             ("CONTENT_LENGTH", &length),
             ("SCRIPT_NAME", "/"),
-            ("REQUEST_URI", &format!("/?{query}")),
+            ("REQUEST_URI", &if query.is_empty() { "/".into() } else { format!("/?{query}") }),
             ("DOCUMENT_URI", "/"),
             ("DOCUMENT_ROOT", "/usr/share/nginx/html"),
             ("SERVER_PROTOCOL", "HTTP/1.1"),
@@ -111,14 +115,14 @@ impl Entry {
 
     pub(crate) fn connect(&self) -> io::Result<UnixStream> {
         let stream = UnixStream::connect(&self.socket)?;
-        stream.set_read_timeout(Some(TIMEOUT))?;
+        stream.set_read_timeout(Some(self.timeout))?;
         Ok(stream)
     }
 }
 
 /// Asks on each of its connections in turn.
 pub(crate) struct Client {
-    door: Entry,
+    entry: Entry,
     lines: Vec<Option<UnixStream>>,
     turn: usize,
     /// It has no stream between requests, so one buffer serves all the connections.
@@ -135,28 +139,28 @@ impl Read for Slot {
 }
 
 impl Client {
-    pub(crate) fn new(door: &Entry, connections: usize) -> Self {
+    pub(crate) fn new(entry: &Entry, connections: usize) -> Self {
         let (lines, reader) =
             ((0..connections).map(|_| None).collect(), BufReader::with_capacity(1 << 17, Slot(None)));
-        Self { door: door.clone(), lines, turn: 0, reader, output: Vec::new() }
+        Self { entry: entry.clone(), lines, turn: 0, reader, output: Vec::new() }
     }
 
     /// Returns the body of a response that is as it should be.
-    pub(crate) fn ask(&mut self, letter: &Letter) -> io::Result<&[u8]> {
+    pub(crate) fn ask(&mut self, request: &EncodedRequest) -> io::Result<&[u8]> {
         self.turn = (self.turn + 1) % self.lines.len();
-        let mut stream = self.lines[self.turn].take().map_or_else(|| self.door.connect(), Ok)?;
-        stream.write_all(&letter.bytes)?;
-        self.hear(stream, letter.expected)
+        let mut stream = self.lines[self.turn].take().map_or_else(|| self.entry.connect(), Ok)?;
+        stream.write_all(&request.bytes)?;
+        self.read_response(stream, request.expected)
     }
 
     /// Reads the answer to a request that has been sent on `stream`.
-    pub(crate) fn hear(&mut self, stream: UnixStream, expected: Option<usize>) -> io::Result<&[u8]> {
+    pub(crate) fn read_response(&mut self, stream: UnixStream, expected: Option<usize>) -> io::Result<&[u8]> {
         self.reader.consume(self.reader.buffer().len());
         self.reader.get_mut().0 = Some(stream);
         self.output.clear();
-        let may_keep = if self.door.script.is_some() { self.read_records() } else { self.read_http() };
+        let may_keep = if self.entry.script.is_some() { self.read_records() } else { self.read_http() };
         let stream = self.reader.get_mut().0.take();
-        if may_keep? && self.door.is_kept {
+        if may_keep? && self.entry.is_kept {
             self.lines[self.turn] = stream;
         }
         let start = self.output.windows(4).position(|it| it == b"\r\n\r\n").map_or(0, |at| at + 4);

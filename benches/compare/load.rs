@@ -9,15 +9,15 @@ use crate::client::{Client, Entry, Job};
 
 /// What the clients saw.
 #[derive(Default)]
-pub(crate) struct Tally {
+pub(crate) struct Results {
     /// How long each answer took.
     pub(crate) latencies: Vec<Duration>,
     pub(crate) failures: Vec<io::Error>,
 }
 
-impl Tally {
+impl Results {
     /// A figure from a run in which requests failed would mean nothing.
-    pub(crate) fn flawless(mut self) -> io::Result<Self> {
+    pub(crate) fn without_failures(mut self) -> io::Result<Self> {
         self.failures.pop().map_or(Ok(self), Err)
     }
 
@@ -30,14 +30,14 @@ impl Tally {
 }
 
 /// Runs `work` for each client, on a thread of its own.
-fn together(clients: &mut [Client], work: impl Fn(&mut Client, &mut Tally) + Sync) -> Tally {
-    let mut tallies: Vec<_> = clients.iter().map(|_| Tally::default()).collect();
+fn together(clients: &mut [Client], work: impl Fn(&mut Client, &mut Results) + Sync) -> Results {
+    let mut all_results: Vec<_> = clients.iter().map(|_| Results::default()).collect();
     thread::scope(|scope| {
-        for (client, tally) in clients.iter_mut().zip(&mut tallies) {
-            scope.spawn(|| work(client, tally));
+        for (client, results) in clients.iter_mut().zip(&mut all_results) {
+            scope.spawn(|| work(client, results));
         }
     });
-    tallies.into_iter().fold(Tally::default(), |mut all, one| {
+    all_results.into_iter().fold(Results::default(), |mut all, one| {
         all.latencies.extend(one.latencies);
         all.failures.extend(one.failures);
         all
@@ -45,15 +45,15 @@ fn together(clients: &mut [Client], work: impl Fn(&mut Client, &mut Tally) + Syn
 }
 
 /// Each client asks again as soon as it has its answer, until `time` is up.
-pub(crate) fn flat_out(clients: &mut [Client], door: &Entry, errand: Job, time: Duration) -> Tally {
-    let (letter, end) = (door.letter(errand), Instant::now() + time);
-    together(clients, |client, tally| {
+pub(crate) fn closed_loop(clients: &mut [Client], entry: &Entry, job: Job, time: Duration) -> Results {
+    let (request, end) = (entry.encode_request(job), Instant::now() + time);
+    together(clients, |client, results| {
         while let began = Instant::now()
             && began < end
         {
-            match client.ask(&letter) {
-                Ok(_) => tally.latencies.push(began.elapsed()),
-                Err(error) => tally.failures.push(error),
+            match client.ask(&request) {
+                Ok(_) => results.latencies.push(began.elapsed()),
+                Err(error) => results.failures.push(error),
             }
         }
     })
@@ -62,7 +62,7 @@ pub(crate) fn flat_out(clients: &mut [Client], door: &Entry, errand: Job, time: 
 /// Requests arrive at random, `rate` in a second, whether or not earlier ones have been answered.
 /// One in twenty is slow. The others are timed from when they were due until they are answered or
 /// given up.
-pub(crate) fn mixed(door: &Entry, rate: f64, time: Duration) -> Tally {
+pub(crate) fn mixed(entry: &Entry, rate: f64, time: Duration) -> Results {
     let (mut random, start) = (fastrand::Rng::with_seed(1), Instant::now() + Duration::from_millis(50));
     let mut due = start;
     let arrivals = std::iter::from_fn(|| {
@@ -70,13 +70,13 @@ pub(crate) fn mixed(door: &Entry, rate: f64, time: Duration) -> Tally {
         (due < start + time).then(|| (due, random.u8(..20) == 0))
     });
     let (arrivals, next) = (arrivals.collect::<Vec<_>>(), AtomicUsize::new(0));
-    let (quick, slow) = (door.letter(Job::Small), door.letter(Job::Slow));
-    let mut clients: Vec<_> = (0..64).map(|_| Client::new(door, 1)).collect();
-    together(&mut clients, |client, tally| {
+    let (quick, slow) = (entry.encode_request(Job::Small), entry.encode_request(Job::Slow));
+    let mut clients: Vec<_> = (0..64).map(|_| Client::new(entry, 1)).collect();
+    together(&mut clients, |client, results| {
         while let Some(&(due, is_slow)) = arrivals.get(next.fetch_add(1, Ordering::Relaxed)) {
             thread::sleep(due.saturating_duration_since(Instant::now()));
-            tally.failures.extend(client.ask(if is_slow { &slow } else { &quick }).err());
-            tally.latencies.extend((!is_slow).then(|| due.elapsed()));
+            results.failures.extend(client.ask(if is_slow { &slow } else { &quick }).err());
+            results.latencies.extend((!is_slow).then(|| due.elapsed()));
         }
     })
 }

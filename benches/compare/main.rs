@@ -5,10 +5,12 @@ mod client;
 mod load;
 mod meter;
 mod plan;
+mod real;
 mod report;
 mod servers;
 mod trials;
 
+use std::cell::OnceCell;
 use std::path::Path;
 use std::process::{Command, ExitCode};
 use std::time::Duration;
@@ -60,7 +62,7 @@ fn compare(options: &Options) -> Result<(), BoxError> {
     setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
     Command::new("taskset").args(["-pc", servers::FRONT_CORE, &process::id().to_string()]).output()?;
     let programs = servers::compile_peers()?;
-    let bench = Bench { programs: programs.path(), time: options.time };
+    let bench = Bench { programs: programs.path(), time: options.time, wordpress: OnceCell::new() };
 
     let mut rows = plan::rows();
     rows.retain(|row| {

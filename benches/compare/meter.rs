@@ -16,8 +16,8 @@ pub(crate) fn children(pid: u32) -> Vec<u32> {
 }
 
 /// `roots` and all their descendants.
-pub(crate) fn family(roots: &[u32]) -> Vec<u32> {
-    roots.iter().flat_map(|&pid| [pid].into_iter().chain(family(&children(pid)))).collect()
+pub(crate) fn process_tree(roots: &[u32]) -> Vec<u32> {
+    roots.iter().flat_map(|&pid| [pid].into_iter().chain(process_tree(&children(pid)))).collect()
 }
 
 /// The time that these processes, and the children that they have reaped, have spent on a core.

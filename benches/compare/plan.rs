@@ -26,6 +26,8 @@ impl Row {
     }
 }
 
+pub(crate) const WORDPRESS: &str = "WordPress, 8 workers";
+pub(crate) const CATALYST: &str = "Catalyst, 8 workers";
 pub(crate) const NEW: &str = "Small answer, new connections";
 pub(crate) const KEPT: &str = "Small answer, kept connections";
 pub(crate) const NGINX_NEW: &str = "Small answer through nginx, new connections";
@@ -46,9 +48,15 @@ pub(crate) fn rows() -> Vec<Row> {
     let mut add = |work, name, is_ours, trial: Trial| {
         rows.push(Row { work, name, is_ours, trial, rounds: Vec::new() });
     };
-    let applications = [Library, Libfcgi, ProcManager, RunPhp, PhpFpm];
-    let with_floor = [Library, Libfcgi, Floor, ProcManager, RunPhp, DirectPhp, PhpFpm];
-    let all = [Library, Libfcgi, Floor, ProcManager, RunPhp, RunPhpRestarting, DirectPhp, PhpFpm];
+    for subject in [Php, PhpFpm] {
+        add(WORDPRESS, subject.name(), subject.is_ours(), Box::new(move |it| it.wordpress(subject)));
+    }
+    for subject in [Shared, ProcManager] {
+        add(CATALYST, subject.name(), subject.is_ours(), Box::new(move |it| it.catalyst(subject)));
+    }
+    let applications = [Library, Libfcgi, ProcManager, Php, PhpFpm];
+    let with_floor = [Library, Libfcgi, Floor, ProcManager, RunPhp, DirectPhp, Php, PhpFpm];
+    let all = [Library, Libfcgi, Floor, ProcManager, RunPhp, RunPhpRestarting, DirectPhp, Php, PhpFpm];
     let costs: [(_, &[Subject], _, _, _); 7] = [
         (NEW, &all, Job::Small, false, false),
         (KEPT, &with_floor, Job::Small, false, true),
@@ -58,10 +66,10 @@ pub(crate) fn rows() -> Vec<Row> {
         ("1 MB up", &applications, Job::Up, false, false),
         (SCRIPT, &[Cgi, Fcgiwrap], Job::Small, true, false),
     ];
-    for (work, subjects, errand, has_nginx, is_kept) in costs {
+    for (work, subjects, job, has_nginx, is_kept) in costs {
         for &subject in subjects {
             let route = Route { has_nginx, is_kept };
-            add(work, subject.name(), subject.is_ours(), Box::new(move |it| it.cost(subject, errand, route)));
+            add(work, subject.name(), subject.is_ours(), Box::new(move |it| it.cost(subject, job, route)));
         }
     }
     for (work, kept) in [
@@ -72,7 +80,7 @@ pub(crate) fn rows() -> Vec<Row> {
             add(work, subject.name(), subject.is_ours(), Box::new(move |it| it.mix(subject, kept)));
         }
     }
-    for subject in [Library, ProcManager, RunPhp, PhpFpm] {
+    for subject in [Library, ProcManager, Php, PhpFpm] {
         add(
             "Four reloads under POSTs",
             subject.name(),

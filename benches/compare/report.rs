@@ -2,8 +2,11 @@
 
 use std::fmt::Write;
 
-use crate::plan::{AXUM, DOWN, FRONT, KEPT, NEW, NGINX_KEPT, NGINX_NEW, Row, SCALE, SCRIPT, WORKER};
-use crate::trials::{ALLOCATIONS, CPU, EARLY, IDLE, LATE, RATE, SYSTEM_CALLS};
+use crate::plan::{
+    AXUM, CATALYST, DOWN, FRONT, KEPT, NEW, NGINX_KEPT, NGINX_NEW, Row, SCALE, SCRIPT, WORDPRESS, WORKER,
+};
+use crate::real::AFTER_RELOAD;
+use crate::trials::{ALLOCATIONS, CPU, EARLY, IDLE, LATE, MEMORY, RATE, SYSTEM_CALLS};
 
 const SMALL: [&str; 4] = [NEW, KEPT, NGINX_NEW, NGINX_KEPT];
 
@@ -44,17 +47,26 @@ pub(crate) fn aims(rows: &[Row]) -> String {
     let alone = |figure| of_worker(figure).map(|value| vec![value]);
     let (at_most, at_least) = (true, false);
     let aims = [
+        ("WordPress: memory ÷ PHP-FPM's", at_most, 1.15, ratios(&[WORDPRESS], "php", "PHP-FPM", MEMORY)),
+        ("WordPress: CPU for a page ÷ PHP-FPM's", at_most, 1.03, ratios(&[WORDPRESS], "php", "PHP-FPM", CPU)),
+        (
+            "WordPress: CPU for the first pages after a reload ÷ warm",
+            at_most,
+            1.3,
+            find(WORDPRESS, "php", AFTER_RELOAD).map(|it| vec![it]),
+        ),
+        (
+            "Catalyst: memory ÷ FCGI::ProcManager's",
+            at_most,
+            1.15,
+            ratios(&[CATALYST], "run --shared", "FCGI::ProcManager", MEMORY),
+        ),
         ("Library CPU ÷ libfcgi's, small answer¹", at_most, 0.9, ratios(&SMALL, "library", "libfcgi", CPU)),
         ("Library CPU ÷ the floor's, small answer¹", at_most, 1.1, ratios(&SMALL, "library", "floor", CPU)),
         ("Library CPU ÷ libfcgi's, 1 MB down", at_most, 0.6, ratios(&[DOWN], "library", "libfcgi", CPU)),
         ("System calls for a request on a kept connection", at_most, 4.0, alone(SYSTEM_CALLS)),
         ("Allocations for the same", at_most, 0.0, alone(ALLOCATIONS)),
-        (
-            "`run -- php-cgi` CPU ÷ PHP-FPM's, small answer¹",
-            at_most,
-            1.3,
-            ratios(&SMALL, "run php-cgi", "PHP-FPM", CPU),
-        ),
+        ("`php` CPU ÷ PHP-FPM's, small answer¹", at_most, 1.3, ratios(&SMALL, "php", "PHP-FPM", CPU)),
         (
             "axum's CPU under `serve_async` ÷ under hyper: kept, new, awaiting",
             at_most,

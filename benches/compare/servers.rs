@@ -12,13 +12,13 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tempfile::TempDir;
 
-use crate::client::{Client, Entry, Job};
+use crate::client::{Client, Entry, Job, TIMEOUT};
 use crate::{apps, meter};
 
-const FCGI_PM: &str = env!("CARGO_BIN_EXE_fcgi-pm");
-const PEERS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/benches/peers");
+pub(crate) const FCGI_PM: &str = env!("CARGO_BIN_EXE_fcgi-pm");
+pub(crate) const PEERS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/benches/peers");
 /// The core for what is measured, and the one for the clients and nginx.
-const BACK_CORE: &str = "1";
+pub(crate) const BACK_CORE: &str = "1";
 pub(crate) const FRONT_CORE: &str = "0";
 pub(crate) const BOTH_CORES: &str = "0,1";
 
@@ -32,6 +32,8 @@ pub(crate) enum Subject {
     /// php-cgi as it comes, which exits after every 500 requests.
     RunPhpRestarting,
     DirectPhp,
+    Php,
+    Shared,
     PhpFpm,
     Cgi,
     Fcgiwrap,
@@ -50,6 +52,8 @@ impl Subject {
             Self::RunPhp => "run php-cgi",
             Self::RunPhpRestarting => "run php-cgi, restarting",
             Self::DirectPhp => "run --direct php-cgi",
+            Self::Php => "php",
+            Self::Shared => "run --shared",
             Self::PhpFpm => "PHP-FPM",
             Self::Cgi => "cgi",
             Self::Fcgiwrap => "fcgiwrap",
@@ -59,7 +63,8 @@ impl Subject {
     }
 
     pub(crate) fn is_ours(self) -> bool {
-        matches!(self, Self::Library | Self::Cgi | Self::AxumInPool) || self.runs_php_cgi()
+        matches!(self, Self::Library | Self::Cgi | Self::AxumInPool | Self::Php | Self::Shared)
+            || self.runs_php_cgi()
     }
 
     fn runs_php_cgi(self) -> bool {
@@ -87,14 +92,15 @@ pub(crate) struct Server {
     children: Vec<Child>,
     directory: TempDir,
     cores: &'static str,
-    pub(crate) door: Entry,
+    pub(crate) entry: Entry,
 }
 
 impl Server {
-    fn new(cores: &'static str, script: Option<PathBuf>) -> io::Result<Self> {
+    pub(crate) fn new(cores: &'static str, script: Option<PathBuf>) -> io::Result<Self> {
         let directory = TempDir::new()?;
-        let door = Entry { socket: directory.path().join("socket"), script, is_kept: false };
-        Ok(Self { children: Vec::new(), directory, cores, door })
+        let entry =
+            Entry { socket: directory.path().join("socket"), script, is_kept: false, timeout: TIMEOUT };
+        Ok(Self { children: Vec::new(), directory, cores, entry })
     }
 
     /// A pool on a core of its own. `programs` is from [`compile_peers`].
@@ -120,6 +126,7 @@ impl Server {
             Subject::RunPhp | Subject::RunPhpRestarting | Subject::DirectPhp | Subject::Cgi => {
                 server.command(FCGI_PM)
             }
+            Subject::Php | Subject::Shared => server.command(FCGI_PM),
             Subject::Libfcgi => server.command(programs.join("app")),
             Subject::ProcManager => server.command(format!("{PEERS}/app.pl")),
             Subject::PhpFpm => server.command(php_fpm()?),
@@ -130,6 +137,8 @@ impl Server {
                 command.env(apps::ROLE, subject.name())
             }
             Subject::RunPhp => command.args(["run", "--env", "PHP_FCGI_MAX_REQUESTS=0"]),
+            Subject::Php => command.arg("php"),
+            Subject::Shared => command.args(["run", "--shared"]),
             Subject::RunPhpRestarting => command.arg("run"),
             Subject::DirectPhp => command.args(["run", "--direct", "--env", "PHP_FCGI_MAX_REQUESTS=0"]),
             Subject::Cgi => command.args(["cgi", "--root"]).arg(programs),
@@ -139,19 +148,19 @@ impl Server {
             Subject::Libfcgi => &mut command,
         };
         if subject.is_ours() {
-            command.args(["-n", &count, "--listen"]).arg(&server.door.socket).args(flags);
+            command.args(["-n", &count, "--listen"]).arg(&server.entry.socket).args(flags);
         } else if subject != Subject::PhpFpm {
-            command.stdin(OwnedFd::from(UnixListener::bind(&server.door.socket)?));
+            command.stdin(OwnedFd::from(UnixListener::bind(&server.entry.socket)?));
         }
         if subject.runs_php_cgi() {
             command.args(["--", "php-cgi"]);
         }
         let copies = if matches!(subject, Subject::Libfcgi | Subject::Floor) { workers } else { 1 };
-        server.start(command, copies)
+        server.start(command, copies, Job::Small)
     }
 
-    fn configure_php_fpm(&self, workers: usize) -> io::Result<PathBuf> {
-        let (directory, socket) = (self.directory.path().display(), self.door.socket.display());
+    pub(crate) fn configure_php_fpm(&self, workers: usize) -> io::Result<PathBuf> {
+        let (directory, socket) = (self.directory.path().display(), self.entry.socket.display());
         self.write(format!(
             "[global]\nerror_log = {directory}/log\nprocess_control_timeout = 10\n\
              [app]\nlisten = {socket}\npm = static\npm.max_children = {workers}\n"
@@ -162,16 +171,16 @@ impl Server {
     /// listens there too and has both cores.
     pub(crate) fn nginx(pool: &Self, kept: usize, port: Option<u16>) -> io::Result<Self> {
         let mut server = Self::new(if port.is_some() { BOTH_CORES } else { FRONT_CORE }, None)?;
-        server.door.is_kept = true;
-        let (directory, socket) = (server.directory.path().display(), server.door.socket.display());
-        let upstream = pool.door.socket.display();
+        server.entry.is_kept = true;
+        let (directory, socket) = (server.directory.path().display(), server.entry.socket.display());
+        let upstream = pool.entry.socket.display();
         let (keepalive, keep_conn) =
             if kept > 0 { (format!("keepalive {kept};"), "on") } else { (String::new(), "off") };
         let listen = port.map(|port| format!("listen 127.0.0.1:{port};")).unwrap_or_default();
         let folders = ["client_body", "fastcgi", "proxy", "scgi", "uwsgi"]
             .map(|it| format!("{it}_temp_path {directory};"));
         let folders = folders.concat();
-        let pass = match &pool.door.script {
+        let pass = match &pool.entry.script {
             Some(script) => format!(
                 "include /etc/nginx/fastcgi_params; fastcgi_param SCRIPT_FILENAME {};
                  fastcgi_keep_conn {keep_conn}; fastcgi_pass app;",
@@ -197,7 +206,7 @@ impl Server {
         ))?;
         let mut command = server.command("/usr/sbin/nginx");
         command.args(["-e", "stderr", "-c"]).arg(configuration);
-        server.start(command, 1)
+        server.start(command, 1, Job::Small)
     }
 
     fn write(&self, configuration: String) -> io::Result<PathBuf> {
@@ -205,35 +214,52 @@ impl Server {
         fs::write(&path, configuration).map(|()| path)
     }
 
-    fn command(&self, program: impl AsRef<Path>) -> Command {
+    pub(crate) fn command(&self, program: impl AsRef<Path>) -> Command {
         let mut command = Command::new("taskset");
         command.args(["-c", self.cores]).arg(program.as_ref()).stdin(Stdio::null());
         command
     }
 
-    /// Returns once it answers, and has stopped starting processes.
-    fn start(mut self, mut command: Command, copies: usize) -> io::Result<Self> {
-        let log = self.directory.path().join("log");
-        command.stdout(Stdio::null()).stderr(File::options().create(true).append(true).open(&log)?);
-        for _ in 0..copies {
-            self.children.push(command.spawn()?);
-        }
-        let (letter, began) = (self.door.letter(Job::Small), Instant::now());
-        while let Err(error) = Client::new(&self.door, 1).ask(&letter) {
-            if began.elapsed() > Duration::from_secs(10) {
-                return Err(io::Error::other(format!("{command:?}: {error}\n{}", fs::read_to_string(log)?)));
+    pub(crate) fn path(&self) -> &Path {
+        self.directory.path()
+    }
+
+    pub(crate) fn spawn(&mut self, command: &mut Command) -> io::Result<()> {
+        let log = File::options().create(true).append(true).open(self.path().join("log"))?;
+        self.children.push(command.stdout(Stdio::null()).stderr(log).spawn()?);
+        Ok(())
+    }
+
+    /// Waits up to 30 seconds for `attempt` to succeed on what `command` has started.
+    pub(crate) fn wait_until(
+        &self,
+        command: &Command,
+        attempt: impl Fn(&Entry) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let began = Instant::now();
+        while let Err(error) = attempt(&self.entry) {
+            if began.elapsed() > Duration::from_secs(30) {
+                let log = fs::read_to_string(self.path().join("log"))?;
+                return Err(io::Error::other(format!("{command:?}: {error}\n{log}")));
             }
             thread::sleep(Duration::from_millis(10));
         }
+        Ok(())
+    }
+
+    /// Returns once it answers `job`, and has stopped starting processes.
+    pub(crate) fn start(mut self, mut command: Command, copies: usize, job: Job) -> io::Result<Self> {
+        (0..copies).try_for_each(|_| self.spawn(&mut command))?;
+        self.wait_until(&command, |entry| Client::new(entry, 1).ask(&entry.encode_request(job)).map(drop))?;
         let mut before = Vec::new();
-        while std::mem::replace(&mut before, self.family()) != before {
+        while std::mem::replace(&mut before, self.process_tree()) != before {
             thread::sleep(Duration::from_millis(50));
         }
         Ok(self)
     }
 
-    pub(crate) fn family(&self) -> Vec<u32> {
-        meter::family(&self.children.iter().map(Child::id).collect::<Vec<_>>())
+    pub(crate) fn process_tree(&self) -> Vec<u32> {
+        meter::process_tree(&self.children.iter().map(Child::id).collect::<Vec<_>>())
     }
 
     pub(crate) fn signal(&self, signal: Signal) -> io::Result<()> {
@@ -245,7 +271,7 @@ impl Drop for Server {
     fn drop(&mut self) {
         // Stopped first, so that no manager replaces what is being killed.
         let _ = self.children.first().map(|_| self.signal(Signal::SIGSTOP));
-        for pid in self.family() {
+        for pid in self.process_tree() {
             let _ = kill(Pid::from_raw(pid.cast_signed()), Signal::SIGKILL);
         }
         for child in &mut self.children {
@@ -255,7 +281,7 @@ impl Drop for Server {
 }
 
 /// Debian puts the version in its name.
-fn php_fpm() -> io::Result<PathBuf> {
+pub(crate) fn php_fpm() -> io::Result<PathBuf> {
     let programs = fs::read_dir("/usr/sbin")?.flatten().map(|entry| entry.path());
     let found = programs.filter(|path| path.to_string_lossy().starts_with("/usr/sbin/php-fpm")).max();
     found.ok_or_else(|| io::Error::other("there is no php-fpm; benches/run installs it"))

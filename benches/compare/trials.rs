@@ -1,5 +1,6 @@
 //! What is measured. A trial starts its servers, gives some figures, and leaves nothing running.
 
+use std::cell::OnceCell;
 use std::io::{self, BufRead, BufReader, Write};
 use std::net::TcpListener;
 use std::path::Path;
@@ -13,6 +14,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use crate::client::{Client, Entry, Job, MEGABYTE};
+use crate::real::WordPress;
 use crate::servers::{BOTH_CORES, Server, Subject};
 use crate::{load, meter};
 
@@ -44,17 +46,18 @@ pub(crate) struct Route {
 pub(crate) struct Bench<'a> {
     pub(crate) programs: &'a Path,
     pub(crate) time: Duration,
+    pub(crate) wordpress: OnceCell<WordPress>,
 }
 
 impl Bench<'_> {
-    pub(crate) fn cost(&self, subject: Subject, errand: Job, route: Route) -> io::Result<Figures> {
+    pub(crate) fn cost(&self, subject: Subject, job: Job, route: Route) -> io::Result<Figures> {
         let pool = Server::pool(subject, WORKERS, self.programs)?;
         let kept = if route.is_kept { WORKERS } else { 0 };
         let nginx = route.has_nginx.then(|| Server::nginx(&pool, kept, None)).transpose()?;
-        let door = nginx
+        let entry = nginx
             .as_ref()
-            .map_or(Entry { is_kept: route.is_kept, ..pool.door.clone() }, |it| it.door.clone());
-        let mut figures = self.measure(&pool, &door, errand, (WORKERS, 1), 100)?;
+            .map_or(Entry { is_kept: route.is_kept, ..pool.entry.clone() }, |it| it.entry.clone());
+        let mut figures = self.measure(&pool, &entry, job, (WORKERS, 1), 100)?;
         // fcgiwrap lets the kernel reap its scripts, whose time is then on nobody's account.
         figures.retain(|&(name, _)| name != CPU || !matches!(subject, Subject::Cgi | Subject::Fcgiwrap));
         Ok(figures)
@@ -70,7 +73,7 @@ impl Bench<'_> {
     ) -> io::Result<Figures> {
         let pool = Server::pool(subject, 1, self.programs)?;
         let nginx = Server::nginx(&pool, kept, None)?;
-        self.measure(&pool, &nginx.door, job, (clients, 1), 100)
+        self.measure(&pool, &nginx.entry, job, (clients, 1), 100)
     }
 
     /// The library with other numbers of workers and of keep-alive connections: some that take turns, and
@@ -78,36 +81,37 @@ impl Bench<'_> {
     pub(crate) fn scale(&self, workers: usize, connections: usize, parked: usize) -> io::Result<Figures> {
         const CLIENTS: usize = 8;
         let pool = Server::pool(Subject::Library, workers, self.programs)?;
-        let door = Entry { is_kept: true, ..pool.door.clone() };
-        let (mut idler, letter) = (Client::new(&door, parked), door.letter(Job::Small));
-        (0..parked).try_for_each(|_| idler.ask(&letter).map(drop))?;
+        let entry = Entry { is_kept: true, ..pool.entry.clone() };
+        let (mut idler, request) = (Client::new(&entry, parked), entry.encode_request(Job::Small));
+        (0..parked).try_for_each(|_| idler.ask(&request).map(drop))?;
         // Enough for the workers to have met nearly all the connections that they will serve.
-        self.measure(&pool, &door, Job::Small, (CLIENTS, connections / CLIENTS), 12 * connections + 20_000)
+        self.measure(&pool, &entry, Job::Small, (CLIENTS, connections / CLIENTS), 12 * connections + 20_000)
     }
 
     /// Measures after at least `warm_up` requests.
-    fn measure(
+    pub(crate) fn measure(
         &self,
         pool: &Server,
-        door: &Entry,
-        errand: Job,
+        entry: &Entry,
+        job: Job,
         (clients, connections_each): (usize, usize),
         mut warm_up: usize,
     ) -> io::Result<Figures> {
-        let mut clients: Vec<_> = (0..clients).map(|_| Client::new(door, connections_each)).collect();
+        let mut clients: Vec<_> = (0..clients).map(|_| Client::new(entry, connections_each)).collect();
         while warm_up > 0 {
-            let tally = load::flat_out(&mut clients, door, errand, WARM_UP).flawless()?;
-            warm_up = warm_up.saturating_sub(tally.latencies.len());
+            let results = load::closed_loop(&mut clients, entry, job, WARM_UP).without_failures()?;
+            warm_up = warm_up.saturating_sub(results.latencies.len());
         }
-        let (before, began) = (meter::cpu(&pool.family()), Instant::now());
-        let mut tally = load::flat_out(&mut clients, door, errand, self.time).flawless()?;
-        let (elapsed, family, count) = (began.elapsed(), pool.family(), tally.latencies.len() as f64);
+        let (before, began) = (meter::cpu(&pool.process_tree()), Instant::now());
+        let mut results = load::closed_loop(&mut clients, entry, job, self.time).without_failures()?;
+        let (elapsed, process_tree, count) =
+            (began.elapsed(), pool.process_tree(), results.latencies.len() as f64);
         Ok(vec![
-            (CPU, meter::cpu(&family).saturating_sub(before).as_secs_f64() * 1e6 / count),
+            (CPU, meter::cpu(&process_tree).saturating_sub(before).as_secs_f64() * 1e6 / count),
             (RATE, count / elapsed.as_secs_f64()),
-            (MEDIAN, tally.percentile(0.5)),
-            (TAIL, tally.percentile(0.99)),
-            (MEMORY, meter::proportional_memory(&family) as f64 / 1024.0),
+            (MEDIAN, results.percentile(0.5)),
+            (TAIL, results.percentile(0.99)),
+            (MEMORY, meter::proportional_memory(&process_tree) as f64 / 1024.0),
         ])
     }
 
@@ -115,11 +119,11 @@ impl Bench<'_> {
     pub(crate) fn mix(&self, subject: Subject, kept: usize) -> io::Result<Figures> {
         let pool = Server::pool(subject, 2 * WORKERS, self.programs)?;
         let nginx = Server::nginx(&pool, kept, None)?;
-        let mut tally = load::mixed(&nginx.door, 2000.0, self.time);
-        let lost = tally.failures.len() as f64;
+        let mut results = load::mixed(&nginx.entry, 2000.0, self.time);
+        let lost = results.failures.len() as f64;
         Ok(vec![
-            (MEDIAN, tally.percentile(0.5)),
-            (TAIL, tally.percentile(0.99)),
+            (MEDIAN, results.percentile(0.5)),
+            (TAIL, results.percentile(0.99)),
             ("Unanswered after 3 s", lost),
         ])
     }
@@ -130,17 +134,17 @@ impl Bench<'_> {
         let pool = Server::pool(subject, WORKERS, self.programs)?;
         let nginx = Server::nginx(&pool, WORKERS, None)?;
         let signal = if subject == Subject::ProcManager { Signal::SIGHUP } else { Signal::SIGUSR2 };
-        let mut clients: Vec<_> = (0..WORKERS).map(|_| Client::new(&nginx.door, 1)).collect();
-        let mut tally = thread::scope(|scope| {
-            let load = scope.spawn(|| load::flat_out(&mut clients, &nginx.door, Job::Post, 5 * PAUSE));
+        let mut clients: Vec<_> = (0..WORKERS).map(|_| Client::new(&nginx.entry, 1)).collect();
+        let mut results = thread::scope(|scope| {
+            let load = scope.spawn(|| load::closed_loop(&mut clients, &nginx.entry, Job::Post, 5 * PAUSE));
             for _ in 0..4 {
                 thread::sleep(PAUSE);
                 pool.signal(signal)?;
             }
             load.join().map_err(|_| io::Error::other("a client panicked"))
         })?;
-        let (answered, lost) = (tally.latencies.len() as f64, tally.failures.len() as f64);
-        Ok(vec![("Answered", answered), ("Lost", lost), ("Longest wait, ms", tally.percentile(1.0))])
+        let (answered, lost) = (results.latencies.len() as f64, results.failures.len() as f64);
+        Ok(vec![("Answered", answered), ("Lost", lost), ("Longest wait, ms", results.percentile(1.0))])
     }
 
     /// The gateway, or nginx keeping `kept` connections, in front of the library. wrk is the client,
@@ -151,8 +155,9 @@ impl Bench<'_> {
         let flags = if kept.is_none() { &["--listen", &url][..] } else { &[] };
         let pool = Server::pool_with(Subject::Library, WORKERS, self.programs, BOTH_CORES, flags)?;
         let nginx = kept.map(|kept| Server::nginx(&pool, kept, Some(port))).transpose()?;
-        let family = [pool.family(), nginx.as_ref().map(Server::family).unwrap_or_default()].concat();
-        let (before, seconds) = (meter::cpu(&family), self.time.as_secs_f64().ceil().to_string());
+        let process_tree =
+            [pool.process_tree(), nginx.as_ref().map(Server::process_tree).unwrap_or_default()].concat();
+        let (before, seconds) = (meter::cpu(&process_tree), self.time.as_secs_f64().ceil().to_string());
         let wrk = ["-c", BOTH_CORES, "wrk", "-t1", "-c64", "-d", &seconds, &url];
         let report =
             String::from_utf8_lossy(&Command::new("taskset").args(wrk).output()?.stdout).into_owned();
@@ -162,9 +167,9 @@ impl Bench<'_> {
         let rate = number(words.iter().position(|&it| it == "Requests/sec:").map(|at| at + 1));
         match count.zip(rate).filter(|_| !report.contains("Non-2xx") && !report.contains("errors")) {
             Some((count, rate)) => Ok(vec![
-                (CPU, (meter::cpu(&family) - before).as_secs_f64() * 1e6 / count),
+                (CPU, (meter::cpu(&process_tree) - before).as_secs_f64() * 1e6 / count),
                 (RATE, rate),
-                (MEMORY, meter::proportional_memory(&family) as f64 / 1024.0),
+                (MEMORY, meter::proportional_memory(&process_tree) as f64 / 1024.0),
             ]),
             None => Err(io::Error::other(format!("wrk says: {report}"))),
         }
@@ -174,17 +179,17 @@ impl Bench<'_> {
     pub(crate) fn worker(&self) -> io::Result<Figures> {
         const REQUESTS: usize = 5000;
         let pool = Server::pool(Subject::Library, 1, self.programs)?;
-        let door = Entry { is_kept: true, ..pool.door.clone() };
-        let worker = *pool.family().last().ok_or(io::ErrorKind::NotFound)?;
-        let (small, count) = (door.letter(Job::Small), door.letter(Job::Allocations));
-        let mut client = Client::new(&door, 1);
+        let entry = Entry { is_kept: true, ..pool.entry.clone() };
+        let worker = *pool.process_tree().last().ok_or(io::ErrorKind::NotFound)?;
+        let (small, count) = (entry.encode_request(Job::Small), entry.encode_request(Job::Allocations));
+        let mut client = Client::new(&entry, 1);
         let mut serve = || -> io::Result<f64> {
             (1..REQUESTS).try_for_each(|_| client.ask(&small).map(drop))?;
             String::from_utf8_lossy(client.ask(&count)?).parse().map_err(io::Error::other)
         };
         let (before, after, idle) = (serve()?, serve()?, meter::private_memory(worker));
         let calls = system_calls(worker, || serve().map(drop))?;
-        let (early, most) = memory_through_a_gigabyte(worker, &door)?;
+        let (early, most) = memory_through_a_gigabyte(worker, &entry)?;
         Ok(vec![
             (SYSTEM_CALLS, calls / REQUESTS as f64),
             (ALLOCATIONS, (after - before) / REQUESTS as f64),
@@ -211,16 +216,16 @@ fn system_calls(pid: u32, work: impl FnOnce() -> io::Result<()>) -> io::Result<f
 }
 
 /// A worker's private memory near the start of a body, and the most that it has up to the end.
-fn memory_through_a_gigabyte(worker: u32, door: &Entry) -> io::Result<(u64, u64)> {
+fn memory_through_a_gigabyte(worker: u32, entry: &Entry) -> io::Result<(u64, u64)> {
     const MEGABYTES: usize = 1024;
-    let (mut stream, mut records) = (door.connect()?, BytesMut::new());
-    stream.write_all(&door.head(Path::new(""), "up", MEGABYTES * MEGABYTE))?;
+    let (mut stream, mut records) = (entry.connect()?, BytesMut::new());
+    stream.write_all(&entry.head(Path::new(""), "up", MEGABYTES * MEGABYTE))?;
     encode::stream(&mut records, 1, Stream::Stdin, &vec![b'y'; MEGABYTE]);
     let send = |_| stream.write_all(&records).map(|()| meter::private_memory(worker));
     let samples = (0..MEGABYTES).map(send).collect::<io::Result<Vec<_>>>()?;
     records.clear();
     encode::end_stream(&mut records, 1, Stream::Stdin);
     stream.write_all(&records)?;
-    Client::new(door, 1).hear(stream, Some(6))?;
+    Client::new(entry, 1).read_response(stream, Some(6))?;
     Ok((samples[0], samples.into_iter().max().unwrap_or_default()))
 }

@@ -85,9 +85,7 @@ fn php_flag(flag: clap::Arg) -> clap::Arg {
         "program" => flag
             .value_name("PHP_FPM")
             .help("PHP-FPM's binary, if not the system's, and arguments for it such as -d KEY=VALUE"),
-        "shared" | "php-fpm" | "direct" | "restart-from-disk" | "clear-env" | "stop-signal" => {
-            flag.hide(true)
-        }
+        "direct" | "clear-env" | "stop-signal" => flag.hide(true),
         _ => flag,
     }
 }
