@@ -10,8 +10,9 @@ use crate::error::{BoxError, Error};
 use crate::hooks;
 use crate::settings::Settings;
 
-/// How long the manager delays its kill for a handler that ends overdue requests itself.
-const HANDLER_GRACE: Duration = Duration::from_millis(250);
+/// How long the manager delays its kill for a handler that ends overdue requests itself. Before it can
+/// respond with 504, such a handler searches `/proc` and waits for its program's last output.
+const HANDLER_GRACE: Duration = Duration::from_secs(2);
 
 /// Handles requests, one at a time. It is dropped when its worker exits.
 pub(crate) trait Handler {
