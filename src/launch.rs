@@ -23,6 +23,7 @@ use crate::sync::lock;
 use crate::sys::{self, SingleThreaded, descriptor};
 use crate::task::{self, Periodic};
 use crate::template::{Template, single_threaded};
+use crate::worker::modes::shedder;
 use crate::worker::{WorkerContext, WorkerHooks};
 
 type SupervisorHook = Box<dyn FnOnce(&ChildContext) + Send>;
@@ -194,6 +195,7 @@ fn run_template(template: Template, config: LaunchConfig) -> WorkerContext {
         }
         ChildKind::Worker { .. } => WorkerContext::new(context, hooks.worker),
         ChildKind::Task { index } => task::run(&context, tasks.into_iter().nth(index as usize), signals),
+        ChildKind::Shedder => shedder::run(context),
         ChildKind::Status => task::serve_status(&context, child.sockets),
         #[cfg(feature = "http")]
         ChildKind::Gateway { .. } | ChildKind::HttpStatus => {

@@ -26,7 +26,7 @@ use crate::process::{Process, ProcessRole};
 use crate::settings::{LoopKind, Settings};
 use crate::sys::{self, SingleThreaded, Zombie, poll, title};
 
-/// How long the preload waits for the order to fork the status server.
+/// How long the preload waits for the order to fork the status server, or the shedder.
 const FIRST_ORDER_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// What a newly forked child starts with.
@@ -78,8 +78,10 @@ impl Template {
     ) -> (SharedState, ForkedChild) {
         let run = || {
             let (shared, process_group) = self.join(settings, kind, tasks)?;
-            // Probes need a response however long the preload takes. The order comes with the welcome.
-            if settings.status_listen.is_some() && Process::current().generation() == 1 {
+            // Probes and queued requests need a response however long the preload takes. The orders come with
+            // the welcome.
+            let services = [settings.status_listen.is_some(), !settings.queue_timeout.is_zero()];
+            for _ in services.into_iter().filter(|&is_set| is_set && Process::current().generation() == 1) {
                 let order = self.channel.receive(MonoTime::now() + FIRST_ORDER_TIMEOUT);
                 if let Some(child) = self.fork(order, &single_threaded()?) {
                     return Ok((shared, child));

@@ -32,13 +32,13 @@ const CLOSED: &str = "the connection was closed; is this a control socket, and i
 #[must_use = "nothing is sent until a command is called"]
 pub struct Control {
     path: PathBuf,
-    timeout: Duration,
+    timeout: Option<Duration>,
 }
 
 impl Control {
     /// A client of the socket at `path`. Each command makes its own connection.
     pub fn new(path: impl Into<PathBuf>) -> Self {
-        Self { path: path.into(), timeout: DEFAULT_TIMEOUT }
+        Self { path: path.into(), timeout: None }
     }
 
     /// A client of the socket that a settings file names.
@@ -52,9 +52,10 @@ impl Control {
         crate::settings::control_socket(path.as_ref()).map(Self::new)
     }
 
-    /// Limits the wait for an outcome; ten minutes by default, and zero is no limit.
+    /// Limits the wait for an outcome. Zero is no limit. The default is ten minutes, and more for as long as
+    /// a reload is trying a canary.
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.timeout = timeout;
+        self.timeout = Some(timeout);
         self
     }
 
@@ -100,7 +101,7 @@ impl Control {
 
     fn send_command(&self, command: Command) -> Result<String, ControlError> {
         let path = self.path.clone();
-        let limit = (!self.timeout.is_zero()).then_some(self.timeout);
+        let limit = Some(self.timeout.unwrap_or(DEFAULT_TIMEOUT)).filter(|limit| !limit.is_zero());
         let connected = Address(Endpoint::File(path.clone())).connect(limit.unwrap_or(DEFAULT_TIMEOUT));
         let unreachable = |source| ControlError::Unreachable { path: path.clone(), source };
         let stream = UnixStream::from(connected.map_err(unreachable)?);
@@ -109,7 +110,19 @@ impl Control {
             // A manager that refuses the connection has sent the reason, so read on even if this fails.
             let _ = SockRef::from(&stream).send_with_flags(format!("{command}\n").as_bytes(), MSG_NOSIGNAL);
             let mut line = String::new();
-            match BufReader::new((&stream).take(REPLY_LIMIT)).read_line(&mut line) {
+            let mut reader = BufReader::new((&stream).take(REPLY_LIMIT));
+            let mut read = reader.read_line(&mut line);
+            let may_wait = command == Command::Reload && self.timeout.is_none();
+            while may_wait && read.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
+                let has_canary = self.status().is_ok_and(|status| status.has_canary());
+                // The outcome may have come just before that status.
+                stream.set_nonblocking(!has_canary)?;
+                read = reader.read_line(&mut line);
+                if !has_canary {
+                    break;
+                }
+            }
+            match read {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {
                     Err(io::Error::new(ErrorKind::TimedOut, "timed out; the command may still complete"))
                 }

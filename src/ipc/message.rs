@@ -93,6 +93,8 @@ messages! {
         4 HttpStatus,
         /// Runs the generation's shared program.
         5 Supervisor,
+        /// Refuses the requests that have waited for the queue timeout.
+        6 Shedder,
     }
 
     /// For the manager's log, from any process.

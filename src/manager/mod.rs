@@ -1,6 +1,7 @@
 //! The manager's event loop. It reads no request, and until its exit never waits for another process.
 
 mod autoscale;
+mod canary;
 mod children;
 mod control_server;
 mod daemon;
@@ -10,6 +11,7 @@ mod log_writer;
 mod pid_file;
 mod policy;
 mod poller;
+mod queue_timeout;
 mod reporter;
 mod request_timeout;
 mod resources;
@@ -29,11 +31,13 @@ use nix::unistd::Pid;
 use socket2::Socket;
 
 use self::autoscale::LoadMonitor;
+use self::canary::TrialMonitor;
 use self::children::{Children, Exit};
 use self::control_server::ControlServer;
 use self::events::Events;
 use self::policy::{Action, ClientId, Event, GenerationId, Outcome, Policy, PolicyConfig};
 use self::poller::{Poller, Token};
+use self::queue_timeout::QueueTimer;
 use self::reporter::Reporter;
 use self::request_timeout::RequestTimer;
 use self::resources::Resources;
@@ -84,7 +88,9 @@ pub(crate) struct Manager {
     templates: Templates,
     children: Children,
     request_timer: RequestTimer,
+    queue_timer: QueueTimer,
     load_monitor: LoadMonitor,
+    trial_monitor: TrialMonitor,
     counters: Counters,
     reporter: Reporter,
 }
@@ -123,12 +129,15 @@ impl Manager {
         let resources = Resources::open(&settings, inherited, kind)?;
         let (mut resources, control) = init_hook::run(hooks.init, &settings, resources, control, notifier)?;
         resources.capture_output(&settings)?;
+        let queue_timer = QueueTimer::new(&poller, &resources.sockets).trying_to("watch the event queue")?;
         Ok(Self {
             policy: Policy::new(PolicyConfig::from(&settings), fastrand::u64(..), MonoTime::now()),
             templates,
             children: Children::new(&poller, &events, kind, hooks.worker_died),
             request_timer: RequestTimer::default(),
+            queue_timer,
             load_monitor: LoadMonitor::new(&poller, &events),
+            trial_monitor: TrialMonitor::default(),
             counters: Counters::new(),
             reporter: Reporter::new(mem::take(notifier), control),
             settings,
@@ -160,8 +169,15 @@ impl Manager {
     }
 
     fn deadline(&self) -> MonoTime {
-        let parts = [self.children.deadline(), self.resources.sockets.deadline(), self.reporter.deadline()];
-        parts.into_iter().fold(self.policy.deadline().min(self.load_monitor.deadline()), MonoTime::min)
+        MonoTime::earliest([
+            self.policy.deadline(),
+            self.children.deadline(),
+            self.resources.sockets.deadline(),
+            self.reporter.deadline(),
+            self.queue_timer.deadline(),
+            self.load_monitor.deadline(),
+            self.trial_monitor.deadline(self.policy.trial()),
+        ])
     }
 
     fn handle_input(&mut self, tokens: &[Token]) {
@@ -171,7 +187,10 @@ impl Manager {
                 Token::Child(id) => self.children.read_messages(id, BURST, &mut self.resources.sockets),
                 Token::Template(generation) => self.read_template_messages(generation, BURST),
                 Token::Control => self.reporter.control.set_readable(),
-                Token::Queue => self.load_monitor.check_now(),
+                Token::Queue => {
+                    self.load_monitor.check_now();
+                    self.queue_timer.wake();
+                }
             }
         }
         self.children.answer_early_fetches(&mut self.resources.sockets);
@@ -200,7 +219,9 @@ impl Manager {
             for event in self.events.take() {
                 self.policy.handle(event, now);
             }
-            self.resources.sockets.shared.scoreboard.set_ready(self.policy.is_ready());
+            let scoreboard = self.resources.sockets.shared.scoreboard;
+            scoreboard.set_ready(self.policy.is_ready());
+            scoreboard.set_canary_generation(self.policy.trial().map(|trial| trial.generation.0));
             self.reporter.set_state(self.policy.state());
             if let Some(action) = self.policy.next_action() {
                 if let Some(outcome) = self.run_action(action, now) {
@@ -215,6 +236,12 @@ impl Manager {
                 let Self { policy, settings, children, resources: Resources { sockets, .. }, .. } = self;
                 let pool = PoolView { policy, settings, sockets, children };
                 self.load_monitor.check(pool, &mut self.counters, now);
+            } else if self.trial_monitor.deadline(self.policy.trial()) <= now {
+                let Self { policy, settings, children, resources: Resources { sockets, .. }, .. } = self;
+                self.events
+                    .extend(self.trial_monitor.check(PoolView { policy, settings, sockets, children }, now));
+            } else if self.queue_timer.deadline() <= now {
+                self.queue_timer.check(&self.settings, &mut self.resources.sockets, &self.children, now);
             } else if !self.handle_commands(now) {
                 self.children.rearm_if_needed(&mut self.resources.sockets);
                 return None;
@@ -260,7 +287,8 @@ impl Manager {
                 }
                 SignalAction::AddWorker => self.scale(self.policy.size().wanted.saturating_add(1), None),
                 SignalAction::RemoveWorker => {
-                    self.request(Event::RemoveWorker { idlest: self.children.idlest_worker() })
+                    let idlest = self.children.idlest_worker(self.policy.generation());
+                    self.request(Event::RemoveWorker { idlest })
                 }
                 SignalAction::Reap => self.has_zombies = true,
             }
@@ -295,6 +323,7 @@ impl Manager {
             self.settings = pending.settings;
             self.resources.sockets.parked.set_limits(&self.settings, self.policy.size().max);
             self.reporter.needs_restart = pending.needs_restart;
+            self.queue_timer.wake();
         }
     }
 
@@ -303,7 +332,8 @@ impl Manager {
         let Self { policy, settings, children, resources: Resources { sockets, .. }, .. } = self;
         let pool = PoolView { policy, settings, sockets, children };
         let last_reload = self.reporter.last_reload(now);
-        self.counters.status(pool, self.request_timer.slow_requests, last_reload, now).to_json()
+        let (slow_requests, queued_since) = (self.request_timer.slow_requests, self.queue_timer.oldest);
+        self.counters.status(pool, slow_requests, queued_since, last_reload, now).to_json()
     }
 
     fn spawn_child(&mut self, child: ChildId, generation: GenerationId, kind: ChildKind) {
@@ -359,7 +389,8 @@ impl Manager {
 
     fn remove_child(&mut self, id: ChildId, exit: Exit) {
         if let Some(child) = self.children.remove(id, &exit, &mut self.resources.sockets) {
-            self.counters.record_exit(&child, exit.is_ok_and(|status| status.success()));
+            let reason = self.counters.record_exit(&child, exit.is_ok_and(|status| status.success()));
+            self.trial_monitor.record_exit(&child, reason, self.policy.generation());
         }
     }
 }

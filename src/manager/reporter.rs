@@ -59,6 +59,14 @@ impl Reporter {
                 log_at!(Info, "reloading: {cause}");
                 self.notifier.reloading();
             }
+            Notice::TrialBegan { generation, duration, start_limit } => {
+                let text = format!("trying a canary of {generation} for {}", format_duration(duration));
+                log_at!(Info, "{text}");
+                self.notifier.extend_timeout(duration.saturating_add(start_limit), &text);
+            }
+            Notice::TrialPassed { generation, comparison } => {
+                log_at!(Info, "the canary of {generation} has passed ({comparison})")
+            }
             Notice::Reloaded { generation, workers } => {
                 let mut text = format!("reloaded: {generation} is serving with {}", count(workers));
                 log_at!(Info, "{text}");

@@ -6,13 +6,16 @@ use std::time::{Duration, SystemTime};
 
 use super::PoolView;
 use super::children::{Child, ChildState};
-use super::policy::KillReason;
 use super::policy::RetireReason::{self, Recycle};
+use super::policy::{Counts, KillReason, Trial};
 use crate::clock::MonoTime;
-use crate::ipc::{Activity, BOUNDS, ChildKind, ProgramFailure, RecycleReason, STATUS_CLASSES, WorkerSlot};
+use crate::ipc::{Activity, BOUNDS, ChildKind, ProgramFailure, QueueCounter, RecycleReason, STATUS_CLASSES, WorkerSlot};
 use crate::logging::OneLine;
 use crate::settings::{LoopKind, Settings};
-use crate::status::{Bucket, Figures, LastReload, RequestFigures, Status, TaskFigures, WorkerFigures};
+use crate::status::{
+    Bucket, CanaryFigures, Figures, LastReload, RequestFigures, Status, TaskFigures, TrialCounts,
+    WorkerFigures,
+};
 
 /// A worker that is not idle again this long after a request counts as busy with it.
 const FINISHING_GRACE: Duration = Duration::from_millis(50);
@@ -78,13 +81,12 @@ impl Counters {
         self.max_queue = self.max_queue.max(queue);
     }
 
-    pub(super) fn record_exit(&mut self, worker: &Child, succeeded: bool) {
+    /// Returns the reason under which the exit is counted, if it is.
+    pub(super) fn record_exit(&mut self, worker: &Child, succeeded: bool) -> Option<&'static str> {
         if worker.kind == ChildKind::Supervisor {
             worker.slots.iter().for_each(|slot| self.of_exited_workers.add(slot));
         }
-        if worker.number().is_none() {
-            return;
-        }
+        worker.number()?;
         for slot in &worker.slots {
             // The web server gives its client a 502 for a request that died with its worker.
             if slot.awaits_response() {
@@ -102,8 +104,8 @@ impl Counters {
             ChildState::Killed(KillReason::Unwanted) => "stop",
             ChildState::Discarded => "reload",
             // The worker gave up because its program would not start, and has counted that itself.
-            ChildState::Retired(Recycle(RecycleReason::ThreadFailed)) if lost_its_program => return,
-            _ if lost_its_program && worker.failure.is_some() => return,
+            ChildState::Retired(Recycle(RecycleReason::ThreadFailed)) if lost_its_program => return None,
+            _ if lost_its_program && worker.failure.is_some() => return None,
             ChildState::Retired(Recycle(RecycleReason::ThreadFailed)) => "crash",
             _ if !succeeded => "crash",
             ChildState::Admitted { .. } | ChildState::Killed(KillReason::Malformed) => "exit",
@@ -118,12 +120,14 @@ impl Counters {
             ChildState::Retired(Recycle(RecycleReason::Asked)) => "signal",
         };
         *self.exits.entry(reason.into()).or_default() += 1;
+        Some(reason)
     }
 
     pub(super) fn status(
         &mut self,
         PoolView { policy, settings, sockets, children }: PoolView<'_>,
         slow_requests: u64,
+        queued_since: MonoTime,
         last_reload: Option<LastReload>,
         now: MonoTime,
     ) -> Status {
@@ -171,6 +175,13 @@ impl Counters {
             };
             worker_exits.entry(reason.into()).and_modify(|total| *total = total.saturating_add(count));
         }
+        let total = |counter| sockets.shared.scoreboard.total(counter);
+        let [shed, skipped] = [QueueCounter::Shed, QueueCounter::Skipped].map(total);
+        add_each(
+            &mut totals.responses,
+            &[0, 0, 0, skipped, shed.saturating_add(total(QueueCounter::NoRoom))],
+        );
+        let is_queue_timed = !settings.queue_timeout.is_zero();
         // Another library's loop, like a program on the public socket, sends its responses unseen.
         let responses =
             is_native.then(|| STATUS_CLASSES.map(String::from).into_iter().zip(totals.responses).collect());
@@ -190,6 +201,10 @@ impl Counters {
             idle: sees_requests.then_some(idle),
             limit: size.max.saturating_mul(settings.requests_per_worker()),
             queue,
+            queue_wait_seconds: is_queue_timed.then(|| seconds(now.since(queued_since))),
+            queue_seconds: is_queue_timed.then(|| total(QueueCounter::Nanoseconds) as f64 / 1e9),
+            shed_requests: shed,
+            skipped_requests: skipped,
             backlog: settings.backlog,
             connections: sockets.parked.count() as u32,
             requests: sees_requests.then_some(totals.requests),
@@ -202,9 +217,25 @@ impl Counters {
             responses,
             worker_exits,
             last_reload,
+            canary: policy.trial().map(|trial| describe_trial(trial, now)),
             workers,
             tasks,
         })
+    }
+}
+
+fn describe_trial(trial: Trial, now: MonoTime) -> CanaryFigures {
+    let side = |Counts { responses, errors, crashes, timeouts, .. }| TrialCounts {
+        responses,
+        errors,
+        crashes,
+        timeouts,
+    };
+    CanaryFigures {
+        generation: trial.generation.0,
+        seconds_left: seconds(trial.until.since(now)),
+        new: side(trial.comparison.new),
+        old: side(trial.comparison.old),
     }
 }
 

@@ -14,6 +14,8 @@ use crate::logging::{OneLine, log_at};
 const UNSENT_LIMIT: usize = 16;
 /// How soon they are tried again.
 const RETRY_DELAY: Duration = Duration::from_millis(50);
+/// What is added to an extension of systemd's timeout, since the start timeout may be off.
+const TIMEOUT_MARGIN: Duration = Duration::from_secs(90);
 
 /// Tells whoever started the pool how it is doing: systemd, or the command that waits for a daemon.
 ///
@@ -57,6 +59,13 @@ impl Notifier {
 
     pub(super) fn reloading(&mut self) {
         self.notify(&format!("RELOADING=1\nMONOTONIC_USEC={}\nSTATUS=reloading", MonoTime::now().0 / 1000));
+    }
+
+    /// Keeps systemd from giving up on a reload that may take `time` more.
+    pub(super) fn extend_timeout(&mut self, time: Duration, status: &str) {
+        // systemd takes the highest number for infinity, and ignores it.
+        let microseconds = time.saturating_add(TIMEOUT_MARGIN).as_micros().min(i64::MAX as u128);
+        self.notify(&format!("EXTEND_TIMEOUT_USEC={microseconds}\nSTATUS=reloading: {status}"));
     }
 
     pub(super) fn stopping(&mut self, cause: &str) {

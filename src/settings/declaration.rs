@@ -61,6 +61,9 @@ macro_rules! for_each_setting {
                 die_timeout(duration "DURATION"): Duration = Duration::from_secs(30), Reload;
                 /// On a stop, fail `/ready` and go on serving for this long first.
                 stop_delay(duration "DURATION"): Duration = Duration::ZERO, Reload;
+                /// In a reload, let one new worker serve beside the old ones for this long first, and give
+                /// the reload up if it fails clearly more often than they do. 0 is no trial.
+                canary(duration "DURATION"): Duration = Duration::ZERO, Reload;
                 /// What HUP does: `stop` or `reload`.
                 on_hup(choice "ACTION"): OnHup = OnHup::Stop, Reload;
                 /// Stop gracefully when the process that started the manager ends.
@@ -96,6 +99,9 @@ macro_rules! for_each_setting {
             "Limits" {
                 /// Kill a worker that spends longer than this on one request. 0 is no limit.
                 request_timeout(duration "DURATION"): Duration = Duration::ZERO, Reload;
+                /// Answer 503 to a request that has waited this long for a worker, and skip a GET or HEAD
+                /// whose client left while it waited. 0 is no limit.
+                queue_timeout(duration "DURATION"): Duration = Duration::ZERO, Reload;
                 /// Drop a connection that takes this long to send its params, or pauses this long in
                 /// its body. 0 is no limit.
                 read_timeout(duration "DURATION"): Duration = Duration::from_secs(60), Reload;

@@ -144,6 +144,8 @@ impl Settings {
             ("max-memory", self.max_memory.0 != 0),
             ("max-age", !self.max_age.is_zero()),
             ("request-timeout", !self.request_timeout.is_zero()),
+            ("queue-timeout", !self.queue_timeout.is_zero()),
+            ("canary", !self.canary.is_zero()),
             ("slow-after", !self.slow_after.is_zero()),
             ("stop-delay", !self.stop_delay.is_zero()),
             ("control", self.control.is_some()),
@@ -210,6 +212,8 @@ impl Settings {
             ("fork-per-request", self.fork_per_request),
             ("access-log", self.access_log.is_some()),
             ("allow", !self.allow.is_empty()),
+            ("queue-timeout", !self.queue_timeout.is_zero()),
+            ("canary", !self.canary.is_zero()),
         ];
         let reason = "the program accepts its own connections, so the pool cannot see them";
         if kind == LoopKind::Foreign { refuse(&needs_requests, reason) } else { Ok(()) }

@@ -19,6 +19,20 @@ pub(super) fn render(pool: &Figures) -> String {
     page.if_known("requests_in_flight", "gauge", "Requests that are being served.", pool.busy);
     page.gauge("requests_limit", "The most requests that the pool serves at once.", pool.limit);
     page.if_known("queue_length", "gauge", "Connections that wait for a worker.", pool.queue);
+    let help = "How long the oldest request in the queue has waited.";
+    page.if_known("queue_wait_seconds", "gauge", help, pool.queue_wait_seconds);
+    page.if_known(
+        "queue_seconds_total",
+        "counter",
+        "Time that requests have waited for a worker.",
+        pool.queue_seconds,
+    );
+    page.counter("shed_requests_total", "Requests that got 503 at the queue timeout.", pool.shed_requests);
+    page.counter(
+        "skipped_requests_total",
+        "Requests whose client left while they waited.",
+        pool.skipped_requests,
+    );
     page.gauge("connections", "Kept and slow connections that the pool holds.", pool.connections);
     if let Some(memory) = pool.memory() {
         page.gauge("workers_memory_bytes", "Private memory of all workers and their programs.", memory);
@@ -34,6 +48,7 @@ pub(super) fn render(pool: &Figures) -> String {
     page.family("worker_exits_total", "counter", help, exits);
     let reloaded = pool.last_reload.as_ref().is_none_or(|reload| reload.ok);
     page.gauge("last_reload_successful", "0 if the last reload failed.", u8::from(reloaded));
+    page.gauge("canary", "1 while a reload is trying a canary.", u8::from(pool.canary.is_some()));
 
     let buckets = pool.request_histogram.iter().map(|bucket| {
         let bound = bucket.le_seconds.map_or("+Inf".into(), |bound| bound.to_string());

@@ -29,6 +29,11 @@ impl Status {
         Ok(Self(serde_json::from_slice(json)?))
     }
 
+    /// Whether a reload is trying a canary, or starting the rest of its generation.
+    pub(crate) fn has_canary(&self) -> bool {
+        self.0.canary.is_some()
+    }
+
     /// One JSON object on one line. Later versions may add fields, and keep these.
     pub fn to_json(&self) -> String {
         serde_json::to_string(&self.0).unwrap_or_default()
@@ -62,6 +67,12 @@ pub(crate) struct Figures {
     pub(crate) idle: Option<u32>,
     pub(crate) limit: u32,
     pub(crate) queue: Option<u32>,
+    /// How long the oldest request in the queue has waited.
+    pub(crate) queue_wait_seconds: Option<f64>,
+    /// How long all requests together have waited.
+    pub(crate) queue_seconds: Option<f64>,
+    pub(crate) shed_requests: u64,
+    pub(crate) skipped_requests: u64,
     pub(crate) backlog: u32,
     pub(crate) connections: u32,
     pub(crate) requests: Option<u64>,
@@ -75,6 +86,7 @@ pub(crate) struct Figures {
     pub(crate) responses: Option<BTreeMap<String, u64>>,
     pub(crate) worker_exits: BTreeMap<String, u64>,
     pub(crate) last_reload: Option<LastReload>,
+    pub(crate) canary: Option<CanaryFigures>,
     pub(crate) workers: Vec<WorkerFigures>,
     pub(crate) tasks: Vec<TaskFigures>,
 }
@@ -100,6 +112,23 @@ pub(crate) struct LastReload {
     pub(crate) ok: bool,
     pub(crate) message: String,
     pub(crate) age_seconds: f64,
+}
+
+/// The trial that a reload is in.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct CanaryFigures {
+    pub(crate) generation: u32,
+    pub(crate) seconds_left: f64,
+    pub(crate) new: TrialCounts,
+    pub(crate) old: TrialCounts,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct TrialCounts {
+    pub(crate) responses: u64,
+    pub(crate) errors: u64,
+    pub(crate) crashes: u64,
+    pub(crate) timeouts: u64,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

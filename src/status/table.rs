@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{Figures, WorkerFigures};
+use super::{Figures, TrialCounts, WorkerFigures};
 
 /// With more workers than this, those with the oldest requests come first, where a screen shows them.
 const SCREENFUL: usize = 16;
@@ -37,6 +37,12 @@ pub(super) fn write(pool: &Figures, f: &mut fmt::Formatter<'_>) -> fmt::Result {
     } else {
         writeln!(f, "\n  requests  unknown: the program takes them itself")?;
     }
+    if let Some((oldest, total)) = pool.queue_wait_seconds.zip(pool.queue_seconds) {
+        let counts = [pool.requests.unwrap_or(0), pool.shed_requests, pool.skipped_requests];
+        let mean = format_duration(total / counts.into_iter().fold(0, u64::saturating_add).max(1) as f64);
+        let (oldest, [_, shed, skipped]) = (format_duration(oldest), counts.map(format_count));
+        writeln!(f, "  queue     oldest {oldest}   mean wait {mean}   shed {shed}   skipped {skipped}")?;
+    }
     for (heading, counts) in [("responses", pool.responses.as_ref()), ("exits", Some(&pool.worker_exits))] {
         let counts = counts.into_iter().flatten().filter(|&(_, &count)| count > 0);
         let show = |(name, &n): (&String, _)| format!("{} {}", name.replace('_', "-"), format_count(n));
@@ -47,6 +53,12 @@ pub(super) fn write(pool: &Figures, f: &mut fmt::Formatter<'_>) -> fmt::Result {
     }
     if let Some(reload) = &pool.last_reload {
         writeln!(f, "  reload    {} ago: {}", format_duration(reload.age_seconds), reload.message)?;
+    }
+    if let Some(canary) = &pool.canary {
+        let failed =
+            |side: TrialCounts| format!("{} of {}", format_count(side.errors), format_count(side.responses));
+        let (left, new, old) = (format_duration(canary.seconds_left), failed(canary.new), failed(canary.old));
+        writeln!(f, "  canary    generation {}, {left} left   failed {new}   old {old}", canary.generation)?;
     }
     for task in &pool.tasks {
         let age = format_duration(task.age_seconds);

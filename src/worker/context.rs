@@ -72,6 +72,8 @@ pub(crate) struct WorkerContext {
     /// A duplicate descriptor of the current connection, by which the watchdog can reset it. Only
     /// threads with a request timeout have the mutex.
     pub(super) abort_handle: Option<Mutex<Option<Socket>>>,
+    /// How many of the slot's 5xx responses a canary has paused for.
+    known_failures: AtomicU64,
 }
 
 /// What the threads of one worker share.
@@ -102,14 +104,26 @@ impl WorkerContext {
             in_flight: Mutex::default(),
             next_exhaustion_report: AtomicU64::new(0),
         });
-        Self { child, process, mode: Mode::Single, abort_handle: None }
+        Self { child, process, mode: Mode::Single, abort_handle: None, known_failures: AtomicU64::new(0) }
     }
 
     /// Makes the context of a serving thread or a request fork of this worker.
     pub(super) fn derive(&self, slot_id: WorkerSlotId, mode: Mode) -> Arc<Self> {
         let has_watchdog = matches!(mode, Mode::Thread(_)) && !self.settings.request_timeout.is_zero();
         let abort_handle = has_watchdog.then(Mutex::default);
-        Arc::new(Self { child: self.for_slot(slot_id), process: self.process.clone(), mode, abort_handle })
+        let (child, process) = (self.for_slot(slot_id), self.process.clone());
+        Arc::new(Self { child, process, mode, abort_handle, known_failures: AtomicU64::new(0) })
+    }
+
+    /// Whether this worker's generation is on trial.
+    pub(super) fn is_canary(&self) -> bool {
+        self.shared.scoreboard.canary_generation().is_some_and(|it| it == Process::current().generation())
+    }
+
+    /// Whether a request has failed since the last call.
+    pub(super) fn has_new_failure(&self) -> bool {
+        let [.., failures] = self.slot.responses();
+        self.known_failures.swap(failures, Ordering::Relaxed) != failures
     }
 
     pub(super) fn is_request_fork(&self) -> bool {

@@ -72,7 +72,7 @@ fn main() -> ExitCode {
         Command::Status(flags) => status::run(&flags),
         Command::Scale { workers, target } => control::report(target.send(|control| control.scale(workers))),
         Command::Check(flags) => control::report(ProcManager::new().flags(flags).check().map_err(Into::into)),
-        Command::Reload(target) => control::report(target.send(Control::reload)),
+        Command::Reload(target) => control::report(target.send(control::reload)),
         Command::Stop(target) => control::report(target.send(Control::stop)),
         Command::Completions(flags) => control::report(flags.script(Arguments::command())),
         Command::Manual(flags) => control::report(flags.write(Arguments::command())),

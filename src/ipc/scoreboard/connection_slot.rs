@@ -16,6 +16,7 @@ const STATE: usize = 0;
 const DEADLINE: usize = 1;
 const SAVED_LEN: usize = 2;
 const LAST_ACTIVE: usize = 3;
+const QUEUED_AT: usize = 4;
 
 /// The low half is the holder's worker slot.
 const HELD: u32 = 1 << 16;
@@ -48,7 +49,7 @@ impl ConnectionId {
 /// What a connection that no worker holds is waiting for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Awaiting {
-    /// The manager took it from a queue during a stop, and no worker has seen it yet.
+    /// The manager took it from the queue of a pool that is full or stopping, and no worker has seen it yet.
     Admission,
     FirstRequest,
     /// The connection is keep-alive, and between requests.
@@ -103,6 +104,9 @@ pub(crate) struct ParkedState {
     pub(crate) deadline: MonoTime,
     /// When the connection was last active.
     pub(crate) last_active: MonoTime,
+    /// Since when the manager has seen it wait for a worker, if it has. `PAST` marks a connection that has no
+    /// request, and only needs to be read and closed.
+    pub(crate) queued_at: MonoTime,
     /// How many bytes of saved input it has.
     pub(crate) saved_len: usize,
 }
@@ -175,6 +179,7 @@ impl ConnectionSlot {
             awaiting,
             deadline: MonoTime(self.words[DEADLINE].load(Relaxed)),
             last_active: MonoTime(self.words[LAST_ACTIVE].load(Relaxed)),
+            queued_at: MonoTime(self.words[QUEUED_AT].load(Relaxed)),
             saved_len: usize::try_from(self.words[SAVED_LEN].load(Relaxed)).unwrap_or(usize::MAX),
         }
     }
@@ -184,6 +189,7 @@ impl ConnectionSlot {
     pub(crate) fn release(&self, id: ConnectionId, parked_state: ParkedState) {
         self.words[DEADLINE].store(parked_state.deadline.0, Relaxed);
         self.words[LAST_ACTIVE].store(parked_state.last_active.0, Relaxed);
+        self.words[QUEUED_AT].store(parked_state.queued_at.0, Relaxed);
         self.words[SAVED_LEN].store(parked_state.saved_len as u64, Relaxed);
         self.words[STATE].store(SlotState::Waiting(parked_state.awaiting).word(id.epoch), SeqCst);
     }

@@ -4,6 +4,7 @@
 //! from it is checked, and no value in it names a process to signal.
 
 mod connection_slot;
+mod queue;
 mod worker_slot;
 
 use std::io;
@@ -14,6 +15,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use nix::unistd::Uid;
 
 pub(crate) use self::connection_slot::*;
+pub(crate) use self::queue::*;
 pub(crate) use self::worker_slot::*;
 use crate::clock::MonoTime;
 
@@ -27,6 +29,8 @@ const MANAGER_GONE: usize = 1;
 const DRAINED_LISTENERS: usize = 2;
 const CAPACITY: usize = 3;
 const READY: usize = 4;
+/// The generation whose canary is on trial, or 0.
+const CANARY: usize = 5;
 /// One more than the highest slot that an asynchronous worker has had.
 #[cfg(feature = "tower")]
 const ASYNC_SLOTS: usize = 7;
@@ -35,6 +39,8 @@ const FIRST_FREE: usize = 16;
 const HIGH_WATER: usize = 17;
 const ENDED: usize = 24;
 const STANDBY: usize = 32;
+const QUEUE_COUNTERS: usize = 40;
+const ACCEPT_QUEUES: Range<usize> = 128..128 + super::MAX_LISTENERS * queue::WORDS;
 const GATEWAY_USERS: Range<usize> = 448..512;
 
 /// A view of the mapping, which is never unmapped.
@@ -147,6 +153,29 @@ impl Scoreboard {
         if self.header[READY].load(SeqCst) != u64::from(is_ready) {
             self.header[READY].store(is_ready.into(), SeqCst);
         }
+    }
+
+    pub(crate) fn canary_generation(&self) -> Option<u32> {
+        Some(self.header[CANARY].load(Relaxed) as u32).filter(|&generation| generation != 0)
+    }
+
+    pub(crate) fn set_canary_generation(&self, generation: Option<u32>) {
+        if self.canary_generation() != generation {
+            self.header[CANARY].store(generation.unwrap_or(0).into(), SeqCst);
+        }
+    }
+
+    pub(crate) fn accept_queue(&self, listener: usize) -> AcceptQueue {
+        let queues = self.header[ACCEPT_QUEUES].as_chunks().0;
+        AcceptQueue(&queues[listener % queues.len()])
+    }
+
+    pub(crate) fn add_to(&self, counter: QueueCounter, amount: u64) {
+        self.header[QUEUE_COUNTERS + counter as usize].fetch_add(amount, Relaxed);
+    }
+
+    pub(crate) fn total(&self, counter: QueueCounter) -> u64 {
+        self.header[QUEUE_COUNTERS + counter as usize].load(Relaxed)
     }
 
     pub(crate) fn is_manager_gone(&self) -> bool {

@@ -84,6 +84,7 @@ impl Child {
             ChildKind::Status | ChildKind::HttpStatus => "the status task".into(),
             ChildKind::Gateway { .. } => "the gateway".into(),
             ChildKind::Supervisor => "the program's supervisor".into(),
+            ChildKind::Shedder => "the shedder".into(),
         };
         Self {
             id,
@@ -147,6 +148,11 @@ impl Child {
         if let Some((_, Some(handle))) = &self.process {
             handle.signal(signal);
         }
+    }
+
+    /// Ends the child's wait for events, if it is in one.
+    pub(crate) fn wake(&self) {
+        self.signal(signal::wake());
     }
 
     /// Sends the signal that the child's state calls for, if its pid is known.

@@ -87,10 +87,15 @@ impl Children {
         self.iter().filter(|child| child.is_serving_worker())
     }
 
-    /// The newest worker that is idle, or else the newest.
-    pub(super) fn idlest_worker(&self) -> Option<ChildId> {
+    /// The newest worker of `generation` that is idle, or else its newest.
+    pub(super) fn idlest_worker(&self, generation: GenerationId) -> Option<ChildId> {
         let is_idle = |worker: &&Child| worker.slots.iter().all(|slot| slot.is_unused());
-        self.serving_workers().max_by_key(is_idle).map(|worker| worker.id)
+        let workers = self.serving_workers().filter(|worker| worker.generation == generation);
+        workers.max_by_key(is_idle).map(|worker| worker.id)
+    }
+
+    pub(super) fn wake_shedder(&self) {
+        self.iter().filter(|child| child.kind == ChildKind::Shedder).for_each(Child::wake);
     }
 
     pub(super) fn has_gateway(&self) -> bool {
@@ -320,7 +325,7 @@ impl Children {
         self.events.push(Event::ChildGone { child: id, reason: child.log_exit(exit) });
         match child.kind {
             ChildKind::Gateway { .. } => sockets.shared.scoreboard.set_gateway_uid(child.generation.0, None),
-            ChildKind::Worker { .. } => {
+            ChildKind::Worker { .. } | ChildKind::Shedder => {
                 // Asynchronous workers leave requests to any peer whose slot is not retired.
                 child.slots.iter().for_each(|slot| slot.retire());
                 sockets.parked.reset_held_by(|holder| child.slot_ids().any(|id| id == holder));

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use super::{Action, Backoff, GenerationId, Notice, Outcome, Phase, Policy, PolicyConfig, Program, Task};
+use super::{
+    Action, Backoff, GenerationId, Notice, Outcome, Phase, Policy, PolicyConfig, Program, Task, Trial,
+};
 use crate::clock::MonoTime;
 
 #[derive(Debug, Default)]
@@ -46,6 +48,9 @@ pub(super) enum TemplateState {
 pub(super) struct Candidate {
     pub(super) id: GenerationId,
     pub(super) purpose: Purpose,
+    /// Whether the current generation could go on serving in its place, as it has since the candidate began.
+    pub(super) has_fallback: bool,
+    pub(super) trial: Option<Trial>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,7 +78,7 @@ impl Policy {
         self.last_generation.0 = self.last_generation.0.wrapping_add(1);
         let id = self.last_generation;
         self.generations.insert(id, Generation::loading(self.config(), now));
-        self.candidate = Some(Candidate { id, purpose });
+        self.candidate = Some(Candidate { id, purpose, has_fallback: self.has_fallback(), trial: None });
         self.actions.push_back(Action::StartTemplate { generation: id, program });
     }
 
@@ -82,6 +87,7 @@ impl Policy {
         for worker in self.workers_of(candidate.id) {
             self.discard_worker(worker, now);
         }
+        self.retire_canary(candidate.id, now);
     }
 
     pub(super) fn fail_candidate(&mut self, reason: String, now: MonoTime) {
@@ -179,11 +185,12 @@ impl Policy {
     }
 
     pub(super) fn commit_candidate(&mut self, now: MonoTime) {
-        let Some(Candidate { id, purpose }) = self.candidate else { return };
+        let Some(Candidate { id, purpose, .. }) = self.candidate else { return };
         let Some(size) = self.generations.get(&id).map(Generation::size) else { return };
         let needed = if purpose == Purpose::Reload { size.wanted.max(1) as usize } else { 1 };
         let ready = self.ready_workers(id);
-        if ready.len() < needed || !self.has_gateways(id) {
+        let canaries = self.numbers(id, |state| state.is_serving()).len().min(1);
+        if ready.len() + canaries < needed || !self.has_gateways(id) || self.is_held_back(id) {
             return;
         }
         if purpose == Purpose::Reload {

@@ -4,6 +4,8 @@
 //! state. [`Policy::tick`] then compares that with the desired state, and acts on the difference.
 
 mod backoff;
+mod canary;
+mod comparison;
 mod gateways;
 mod generations;
 #[cfg(test)]
@@ -20,8 +22,11 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use self::backoff::Backoff;
+pub(super) use self::canary::Trial;
+pub(super) use self::comparison::{Comparison, Counts};
 use self::generations::{Candidate, Generation, Purpose, TemplateState};
 use self::tasks::Run;
+use self::types::TaskKey;
 pub(super) use self::types::{
     Action, ClientId, Event, GenerationId, KillReason, Notice, Outcome, PolicyConfig, PoolState, Program,
     RetireReason, Size, Task,
@@ -72,7 +77,7 @@ pub(super) struct Policy {
     /// The processes that are running tasks.
     runs: BTreeMap<ChildId, Run>,
     /// When each task may next start, by its key.
-    next_runs: BTreeMap<Option<String>, MonoTime>,
+    next_runs: BTreeMap<TaskKey, MonoTime>,
     /// When a gateway may start again, after one has failed to.
     next_gateway: MonoTime,
     is_http_drained: bool,
@@ -120,6 +125,7 @@ impl Policy {
             Event::RemoveWorker { idlest } => self.remove_worker(idlest),
             Event::ScaleUp { workers } => self.grow(workers),
             Event::WorkerIdle { worker } => self.shrink(worker),
+            Event::TrialCounted { generation, comparison } => self.trial_counted(generation, comparison, now),
             Event::TemplateConfigured { generation, config, tasks } => {
                 self.template_configured(generation, config, tasks)
             }
@@ -152,6 +158,7 @@ impl Policy {
         self.expire_workers(now);
         if self.is_accepting() || matches!(self.phase, Phase::Draining { .. }) {
             self.recover_template(now);
+            self.reconcile_canary(now);
             self.commit_candidate(now);
             self.admit_first_workers(now);
             self.end_test_start();

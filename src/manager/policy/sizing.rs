@@ -112,7 +112,8 @@ impl Policy {
 
     /// Workers that are still starting count toward the demand.
     pub(super) fn grow(&mut self, workers: u32) {
-        let serving = self.workers.values().filter(|worker| worker.state.is_serving()).count() as u32;
+        let own = self.workers.values().filter(|worker| !self.is_candidate(worker.generation));
+        let serving = own.filter(|worker| worker.state.is_serving()).count() as u32;
         let Some(current) = self.generations.get_mut(&self.current) else { return };
         if !current.desired.is_empty() || self.has_served {
             let Size { wanted, max, .. } = current.size();
@@ -123,6 +124,8 @@ impl Policy {
 
     pub(super) fn shrink(&mut self, id: ChildId) {
         let Size { min, wanted, .. } = self.size();
+        // A canary needs an old worker to be compared with.
+        let min = min.max(self.trial().is_some().into());
         let Some(worker) = self.workers.get(&id) else { return };
         let Some(current) = self.generations.get_mut(&self.current) else { return };
         let is_served = |number| self.workers.values().any(|it| it.number == number && it.state.is_serving());

@@ -57,7 +57,7 @@ impl Policy {
                 _ => {}
             }
         }
-        // The first template forks the status service before it preloads, so that probes are answered.
+        // The first template forks the status service and the shedder before it preloads.
         let Some(current) = self.current().filter(|it| it.template.is_alive()) else { return };
         let tasks = current.tasks.clone();
         self.next_runs.retain(|key, _| tasks.iter().any(|task| task.key() == *key));

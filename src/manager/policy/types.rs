@@ -3,6 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
+use super::Comparison;
 use crate::ipc::{ChildId, ChildKind, RecycleReason};
 use crate::settings::{MAX_CONCURRENCY, MAX_PROCESSES, Settings};
 
@@ -37,6 +38,7 @@ pub(crate) struct PolicyConfig {
     pub(crate) stop_delay: Duration,
     pub(crate) die_timeout: Duration,
     pub(crate) max_age: Duration,
+    pub(crate) canary: Duration,
 }
 
 impl PolicyConfig {
@@ -57,6 +59,7 @@ impl From<&Settings> for PolicyConfig {
             stop_delay: settings.stop_delay,
             die_timeout: settings.die_timeout,
             max_age: settings.max_age,
+            canary: settings.canary,
         }
     }
 }
@@ -66,7 +69,7 @@ impl From<&Settings> for PolicyConfig {
 pub(crate) enum Task {
     /// `name` identifies the task across generations, and `index` within its template.
     Periodic { name: String, index: u32, every: Duration },
-    /// The status server or the gateway, which is always running.
+    /// The status server, the shedder or the gateway, which is always running.
     Service(ChildKind),
     /// The process that runs a shared program.
     Supervisor,
@@ -85,10 +88,21 @@ impl Task {
         if let Self::Periodic { every, .. } = self { Some(*every) } else { None }
     }
 
-    /// A periodic task's name. That may be empty, and must still differ from a service's `None`.
-    pub(super) fn key(&self) -> Option<String> {
-        if let Self::Periodic { name, .. } = self { Some(name.clone()) } else { None }
+    pub(super) fn key(&self) -> TaskKey {
+        match self {
+            Self::Periodic { name, .. } => TaskKey::Periodic(name.clone()),
+            Self::Service(ChildKind::Shedder) => TaskKey::Shedder,
+            _ => TaskKey::OtherService,
+        }
     }
+}
+
+/// What identifies a task's schedule across generations.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum TaskKey {
+    Periodic(String),
+    Shedder,
+    OtherService,
 }
 
 /// What the pool is doing, as the status and the process title show it.
@@ -139,6 +153,8 @@ pub(crate) enum Event {
     ScaleUp { workers: u32 },
     /// The worker has been idle for the idle timeout.
     WorkerIdle { worker: ChildId },
+    /// The latest counts of the trial of `generation`.
+    TrialCounted { generation: GenerationId, comparison: Comparison },
     TemplateConfigured { generation: GenerationId, config: PolicyConfig, tasks: Vec<Task> },
     TemplateLoaded { generation: GenerationId },
     /// The template is of no use, though it may still be running.
@@ -186,7 +202,7 @@ pub(crate) enum Program {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum RetireReason {
     Stop,
-    /// Its generation was replaced.
+    /// Its generation was replaced, or dropped.
     Outdated,
     /// The pool has shrunk.
     Surplus,
@@ -211,6 +227,9 @@ pub(crate) enum Notice {
     /// All workers of the first generation are serving.
     Started { workers: u32 },
     Reloading { cause: &'static str },
+    /// A canary serves for `duration`. The rest of its generation may then take `start_limit` to start.
+    TrialBegan { generation: GenerationId, duration: Duration, start_limit: Duration },
+    TrialPassed { generation: GenerationId, comparison: Comparison },
     /// A new generation has taken over.
     Reloaded { generation: GenerationId, workers: u32 },
     ReloadFailed { reason: String },

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::RetireReason::{Outdated, Recycle, Surplus};
+use super::canary::CANARY_NUMBER;
 use super::{
     Action, Backoff, Generation, GenerationId, KILL_TIMEOUT, KillReason, Notice, Outcome, Phase, Policy,
     RetireReason, TemplateState,
@@ -58,7 +59,11 @@ impl Policy {
     }
 
     /// The numbers of the workers of `generation` whose state satisfies `predicate`.
-    fn numbers(&self, generation: GenerationId, predicate: impl Fn(WorkerState) -> bool) -> Vec<u32> {
+    pub(super) fn numbers(
+        &self,
+        generation: GenerationId,
+        predicate: impl Fn(WorkerState) -> bool,
+    ) -> Vec<u32> {
         let workers = self.workers.values().filter(|it| it.generation == generation && predicate(it.state));
         workers.map(|it| it.number).collect()
     }
@@ -69,7 +74,7 @@ impl Policy {
         self.current().is_some_and(|current| current.desired.is_subset(&serving))
     }
 
-    fn set_worker_state(&mut self, id: ChildId, state: WorkerState) {
+    pub(super) fn set_worker_state(&mut self, id: ChildId, state: WorkerState) {
         self.workers.entry(id).and_modify(|worker| worker.state = state);
         self.tick_again();
     }
@@ -99,7 +104,8 @@ impl Policy {
     }
 
     pub(super) fn admit_worker(&mut self, id: ChildId, now: MonoTime) {
-        let age = self.config().max_age;
+        let generation = self.workers.get(&id).and_then(|worker| self.generations.get(&worker.generation));
+        let age = generation.map_or(Duration::ZERO, |generation| generation.config.max_age);
         let jitter = Duration::from_nanos(self.random.u64(..=(MonoTime::PAST + age).0 / 10));
         let max_age_at = now.deadline_after(age - jitter);
         self.set_worker_state(id, WorkerState::Serving { max_age_at, recycle: None });
@@ -226,6 +232,9 @@ impl Policy {
                 }
                 continue;
             };
+            if self.is_candidate(generation) {
+                continue;
+            }
             let reason = match recycle {
                 // During a stop, a worker's own signal is only the one sent to the whole process group.
                 Some(RecycleReason::Asked) if self.is_accepting() => Recycle(RecycleReason::Asked),
@@ -262,6 +271,9 @@ impl Policy {
         let ready = self.generations.get(&id).filter(|it| it.template == TemplateState::Ready);
         let Some(&Generation { config, .. }) = ready else { return };
         let mut wanted = self.missing_workers(id);
+        if self.is_held_back(id) {
+            wanted.retain(|&number| number == CANARY_NUMBER);
+        }
         let mut limit = STARTING_LIMIT;
         if backoff.failures > 0 {
             // One at a time, taking turns, in case it is one number that cannot start.

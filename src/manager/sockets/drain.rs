@@ -106,7 +106,10 @@ impl Drain {
             let Some((slot, id)) = scoreboard.allocate(WorkerSlotId::MANAGER) else { break };
             // Workers share the flag, and one that cleared it would leave the manager waiting here.
             match listener.socket.set_nonblocking(true).and_then(|()| sys::socket::accept(&listener.socket)) {
-                Ok(socket) => parked.adopt(slot, id, socket, now),
+                Ok(socket) => {
+                    scoreboard.accept_queue(index).count();
+                    parked.adopt(slot, id, socket, now, MonoTime::NEVER, MonoTime::NEVER);
+                }
                 Err(error) => {
                     scoreboard.free(slot);
                     let is_empty = matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::InvalidInput);

@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use nix::poll::PollFlags;
+use nix::poll::{PollFd, PollFlags};
 use socket2::Socket;
 
 use super::exhaustion::Exhaustion;
@@ -51,6 +51,26 @@ pub(crate) enum Parked {
     Intact,
     /// The manager had no room for it, and the worker must be woken to close its own descriptor.
     Lost,
+}
+
+/// What waits for a worker among the parked connections.
+pub(crate) struct Queued {
+    /// Since when the oldest request has waited.
+    pub(crate) oldest: MonoTime,
+    /// Whether a connection only needs to be read and closed.
+    pub(crate) has_cleanup: bool,
+}
+
+impl Queued {
+    const NONE: Self = Self { oldest: MonoTime::NEVER, has_cleanup: false };
+
+    fn add(&mut self, queued_at: MonoTime) {
+        if queued_at == MonoTime::PAST {
+            self.has_cleanup = true;
+        } else {
+            self.oldest = self.oldest.min(queued_at);
+        }
+    }
 }
 
 impl ParkedConnections {
@@ -168,10 +188,72 @@ impl ParkedConnections {
     }
 
     /// Parks a connection that the manager accepted itself, in a slot that it has allocated.
-    pub(crate) fn adopt(&mut self, slot: ConnectionSlot, id: ConnectionId, socket: Socket, now: MonoTime) {
+    pub(crate) fn adopt(
+        &mut self,
+        slot: ConnectionSlot,
+        id: ConnectionId,
+        socket: Socket,
+        now: MonoTime,
+        queued_at: MonoTime,
+        deadline: MonoTime,
+    ) {
         self.hold(id, socket);
-        let (awaiting, deadline) = (Awaiting::Admission, MonoTime::NEVER);
-        self.release(slot, id, ParkedState { awaiting, deadline, last_active: now, saved_len: 0 });
+        let awaiting = Awaiting::Admission;
+        self.release(slot, id, ParkedState { awaiting, deadline, last_active: now, queued_at, saved_len: 0 });
+        self.shared.scoreboard.advance_wakeup(deadline);
+    }
+
+    /// Accepts and parks a connection that has been queued `since` then. Returns false if there is none, or no
+    /// room: half of the slots are left for keep-alive connections.
+    pub(crate) fn adopt_queued(&mut self, index: usize, since: MonoTime, deadline: MonoTime) -> bool {
+        let (scoreboard, listener) = (self.shared.scoreboard, &self.shared.listeners[index].socket);
+        if self.held.len() >= self.capacity / 2 {
+            return false;
+        }
+        let Some((slot, id)) = scoreboard.allocate(WorkerSlotId::MANAGER) else { return false };
+        // Workers share the flag, and one that cleared it would leave the manager waiting here.
+        let Ok(socket) = listener.set_nonblocking(true).and_then(|()| sys::socket::accept(listener)) else {
+            scoreboard.free(slot);
+            return false;
+        };
+        scoreboard.accept_queue(index).count();
+        // A connection that has sent nothing is not waiting yet.
+        let queued_at = if sys::socket::has_input(&socket) { since } else { MonoTime::NEVER };
+        self.adopt(slot, id, socket, since, queued_at, deadline);
+        true
+    }
+
+    /// Marks the connections that have begun to wait for a worker. Those that were parked after `last_check`
+    /// are left for the next call, so that a pool that is full but quick is hardly disturbed.
+    pub(crate) fn mark_queued(&mut self, last_check: MonoTime, now: MonoTime) -> Queued {
+        let (mut queued, mut unmarked, mut watched) = (Queued::NONE, Vec::new(), Vec::new());
+        for (id, socket) in self.held.values() {
+            let Some(slot) = self.connection_slot(*id) else { continue };
+            let (_, SlotState::Waiting(awaiting)) = slot.read() else { continue };
+            let state = slot.parked_state(awaiting);
+            queued.add(state.queued_at);
+            if state.queued_at == MonoTime::NEVER && state.last_active <= last_check {
+                let at_once =
+                    if awaiting == Awaiting::Worker { PollFlags::POLLOUT } else { PollFlags::empty() };
+                watched.push(PollFd::new(socket.as_fd(), PollFlags::POLLIN | at_once));
+                unmarked.push((slot, *id));
+            }
+        }
+        let _ = sys::poll::wait_any(&mut watched, MonoTime::PAST);
+        let is_ready: Vec<_> = watched.iter().map(|entry| entry.any() == Some(true)).collect();
+        for ((slot, id), _) in unmarked.into_iter().zip(is_ready).filter(|&(_, is_ready)| is_ready) {
+            let Some(mut state) = slot.claim(id, WorkerSlotId::MANAGER) else { continue };
+            // A worker may have served the connection since the poll. What is readable with no input has closed.
+            let is_readable = self.socket(id).is_some_and(sys::poll::is_readable);
+            if self.needs_worker(id, state.awaiting) {
+                state.queued_at = now;
+            } else if is_readable && state.awaiting != Awaiting::Worker {
+                state.queued_at = MonoTime::PAST;
+            }
+            queued.add(state.queued_at);
+            self.release(slot, id, state);
+        }
+        queued
     }
 
     /// Resets the connections that a dead worker was serving.

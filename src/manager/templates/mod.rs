@@ -246,8 +246,9 @@ impl Template {
         }
         let status_server = (settings.status_listen.as_ref())
             .map(|address| if address.is_web() { ChildKind::HttpStatus } else { ChildKind::Status });
-        let services = status_server.into_iter().chain(sockets.http.gateway_kind()).map(Task::Service);
-        let services = services.chain(settings.is_shared().then_some(Task::Supervisor));
+        let shedder = (!settings.queue_timeout.is_zero()).then_some(ChildKind::Shedder);
+        let services = [status_server, shedder, sockets.http.gateway_kind()].into_iter().flatten();
+        let services = services.map(Task::Service).chain(settings.is_shared().then_some(Task::Supervisor));
         let periodic = (0..).zip(tasks).map(|(index, (name, every))| Task::Periodic { name, index, every });
         let (generation, config) = (self.generation, PolicyConfig::from(&settings));
         self.pending = Some(PendingSettings {

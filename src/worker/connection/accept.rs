@@ -15,7 +15,9 @@ use super::{Connection, INPUT_SIZE};
 use crate::clock::MonoTime;
 use crate::error::{Context, Error};
 use crate::hooks::{self, Peer};
-use crate::ipc::{Activity, Awaiting, ConnectionId, FromChild, Resource, SlotState, Source};
+use crate::ipc::{
+    Activity, Awaiting, ConnectionId, FromChild, ParkedState, Resource, SlotState, Source, Waited,
+};
 use crate::logging::log_at;
 use crate::sync::lock;
 use crate::sys::{self, poll};
@@ -23,10 +25,12 @@ use crate::worker::WorkerContext;
 
 /// How long a worker backs off when it cannot take a connection, so that it does not spin.
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
+/// After a failure, a canary waits until the manager gives it another turn, but no longer than this.
+const CANARY_PAUSE: Duration = Duration::from_millis(100);
 
 /// What a worker does after it has handled an event.
 #[derive(PartialEq)]
-enum Next {
+pub(crate) enum Next {
     Continue,
     /// Trying again at once would fail in the same way.
     BackOff,
@@ -41,7 +45,14 @@ impl Connection {
             fd_cache.sweep();
         }
         context.slot.set_activity(Activity::Idle);
-        let event = context.shared.take_event(context.settings.max_loops(), mask);
+        let is_canary = context.is_canary();
+        if is_canary && context.has_new_failure() {
+            // A worker that fails fast would take most requests before the manager could judge it.
+            poll::wait_interruptible(&context.shared.lifeline, MonoTime::now() + CANARY_PAUSE, mask);
+            return Ok(());
+        }
+        // On standby, a canary would get no request.
+        let event = context.shared.take_event(if is_canary { 1 } else { context.settings.max_loops() }, mask);
         let Some(source) = event.trying_to("wait for requests")? else { return Ok(()) };
         context.mark_reading();
         let next = match source {
@@ -77,7 +88,7 @@ impl Connection {
         waiting.is_some_and(|(id, _)| self.resume(id) == Next::Continue)
     }
 
-    fn accept(&mut self, index: usize) -> Next {
+    pub(crate) fn accept(&mut self, index: usize) -> Next {
         let (context, scoreboard) = (&*self.context, self.context.shared.scoreboard);
         let Some(listener) = context.shared.listeners.get(index) else { return Next::Continue };
         if scoreboard.is_drained(index) {
@@ -95,10 +106,16 @@ impl Connection {
         }
         match accepted {
             Ok(socket) => {
+                let queued_at = match scoreboard.accept_queue(index).count() {
+                    Waited::No => MonoTime::NEVER,
+                    Waited::Briefly => MonoTime::now(),
+                    Waited::TooLong => MonoTime::now() - context.settings.queue_timeout,
+                };
                 let is_trusted = !listener.is_private() || is_gateway(context, &socket);
                 if is_trusted && admits(context, &socket, listener.is_tcp()) {
                     self.prepare();
                     self.client = Some(ClientSocket::Local(socket));
+                    self.queued_at = queued_at;
                 }
                 Next::Continue
             }
@@ -114,20 +131,24 @@ impl Connection {
     }
 
     fn resume(&mut self, id: ConnectionId) -> Next {
+        self.resume_if(id, |_| true)
+    }
+
+    pub(crate) fn resume_if(&mut self, id: ConnectionId, is_wanted: impl Fn(&ParkedState) -> bool) -> Next {
         self.prepare();
-        let (client, parked) = match ClientSocket::resume(&self.context, id, &mut self.decoder.input) {
-            Ok(resumed) => resumed,
-            Err(ResumeError::Gone) => return Next::Continue,
-            Err(ResumeError::NoDescriptor) => {
-                self.context.report_exhaustion(Resource::Descriptors);
-                return Next::BackOff;
-            }
-        };
-        let is_refused =
-            parked.awaiting == Awaiting::Admission && !admits(&self.context, client.socket(), true);
+        let (client, parked) =
+            match ClientSocket::resume(&self.context, id, is_wanted, &mut self.decoder.input) {
+                Ok(resumed) => resumed,
+                Err(ResumeError::Gone) => return Next::Continue,
+                Err(ResumeError::NoDescriptor) => {
+                    self.context.report_exhaustion(Resource::Descriptors);
+                    return Next::BackOff;
+                }
+            };
         self.client = Some(client);
+        self.queued_at = parked.queued_at;
         match parked.awaiting {
-            Awaiting::Admission if is_refused => self.close(),
+            Awaiting::Admission if !self.is_admitted() => self.close(),
             Awaiting::Admission => {}
             Awaiting::NextRequest => self.decoder.keep_alive = KeepAlive::Keep,
             Awaiting::FirstRequest | Awaiting::RestOfRequest => self.deadline = parked.deadline,
@@ -141,6 +162,12 @@ impl Connection {
             }
         }
         Next::Continue
+    }
+
+    /// Checks the peer of a connection that the manager has accepted.
+    fn is_admitted(&self) -> bool {
+        let Ok(socket) = self.socket() else { return false };
+        (!self.is_from_gateway() || is_gateway(&self.context, socket)) && admits(&self.context, socket, true)
     }
 
     fn prepare(&mut self) {

@@ -303,6 +303,21 @@ impl RequestDecoder {
         self.has_unread |= !stdin.is_complete() || !data.is_complete() || head.role == Role::Authorizer;
     }
 
+    /// Ends the request that was to be served with 503. If its body is still coming, the connection is marked
+    /// to be closed, since there may be no worker to read the rest.
+    pub(crate) fn refuse_serving(&mut self, retry_after_seconds: u64) {
+        let Some(pending) = &self.serving else { return };
+        let (mut replies, is_incomplete) = (mem::take(&mut self.replies), pending.is_receiving());
+        let response = fcgi_pm_protocol::cgi::empty_response(503);
+        let response = format!("{}\r\nRetry-After: {retry_after_seconds}\r\n\r\n", response.trim_end());
+        encode::stream(&mut replies, pending.head.id, Stream::Stdout, response.as_bytes());
+        self.end_serving(&mut replies, true);
+        self.replies = replies;
+        if is_incomplete {
+            self.keep_alive = KeepAlive::Close;
+        }
+    }
+
     /// Encodes all the input that has had no response, as bytes from which another worker can go on.
     pub(crate) fn save(&self) -> Option<BytesMut> {
         let mut out = BytesMut::new();

@@ -23,7 +23,8 @@ const SHED_FACTOR: u32 = 25;
 const MAX_CONSECUTIVE_READS: usize = 64;
 
 impl Connection {
-    /// Reads until a request is ready. With `None`, the connection has been parked or closed.
+    /// Reads until a request is ready. With `None`, the connection has been parked or closed, unless it has
+    /// more to read and could not be parked.
     pub(crate) fn read_request(&mut self) -> Option<Head> {
         self.decoder.restore();
         match self.read_or_park(self.read_wait) {
@@ -56,7 +57,7 @@ impl Connection {
             let ready = self.decoder.next_ready()?;
             self.send_replies()?;
             if ready.is_some() {
-                return Ok(ready);
+                return Ok(if self.turn_away()? { None } else { ready });
             }
             if self.decoder.is_finished() {
                 self.linger();
@@ -208,7 +209,7 @@ impl Connection {
             _ if is_in_body => now.deadline_after(settings.read_timeout),
             _ => self.deadline,
         };
-        ParkedState { awaiting, deadline, last_active: now, saved_len: 0 }
+        ParkedState { awaiting, deadline, last_active: now, queued_at: MonoTime::NEVER, saved_len: 0 }
     }
 
     fn park(&mut self, parked: ParkedState) -> Result<(), ParkError> {

@@ -4,6 +4,7 @@ mod accept;
 mod decoder;
 mod input;
 mod lifecycle;
+mod shed;
 mod socket;
 
 use std::fmt;
@@ -23,7 +24,7 @@ use self::lifecycle::MAX_READ_WAIT;
 pub(super) use self::socket::ClientSocket;
 use super::context::WorkerContext;
 use crate::clock::MonoTime;
-use crate::ipc::{Listener, is_private_address};
+use crate::ipc::{Listener, QueueCounter, is_private_address};
 use crate::logging::log_at;
 use crate::sys::{self, poll};
 
@@ -104,6 +105,8 @@ pub(super) struct Connection {
     pub(super) decoder: RequestDecoder,
     /// When the params of the request that is arriving must be complete.
     deadline: MonoTime,
+    /// Since when the connection had waited for a worker, if it is known to have.
+    pub(super) queued_at: MonoTime,
     /// How long to wait before parking a connection. The time halves with each connection that stalls, so
     /// that many of them cost little, and is restored by one that does not.
     read_wait: Duration,
@@ -124,6 +127,7 @@ impl Connection {
             client: None,
             decoder,
             deadline: MonoTime::NEVER,
+            queued_at: MonoTime::NEVER,
             read_wait: MAX_READ_WAIT,
             is_nonblocking: false,
             backlog: BytesMut::new(),
@@ -227,7 +231,12 @@ impl Connection {
     pub(super) fn send_replies(&mut self) -> Result<(), ConnectionError> {
         while !self.decoder.replies.is_empty() {
             let replies = self.decoder.replies.split();
-            self.decoder.refusals.drain(..).for_each(|status| self.context.slot.count_refusal(status));
+            for status in self.decoder.refusals.drain(..) {
+                match status {
+                    503 => self.context.shared.scoreboard.add_to(QueueCounter::NoRoom, 1),
+                    _ => self.context.slot.count_refusal(status),
+                }
+            }
             self.send(&mut [IoSlice::new(&replies)])?;
         }
         Ok(())

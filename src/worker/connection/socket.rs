@@ -47,20 +47,26 @@ impl ClientSocket {
         }
     }
 
-    /// Takes the parked connection `id`, and puts its saved input in `input`.
+    /// Takes the parked connection `id` if it `is_wanted`, and puts its saved input in `input`.
     pub(crate) fn resume(
         context: &WorkerContext,
         id: ConnectionId,
+        is_wanted: impl Fn(&ParkedState) -> bool,
         input: &mut BytesMut,
     ) -> Result<(Self, ParkedState), ResumeError> {
         let slot = context.shared.scoreboard.connection_slot(id.index()).ok_or(ResumeError::Gone)?;
         let parked = slot.claim(id, context.slot_id).ok_or(ResumeError::Gone)?;
+        let put_back = || {
+            slot.release(id, parked);
+            context.report(&FromChild::Rearm);
+            context.wake_manager_by(parked.deadline);
+        };
+        if !is_wanted(&parked) {
+            put_back();
+            return Err(ResumeError::Gone);
+        }
         let socket = fetch(context, id).inspect_err(|error| match error {
-            ResumeError::NoDescriptor => {
-                slot.release(id, parked);
-                context.report(&FromChild::Rearm);
-                context.wake_manager_by(parked.deadline);
-            }
+            ResumeError::NoDescriptor => put_back(),
             ResumeError::Gone => _ = context.report(&FromChild::End { connection_id: id }),
         })?;
         let client = Self::Pooled { socket, slot, id };

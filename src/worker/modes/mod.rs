@@ -5,6 +5,7 @@ pub(crate) mod asynchronous;
 pub(crate) mod direct;
 pub(crate) mod external_loop;
 pub(super) mod fork_per_request;
+pub(crate) mod shedder;
 mod threads;
 
 use std::time::Duration;

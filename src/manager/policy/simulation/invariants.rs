@@ -21,7 +21,7 @@ impl World {
 
     /// How many of the current generation serve as this kind.
     pub(super) fn count_serving(&self, kind: ChildKind) -> usize {
-        let order = if kind == ChildKind::Status { Order::None } else { Order::Admitted };
+        let order = if kind.speaks_http() { Order::Admitted } else { Order::None };
         self.count_current(kind, |child| child.order == order)
     }
 
@@ -52,12 +52,15 @@ impl World {
         }
         let ChildKind::Worker { number } = kind else { return };
         let mut newer = self.serving().filter(|&(id, _, other)| (other, id) > (generation, worker));
-        let is_replaced = newer.any(|(_, other, generation)| other == number && generation == current);
+        let is_replaced = newer.any(|(_, other, its)| other == number && its == current.max(generation));
+        let is_dropped_canary = generation > current && !self.policy.is_candidate(generation);
         let successors = self.serving().filter(|&(_, _, generation)| generation == current).count();
         let is_desired = self.policy.generations[&current].desired.contains(&number);
         let holds = match reason {
             RetireReason::Stop => self.stopped_at.is_some(),
-            RetireReason::Outdated => is_replaced || successors >= self.policy.size().wanted as usize,
+            RetireReason::Outdated => {
+                is_dropped_canary || is_replaced || successors >= self.policy.size().wanted as usize
+            }
             RetireReason::Recycle(reason) => is_replaced || reason.is_urgent(),
             RetireReason::Surplus => is_replaced || !is_desired,
         };
@@ -75,6 +78,10 @@ impl World {
         let limit = size.wanted as usize + recycle_limit(size.max.max(8));
         assert!(working <= limit, "{working} workers for {size:?}");
         assert!(self.count(|child| matches!(child.kind, ChildKind::Task { .. })) <= TASK_LIMIT as usize);
+        for (_, number, generation) in self.serving().filter(|&(_, _, generation)| generation > current) {
+            let is_on_trial = self.policy.trial().is_some_and(|trial| trial.generation == generation);
+            assert!(is_on_trial && number == 1, "worker {number} of {generation} serves outside a trial");
+        }
         for &kind in &self.services {
             let alive = self.count(|child| child.kind == kind && is_working(child));
             assert!(alive <= 1, "{alive} processes are of the kind {kind:?}");

@@ -4,6 +4,7 @@
 //! must recover, and then a stop that must end. Some skip the quiet period. A failure names its seed.
 
 mod invariants;
+mod traffic;
 
 use std::collections::BTreeSet;
 
@@ -16,6 +17,7 @@ const HISTORIES: u64 = 5000;
 const START_TIMEOUT: Duration = Duration::from_secs(2);
 const DIE_TIMEOUT: Duration = Duration::from_secs(3);
 const STOP_DELAY: Duration = Duration::from_secs(1);
+const CANARY: Duration = Duration::from_millis(800);
 const RELOAD: Event = Event::Reload { cause: "the simulation" };
 const TASK_LIMIT: u32 = 2;
 
@@ -29,6 +31,8 @@ enum Defect {
     WorkersHang,
     GatewayExits,
     GatewayHangs,
+    /// It starts, and then fails its requests.
+    RequestsFail,
 }
 
 /// What a process has been told, as the world outside the policy knows it.
@@ -56,7 +60,11 @@ struct World {
     scheduled: u64,
     defect: Defect,
     is_quiet: bool,
-    /// The gateway and the status server, if the pool has them. A reload cannot change that.
+    /// The generations that fail their requests.
+    failing: BTreeSet<GenerationId>,
+    /// How many trials have begun, and how many have passed.
+    trials: [u64; 2],
+    /// The gateway, the status server and the shedder, if the pool has them.
     services: Vec<ChildKind>,
     /// Since the stop began, the gateway has accepted every HTTP connection.
     is_http_drained: bool,
@@ -82,8 +90,11 @@ impl World {
         let (config, now) = (random_config(&mut random), MonoTime(1));
         let gateway = random.choice([None, Some(GATEWAY)]).unwrap();
         let status = random.choice([None, Some(ChildKind::Status), Some(ChildKind::HttpStatus)]).unwrap();
+        let shedder = random.bool().then_some(ChildKind::Shedder);
         let mut world = Self {
-            services: gateway.into_iter().chain(status).collect(),
+            services: gateway.into_iter().chain(status).chain(shedder).collect(),
+            failing: BTreeSet::new(),
+            trials: [0; 2],
             is_http_drained: false,
             policy: Policy::new(config, seed, now),
             defect: if random.u8(..20) == 0 { random_defect(&mut random) } else { Defect::None },
@@ -188,7 +199,7 @@ impl World {
                         self.schedule(1500, gone(worker))
                     }
                     // It serves at once, and waits for no admission.
-                    (ChildKind::Status | ChildKind::Supervisor, _) => {}
+                    (ChildKind::Status | ChildKind::Supervisor | ChildKind::Shedder, _) => {}
                     (ChildKind::Worker { .. }, Defect::WorkersExit) => self.schedule(20, gone(worker)),
                     (ChildKind::Worker { .. }, Defect::WorkersHang) => {}
                     (_, Defect::GatewayExits) if kind.speaks_http() => self.schedule(20, gone(worker)),
@@ -199,8 +210,10 @@ impl World {
             Action::Admit { child: worker } => {
                 let child = self.children.get_mut(&worker).expect("it is alive");
                 assert!(child.is_ready && child.order == Order::None, "{child:?} was admitted");
-                let current = self.policy.generation();
-                assert_eq!(child.generation, current, "a worker of another generation was admitted");
+                let is_on_trial = self.policy.trial().is_some_and(|it| it.generation == child.generation);
+                let is_canary = is_on_trial && child.kind == ChildKind::Worker { number: 1 };
+                let is_current = child.generation == self.policy.generation();
+                assert!(is_current || is_canary, "a worker of another generation was admitted");
                 child.order = Order::Admitted;
             }
             Action::Retire { child: worker, reason } => {
@@ -236,6 +249,17 @@ impl World {
                 self.check_announced_generation();
                 self.awaits_reload = false;
             }
+            Action::Report(Notice::TrialBegan { generation, .. }) => {
+                self.trials[0] += 1;
+                let errors = if self.failing.contains(&generation) { 20 } else { 1 };
+                let old = Counts { responses: 80, errors: 4, ..Counts::default() };
+                let comparison = Comparison { old, new: Counts { responses: 20, errors, ..old } };
+                self.schedule(CANARY.as_millis() as u64 - 1, Event::TrialCounted { generation, comparison });
+            }
+            Action::Report(Notice::TrialPassed { generation, .. }) => {
+                self.trials[1] += 1;
+                assert!(!self.failing.contains(&generation), "a release that fails its requests has passed");
+            }
             Action::Report(Notice::ReloadFailed { .. }) => self.awaits_reload = false,
             Action::Report(Notice::Scaled { client: Some(client), .. }) => {
                 assert!(self.scale_clients.remove(&client.0), "a scale command had two outcomes");
@@ -251,6 +275,7 @@ impl World {
 
     fn start_template(&mut self, generation: GenerationId, config: PolicyConfig) {
         self.templates.insert(generation, config);
+        self.failing.extend((self.defect == Defect::RequestsFail).then_some(generation));
         // An empty name must not be confused with a service.
         let job = Task::Periodic { name: String::new(), index: 0, every: Duration::from_secs(1) };
         let mut tasks: Vec<_> = self.services.iter().map(|&kind| Task::Service(kind)).collect();
@@ -365,15 +390,16 @@ fn random_config(random: &mut fastrand::Rng) -> PolicyConfig {
         stop_delay: random.choice([Duration::ZERO, STOP_DELAY]).unwrap(),
         die_timeout: DIE_TIMEOUT,
         max_age: Duration::from_secs(random.choice([0, 0, 0, 7]).unwrap()),
+        canary: random.choice([Duration::ZERO, CANARY]).unwrap(),
     }
 }
 
 fn random_defect(random: &mut fastrand::Rng) -> Defect {
     use Defect::*;
-    random.choice([Exits, Hangs, WorkersExit, WorkersHang, GatewayExits, GatewayHangs]).unwrap()
+    random.choice([Exits, Hangs, WorkersExit, WorkersHang, GatewayExits, GatewayHangs, RequestsFail]).unwrap()
 }
 
-fn run_history(seed: u64) -> Outcome {
+fn run_history(seed: u64) -> (Outcome, [u64; 2]) {
     let mut world = World::new(seed);
     let lead_in = if world.random.u8(..8) == 0 { 100 } else { 1500 };
     world.run_for(Duration::from_millis(lead_in));
@@ -395,19 +421,22 @@ fn run_history(seed: u64) -> Outcome {
     assert!(!world.awaits_reload && world.scale_clients.is_empty(), "a command was never answered");
     let was_stopped = world.stopped_at.is_some();
     assert!(was_stopped || !world.policy.has_served, "a pool that had served gave up: {outcome:?}");
-    outcome
+    (outcome, world.trials)
 }
 
 #[test]
 fn every_history_keeps_the_invariants() {
-    let mut outcomes = [0; 3];
+    let (mut outcomes, mut trials) = ([0; 3], [0; 2]);
     for seed in 0..HISTORIES {
         let outcome = std::panic::catch_unwind(|| run_history(seed));
-        match outcome.unwrap_or_else(|_| panic!("in the history of seed {seed}")) {
+        let (outcome, [begun, passed]) = outcome.unwrap_or_else(|_| panic!("in the history of seed {seed}"));
+        trials = [trials[0] + begun - passed, trials[1] + passed];
+        match outcome {
             Outcome::Clean => outcomes[0] += 1,
             Outcome::TimedOut | Outcome::Interrupted => outcomes[1] += 1,
             Outcome::CannotStart { .. } => outcomes[2] += 1,
         }
     }
     assert!(outcomes.iter().all(|&count| count > HISTORIES / 100), "an ending is hardly tried: {outcomes:?}");
+    assert!(trials.iter().all(|&count| count > HISTORIES / 100), "few canaries fail or pass: {trials:?}");
 }
