@@ -54,7 +54,7 @@ pub(crate) struct Entry {
 
 /// A request, encoded once.
 pub(crate) struct EncodedRequest {
-    bytes: Vec<u8>,
+    pub(crate) bytes: Vec<u8>,
     expected: Option<usize>,
 }
 

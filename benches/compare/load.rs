@@ -1,6 +1,6 @@
 //! Many clients at once.
 
-use std::io;
+use std::io::{self, Write};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -78,5 +78,29 @@ pub(crate) fn mixed(entry: &Entry, rate: f64, time: Duration) -> Results {
             results.failures.extend(client.ask(if is_slow { &slow } else { &quick }).err());
             results.latencies.extend((!is_slow).then(|| due.elapsed()));
         }
+    })
+}
+
+/// Slow requests arrive evenly, `rate` in a second, each on a connection that is closed after `patience`.
+/// Returns the outcome of each in order: `TimedOut` if nothing came in time, and another error for a refusal.
+pub(crate) fn impatient(door: &Entry, rate: u32, time: Duration, patience: Duration) -> Vec<io::Result<()>> {
+    let (letter, start) = (door.letter(Job::Slow), Instant::now());
+    let visit = || {
+        let mut stream = door.connect()?;
+        stream.set_read_timeout(Some(patience))?;
+        stream.write_all(&letter.bytes)?;
+        Client::new(door, 1).hear(stream, None).map(drop).map_err(|error| match error.kind() {
+            io::ErrorKind::WouldBlock => io::ErrorKind::TimedOut.into(),
+            _ => error,
+        })
+    };
+    thread::scope(|scope| {
+        let arrivals = (0..).map(|number| Duration::from_secs(number) / rate).take_while(|&due| due < time);
+        let visits = arrivals.map(|due| {
+            thread::sleep(due.saturating_sub(start.elapsed()));
+            scope.spawn(visit)
+        });
+        let visits: Vec<_> = visits.collect();
+        visits.into_iter().map(|it| it.join().unwrap_or(Err(io::ErrorKind::Other.into()))).collect()
     })
 }

@@ -99,6 +99,16 @@ pub(crate) fn rows() -> Vec<Row> {
             );
         }
     }
+    let shedding = &["--queue-timeout", "500ms"][..];
+    for (name, subject, flags) in [
+        ("library, --queue-timeout 500ms", Library, shedding),
+        ("run php-cgi, --queue-timeout 500ms", RunPhp, shedding),
+        ("run php-cgi", RunPhp, &[]),
+        ("PHP-FPM", PhpFpm, &[]),
+    ] {
+        let work = "Overload: 400 requests a second for a capacity of 200, and clients that wait 1 s";
+        add(work, name, subject.is_ours(), Box::new(move |it| it.overload(subject, flags)));
+    }
     for (name, kept) in [("gateway", None), ("nginx, kept", Some(64)), ("nginx, new", Some(0))] {
         add(FRONT, name, kept.is_none(), Box::new(move |it| it.front(kept)));
     }

@@ -128,6 +128,23 @@ impl Bench<'_> {
         ])
     }
 
+    /// Twice as many 20 ms requests as the workers can serve, from clients that wait for a second.
+    pub(crate) fn overload(&self, subject: Subject, flags: &[&str]) -> io::Result<Figures> {
+        const RATE: usize = 2 * WORKERS * 50;
+        const SECOND: Duration = Duration::from_secs(1);
+        let pool = Server::pool_with(subject, WORKERS, self.programs, BOTH_CORES, flags)?;
+        let outcomes = load::impatient(&pool.door, RATE as u32, 2 * SECOND + self.time, SECOND);
+        // The queue fills during the first two seconds.
+        let kinds = outcomes[2 * RATE..].iter().map(|outcome| outcome.as_ref().err().map(io::Error::kind));
+        let rate = |kind| kinds.clone().filter(|&it| it == kind).count() as f64 / self.time.as_secs_f64();
+        let (useful, late) = (rate(None), rate(Some(io::ErrorKind::TimedOut)));
+        Ok(vec![
+            ("Useful responses/s", useful),
+            ("Refusals/s", RATE as f64 - useful - late),
+            ("Nothing in time/s", late),
+        ])
+    }
+
     /// POSTs through nginx on keep-alive connections, during four reloads.
     pub(crate) fn reloads(&self, subject: Subject) -> io::Result<Figures> {
         const PAUSE: Duration = Duration::from_millis(500);

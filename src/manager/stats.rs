@@ -9,7 +9,9 @@ use super::children::{Child, ChildState};
 use super::policy::RetireReason::{self, Recycle};
 use super::policy::{Counts, KillReason, Trial};
 use crate::clock::MonoTime;
-use crate::ipc::{Activity, BOUNDS, ChildKind, ProgramFailure, QueueCounter, RecycleReason, STATUS_CLASSES, WorkerSlot};
+use crate::ipc::{
+    Activity, BOUNDS, ChildKind, ProgramFailure, QueueCounter, RecycleReason, STATUS_CLASSES, WorkerSlot,
+};
 use crate::logging::OneLine;
 use crate::settings::{LoopKind, Settings};
 use crate::status::{

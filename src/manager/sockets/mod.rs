@@ -107,7 +107,10 @@ impl Sockets {
     /// The listeners that a child needs besides those that the whole pool shares.
     pub(super) fn listeners_for(&self, kind: ChildKind) -> &[Listener] {
         match kind {
-            ChildKind::Worker { .. } | ChildKind::Task { .. } | ChildKind::Supervisor | ChildKind::Shedder => &[],
+            ChildKind::Worker { .. }
+            | ChildKind::Task { .. }
+            | ChildKind::Supervisor
+            | ChildKind::Shedder => &[],
             ChildKind::Status | ChildKind::HttpStatus => &self.status,
             ChildKind::Gateway { .. } => &self.http.listeners,
         }

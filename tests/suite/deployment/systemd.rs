@@ -119,6 +119,18 @@ fn systemd_hears_of_the_start_of_good_and_failed_reloads_and_of_the_stop() {
 }
 
 #[test]
+fn systemd_is_asked_to_wait_for_a_canary() {
+    let dir = TestDir::new();
+    let notify = Notify::at_path(&dir);
+    let mut command = notify.command(&dir);
+    let pool = Pool::spawn(dir, command.args(PATH_FLAGS).args(["-n1", "--canary=1h", "--start-timeout=30s"]));
+    notify.expect("READY=1");
+    pool.signal(Signal::SIGUSR2);
+    notify.expect("RELOADING=1");
+    notify.expect("EXTEND_TIMEOUT_USEC=3720000000");
+}
+
+#[test]
 fn a_failed_start_is_never_called_ready() {
     let dir = TestDir::new();
     let notify = Notify::at_path(&dir);

@@ -1,6 +1,7 @@
 //! A pool's life: starting, stopping, reloading, recycling, and healing.
 
 mod app;
+mod canary;
 mod control;
 mod crashes;
 mod exhaustion;
@@ -9,6 +10,7 @@ mod hooks;
 mod large_pools;
 mod listening;
 mod orphans;
+mod overload;
 mod pid_file;
 mod recycling;
 mod reloading;

@@ -6,7 +6,7 @@
 use super::client::Client;
 use super::figures::{self, figure};
 use super::setup::Setup;
-use super::trial::Action::{Crash, Hang, Hold, Respond, Slow};
+use super::trial::Action::{Crash, Hang, Hold, Respond, Shed, Slow};
 use super::trial::{Sent, Trial};
 use crate::support::wait_until;
 
@@ -134,6 +134,23 @@ pub(super) fn counts_busy_idle_and_queued(setup: Setup) {
     );
     release(&trial, &mut clients, requests);
     figures::expect(&trial, &[("busy", 0), ("idle", limit)]);
+    trial.finish();
+}
+
+pub(super) fn sheds_while_every_worker_is_held(mut setup: Setup) {
+    setup.queue_timeout = "1s";
+    let trial = Trial::start(setup, "--processes 2");
+    // With keep-alive, one request is queued on an open connection and seven on new ones.
+    let mut refused = trial.used_clients(1);
+    refused.extend((0..7).map(|_| trial.client()));
+    let mut clients: Vec<_> = (0..2 * trial.setup.requests_per_worker()).map(|_| trial.client()).collect();
+    let held = clients.chunks_mut(1).flat_map(|client| hold(&trial, client)).collect();
+    let requests: Vec<_> = refused.iter_mut().map(|client| trial.send(client, Shed)).collect();
+    for (client, request) in refused.iter_mut().zip(requests) {
+        trial.receive(client, request);
+    }
+    release(&trial, &mut clients, held);
+    trial.ask(&mut refused[0], Respond(200));
     trial.finish();
 }
 

@@ -16,7 +16,8 @@ pub(super) fn the_totals_match_the_requests(trial: &Trial) {
     figures::expect(
         trial,
         &[
-            ("requests", sent.len()),
+            ("requests", sent.len() - with_action(Action::Shed)),
+            ("shed_requests", with_action(Action::Shed)),
             ("busy", 0),
             ("queue", 0),
             ("responses/1xx", 0),
@@ -37,7 +38,7 @@ pub(super) fn each_request_ran_once(trial: &Trial) {
     let mut runs = vec![0; trial.sent().len()];
     trial.started().into_iter().for_each(|id| runs[id] += 1);
     for (request, runs) in trial.sent().into_iter().zip(runs) {
-        assert_eq!(runs, 1, "the runs of {request:?}");
+        assert_eq!(runs, usize::from(request.action != Action::Shed), "the runs of {request:?}");
     }
 }
 

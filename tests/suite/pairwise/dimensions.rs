@@ -105,6 +105,8 @@ pub(super) const DIMENSIONS: &[&[Value]] = &[
             setup.before_stop.push(checks::all_but_the_manager_have_the_uid);
         }),
     ],
+    &[value("no queue timeout", |_| {}), value("queue timeout", |setup| setup.queue_timeout = "10m")],
+    &[value("no canary", |_| {}), value("canary", |setup| setup.flags(&["--canary", "300ms"]))],
     &[
         value("no access log", |_| {}),
         value("access log", |setup| {

@@ -80,6 +80,7 @@ fn metric(metrics: &str, path: &str) -> usize {
         ("queue", _) => sum("queue_length "),
         ("requests", _) => sum("requests_total "),
         ("responses", class) => sum(&format!("responses_total{{class=\"{class}\"}}")),
+        ("shed_requests", _) => sum("shed_requests_total "),
         ("times_full", _) => sum("pool_full_total "),
         ("worker_exits", reason) => sum(&format!("worker_exits_total{{reason=\"{reason}\"}}")),
         ("workers", _) => sum("workers{"),

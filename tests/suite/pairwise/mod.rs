@@ -50,6 +50,7 @@ tests! {
     loses_one_request_to_a_crash,
     stops_with_requests_in_flight_and_queued,
     counts_busy_idle_and_queued,
+    sheds_while_every_worker_is_held,
 }
 
 /// Runs a behaviour in each row that needs root, or in each that does not, and names those that fail.

@@ -25,6 +25,7 @@ pub(super) struct Setup {
     pub(super) uid: u32,
     pub(super) threads: usize,
     pub(super) concurrency: Option<usize>,
+    pub(super) queue_timeout: &'static str,
     pub(super) transport: Transport,
     pub(super) keep_alive: bool,
     pub(super) status_transport: Option<Transport>,
@@ -50,6 +51,7 @@ impl Setup {
             uid: Uid::effective().as_raw(),
             threads: 1,
             concurrency: None,
+            queue_timeout: "0",
             transport: Transport::Unix,
             keep_alive: false,
             status_transport: None,
@@ -113,6 +115,7 @@ impl Setup {
         command
             .args(self.command[1..].iter().map(|word| word.replace("@DIR@", dir.root().to_str().unwrap())))
             .args(&self.flags)
+            .args(["--queue-timeout", self.queue_timeout])
             .args(flags.split(' '))
             .args(&self.program);
         Pool::spawn(dir, &mut command)

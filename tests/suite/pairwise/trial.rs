@@ -23,6 +23,8 @@ pub(super) enum Action {
     Hold,
     Hang,
     Crash,
+    /// It never sees the request, which is refused at the queue timeout.
+    Shed,
 }
 
 /// A request that has been sent.
@@ -45,6 +47,7 @@ impl Sent {
         match self.action {
             Action::Respond(status) => Some(status),
             Action::Slow | Action::Hold => Some(200),
+            Action::Shed => Some(503),
             Action::Hang => setup.timeout_status,
             Action::Crash => setup.crash_status,
         }
@@ -109,7 +112,7 @@ impl Trial {
         let response = client.receive();
         let status = response.as_ref().map(|response| response.status);
         assert_eq!(status, request.client_status(&self.setup), "the status of {request:?}");
-        if !matches!(request.action, Action::Hang | Action::Crash) {
+        if !matches!(request.action, Action::Hang | Action::Crash | Action::Shed) {
             let Response { body, .. } = response.unwrap();
             let expected = format!("{} {} {}", request.id, self.setup.uid, request.body());
             assert!(body == expected, "{request:?} got {body:.80} in place of {expected:.80}");

@@ -239,6 +239,8 @@ functions! {
     fn ProcManager::log_file(it: ProcManager, value: impl AsRef<OsStr>) -> ProcManager;
     fn ProcManager::log_format(it: ProcManager, value: LogFormat) -> ProcManager;
     fn ProcManager::access_log(it: ProcManager, value: impl AsRef<OsStr>) -> ProcManager;
+    fn ProcManager::queue_timeout(it: ProcManager, value: Duration) -> ProcManager;
+    fn ProcManager::canary(it: ProcManager, value: Duration) -> ProcManager;
     fn ProcManager::slow_after(it: ProcManager, value: Duration) -> ProcManager;
     fn ProcManager::program(it: ProcManager, value: impl AsRef<OsStr>) -> ProcManager;
     fn ProcManager::env(it: ProcManager, value: impl AsRef<OsStr>) -> ProcManager;

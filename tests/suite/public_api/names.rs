@@ -99,16 +99,21 @@ fn status_fields_log_fields_and_metrics_are_as_listed() {
         "-n 1 --status-listen status.sock --log-format json --access-log access.log --die-timeout 0.1";
     let mut command = dir.command(executable("fixture-observability"));
     command.args(PATH_FLAGS).args(flags.split(' ')).args(["--task", "1h exec sleep 600"]);
+    dir.write("pool.toml", "");
+    command.args(["--config", "pool.toml", "--queue-timeout", "1h"]);
     let pool = Pool::spawn(dir, &mut command).ready();
     pool.get("");
     pool.reload();
     let mut held = pool.connect();
     held.send(&Request::get("hold").bytes());
+    pool.wait_for_busy(1);
+    pool.write("pool.toml", "canary = '1h'");
+    pool.signal(nix::sys::signal::Signal::SIGUSR2);
 
     let json = |text: &str| serde_json::from_str::<Value>(text).unwrap();
     let status = wait_for("a status with every field", || {
         let status = json(&printed(pool.control(&["status", "--json"])));
-        let parts = ["/workers/0/current/0", "/workers/0/memory_bytes", "/tasks/0"];
+        let parts = ["/workers/0/current/0", "/workers/0/memory_bytes", "/tasks/0", "/canary"];
         parts.iter().all(|part| status.pointer(part).is_some_and(|it| !it.is_null())).then_some(status)
     });
     let first_line = |file| wait_for(file, || Some(json(pool.read(file).split_once('\n')?.0)));
