@@ -112,7 +112,7 @@ impl Counters {
             _ if !succeeded => "crash",
             ChildState::Admitted { .. } | ChildState::Killed(KillReason::Malformed) => "exit",
             // What became of the instance has been counted.
-            ChildState::Retired(Recycle(RecycleReason::Instance)) => return,
+            ChildState::Retired(Recycle(RecycleReason::Instance)) => return None,
             ChildState::Retired(RetireReason::Stop) => "stop",
             ChildState::Retired(RetireReason::Outdated) => "reload",
             ChildState::Retired(RetireReason::Surplus) => "shrink",

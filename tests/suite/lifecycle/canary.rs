@@ -128,7 +128,7 @@ fn a_canary_is_replaced_when_it_is_killed_or_recycled_and_fails_with_its_templat
 #[test]
 fn during_a_trial_the_old_generation_is_scaled_and_shedding_counts_against_neither() {
     let pool = start("-n 1 --canary 1h --queue-timeout 100ms");
-    let _reload = begin_trial(&pool, "");
+    let reload = begin_trial(&pool, "");
     printed(pool.control(&["scale", "2"]));
     assert_eq!((workers_of(&pool, 1).len(), workers_of(&pool, 2).len()), (2, 1));
     wait_until("three idle workers", || pool.titled("(idle)").len() == 3);
@@ -136,6 +136,8 @@ fn during_a_trial_the_old_generation_is_scaled_and_shedding_counts_against_neith
     assert!((0..5).all(|_| pool.get("").status() == 503));
     let canary = &pool.status()["canary"];
     assert_eq!([&canary["old"]["errors"], &canary["new"]["errors"]], [0, 0]);
+    pool.signal(Signal::SIGTERM);
+    expect_output(&finish(reload, || ()), 1, "the pool is stopping");
 }
 
 #[test]
