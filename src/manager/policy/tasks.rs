@@ -30,7 +30,7 @@ pub(super) enum RunState {
 impl Task {
     /// The others start with their generation.
     fn is_scheduled(&self) -> bool {
-        matches!(self, Self::Periodic { .. } | Self::Service(ChildKind::Status))
+        matches!(self, Self::Periodic { .. } | Self::Service(ChildKind::Status | ChildKind::Shedder))
     }
 }
 
