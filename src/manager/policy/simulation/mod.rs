@@ -182,8 +182,8 @@ impl World {
     fn run_actions(&mut self, action: Action) {
         match action {
             // It died in the same batch of events that caused the action.
-            Action::Discard { child } | Action::Kill { child, .. } if !self.children.contains_key(&child) => {
-            }
+            Action::Discard { child } | Action::Kill { child, .. } | Action::Retire { child, .. }
+                if !self.children.contains_key(&child) => {}
             Action::StartTemplate { generation, .. } => {
                 let config =
                     if self.random.bool() { random_config(&mut self.random) } else { self.policy.config() };
