@@ -138,20 +138,31 @@ pub(super) fn counts_busy_idle_and_queued(setup: Setup) {
 }
 
 pub(super) fn sheds_while_every_worker_is_held(mut setup: Setup) {
-    setup.queue_timeout = "1s";
+    setup.queue_timeout = "2s";
     let trial = Trial::start(setup, "--processes 2");
     // With keep-alive, one request is queued on an open connection and seven on new ones.
     let mut refused = trial.used_clients(1);
     refused.extend((0..7).map(|_| trial.client()));
     let mut clients: Vec<_> = (0..2 * trial.setup.requests_per_worker()).map(|_| trial.client()).collect();
-    let held = clients.chunks_mut(1).flat_map(|client| hold(&trial, client)).collect();
+    wait_until_all_are_idle(&trial);
+    let held = hold(&trial, &mut clients);
     let requests: Vec<_> = refused.iter_mut().map(|client| trial.send(client, Shed)).collect();
     for (client, request) in refused.iter_mut().zip(requests) {
         trial.receive(client, request);
     }
     release(&trial, &mut clients, held);
+    wait_until_all_are_idle(&trial);
     trial.ask(&mut refused[0], Respond(200));
     trial.finish();
+}
+
+/// A worker that restarts its program after a request passes for idle at first, and a request that came then
+/// could be shed.
+fn wait_until_all_are_idle(trial: &Trial) {
+    let idle = [("idle", 2 * trial.setup.requests_per_worker())];
+    figures::expect(trial, &idle);
+    std::thread::sleep(std::time::Duration::from_millis(100));
+    figures::expect(trial, &idle);
 }
 
 /// Sends a request from each client, and waits until the application holds them all.
