@@ -83,13 +83,13 @@ pub(crate) fn mixed(entry: &Entry, rate: f64, time: Duration) -> Results {
 
 /// Slow requests arrive evenly, `rate` in a second, each on a connection that is closed after `patience`.
 /// Returns the outcome of each in order: `TimedOut` if nothing came in time, and another error for a refusal.
-pub(crate) fn impatient(door: &Entry, rate: u32, time: Duration, patience: Duration) -> Vec<io::Result<()>> {
-    let (letter, start) = (door.letter(Job::Slow), Instant::now());
+pub(crate) fn impatient(entry: &Entry, rate: u32, time: Duration, patience: Duration) -> Vec<io::Result<()>> {
+    let (request, start) = (entry.encode_request(Job::Slow), Instant::now());
     let visit = || {
-        let mut stream = door.connect()?;
+        let mut stream = entry.connect()?;
         stream.set_read_timeout(Some(patience))?;
-        stream.write_all(&letter.bytes)?;
-        Client::new(door, 1).hear(stream, None).map(drop).map_err(|error| match error.kind() {
+        stream.write_all(&request.bytes)?;
+        Client::new(entry, 1).hear(stream, None).map(drop).map_err(|error| match error.kind() {
             io::ErrorKind::WouldBlock => io::ErrorKind::TimedOut.into(),
             _ => error,
         })

@@ -102,8 +102,8 @@ pub(crate) fn rows() -> Vec<Row> {
     let shedding = &["--queue-timeout", "500ms"][..];
     for (name, subject, flags) in [
         ("library, --queue-timeout 500ms", Library, shedding),
-        ("run php-cgi, --queue-timeout 500ms", RunPhp, shedding),
-        ("run php-cgi", RunPhp, &[]),
+        ("php, --queue-timeout 500ms", Php, shedding),
+        ("php", Php, &[]),
         ("PHP-FPM", PhpFpm, &[]),
     ] {
         let work = "Overload: 400 requests a second for a capacity of 200, and clients that wait 1 s";

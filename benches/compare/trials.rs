@@ -133,7 +133,7 @@ impl Bench<'_> {
         const RATE: usize = 2 * WORKERS * 50;
         const SECOND: Duration = Duration::from_secs(1);
         let pool = Server::pool_with(subject, WORKERS, self.programs, BOTH_CORES, flags)?;
-        let outcomes = load::impatient(&pool.door, RATE as u32, 2 * SECOND + self.time, SECOND);
+        let outcomes = load::impatient(&pool.entry, RATE as u32, 2 * SECOND + self.time, SECOND);
         // The queue fills during the first two seconds.
         let kinds = outcomes[2 * RATE..].iter().map(|outcome| outcome.as_ref().err().map(io::Error::kind));
         let rate = |kind| kinds.clone().filter(|&it| it == kind).count() as f64 / self.time.as_secs_f64();

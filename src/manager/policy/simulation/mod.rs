@@ -195,6 +195,7 @@ impl World {
                 match (kind, self.defect) {
                     _ if !self.templates.contains_key(&generation) => self.schedule(1, gone(worker)),
                     (ChildKind::Task { .. }, _) => {
+                        assert_eq!(generation, self.policy.generation(), "a canary's generation ran a task");
                         self.last_job = self.now;
                         self.schedule(1500, gone(worker))
                     }
