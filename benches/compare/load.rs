@@ -89,7 +89,7 @@ pub(crate) fn impatient(entry: &Entry, rate: u32, time: Duration, patience: Dura
         let mut stream = entry.connect()?;
         stream.set_read_timeout(Some(patience))?;
         stream.write_all(&request.bytes)?;
-        Client::new(entry, 1).hear(stream, None).map(drop).map_err(|error| match error.kind() {
+        Client::new(entry, 1).read_response(stream, None).map(drop).map_err(|error| match error.kind() {
             io::ErrorKind::WouldBlock => io::ErrorKind::TimedOut.into(),
             _ => error,
         })
