@@ -151,7 +151,7 @@ pub(crate) async fn read_upload(
         let frame = tokio::select! {
             biased;
             frame = body.frame() => frame,
-            () = phase::stalled(settings.read_timeout) => return Err(StatusCode::REQUEST_TIMEOUT),
+            () = Box::pin(phase::stalled(settings.read_timeout)) => return Err(StatusCode::REQUEST_TIMEOUT),
         };
         let frame = match frame {
             Some(Ok(frame)) => frame,

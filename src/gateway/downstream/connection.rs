@@ -1,9 +1,13 @@
 //! One client's connection, from the handshake to the close.
 
 use std::cell::RefCell;
+use std::future::poll_fn;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
 use hyper::service::service_fn;
@@ -135,7 +139,7 @@ impl Connection {
                     }
                     return true;
                 }
-                is_time = next_check(state, &mut phases) => {
+                is_time = when_woken(next_check(state, &mut phases)) => {
                     if is_time {
                         state.check_socket(&stream.borrow());
                     }
@@ -226,4 +230,31 @@ async fn next_check(state: &ConnectionState, phases: &mut watch::Receiver<Phase>
         () = state.changed.notified() => false,
         _ = phases.changed() => false,
     }
+}
+
+/// Polls `future` only when it has been woken itself, and not at each of its task's many other turns.
+async fn when_woken<T>(future: impl Future<Output = T>) -> T {
+    struct Relay {
+        is_woken: AtomicBool,
+        task: Waker,
+    }
+
+    impl Wake for Relay {
+        fn wake(self: Arc<Self>) {
+            self.is_woken.store(true, SeqCst);
+            self.task.wake_by_ref();
+        }
+    }
+
+    let task = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
+    let relay = Arc::new(Relay { is_woken: AtomicBool::new(true), task });
+    let (waker, mut future) = (Waker::from(relay.clone()), pin!(future));
+    poll_fn(|_| {
+        if !relay.is_woken.load(SeqCst) {
+            return Poll::Pending;
+        }
+        relay.is_woken.store(false, SeqCst);
+        future.as_mut().poll(&mut Context::from_waker(&waker))
+    })
+    .await
 }

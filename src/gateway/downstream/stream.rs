@@ -14,6 +14,9 @@ use tokio::net::TcpStream;
 
 use super::timeouts::ConnectionState;
 
+/// Up to this size, the pieces of a write are copied together.
+const SMALL_WRITE: usize = 1024;
+
 /// A client's socket, which reports its writes. It is shared, so that a lingering close can follow once
 /// hyper is done with it.
 pub(super) struct ClientSocket {
@@ -43,9 +46,16 @@ impl AsyncWrite for ClientSocket {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let mut stream = self.stream.borrow_mut();
+        let length = slices.iter().map(|slice| slice.len()).sum();
         let outcome = match slices {
             _ if self.state.disconnect.has_happened() => Poll::Ready(Err(ErrorKind::BrokenPipe.into())),
             [only] => Pin::new(&mut *stream).poll_write(context, only),
+            // `send` takes a shorter way through the kernel than `writev`.
+            _ if length <= SMALL_WRITE => {
+                let mut joined = Vec::with_capacity(length);
+                slices.iter().for_each(|slice| joined.extend_from_slice(slice));
+                Pin::new(&mut *stream).poll_write(context, &joined)
+            }
             _ => Pin::new(&mut *stream).poll_write_vectored(context, slices),
         };
         let count = match outcome {
@@ -53,7 +63,7 @@ impl AsyncWrite for ClientSocket {
             Poll::Ready(Ok(count)) => Some(count),
             Poll::Ready(Err(_)) => {
                 self.state.disconnect.set();
-                Some(slices.iter().map(|slice| slice.len()).sum())
+                Some(length)
             }
         };
         self.state.on_write(count);

@@ -203,7 +203,10 @@ impl ConnectionState {
         self.awaits_response.set(true);
         self.request_line.borrow_mut().clear();
         self.head_since.set(None);
-        self.notify_if_sooner(Instant::now());
+        // On a busy connection the next check is near already.
+        if self.should_close() || self.next_check.get() > self.idle_since.get() + CHECK_INTERVAL {
+            self.notify_if_sooner(Instant::now());
+        }
     }
 
     pub(super) fn end_request(&self) {

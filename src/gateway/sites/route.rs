@@ -255,7 +255,9 @@ impl<'a> Route<'a> {
         self.check_internal(&target.path)?;
         let rules = Rules::new(self.site, self.scheme, &target.path);
         self.matched.retain(|table| !rules::is_among(table, &rules.tables));
-        self.matched.splice(..0, rules.locations().iter().copied());
+        if !rules.locations().is_empty() {
+            self.matched.splice(..0, rules.locations().iter().copied());
+        }
         self.check_guards(&target.path).await?;
 
         let decides =
