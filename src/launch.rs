@@ -4,13 +4,14 @@ use std::env;
 use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use nix::sys::signal::{SigSet, SigmaskHow, Signal, kill};
+use nix::sys::signal::{SigSet, SigmaskHow, Signal};
 use nix::unistd::Pid;
 use socket2::{SockRef, Socket, Type};
 
 use crate::child::{self, ChildContext};
 use crate::error::{Context, Error};
 use crate::hooks::{self, InitHook};
+use crate::host;
 use crate::ipc::ChildKind;
 use crate::logging::builtin;
 use crate::manager::sockets::socket_activation;
@@ -156,7 +157,7 @@ fn fork_template(
             match Manager::open(config.settings, inherited, config.kind, config.hooks.manager, notifier) {
                 Ok(manager) => manager.run(template, channel),
                 Err(error) => {
-                    let _ = kill(template, Signal::SIGKILL);
+                    host::kill(template, Signal::SIGKILL);
                     sys::process::reap(template);
                     error
                 }

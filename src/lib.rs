@@ -78,6 +78,7 @@ pub mod fuzzing;
 #[cfg(feature = "http")]
 mod gateway;
 mod hooks;
+mod host;
 mod ipc;
 mod launch;
 mod logging;

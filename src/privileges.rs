@@ -45,7 +45,7 @@ pub(crate) fn confine(settings: &Settings) -> Result<(), Error> {
     if let Some(signal) = parent_death_signal {
         attempt(format_args!("stay tied to the parent process"), prctl::set_pdeathsig(signal))?;
         if Pid::parent() != parent {
-            let _ = kill(Pid::this(), signal);
+            attempt(format_args!("exit with the parent process"), kill(Pid::this(), signal))?;
         }
     }
     // This runs as the new user, so that a directory which that user cannot enter fails now.

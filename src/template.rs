@@ -9,13 +9,14 @@ use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags};
 use nix::sys::prctl;
-use nix::sys::signal::{SigSet, SigmaskHow, Signal, kill, killpg};
+use nix::sys::signal::{SigSet, SigmaskHow, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::{Pid, setpgid};
 
 use crate::clock::MonoTime;
 use crate::error::{Context, Error};
 use crate::hooks::{self, InitHook};
+use crate::host;
 use crate::ipc::{
     APPLICATION_DESCRIPTORS, Activity, Channel, ChildId, ChildKind, FromTemplate, Received, SharedState,
     ToTemplate, VERSION, WorkerSlotId, message,
@@ -101,9 +102,14 @@ impl Template {
         kind: LoopKind,
         tasks: Vec<(String, Duration)>,
     ) -> Result<(SharedState, Pid), Error> {
-        self.channel
-            .send(&FromTemplate::Settings { entries: settings.entries(), kind, tasks }, &[])
-            .trying_to("send the settings")?;
+        let message = FromTemplate::Settings { entries: settings.entries(), kind, tasks };
+        let sent = match self.channel.send(&message, &[]) {
+            Err(error) if error.kind() == io::ErrorKind::FileTooLarge => message
+                .write_to_file()
+                .and_then(|file| self.channel.send(&FromTemplate::SettingsInFile, &[file.as_fd()])),
+            sent => sent,
+        };
+        sent.trying_to("send the settings")?;
         // The manager's start timeout limits this wait.
         let Received::Message(ToTemplate::Welcome { generation, process_group, inherited, kept }, ancillary) =
             self.channel.receive(MonoTime::NEVER)
@@ -161,7 +167,7 @@ impl Template {
         let flags = SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK;
         let exits = SignalFd::with_flags(&Signal::SIGCHLD.into(), flags).trying_to("watch for SIGCHLD")?;
         // A child may have exited during the preload, when nothing was listening for that.
-        let _ = kill(Pid::this(), Signal::SIGCHLD);
+        host::kill(Pid::this(), Signal::SIGCHLD);
         loop {
             let mut watched =
                 [self.channel.as_fd(), exits.as_fd()].map(|it| PollFd::new(it, PollFlags::POLLIN));
@@ -208,7 +214,7 @@ impl Template {
             if let Some(child) = self.children.remove(&zombie.pid) {
                 if child.is_task {
                     // A task leads a process group, and nothing in that outlives it.
-                    let _ = killpg(zombie.pid, Signal::SIGKILL);
+                    host::kill_group(zombie.pid, Signal::SIGKILL);
                 }
                 // The report comes first: if the template dies in between, the manager inherits the zombie.
                 let status = zombie.status.into_raw().cast_unsigned();
@@ -231,7 +237,7 @@ impl Template {
             // Nobody is left to enforce the start timeout of these children.
             for (&pid, child) in &self.children {
                 if shared.scoreboard.worker_slot(child.slot).activity() == Activity::Starting {
-                    let _ = kill(pid, Signal::SIGKILL);
+                    host::kill(pid, Signal::SIGKILL);
                 }
             }
             log_at!(Warn, "the manager is gone; workers leave as they finish");

@@ -139,7 +139,11 @@ impl ProcManager {
         // The check of the settings may log warnings.
         crate::logging::builtin::start(None);
         let has_flags = !self.layers.flags.is_empty();
-        let check = |it: &Settings| check(it).and_then(|kind| it.validate_for(kind).map(|()| kind));
+        let check = |settings: &Settings| {
+            let kind = check(settings)?;
+            settings.validate_for(kind)?;
+            crate::host::check(settings).map(|()| kind)
+        };
         let launched = launch::launch(self.layers.resolve(check), self.hooks);
         // A program that returns this error from `main` would exit with 1, and wrong flags mean 2.
         if has_flags && let Err(error @ (Error::Setting { .. } | Error::Config { .. })) = &launched {

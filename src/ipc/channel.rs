@@ -55,7 +55,7 @@ impl<Out: Wire, In: Wire> Channel<Out, In> {
         let mut bytes = Vec::new();
         message.put(&mut bytes);
         if bytes.len() > MESSAGE_LIMIT {
-            return Err(io::Error::other("the message is over 128 KiB"));
+            return Err(io::Error::new(io::ErrorKind::FileTooLarge, "the message is over 128 KiB"));
         }
         sys::socket::send_message(&self.socket, &bytes, descriptors)
     }

@@ -1,7 +1,10 @@
 //! The messages between the manager and its templates and children, and their encoding.
 
 use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, Write};
 use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
 use bytes::Buf;
@@ -10,6 +13,7 @@ use log::Level;
 use super::{ConnectionId, WorkerSlotId};
 use crate::process::ProcessRole;
 use crate::settings::{Entries, LoopKind};
+use crate::sys::shared_memory;
 
 /// Covers these messages, the scoreboard's layout and the settings that the manager acts on. A
 /// reload across a change of it is refused, since the manager is still the old program.
@@ -68,6 +72,8 @@ messages! {
         4 ForkFailed { worker: ChildId, reason: String },
         /// The status is as `wait` gives it.
         5 Exited { worker: ChildId, status: u32 },
+        /// Comes with a file that holds a `Settings` which is too long for a message.
+        6 SettingsInFile,
     }
 
     /// To a template.
@@ -193,6 +199,25 @@ messages! {
     enum Resource {
         0 Slots,
         1 Descriptors,
+    }
+}
+
+/// The longest message that is sent in a file. That is more than the largest settings file and command line make.
+const FILE_LIMIT: u64 = 32 << 20;
+
+impl FromTemplate {
+    pub(crate) fn write_to_file(&self) -> io::Result<File> {
+        let (mut bytes, mut file) = (Vec::new(), shared_memory::memory_file("fcgi-pm settings")?);
+        self.put(&mut bytes);
+        file.write_all(&bytes).map(|()| file)
+    }
+
+    /// A pipe or a socket has no length, so this never waits for the sender.
+    pub(crate) fn read_from_file(file: &File) -> Option<Self> {
+        let length = Some(file.metadata().ok()?.len()).filter(|&length| length <= FILE_LIMIT)?;
+        let mut bytes = vec![0; length as usize];
+        file.read_exact_at(&mut bytes, 0).ok()?;
+        Self::take(&mut &bytes[..])
     }
 }
 

@@ -115,7 +115,7 @@ impl Manager {
         notifier: &mut Notifier,
     ) -> Result<Self, Error> {
         // Workers whose template dies become our children, so we still learn how they exit.
-        prctl::set_child_subreaper(true).trying_to("become a subreaper")?;
+        let subreaper = prctl::set_child_subreaper(true);
         let signals = Signals::catch(sys::signal::managed(), &settings).trying_to("catch signals")?;
         SigSet::empty().thread_set_mask().trying_to("unblock signals")?;
         let poller = Poller::new().trying_to("set up epoll")?;
@@ -130,6 +130,13 @@ impl Manager {
         let (mut resources, control) = init_hook::run(hooks.init, &settings, resources, control, notifier)?;
         resources.capture_output(&settings)?;
         let queue_timer = QueueTimer::new(&poller, &resources.sockets).trying_to("watch the event queue")?;
+        // Some versions of qemu-user refuse the call.
+        if let Err(error) = subreaper {
+            log_at!(
+                Warn,
+                "cannot become a subreaper: {error}; if a template dies, its workers' exits go unseen"
+            );
+        }
         Ok(Self {
             policy: Policy::new(PolicyConfig::from(&settings), fastrand::u64(..), MonoTime::now()),
             templates,

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use nix::libc;
 
+use crate::logging::log_at;
 use crate::sys::descriptor::file_id;
 
 /// How often to start over when other managers change the file under us.
@@ -50,8 +51,9 @@ impl Drop for PidFile {
     fn drop(&mut self) {
         // A process that has given up root, or entered a chroot, may not be able to remove it. The
         // pid must go all the same, or a script would one day signal an unrelated process.
-        if !is_at(&self.file, &self.path) || fs::remove_file(&self.path).is_err() {
-            let _ = self.file.set_len(0);
+        let is_removed = is_at(&self.file, &self.path) && fs::remove_file(&self.path).is_ok();
+        if !is_removed && let Err(error) = self.file.set_len(0) {
+            log_at!(Warn, "cannot remove or empty the pid file {}: {error}", self.path.display());
         }
     }
 }

@@ -31,6 +31,7 @@ impl Resources {
         if settings.user.is_none() && Uid::effective().is_root() {
             log_at!(Warn, "workers run as root; set --user");
         }
+        crate::host::log_limitations(settings);
         Ok(Self { sockets, _pid_file, log_writer })
     }
 

@@ -211,11 +211,16 @@ impl Counters {
             connections: sockets.parked.count() as u32,
             requests: sees_requests.then_some(totals.requests),
             slow_requests,
-            max_busy: self.max_busy,
-            max_queue: self.max_queue,
-            times_full: self.times_full,
-            request_seconds: seconds(totals.time),
-            request_histogram: BOUNDS.into_iter().zip(cumulative).map(bucket).collect(),
+            max_busy: sees_requests.then_some(self.max_busy),
+            max_queue: (queue.is_some() || self.max_queue > 0).then_some(self.max_queue),
+            times_full: sees_requests.then_some(self.times_full),
+            request_seconds: sees_requests.then(|| seconds(totals.time)),
+            request_histogram: BOUNDS
+                .into_iter()
+                .zip(cumulative)
+                .filter(|_| sees_requests)
+                .map(bucket)
+                .collect(),
             responses,
             worker_exits,
             last_reload,

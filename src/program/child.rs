@@ -11,11 +11,12 @@ use std::{fmt, io, thread};
 
 use log::Level;
 use nix::poll::PollFlags;
-use nix::sys::signal::{Signal, kill, killpg};
+use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
 use super::output_log::{LineLogger, OutputLogger};
 use crate::clock::MonoTime;
+use crate::host;
 use crate::logging::log_at;
 use crate::sys::child::{self, CStringArray, GroupKillGuard, SpawnConfig, SpawnedChild};
 use crate::sys::process::pidfd_open;
@@ -112,12 +113,12 @@ impl Child {
     /// Signals the child alone.
     pub(super) fn signal(&mut self, signal: Signal) {
         if self.exit().is_none() {
-            let _ = kill(self.pid(), signal);
+            host::kill(self.pid(), signal);
         }
     }
 
     pub(super) fn signal_group(&self, signal: Signal) {
-        let _ = killpg(self.pid(), signal);
+        host::kill_group(self.pid(), signal);
     }
 
     /// The processes of the child's group besides the child.
@@ -140,7 +141,7 @@ impl Child {
             self.kill_guard = None;
         }
         // The leader may have left its group.
-        self.process.kill();
+        host::log_signal_failure(self.pid(), self.process.kill());
         self.output_logger.take()?.finish()
     }
 }
@@ -161,7 +162,7 @@ impl fmt::Display for Child {
 
 impl Drop for Child {
     fn drop(&mut self) {
-        self.process.kill();
+        host::log_signal_failure(self.pid(), self.process.kill());
         if let Some(guard) = self.kill_guard.take() {
             guard.disarm();
         }

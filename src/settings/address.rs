@@ -11,7 +11,8 @@ use std::{fmt, io};
 
 use socket2::{SockAddr, Socket, Type};
 
-use super::value::Item;
+use super::created_files::why_not_a_name;
+use super::value::{Item, words};
 
 /// The longest name that fits in `sockaddr_un` beside its zero byte.
 const MAX_UNIX_NAME: usize = 107;
@@ -132,7 +133,25 @@ impl Address {
         Self(Endpoint::Tcp { host: Ipv4Addr::LOCALHOST.to_string(), port })
     }
 
+    /// The addresses in a text that is a list. A path may have a comma or a space in it too, so the first word
+    /// must be a whole address, or a comma must be followed by an absolute path.
+    fn split(text: &OsStr) -> Option<Vec<&str>> {
+        let text = text.to_str()?;
+        let first = words(text).next().filter(|&first| first != text)?;
+        let is_list = match Self::read(first.as_ref()).ok()?.0 {
+            Endpoint::Tcp { .. } | Endpoint::Http { .. } => true,
+            Endpoint::Abstract(_) => text.contains(','),
+            Endpoint::File(_) => first.ends_with(".sock") || text.contains(",/") || text.contains(", /"),
+        };
+        is_list.then(|| words(text).collect())
+    }
+
     fn read(text: &OsStr) -> Result<Self, &'static str> {
+        match Self::split(text).as_deref() {
+            Some([one]) => return Self::read(one.as_ref()),
+            Some(_) => return Err("it is a list, and only one address is taken here"),
+            None => {}
+        }
         let bytes = text.as_bytes();
         let name = |name: &[u8]| match name.len() {
             0 => Err("it is empty"),
@@ -186,6 +205,18 @@ impl Item for Address {
         Self::read(text).map_err(|reason| format!("{text:?} is not an address: {reason}"))
     }
 
+    fn parse_list(text: &OsStr) -> Result<Vec<Self>, String> {
+        let Some(words) = Self::split(text) else { return Ok(vec![Self::parse(text)?]) };
+        let parse = |word: &str| match Self::parse(word.as_ref())? {
+            // A mistyped port must not pass for a file.
+            Self(Endpoint::File(_)) if !word.contains(['/', ':']) && !word.ends_with(".sock") => {
+                Err(format!("{word:?} in the list {text:?} is not an address; for a file, write ./{word}"))
+            }
+            address => Ok(address),
+        };
+        words.into_iter().map(parse).collect()
+    }
+
     fn resolve_from(&mut self, directory: &std::path::Path) {
         if let Endpoint::File(path) = &mut self.0 {
             path.resolve_from(directory);
@@ -194,8 +225,10 @@ impl Item for Address {
 
     fn text(&self) -> OsString {
         let joined = |prefix: &[u8], name: &[u8]| OsString::from_vec([prefix, name].concat());
+        let reads_back =
+            |path: &OsStr| why_not_a_name(path).is_none() && Self::read(path).as_ref() == Ok(self);
         match &self.0 {
-            Endpoint::File(path) if Self::read(path.as_os_str()).as_ref() == Ok(self) => path.into(),
+            Endpoint::File(path) if reads_back(path.as_os_str()) => path.into(),
             Endpoint::File(path) => joined(b"unix:", path.as_os_str().as_bytes()),
             Endpoint::Abstract(name) => joined(b"@", name),
             Endpoint::Tcp { host, port } if host.contains(':') => format!("[{host}]:{port}").into(),

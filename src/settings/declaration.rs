@@ -11,8 +11,8 @@ macro_rules! for_each_setting {
             "Sockets" {
                 /// Listen on this address: a path, `unix:PATH`, `@abstract`, `HOST:PORT`, `[::1]:PORT`
                 /// or a bare port on loopback for FastCGI; `http://HOST:PORT` or `https://HOST:PORT` for
-                /// browsers. May be repeated. Without it: systemd's sockets, else a listener on
-                /// descriptor 0, else `127.0.0.1:9000`.
+                /// browsers. May be repeated, or be a list with commas. Without it: systemd's sockets, else a
+                /// listener on descriptor 0, else `127.0.0.1:9000`.
                 listen(list "ADDRESS"): Vec<Address> = Vec::new(), Restart;
                 /// How many connections may wait in each socket's queue. The kernel caps it at
                 /// `net.core.somaxconn`.
@@ -57,7 +57,8 @@ macro_rules! for_each_setting {
             "Lifecycle" {
                 /// Keep the manager's pid in this file, locked, while it runs.
                 pid_file(path "FILE"): Option<PathBuf> = None, Restart;
-                /// On a stop or a reload, kill workers that have not finished after this long.
+                /// On a stop or a reload, kill workers that have not finished after this long. Unlike other
+                /// timeouts, 0 is not unlimited: it kills them at once.
                 die_timeout(duration "DURATION"): Duration = Duration::from_secs(30), Reload;
                 /// On a stop, fail `/ready` and go on serving for this long first.
                 stop_delay(duration "DURATION"): Duration = Duration::ZERO, Reload;

@@ -3,6 +3,7 @@
 mod accounts;
 mod address;
 mod certificates;
+mod created_files;
 mod declaration;
 #[cfg(feature = "cli")]
 mod file;
@@ -113,7 +114,10 @@ macro_rules! define {
             arity: <$type>::ARITY,
             applies_on: AppliesOn::$applies_on,
             get: |settings| settings.$field.texts(),
-            set: |settings, texts| Value::from_texts(texts).map(|value| settings.$field = value),
+            set: |settings, texts| {
+                let texts = created_files::screen(stringify!($field), texts)?;
+                Value::from_texts(texts).map(|value| settings.$field = value)
+            },
             resolve_paths: |settings, directory| Value::resolve_paths(&mut settings.$field, directory),
         },)+)+];
     };
@@ -171,7 +175,8 @@ fn find(key: &str) -> Option<&'static Declaration> {
 
 /// Reads one value that a builder method was given as text.
 pub(crate) fn parse<T: Value>(field: &str, text: &OsStr) -> Result<T, Error> {
-    T::from_texts(&[text.into()]).map_err(|reason| Error::setting(&field.replace('_', "-"), reason))
+    let value = created_files::screen(field, &[text.into()]).and_then(T::from_texts);
+    value.map_err(|reason| Error::setting(&field.replace('_', "-"), reason))
 }
 
 #[cfg(test)]

@@ -21,7 +21,9 @@ pub enum LogFormat {
 
 impl Item for LogFormat {
     fn parse(text: &OsStr) -> Result<Self, String> {
-        read(text, "text or json", |text| [Self::Text, Self::Json].into_iter().find(|it| it.text() == text))
+        read(text, "text or json", |text| {
+            [Self::Text, Self::Json].into_iter().find(|it| it.text().eq_ignore_ascii_case(text))
+        })
     }
 
     fn text(&self) -> OsString {
@@ -43,12 +45,12 @@ pub(crate) enum LogTarget {
 
 impl Item for LogTarget {
     fn parse(text: &OsStr) -> Result<Self, String> {
-        // The two names in /dev are links, which are not followed.
-        Ok(match text.as_bytes() {
-            b"-" | b"/dev/stdout" => Self::Stdout,
-            b"/dev/stderr" => Self::Stderr,
+        // The names in /dev and /proc are links, which are not followed.
+        Ok(match text.to_ascii_lowercase().as_bytes() {
+            b"-" | b"stdout" | b"/dev/stdout" | b"/dev/fd/1" | b"/proc/self/fd/1" => Self::Stdout,
+            b"stderr" | b"/dev/stderr" | b"/dev/fd/2" | b"/proc/self/fd/2" => Self::Stderr,
             b"syslog" => Self::Syslog(SYSLOG_SOCKET.into()),
-            other => match other.strip_prefix(b"syslog:") {
+            _ => match text.as_bytes().strip_prefix(b"syslog:") {
                 Some(socket) => Self::Syslog(PathBuf::parse(OsStr::from_bytes(socket))?),
                 None => Self::File(PathBuf::parse(text)?),
             },

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use super::Settings;
-use super::value::{Item, read};
+use super::value::{Item, read, words};
 use crate::error::Error;
 
 /// The FastCGI specification's own list of web servers.
@@ -37,10 +37,9 @@ impl Item for Network {
 
     fn parse_list(text: &OsStr) -> Result<Vec<Self>, String> {
         let text = text.to_string_lossy();
-        if text.trim().is_empty() {
-            return Err("the list is empty".into());
-        }
-        text.trim().split_terminator(',').map(|part| Self::parse(part.as_ref())).collect()
+        let networks: Vec<_> =
+            words(&text).map(|word| Self::parse(word.as_ref())).collect::<Result<_, _>>()?;
+        if networks.is_empty() { Err("the list is empty".into()) } else { Ok(networks) }
     }
 }
 

@@ -184,7 +184,14 @@ impl Settings {
             endpoint => Some(endpoint),
         };
         let file = |path: &PathBuf| Address(Endpoint::File(path.clone()));
-        let mut taken: Vec<_> = self.listen.iter().map(|address| ("listen", endpoint_of(address))).collect();
+        let mut taken = Vec::new();
+        for address in &self.listen {
+            let entry = ("listen", endpoint_of(address));
+            if entry.1.is_some() && taken.contains(&entry) {
+                return Err(Error::setting("listen", format_args!("{address} is given twice")));
+            }
+            taken.push(entry);
+        }
         for (key, address) in [
             ("status-listen", self.status_listen.clone()),
             ("control", self.control.as_ref().map(file)),

@@ -102,11 +102,20 @@ pub(super) fn read<T>(
     text.to_str().and_then(|text| parse(text.trim())).ok_or_else(|| format!("{text:?} is not {expected}"))
 }
 
+/// The items of a list that is written as one text, with commas, semicolons or spaces between them.
+pub(super) fn words(text: &str) -> impl Iterator<Item = &str> {
+    text.split(|c: char| matches!(c, ',' | ';') || c.is_whitespace()).filter(|word| !word.is_empty())
+}
+
 impl Item for bool {
     const ARITY: Arity = Arity::Switch;
 
     fn parse(text: &OsStr) -> Result<Self, String> {
-        read(text, "true or false", |text| text.parse().ok())
+        read(text, "true or false", |text| match &*text.to_ascii_lowercase() {
+            "true" | "yes" | "on" | "1" => Some(true),
+            "false" | "no" | "off" | "0" => Some(false),
+            _ => None,
+        })
     }
 
     fn text(&self) -> OsString {
@@ -177,6 +186,9 @@ impl Item for Variable {
         let (Some(name), Some(value)) = (parts.next().filter(|name| !name.is_empty()), parts.next()) else {
             return Err(format!("{text:?} is not KEY=VALUE"));
         };
+        if name.as_bytes().iter().any(u8::is_ascii_whitespace) {
+            return Err(format!("{text:?} has a space in its name; write KEY=VALUE"));
+        }
         Ok(Self { name: Item::parse(name)?, value: Item::parse(value)? })
     }
 
@@ -189,7 +201,8 @@ impl Item for Duration {
     fn parse(text: &OsStr) -> Result<Self, String> {
         read(text, "a duration such as 500ms, 30s or 2h", |text| match text.parse() {
             Ok(seconds) => Self::try_from_secs_f64(seconds).ok(),
-            Err(_) => humantime::parse_duration(text).ok(),
+            // To humantime a capital M is a month, and no other unit may be a capital.
+            Err(_) => humantime::parse_duration(&text.to_ascii_lowercase()).ok(),
         })
     }
 
@@ -223,7 +236,11 @@ impl fmt::Display for Size {
 impl Item for Size {
     fn parse(text: &OsStr) -> Result<Self, String> {
         let parser = parse_size::Config::new().with_binary();
-        read(text, "a size such as 64KiB, 100M or 1G", |text| parser.parse_size(text).ok().map(Self))
+        read(text, "a size such as 64KiB, 100M or 1G", |text| {
+            // A fraction has lost its unit. It would be rounded to bytes, and perhaps to 0, which is no limit.
+            let is_fraction = text.parse::<f64>().is_ok_and(|number| number.fract() != 0.0);
+            parser.parse_size(text).ok().filter(|_| !is_fraction).map(Self)
+        })
     }
 
     fn text(&self) -> OsString {
@@ -248,6 +265,9 @@ impl Item for Mode {
     }
 }
 
+/// How many words a task's period may have, as `1 hour 30 min` has four.
+const MAX_PERIOD_WORDS: usize = 32;
+
 /// A shell command to run every so often.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct TaskCommand {
@@ -257,10 +277,19 @@ pub(crate) struct TaskCommand {
 
 impl Item for TaskCommand {
     fn parse(text: &OsStr) -> Result<Self, String> {
+        if text.to_str().is_some_and(is_cron_line) {
+            return Err(format!("{text:?} is a cron line, and a task has a period, as in '1h ./clean-up'"));
+        }
         read(text, "a period and a command, such as '5m ./clean-up'", |text| {
-            let (every, command) = text.split_once(char::is_whitespace)?;
-            let every = Duration::parse(every.as_ref()).ok().filter(|every| !every.is_zero())?;
-            (!command.contains('\0')).then(|| Self { every, command: command.trim().into() })
+            let duration = |text: &str| Duration::parse(text.as_ref()).ok();
+            let ends = text.match_indices(char::is_whitespace).map(|(at, _)| at).chain([text.len()]);
+            let splits = ends.take(MAX_PERIOD_WORDS).map(|at| text.split_at(at));
+            let (every, command) =
+                splits.filter_map(|(period, rest)| Some((duration(period)?, rest))).last()?;
+            // As in `1h 30 ./job`, a number there is a part of the period that lacks its unit.
+            let is_command =
+                duration(command.split_whitespace().next()?).is_none() && !command.contains('\0');
+            (is_command && !every.is_zero()).then(|| Self { every, command: command.trim().into() })
         })
     }
 
@@ -268,6 +297,12 @@ impl Item for TaskCommand {
         let every = humantime::format_duration(self.every).to_string().replace(' ', "");
         format!("{every} {}", self.command).into()
     }
+}
+
+/// Whether the text starts with cron's minute, hour and day, or with a word such as `@daily`.
+fn is_cron_line(text: &str) -> bool {
+    let is_field = |word: &&str| word.bytes().all(|byte| byte.is_ascii_digit() || b"*/,-".contains(&byte));
+    text.trim_start().starts_with('@') || text.split_whitespace().take(3).filter(is_field).count() == 3
 }
 
 /// What the manager does on HUP.
@@ -284,7 +319,7 @@ pub enum OnHup {
 impl Item for OnHup {
     fn parse(text: &OsStr) -> Result<Self, String> {
         read(text, "stop or reload", |text| {
-            [Self::Stop, Self::Reload].into_iter().find(|it| it.text() == text)
+            [Self::Stop, Self::Reload].into_iter().find(|it| it.text().eq_ignore_ascii_case(text))
         })
     }
 

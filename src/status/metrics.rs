@@ -40,7 +40,7 @@ pub(super) fn render(pool: &Figures) -> String {
     page.if_known("requests_total", "counter", "Requests that have been begun.", pool.requests);
     page.counter("slow_requests_total", "Requests that ran longer than slow-after.", pool.slow_requests);
     let help = "Times that requests waited with the pool at max-processes.";
-    page.counter("pool_full_total", help, pool.times_full);
+    page.if_known("pool_full_total", "counter", help, pool.times_full);
     let responses = pool.responses.iter().flatten().map(|(class, count)| (label("class", class), count));
     page.family("responses_total", "counter", "Responses by status class.", responses);
     let exits = pool.worker_exits.iter().map(|(reason, count)| (label("reason", reason), count));
@@ -55,7 +55,10 @@ pub(super) fn render(pool: &Figures) -> String {
         (format!("_bucket{}", label("le", &bound)), bucket.count.to_string())
     });
     let count = pool.request_histogram.last().map_or(0, |bucket| bucket.count);
-    let totals = [("_sum".into(), pool.request_seconds.to_string()), ("_count".into(), count.to_string())];
+    let totals = pool
+        .request_seconds
+        .into_iter()
+        .flat_map(|sum| [("_sum".into(), sum.to_string()), ("_count".into(), count.to_string())]);
     let help = "Time from a request's dispatch to its end.";
     page.family("request_duration_seconds", "histogram", help, buckets.chain(totals));
     page.0

@@ -77,10 +77,11 @@ pub(crate) struct Figures {
     pub(crate) connections: u32,
     pub(crate) requests: Option<u64>,
     pub(crate) slow_requests: u64,
-    pub(crate) max_busy: u32,
-    pub(crate) max_queue: u32,
-    pub(crate) times_full: u64,
-    pub(crate) request_seconds: f64,
+    pub(crate) max_busy: Option<u32>,
+    pub(crate) max_queue: Option<u32>,
+    pub(crate) times_full: Option<u64>,
+    pub(crate) request_seconds: Option<f64>,
+    /// This is empty if it is unknown.
     pub(crate) request_histogram: Vec<Bucket>,
     /// By status class, as in `2xx`.
     pub(crate) responses: Option<BTreeMap<String, u64>>,

@@ -31,7 +31,8 @@ pub(super) fn write(pool: &Figures, f: &mut fmt::Formatter<'_>) -> fmt::Result {
     if let Some(requests) = pool.requests {
         writeln!(f, "   kept connections {connections}")?;
         let ended = pool.request_histogram.last().map_or(0, |bucket| bucket.count);
-        let mean = if ended == 0 { "-".into() } else { format_duration(pool.request_seconds / ended as f64) };
+        let seconds = pool.request_seconds.filter(|_| ended > 0);
+        let mean = seconds.map_or("-".into(), |seconds| format_duration(seconds / ended as f64));
         let (total, slow) = (format_count(requests), format_count(pool.slow_requests));
         writeln!(f, "  requests  total {total}   slow {slow}   mean time {mean}")?;
     } else {

@@ -101,7 +101,8 @@ pub(crate) fn spawn(mut config: SpawnConfig<'_>) -> io::Result<(SpawnedChild, Gr
     let _ = mask.thread_set_mask();
     let mut spawned = SpawnedChild { pid: Pid::from_raw(pid?), status: None };
     let Some(error) = args.failure else { return Ok((spawned, args.kill_guard)) };
-    spawned.kill();
+    // The child exits by itself after a failure.
+    spawned.reap(0);
     Err(error)
 }
 
@@ -172,12 +173,13 @@ impl SpawnedChild {
         self.reap(libc::WNOHANG)
     }
 
-    /// Kills the child, and waits until it is reaped.
-    pub(crate) fn kill(&mut self) {
-        if self.status.is_none() {
-            let _ = kill(self.pid, Signal::SIGKILL);
+    /// Kills the child, and waits until it is reaped. One that cannot be killed is not waited for.
+    pub(crate) fn kill(&mut self) -> Result<(), Errno> {
+        if self.status().is_none() {
+            kill(self.pid, Signal::SIGKILL)?;
             self.reap(0);
         }
+        Ok(())
     }
 
     fn reap(&mut self, options: c_int) -> Option<ExitStatus> {

@@ -1,6 +1,7 @@
 //! System calls behind safe functions. All of the crate's `unsafe` is here.
 #![allow(unsafe_code)]
 
+pub(crate) mod capability;
 pub(crate) mod child;
 pub(crate) mod descriptor;
 pub(crate) mod origin;

@@ -22,6 +22,9 @@ pub(crate) struct Origin {
     pub(crate) directory: Option<PathBuf>,
     pub(crate) environment: Vec<(OsString, OsString)>,
     pub(crate) parent: Pid,
+    /// How many other threads there were. They are not the program's: qemu-user has one, and starts it again
+    /// in each fork.
+    pub(super) emulator_threads: usize,
     /// The soft and the hard limit.
     open_files: Option<(libc::rlim_t, libc::rlim_t)>,
     ignored_signals: SigSet,
@@ -67,6 +70,7 @@ pub(crate) fn get() -> &'static Origin {
         directory: env::current_dir().ok(),
         environment: env::vars_os().collect(),
         parent: getppid(),
+        emulator_threads: super::proc::count_threads().saturating_sub(1),
         open_files: getrlimit(Resource::RLIMIT_NOFILE).ok(),
         ignored_signals: Signal::iterator().filter(|&it| signal::is_ignored(it)).collect(),
     })

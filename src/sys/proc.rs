@@ -46,6 +46,11 @@ impl Stat {
     }
 }
 
+/// How many threads this process has, or 1 where `/proc` does not tell.
+pub(super) fn count_threads() -> usize {
+    fs::read_dir("/proc/self/task").map_or(1, Iterator::count)
+}
+
 /// The name that `ps -e` shows.
 pub(crate) fn name(pid: u32) -> String {
     read(pid, "comm").map_or_else(|| "process".into(), |name| name.trim_end().into())
@@ -68,22 +73,30 @@ pub(crate) struct Memory {
 
 impl Memory {
     pub(crate) fn read(process: impl Display) -> Option<Self> {
-        let rollup = read(process, "smaps_rollup")?;
-        let sum = |names: &[&str]| {
-            let values = rollup
-                .lines()
-                .filter_map(|line| line.split_once(':'))
-                .filter(|(name, _)| names.contains(name));
-            values.filter_map(|(_, value)| value.split_whitespace().next()?.parse::<u64>().ok()).sum::<u64>()
-                * 1024
-        };
-        let private = sum(&["Private_Dirty", "SwapPss", "Private_Hugetlb"]);
+        // The file of a process that has exited may be empty.
+        let rollup = read(process, "smaps_rollup").filter(|text| text.contains("Private_Dirty:"))?;
+        let private = sum_bytes(&rollup, &["Private_Dirty", "SwapPss", "Private_Hugetlb"]);
         // Before Linux 5.3 there is no `Pss_Anon`.
-        Some(Self {
-            private,
-            proportional: sum(&["Pss_Anon", "Pss_Shmem", "SwapPss", "Private_Hugetlb"]).max(private),
+        let proportional = sum_bytes(&rollup, &["Pss_Anon", "Pss_Shmem", "SwapPss", "Private_Hugetlb"]);
+        Some(Self { private, proportional: proportional.max(private) })
+    }
+
+    /// As [`read`](Self::read), or else an upper bound that includes pages shared with the process's parent.
+    /// The exact figures of a process that has changed its user, as PHP-FPM's do, are only for root to read.
+    pub(crate) fn read_or_estimate(pid: u32) -> Option<Self> {
+        Self::read(pid).or_else(|| {
+            let status = read(pid, "status").filter(|text| text.contains("RssAnon:"))?;
+            let bytes = sum_bytes(&status, &["RssAnon", "VmSwap"]);
+            Some(Self { private: bytes, proportional: bytes })
         })
     }
+}
+
+/// Adds up the lines such as `RssAnon: 120 kB` that have one of these names.
+fn sum_bytes(text: &str, names: &[&str]) -> u64 {
+    let values =
+        text.lines().filter_map(|line| line.split_once(':')).filter(|(name, _)| names.contains(name));
+    values.filter_map(|(_, value)| value.split_whitespace().next()?.parse::<u64>().ok()).sum::<u64>() * 1024
 }
 
 /// The children of a process, their children, and so on. Each comes after its parent.

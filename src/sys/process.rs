@@ -19,7 +19,7 @@ pub(crate) struct SingleThreaded(());
 impl SingleThreaded {
     /// Fails with the number of threads. Without `/proc` there is no telling, and it succeeds.
     pub(crate) fn check() -> Result<Self, usize> {
-        let count = || fs::read_dir("/proc/self/task").map_or(1, Iterator::count);
+        let count = || super::proc::count_threads().saturating_sub(super::origin::get().emulator_threads);
         // A thread that was just joined is still listed while the kernel takes it down.
         for _ in 0..50 {
             if count() <= 1 {
@@ -232,17 +232,19 @@ impl PidHandle {
         }
     }
 
-    /// Sends `signal`. A process that has ended already is no error.
-    pub(crate) fn signal(&self, signal: libc::c_int) {
-        let no_info = ptr::null::<libc::siginfo_t>();
-        // SAFETY: neither call reads memory; a null `siginfo_t` is allowed.
-        unsafe {
-            match &self.pidfd {
-                Some(pidfd) => {
-                    libc::syscall(libc::SYS_pidfd_send_signal, pidfd.as_raw_fd(), signal, no_info, 0)
-                }
-                None => libc::kill(self.pid.as_raw(), signal).into(),
-            };
+    /// Sends `signal`. The error for a process that has ended already is `ESRCH`.
+    pub(crate) fn signal(&self, signal: libc::c_int) -> Result<(), Errno> {
+        if let Some(pidfd) = &self.pidfd {
+            let (pidfd, no_info) = (pidfd.as_raw_fd(), ptr::null::<libc::siginfo_t>());
+            // SAFETY: the call reads no memory; a null `siginfo_t` is allowed.
+            let sent = unsafe { libc::syscall(libc::SYS_pidfd_send_signal, pidfd, signal, no_info, 0) };
+            match Errno::result(sent) {
+                // A sandbox may allow one of the pidfd calls and not the other.
+                Err(Errno::ENOSYS | Errno::EPERM) => {}
+                sent => return sent.map(drop),
+            }
         }
+        // SAFETY: the call takes no pointer.
+        Errno::result(unsafe { libc::kill(self.pid.as_raw(), signal) }).map(drop)
     }
 }

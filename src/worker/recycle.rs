@@ -64,8 +64,12 @@ impl RecycleLimits {
         }
         let memory = match program[..] {
             [] => Memory::read("self")?.private,
-            [pid] => Memory::read(pid)?.private,
-            _ => program.iter().filter_map(Memory::read).map(|memory| memory.proportional).sum(),
+            [pid] => Memory::read_or_estimate(pid)?.private,
+            _ => program
+                .into_iter()
+                .filter_map(Memory::read_or_estimate)
+                .map(|memory| memory.proportional)
+                .sum(),
         };
         let took = MonoTime::now().since(began);
         if memory > limit && self.measured == (0, 0) {

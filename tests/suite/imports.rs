@@ -10,7 +10,7 @@ const LAYERS: [&[&str]; 15] = [
     &["launch", "program"],
     &["gateway", "template"],
     &["manager", "task", "worker"],
-    &["child", "control", "privileges"],
+    &["child", "control", "host", "privileges"],
     &["ipc", "status"],
     &["hooks"],
     &["logging"],

@@ -100,5 +100,7 @@ fn exit_code(outcome: Result<(), fcgi_pm::Error>) -> ExitCode {
 /// Reads a duration as the settings do: a bare number is seconds.
 fn duration(text: &str) -> Result<Duration, &'static str> {
     let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    seconds.or(humantime::parse_duration(text).ok()).ok_or("write it like 500ms, 30s or 2m")
+    seconds
+        .or(humantime::parse_duration(&text.to_ascii_lowercase()).ok())
+        .ok_or("write it like 500ms, 30s or 2m")
 }

@@ -14,6 +14,7 @@ use nix::unistd::Pid;
 use super::{ChildChannel, Exit};
 use crate::clock::MonoTime;
 use crate::hooks::WorkerDeath;
+use crate::host;
 use crate::ipc::{
     Activity, ChildId, ChildKind, RecycleReason, RequestTable, ToChild, WorkerSlot, WorkerSlotId,
 };
@@ -145,8 +146,8 @@ impl Child {
     }
 
     pub(super) fn signal(&self, signal: libc::c_int) {
-        if let Some((_, Some(handle))) = &self.process {
-            handle.signal(signal);
+        if let Some((pid, Some(handle))) = &self.process {
+            host::log_signal_failure(*pid, handle.signal(signal));
         }
     }
 

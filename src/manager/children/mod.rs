@@ -12,7 +12,7 @@ use std::os::fd::AsFd;
 use std::process::ExitStatus;
 use std::time::Duration;
 
-use nix::sys::signal::{Signal, killpg};
+use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 
 pub(super) use self::child::{Child, ChildState};
@@ -24,6 +24,7 @@ use super::templates::Template;
 use super::{BURST, Events};
 use crate::clock::MonoTime;
 use crate::hooks::{self, DeathHook};
+use crate::host;
 use crate::ipc::{
     Activity, Channel, ChildId, ChildKind, ConnectionId, FromChild, Received, RecycleReason, RequestTable,
     ToChild, ToTemplate, WORKER_SLOTS, WorkerSlotId, message,
@@ -311,7 +312,7 @@ impl Children {
         }
         let child = self.iter().rfind(|child| child.pid() == Some(pid))?;
         if matches!(child.kind, ChildKind::Task { .. }) {
-            let _ = killpg(pid, Signal::SIGKILL);
+            host::kill_group(pid, Signal::SIGKILL);
         }
         Some(child.id)
     }

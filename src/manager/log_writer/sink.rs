@@ -3,10 +3,11 @@
 use std::fmt;
 use std::fs::File;
 use std::io::{self, ErrorKind, Write};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::os::unix::net::UnixDatagram;
 use std::path::Path;
+use std::time::Duration;
 
 use log::Level;
 use nix::libc;
@@ -14,8 +15,11 @@ use nix::poll::PollFlags;
 
 use crate::clock::MonoTime;
 use crate::logging::format::without_time;
-use crate::settings::LogTarget;
+use crate::settings::{Address, Endpoint, LogTarget};
 use crate::sys::poll;
+
+/// How long a syslog daemon has to accept a connection.
+const SYSLOG_CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Where a queue's lines end up.
 pub(super) trait Destination: fmt::Display + Send + 'static {
@@ -50,6 +54,8 @@ pub(super) struct Sink {
     /// What syslog is told that the lines are from.
     name: String,
     file: File,
+    /// What ends each message to syslog.
+    syslog_terminator: &'static str,
     /// Part of a line was written before the disk filled up.
     is_mid_line: bool,
     /// The file is systemd's journal, which adds the time and takes the level from a prefix.
@@ -63,19 +69,15 @@ impl Sink {
             LogTarget::File(path) => LogTarget::File(std::path::absolute(path)?),
             other => other.clone(),
         };
-        let file: File = match &target {
-            LogTarget::Stdout => io::stdout().as_fd().try_clone_to_owned()?.into(),
-            LogTarget::Stderr => io::stderr().as_fd().try_clone_to_owned()?.into(),
-            LogTarget::File(path) => open_file(path)?,
-            LogTarget::Syslog(path) => {
-                let socket = UnixDatagram::unbound()?;
-                socket.connect(path)?;
-                std::os::fd::OwnedFd::from(socket).into()
-            }
+        let (file, syslog_terminator) = match &target {
+            LogTarget::Stdout => (io::stdout().as_fd().try_clone_to_owned()?.into(), ""),
+            LogTarget::Stderr => (io::stderr().as_fd().try_clone_to_owned()?.into(), ""),
+            LogTarget::File(path) => (open_file(path)?, ""),
+            LogTarget::Syslog(path) => connect_syslog(path)?,
         };
         let identity = file.metadata().map(|it| format!("{}:{}", it.dev(), it.ino()));
         let is_journal = identity.is_ok_and(|it| std::env::var("JOURNAL_STREAM") == Ok(it));
-        Ok(Self { target, name, file, is_mid_line: false, is_journal })
+        Ok(Self { target, name, file, syslog_terminator, is_mid_line: false, is_journal })
     }
 
     /// Whether both lead to one pipe or terminal, where two writers could tear each other's lines.
@@ -126,7 +128,8 @@ impl Destination for Sink {
         };
         if let LogTarget::Syslog(_) = self.target {
             let (priority, pid) = (libc::LOG_DAEMON | severity, std::process::id());
-            let message = format!("<{priority}>{}[{pid}]: {}", self.name, without_time(line).trim_end());
+            let (text, end) = (without_time(line), self.syslog_terminator);
+            let message = format!("<{priority}>{}[{pid}]: {}{end}", self.name, text.trim_end());
             let message = message.as_bytes();
             // The daemon may have been restarted.
             return self.write_all(message).or_else(|_| self.reopen().and_then(|()| self.write_all(message)));
@@ -141,11 +144,24 @@ impl Destination for Sink {
     }
 }
 
+/// Returns the socket, and what must end each message. Some daemons, such as syslog-ng, listen on a stream.
+fn connect_syslog(path: &Path) -> io::Result<(File, &'static str)> {
+    let socket = UnixDatagram::unbound()?;
+    match socket.connect(path) {
+        Err(error) if error.raw_os_error() == Some(libc::EPROTOTYPE) => {
+            Ok((Address(Endpoint::File(path.into())).connect(SYSLOG_CONNECT_TIMEOUT)?.into(), "\n"))
+        }
+        connected => connected.map(|()| (OwnedFd::from(socket).into(), "")),
+    }
+}
+
 /// The manager may be root and the directory anyone's, so a link of either kind is refused.
 fn open_file(path: &Path) -> io::Result<File> {
     let linked = || io::Error::other("it is a link, which is not followed; name the file itself");
+    // These two links are the kernel's own, and lead to a container's log.
+    let is_of_init = ["/proc/1/fd/1", "/proc/1/fd/2"].iter().any(|link| path == Path::new(link));
     // Without O_NONBLOCK, a FIFO with no reader would block the open.
-    let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
+    let flags = libc::O_NONBLOCK | if is_of_init { 0 } else { libc::O_NOFOLLOW };
     let opened = File::options().append(true).create(true).mode(0o640).custom_flags(flags).open(path);
     let file = opened.map_err(|error| match error.raw_os_error() {
         Some(libc::ELOOP) => linked(),

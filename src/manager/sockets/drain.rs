@@ -10,6 +10,7 @@ use socket2::SockFilter;
 use super::parked::ParkedConnections;
 use crate::clock::MonoTime;
 use crate::ipc::{ParkedState, SharedState, WorkerSlotId};
+use crate::logging::log_at;
 use crate::settings::LoopKind;
 use crate::sys::{self, poll};
 
@@ -50,12 +51,11 @@ impl Drain {
         now: MonoTime,
     ) -> Self {
         for listener in shared.listeners.iter().filter(|listener| !listener.is_inherited) {
-            // If either call fails, the listener keeps accepting until the queue is first seen empty.
             if listener.is_tcp() {
-                let _ = listener.socket.attach_filter(&DROP_SYN);
+                log_if_still_accepting(listener.socket.attach_filter(&DROP_SYN));
             } else if kind == LoopKind::Native && !listener.is_private() {
                 // New connections are refused; queued ones can still be accepted.
-                let _ = listener.socket.shutdown(Shutdown::Read);
+                log_if_still_accepting(listener.socket.shutdown(Shutdown::Read));
             }
         }
         shared.scoreboard.set_stopping();
@@ -129,5 +129,12 @@ impl Drain {
             }
         }
         scoreboard.is_drained(index)
+    }
+}
+
+/// Logs a failure to make a listener refuse new connections.
+pub(super) fn log_if_still_accepting(refusing: std::io::Result<()>) {
+    if let Err(error) = refusing {
+        log_at!(Warn, "cannot refuse new connections: {error}; they are taken until the queue is empty");
     }
 }

@@ -98,8 +98,7 @@ impl HttpListeners {
 
     pub(crate) fn stop_accepting(&mut self, now: MonoTime) {
         for listener in self.own() {
-            // If this fails, the listener keeps accepting until the queue is first seen empty.
-            let _ = listener.socket.attach_filter(&DROP_SYN);
+            super::drain::log_if_still_accepting(listener.socket.attach_filter(&DROP_SYN));
         }
         self.state = State::Draining { since: now };
     }

@@ -32,10 +32,7 @@ pub(crate) fn open(
     let addresses = if settings.listen.is_empty() { default.as_slice() } else { &settings.listen };
     let mut sockets: Vec<_> = inherited.into_iter().map(|socket| (socket, true)).collect();
     let mut files = Vec::new();
-    for (index, address) in addresses.iter().enumerate() {
-        if addresses[..index].iter().any(|earlier| is_same(earlier, address)) {
-            return Err(Error::setting("listen", format_args!("{address} is given twice")));
-        }
+    for address in addresses {
         if sockets.iter().any(|(socket, is_inherited)| *is_inherited && is_bound_to(socket, address)) {
             continue;
         }
@@ -88,16 +85,6 @@ pub(crate) fn is_bound_to(socket: &Socket, address: &Address) -> bool {
     }
 }
 
-fn is_same(one: &Address, other: &Address) -> bool {
-    match (&one.0, &other.0) {
-        (Endpoint::File(one), Endpoint::File(other)) => {
-            matches!((std::path::absolute(one), std::path::absolute(other)), (Ok(one), Ok(other)) if one == other)
-        }
-        (Endpoint::Tcp { port: 0, .. }, _) => false,
-        (one, other) => one == other,
-    }
-}
-
 fn retry_if_in_use<T>(mut bind: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     let deadline = Instant::now() + BIND_TIMEOUT;
     let mut pause = Duration::from_millis(5);
@@ -136,7 +123,12 @@ fn bind_each(address: &Address, all: &[Address], backlog: u32) -> io::Result<Vec
                 socket.set_only_v6(all.iter().filter(on_port).count() > 1)?;
             }
         }
-        socket.bind(target).map_err(explain)?;
+        socket.bind(target).map_err(|error| match target.as_socket() {
+            Some(target) if target.port() < 1024 && error.kind() == ErrorKind::PermissionDenied => {
+                io::Error::new(error.kind(), format!("{error}; a port below 1024 takes CAP_NET_BIND_SERVICE"))
+            }
+            _ => explain(error),
+        })?;
         listen(&socket, backlog)?;
         Ok(socket)
     };

@@ -8,12 +8,14 @@ use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::Duration;
 
+use nix::errno::Errno;
 use nix::fcntl::AtFlags;
 use nix::libc;
 use nix::unistd::fchownat;
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::listeners::{explain, listen};
+use crate::logging::log_at;
 use crate::settings::{Mode, Owner};
 use crate::sys::descriptor::file_id;
 
@@ -37,11 +39,7 @@ pub(crate) fn bind(
         return Err(io::Error::other("another process has replaced it"));
     }
     let file = SocketFile { path: std::path::absolute(path)?, id: file_id(&found) };
-    if let Some(owner) = owner {
-        fchownat(&opened, "", owner.user, owner.group, AtFlags::AT_EMPTY_PATH)
-            .map_err(io::Error::from)
-            .map_err(|error| io::Error::new(error.kind(), format!("cannot change its owner: {error}")))?;
-    }
+    // The mode comes first, since changing that of another user's file takes CAP_FOWNER.
     let mode = Permissions::from_mode(mode.0);
     match fs::set_permissions(format!("/proc/self/fd/{}", opened.as_raw_fd()), mode.clone()) {
         // With no /proc, there is only the name to go by.
@@ -49,6 +47,13 @@ pub(crate) fn bind(
             fs::set_permissions(path, mode)?
         }
         result => result?,
+    }
+    if let Some(owner) = owner {
+        fchownat(&opened, "", owner.user, owner.group, AtFlags::AT_EMPTY_PATH).map_err(|errno| {
+            let hint = if errno == Errno::EPERM { "; that takes root, with CAP_CHOWN" } else { "" };
+            let error = io::Error::from(errno);
+            io::Error::new(error.kind(), format!("cannot change its owner: {error}{hint}"))
+        })?;
     }
     listen(&socket, backlog)?;
     Ok((socket, file))
@@ -103,8 +108,10 @@ impl SocketFile {
 
 impl Drop for SocketFile {
     fn drop(&mut self) {
-        if self.is_in_place() {
-            let _ = fs::remove_file(&self.path);
+        if self.is_in_place()
+            && let Err(error) = fs::remove_file(&self.path)
+        {
+            log_at!(Info, "cannot remove {}: {error}; the next start replaces it", self.path.display());
         }
     }
 }

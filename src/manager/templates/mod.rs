@@ -11,13 +11,14 @@ use std::process::ExitStatus;
 use std::sync::Arc;
 use std::time::Duration;
 
-use nix::sys::signal::{Signal, kill, killpg};
+use nix::sys::signal::Signal;
 use nix::unistd::{Pid, Uid, getpgrp};
 
 use self::reexec::Reexec;
 use super::policy::{Event, GenerationId, PolicyConfig, Program, Task};
 use super::poller::{Poller, Token};
 use super::{Events, Exit, PoolView};
+use crate::host;
 use crate::ipc::{
     Channel, ChildId, ChildKind, Credentials, FromTemplate, Received, ToTemplate, VERSION, Wire, message,
 };
@@ -132,7 +133,7 @@ impl Templates {
 
     pub(super) fn kill(&self, generation: GenerationId) {
         if let Some(template) = self.get(generation) {
-            let _ = kill(template.pid, Signal::SIGKILL);
+            host::kill(template.pid, Signal::SIGKILL);
         }
     }
 
@@ -142,7 +143,7 @@ impl Templates {
         template.channel.iter().for_each(|channel| self.poller.remove(channel));
         let mut reason = describe_exit(status);
         if template.handshake != Handshake::Done {
-            let _ = killpg(template.pid, Signal::SIGKILL);
+            host::kill_group(template.pid, Signal::SIGKILL);
             reason += " before it was ready";
         }
         self.events.push(Event::TemplateGone { generation, reason });
@@ -168,6 +169,13 @@ impl Templates {
                     break;
                 }
                 Received::Malformed => Err("sent something that is not the handshake".into()),
+                Received::Message(FromTemplate::SettingsInFile, mut extra) => {
+                    let file = extra.descriptors.pop().map(File::from);
+                    match file.as_ref().and_then(FromTemplate::read_from_file) {
+                        Some(message) => template.handle_message(message, extra.sender, pool, &mut exits),
+                        None => Err("sent settings that cannot be read".into()),
+                    }
+                }
                 Received::Message(message, extra) => {
                     template.handle_message(message, extra.sender, pool, &mut exits)
                 }

@@ -1,11 +1,12 @@
 //! Telling a program's own processes from the background jobs that its requests have started.
 
-use nix::sys::signal::{Signal, kill};
+use nix::sys::signal::Signal;
 use nix::sys::stat::fstat;
 use nix::unistd::Pid;
 use socket2::Socket;
 
 use crate::clock::MonoTime;
+use crate::host;
 use crate::logging::log_at;
 use crate::program::child::{Child, POLL_INTERVAL, describe_processes};
 use crate::sys::proc::{self, Stat};
@@ -73,6 +74,6 @@ impl Servers {
 
 fn send(pids: &[u32], signal: Signal) {
     for pid in pids {
-        let _ = kill(Pid::from_raw(pid.cast_signed()), signal);
+        host::kill(Pid::from_raw(pid.cast_signed()), signal);
     }
 }

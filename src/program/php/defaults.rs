@@ -72,7 +72,8 @@ pub(super) fn apply(
             set(ours, directive, address(&directive.value, &prefix))?;
         }
     }
-    // PHP-FPM's 0 and -1 mean what our defaults do.
+    // PHP-FPM's 0, in any unit, and -1 mean what our defaults do.
+    let is_default = |value: &str| ["0", "0s", "0m", "0h", "0d", "-1", "any"].contains(&value);
     for (theirs, ours) in [
         ("listen.backlog", "backlog"),
         ("listen.mode", "socket-mode"),
@@ -83,7 +84,7 @@ pub(super) fn apply(
         ("process_control_timeout", "die-timeout"),
         ("listen.allowed_clients", "allow"),
     ] {
-        if let Some(directive) = get(theirs).filter(|it| !["0", "0s", "-1", "any"].contains(&&*it.value)) {
+        if let Some(directive) = get(theirs).filter(|it| !is_default(&it.value)) {
             set(ours, directive, directive.value.clone())?;
         }
     }
@@ -115,7 +116,10 @@ fn size(config: &PoolConfig) -> Result<Option<(u32, u32)>, Error> {
             |it: &Directive| it.value.parse::<u32>().map_err(|_| it.error("it must be a whole number"));
         config.get(key).map(parse).transpose()
     };
-    let Some(pm) = config.get("pm") else { return Ok(None) };
+    let Some(pm) = config.get("pm") else {
+        let reason = "it needs `pm = static`, `dynamic` or `ondemand` beside it";
+        return config.get("pm.max_children").map_or(Ok(None), |directive| Err(directive.error(reason)));
+    };
     let Some(max @ 1..) = number("pm.max_children")? else {
         return Err(pm.error("it needs a pm.max_children of at least 1"));
     };

@@ -11,6 +11,7 @@ use super::instance::{Change, InstanceThread, Started};
 use super::{Rendezvous, servers};
 use crate::child::ChildContext;
 use crate::clock::MonoTime;
+use crate::host;
 use crate::ipc::{
     Activity, Channel, FromChild, FromSupervisor, LeaseRequest, ProgramFailure, Received, ToChild,
     ToSupervisor, WorkerSlotId, reason,
@@ -333,6 +334,6 @@ impl SharedInstance {
 
 fn signal(pid: Pid, signal: libc::c_int) {
     if let Some(handle) = PidHandle::open(pid) {
-        handle.signal(signal);
+        host::log_signal_failure(pid, handle.signal(signal));
     }
 }

@@ -10,9 +10,9 @@ use toml::de::{DeTable, DeValue};
 use super::table::{KEYS, Key, Scope, Shape, Table};
 use super::{Scheme, VirtualHost};
 use crate::settings::file::{NOT_UTF8, nearest};
-use crate::settings::value::Item;
+use crate::settings::value::{Item, words};
 
-/// How much text all sites may come to. It has to fit in one message to the manager.
+/// How much text all sites may come to.
 const SIZE_LIMIT: usize = 100 * 1024;
 
 /// A byte offset in the file, and what is wrong there.
@@ -167,8 +167,23 @@ fn texts(key: &Key, value: &Node<'_>) -> Result<Vec<(usize, OsString)>, FileErro
             entries.into_iter().flat_map(|(name, node)| each(&format!("{}=", name.get_ref()), node)).collect()
         }
         (_, Shape::Map) => Err((value.span().start, "it is a table, as in { name = \"value\" }".into())),
+        (DeValue::String(text), Shape::List) if !text.contains('\u{fffd}') => {
+            Ok(split(key, text).into_iter().map(|item| (value.span().start, item.into())).collect())
+        }
         _ => each("", value).into_iter().collect(),
     }
+}
+
+/// The items of a list that is written as one string. Those of an array are taken as they stand.
+fn split<'a>(key: &Key, text: &'a str) -> Vec<&'a str> {
+    let items: Vec<_> = match key.field {
+        "host" | "scripts" => words(text).collect(),
+        // The name of a file or of a user may have a space in it.
+        "index" if words(text).all(|word| word.contains('.')) => words(text).collect(),
+        "index" | "users" => text.split([',', ';']).map(str::trim).filter(|item| !item.is_empty()).collect(),
+        _ => Vec::new(),
+    };
+    if items.is_empty() { vec![text] } else { items }
 }
 
 /// The sites as tables that give the same again.

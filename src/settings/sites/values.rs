@@ -153,7 +153,9 @@ impl Scheme {
 
 impl Item for Scheme {
     fn parse(text: &OsStr) -> Result<Self, String> {
-        read(text, "http or https", |text| [Self::Http, Self::Https].into_iter().find(|it| it.name() == text))
+        read(text, "http or https", |text| {
+            [Self::Http, Self::Https].into_iter().find(|it| it.name().eq_ignore_ascii_case(text))
+        })
     }
 
     fn text(&self) -> OsString {
@@ -171,7 +173,7 @@ pub(crate) enum Fallback {
 
 impl Item for Fallback {
     fn parse(text: &OsStr) -> Result<Self, String> {
-        match text.as_bytes() {
+        match text.to_ascii_lowercase().as_bytes() {
             b"none" => Ok(Self::None),
             b"pool" => Ok(Self::Pool),
             [b'/', ..] => Template::parse(text).map(Self::Path),

@@ -5,6 +5,7 @@ mod containers;
 mod daemon;
 mod hostile;
 mod links;
+mod restricted;
 mod rolling;
 mod systemd;
 mod users;

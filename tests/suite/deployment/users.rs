@@ -171,8 +171,8 @@ fn with_no_manager_a_change_of_user_does_not_untie_the_pool_from_its_parent() {
 #[ignore = "needs root; run tests/run"]
 fn a_failed_drop_is_fatal() {
     for (wrapper, reason) in [
-        (["setpriv", "--bounding-set", "-setuid"], "cannot change to user 61009: Operation not permitted"),
-        (["setpriv", "--bounding-set", "-setgid"], "cannot change to user 61009 and group 61009"),
+        (["setpriv", "--bounding-set", "-setuid"], "lacks CAP_SETUID"),
+        (["setpriv", "--bounding-set", "-setgid"], "lacks CAP_SETGID"),
         (["setpriv", "--securebits", "+no_setuid_fixup"], "could become root again"),
     ] {
         for places in [PATH_FLAGS, SINGLE_PROCESS] {

@@ -1,8 +1,8 @@
 //! What is logged, where and in what form.
 
 use std::fs::{self, File};
-use std::io::Read;
-use std::os::unix::net::UnixDatagram;
+use std::io::{BufRead, BufReader, Read};
+use std::os::unix::net::{UnixDatagram, UnixListener};
 use std::{io, thread};
 
 use nix::sys::signal::Signal;
@@ -187,4 +187,38 @@ fn a_level_for_one_module_does_not_silence_the_pool() {
     let dir = TestDir::new();
     let mut command = super::app(&dir, "-n 1");
     Pool::spawn(dir, command.env("RUST_LOG", "shop=debug")).ready().stop();
+}
+
+#[test]
+fn a_syslog_socket_of_the_stream_kind_gets_one_line_for_each_message() {
+    let dir = TestDir::new();
+    let daemon = UnixListener::bind(dir.path("syslog.sock")).unwrap();
+    let mut command = app(&dir, "-n 1 --title shop --log-file syslog:syslog.sock");
+    let mut pool = serving(Pool::spawn(dir, &mut command));
+    let (stream, _) = daemon.accept().unwrap();
+    stream.set_read_timeout(Some(TIMEOUT)).unwrap();
+    let line = BufReader::new(&stream).lines().map(Result::unwrap).find(|it| it.contains("ready: serving"));
+    assert!(line.unwrap().starts_with(&format!("<30>shop[{}]: INFO ", pool.pid())));
+    pool.stop();
+}
+
+#[test]
+fn a_standard_descriptor_may_be_named_in_proc() {
+    let mut pool = start_piped("-n 1 --log-file /proc/self/fd/2 --access-log /proc/self/fd/1");
+    pool.connect().ask(&Request::get("").param("REQUEST_URI", "/logged")).unwrap();
+    lines(&pool, "piped", "ready: serving", 1);
+    lines(&pool, "piped", "/logged", 1);
+    pool.stop();
+}
+
+#[test]
+#[ignore = "needs root; run tests/run"]
+fn a_containers_log_may_be_named_by_way_of_pid_1() {
+    let dir = TestDir::new();
+    let mut command = dir.command("unshare");
+    command.args(["--pid", "--fork", "--mount-proc"]).arg(app(&dir, "").get_program());
+    command.args(app(&dir, "-n 1 --log-file /proc/1/fd/2").get_args());
+    let mut pool = Pool::spawn(dir, &mut command).ready();
+    printed(pool.control(&["stop"]));
+    pool.expect_clean_exit();
 }

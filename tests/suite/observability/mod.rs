@@ -5,6 +5,7 @@ mod logs;
 mod pages;
 mod status;
 mod stuck_logs;
+mod values;
 
 use std::process::Command;
 
