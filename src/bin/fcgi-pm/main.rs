@@ -4,15 +4,16 @@ mod compat;
 mod control;
 mod manual;
 mod request;
+mod short_help;
 mod status;
 
 use std::process::ExitCode;
 use std::time::Duration;
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use fcgi_pm::{CgiFlags, Control, ProcManager, RunFlags};
 
-/// A FastCGI process manager that loses no request to a stop, a reload or a recycle.
+/// A FastCGI process manager whose stops, reloads and worker restarts drop no requests.
 #[derive(Parser)]
 #[command(name = "fcgi-pm", version)]
 struct Arguments {
@@ -62,7 +63,8 @@ fn main() -> ExitCode {
     if let Some(status) = compat::run() {
         return status;
     }
-    match Arguments::parse().command {
+    let matches = short_help::shorten(Arguments::command()).get_matches();
+    match Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()).command {
         Command::Run(flags) => exit_code(ProcManager::new().flags(flags).run_program()),
         Command::Php(flags) => exit_code(ProcManager::new().php_fpm(true).flags(flags).run_program()),
         Command::Cgi(flags) => exit_code(ProcManager::new().flags(flags).run_cgi()),

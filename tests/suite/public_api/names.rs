@@ -26,9 +26,29 @@ fn expect_listed(kinds: &[&str], found: impl IntoIterator<Item = String>) {
     );
 }
 
-/// The short help of the binary under `name`, with no line wrapped.
+/// The whole help of the binary under `name`, with each flag's text on the flag's line.
 fn help(name: &str, command: Option<&str>) -> String {
-    printed(Command::new(BINARY).arg0(name).args(command).arg("-h").env("COLUMNS", "9999").output().unwrap())
+    let output = Command::new(BINARY).arg0(name).args(command).arg("--help").env("COLUMNS", "9999").output();
+    let indent = " ".repeat(10);
+    printed(output.unwrap()).replace(&format!("\n\n{indent}"), "  ").replace(&format!("\n{indent}"), "  ")
+}
+
+#[test]
+fn the_short_help_fits_two_screens_leads_with_the_commands_own_flags_and_ends_with_examples() {
+    let own = [
+        ("run", "--env"),
+        ("php", "--fpm-config"),
+        ("cgi", "--root"),
+        ("serve", "--listing"),
+        ("check", "--config"),
+    ];
+    for (command, flag) in own {
+        let help =
+            printed(Command::new(BINARY).args([command, "-h"]).env("COLUMNS", "100").output().unwrap());
+        assert!(help.lines().count() <= 80, "{help}");
+        assert!(help.split("\n\n").any(|part| part.starts_with("Options:") && part.contains(flag)), "{help}");
+        assert!(help.lines().last().unwrap().starts_with(&format!("  fcgi-pm {command} ")), "{help}");
+    }
 }
 
 /// Each flag and argument of a help, with its aliases and choices.
