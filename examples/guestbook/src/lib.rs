@@ -187,7 +187,7 @@ async fn error_page(response: Response) -> Response {
 
 // These pages of the manual use axum and other crates, which this one has.
 #[cfg(doctest)]
-#[doc = include_str!("../../../docs/web-code.md")]
+#[doc = include_str!("../../../docs/http-handlers.md")]
 struct Manual;
 
 #[cfg(doctest)]

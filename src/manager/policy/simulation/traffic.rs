@@ -1,4 +1,4 @@
-//! Runs the canary's rule on seeded traffic. `docs/signals.md` states the rates that are found here, and
+//! Runs the canary's rule on seeded traffic. `docs/reload-and-stop.md` states the rates that are found here, and
 //! `cargo test --lib traffic -- --nocapture` prints them.
 
 use super::*;
