@@ -20,6 +20,8 @@ use crate::program::executable::{Executable, cannot_run};
 use crate::program::php::{Fpm, Invocation};
 use crate::settings::Settings;
 
+/// How long a start may spend on warming more than one process.
+const WARM_UP_LIMIT: Duration = Duration::from_secs(5);
 /// Variables that are meant for the pool. With the first, a program would refuse its private socket's peer.
 const WITHHELD: [&str; 4] =
     ["FCGI_WEB_SERVER_ADDRS", CONCURRENCY_VARIABLE, "FPM_SOCKETS", "SERVER_STARTER_PORT"];
@@ -139,7 +141,8 @@ impl Launcher {
         let deadline = MonoTime::now().deadline_after(limit - (limit / 10).min(Duration::from_secs(1)));
         self.with_fallback(|choice| {
             let mut instance = self.start(choice)?;
-            match probe::run(&mut instance, &self.settings, deadline) {
+            let probed = probe::run(&mut instance, &self.settings, deadline);
+            match probed.and_then(|()| self.warm_up(&mut instance, deadline)) {
                 Ok(()) => {
                     instance.servers.record_start(&instance.child);
                     Ok((instance, choice))
@@ -153,6 +156,20 @@ impl Launcher {
                 Err(error) => Err(self.kill_and_explain(&mut instance.child, error)),
             }
         })
+    }
+
+    /// Repeats the `ready-path` requests for PHP-FPM's other processes, which accept in turn. The opcache is
+    /// full by now, but each process's first page costs it the page faults for that memory.
+    fn warm_up(&self, instance: &mut Instance, deadline: MonoTime) -> Result<(), ProbeError> {
+        // A pool that scales forks its processes only when they are needed.
+        let is_fixed = self.settings.max_processes() == self.settings.processes();
+        if self.fpm.is_none() || self.settings.ready_path.is_empty() || !is_fixed {
+            return Ok(());
+        }
+        let began = MonoTime::now();
+        let end = began + WARM_UP_LIMIT.min(deadline.since(began) / 4);
+        let mut rounds = (1..self.concurrency).take_while(|_| MonoTime::now() < end);
+        rounds.try_for_each(|_| probe::run(instance, &self.settings, deadline))
     }
 
     /// Starts another instance. The program has passed the probe before, so it only has to become ready.

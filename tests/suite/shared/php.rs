@@ -193,6 +193,18 @@ fn it_needs_no_configuration_and_takes_variables_and_arguments() {
 
 #[test]
 #[ignore = "needs php-fpm; run tests/run"]
+fn a_ready_path_is_sent_once_for_each_process_of_a_fixed_pool() {
+    for (size, expected) in [("-n 3", "xxx"), ("-n 1 --max-processes 3", "x")] {
+        let dir = TestDir::new();
+        dir.write("index.php", "<?php file_put_contents('journal', 'x', FILE_APPEND);");
+        let pool = spawn(dir, &format!("php {size} --ready-path /")).ready();
+        assert_eq!(pool.read("journal"), expected);
+        stop(pool);
+    }
+}
+
+#[test]
+#[ignore = "needs php-fpm; run tests/run"]
 fn a_body_is_limited_by_php_alone_and_an_unread_one_spoils_no_later_request() {
     let dir = TestDir::new();
     dir.write("index.php", "<?php echo getmypid();");
