@@ -1,6 +1,6 @@
 //! A FastCGI authorizer: it allows requests that carry `Authorization: Bearer $ACCESS_TOKEN`.
 //!
-//! Status 200 allows. Anything else denies, and so does an error, a panic or no answer at all.
+//! Status 200 allows. Anything else denies, and so does an error, a panic or no response at all.
 
 use std::io::Write;
 

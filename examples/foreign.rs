@@ -1,7 +1,7 @@
 //! A pool around the request loop of another crate, `fastcgi`, by way of the `pm_*` functions.
 //!
 //! Run it with `--listen ADDRESS`; the crate finds the socket on descriptor 0. The query
-//! `sleep=MS` delays the answer.
+//! `sleep=MS` delays the response.
 
 use std::io::Write;
 use std::time::Duration;
@@ -15,9 +15,9 @@ fn main() -> Result<(), fcgi_pm::Error> {
         let query = request.param("QUERY_STRING").unwrap_or_default();
         let delay = query.strip_prefix("sleep=").and_then(|digits| digits.parse().ok());
         std::thread::sleep(Duration::from_millis(delay.unwrap_or(0)));
-        let answer = format!("Content-Type: text/plain\r\n\r\nHello from pid {}\n", std::process::id());
-        if let Err(error) = request.stdout().write_all(answer.as_bytes()) {
-            log::warn!("cannot answer: {error}");
+        let response = format!("Content-Type: text/plain\r\n\r\nHello from pid {}\n", std::process::id());
+        if let Err(error) = request.stdout().write_all(response.as_bytes()) {
+            log::warn!("cannot write the response: {error}");
         }
         // The next call may exit the process, so the request must have ended by then.
         drop(request);

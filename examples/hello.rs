@@ -11,7 +11,7 @@ fn main() -> Result<(), BoxError> {
     while let Some(mut request) = worker.accept()? {
         worker.pre_dispatch();
         request.add_header("Content-Type", "text/plain")?;
-        // A write fails if the client has gone, which must not end the worker.
+        // A write fails if the client has disconnected, which must not end the worker.
         if writeln!(request, "Hello from worker {number}").is_ok() {
             request.finish()?;
         }

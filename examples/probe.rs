@@ -1,6 +1,6 @@
-//! An application for trying the pool's behaviour. It answers `text/plain` according to the query:
+//! An application for trying the pool's behaviour. It responds with `text/plain` according to the query:
 //!
-//! | Query | Answer |
+//! | Query | Response |
 //! |---|---|
 //! | `pid` | its process id and a newline |
 //! | `echo` | the request body |
@@ -18,10 +18,10 @@ use fcgi_pm::{BoxError, ProcManager, Request};
 static BLOCK: [u8; 64 * 1024] = [b'x'; 64 * 1024];
 
 fn main() -> Result<(), fcgi_pm::Error> {
-    ProcManager::from_args().serve(answer)
+    ProcManager::from_args().serve(respond)
 }
 
-fn answer(request: &mut Request) -> Result<(), BoxError> {
+fn respond(request: &mut Request) -> Result<(), BoxError> {
     request.add_header("Content-Type", "text/plain")?;
     let query = str::from_utf8(request.query()).unwrap_or_default();
     let number = |name| query.strip_prefix(name).and_then(|digits: &str| digits.parse::<usize>().ok());

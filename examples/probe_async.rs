@@ -19,20 +19,20 @@ fn main() -> Result<(), fcgi_pm::Error> {
     ProcManager::from_args().serve_async(async || Ok(Probe))
 }
 
-async fn answer(request: Request<Incoming>) -> Answer {
+async fn respond(request: Request<Incoming>) -> Content {
     let (head, body) = request.into_parts();
     let query = head.uri.query().unwrap_or_default();
     let number = |name| query.strip_prefix(name).and_then(|digits: &str| digits.parse::<usize>().ok());
     match (query, number("bytes="), number("sleep=")) {
-        ("pid", ..) => Answer::Text(format!("{}\n", process::id()).into()),
-        ("echo", ..) => Answer::Echo(body),
+        ("pid", ..) => Content::Text(format!("{}\n", process::id()).into()),
+        ("echo", ..) => Content::Echo(body),
         ("crash", ..) => process::abort(),
-        (_, Some(count), _) => Answer::Blocks(count),
+        (_, Some(count), _) => Content::Blocks(count),
         (_, _, milliseconds) => {
             if let Some(milliseconds) = milliseconds {
                 tokio::time::sleep(Duration::from_millis(milliseconds as u64)).await;
             }
-            Answer::Text("hello\n".into())
+            Content::Text("hello\n".into())
         }
     }
 }
@@ -41,7 +41,7 @@ async fn answer(request: Request<Incoming>) -> Answer {
 struct Probe;
 
 impl tower_service::Service<Request<Incoming>> for Probe {
-    type Response = Response<Answer>;
+    type Response = Response<Content>;
     type Error = Infallible;
     type Future = Pin<Box<dyn Future<Output = Result<Self::Response, Infallible>> + Send>>;
 
@@ -51,7 +51,7 @@ impl tower_service::Service<Request<Incoming>> for Probe {
 
     fn call(&mut self, request: Request<Incoming>) -> Self::Future {
         Box::pin(async {
-            let mut response = Response::new(answer(request).await);
+            let mut response = Response::new(respond(request).await);
             response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain"));
             Ok(response)
         })
@@ -59,13 +59,13 @@ impl tower_service::Service<Request<Incoming>> for Probe {
 }
 
 /// What is still to be sent of a response's body.
-enum Answer {
+enum Content {
     Text(Bytes),
     Blocks(usize),
     Echo(Incoming),
 }
 
-impl Body for Answer {
+impl Body for Content {
     type Data = Bytes;
     type Error = std::io::Error;
 

@@ -6,7 +6,7 @@ use std::{fmt, io, iter};
 /// Any error, as handlers and hooks return it.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
-/// Why a pool could not start, or a worker cannot go on.
+/// Why a pool could not start, or a worker cannot continue.
 ///
 /// The failure of one request is never an `Error`. `Debug` prints the same sentence as `Display`, so
 /// that returning it from `main` tells an operator what to do.
@@ -116,7 +116,7 @@ impl fmt::Display for Error {
             Self::Config { path, line: None, reason } => write!(f, "{}: {reason}", path.display()),
             Self::Log { target, source } => write!(f, "cannot open the log {target}: {source}"),
             Self::Confine { action, source } if source.raw_os_error() == Some(nix::libc::EPERM) => {
-                write!(f, "cannot {action}: {source}; that takes root")
+                write!(f, "cannot {action}: {source}; that requires root")
             }
             Self::Confine { action, source } => write!(f, "cannot {action}: {source}"),
             Self::Threads { count } => write!(

@@ -25,7 +25,9 @@ fn check_open_files(settings: &Settings) -> Result<(), Error> {
     match (settings.open_files, most) {
         (Some(wanted), Some(most)) if wanted > most => Err(Error::Confine {
             action: format!("set the open-files limit to {wanted}"),
-            source: io::Error::other(format!("the kernel allows {most}; raise the sysctl fs.nr_open")),
+            source: io::Error::other(format!(
+                "the kernel allows at most {most}; raise the sysctl fs.nr_open"
+            )),
         }),
         _ => Ok(()),
     }
@@ -58,7 +60,7 @@ fn check_capabilities(settings: &Settings) -> Result<(), Error> {
         return Ok(());
     }
     let reason = format!(
-        "this process lacks {}; grant that, as with Docker's --cap-add, or do without the setting",
+        "this process lacks {}; grant that, as with Docker's --cap-add, or remove the setting",
         missing.join(", ")
     );
     Err(Error::System { action: "start", source: io::Error::new(io::ErrorKind::PermissionDenied, reason) })
@@ -101,7 +103,7 @@ pub(crate) fn log_limitations(settings: &Settings) {
         return;
     }
     if settings.direct {
-        log_at!(Warn, "without /proc, a busy program looks idle, so a stop or reload may cut its request");
+        log_at!(Warn, "without /proc, a busy program seems idle, so a stop or reload may interrupt it");
     } else if settings.is_shared() {
         log_at!(Warn, "without /proc, a shared program's processes cannot be replaced one by one");
     }
@@ -120,7 +122,7 @@ pub(crate) fn log_signal_failure(pid: Pid, sent: Result<(), Errno>) {
     match sent {
         Ok(()) | Err(Errno::ESRCH) => {}
         Err(Errno::EPERM) => {
-            log_at!(Error, "cannot signal pid {pid}: not permitted; another user's process takes CAP_KILL")
+            log_at!(Error, "cannot signal pid {pid}: not permitted; another user's process requires CAP_KILL")
         }
         Err(error) => log_at!(Error, "cannot signal pid {pid}: {}", error.desc()),
     }

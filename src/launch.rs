@@ -217,7 +217,7 @@ fn run_single_process(config: LaunchConfig) -> Result<WorkerContext, Error> {
     let LaunchConfig { settings, kind, peers, hooks } = config;
     let inherited = socket_activation::inherit(&settings)?;
     if !hooks.tasks.is_empty() {
-        let reason = "a periodic task needs a manager, and with processes 0 there is none";
+        let reason = "a periodic task needs a manager; set processes to 1 or more";
         return Err(Error::setting("processes", reason));
     }
     let proof = SingleThreaded::check().ok();

@@ -43,7 +43,7 @@ pub(crate) fn confine(settings: &Settings) -> Result<(), Error> {
     }
     // A change of user or group has cleared the parent-death signal.
     if let Some(signal) = parent_death_signal {
-        attempt(format_args!("stay tied to the parent process"), prctl::set_pdeathsig(signal))?;
+        attempt(format_args!("set the parent-death signal"), prctl::set_pdeathsig(signal))?;
         if Pid::parent() != parent {
             attempt(format_args!("exit with the parent process"), kill(Pid::this(), signal))?;
         }
@@ -51,7 +51,7 @@ pub(crate) fn confine(settings: &Settings) -> Result<(), Error> {
     // This runs as the new user, so that a directory which that user cannot enter fails now.
     let Some(directory) = &settings.chdir else { return Ok(()) };
     let entered = std::env::set_current_dir(directory);
-    attempt(format_args!("change to the folder {}", directory.display()), entered)
+    attempt(format_args!("change to the directory {}", directory.display()), entered)
 }
 
 /// As [`confine`], less the change of user, which [`drop_privileges`] makes later.
@@ -99,7 +99,7 @@ fn set_groups(groups: &[Gid], keeps_user: bool) -> io::Result<()> {
     setresgid(primary, primary, primary)?;
     let now = getresgid()?;
     if [now.real, now.effective, now.saved] != [primary; 3] {
-        return Err(io::Error::other("the change did not take"));
+        return Err(io::Error::other("the change had no effect"));
     }
     Ok(())
 }

@@ -74,7 +74,7 @@ impl Process {
     }
 
     /// Whether this worker has been asked to exit, the pool is stopping or the manager is gone. A handler
-    /// that streams without end should check it, and finish.
+    /// that streams endlessly should check it, and finish.
     pub fn stop_pending(&self) -> bool {
         STOP_PENDING.get().is_some_and(|pending| pending())
     }

@@ -127,7 +127,7 @@ impl Template {
         Process::assume(ProcessRole::Template, 0, generation).show_title(settings);
         title::set_state(" (loading)");
         // Behind a wrapper that does not `exec`, this process has no parent-death signal yet.
-        sys::process::die_with(Pid::parent()).trying_to("stay tied to the manager")?;
+        sys::process::die_with(Pid::parent()).trying_to("set the parent-death signal")?;
         if kind == LoopKind::Native {
             // Workers keep their duplicates of parked connections above the application's descriptors.
             sys::descriptor::raise_limit(APPLICATION_DESCRIPTORS + settings.max_connections as usize);
@@ -152,7 +152,7 @@ impl Template {
             .trying_to("block signals")?;
         // This fails only if a wrapper has started a session, and then there is no group to share.
         let _ = setpgid(Pid::from_raw(0), process_group);
-        prctl::set_pdeathsig(None).trying_to("outlive the manager")?;
+        prctl::set_pdeathsig(None).trying_to("clear the parent-death signal")?;
         title::set_state(" (ready)");
         self.report(&FromTemplate::Loaded);
         Ok(proof)
@@ -171,7 +171,7 @@ impl Template {
         loop {
             let mut watched =
                 [self.channel.as_fd(), exits.as_fd()].map(|it| PollFd::new(it, PollFlags::POLLIN));
-            poll::wait_any(&mut watched, MonoTime::NEVER).trying_to("wait for orders")?;
+            poll::wait_any(&mut watched, MonoTime::NEVER).trying_to("wait for the manager's messages")?;
             while let Ok(Some(_)) = exits.read_signal() {}
             self.reap_children();
             let order = self.channel.try_receive();
@@ -240,7 +240,7 @@ impl Template {
                     host::kill(pid, Signal::SIGKILL);
                 }
             }
-            log_at!(Warn, "the manager is gone; workers leave as they finish");
+            log_at!(Warn, "the manager has died; workers exit when their requests finish");
             // Nobody else is left to kill what the running tasks leave behind. SIGCHLD is blocked, so no
             // exit is missed.
             let sigchld = SigSet::from(Signal::SIGCHLD);

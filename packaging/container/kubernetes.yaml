@@ -31,13 +31,13 @@ spec:
           args:
             - run
             - --config=/etc/fcgi-pm/pool.toml
-            # The pool serves on while the Service drops this pod.
+            # The pool keeps serving while the Service drops this pod.
             - --stop-delay=10s
             - --die-timeout=30s
           ports:
             - name: fastcgi
               containerPort: 9000
-          # The status listener answers from outside the pool, so busy workers fail no probe.
+          # The status listener responds from outside the pool, so busy workers fail no probe.
           startupProbe:
             exec:
               command: [fcgi-pm, request, --timeout=2s, "127.0.0.1:9001", /ready]

@@ -180,7 +180,7 @@ pub fn empty_response(status: u16) -> String {
     format!("Status: {status} {reason}\r\nContent-Type: text/plain\r\nContent-Length: 0\r\n\r\n")
 }
 
-/// The phrase that goes with `status`. Apache takes a status without one for a mistake.
+/// The phrase that goes with `status`. Apache treats a status without one as an error.
 pub fn reason_phrase(status: u16) -> &'static str {
     match status {
         200 => "OK",

@@ -1,7 +1,7 @@
-//! The web server's side of a connection: it sends requests and receives the answers.
+//! The web server's side of a connection: it sends requests and receives the responses.
 //!
 //! A request is *active* from [`Connection::begin_request`] until its [`Event::End`]. Only that
-//! event ends an answer. Applications omit the empty STDOUT record or write on after it, so the
+//! event ends a response. Applications omit the empty STDOUT record or write on after it, so the
 //! record means nothing here.
 
 use bytes::{Bytes, BytesMut};
@@ -36,7 +36,7 @@ pub enum Event {
         /// Whether the request was served.
         protocol_status: ProtocolStatus,
     },
-    /// The answer to [`Connection::get_values`].
+    /// The reply to [`Connection::get_values`].
     Values(Params),
     /// The application does not understand management records of this type.
     UnknownType(RecordType),
@@ -131,8 +131,8 @@ impl Connection {
         Ok(())
     }
 
-    /// Appends GET_VALUES, as [`encode::get_values`] does. It may be sent at any time, and the
-    /// answer is [`Event::Values`] or [`Event::UnknownType`].
+    /// Appends GET_VALUES, as [`encode::get_values`] does. It may be sent at any time, and the reply is
+    /// [`Event::Values`] or [`Event::UnknownType`].
     pub fn get_values(&self, names: impl IntoIterator<Item = impl AsRef<[u8]>>, out: &mut BytesMut) {
         encode::get_values(out, names);
     }
@@ -219,7 +219,7 @@ impl Connection {
     }
 }
 
-/// A peer that answers in HTTP calls for different advice than one that asks in it.
+/// An HTTP response calls for different advice than an HTTP request.
 fn seen_by_client(error: ProtocolError) -> ProtocolError {
     match error {
         ProtocolError::Http => ProtocolError::HttpServer,

@@ -109,8 +109,8 @@ pub fn abort_request(out: &mut BytesMut, id: u16) {
 
 /// Appends GET_VALUES, asking for variables such as `FCGI_MPXS_CONNS`.
 ///
-/// The query is a single record. A name that does not fit in its 65,535 bytes is left out, and so
-/// goes unanswered like any name that the application does not know.
+/// The query is a single record. A name that does not fit in its 65,535 bytes is omitted, and so gets no
+/// value, like any name that the application does not know.
 pub fn get_values(out: &mut BytesMut, names: impl IntoIterator<Item = impl AsRef<[u8]>>) {
     let pairs = names.into_iter().map(|name| (name, b""));
     management_pairs(out, RecordType::GetValues, pairs);
@@ -129,7 +129,7 @@ pub(crate) fn management_pairs(
     writer.close();
 }
 
-/// Appends UNKNOWN_TYPE, the answer to a management record of type `kind`.
+/// Appends UNKNOWN_TYPE, the reply to a management record of type `kind`.
 pub(crate) fn unknown_type(out: &mut BytesMut, kind: RecordType) {
     let body = [kind.into(), 0, 0, 0, 0, 0, 0, 0];
     record(out, RecordType::UnknownType, MANAGEMENT_ID, &body);

@@ -70,7 +70,7 @@ impl fmt::Display for ProtocolError {
         match self {
             Self::Http => f.write_str("this looks like HTTP, not FastCGI; put a web server in front"),
             Self::HttpServer => f.write_str(
-                "the answer looks like HTTP, not FastCGI; \
+                "the response looks like HTTP, not FastCGI; \
                  connect to the application's socket, not the web server's",
             ),
             Self::Tls => f.write_str(
@@ -96,7 +96,7 @@ impl fmt::Display for ProtocolError {
                 write!(f, "{stream} for request {id} came before the end of PARAMS")
             }
             Self::DataAfterEnd { id, kind } => {
-                write!(f, "{kind} for request {id} goes on after its closing record")
+                write!(f, "{kind} for request {id} continues after its closing record")
             }
             Self::WrongDirection { id, kind } => {
                 write!(f, "the peer sent {kind} for request {id}, a record that it may only receive")

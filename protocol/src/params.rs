@@ -9,7 +9,7 @@ use crate::{ProtocolError, UsageError};
 /// Marks a length of four bytes. Lengths below 128 may take one byte instead.
 const LONG_LENGTH: u32 = 1 << 31;
 
-/// A valid sequence of name-value pairs, kept as it came on the wire.
+/// A valid sequence of name-value pairs, stored as it came on the wire.
 ///
 /// Names and values are arbitrary bytes, and a name may occur more than once.
 ///
@@ -68,7 +68,7 @@ impl Params {
         Pairs { rest: &self.bytes }
     }
 
-    /// The last value of `name`, which is case-sensitive. But for a few such as
+    /// The last value of `name`, which is case-sensitive. Except for a few such as
     /// `QUERY_STRING`, each call scans all the pairs.
     ///
     /// The last one wins because nginx configurations override an included `fastcgi_param` by

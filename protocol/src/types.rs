@@ -8,11 +8,11 @@ pub(crate) const KEEP_CONN: u8 = 1;
 /// What the web server expects the application to do with a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Role {
-    /// Answer an HTTP request, whose body comes on STDIN.
+    /// Respond to an HTTP request, whose body comes on STDIN.
     Responder = 1,
     /// Allow or deny an HTTP request. There is no input besides the params.
     Authorizer = 2,
-    /// Answer an HTTP request by transforming a file, which comes on DATA after STDIN.
+    /// Respond to an HTTP request by transforming a file, which comes on DATA after STDIN.
     Filter = 3,
 }
 
@@ -123,9 +123,9 @@ pub enum RecordType {
     Data,
     /// Asks for the application's limits.
     GetValues,
-    /// Answers GET_VALUES.
+    /// The reply to GET_VALUES.
     GetValuesResult,
-    /// Answers a management record that the application does not understand.
+    /// The reply to a management record that the application does not understand.
     UnknownType,
     /// A number that FastCGI 1.0 does not define: 0, or 12 and above.
     Other(u8),

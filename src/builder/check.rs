@@ -72,7 +72,7 @@ fn check_any(settings: &Settings) -> Result<(), Error> {
         if !root.is_dir() {
             log_at!(
                 Warn,
-                "there is no directory {} for chroot; it must be there by the start",
+                "there is no directory {} for chroot; it must exist when the pool starts",
                 root.display()
             );
         }
@@ -109,7 +109,7 @@ fn check_listeners(settings: &Settings, kind: LoopKind) -> Result<(), Error> {
     let count = settings.listen.iter().filter(|address| !address.is_web()).count();
     let max = if kind == LoopKind::Foreign { 1 } else { MAX_LISTENERS };
     if count > max {
-        let reason = format_args!("it makes {count} sockets, and this program takes {max}");
+        let reason = format_args!("{count} sockets are given, and this program supports at most {max}");
         return Err(Error::setting("listen", reason));
     }
     Ok(())
@@ -136,7 +136,11 @@ fn check_created_files(settings: &Settings) -> Result<(), Error> {
         if let LogTarget::Syslog(socket) = target
             && !socket.exists()
         {
-            log_at!(Warn, "there is no syslog socket {}; it must be there by the start", socket.display());
+            log_at!(
+                Warn,
+                "there is no syslog socket {}; it must exist when the pool starts",
+                socket.display()
+            );
         }
     }
     for (key, path) in files.filter_map(|(key, path)| Some((key, path?))) {

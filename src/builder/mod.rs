@@ -70,7 +70,7 @@ impl ProcManager {
     /// The calling process becomes the manager, and exits when the pool has stopped. Whatever the program has
     /// loaded so far is shared with the workers, copy-on-write. A reload runs the program again from the top,
     /// so do nothing before this call that two instances cannot both do. Random generators, connections and
-    /// values with destructors are copied too, so make those afterwards.
+    /// values with destructors are copied too, so create those afterwards.
     ///
     /// ```
     /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/suite/support/doctest.rs"))("/", "204");
@@ -84,7 +84,7 @@ impl ProcManager {
     ///
     /// # Errors
     ///
-    /// A wrong setting, a socket or pid file that cannot be had, or another thread running. After
+    /// A wrong setting, a socket or pid file that cannot be opened, or another thread running. After
     /// that point, a failure to start is logged and the manager exits with status 1.
     pub fn manage(self) -> Result<Worker, Error> {
         let reason = "this program runs its own request loop, on one thread; threads need `serve`";
@@ -98,7 +98,7 @@ impl ProcManager {
     /// Starts the pool with `handler` as its request loop, and returns in each worker that is done.
     ///
     /// The response is finished when the handler returns `Ok`. An `Err` or a panic is logged and becomes a
-    /// 500, or resets the connection if the response had begun; the worker lives on.
+    /// 500, or resets the connection if the response had begun; the worker keeps running.
     ///
     /// ```
     /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/suite/support/doctest.rs"))("/old", "Location: /new");
@@ -174,8 +174,8 @@ impl ProcManager {
         self
     }
 
-    /// Runs once in each generation's template. Its workers share what it loads, and the manager does
-    /// not carry it. It must leave no thread running.
+    /// Runs once in each generation's template. Its workers share what it loads, and the manager does not
+    /// hold it in memory. It must leave no thread running.
     pub fn preload(mut self, hook: impl FnOnce(Process) -> Result<(), BoxError> + Send + 'static) -> Self {
         self.hooks.preload = Some(Box::new(hook));
         self

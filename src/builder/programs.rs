@@ -131,7 +131,7 @@ impl Generation {
 
 pub(super) fn check_program(settings: &Settings) -> Result<LoopKind, Error> {
     if settings.program.is_empty() && !settings.is_php_fpm() {
-        return Err(Error::setting("program", "there is none; name it last, as in `run -- php-cgi`"));
+        return Err(Error::setting("program", "none is given; name it last, as in `run -- php-cgi`"));
     }
     if let Some(path) = settings.ready_path.iter().find(|path| ready_request::split(path).is_none()) {
         let reason = format_args!("{path:?} does not start with a slash, and is no http:// or https:// URL");
@@ -140,7 +140,7 @@ pub(super) fn check_program(settings: &Settings) -> Result<LoopKind, Error> {
     if settings.is_php_fpm() {
         refuse(settings, &["chroot"], "for PHP-FPM, write `chroot` in the pool's file")?;
     } else {
-        refuse(settings, &["pool"], "it names a pool of PHP-FPM, in the file of --fpm-config")?;
+        refuse(settings, &["pool"], "it selects a PHP-FPM pool, so it needs --fpm-config")?;
     }
     let name = settings.program.first().and_then(|program| Path::new(program).file_name());
     let is_given_a_socket = settings.is_php_fpm() || settings.env.iter().any(|it| it.name == "FPM_SOCKETS");
@@ -151,7 +151,7 @@ pub(super) fn check_program(settings: &Settings) -> Result<LoopKind, Error> {
         ));
     }
     if settings.is_shared() {
-        refuse(settings, &["direct", "fork-per-request"], "it does not go with a shared program")?;
+        refuse(settings, &["direct", "fork-per-request"], "it cannot be used with --shared or PHP-FPM")?;
     }
     refuse(
         settings,
@@ -161,8 +161,8 @@ pub(super) fn check_program(settings: &Settings) -> Result<LoopKind, Error> {
     if !settings.direct {
         return Ok(LoopKind::Native);
     }
-    let reason = "with direct the program takes connections itself, and the pool sees no request; \
-                  leave out one of the two";
+    let reason = "with direct the program accepts connections itself, and the pool sees no request; \
+                  remove one of the two";
     refuse(settings, direct::RELAY_ONLY_SETTINGS, reason).map(|()| LoopKind::Foreign)
 }
 
@@ -185,7 +185,7 @@ pub(super) fn check_cgi(settings: &Settings) -> Result<LoopKind, Error> {
         (true, true) => {
             "without one, a request could run any file; give --root DIR, or one script after `--`"
         }
-        (false, false) => "a fixed script answers every request; give either --root or a script",
+        (false, false) => "a fixed script serves every request; give either --root or a script",
         _ => return Ok(LoopKind::Native),
     };
     Err(Error::setting("root", reason))

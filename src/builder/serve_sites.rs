@@ -16,10 +16,10 @@ use crate::worker::{self, Request};
     flag.help("Where to listen: http://HOST:PORT or https://HOST:PORT [default: http://127.0.0.1:8080]")
 }))]
 pub struct ServeFlags {
-    /// The folder to serve, unless the settings file has sites [default: the current one]
+    /// The directory to serve, unless the settings file has sites [default: the current one]
     #[arg(value_name = "DIR")]
     directory: Option<PathBuf>,
-    /// List the folders in DIR that have no index file
+    /// List the directories in DIR that have no index file
     #[arg(long)]
     listing: bool,
     #[command(flatten)]
@@ -28,7 +28,7 @@ pub struct ServeFlags {
 
 /// # Files alone
 impl ProcManager {
-    /// Serves a folder, or the sites of the settings file, with no application. This is
+    /// Serves a directory, or the sites of the settings file, with no application. This is
     /// `fcgi-pm serve`, and it listens on `http://127.0.0.1:8080` unless told otherwise.
     ///
     /// ```no_run
@@ -46,7 +46,7 @@ impl ProcManager {
     ///
     /// # Errors
     ///
-    /// As for [`serve`](Self::serve), and if the folder is not one, or there are sites as well.
+    /// As for [`serve`](Self::serve), and if the directory is not one, or there are sites as well.
     pub fn serve_sites(mut self, flags: ServeFlags) -> Result<(), Error> {
         let ServeFlags { directory, listing, pool } = flags;
         let is_asked_for = directory.is_some() || listing;
@@ -68,11 +68,11 @@ impl ProcManager {
                 return Err(Error::setting("listen", format_args!("{address} {reason}")));
             }
             if settings.site != sites && is_asked_for {
-                return Err(Error::setting("site", "DIR and --listing are for when there is none"));
+                return Err(Error::setting("site", "DIR and --listing cannot be used with [[site]] tables"));
             }
             let root = settings.chdir.clone().unwrap_or_default().join(&root);
             if settings.site == sites && settings.chroot.is_none() && !root.is_dir() {
-                return Err(Error::setting("DIR", format_args!("{} is not a folder", root.display())));
+                return Err(Error::setting("DIR", format_args!("{} is not a directory", root.display())));
             }
             Ok(LoopKind::Native)
         };

@@ -20,7 +20,7 @@ const REPLY_LIMIT: u64 = 16 << 20;
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(600);
 const CLOSED: &str = "the connection was closed; is this a control socket, and is its manager alive?";
 
-/// A client of the socket that the `control` setting opens. The words of an outcome are for people,
+/// A client of the socket that the `control` setting opens. The text of an outcome is for people,
 /// and may change.
 ///
 /// ```no_run
@@ -59,8 +59,7 @@ impl Control {
         self
     }
 
-    /// Reloads, and waits until the new generation has taken over or has been given up. Returns the
-    /// outcome in words.
+    /// Reloads, and waits until the new generation has taken over or has failed. Returns the outcome as text.
     ///
     /// # Errors
     ///
@@ -79,8 +78,8 @@ impl Control {
         self.send_command(Command::Stop)
     }
 
-    /// Sets the number of workers, and waits until they are serving. A pool that sizes itself takes it
-    /// as its least. It holds until a reload finds `processes` changed.
+    /// Sets the number of workers, and waits until they are serving. For a pool with `max-processes` it is
+    /// the minimum. It holds until a reload finds `processes` changed.
     ///
     /// # Errors
     ///
@@ -89,7 +88,7 @@ impl Control {
         self.send_command(Command::Scale(workers))
     }
 
-    /// What the pool is doing. It is answered by the manager, however busy the workers are.
+    /// What the pool is doing. The manager responds, however busy the workers are.
     ///
     /// # Errors
     ///
@@ -175,7 +174,7 @@ impl fmt::Display for ControlError {
                 };
                 write!(f, "cannot reach a manager at {}: {source}; {advice}", path.display())
             }
-            Self::NoAnswer { path, source } => write!(f, "no answer from {}: {source}", path.display()),
+            Self::NoAnswer { path, source } => write!(f, "no response from {}: {source}", path.display()),
             Self::Failed { reason } => f.write_str(reason),
         }
     }

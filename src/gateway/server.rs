@@ -79,7 +79,7 @@ async fn serve(
     };
     let tls = if plain < listeners.len() {
         // Workers have the same user, and could otherwise read this process's memory.
-        prctl::set_dumpable(false).trying_to("shield the private key")?;
+        prctl::set_dumpable(false).trying_to("protect the private key's memory")?;
         Some(tls::acceptor(settings, &context.credentials().trying_to("get the certificates")?)?)
     } else {
         None

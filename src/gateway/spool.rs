@@ -166,7 +166,7 @@ pub(crate) async fn read_upload(
         }
         spool.write_memory(&mut data);
         if let Err(error) = spool.write_file(&mut data) {
-            log_at!(Error, "cannot hold an upload in {}: {error}; set TMPDIR", env::temp_dir().display());
+            log_at!(Error, "cannot buffer an upload in {}: {error}; set TMPDIR", env::temp_dir().display());
             return Err(StatusCode::INSUFFICIENT_STORAGE);
         }
         if !data.is_empty() {
@@ -236,7 +236,7 @@ impl BodyWriter {
                 spool.write_memory(rest);
                 // If there can be no file, the application goes at the client's pace.
                 if let Err(error) = spool.write_file(rest) {
-                    log_at!(Debug, "cannot hold a response in {}: {error}", env::temp_dir().display());
+                    log_at!(Debug, "cannot buffer a response in {}: {error}", env::temp_dir().display());
                 }
             });
             if !is_done() {
@@ -260,7 +260,7 @@ impl BodyWriter {
 impl Drop for BodyWriter {
     fn drop(&mut self) {
         self.0.update(|state| {
-            state.end.get_or_insert_with(|| Err(io::Error::other("the response broke off")));
+            state.end.get_or_insert_with(|| Err(io::Error::other("the response was cut short")));
         });
     }
 }

@@ -66,7 +66,7 @@ fn load(chain: &[u8], key: &[u8], provider: &CryptoProvider) -> Result<Certified
     let certificates =
         certificates.ok().filter(|all| all.len() == marks("-----BEGIN").max(marks("-----END")));
     let certificates = certificates.ok_or(
-        "the certificate's PEM text is damaged; each certificate must stand whole between a line \
+        "the certificate's PEM text is damaged; each certificate must be complete, between a line \
          -----BEGIN CERTIFICATE----- and a line -----END CERTIFICATE-----",
     )?;
     if certificates.is_empty() {

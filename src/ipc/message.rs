@@ -229,7 +229,7 @@ impl RecycleReason {
             Self::Age => "it has reached max-age",
             Self::Asked => "it was asked to stop",
             Self::Stuck => "one of its threads is stuck",
-            Self::ThreadFailed => "one of its threads cannot go on",
+            Self::ThreadFailed => "one of its threads has failed",
             Self::Instance => "its program has been replaced",
         }
     }

@@ -186,7 +186,7 @@ impl Client {
         let command = match line.iter().position(|&byte| byte == b'\n') {
             Some(end) => Command::parse(&line[..end]),
             None if line.len() >= LINE_LIMIT => Err("the command is too long".into()),
-            None if *deadline <= now => Err("no command came in time".into()),
+            None if *deadline <= now => Err("timed out waiting for a command".into()),
             None => return None,
         };
         match &command {

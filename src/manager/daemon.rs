@@ -49,7 +49,7 @@ impl StartupPipe {
             }
             io::Result::Ok(())
         };
-        detach().trying_to("leave the terminal").map_err(|error| self.fail(error))
+        detach().trying_to("detach from the terminal").map_err(|error| self.fail(error))
     }
 
     pub(super) fn is_open(&self) -> bool {

@@ -134,7 +134,7 @@ impl Manager {
         if let Err(error) = subreaper {
             log_at!(
                 Warn,
-                "cannot become a subreaper: {error}; if a template dies, its workers' exits go unseen"
+                "cannot become a subreaper: {error}; if a template dies, its workers' exits are not noticed"
             );
         }
         Ok(Self {
@@ -304,7 +304,7 @@ impl Manager {
 
     /// Returns whether there were any commands.
     fn handle_commands(&mut self, now: MonoTime) -> bool {
-        let cause = "asked on the control socket";
+        let cause = "requested on the control socket";
         let commands = self.reporter.control.read_commands(now);
         for &(client, command) in &commands {
             match command {

@@ -172,7 +172,7 @@ impl QueueTimer {
         match &mut self.shedding {
             None if shed > shed_before => {
                 let timeout = humantime::format_duration(timeout);
-                log_at!(Warn, "shedding began: requests that wait {timeout} for a worker get 503");
+                log_at!(Warn, "load shedding began: requests that wait {timeout} for a worker get 503");
                 self.shedding = Some(Shedding { shed_before, last_refusal: now });
             }
             Some(shedding) if shed > shed_before => shedding.last_refusal = now,
@@ -180,7 +180,7 @@ impl QueueTimer {
                 if *last_refusal + RECOVERY_DELAY <= now
                     && self.last_progress + MAX_INTERVAL > *last_refusal =>
             {
-                log_at!(Info, "shedding ended: {} got 503", requests(shed.saturating_sub(*shed_before)));
+                log_at!(Info, "load shedding ended: {} got 503", requests(shed.saturating_sub(*shed_before)));
                 self.shedding = None;
             }
             _ => {}

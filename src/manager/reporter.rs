@@ -80,7 +80,7 @@ impl Reporter {
             }
             Notice::ReloadFailed { reason } => {
                 let is_stopping = self.state == PoolState::Stopping;
-                let result = if is_stopping { "" } else { "; the old generation goes on serving" };
+                let result = if is_stopping { "" } else { "; the old generation keeps serving" };
                 log_at!(Error, "reload failed: {reason}{result}");
                 self.end_reload(Err(format!("reload failed: {reason}")), is_ready);
             }
@@ -134,7 +134,7 @@ impl Reporter {
         let log_writer = resources.close();
         let reply = match &outcome {
             Ok(Outcome::Clean) => Ok("stopped".into()),
-            Ok(Outcome::TimedOut) => Err("stopped by force: work was left at the die timeout".into()),
+            Ok(Outcome::TimedOut) => Err("stopped by force: work was unfinished at the die timeout".into()),
             Ok(Outcome::Interrupted) => Err("stopped by force: interrupted twice".into()),
             Ok(Outcome::CannotStart { reason }) => Err(format!("cannot start: {reason}")),
             Err(error) => Err(format!("cannot wait for events: {error}")),

@@ -66,7 +66,7 @@ impl Signals {
                 Signal::SIGTTOU => SignalAction::RemoveWorker,
                 Signal::SIGCHLD => SignalAction::Reap,
                 PARENT_CHANGED if self.parent.is_some_and(|parent| parent != Pid::parent()) => {
-                    SignalAction::Stop { cause: "the parent process ended" }
+                    SignalAction::Stop { cause: "the parent process exited" }
                 }
                 _ if sys::signal::STOP.contains(&signal) => SignalAction::Stop { cause },
                 _ => continue,

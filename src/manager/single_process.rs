@@ -79,7 +79,7 @@ impl ManagerThread {
             let mut watched = [self.signals.as_fd(), self.channel.as_fd()].map(poll::input);
             let deadline = self.deadline.min(self.resources.sockets.deadline()).min(self.notifier.deadline());
             if poll::wait_any(&mut watched, deadline).is_err() {
-                break "waiting failed";
+                break "cannot wait for events";
             }
             let now = MonoTime::now();
             let actions = self.signals.pending(OnHup::Stop);
@@ -100,7 +100,7 @@ impl ManagerThread {
                 return;
             }
             if self.deadline <= now {
-                break "a request outlasted the die timeout";
+                break "a request did not finish within the die timeout";
             }
             self.notifier.tick(now);
             let sockets = &mut self.resources.sockets;
@@ -146,7 +146,7 @@ impl ManagerThread {
                     log_at!(Error, "{reason}");
                     self.notifier.exiting(&reason);
                 }
-                FromChild::WantsRecycle { .. } => self.stop("the application asked", now),
+                FromChild::WantsRecycle { .. } => self.stop("requested by the application", now),
                 _ => {
                     let parked = &mut self.resources.sockets.parked;
                     if parked.handle_message(&message, ancillary, &self.channel) == Parked::Lost {

@@ -25,8 +25,9 @@ pub(super) fn is_unreliable(request: &Request, seen: usize) -> bool {
 
 /// Puts `start` and the rest of the body in a temp file, to be read from its beginning.
 pub(super) fn measure(start: &[u8], request: &mut Request) -> Result<(u64, File), Failure> {
-    let internal =
-        |error: io::Error| Failure::Status(500, format!("cannot hold the body in a temp file: {error}"));
+    let internal = |error: io::Error| {
+        Failure::Status(500, format!("cannot buffer the body in a temporary file: {error}"))
+    };
     let mut file = tempfile::tempfile().map_err(internal)?;
     let (mut body, mut block, mut length) = (start.chain(request), vec![0; 64 * 1024], 0);
     loop {

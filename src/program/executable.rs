@@ -52,7 +52,7 @@ impl fmt::Display for NotRunnable {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Missing => f.write_str("not found: there is no such file; check the path"),
-            Self::NotAFile => f.write_str("it is not executable: it is a folder or a special file"),
+            Self::NotAFile => f.write_str("it is not executable: it is a directory or a special file"),
             Self::NotExecutable => {
                 f.write_str("it is not executable; give this user permission with chmod +x")
             }
@@ -96,7 +96,7 @@ pub(crate) fn find(settings: &Settings) -> Result<PathBuf, String> {
         files().find(|file| NotRunnable::check(file).is_ok()).or_else(|| files().next()).ok_or_else(|| {
             let (name, directories) = (name.display(), directories.display());
             let advice = match name.to_string().contains(' ') {
-                true => "give the program and each argument as words of their own".into(),
+                true => "give the program and each argument separately".into(),
                 false => format!("give its path, as in ./{name}"),
             };
             format!("cannot run {name}: not found in PATH ({directories}); {advice}")

@@ -30,7 +30,7 @@ pub(super) fn relayed(
         {
             static ONCE: Once = Once::new();
             let advice = "use `fcgi-pm php`, or give php-cgi -d KEY=VALUE";
-            ONCE.call_once(|| log_at!(Warn, "only PHP-FPM obeys the param {name}; {advice}"));
+            ONCE.call_once(|| log_at!(Warn, "only PHP-FPM supports the param {name}; {advice}"));
         }
     }
     let names: Vec<_> = changed.iter().map(|(name, _)| *name).collect();
@@ -91,11 +91,11 @@ pub(super) fn without_proxy<'a>(value: &'a [u8], params: &Params) -> Cow<'a, [u8
 }
 
 /// The length of the part of `path` that names a file.
-fn script_end(path: &[u8]) -> Option<usize> {
+pub(super) fn script_end(path: &[u8]) -> Option<usize> {
     let cuts = (1..path.len().min(PATH_MAX as usize)).filter(|&at| path[at] == b'/');
     [path.len()].into_iter().chain(cuts).find(|&at| is_file(&path[..at]))
 }
 
-fn is_file(path: &[u8]) -> bool {
+pub(super) fn is_file(path: &[u8]) -> bool {
     Path::new(OsStr::from_bytes(path)).is_file()
 }

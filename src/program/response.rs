@@ -74,7 +74,7 @@ impl ResponseForwarder {
         let written = to.write_verbatim(bytes);
         if let HeadState::Invalid(error) = to.head_state() {
             let line = to.last_head_line();
-            return Err(Failure::bad_gateway(format_args!("{from} gave no valid header: {error}: {line:?}")));
+            return Err(Failure::bad_gateway(format_args!("{from} sent no valid header: {error}: {line:?}")));
         }
         written?;
         if to.head_state() == HeadState::Complete && self.flush_at == MonoTime::NEVER {
@@ -117,5 +117,5 @@ pub(super) fn check_head(request: &Request, from: impl Display) -> Result<(), St
         HeadState::Empty => "it wrote nothing".into(),
         _ => format!("its output ended before a blank line, at {:?}", request.last_head_line()),
     };
-    Err(format!("{from} gave no valid header: {reason}"))
+    Err(format!("{from} sent no valid header: {reason}"))
 }

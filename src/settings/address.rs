@@ -149,13 +149,13 @@ impl Address {
     fn read(text: &OsStr) -> Result<Self, &'static str> {
         match Self::split(text).as_deref() {
             Some([one]) => return Self::read(one.as_ref()),
-            Some(_) => return Err("it is a list, and only one address is taken here"),
+            Some(_) => return Err("it is a list, and only one address is allowed here"),
             None => {}
         }
         let bytes = text.as_bytes();
         let name = |name: &[u8]| match name.len() {
             0 => Err("it is empty"),
-            _ if name.contains(&0) => Err("it holds a zero byte"),
+            _ if name.contains(&0) => Err("it contains a NUL byte"),
             1..=MAX_UNIX_NAME => Ok(name.to_vec()),
             _ => Err("a Unix socket's name has at most 107 bytes"),
         };

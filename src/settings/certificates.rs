@@ -62,7 +62,10 @@ impl Settings {
             return Err(Error::setting("tls-key", "it needs tls-certificate"));
         }
         if self.document_root.is_some() && !self.site.is_empty() {
-            return Err(Error::setting("document-root", "sites and `fcgi-pm serve` name their own folders"));
+            return Err(Error::setting(
+                "document-root",
+                "sites and `fcgi-pm serve` name their own directories",
+            ));
         }
         let all = || self.listen.iter().chain(&self.status_listen);
         for (key, address) in self.http_addresses() {
@@ -71,7 +74,7 @@ impl Settings {
             let reason = if !cfg!(feature = "http") {
                 "needs the gateway, and this program was built without fcgi-pm's `http` feature"
             } else if self.is_single_process() {
-                "needs a manager to run the gateway, and with processes 0 there is none"
+                "needs a manager to run the gateway; set processes to 1 or more"
             } else if kind == LoopKind::Foreign && key == "listen" {
                 "needs the gateway, which cannot reach a program that accepts its own connections; \
                  use `fcgi-pm run` without --direct"

@@ -31,7 +31,7 @@ pub(super) fn why_not_a_name(text: &OsStr) -> Option<&'static str> {
     match text.as_bytes() {
         [b'~', b'/', ..] => Some("starts with ~, which only a shell expands"),
         [b'$', ..] => Some("starts with a variable, which only a shell expands"),
-        _ => switch(text).map(|_| "is a switch's value, and this setting takes a name"),
+        _ => switch(text).map(|_| "is a boolean, and this setting takes a name"),
     }
 }
 
@@ -46,7 +46,7 @@ fn why_not_a_path(field: &str, text: &OsStr) -> Option<&'static str> {
     let is_network =
         matches!(Address::parse(text), Ok(Address(Endpoint::Tcp { .. } | Endpoint::Http { .. })));
     match field {
-        "control" if is_address => Some("is an address, and commands are taken only on a Unix socket's path"),
+        "control" if is_address => Some("is an address, and the control socket must be a Unix socket's path"),
         "log_file" | "access_log" if is_network && has_port => {
             Some("is a network address, and a log goes to a file or to this host's syslog")
         }

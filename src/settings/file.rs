@@ -155,7 +155,7 @@ fn texts(declaration: &Declaration, value: &DeValue<'_>) -> Result<Vec<OsString>
     let scalar = |value: &DeValue<'_>| match value {
         DeValue::String(text) if text.contains('\u{fffd}') => Err(NOT_UTF8.into()),
         DeValue::String(text) if text.starts_with("~/") && !is_literal => {
-            Err("only a shell expands ~; write the whole path".into())
+            Err("only a shell expands ~; write the full path".into())
         }
         DeValue::String(text) => Ok(text.to_string()),
         // A mode's digits are octal however they are written.
@@ -181,13 +181,15 @@ fn texts(declaration: &Declaration, value: &DeValue<'_>) -> Result<Vec<OsString>
 fn unknown(key: &str, value: &DeValue<'_>) -> String {
     let typed = key.replace('_', "-");
     if value.is_table() {
-        return format!("there is no section {key:?}; keys stand at the top, but for env and [[site]]");
+        return format!(
+            "there is no section {key:?}; keys go at the top level, except in [env] and [[site]]"
+        );
     }
     if sites::file::has_key(&typed) && !SYNONYMS.iter().any(|(_, theirs)| theirs.contains(&&*typed)) {
         return format!("there is no setting {key:?} here; it belongs to a [[site]]");
     }
     if key == "config" {
-        return "a settings file cannot name another".into();
+        return "a settings file cannot include another".into();
     }
     let known = DECLARATIONS.iter().map(Declaration::key).filter(|known| known != "config");
     format!("there is no setting {key:?}; the nearest is {:?}", nearest(key, known))

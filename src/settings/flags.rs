@@ -37,7 +37,8 @@ pub(crate) fn with_defaults_in_help<T>(defaults: &Settings, parse: impl FnOnce()
 /// The pool's flags, to flatten into a program's own parser, which must be on clap 4.
 ///
 /// If a later version adds a setting with the name of one of the program's own flags, the program's flag wins,
-/// and the setting is left to its method and the settings file. That takes the parser's `Command::defer`.
+/// and the setting is available only as a method and in the settings file. That uses the parser's
+/// `Command::defer`.
 ///
 /// ```
 /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/suite/support/doctest.rs"))("/", "example.org");

@@ -11,15 +11,15 @@ fn row(declaration: &Declaration) -> String {
         [] => String::new(),
         texts => format!("`{}`", texts.join(" ".as_ref()).display()),
     };
-    let applies_on = if declaration.applies_on == AppliesOn::Reload { "reload" } else { "restart" };
+    let mark = if declaration.applies_on == AppliesOn::Restart { " (restart)" } else { "" };
     let help = declaration.help.concat().trim().replace('|', "\\|");
     let value = value.trim_matches('\'');
-    format!("| `{}` | {value} | {default} | {applies_on} | {help} |\n", declaration.key())
+    format!("| `{}`{mark} | {value} | {default} | {help} |\n", declaration.key())
 }
 
 fn tables() -> String {
     let table = |group: &[Declaration]| {
-        let head = "| Key | Value | Default | Changed by | Meaning |\n|---|---|---|---|---|";
+        let head = "| Key | Value | Default | Meaning |\n|---|---|---|---|";
         format!("\n### {}\n\n{head}\n{}", group[0].group, group.iter().map(row).collect::<String>())
     };
     DECLARATIONS.chunk_by(|a, b| a.group == b.group).map(table).collect()

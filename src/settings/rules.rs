@@ -43,6 +43,11 @@ impl Settings {
         self.max_processes.unwrap_or_else(|| self.processes())
     }
 
+    /// Whether the number of workers follows the load.
+    pub(crate) fn is_elastic(&self) -> bool {
+        self.max_processes() > self.processes()
+    }
+
     /// The most requests that are served at once.
     pub(crate) fn max_concurrency(&self) -> u32 {
         self.max_processes().max(1).saturating_mul(self.requests_per_worker())
@@ -131,10 +136,10 @@ impl Settings {
         ];
         for (key, value, least, most) in ranges {
             if value < least {
-                return Err(Error::setting(key, format_args!("{value} is too few; the least is {least}")));
+                return Err(Error::setting(key, format_args!("{value} is too few; the minimum is {least}")));
             }
             if value > most {
-                return Err(Error::setting(key, format_args!("{value} is too many; the most is {most}")));
+                return Err(Error::setting(key, format_args!("{value} is too many; the maximum is {most}")));
             }
         }
         self.validate_http(LoopKind::Native)?;
@@ -158,7 +163,7 @@ impl Settings {
             ("processes", self.is_php_fpm()),
         ];
         if self.is_single_process() {
-            refuse(&needs_manager, "it needs a manager, and with processes 0 there is none")?;
+            refuse(&needs_manager, "it needs a manager; set processes to 1 or more")?;
         }
         if self.exit_with_parent && self.daemon {
             return Err(Error::setting("exit-with-parent", "a daemon's parent exits at once"));
@@ -214,7 +219,7 @@ impl Settings {
     pub(crate) fn validate_for(&self, kind: LoopKind) -> Result<(), Error> {
         self.validate_http(kind)?;
         let needs_requests = [
-            ("max-processes", self.max_processes() > self.processes()),
+            ("max-processes", self.is_elastic()),
             ("threads", self.threads > 1),
             ("fork-per-request", self.fork_per_request),
             ("access-log", self.access_log.is_some()),

@@ -150,7 +150,7 @@ impl Item for PathBuf {
 impl Item for OsString {
     fn parse(text: &OsStr) -> Result<Self, String> {
         if text.as_bytes().contains(&0) {
-            return Err(format!("{text:?} holds a zero byte"));
+            return Err(format!("{text:?} contains a NUL byte"));
         }
         Ok(text.into())
     }

@@ -10,15 +10,15 @@ pub(super) fn render(pool: &Figures) -> String {
     let mut page = Page(String::new());
     page.gauge("ready", "Whether the pool should be sent requests.", u8::from(pool.ready));
     page.gauge("generation", "The generation that is serving.", pool.generation);
-    page.gauge("start_time_seconds", "When the manager started, since 1970.", pool.start_time);
+    page.gauge("start_time_seconds", "When the manager started, as a Unix timestamp.", pool.start_time);
     let workers = ["starting", "idle", "busy", "running", "leaving"].map(|state| {
         (label("state", state), pool.workers.iter().filter(|worker| worker.state == state).count())
     });
     page.family("workers", "gauge", "Worker processes.", workers);
     page.gauge("workers_limit", "The most worker processes that the pool grows to.", pool.max_processes);
-    page.if_known("requests_in_flight", "gauge", "Requests that are being served.", pool.busy);
+    page.if_known("requests_in_flight", "gauge", "Requests in flight.", pool.busy);
     page.gauge("requests_limit", "The most requests that the pool serves at once.", pool.limit);
-    page.if_known("queue_length", "gauge", "Connections that wait for a worker.", pool.queue);
+    page.if_known("queue_length", "gauge", "Connections waiting for a worker.", pool.queue);
     let help = "How long the oldest request in the queue has waited.";
     page.if_known("queue_wait_seconds", "gauge", help, pool.queue_wait_seconds);
     page.if_known(
@@ -30,21 +30,25 @@ pub(super) fn render(pool: &Figures) -> String {
     page.counter("shed_requests_total", "Requests that got 503 at the queue timeout.", pool.shed_requests);
     page.counter(
         "skipped_requests_total",
-        "Requests whose client left while they waited.",
+        "Requests skipped because the client disconnected while they were queued.",
         pool.skipped_requests,
     );
-    page.gauge("connections", "Kept and slow connections that the pool holds.", pool.connections);
+    page.gauge(
+        "connections",
+        "Parked connections: idle keep-alive ones, and those with an incomplete request.",
+        pool.connections,
+    );
     if let Some(memory) = pool.memory() {
         page.gauge("workers_memory_bytes", "Private memory of all workers and their programs.", memory);
     }
-    page.if_known("requests_total", "counter", "Requests that have been begun.", pool.requests);
+    page.if_known("requests_total", "counter", "Requests that workers have started.", pool.requests);
     page.counter("slow_requests_total", "Requests that ran longer than slow-after.", pool.slow_requests);
     let help = "Times that requests waited with the pool at max-processes.";
     page.if_known("pool_full_total", "counter", help, pool.times_full);
     let responses = pool.responses.iter().flatten().map(|(class, count)| (label("class", class), count));
     page.family("responses_total", "counter", "Responses by status class.", responses);
     let exits = pool.worker_exits.iter().map(|(reason, count)| (label("reason", reason), count));
-    let help = "Workers that have ended, and failures of the programs that they run.";
+    let help = "Workers that have exited, and failures of the programs that they run.";
     page.family("worker_exits_total", "counter", help, exits);
     let reloaded = pool.last_reload.as_ref().is_none_or(|reload| reload.ok);
     page.gauge("last_reload_successful", "0 if the last reload failed.", u8::from(reloaded));

@@ -214,7 +214,7 @@ impl Page {
     ) -> Self {
         match status {
             Ok(status) => Self { status: 200, content_type, body: render(&status.0) },
-            Err(error) => Self::plain(503, &format!("the manager gave no status: {error}\n")),
+            Err(error) => Self::plain(503, &format!("cannot get the status from the manager: {error}\n")),
         }
     }
 

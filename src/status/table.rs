@@ -29,14 +29,14 @@ pub(super) fn write(pool: &Figures, f: &mut fmt::Formatter<'_>) -> fmt::Result {
     }
     write!(f, "   memory {}", pool.memory().map_or("unknown".into(), format_size))?;
     if let Some(requests) = pool.requests {
-        writeln!(f, "   kept connections {connections}")?;
+        writeln!(f, "   parked connections {connections}")?;
         let ended = pool.request_histogram.last().map_or(0, |bucket| bucket.count);
         let seconds = pool.request_seconds.filter(|_| ended > 0);
         let mean = seconds.map_or("-".into(), |seconds| format_duration(seconds / ended as f64));
         let (total, slow) = (format_count(requests), format_count(pool.slow_requests));
         writeln!(f, "  requests  total {total}   slow {slow}   mean time {mean}")?;
     } else {
-        writeln!(f, "\n  requests  unknown: the program takes them itself")?;
+        writeln!(f, "\n  requests  unknown: the program accepts them itself")?;
     }
     if let Some((oldest, total)) = pool.queue_wait_seconds.zip(pool.queue_seconds) {
         let counts = [pool.requests.unwrap_or(0), pool.shed_requests, pool.skipped_requests];
@@ -176,7 +176,7 @@ mod tests {
 app is serving: pid 4710, generation 2, up 1d01h
 
   now       busy 1   idle 0   limit 1   queue unknown   FULL
-  pool      workers 1   memory 1.5M   kept connections 0
+  pool      workers 1   memory 1.5M   parked connections 0
   requests  total 1,002,003   slow 0   mean time -
 
   WORKER   PID  GEN  STATE  REQUESTS  MEMORY    AGE    FOR  CURRENT REQUEST

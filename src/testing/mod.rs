@@ -19,8 +19,8 @@
 //! ```
 //!
 //! The request travels as FastCGI over a socket pair, and meets the code that a worker runs, with the default
-//! limits on its size. So an error or a panic is a 500, HEAD has no body, and an authorizer that says nothing
-//! denies. There are no timeouts or hooks. Tests can run in parallel.
+//! limits on its size. So an error or a panic is a 500, HEAD has no body, and an authorizer that writes
+//! nothing denies. There are no timeouts or hooks. Tests can run in parallel.
 
 mod response;
 
@@ -129,8 +129,8 @@ impl TestRequest {
         self
     }
 
-    /// Has the client leave once it has the head and this many bytes of the body, to test a stream without
-    /// end. The default is 256 MiB.
+    /// Makes the client disconnect once it has the head and this many bytes of the body, to test an endless
+    /// stream. The default is 256 MiB.
     pub fn disconnect_after(self, bytes: usize) -> Self {
         Self { response_limit: bytes, ..self }
     }
@@ -149,7 +149,7 @@ impl TestRequest {
         TestResponse::collect(client, error)
     }
 
-    /// Runs a handler as [`ProcManager::serve_http`](crate::ProcManager::serve_http) does. It takes the
+    /// Runs a handler as [`ProcManager::serve_http`](crate::ProcManager::serve_http) does. It requires the
     /// feature `http-handler`.
     #[cfg(feature = "http-handler")]
     pub fn run_http<B: Into<crate::web::Body>>(
@@ -160,8 +160,8 @@ impl TestRequest {
     }
 
     /// Runs a service, such as an axum `Router`, as
-    /// [`ProcManager::serve_async`](crate::ProcManager::serve_async) does. It takes the feature `tower`, and a
-    /// tokio runtime such as that of `#[tokio::test]`.
+    /// [`ProcManager::serve_async`](crate::ProcManager::serve_async) does. It requires the feature `tower`,
+    /// and a tokio runtime such as that of `#[tokio::test]`.
     #[cfg(feature = "tower")]
     pub async fn run_async<S, B>(self, service: S) -> TestResponse
     where

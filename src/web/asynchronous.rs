@@ -31,7 +31,7 @@ static HAS_ACCEPTOR: AtomicBool = AtomicBool::new(false);
 impl ProcManager {
     /// Starts the pool with a tower `Service`, such as an axum `Router`, that serves up to
     /// [`concurrency`](Self::concurrency) requests at once in each worker. It returns in each worker that is
-    /// done, and takes the feature `tower`.
+    /// done, and requires the feature `tower`.
     ///
     /// Call it from a plain `main`, without `#[tokio::main]`: a runtime would not survive the fork. Each worker
     /// starts a tokio runtime with [`threads`](Self::threads) threads, and calls `make` in it once, before it
@@ -57,9 +57,9 @@ impl ProcManager {
     /// ```
     ///
     /// An `Err` or a panic, in the service or in its response's body, is logged and becomes a 500, or resets
-    /// the connection if the response had begun. If the client goes, the future or the body is dropped. So it is
-    /// at the [`request_timeout`](Self::request_timeout), with a 504. A stream without end should end at
-    /// [`Process::wait_for_stop`]. See [`web`](crate::web) for what a request holds.
+    /// the connection if the response had begun. If the client disconnects, the future or the body is
+    /// dropped. The same happens at the [`request_timeout`](Self::request_timeout), with a 504. An endless
+    /// stream should end at [`Process::wait_for_stop`]. See [`web`](crate::web) for what a request holds.
     ///
     /// # Errors
     ///
@@ -132,14 +132,14 @@ where
         in_flight.count_timeout();
     }
     if outcome.is_service_broken {
-        log_at!(Error, "the service has failed for good, with an error from poll_ready");
+        log_at!(Error, "the service has failed permanently, with an error from poll_ready");
         in_flight.replace_worker();
     }
 }
 
 impl Process {
-    /// Waits until [`stop_pending`](Self::stop_pending) is true. It takes the feature `tower`, and must run in
-    /// a tokio runtime.
+    /// Waits until [`stop_pending`](Self::stop_pending) is true. It requires the feature `tower`, and must
+    /// run in a tokio runtime.
     ///
     /// End a stream of events with it, as in `events.take_until(Process::current().wait_for_stop())`. The old
     /// worker can then exit after a reload, and the client reconnects to a new one.

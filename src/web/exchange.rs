@@ -256,7 +256,7 @@ impl<'a> Exchange<'a> {
         if !self.is_quiet && self.next_check <= now {
             self.next_check = now + CLIENT_CHECK_INTERVAL;
             if self.request.client_gone() {
-                return Err("the client has gone".into());
+                return Err("the client has disconnected".into());
             }
             // An upload causes events all the time, and checking at each would read ahead of the service.
             self.is_quiet = !self.request.is_receiving();

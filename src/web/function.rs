@@ -16,7 +16,7 @@ use crate::worker::Request;
 /// # Web code
 impl ProcManager {
     /// Starts the pool with a function from `http::Request` to `http::Response` as its handler, and
-    /// returns in each worker that is done. It takes the feature `http-handler`, and no async runtime.
+    /// returns in each worker that is done. It requires the feature `http-handler`, and no async runtime.
     ///
     /// ```
     /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/suite/support/doctest.rs"))("/a?b", "You asked for /a?b");

@@ -33,7 +33,9 @@ impl Outgoing {
         }
         let (is_head, is_bodiless) = (request.method() == "HEAD", matches!(status.as_u16(), 204 | 304));
         let declared = match headers.get(CONTENT_LENGTH) {
-            Some(text) => Some(length(text.as_bytes()).ok_or("the response's Content-Length is no number")?),
+            Some(text) => {
+                Some(length(text.as_bytes()).ok_or("the response's Content-Length is not a number")?)
+            }
             // A handler may have left out the body for HEAD, and 0 is then not its length.
             None => size.filter(|&size| !(is_bodiless || is_head && size == 0)),
         };

@@ -26,7 +26,7 @@ use crate::worker::{self, Handler, Request};
 /// # Web code on tokio
 impl ProcManager {
     /// Starts the pool with a tower `Service` that has one request at a time on each thread, and returns
-    /// in each worker that is done. It takes the feature `tower`. The service may block, and need not be
+    /// in each worker that is done. It requires the feature `tower`. The service may block, and need not be
     /// `Send` or `Clone`. For one that awaits, use [`serve_async`](Self::serve_async).
     ///
     /// Call it from a plain `main`, without `#[tokio::main]`: a runtime's threads would not survive
@@ -54,7 +54,7 @@ impl ProcManager {
     /// ```
     ///
     /// An `Err` or a panic, in the service or in its response's body, is logged and becomes a 500, or
-    /// resets the connection if the response had begun. If the client goes, the future or the body is
+    /// resets the connection if the response had begun. If the client disconnects, the future or the body is
     /// dropped. See [`web`](crate::web) for what a request holds.
     ///
     /// # Errors
@@ -124,7 +124,7 @@ where
     fn between_requests(&mut self) -> Result<(), BoxError> {
         match &self.running {
             Some(running) if running.is_broken && !self.is_per_request => {
-                Err("its service has failed for good, with an error from poll_ready".into())
+                Err("its service has failed permanently, with an error from poll_ready".into())
             }
             _ => Ok(()),
         }
@@ -212,7 +212,7 @@ impl Call<'_> {
         if now >= self.next_check {
             self.next_check = now + CLIENT_CHECK_INTERVAL;
             if self.request.client_gone() {
-                return Err("the client has gone".into());
+                return Err("the client has disconnected".into());
             }
         }
         Ok(())

@@ -112,13 +112,13 @@ impl Worker {
         }
     }
 
-    /// Marks the start of a request, as in FCGI::ProcManager. It may be left out:
+    /// Marks the start of a request, as in FCGI::ProcManager. It is optional:
     /// [`accept`](Self::accept) has already started the request's clock and run the `pre_dispatch`
     /// hook, so that neither depends on this call.
     pub fn pre_dispatch(&mut self) {}
 
     /// Marks the end of a request: runs the `post_dispatch` hook, stops the request's clock, and
-    /// checks the limits for recycling. If it is left out, the next [`accept`](Self::accept) does it.
+    /// checks the limits for recycling. If it is not called, the next [`accept`](Self::accept) does it.
     pub fn post_dispatch(&mut self) {
         if self.state != State::Dispatched {
             return;

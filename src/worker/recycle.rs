@@ -74,7 +74,7 @@ impl RecycleLimits {
         let took = MonoTime::now().since(began);
         if memory > limit && self.measured == (0, 0) {
             let (configured, memory) = (self.configured_memory, Size(memory));
-            let advice = "if all are, they are replaced without end, so raise it";
+            let advice = "raise it, or workers may be replaced endlessly";
             log_at!(Warn, "a new worker is over max-memory ({configured}) already, with {memory}; {advice}");
         }
         self.measured = (faults, peak);

@@ -145,12 +145,12 @@ fn tokio_main_gets_an_error_that_says_to_remove_it() {
 fn the_help_shows_the_programs_own_defaults_and_version() {
     let line = |help: &str, text: &str| help.lines().find(|line| line.contains(text)).unwrap().to_owned();
     let help = printed(run("own-defaults", "--help"));
-    assert!(line(&help, "more bytes of body").ends_with("[default: 10MiB]"), "{help}");
+    assert!(line(&help, "whose body exceeds").ends_with("[default: 10MiB]"), "{help}");
     assert!(line(&help, "Listen on this").ends_with("[default: 127.0.0.1:9123]"), "{help}");
     assert!(help.contains("--version") && help.contains("--concurrency"));
     assert_eq!(printed(run("own-defaults", "--version")), "fixture-library 1.2.3\n");
     let help = printed(run("own-flag-last", "--help"));
-    assert!(line(&help, "more bytes of body").ends_with("[default: 10MiB]"), "{help}");
+    assert!(line(&help, "whose body exceeds").ends_with("[default: 10MiB]"), "{help}");
 
     // This program gives no version, and fails before it would start a pool.
     assert!(!printed(run("fails-first", "--help")).contains("--version"));

@@ -122,7 +122,7 @@ fn the_containers_pool_passes_the_manifests_probes() {
 fn the_debian_package_is_whole_and_every_tool_accepts_its_part() {
     let dir = TestDir::new();
     let mut build = dir.command(packaging("build-deb"));
-    build.args(["--binary", BINARY, "--output", "a folder"]).env("DPKG_DEB_COMPRESSOR_TYPE", "gzip");
+    build.args(["--binary", BINARY, "--output", "a directory"]).env("DPKG_DEB_COMPRESSOR_TYPE", "gzip");
     build.env("DEBFULLNAME", "Test build").env("DEBEMAIL", "test@fcgi-pm.example");
     let built = build.stdout(Stdio::piped()).output().unwrap();
     assert!(built.status.success());

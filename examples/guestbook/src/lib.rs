@@ -1,6 +1,6 @@
 //! A guestbook on axum. Only `main.rs` knows that it runs in a pool.
 //!
-//! Any worker may get the next request, so all that must last is in the database, sessions included.
+//! Any worker may get the next request, so all persistent state is in the database, sessions included.
 
 mod book;
 mod pages;
@@ -108,7 +108,7 @@ async fn entry(State(book): State<Book>, Path(id): Path<i64>) -> Result<Markup, 
     Ok(pages::entry(&book.run(move |book| book.entry(id)).await?.ok_or(Problem::NotFound)?))
 }
 
-/// A visitor's file is only ever saved. Shown as a page, it could run scripts as this site.
+/// An uploaded file is only ever sent as a download. Shown as a page, it could run scripts as this site.
 async fn download(State(book): State<Book>, Path(id): Path<i64>) -> Result<impl IntoResponse, Problem> {
     let headers = [(header::CONTENT_DISPOSITION, "attachment"), (header::X_CONTENT_TYPE_OPTIONS, "nosniff")];
     Ok((headers, book.run(move |book| book.file_content(id)).await?.ok_or(Problem::NotFound)?))
@@ -121,7 +121,7 @@ async fn countdown(Path(from): Path<u8>) -> impl IntoResponse {
         pages::count(number)
     });
     let page = stream::iter([pages::countdown()]).chain(numbers);
-    // The second header tells nginx not to collect the pieces.
+    // The second header tells nginx not to buffer the response.
     let headers = [("content-type", "text/html; charset=utf-8"), ("x-accel-buffering", "no")];
     (headers, Body::from_stream(page.map(|piece| Ok::<_, Infallible>(piece.into_string()))))
 }

@@ -32,8 +32,8 @@ impl Connection {
     /// Consumes whole records from `input` until one makes an event. `None` means that more input
     /// is needed.
     ///
-    /// Management records are answered into `replies`. Send those before waiting for input:
-    /// HAProxy starts no request until its GET_VALUES is answered. Records for inactive ids, and
+    /// Replies to management records go into `replies`. Send those before waiting for input:
+    /// HAProxy starts no request until it has the reply to its GET_VALUES. Records for inactive ids, and
     /// application records of unknown types, are ignored.
     ///
     /// # Errors
@@ -58,7 +58,7 @@ impl Connection {
                     self.begin(header.id, header.take_body(input)?)?
                 }
                 None if header.id == MANAGEMENT_ID => {
-                    management::answer(header.kind, header.take(input), &self.limits, replies)?;
+                    management::reply(header.kind, header.take(input), &self.limits, replies)?;
                     None
                 }
                 None => {
@@ -103,7 +103,7 @@ impl Connection {
     ///
     /// Another process can take over by feeding a new connection these bytes, then the input that
     /// this one has not consumed, then the rest from the socket. Requests that have had an
-    /// [`Event::Request`] or [`Event::Aborted`] are left out: end those first.
+    /// [`Event::Request`] or [`Event::Aborted`] are omitted: end those first.
     pub fn save_partial_heads(&self, out: &mut BytesMut) {
         for request in &self.requests {
             request.save_partial_head(out);

@@ -9,7 +9,7 @@ use crate::{Params, Role, Stream};
 /// Everything about a request that comes before its input.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Head {
-    /// The id that the answer's records must carry. It is never 0.
+    /// The id that the response's records must carry. It is never 0.
     pub id: u16,
     /// What the web server expects of the application.
     pub role: Role,
@@ -52,13 +52,13 @@ pub enum Event {
     },
     /// A request cannot be served. It is already inactive, and its later records are ignored.
     ///
-    /// Answer it with [`encode`](crate::encode): a `Status:` header on STDOUT, then END_REQUEST.
+    /// Respond to it with [`encode`](crate::encode): a `Status:` header on STDOUT, then END_REQUEST.
     /// END_REQUEST alone is not enough, whatever its status: Apache turns that into `200 OK`, and
     /// lighttpd takes it as an Authorizer's consent.
     Refused {
         /// The request's id.
         id: u16,
-        /// Whether to leave the connection open after the answer.
+        /// Whether to leave the connection open after the response.
         keep_conn: bool,
         /// What was wrong.
         reason: Refusal,

@@ -1,4 +1,4 @@
-//! Answers to records that concern the connection as a whole.
+//! Replies to records that concern the connection as a whole.
 
 use bytes::{Bytes, BytesMut};
 
@@ -6,7 +6,7 @@ use super::Limits;
 use crate::{Params, ProtocolError, RecordType, encode};
 
 #[cold]
-pub(super) fn answer(
+pub(super) fn reply(
     kind: RecordType,
     content: Bytes,
     limits: &Limits,
@@ -22,11 +22,11 @@ pub(super) fn answer(
 /// Gives each known variable once, in the order asked.
 fn values(query: &Params, limits: &Limits, replies: &mut BytesMut) {
     let max = limits.max_connections;
-    let mut unanswered = [("FCGI_MAX_CONNS", max), ("FCGI_MAX_REQS", max), ("FCGI_MPXS_CONNS", 0)].map(Some);
-    let answers = query.iter().filter_map(|(asked, _)| {
+    let mut remaining = [("FCGI_MAX_CONNS", max), ("FCGI_MAX_REQS", max), ("FCGI_MPXS_CONNS", 0)].map(Some);
+    let values = query.iter().filter_map(|(asked, _)| {
         let (name, value) =
-            unanswered.iter_mut().find_map(|slot| slot.take_if(|(name, _)| name.as_bytes() == asked))?;
+            remaining.iter_mut().find_map(|slot| slot.take_if(|(name, _)| name.as_bytes() == asked))?;
         Some((name, value.to_string()))
     });
-    encode::management_pairs(replies, RecordType::GetValuesResult, answers);
+    encode::management_pairs(replies, RecordType::GetValuesResult, values);
 }

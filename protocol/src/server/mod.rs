@@ -1,4 +1,4 @@
-//! The application's side of a connection: it receives requests and answers them.
+//! The application's side of a connection: it receives requests and sends the responses.
 //!
 //! A request is *active* from its BEGIN_REQUEST until [`Connection::end_request`]. Its events
 //! come in this order, and those of different requests may interleave:

@@ -15,13 +15,13 @@ const PROGRESS_INTERVAL: Duration = Duration::from_millis(250);
 /// Which manager to talk to.
 #[derive(Args)]
 pub(crate) struct Target {
-    /// The socket that the pool was given as --control
+    /// The pool's control socket
     #[arg(long, value_name = "SOCKET", required_unless_present = "config")]
     control: Option<PathBuf>,
     /// The pool's settings file, which names that socket
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// Give up waiting after this long; 0 is no limit [default: 10m besides a canary's trial, or 5s for status]
+    /// Give up waiting after this long; 0 is no limit [default: 10m plus a canary's trial, or 5s for status]
     #[arg(long, value_name = "DURATION", value_parser = crate::duration)]
     timeout: Option<Duration>,
 }

@@ -2,9 +2,9 @@
 
 mod compat;
 mod control;
+mod help;
 mod manual;
 mod request;
-mod short_help;
 mod status;
 
 use std::process::ExitCode;
@@ -26,22 +26,22 @@ enum Command {
     /// Run a pool of any FastCGI program
     Run(RunFlags),
     /// Run PHP-FPM behind the pool, with or without an existing configuration
-    #[command(mut_args(php_flag))]
+    #[command(mut_arg("program", php_program))]
     Php(RunFlags),
     /// Run a CGI script for each request
     Cgi(CgiFlags),
-    /// Serve a folder, or the sites of a settings file, over HTTP with no application
+    /// Serve a directory, or the sites of a settings file, over HTTP with no application
     ///
     /// Without --listen, it listens on `http://127.0.0.1:8080`.
     #[cfg(feature = "http")]
     Serve(fcgi_pm::ServeFlags),
-    /// Send one request to a FastCGI application, and print the answer
+    /// Send one request to a FastCGI application, and print the response
     Request(Box<request::Flags>),
-    /// Show what a running pool is doing
+    /// Show the status of a running pool
     Status(status::Flags),
-    /// Set the number of workers of a running pool, and wait until they serve
+    /// Set the number of workers of a running pool, and wait until they are ready
     Scale {
-        /// How many workers to have
+        /// The number of workers
         #[arg(value_name = "N")]
         workers: u32,
         #[command(flatten)]
@@ -51,11 +51,11 @@ enum Command {
     Check(RunFlags),
     /// Reload a running pool, and wait for the outcome
     Reload(control::Target),
-    /// Stop a running pool, and wait until it is gone
+    /// Stop a running pool, and wait until it has exited
     Stop(control::Target),
-    /// Print the script that completes this command in a shell
+    /// Print a shell completion script
     Completions(manual::Completions),
-    /// Write the manual pages into a folder
+    /// Write the manual pages into a directory
     Manual(manual::Pages),
 }
 
@@ -63,7 +63,7 @@ fn main() -> ExitCode {
     if let Some(status) = compat::run() {
         return status;
     }
-    let matches = short_help::shorten(Arguments::command()).get_matches();
+    let matches = help::arrange(Arguments::command()).get_matches();
     match Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()).command {
         Command::Run(flags) => exit_code(ProcManager::new().flags(flags).run_program()),
         Command::Php(flags) => exit_code(ProcManager::new().php_fpm(true).flags(flags).run_program()),
@@ -81,15 +81,9 @@ fn main() -> ExitCode {
     }
 }
 
-/// `php` has the flags of `run`, and shows those that apply to PHP-FPM.
-fn php_flag(flag: clap::Arg) -> clap::Arg {
-    match flag.get_id().as_str() {
-        "program" => flag
-            .value_name("PHP_FPM")
-            .help("PHP-FPM's binary, if not the system's, and arguments for it such as -d KEY=VALUE"),
-        "direct" | "clear-env" | "stop-signal" => flag.hide(true),
-        _ => flag,
-    }
+fn php_program(program: clap::Arg) -> clap::Arg {
+    let help = "PHP-FPM's binary, if not the system's, and its arguments, such as -d KEY=VALUE";
+    program.value_name("PHP_FPM").help(help)
 }
 
 /// The exit status of a pool that could not start, or of a worker that is done.

@@ -18,16 +18,16 @@ A second INT kills everything now.
 .TP
 USR2, and HUP with \fB\-\-on\-hup reload\fR
 Reload.
-If the new workers fail to start, the old ones serve on.
+If the new workers fail to start, the old ones keep serving.
 .TP
 USR1
-Open the log files again.
+Reopen the log files.
 .TP
 TTIN, TTOU
-One worker more, one fewer.
+Add a worker, remove a worker.
 .SH EXIT STATUS
 A pool exits with 0 after a clean stop, 1 after a failure or a forced kill,
-and 2 for wrong flags or settings.
+and 2 for invalid flags or settings.
 .SH FILES
 .TP
 .I /etc/fcgi\-pm/NAME.toml
@@ -40,7 +40,7 @@ The full manual.
 
 #[derive(Args)]
 pub(crate) struct Completions {
-    /// The shell that is to read the script
+    /// The shell to print the script for
     shell: Shell,
 }
 
@@ -55,7 +55,7 @@ impl Completions {
 
 #[derive(Args)]
 pub(crate) struct Pages {
-    /// Where to put them, such as /usr/local/share/man/man1; it is made if it is missing
+    /// Where to put them, such as /usr/local/share/man/man1; it is created if it is missing
     #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
     directory: PathBuf,
 }
@@ -63,8 +63,7 @@ pub(crate) struct Pages {
 impl Pages {
     /// Writes a page for the command and one for each subcommand, and returns their paths.
     pub(crate) fn write(&self, command: Command) -> Result<String, BoxError> {
-        let mut command = command.disable_help_subcommand(true);
-        command.build();
+        let command = crate::help::arrange(command.disable_help_subcommand(true));
         let source = format!("{} {}", command.get_name(), env!("CARGO_PKG_VERSION"));
         let see_also = format!(".SH SEE ALSO\n.BR {} (1)\n", command.get_name());
         let subcommands = command.get_subcommands().filter(|it| !it.is_hide_set());

@@ -18,7 +18,7 @@ pub(crate) struct Flags {
     /// Print one JSON object instead of the table
     #[arg(long)]
     json: bool,
-    /// Show it again every second until interrupted; on a terminal, in place
+    /// Refresh every second until interrupted; on a terminal, in place
     #[arg(long)]
     watch: bool,
 }

@@ -169,7 +169,7 @@ impl Exchange {
                 Some(Event::End { protocol_status, .. }) => return Ok(Some(Received::End(protocol_status))),
                 Some(Event::Stderr { data, .. }) => {
                     for line in String::from_utf8_lossy(&data).lines().filter(|line| !line.is_empty()) {
-                        log_at!(Warn, "the application says: {line:.4000}");
+                        log_at!(Warn, "the application's stderr: {line:.4000}");
                     }
                 }
                 Some(_) => {}

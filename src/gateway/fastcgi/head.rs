@@ -31,7 +31,7 @@ pub(crate) fn describe_error(parser: &Parser, error: HeadError) -> String {
     if error == HeadError::TooLarge {
         return "sent over 1 MiB of headers".into();
     }
-    format!("sent a malformed head, with the line \"{:.80}\"", String::from_utf8_lossy(parser.last_line()))
+    format!("sent malformed headers, with the line \"{:.80}\"", String::from_utf8_lossy(parser.last_line()))
 }
 
 /// Whether the gateway is to send other content in place of the response's body.
@@ -49,7 +49,7 @@ pub(crate) fn is_chunked(headers: &HeaderMap) -> Result<bool, String> {
         if std::mem::replace(&mut is_chunked, true) || !coding.eq_ignore_ascii_case(b"chunked") {
             let coding = String::from_utf8_lossy(coding);
             return Err(format!(
-                "sent the Transfer-Encoding \"{coding:.40}\", and only one \"chunked\" can be undone"
+                "sent the Transfer-Encoding \"{coding:.40}\", and only one \"chunked\" can be decoded"
             ));
         }
     }

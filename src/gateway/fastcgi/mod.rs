@@ -90,7 +90,7 @@ impl From<io::Error> for Failure {
     fn from(error: io::Error) -> Self {
         let is_late = error.kind() == ErrorKind::TimedOut;
         let status = if is_late { StatusCode::GATEWAY_TIMEOUT } else { StatusCode::BAD_GATEWAY };
-        Self(status, format!("gave no answer: {error}"))
+        Self(status, format!("sent no response: {error}"))
     }
 }
 
@@ -267,7 +267,7 @@ impl Upstream {
             if let Err(error) =
                 upstream.stream(exchange, output.freeze(), framing, writer, grace_period).await
             {
-                upstream.log_failure(&Label(&method, &uri), &format!("broke off its response: {error}"));
+                upstream.log_failure(&Label(&method, &uri), &format!("did not finish its response: {error}"));
             }
         });
         Ok(response.map(|()| if framing == Framing::Length(0) { Body::default() } else { body }))

@@ -109,7 +109,7 @@ impl Sites {
                 secrets: secrets.flat_map(|path| [path.canonicalize().ok(), Some(path)]).flatten().collect(),
                 follow_links: settings.follow_links.as_slice().into(),
             }),
-            cgi_roots: cgi_roots.collect::<Result<_, _>>().trying_to("find the folder of scripts")?,
+            cgi_roots: cgi_roots.collect::<Result<_, _>>().trying_to("find the directory of scripts")?,
             pool_runs_programs: settings.runs_programs(),
         })
     }

@@ -95,16 +95,16 @@ impl Proxy {
         let mut response = match outcome {
             Some(Ok(response)) if !response.status().is_informational() => response,
             Some(Ok(response)) => {
-                let reason = format!("answered {}, which nobody asked for", response.status());
+                let reason = format!("sent the unexpected status {}", response.status());
                 return Err(fail(StatusCode::BAD_GATEWAY, &reason));
             }
             Some(Err(error)) => {
                 let causes = std::iter::successors(Some(&error as &dyn Error), |&error| error.source());
-                let reason = format!("gave no answer: {}", causes.last().unwrap_or(&error));
+                let reason = format!("sent no response: {}", causes.last().unwrap_or(&error));
                 return Err(fail(StatusCode::BAD_GATEWAY, &reason));
             }
             None => {
-                let reason = format!("gave no answer within the read-timeout of {limit:?}");
+                let reason = format!("sent no response within the read-timeout of {limit:?}");
                 return Err(fail(StatusCode::GATEWAY_TIMEOUT, &reason));
             }
         };

@@ -33,7 +33,7 @@ pub(crate) fn log(settings: &Settings) {
         }
         let Some(pattern) = table.regex.as_ref().map(|regex| regex.0.as_str()) else { continue };
         if MODIFIERS.iter().any(|modifier| pattern.starts_with(modifier)) {
-            log_at!(Warn, "regex = '{pattern}' never matches as meant; leave out what precedes the pattern");
+            log_at!(Warn, "regex = '{pattern}' never matches as meant; remove what precedes the pattern");
         } else if matches_some_path(pattern) == Some(false) {
             let reason = "a path starts with a slash, and has no host, query or doubled slash";
             log_at!(Warn, "regex = '{pattern}' never matches: {reason}");

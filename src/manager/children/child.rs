@@ -215,7 +215,7 @@ impl Child {
             KillReason::DieTimeout => {
                 let limit = format_duration(die_timeout);
                 let serving = requests.map(|it| format!(" and was serving {it}")).unwrap_or_default();
-                log_at!(Warn, "killing {self}: it outlasted the die timeout ({limit}){serving}");
+                log_at!(Warn, "killing {self}: it did not exit within the die timeout ({limit}){serving}");
             }
             KillReason::RequestTimeout if self.request_table.is_some() => {
                 let requests = requests.unwrap_or_else(|| "a request".into());
@@ -230,7 +230,9 @@ impl Child {
                 let request = requests.unwrap_or_else(|| "it".into());
                 log_at!(Warn, "killing {self}: {request} is over the request timeout, after {age:.1}s");
             }
-            KillReason::Malformed => log_at!(Warn, "killing {self}: it sent junk to the manager"),
+            KillReason::Malformed => {
+                log_at!(Warn, "killing {self}: it sent a malformed message to the manager")
+            }
             KillReason::Unwanted => log_at!(Debug, "killing {self}"),
         }
     }

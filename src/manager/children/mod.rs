@@ -140,7 +140,7 @@ impl Children {
             }
         }
         let slot = (first + count as usize <= WORKER_SLOTS).then_some(WorkerSlotId(first as u16));
-        slot.ok_or(io::Error::other("too many old workers are still leaving"))
+        slot.ok_or(io::Error::other("too many old workers have not exited yet"))
     }
 
     pub(super) fn admit(&mut self, id: ChildId) {

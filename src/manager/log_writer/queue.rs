@@ -74,7 +74,7 @@ impl Queue {
             let item = waited.unwrap_or_else(PoisonError::into_inner).items.pop_front();
             let Some(Item::Line(level, line)) = item else {
                 if let Err(error) = sink.reopen() {
-                    log_at!(Error, "cannot open {sink} again: {error}");
+                    log_at!(Error, "cannot reopen {sink}: {error}");
                 }
                 continue;
             };
@@ -87,7 +87,10 @@ impl Queue {
                     state.lost += 1;
                     drop(state);
                     if failure.is_none() {
-                        log_at!(Error, "cannot write {sink}: {error}; its lines are dropped until that ends");
+                        log_at!(
+                            Error,
+                            "cannot write {sink}: {error}; lines are dropped until it is writable again"
+                        );
                     }
                     failure = Some(error);
                 }

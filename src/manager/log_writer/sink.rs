@@ -157,7 +157,7 @@ fn connect_syslog(path: &Path) -> io::Result<(File, &'static str)> {
 
 /// The manager may be root and the directory anyone's, so a link of either kind is refused.
 fn open_file(path: &Path) -> io::Result<File> {
-    let linked = || io::Error::other("it is a link, which is not followed; name the file itself");
+    let linked = || io::Error::other("it is a symlink, which is not followed; name the file itself");
     // These two links are the kernel's own, and lead to a container's log.
     let is_of_init = ["/proc/1/fd/1", "/proc/1/fd/2"].iter().any(|link| path == Path::new(link));
     // Without O_NONBLOCK, a FIFO with no reader would block the open.
@@ -165,7 +165,7 @@ fn open_file(path: &Path) -> io::Result<File> {
     let opened = File::options().append(true).create(true).mode(0o640).custom_flags(flags).open(path);
     let file = opened.map_err(|error| match error.raw_os_error() {
         Some(libc::ELOOP) => linked(),
-        Some(libc::ENOENT) => io::Error::new(error.kind(), "its folder does not exist"),
+        Some(libc::ENOENT) => io::Error::new(error.kind(), "its directory does not exist"),
         Some(libc::ENXIO) => io::Error::new(error.kind(), "nothing is reading it"),
         _ => error,
     })?;

@@ -57,7 +57,7 @@ impl fmt::Display for Counts {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { responses, errors, crashes, timeouts, stuck } = *self;
         write!(f, "5xx {errors} of {responses}, crashes {crashes}, timeouts {timeouts}")?;
-        if stuck > 0 { write!(f, ", unanswered {stuck}") } else { Ok(()) }
+        if stuck > 0 { write!(f, ", stuck {stuck}") } else { Ok(()) }
     }
 }
 

@@ -40,13 +40,13 @@ impl Policy {
 
     pub(super) fn scale(&mut self, workers: u32, client: Option<ClientId>) {
         let limit = self.config().scale_limit;
-        let too_many = format!("{workers} is too many; the most is {limit}");
+        let too_many = format!("{workers} is too many; the maximum is {limit}");
         let is_fixed = self.current().is_some_and(|current| !current.is_elastic());
         let refusal = match workers {
             _ if workers > limit => Some(too_many.as_str()),
             _ if !self.is_accepting() => Some(STOPPING),
             _ if !self.has_served => Some("the pool is still starting"),
-            0 if is_fixed => Some("without --max-processes, a pool of 0 would never answer"),
+            0 if is_fixed => Some("without --max-processes, a pool of 0 would never serve a request"),
             _ => None,
         };
         if let Some(reason) = refusal {

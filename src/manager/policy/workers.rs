@@ -208,7 +208,7 @@ impl Policy {
                 // The template should have reported the exit. Without that template, the manager reaps it.
                 WorkerState::Killed { deadline } if self.is_due(deadline, now) => {
                     self.set_worker_state(id, WorkerState::Killed { deadline: MonoTime::NEVER });
-                    self.template_failed(generation, "stopped answering".into(), now);
+                    self.template_failed(generation, "stopped responding".into(), now);
                 }
                 _ => {}
             }

@@ -135,6 +135,6 @@ impl Drain {
 /// Logs a failure to make a listener refuse new connections.
 pub(super) fn log_if_still_accepting(refusing: std::io::Result<()>) {
     if let Err(error) = refusing {
-        log_at!(Warn, "cannot refuse new connections: {error}; they are taken until the queue is empty");
+        log_at!(Warn, "cannot refuse new connections: {error}; they are accepted until the queue is empty");
     }
 }

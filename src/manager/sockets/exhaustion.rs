@@ -8,10 +8,10 @@ use crate::logging::log_at;
 
 /// A shortage is over when nobody has reported it for this long. Workers repeat their reports more often.
 const RECOVERY_DELAY: Duration = Duration::from_secs(3);
-const OUT_OF_SLOTS: &str = "the connection limit is reached: new connections are not kept, and slow ones \
-                            get 503; raise --max-connections or the hard open-files limit";
+const OUT_OF_SLOTS: &str = "the connection limit is reached: new connections get no keep-alive, and slow \
+                            ones get 503; raise --max-connections or the hard open-files limit";
 const OUT_OF_DESCRIPTORS: &str =
-    "out of descriptors or memory: connections wait or are shed; raise the open-files limit";
+    "out of file descriptors or memory: connections wait or are shed; raise the open-files limit";
 
 #[derive(Debug, Default)]
 pub(crate) struct Exhaustion {
@@ -43,7 +43,7 @@ impl Exhaustion {
         for (resource, _) in self.current.extract_if(.., |&mut (_, last)| last + RECOVERY_DELAY <= now) {
             match resource {
                 Resource::Slots => log_at!(Info, "connections are no longer being shed"),
-                Resource::Descriptors => log_at!(Info, "the shortage has passed"),
+                Resource::Descriptors => log_at!(Info, "file descriptors and memory are available again"),
             }
         }
         self.current.len() < count

@@ -53,7 +53,7 @@ impl HttpListeners {
         listeners.extend(bind(true)?);
         if listeners.len() > MAX_LISTENERS {
             let count = listeners.len();
-            let reason = format_args!("it makes {count} HTTP sockets, and the most is {MAX_LISTENERS}");
+            let reason = format_args!("{count} HTTP sockets are given, and the maximum is {MAX_LISTENERS}");
             return Err(Error::setting("listen", reason));
         }
         if !listeners.is_empty() {

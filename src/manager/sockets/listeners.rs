@@ -50,7 +50,7 @@ pub(crate) fn open(
     }
     let max = if kind == LoopKind::Foreign { 1 } else { MAX_LISTENERS };
     if sockets.len() > max {
-        let reason = format!("it makes {} sockets, and this program takes {max}", sockets.len());
+        let reason = format!("{} sockets are given, and this program supports at most {max}", sockets.len());
         return Err(Error::setting("listen", reason));
     }
     let listeners = sockets.into_iter().map(|(socket, is_inherited)| {
@@ -125,7 +125,10 @@ fn bind_each(address: &Address, all: &[Address], backlog: u32) -> io::Result<Vec
         }
         socket.bind(target).map_err(|error| match target.as_socket() {
             Some(target) if target.port() < 1024 && error.kind() == ErrorKind::PermissionDenied => {
-                io::Error::new(error.kind(), format!("{error}; a port below 1024 takes CAP_NET_BIND_SERVICE"))
+                io::Error::new(
+                    error.kind(),
+                    format!("{error}; a port below 1024 requires CAP_NET_BIND_SERVICE"),
+                )
             }
             _ => explain(error),
         })?;

@@ -82,7 +82,7 @@ impl Sockets {
     pub(super) fn log_addresses(&self, settings: &Settings) {
         let capacity = self.parked.capacity;
         if capacity < settings.max_connections as usize && self.loop_kind == LoopKind::Native {
-            log_at!(Info, "the hard open-files limit leaves room for {capacity} kept connections");
+            log_at!(Info, "the hard open-files limit allows {capacity} keep-alive connections");
         }
         let is_restricted = PeerFilter::new(settings).is_ok_and(|peers| !peers.is_open());
         for listener in self.shared.listeners.iter().filter(|listener| !listener.is_private()) {

@@ -50,7 +50,7 @@ pub(crate) fn bind(
     }
     if let Some(owner) = owner {
         fchownat(&opened, "", owner.user, owner.group, AtFlags::AT_EMPTY_PATH).map_err(|errno| {
-            let hint = if errno == Errno::EPERM { "; that takes root, with CAP_CHOWN" } else { "" };
+            let hint = if errno == Errno::EPERM { "; that requires root, with CAP_CHOWN" } else { "" };
             let error = io::Error::from(errno);
             io::Error::new(error.kind(), format!("cannot change its owner: {error}{hint}"))
         })?;

@@ -168,7 +168,7 @@ impl Templates {
                     template.channel = None;
                     break;
                 }
-                Received::Malformed => Err("sent something that is not the handshake".into()),
+                Received::Malformed => Err("sent an invalid handshake".into()),
                 Received::Message(FromTemplate::SettingsInFile, mut extra) => {
                     let file = extra.descriptors.pop().map(File::from);
                     match file.as_ref().and_then(FromTemplate::read_from_file) {
@@ -226,7 +226,7 @@ impl Template {
             (Handshake::Done, FromTemplate::Exited { worker, status }) => {
                 exits.push((worker, Ok(ExitStatus::from_raw(status.cast_signed()))))
             }
-            _ => return Err("broke the order of the handshake".into()),
+            _ => return Err("sent a handshake message out of order".into()),
         }
         Ok(None)
     }
@@ -250,7 +250,7 @@ impl Template {
             log_at!(Warn, "the new workers run as root; set --user");
         }
         if !current.allow.is_empty() && settings.allow.is_empty() {
-            log_at!(Warn, "the new workers take connections from anyone, since --allow is no longer set");
+            log_at!(Warn, "the new workers accept connections from anyone, since --allow is no longer set");
         }
         let status_server = (settings.status_listen.as_ref())
             .map(|address| if address.is_web() { ChildKind::HttpStatus } else { ChildKind::Status });
@@ -291,5 +291,5 @@ fn read_credentials(settings: &Settings) -> Result<Option<Arc<File>>, String> {
     credentials.put(&mut bytes);
     shared_memory::memory_file("fcgi-pm credentials")
         .and_then(|mut file| file.write_all(&bytes).map(|()| Some(Arc::new(file))))
-        .map_err(|error| format!("cannot hold the certificates: {error}"))
+        .map_err(|error| format!("cannot store the certificates: {error}"))
 }

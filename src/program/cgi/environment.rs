@@ -129,7 +129,7 @@ fn is_allowed(name: &[u8]) -> bool {
 fn log_dropped_param(name: &[u8]) {
     static ONCE: Once = Once::new();
     let text = String::from_utf8_lossy(name);
-    log_at!(Debug, "left the param {text:.100} out of a script's environment");
+    log_at!(Debug, "omitted the param {text:.100} from a script's environment");
     if !name.starts_with(b"HTTP_") {
         let advice = "if it is needed, give it with --env";
         ONCE.call_once(|| log_at!(Warn, "a request cannot set {text:.100} for a script; {advice}"));

@@ -80,7 +80,7 @@ impl Cgi {
         };
         if let Some(directory) = directory.filter(|directory| !directory.is_dir()) {
             let cause =
-                format!("cannot run a script in {:.400}: no such folder", directory.to_string_lossy());
+                format!("cannot run a script in {:.400}: no such directory", directory.to_string_lossy());
             return Err(Failure::Status(403, cause));
         }
         let arguments = self.settings.program.iter().skip(1).cloned();
@@ -158,7 +158,7 @@ impl Handler for Cgi {
             }
             None => {
                 self.slot.count_failure(ProgramFailure::Timeout);
-                log_at!(Warn, "killing {child}: it has answered, but is over the request timeout");
+                log_at!(Warn, "killing {child}: it has responded, but is over the request timeout");
                 child.kill_group();
             }
         }
@@ -211,7 +211,10 @@ impl RunningScript {
                 abandon_at = abandon_at.min(now + SCRIPT_GRACE);
             }
             if now >= abandon_at {
-                return Err(Failure::Status(502, format!("stopped {}: its client is gone", self.child)));
+                return Err(Failure::Status(
+                    502,
+                    format!("stopped {}: its client has disconnected", self.child),
+                ));
             }
         }
         let exit = self.child.wait_until(request.deadline.min(MonoTime::now() + EXIT_STATUS_TIMEOUT));

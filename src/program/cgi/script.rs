@@ -80,7 +80,7 @@ impl Script {
         let is_inside = |path: &Path| roots.iter().any(|root| path.starts_with(root));
         if !is_inside(&resolved) {
             // The response must not reveal whether the file exists.
-            return Err(forbidden("it is outside every root, once links are resolved"));
+            return Err(forbidden("it is outside every root, once symlinks are resolved"));
         }
         if resolved.is_dir() && !rest.is_empty() {
             let reason = NotRunnable::check(whole).err().unwrap_or(NotRunnable::Missing);

@@ -62,6 +62,6 @@ impl Stderr {
 
 fn forward(line: &str, request: &mut Request) {
     if request.log_to_server(line).is_err() {
-        log_at!(Warn, "a script whose client is gone said: {line}");
+        log_at!(Warn, "stderr of a script whose client has disconnected: {line}");
     }
 }

@@ -140,7 +140,7 @@ fn stop(child: &mut Child, servers: &Servers, listener: &Socket, settings: &Sett
         servers.wait(child, deadline);
     }
     if child.wait_until(deadline).is_none() {
-        log_at!(Warn, "killing {child}: it did not exit when it was told to");
+        log_at!(Warn, "killing {child}: it did not exit after the stop signal");
         child.kill_group();
     }
     servers.kill(child);

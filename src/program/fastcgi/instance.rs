@@ -42,8 +42,8 @@ impl fmt::Display for NotReady {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Exited(exit) => f.write_str(&describe_exit(*exit)),
-            Self::TimedOut => f.write_str("did not come for a request in time"),
-            Self::HangsUp => f.write_str("hangs up on every connection"),
+            Self::TimedOut => f.write_str("did not accept a request in time"),
+            Self::HangsUp => f.write_str("closes every connection"),
             Self::Unreachable(error) => write!(f, "cannot be connected to: {error}"),
         }
     }
@@ -132,7 +132,7 @@ impl Instance {
             self.servers.wait(&self.child, began + limit);
         }
         if self.child.wait_until(began + limit).is_none() {
-            log_at!(Warn, "killing {}: it did not exit when it was told to", self.child);
+            log_at!(Warn, "killing {}: it did not exit after the stop signal", self.child);
             self.child.kill_group();
         }
     }

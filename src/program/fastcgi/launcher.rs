@@ -162,8 +162,7 @@ impl Launcher {
     /// full by now, but each process's first page costs it the page faults for that memory.
     fn warm_up(&self, instance: &mut Instance, deadline: MonoTime) -> Result<(), ProbeError> {
         // A pool that scales forks its processes only when they are needed.
-        let is_fixed = self.settings.max_processes() == self.settings.processes();
-        if self.fpm.is_none() || self.settings.ready_path.is_empty() || !is_fixed {
+        if self.fpm.is_none() || self.settings.ready_path.is_empty() || self.settings.is_elastic() {
             return Ok(());
         }
         let began = MonoTime::now();
@@ -200,7 +199,7 @@ impl Launcher {
     /// Kills an instance that did not start, and says why in a sentence.
     pub(crate) fn kill_and_explain(&self, child: &mut Child, error: impl fmt::Display) -> String {
         let last_line =
-            child.kill_group().map(|line| format!("; its last words: {line:.300}")).unwrap_or_default();
+            child.kill_group().map(|line| format!("; its last output: {line:.300}")).unwrap_or_default();
         format!("{} {error}{last_line}", self.executable.path.display())
     }
 }

@@ -56,22 +56,22 @@ impl fmt::Display for ProbeError {
         match self {
             Self::Exited(exit) if exit.success() => write!(
                 f,
-                "{NOT_FASTCGI}: it exited with status 0 without answering; it must stay in the foreground and accept on \
-                 descriptor 0, and a CGI script needs `fcgi-pm cgi`"
+                "{NOT_FASTCGI}: it exited with status 0 without responding; it must stay in the \
+                 foreground and accept on descriptor 0, and a CGI script needs `fcgi-pm cgi`"
             ),
             Self::Exited(exit) => {
-                write!(f, "failed to start, or {NOT_FASTCGI}: it {} without answering", describe_exit(*exit))
+                write!(f, "failed to start, or {NOT_FASTCGI}: it {} without responding", describe_exit(*exit))
             }
             Self::DiedOnGetValues => write!(f, "{NOT_FASTCGI}: it died on the first record; {HINT}"),
             Self::NeverRead(limit) => write!(
                 f,
-                "{NOT_FASTCGI}, or is slow to load: it took no connection on descriptor 0 within the start \
-                 timeout ({})",
+                "{NOT_FASTCGI}, or is slow to load: it accepted no connection on descriptor 0 within the \
+                 start timeout ({})",
                 format_duration(*limit)
             ),
             Self::Stalled(stall) => write!(f, "{NOT_FASTCGI}: {stall}"),
-            Self::Silent => write!(f, "{NOT_FASTCGI}: it read the first record and stayed silent; {HINT}"),
-            Self::HungUp => write!(f, "{NOT_FASTCGI}: it hung up without answering; {HINT}"),
+            Self::Silent => write!(f, "{NOT_FASTCGI}: it read the first record and sent nothing; {HINT}"),
+            Self::HungUp => write!(f, "{NOT_FASTCGI}: it closed the connection without responding; {HINT}"),
             Self::Protocol(error) => write!(f, "{NOT_FASTCGI}: {error}"),
             Self::NotReady(outcome) => write!(f, "is not ready: the request for the ready-path {outcome}"),
         }
@@ -136,10 +136,8 @@ fn exchange(
                             Err(not_ready(&"was refused"))
                         }
                         Ok(Some(..400)) => Ok(()),
-                        Ok(Some(status)) => {
-                            Err(not_ready(&format_args!("was answered with status {status}")))
-                        }
-                        _ => Err(not_ready(&"was answered without a valid header")),
+                        Ok(Some(status)) => Err(not_ready(&format_args!("got status {status}"))),
+                        _ => Err(not_ready(&"got a response with no valid header")),
                     };
                 }
                 _ => {}
@@ -159,7 +157,7 @@ fn exchange(
             (ReadOutcome::Nothing, Some(exit)) => return Err(ProbeError::Exited(exit)),
             _ if now < deadline => {}
             _ if !has_read && !is_request => return Err(ProbeError::NeverRead(settings.start_timeout)),
-            _ if is_request => return Err(not_ready(&"was not answered within the start timeout")),
+            _ if is_request => return Err(not_ready(&"got no response within the start timeout")),
             _ => return Err(ProbeError::Silent),
         }
         if !has_read && now >= check_stall_at {

@@ -3,10 +3,11 @@
 use std::env;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use percent_encoding::percent_decode;
 
+use crate::program::params::{is_file, script_end};
 use crate::settings::Settings;
 
 /// The script that stands for a directory, and for every path that has no file.
@@ -41,14 +42,12 @@ impl ReadyRequest {
         let root = document_root(settings);
         let root = root.as_os_str().as_bytes();
         let root = root.strip_suffix(b"/").unwrap_or(root);
-        let is_file = |name: &[u8]| Path::new(OsStr::from_bytes(name)).is_file();
         let in_root = |name: &[u8]| [root, name].concat();
 
         let index = [path.strip_suffix(b"/").unwrap_or(&path), b"/", INDEX].concat();
-        let mut cuts = (1..=path.len()).filter(|&at| path.get(at).is_none_or(|&byte| byte == b'/'));
+        let script_length = script_end(&in_root(&path)).and_then(|end| end.checked_sub(root.len()));
         let front_controller = [b"/", INDEX].concat();
-        let (script_name, path_info, file) = if let Some(at) = cuts.find(|&at| is_file(&in_root(&path[..at])))
-        {
+        let (script_name, path_info, file) = if let Some(at) = script_length.filter(|&length| length > 0) {
             (&path[..at], &path[at..], in_root(&path[..at]))
         } else if is_file(&path) {
             (&path[..], &b""[..], path.clone())

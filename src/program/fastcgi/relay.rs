@@ -159,7 +159,9 @@ impl<'a> RelayedRequest<'a> {
             }
             let now = MonoTime::now();
             if read == ReadOutcome::Closed || read == ReadOutcome::Nothing && has_exited {
-                return Err(Failure::crash(format_args!("{program} crashed or hung up in mid-request")));
+                return Err(Failure::crash(format_args!(
+                    "{program} crashed or closed the connection during a request"
+                )));
             }
             if now >= self.request.deadline {
                 return Err(program.time_out(connection));
@@ -190,7 +192,7 @@ impl<'a> RelayedRequest<'a> {
                 Event::End { protocol_status: ProtocolStatus::RequestComplete, .. } => return Ok(true),
                 Event::End { protocol_status, .. } => {
                     let (status, reason) = match protocol_status {
-                        ProtocolStatus::UnknownRole => (501, "it does not play that role"),
+                        ProtocolStatus::UnknownRole => (501, "it does not support that role"),
                         _ => (503, "it is overloaded"),
                     };
                     return Err(Failure::Status(status, format!("{program} refused the request: {reason}")));

@@ -56,10 +56,7 @@ impl Fpm {
         let config = match (&settings.fpm_config, &settings.pool) {
             (Some(file), pool) => PoolConfig::read(file, pool.as_deref(), &prefix)?,
             (None, Some(_)) => {
-                return Err(Error::setting(
-                    "pool",
-                    "it names a pool in the file of --fpm-config, and there is none",
-                ));
+                return Err(Error::setting("pool", "it selects a PHP-FPM pool, so it needs --fpm-config"));
             }
             (None, None) => PoolConfig::empty(),
         };
@@ -107,7 +104,7 @@ impl Fpm {
             let error =
                 messages.lines().find_map(|line| line.split_once("ERROR: ").or(line.split_once("ALERT: ")));
             let error = error.map_or(messages.trim(), |(_, error)| error);
-            return Err(format!("{binary} refuses its configuration: {}", with_origin(error, &origins)));
+            return Err(format!("{binary} rejects its configuration: {}", with_origin(error, &origins)));
         }
         match messages.lines().find_map(|line| line.find("syntax error").map(|at| &line[at..])) {
             Some(error) if Process::current().generation() == 1 => {
@@ -160,7 +157,7 @@ impl Fpm {
             add(&directive.line, Some(directive));
         }
         add(&format!("listen = {SOCKET_NAME}\nlisten.backlog = 4096"), None);
-        if settings.max_processes() > settings.processes() {
+        if settings.is_elastic() {
             // The workers limit the children. The spare ones serve while others are being replaced.
             let children = concurrency + concurrency / 4 + 1;
             add(&format!("pm = ondemand\npm.max_children = {children}\npm.process_idle_timeout = 2"), None);

@@ -45,8 +45,9 @@ pub(super) fn check(
         }
     }
     Err(format!(
-        "takes {most} connection{} at once, and the pool may send it {concurrency}; give it that many processes or \
-         threads (the number is in FCGI_PM_CONCURRENCY), or make the pool smaller, or leave out --shared",
+        "accepts {most} connection{} at once, and the pool may send it {concurrency}; give it that many \
+         processes or threads (the number is in FCGI_PM_CONCURRENCY), or make the pool smaller, \
+         or remove --shared",
         if most == 1 { "" } else { "s" }
     ))
 }

@@ -149,14 +149,10 @@ impl SharedRelay {
                     self.lease = None;
                 }
                 // On demand, PHP-FPM forks once for all the connections that arrive together.
-                Some(_) if self.fpm.is_some() && self.is_elastic() => drop(lease.connect()),
+                Some(_) if self.fpm.is_some() && self.context.settings.is_elastic() => drop(lease.connect()),
                 _ => {}
             }
         }
-    }
-
-    fn is_elastic(&self) -> bool {
-        self.context.settings.max_processes() > self.context.settings.processes()
     }
 
     fn relay(&mut self, request: &mut Request) -> Result<(), Failure> {
@@ -168,7 +164,7 @@ impl SharedRelay {
         self.wait_until_ready(request.deadline, true).map_err(|reason| match reason {
             NotReady::CannotStart(cause) => Failure::Program(ProgramFailure::Start, cause),
             NotReady::TimedOut => {
-                Failure::Status(504, "the program did not come for the request in time".into())
+                Failure::Status(504, "the program did not accept the request in time".into())
             }
         })?;
         if let Some(fpm) = &self.fpm
@@ -284,7 +280,7 @@ impl SharedRelay {
             }
             _ if self.context.must_exit() => {}
             _ => drop(
-                lease.replace_instance("none of its processes came for a request within the request timeout"),
+                lease.replace_instance("none of its processes accepted a request within the request timeout"),
             ),
         }
     }

@@ -51,7 +51,7 @@ pub(crate) fn read(value: &Node<'_>, path: &Path) -> Result<Vec<VirtualHost>, Fi
         }
         size += site.text().len() + size_of::<u64>();
         if size > SIZE_LIMIT {
-            return Err((start, "the sites come to over 100 KiB here; split them between pools".into()));
+            return Err((start, "the sites exceed 100 KiB here; split them between pools".into()));
         }
         sites.push(site);
     }

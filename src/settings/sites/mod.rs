@@ -17,7 +17,7 @@ pub(crate) use self::clients::Clients;
 use self::table::KEYS;
 pub(crate) use self::table::Table;
 pub(crate) use self::template::{Piece, Template};
-pub(crate) use self::values::{Fallback, HttpServer, Pair, Scheme, UserFolders, is_script_source};
+pub(crate) use self::values::{Fallback, HttpServer, Pair, Scheme, UserDirectories, is_script_source};
 use super::Settings;
 use super::certificates::Certificate;
 use super::value::Item;

@@ -11,7 +11,7 @@ use super::clients::Clients;
 use super::template::Template;
 use super::values::{
     Charset, ErrorStatus, Extension, Fallback, FileName, HostName, HttpServer, Pair, Pattern, Prefix, Scheme,
-    UserFolders, is_script_source,
+    UserDirectories, is_script_source,
 };
 use crate::settings::{Address, Value};
 
@@ -78,7 +78,7 @@ keys! {
     /// The certificate's private key, unless it is in the certificate's file.
     tls_key(Text, Site): PathBuf;
     /// Where the directory behind `/~user` is.
-    user_folders(Text, Site): UserFolders;
+    user_folders(Text, Site): UserDirectories;
 
     /// The location is this path and all that is below it.
     prefix(Text, Location): Prefix;

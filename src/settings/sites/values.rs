@@ -217,14 +217,14 @@ impl Item for HttpServer {
 
 /// Where each user's directory is.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) enum UserFolders {
+pub(crate) enum UserDirectories {
     /// At this path in the user's home.
     InHome(PathBuf),
     /// At `parent/NAME/inner`.
     ByName { parent: PathBuf, inner: PathBuf },
 }
 
-impl Item for UserFolders {
+impl Item for UserDirectories {
     fn parse(text: &OsStr) -> Result<Self, String> {
         let parts: Vec<_> = Path::new(text).iter().collect();
         match (&parts[..], parts.iter().rposition(|&part| part == "*")) {

@@ -50,7 +50,7 @@ pub(super) enum ConnectionError {
 impl fmt::Display for ConnectionError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::HungUp => f.write_str("the client hung up in the middle of a request"),
+            Self::HungUp => f.write_str("the client disconnected in the middle of a request"),
             Self::ReadTimeout => f.write_str("the request stalled beyond the read timeout"),
             Self::WriteTimeout => f.write_str("the response went unread beyond the write timeout"),
             Self::Protocol(error) => error.fmt(f),

@@ -227,7 +227,7 @@ impl ExternalLoop {
         }
         self.listener_replaced.call_once(|| {
             if let Err(error) = self.replace_listener() {
-                log_at!(Warn, "cannot take the listener from the loop, so it may be slow to leave: {error}");
+                log_at!(Warn, "cannot take the listener from the loop, so it may be slow to exit: {error}");
             }
         });
     }

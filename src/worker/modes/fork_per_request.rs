@@ -57,7 +57,7 @@ fn relay(context: &WorkerContext, mut request: Request, socket: Socket, child: P
     if !status.success() || matches!(outcome, Ok(false)) {
         context.slot.count_failure(ProgramFailure::Crash);
         let label = Label(request.params());
-        log_at!(Warn, "the copy that was serving {label} (pid {child}) {}", describe_exit(status));
+        log_at!(Warn, "the child process that was serving {label} (pid {child}) {}", describe_exit(status));
     }
 }
 
@@ -65,7 +65,7 @@ fn init_child(worker: &WorkerContext, request: Request, socket: Socket) -> (Arc<
     let (started, deadline, free_list) = (request.started, request.deadline, request.free_list.clone());
     request.disown();
     lock(&worker.process.fd_cache).clear();
-    title::set_state(" (copy)");
+    title::set_state(" (request)");
     let context = worker.derive(worker.slot_id, Mode::RequestFork);
     let mut io = RequestIo::new(context.clone());
     io.connection.client = Some(ClientSocket::Local(socket));
@@ -84,7 +84,7 @@ pub(crate) fn check_can_fork() -> Result<SingleThreaded, String> {
 /// Forks, and gives each side its end of a socket pair, and the worker the child's pid.
 fn fork_with_socket() -> Result<(Option<Pid>, Socket), BoxError> {
     let proof = check_can_fork()?;
-    let explain = |error| format!("cannot fork a copy: {error}");
+    let explain = |error| format!("cannot fork for a request: {error}");
     let (near, far) = Socket::pair(Domain::UNIX, Type::STREAM, None).map_err(explain)?;
     let worker = Pid::this();
     if let Some(child) = proof.fork().map_err(explain)? {

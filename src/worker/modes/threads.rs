@@ -79,7 +79,7 @@ fn run(serving: &ServingThread, handler: impl Handler) {
     // A panic between requests must not end the thread unnoticed.
     if let Err(error) = hooks::contain(|| handler::run(&mut worker, handler, MANAGER_GRACE)) {
         // The other threads finish their requests; an exit from here would lose them.
-        log_at!(Error, "a thread cannot go on: {error}");
+        log_at!(Error, "a thread has failed: {error}");
         serving.context.report(&FromChild::WantsRecycle { reason: RecycleReason::ThreadFailed });
     }
 }

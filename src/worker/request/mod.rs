@@ -56,7 +56,7 @@ use crate::sync::lock;
 /// Up to 64 KiB is buffered, so a small response is one system call and cannot fail. Beyond that, and on
 /// [`flush`](Write::flush), a write waits for the web server to take the bytes. Before the first of them goes
 /// out, the rest of the request body is read and spooled, because web servers hang otherwise. The body of a
-/// response to HEAD is left out.
+/// response to HEAD is discarded.
 ///
 /// # Errors
 ///
@@ -235,7 +235,7 @@ impl Request {
 
     /// Whether the web server has closed the connection or aborted the request. It does not wait.
     ///
-    /// Only nginx passes on a client's departure at once; the others do so after the next flush. Over
+    /// Only nginx passes on a client's disconnect at once; the others do so after the next flush. Over
     /// TCP, a peer that has only shut down its sending side also counts as gone.
     pub fn client_gone(&mut self) -> bool {
         self.io().map_or(true, RequestIo::client_gone)

@@ -203,8 +203,8 @@ impl RequestIo {
         let is_authorizer = self.role == Role::Authorizer;
         let (status, problem) = match (self.response.head_state, self.response.wrong_length()) {
             _ if self.is_aborted() || self.overriding_error().is_some() => return self.fail(500),
-            (HeadState::Empty, _) if is_authorizer => (403, "the authorizer gave no verdict".into()),
-            (HeadState::Empty, _) => (500, "the handler gave no response".into()),
+            (HeadState::Empty, _) if is_authorizer => (403, "the authorizer wrote no response".into()),
+            (HeadState::Empty, _) => (500, "the handler wrote no response".into()),
             (HeadState::Invalid(error), _) => (500, error.to_string()),
             (HeadState::Parsing, _) => (500, HeaderError::Malformed.to_string()),
             (_, Some((declared, written))) if written < declared => {
@@ -390,7 +390,7 @@ impl RequestIo {
         let (kind, reason) = match &self.progress {
             Progress::Disconnected(error) => return Err(error.clone().into()),
             Progress::Finished | Progress::Failed(_) => {
-                (ErrorKind::BrokenPipe, "the request has been answered already")
+                (ErrorKind::BrokenPipe, "the response is already finished")
             }
             _ if self.is_aborted() => (ErrorKind::ConnectionAborted, "the web server aborted the request"),
             Progress::Unsent | Progress::Streaming => return Ok(()),

@@ -119,7 +119,7 @@ fn what_cannot_work_is_refused_with_the_reason() {
         ("-s help", "tcp6:[ADDRESS]:PORT"),
         ("-s tcp:nowhere", "tcp:ADDRESS:PORT"),
         ("-s unix:app.sock -c 0", "-c"),
-        ("-s unix:app.sock -p .", "is a folder"),
+        ("-s unix:app.sock -p .", "is a directory"),
         ("-s unix:app.sock -z", "-z"),
         ("-s unix:missing/app.sock", "does not exist"),
         ("", "no socket to serve"),

@@ -241,16 +241,16 @@ fn the_exit_status_tells_a_good_answer_from_a_bad_one() {
         (answer("Status: 304\nContent-Length: 9\n\n"), 0, ""),
         (answer("status:400\n\n"), 22, "status 400"),
         (answer("HTTP/1.1 503 Busy\r\n\r\n"), 22, "503 Busy"),
-        (answer(""), 8, "without an answer"),
+        (answer(""), 8, "without a response"),
         (answer("Oops\x1b\n\n"), 8, r#"not a valid header: "Oops\x1b""#),
         (answer("Status: fine\n\n"), 8, "not a valid header"),
         (answer("A: b\n"), 8, "within its headers"),
         (answer(&"A: b\n".repeat(220_000)), 8, "1 MiB"),
         (answer("Content-Length: 9\n\nshort"), 8, "has 5 bytes"),
-        (wire::stream(STDOUT, 1, b"Status: 200\n\npart"), 8, "before the answer had ended"),
+        (wire::stream(STDOUT, 1, b"Status: 200\n\npart"), 8, "before the response was complete"),
         (wire::record(END, 1, &[0, 0, 0, 0, 2, 0, 0, 0]), 8, "OVERLOADED"),
         (b"HTTP/1.1 400 Bad Request\r\n\r\n".into(), 8, "looks like HTTP"),
-        (Vec::new(), 8, "closed with no answer"),
+        (Vec::new(), 8, "closed with no response"),
     ];
     for (bytes, code, complaint) in cases {
         expect(Call::new(&[]).finish(&bytes), code, complaint);

@@ -104,7 +104,7 @@ fn a_start_that_fails_says_why_and_leaves_nothing() {
         ("-s app.sock -M 999 -- ./fcgiwrap", 255, "octal"),
         ("-s app.sock -F 0 -- ./fcgiwrap", 255, "-F"),
         ("-s app.sock -u no-such-user -- ./fcgiwrap", 255, "no-such-user"),
-        ("-s /run/app.sock -c jail -- ./fcgiwrap", 255, "a link leads out"),
+        ("-s /run/app.sock -c jail -- ./fcgiwrap", 255, "a symlink points outside"),
         ("-s app.sock -P app.pid -- ./missing", 255, "missing"),
         ("-s app.sock -P app.pid -- false", 255, "false"),
         ("-n -s app.sock -P app.pid -- false", 1, "false"),

@@ -28,13 +28,14 @@ fn assert_surroundings(pool: &Pool) {
     // A keep-alive connection needs a descriptor for its copy, within the limit.
     let mut client = pool.connect();
     let found =
-        ["folder", "umask", "open-files"].map(|it| client.ask(&Request::get(it).kept()).unwrap().text());
+        ["directory", "umask", "open-files"].map(|it| client.ask(&Request::get(it).kept()).unwrap().text());
     assert_eq!(found, [directory.to_str().unwrap(), "027", "100"]);
 }
 
 #[track_caller]
 fn assert_jailed(pool: &Pool) {
-    let found = ["folder", "read=page", "read=/etc/passwd", "read=../../log"].map(|it| pool.get(it).text());
+    let found =
+        ["directory", "read=page", "read=/etc/passwd", "read=../../log"].map(|it| pool.get(it).text());
     assert_eq!(found, ["/site", "inside", "entity not found", "entity not found"]);
 }
 
@@ -144,7 +145,7 @@ fn a_script_gets_the_original_open_files_limit_with_no_manager() {
 #[test]
 fn a_directory_root_or_limit_that_cannot_be_had_is_fatal() {
     for (flags, reason) in [
-        (["--chdir", "missing"], "cannot change to the folder missing"),
+        (["--chdir", "missing"], "cannot change to the directory missing"),
         (["--chroot", "missing"], "cannot chroot to missing"),
         (["--open-files", "4000000000"], "cannot set the open-files limit to 4000000000"),
     ] {

@@ -98,7 +98,7 @@ fn each_kind_of_failure_reaches_the_caller() {
         (both, "none", &["--listen=missing/app.sock"], 1, "cannot listen on missing/app.sock"),
         (both, "none", &["--pid-file=missing/app.pid"], 1, "cannot write the pid file"),
         (both, "none", &["--access-log=missing/log"], 1, "cannot open the log"),
-        (both, "none", &["--chdir=missing"], 1, "cannot change to the folder"),
+        (both, "none", &["--chdir=missing"], 1, "cannot change to the directory"),
         (both, "broken", &[], 1, "the release is broken"),
         (managed, "none", &["--control=missing/control.sock"], 1, "the control socket"),
         (managed, "gate", &["--start-timeout=500ms"], 1, "start timeout"),

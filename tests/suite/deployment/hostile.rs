@@ -125,7 +125,7 @@ fn a_pool_stops_straight_after_corruption() {
 fn a_worker_that_sends_junk_is_killed_and_replaced() {
     let scenario = Scenario::new(&[]);
     scenario.provoke("junk");
-    scenario.pool.wait_for_log("it sent junk to the manager");
+    scenario.pool.wait_for_log("it sent a malformed message to the manager");
     scenario.assert_recovery();
 }
 
@@ -164,6 +164,6 @@ fn a_worker_that_floods_to_the_end_is_killed_at_the_die_timeout() {
     scenario.pool.wait_for_log("flooding");
     scenario.pool.signal(SIGTERM);
     assert_eq!(scenario.pool.wait_for_exit().code(), Some(1));
-    scenario.pool.wait_for_log("it outlasted the die timeout");
+    scenario.pool.wait_for_log("it did not exit within the die timeout");
     assert_eq!(scenario.pool.processes(), [0; 0]);
 }

@@ -65,7 +65,7 @@ fn links_planted_while_the_pool_runs_are_not_followed() {
         symlink("victim", pool.path(name)).unwrap();
     }
     pool.signal(Signal::SIGUSR1);
-    pool.wait_for_log("it is a link");
+    pool.wait_for_log("it is a symlink");
     pool.get("afterwards");
     wait_until("the old log to go on", || pool.read("access.log.1").contains("afterwards"));
     pool.signal(Signal::SIGTERM);

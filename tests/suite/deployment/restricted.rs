@@ -81,7 +81,7 @@ fn what_needs_proc_says_so() {
 fn an_unknown_figure_is_never_zero() {
     let mut pool = spawn(&NO_PROC, "run --direct --status-listen status.sock APP").ready();
     pool.get("pid").number();
-    assert!(pool.warnings()[0].contains("without /proc, a busy program looks idle"));
+    assert!(pool.warnings()[0].contains("without /proc, a busy program seems idle"));
     let status = pool.status();
     for path in ["/workers/0/memory_bytes", "/busy", "/max_busy", "/times_full", "/request_seconds"] {
         assert!(status.pointer(path).unwrap().is_null(), "{path} in {status}");

@@ -163,7 +163,7 @@ fn with_no_manager_a_change_of_user_does_not_untie_the_pool_from_its_parent() {
     let parent = ["sh", "-c", r#""$@" & wait"#, "sh"];
     let pool = start_single_process(TestDir::new(), &parent, &["--user", "61009", "--exit-with-parent"]);
     pool.signal(Signal::SIGKILL);
-    pool.wait_for_log("stopping: the parent process ended");
+    pool.wait_for_log("stopping: the parent process exited");
     wait_until("the pool to end", || pool.processes().is_empty());
 }
 

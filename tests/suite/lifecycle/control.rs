@@ -47,7 +47,7 @@ fn stop_returns_when_the_work_is_done_and_the_places_are_free() {
             assert_eq!(pool.workers(), [0; 0]);
             assert!(["app.sock", "app.pid", "control.sock"].iter().all(|name| !pool.path(name).exists()));
         });
-        pool.wait_for_log("stopping: asked on the control socket");
+        pool.wait_for_log("stopping: requested on the control socket");
         expect_output(&pool.control(&["reload"]), 1, "the pool is stopping");
         assert!(!stop.is_finished());
         pool.release();
@@ -69,7 +69,7 @@ fn commands_fail_when_there_is_no_manager_or_it_dies() {
     let pool = start("-n 1");
     pool.write("hang-preload", "");
     thread::scope(|scope| {
-        scope.spawn(|| expect_output(&pool.control(&["reload"]), 1, "no answer from control.sock"));
+        scope.spawn(|| expect_output(&pool.control(&["reload"]), 1, "no response from control.sock"));
         pool.wait_for_events("preload", 2);
         pool.signal(SIGKILL);
     });
@@ -94,7 +94,7 @@ fn a_reload_goes_on_when_its_client_gives_up() {
 #[test]
 fn a_command_sent_to_the_fastcgi_socket_by_mistake_fails() {
     let mut pool = start("-n 1");
-    expect_output(&pool.fcgi_pm(&["stop", "--control", "app.sock", "--timeout", "1"]), 1, "no answer");
+    expect_output(&pool.fcgi_pm(&["stop", "--control", "app.sock", "--timeout", "1"]), 1, "no response");
     pool.stop();
 }
 

@@ -79,7 +79,7 @@ fn silent_connections_beyond_the_limit_do_not_block_a_request() {
 #[test]
 fn a_low_open_files_limit_caps_the_keep_alive_connections_and_leaves_room_for_a_reload() {
     let mut pool = launch_through(TestDir::new(), &["prlimit", "--nofile=80"], "-n 2").ready();
-    pool.wait_for_log("the hard open-files limit leaves room for");
+    pool.wait_for_log("the hard open-files limit allows");
     let mut clients: Vec<_> = (0..120).map(|_| pool.kept()).collect();
     pool.reload();
     clients.retain_mut(is_kept);
@@ -112,11 +112,11 @@ fn workers_with_no_descriptors_left_wait_without_spinning_and_lose_nothing() {
     for client in &mut clients {
         client.send(&Request::get("generation").bytes());
     }
-    pool.wait_for_log("out of descriptors");
+    pool.wait_for_log("out of file descriptors");
     expect_no_spinning(&pool);
     limit_files(&pool.workers(), 1024);
     clients.iter_mut().for_each(|client| assert_eq!(client.reply().unwrap().number(), 1));
-    pool.wait_for_log("the shortage has passed");
+    pool.wait_for_log("file descriptors and memory are available again");
     assert_eq!(pool.warnings().len(), 1);
     pool.stop();
 }
@@ -129,12 +129,12 @@ fn a_manager_with_no_descriptors_left_sheds_keep_alive_connections_and_recovers(
     let limit = format!("--nofile={0}:{0}", processes::descriptors(pool.pid()).len() + 4);
     assert!(prlimit(pool.pid(), &limit).status().unwrap().success());
     let crowd: Vec<_> = (0..30).map(|_| pool.kept()).collect();
-    pool.wait_for_log("out of descriptors");
+    pool.wait_for_log("out of file descriptors");
     expect_no_spinning(&pool);
     assert!(is_kept(&mut early));
-    assert_eq!(pool.lines_with("out of descriptors").len(), 1);
+    assert_eq!(pool.lines_with("out of file descriptors").len(), 1);
     drop((crowd, early));
-    pool.wait_for_log("the shortage has passed");
+    pool.wait_for_log("file descriptors and memory are available again");
     assert_eq!(pool.get("generation").number(), 1);
     pool.stop();
 }

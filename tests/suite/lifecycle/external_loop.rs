@@ -121,5 +121,5 @@ fn a_foreign_loop_takes_one_address() {
     let status =
         dir.command(executable("foreign")).args(["--listen", "a.sock", "--listen", "b.sock"]).status();
     assert_eq!(status.unwrap().code(), Some(2));
-    assert!(dir.log().contains("this program takes 1") && !dir.path("a.sock").exists());
+    assert!(dir.log().contains("this program supports at most 1") && !dir.path("a.sock").exists());
 }

@@ -84,7 +84,7 @@ fn exit_with_parent_stops_gracefully_when_the_parent_is_killed() {
     pool.reload();
     let mut held = pool.hold();
     pool.signal(SIGKILL);
-    pool.wait_for_log("stopping: the parent process ended");
+    pool.wait_for_log("stopping: the parent process exited");
     pool.release();
     held.expect_answer();
     pool.wait_for_all_to_exit();

@@ -62,11 +62,11 @@ fn of_managers_that_start_together_one_wins() {
 #[test]
 fn a_pid_file_that_cannot_be_written_is_an_error_naming_it() {
     let dir = TestDir::new();
-    fs::create_dir(dir.path("folder")).unwrap();
+    fs::create_dir(dir.path("directory")).unwrap();
     symlink(dir.write("precious", "data"), dir.path("link")).unwrap();
     for (path, why) in [
         ("missing/app.pid", "its directory does not exist"),
-        ("folder", "it exists and is not a regular file"),
+        ("directory", "it exists and is not a regular file"),
         ("link", "it exists and is not a regular file"),
     ] {
         expect_refusal(&dir, &format!("--listen app.sock --pid-file {path}"), 1, &format!("{path}: {why}"));

@@ -130,6 +130,6 @@ fn a_recycle_does_not_cut_a_long_request_even_past_the_die_timeout() {
 fn a_recycled_worker_that_hangs_in_its_exit_is_killed() {
     let pool = launch(dir_with(&["hang-worker_exit"]), "-n 1 --max-requests 1 --die-timeout 200ms").ready();
     let worker = pool.get("").number();
-    pool.wait_for_log(&format!("(pid {worker}): it outlasted the die timeout"));
+    pool.wait_for_log(&format!("(pid {worker}): it did not exit within the die timeout"));
     wait_for_death(&[worker]);
 }

@@ -119,7 +119,7 @@ fn expect_failed_reload(flags: &str, spoil: impl FnOnce(&Pool), reason: &str) {
     let before = pool.processes();
     spoil(&pool);
     pool.under_load(|| expect_output(&pool.control(&["reload"]), 1, reason));
-    assert!(pool.wait_for_log("the old generation goes on serving").contains(reason));
+    assert!(pool.wait_for_log("the old generation keeps serving").contains(reason));
     wait_until("the failed generation to go", || pool.processes() == before);
     assert_eq!(pool.get("generation").number(), 1);
 
@@ -156,7 +156,8 @@ fn a_program_that_hangs_fails_the_reload_and_is_killed_with_its_children() {
 
 #[test]
 fn a_program_with_another_handshake_fails_the_reload() {
-    for (greeting, reason) in [(r"\0\143\0\0\0\0\0\0\0", "speaks version 99"), ("junk", "not the handshake")]
+    for (greeting, reason) in
+        [(r"\0\143\0\0\0\0\0\0\0", "speaks version 99"), ("junk", "an invalid handshake")]
     {
         let script = format!("#!/bin/bash\nprintf '{greeting}' >&\"$FCGI_PM_CHANNEL\"\nexec sleep 600\n");
         expect_failed_reload("", |pool| drop(pool.script("app", &script)), reason);
@@ -189,7 +190,7 @@ fn an_old_worker_that_will_not_exit_is_killed_at_the_die_timeout() {
         pool.reload();
         held.client.expect_close();
     });
-    pool.wait_for_log(&format!("(pid {}): it outlasted the die timeout", held.worker));
+    pool.wait_for_log(&format!("(pid {}): it did not exit within the die timeout", held.worker));
     pool.stop();
 }
 

@@ -169,7 +169,7 @@ fn wrong_flags_exit_with_2_and_open_nothing() {
         ("--listen :9000", "no host"),
         ("--listen app.sock", "given twice"),
         ("--listen ./app.sock", "given twice"),
-        ("--max-connections 0", "the least is 1"),
+        ("--max-connections 0", "the minimum is 1"),
         ("-n 0 --max-requests 5", "needs a manager"),
     ];
     for (flags, complaint) in cases {

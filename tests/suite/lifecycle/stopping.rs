@@ -209,7 +209,9 @@ fn a_worker_that_outlasts_the_die_timeout_is_killed_and_the_exit_says_so() {
     assert_eq!(pool.wait_for_exit().code(), Some(1));
     assert!(began.elapsed() >= Duration::from_millis(500));
     held.client.expect_close();
-    assert!(pool.wait_for_log("was serving GET /?hold").contains("outlasted the die timeout (500ms)"));
+    assert!(
+        pool.wait_for_log("was serving GET /?hold").contains("did not exit within the die timeout (500ms)")
+    );
     assert_eq!(pool.processes(), [0; 0]);
     assert!(!pool.path("app.pid").exists() && !pool.path("app.sock").exists());
 }

@@ -74,8 +74,8 @@ fn a_request_that_waits_for_a_worker_is_not_dropped_at_the_keepalive_timeout() {
 }
 
 fn faketime() -> PathBuf {
-    let folders = fs::read_dir("/usr/lib").unwrap().map(|entry| entry.unwrap().path());
-    let mut candidates = folders.map(|directory| directory.join("faketime/libfaketimeMT.so.1"));
+    let directories = fs::read_dir("/usr/lib").unwrap().map(|entry| entry.unwrap().path());
+    let mut candidates = directories.map(|directory| directory.join("faketime/libfaketimeMT.so.1"));
     candidates.find(|library| library.exists()).expect("libfaketime is not installed")
 }
 

@@ -141,7 +141,7 @@ fn check_refuses_what_a_start_would() {
         ("direct = true\nroot = 'www'", "line 4: invalid direct: it is for FastCGI programs"),
         ("ready-path = 'up'", "line 4: invalid ready-path"),
         ("program = './gone'", "line 4: invalid program: cannot run"),
-        ("program = 'app --fast'", "each argument as words of their own"),
+        ("program = 'app --fast'", "each argument separately"),
         ("root = 'gone'", "line 4: invalid root: "),
     ] {
         configure(&dir, settings);

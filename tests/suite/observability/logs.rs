@@ -117,7 +117,7 @@ fn a_log_that_cannot_be_opened_fails_the_start() {
     let dir = TestDir::new();
     std::os::unix::fs::symlink("elsewhere", dir.path("link")).unwrap();
     for (flags, reason) in
-        [("--log-file none/a", "folder does not exist"), ("--access-log link", "it is a link")]
+        [("--log-file none/a", "directory does not exist"), ("--access-log link", "it is a symlink")]
     {
         assert_eq!(app(&dir, flags).status().unwrap().code(), Some(1));
         dir.wait_for_log(reason);

@@ -70,12 +70,12 @@ fn a_value_that_would_be_misread_or_cannot_start_is_refused_with_the_cause() {
         ("listen", "$PORT", "only a shell expands"),
         ("listen", "missing/a.sock", "No such file"),
         ("status-listen", "9000,9001", "it is a list"),
-        ("control", "127.0.0.1:9001", "only on a Unix socket"),
-        ("control", ":9001", "only on a Unix socket"),
-        ("control", "9001", "only on a Unix socket"),
+        ("control", "127.0.0.1:9001", "must be a Unix socket"),
+        ("control", ":9001", "must be a Unix socket"),
+        ("control", "9001", "must be a Unix socket"),
         ("control", &"x".repeat(200), "invalid control"),
         ("pid-file", "~/a.pid", "only a shell expands"),
-        ("access-log", "on", "is a switch's value"),
+        ("access-log", "on", "is a boolean"),
         ("log-file", "127.0.0.1:514", "is a network address"),
         ("log-file", "/tmp", "is a directory"),
         ("chdir", "/etc/passwd", "Not a directory"),
@@ -92,7 +92,10 @@ fn a_value_that_would_be_misread_or_cannot_start_is_refused_with_the_cause() {
 fn what_may_appear_only_for_the_start_gets_a_warning() {
     for (key, value) in [("chroot", "missing"), ("log-file", "syslog:missing")] {
         for output in check(key, value) {
-            assert!(String::from_utf8_lossy(&output.stderr).contains("must be there by the start"), "{key}");
+            assert!(
+                String::from_utf8_lossy(&output.stderr).contains("must exist when the pool starts"),
+                "{key}"
+            );
             printed(output);
         }
     }

@@ -27,7 +27,7 @@ impl Value {
 const CANNOT_FORK: &str = "fork-per-request: a worker with several threads cannot fork";
 const ASYNC_CANNOT_FORK: &str = "fork-per-request: an asynchronous worker cannot fork";
 const ONE_THREAD: &str = "threads: this program runs its own request loop, on one thread";
-const NOT_SHARED: &str = "fork-per-request: it does not go with a shared program";
+const NOT_SHARED: &str = "fork-per-request: it cannot be used with --shared or PHP-FPM";
 const NO_FORK: &[(&str, &str)] = &[("fork", NOT_SHARED), ("threads and fork", NOT_SHARED)];
 const NOBODY: u32 = 65534;
 

@@ -94,7 +94,7 @@ fn fcgi_chdir_chooses_another_directory_to_run_in() {
     let run_in = |directory| ask(&pool, &request.clone().param("FCGI_CHDIR", directory));
     assert_eq!(run_in("/").text(), "/\n");
     assert_eq!(run_in("-").text().trim(), text(&pool.root().canonicalize().unwrap()));
-    assert_eq!(run_in("/no/such/folder").status(), 403);
+    assert_eq!(run_in("/no/such/directory").status(), 403);
     pool.stop();
 }
 
@@ -104,19 +104,19 @@ fn what_may_not_be_run_is_refused_and_the_cause_logged() {
     fs::create_dir(pool.path("bin2")).unwrap();
     script(&pool, "bin2/outside", &format!(": >ran; {HEADER}"));
     symlink("../bin2/outside", pool.path("bin/link")).unwrap();
-    symlink("../bin2", pool.path("bin/folder")).unwrap();
+    symlink("../bin2", pool.path("bin/directory")).unwrap();
     pool.write("bin/plain", "#!/bin/sh\n");
     pool.script("bin/shellless", ": >../bin2/ran\n");
     for (name, status, cause) in [
         ("bin/missing", 404, "not found"),
         ("bin/missing/more", 404, "not found"),
         ("bin/plain", 403, "not executable"),
-        ("bin", 403, "it is a folder"),
+        ("bin", 403, "it is a directory"),
         ("bin2/outside", 403, "outside every root"),
         ("bin2/missing", 403, "outside every root"),
         ("bin/../bin2/outside", 403, "outside every root"),
         ("bin/link", 403, "outside every root"),
-        ("bin/folder/outside", 403, "outside every root"),
+        ("bin/directory/outside", 403, "outside every root"),
         ("bin/nul\0", 403, "not an absolute path"),
         ("bin/shellless", 502, "nor a #! script"),
     ] {

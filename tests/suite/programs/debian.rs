@@ -224,6 +224,6 @@ fn php_runs_under_the_handler_that_apache_has_for_php_fpm() {
         </FilesMatch>"#;
     let front = Front::site(&pool, Server::Apache, site);
     assert_eq!(front.get("/a%20b.php/more?q=1").ok().text(), "/a b.php /more 1");
-    pool.wait_for_log("only PHP-FPM obeys the param PHP_VALUE");
+    pool.wait_for_log("only PHP-FPM supports the param PHP_VALUE");
     pool.stop();
 }

@@ -21,7 +21,9 @@ fn settings_that_need_to_see_requests_are_refused_with_the_reason() {
         [["--max-requests", "5"], ["--request-timeout", "1s"], ["--allow", "::1"], ["--max-body", "1K"]]
     {
         let log = failure(spawn_fixture(&["--direct", flag, value], &[]), 2);
-        assert!(log.contains(&format!("invalid {}: with direct the program takes connections", &flag[2..])));
+        assert!(
+            log.contains(&format!("invalid {}: with direct the program accepts connections", &flag[2..]))
+        );
     }
 }
 

@@ -63,7 +63,7 @@ fn a_program_that_ignores_the_stop_signal_is_killed_with_its_children() {
     pool.signal(Signal::SIGTERM);
     assert_eq!(pool.wait_for_exit().code(), Some(0));
     wait_for_end(helper);
-    pool.wait_for_log("it did not exit when it was told to");
+    pool.wait_for_log("it did not exit after the stop signal");
 }
 
 #[test]

@@ -17,7 +17,7 @@ fn a_missing_program_fails_the_start() {
     assert!(failure(spawn(TestDir::new(), "run", &["./app"]), 1).contains("cannot run ./app: not found"));
     assert!(failure(spawn(TestDir::new(), "run", &["no-such-app"]), 1).contains("not found in PATH"));
     assert!(start_failure("#!/no/such/shell\n", &[]).contains("its interpreter was not found"));
-    assert!(failure(spawn(TestDir::new(), "run", &[]), 2).contains("invalid program: there is none"));
+    assert!(failure(spawn(TestDir::new(), "run", &[]), 2).contains("invalid program: none is given"));
 }
 
 #[test]
@@ -25,14 +25,14 @@ fn a_program_that_is_not_executable_fails_the_start() {
     let dir = TestDir::new();
     dir.write("app", "#!/bin/sh\n");
     assert!(failure(spawn(dir, "run", &["./app"]), 1).contains("./app: it is not executable"));
-    assert!(failure(spawn(TestDir::new(), "run", &["/"]), 1).contains("it is a folder"));
+    assert!(failure(spawn(TestDir::new(), "run", &["/"]), 1).contains("it is a directory"));
     assert!(start_failure("echo no shell runs this\n", &[]).contains("nor a #! script"));
 }
 
 #[test]
 fn a_program_that_exits_fails_the_start_with_its_last_words() {
     let log = start_failure("#!/bin/sh\necho no database >&2; exit 3\n", &["-n", "3"]);
-    assert!(log.contains("exited with status 3 without answering; its last words: no database"));
+    assert!(log.contains("exited with status 3 without responding; its last output: no database"));
     assert!(start_failure("#!/bin/sh\n", &[]).contains("does not speak FastCGI: it exited with status 0"));
 }
 
@@ -82,7 +82,7 @@ fn a_program_that_talks_junk_fails_the_start() {
 #[test]
 fn a_program_that_stays_silent_fails_the_start_without_a_start_timeout() {
     let log = failure(spawn_fixture(&["--start-timeout", "0"], &["no-values"]), 1);
-    assert!(log.contains("does not speak FastCGI: it read the first record and stayed silent"));
+    assert!(log.contains("does not speak FastCGI: it read the first record and sent nothing"));
 }
 
 #[test]
@@ -103,7 +103,7 @@ fn the_ready_path_is_a_real_request_that_must_succeed() {
     assert_eq!(journal(&pool), ["status=302"]);
     pool.stop();
     let log = failure(spawn_fixture(&["--ready-path", "/health?status=503"], &[]), 1);
-    assert!(log.contains("the ready-path was answered with status 503"));
+    assert!(log.contains("the ready-path got status 503"));
     assert!(failure(spawn_fixture(&["--ready-path", "health"], &[]), 2).contains("start with a slash"));
 }
 

@@ -33,8 +33,56 @@ fn help(name: &str, command: Option<&str>) -> String {
     printed(output.unwrap()).replace(&format!("\n\n{indent}"), "  ").replace(&format!("\n{indent}"), "  ")
 }
 
+/// The flags that a command parses, and that its help omits because it rejects them or has no use for them.
+const HIDDEN: [(&str, &str); 4] = [
+    ("run", "concurrency"),
+    (
+        "php",
+        "concurrency fork-per-request chroot clear-env stop-signal shared php-fpm restart-from-disk direct",
+    ),
+    ("cgi", "concurrency fork-per-request"),
+    (
+        "serve",
+        "concurrency document-root processes max-processes idle-timeout threads fork-per-request start-delay \
+         max-requests max-memory max-age queue-timeout max-params slow-after",
+    ),
+];
+
+fn hidden_flags(command: &str) -> impl Iterator<Item = &'static str> {
+    HIDDEN.into_iter().filter(move |(name, _)| *name == command).flat_map(|(_, keys)| keys.split(' '))
+}
+
+/// Whether `flag`, an item of [`flags`], has this long name.
+fn is_named(flag: &str, key: &str) -> bool {
+    flag.split([' ', '[']).any(|word| word.strip_prefix("--") == Some(key))
+}
+
+fn commands() -> Vec<String> {
+    let overview = help("fcgi-pm", None);
+    let lines = overview.lines().skip_while(|line| *line != "Commands:").skip(1);
+    let names = lines.map_while(|line| line.split_whitespace().next()).filter(|name| *name != "help");
+    names.map(String::from).collect()
+}
+
+fn short_help(command: Option<&str>) -> String {
+    printed(Command::new(BINARY).args(command).arg("-h").env("COLUMNS", "100").output().unwrap())
+}
+
 #[test]
-fn the_short_help_fits_two_screens_leads_with_the_commands_own_flags_and_ends_with_examples() {
+fn every_short_help_fits_fifty_lines_and_ends_with_examples() {
+    let commands = commands();
+    assert!(commands.len() > 10, "{commands:?}");
+    for command in commands.iter().map(|name| Some(&**name)).chain([None]) {
+        let help = short_help(command);
+        assert!(help.lines().count() <= 50, "{help}");
+        let (_, examples) = help.split_once("\nExamples:\n").expect(&help);
+        let start = format!("  fcgi-pm {}", command.unwrap_or_default());
+        assert!(!examples.is_empty() && examples.lines().all(|line| line.starts_with(&start)), "{help}");
+    }
+}
+
+#[test]
+fn the_short_help_leads_with_the_commands_own_flags() {
     let own = [
         ("run", "--env"),
         ("php", "--fpm-config"),
@@ -43,11 +91,26 @@ fn the_short_help_fits_two_screens_leads_with_the_commands_own_flags_and_ends_wi
         ("check", "--config"),
     ];
     for (command, flag) in own {
-        let help =
-            printed(Command::new(BINARY).args([command, "-h"]).env("COLUMNS", "100").output().unwrap());
-        assert!(help.lines().count() <= 80, "{help}");
-        assert!(help.split("\n\n").any(|part| part.starts_with("Options:") && part.contains(flag)), "{help}");
-        assert!(help.lines().last().unwrap().starts_with(&format!("  fcgi-pm {command} ")), "{help}");
+        let help = short_help(Some(command));
+        let first = help.split("\n\n").find(|part| part.contains("\n      --")).unwrap();
+        assert!(first.starts_with("Options:") && first.contains(flag), "{help}");
+    }
+}
+
+#[test]
+fn a_flag_that_does_not_apply_is_in_no_help_or_manual_page_and_still_parses() {
+    let dir = TestDir::new();
+    printed(dir.fcgi_pm(&["manual", "."]));
+    for (command, keys) in HIDDEN {
+        let shown = flags(&help("fcgi-pm", Some(command)));
+        let page = dir.read(&format!("fcgi-pm-{command}.1")).replace("\\-", "-");
+        let is_in_page = |key| page.contains(&format!("\\fB--{key}\\fR"));
+        assert!(shown.iter().any(|flag| is_named(flag, "listen")) && is_in_page("listen"));
+        for key in keys.split(' ') {
+            assert!(!shown.iter().any(|flag| is_named(flag, key)) && !is_in_page(key), "{command} --{key}");
+            printed(dir.fcgi_pm(&[command, &format!("--{key}=1"), "--help"]));
+        }
+        assert_eq!(dir.fcgi_pm(&[command, "--no-such-flag=1", "--help"]).status.code(), Some(2));
     }
 }
 
@@ -64,18 +127,19 @@ fn flags(help: &str) -> BTreeSet<String> {
 
 #[test]
 fn commands_and_flags_are_as_listed() {
-    let overview = help("fcgi-pm", None);
-    let commands = overview.lines().skip_while(|line| *line != "Commands:").skip(1);
-    let commands = commands.map_while(|line| line.split_whitespace().next()).filter(|name| *name != "help");
-    let mut helps: Vec<_> = commands.map(|name| (name, help("fcgi-pm", Some(name)))).collect();
+    let commands = commands();
+    let mut helps: Vec<_> = commands.iter().map(|name| (&**name, help("fcgi-pm", Some(name)))).collect();
     helps.extend(["fcgi-pm", "spawn-fcgi", "fcgiwrap"].map(|name| (name, help(name, None))));
 
     // Those of every program that uses the library are listed once.
     let pool =
         flags(&printed(Command::new(executable("hello")).arg("-h").env("COLUMNS", "9999").output().unwrap()));
     let mut found: Vec<_> = pool.iter().map(|flag| format!("pool-flag {flag}")).collect();
+    // `check` hides no flag, so its help describes those that other commands hide.
+    let every = flags(&help("fcgi-pm", Some("check")));
     for (name, help) in helps {
         let mut flags = flags(&help);
+        flags.extend(every.iter().filter(|flag| hidden_flags(name).any(|key| is_named(flag, key))).cloned());
         if flags.is_superset(&pool) {
             flags = &flags - &pool;
             flags.insert("and every pool-flag".into());

@@ -79,10 +79,10 @@ fn clients_that_go_quiet_in_a_large_body_are_dropped_and_the_next_is_served() {
 
 #[test]
 fn a_body_that_cannot_be_spooled_fails_its_own_request_alone() {
-    let mut app = App::with_env(&[], &[("TMPDIR", "no-such-folder")]);
+    let mut app = App::with_env(&[], &[("TMPDIR", "no-such-directory")]);
     let body = noise(1_000_000);
     assert_eq!(app.ask(&Request::post("ok&flush&count", &body)).status(), 500);
-    app.expect_logged(&["cannot spool the body to no-such-folder"]);
+    app.expect_logged(&["cannot spool the body to no-such-directory"]);
     // Neither a handler that keeps up nor one that is done needs the directory.
     assert_eq!(app.ask(&Request::post("ok&count", &body)).number(), 1_000_000);
     assert_eq!(app.ask(&Request::post("status=403", &body)).status(), 403);

@@ -13,7 +13,7 @@ fn a_hang_up_at_any_point_of_a_request_costs_one_log_line() {
     let bytes = Request::post("ok&echo", b"body").bytes();
     for cut in 1..bytes.len() {
         app.connect().send(&bytes[..cut]);
-        app.expect_logged(&["hung up"]);
+        app.expect_logged(&["client disconnected"]);
     }
 }
 
@@ -23,10 +23,10 @@ fn a_hang_up_in_a_large_body_or_response_costs_one_log_line() {
     for connect in App::TRANSPORTS {
         for query in ["ok&count", "ok&echo", "status=403", "try-read&ok&text=fine"] {
             connect(&app).send(&Request::get(query).head()).send(&records(STDIN, 1, &noise(500_000)));
-            app.expect_logged(&["hung up"]);
+            app.expect_logged(&["client disconnected"]);
         }
         connect(&app).send(&Request::get("ok&endless").bytes()).record().unwrap();
-        app.expect_logged(&["hung up"]);
+        app.expect_logged(&["client disconnected"]);
     }
 }
 
@@ -65,7 +65,7 @@ fn a_handler_learns_that_its_client_has_gone_and_may_just_return() {
             client.send(&Request::get(&format!("touch={mark}&await-gone&{ending}")).bytes());
             app.wait_for_file(&mark);
             drop(client);
-            app.expect_logged(&["hung up"]);
+            app.expect_logged(&["client disconnected"]);
         }
     }
 }

@@ -30,8 +30,8 @@ fn the_example_of_the_explicit_loop_answers_and_stops() {
 
 #[test]
 fn a_failure_before_the_first_byte_is_a_bare_500_on_a_connection_that_lives_on() {
-    let served = [("ok&text=part&err", "told to fail"), ("", "gave no response")];
-    let explicit = [("ok&text=part&err", "dropped without finish()"), ("", "gave no response")];
+    let served = [("ok&text=part&err", "told to fail"), ("", "wrote no response")];
+    let explicit = [("ok&text=part&err", "dropped without finish()"), ("", "wrote no response")];
     for (mut app, cases) in [(App::start(&[]), served), (explicit_loop(), explicit)] {
         for connect in App::TRANSPORTS {
             let mut client = connect(&app);
@@ -104,7 +104,7 @@ fn a_write_after_finish_is_an_error_and_reaches_nobody() {
     let mut app = App::start(&[]);
     let mut client = app.connect();
     assert_eq!(client.ask(&Request::get("ok&text=a&finish&finish&text=b").kept()).unwrap().text(), "a");
-    app.expect_logged(&["answered already"]);
+    app.expect_logged(&["already finished"]);
     assert_eq!(client.ask(&Request::get("ok&text=c")).unwrap().text(), "c");
 }
 

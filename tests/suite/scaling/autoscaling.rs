@@ -180,7 +180,7 @@ fn a_frozen_template_is_replaced_once_a_worker_misses_its_start_timeout() {
     processes::send(worker, SIGKILL);
     wait_for_end(worker);
     assert_ne!(kept.ask(&Request::get("")).unwrap().number(), worker);
-    app.wait_for_log("stopped answering");
+    app.wait_for_log("stopped responding");
     wait_for_end(template);
     app.stop();
 }

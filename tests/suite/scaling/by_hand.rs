@@ -15,7 +15,7 @@ fn ttin_adds_a_worker_and_ttou_takes_one_but_never_the_last() {
         ask(&mut kept);
     }
     app.signal(SIGTTOU);
-    app.wait_for_log("a pool of 0 would never answer");
+    app.wait_for_log("a pool of 0 would never serve a request");
     ask(&mut kept);
     app.stop();
 }
@@ -49,7 +49,8 @@ fn scale_returns_when_the_workers_serve_and_cuts_no_request() {
 fn scale_says_why_it_cannot() {
     let mut app = App::start("-n 1");
     app.write("fail-handling_init", "");
-    for (size, reason) in [("0", "never answer"), ("100000", "too many"), ("2", "failing to start")] {
+    for (size, reason) in [("0", "never serve a request"), ("100000", "too many"), ("2", "failing to start")]
+    {
         let output = app.control(&["scale", size]);
         assert_eq!(output.status.code(), Some(1));
         assert!(String::from_utf8_lossy(&output.stderr).contains(reason), "{output:?}");

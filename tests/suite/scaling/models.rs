@@ -96,7 +96,7 @@ fn a_killed_manager_leaves_only_running_requests_to_finish(model: &str) {
     let mut idle = app.keep();
     let mut held = app.occupy(1, "go");
     app.signal(SIGKILL);
-    app.wait_for_log("the manager is gone");
+    app.wait_for_log("the manager has died");
     app.wait_for_workers(1);
     app.open("go", &mut held);
     held[0].expect_close();

@@ -23,7 +23,7 @@ fn leader(pool: &Pool) -> u32 {
 fn a_program_that_takes_too_few_connections_fails_the_start_with_both_numbers() {
     let pool = spawn(dir_with("probe.pl", "app"), "run --shared -n 2 --max-processes 5 -- ./app 3");
     let log = failure(pool, 1);
-    assert!(log.contains("takes 3 connections at once, and the pool may send it 5"), "{log}");
+    assert!(log.contains("accepts 3 connections at once, and the pool may send it 5"), "{log}");
 }
 
 #[test]
@@ -48,7 +48,7 @@ fn scaling_past_what_the_program_can_take_fails_and_the_pool_serves_on() {
     let pool = spawn(dir_with("probe.pl", "app"), "run --shared -n 2 -- ./app 2").ready();
     let old = leader(&pool);
     assert_eq!(pool.control(&["scale", "3"]).status.code(), Some(1));
-    pool.wait_for_log("takes 2 connections at once, and the pool may send it 3");
+    pool.wait_for_log("accepts 2 connections at once, and the pool may send it 3");
     assert_eq!((servers(&pool, 2, "gate").len(), leader(&pool)), (2, old));
     stop(pool);
 }
@@ -103,7 +103,7 @@ fn the_instance_does_not_outlive_a_killed_pool() {
     let pool = prefork("-n 2");
     let (members, mut held) = (family(&pool), hold(&pool, "gate"));
     pool.signal(Signal::SIGKILL);
-    pool.wait_for_log("the manager is gone");
+    pool.wait_for_log("the manager has died");
     pool.write("gate", "");
     assert_eq!(held.reply().unwrap().status(), 200);
     members.into_iter().for_each(processes::wait_for_end);

@@ -73,7 +73,9 @@ impl Fcgiwrap {
 
     fn with_scripts(&self, pool: ProcManager) -> Result<ProcManager, String> {
         if let Some(directory) = self.scripts.iter().find(|script| script.is_dir()) {
-            return Err(format!("-p takes a script, and {directory:?} is a folder; see fcgi-pm cgi --root"));
+            return Err(format!(
+                "-p takes a script, and {directory:?} is a directory; see fcgi-pm cgi --root"
+            ));
         }
         if self.scripts.is_empty() {
             return Ok(pool.root("/"));

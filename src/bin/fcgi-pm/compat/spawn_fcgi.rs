@@ -1,4 +1,4 @@
-//! `spawn-fcgi`: copies of a program on one socket, as `fcgi-pm run --direct` runs them.
+//! `spawn-fcgi`: instances of a program on one socket, as `fcgi-pm run --direct` runs them.
 //!
 //! The program gets the socket itself because it may serve many requests at once, with threads or
 //! children of its own. A relay would hand it one at a time.
@@ -30,7 +30,7 @@ pub(super) struct SpawnFcgi {
     /// The program, as a command for /bin/sh
     #[arg(short = 'f', value_name = "COMMAND")]
     command: Option<OsString>,
-    /// Run the program in this folder
+    /// Run the program in this directory
     #[arg(short = 'd', value_name = "DIR")]
     directory: Option<PathBuf>,
     /// The IP address for -p [default: 0.0.0.0]
@@ -48,10 +48,10 @@ pub(super) struct SpawnFcgi {
     /// Set PHP_FCGI_CHILDREN
     #[arg(short = 'C', value_name = "N")]
     php_children: Option<u32>,
-    /// How many copies of the program to run
+    /// How many instances of the program to run
     #[arg(short = 'F', value_name = "N", default_value = "1", value_parser = value_parser!(u32).range(1..))]
-    copies: u32,
-    /// How many connections may wait
+    instances: u32,
+    /// The listen backlog
     #[arg(short = 'b', value_name = "N", default_value = "1024")]
     backlog: u32,
     /// Write the manager's pid to this file
@@ -60,10 +60,10 @@ pub(super) struct SpawnFcgi {
     /// Stay in the foreground
     #[arg(short = 'n')]
     foreground: bool,
-    /// Make this folder the program's root
+    /// Chroot to this directory
     #[arg(short = 'c', value_name = "DIR")]
     chroot: Option<PathBuf>,
-    /// The path of -s is outside the folder of -c
+    /// The path of -s is outside the directory of -c
     #[arg(short = 'S')]
     socket_is_outside: bool,
     /// Run the program as this user
@@ -87,7 +87,7 @@ pub(super) struct SpawnFcgi {
     /// Print help
     #[arg(short = 'h', short_alias = '?', long, action = ArgAction::Help)]
     help: (),
-    /// Set by [`launch`] for the copy that becomes the daemon.
+    /// Set by [`launch`] for the process that becomes the daemon.
     #[arg(long, hide = true)]
     launched: bool,
 }
@@ -102,7 +102,7 @@ impl Tool for SpawnFcgi {
         }
         self.warn_of_ignored_flags();
         let mut pool =
-            pool().direct(true).restart_from_disk(true).processes(self.copies).backlog(self.backlog);
+            pool().direct(true).restart_from_disk(true).processes(self.instances).backlog(self.backlog);
         pool = self.with_socket(self.with_program(pool)?)?;
         pool = set_if_some(pool, self.pid_file, ProcManager::pid_file);
         pool = set_if_some(pool, self.log_file, ProcManager::log_file);
@@ -154,7 +154,7 @@ impl SpawnFcgi {
         }
     }
 
-    /// A bare name means a file in the program's folder, if there is one, before any in PATH.
+    /// A bare name means a file in the program's directory, if there is one, before any in PATH.
     fn locate(&self, program: &OsStr) -> PathBuf {
         let beside = self.directory.clone().unwrap_or_default().join(program);
         if self.seen_from_outside(&beside).is_file() { Path::new(".").join(program) } else { program.into() }
@@ -175,7 +175,7 @@ impl SpawnFcgi {
         let port = self.port.ok_or("no socket given; give -s PATH or -p PORT")?;
         let Some(host) = &self.host else { return Ok((Ipv4Addr::UNSPECIFIED, port).into()) };
         let address = host.to_str().and_then(|text| text.parse::<IpAddr>().ok());
-        Ok((address.ok_or(format!("-a takes an IP address, and {host:?} is none"))?, port).into())
+        Ok((address.ok_or(format!("-a takes an IP address, and {host:?} is not one"))?, port).into())
     }
 
     /// The manager stays outside the new root, where an absolute link leads somewhere else.
@@ -184,7 +184,7 @@ impl SpawnFcgi {
         let path = self.seen_from_outside(socket);
         match (root.canonicalize(), path.parent().map(Path::canonicalize)) {
             (Ok(root), Some(Ok(directory))) if !directory.starts_with(&root) => Err(format!(
-                "cannot listen on {socket:?} inside {root:?}: a link leads out of it; give the path without links"
+                "cannot listen on {socket:?} inside {root:?}: a symlink points outside it; give the real path"
             )),
             _ => Ok(path),
         }

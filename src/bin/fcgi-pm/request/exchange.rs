@@ -113,7 +113,7 @@ fn get_values(flags: &Flags, progress: &Arc<Progress>) -> Result<(), Failure> {
 /// Opens the streams that the role calls for, and completes the params to match.
 fn open_inputs(flags: &Flags, params: &mut Params) -> Result<Vec<(Stream, Body)>, Failure> {
     if flags.role == Role::Authorizer && (flags.data_raw.is_some() || !flags.data.is_empty()) {
-        return Err(Failure::Usage("an authorizer is sent no body; leave out --data"));
+        return Err(Failure::Usage("an authorizer is sent no body; remove --data"));
     }
     if flags.role != Role::Filter && flags.filter_data.is_some() {
         return Err(Failure::Usage("only a filter is sent --filter-data; add --role filter"));
@@ -196,16 +196,16 @@ impl<'a> Download<'a> {
                 }
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 Err(error) if error.kind() == ErrorKind::ConnectionReset => return Err(self.cut_off()),
-                Err(error) => return Err(Failure::Broken(format!("cannot read the answer: {error}"))),
+                Err(error) => return Err(Failure::Broken(format!("cannot read the response: {error}"))),
             }
         }
     }
 
     fn cut_off(&self) -> Failure {
         Failure::Broken(String::from(match self.progress.stage() {
-            Stage::Receiving => "the connection was closed before the answer had ended",
+            Stage::Receiving => "the connection was closed before the response was complete",
             _ => {
-                "the connection was closed with no answer; the application has crashed, does not allow \
+                "the connection was closed with no response; the application has crashed, does not allow \
                  this client or does not speak FastCGI: see its log"
             }
         }))
@@ -232,7 +232,9 @@ impl Upload {
                     return Ok(());
                 }
                 match body.reader.read(&mut block) {
-                    Ok(0) if body.length.is_some() => return Err(io::Error::other("the file has shrunk")),
+                    Ok(0) if body.length.is_some() => {
+                        return Err(io::Error::other("the file was truncated while it was being read"));
+                    }
                     Ok(0) => break,
                     Ok(count) => {
                         encode::stream(&mut self.unsent, ID, stream, &block[..count]);

@@ -44,7 +44,7 @@ impl Failure {
                 "nothing is listening there; check the address, and that the application is running"
             }
             ErrorKind::PermissionDenied => {
-                "permission denied; run as a user who may write to the socket and enter its folder"
+                "permission denied; run as a user who may write to the socket and enter its directory"
             }
             _ if error.raw_os_error() == Some(libc::EPROTOTYPE) => "it is not a stream socket",
             _ => &error.to_string(),
@@ -55,9 +55,11 @@ impl Failure {
     pub(super) fn timeout(address: &Address, limit: Duration, stage: Stage) -> Self {
         let state = match stage {
             Stage::Preparing => "the request's body or a file was still being read".into(),
-            Stage::Connecting => format!("{address} has not taken the connection; its queue may be full"),
+            Stage::Connecting => {
+                format!("{address} has not accepted the connection; its listen queue may be full")
+            }
             Stage::Waiting => format!("{address} has sent nothing; it is busy, or does not speak FastCGI"),
-            Stage::Receiving => format!("the answer from {address} has not ended"),
+            Stage::Receiving => format!("the response from {address} is incomplete"),
         };
         let limit = humantime::format_duration(limit);
         Self::Timeout(format!("timed out after {limit} (--timeout): {state}"))
@@ -70,7 +72,7 @@ impl fmt::Display for Failure {
             Self::Usage(text) => f.write_str(text),
             Self::Local(text) | Self::Unreachable(text) | Self::Timeout(text) => f.write_str(text),
             Self::Broken(reason) => write!(f, "the request failed: {reason}"),
-            Self::Status(status) => write!(f, "the answer has the status {status}"),
+            Self::Status(status) => write!(f, "the response has the status {status}"),
         }
     }
 }

@@ -10,23 +10,18 @@ use clap::builder::{OsStringValueParser, PossibleValuesParser, TypedValueParser}
 use fcgi_pm::{Address, Role};
 use fcgi_pm_protocol::cgi::is_token;
 
-const AFTER_HELP: &str = "\
-Examples:
-  fcgi-pm request 9000 '/search?q=1' -i
-  fcgi-pm request /run/app.sock /items -H 'Content-Type: application/json' -d @item.json
-  fcgi-pm request /run/php/php-fpm.sock --script /var/www/index.php
-
+const EXIT_STATUS: &str = "\
 Exit status:
-   0  a whole answer, with a status below 400
-   1  cannot read the body or write the answer
-   2  wrong flags
-   7  no connection
-   8  a broken answer, or a refusal
+   0  a complete response, with a status below 400
+   1  cannot read the body or write the response
+   2  invalid flags
+   7  cannot connect
+   8  an invalid response, or the request was refused
   22  a status of 400 or more
-  28  the timeout";
+  28  timed out";
 
 #[derive(Args)]
-#[command(after_help = AFTER_HELP, args_override_self = true)]
+#[command(after_long_help = EXIT_STATUS, args_override_self = true)]
 pub(crate) struct Flags {
     /// The application's socket: a path, unix:PATH, @abstract, HOST:PORT or a bare port
     pub(super) address: Address,
@@ -37,25 +32,25 @@ pub(crate) struct Flags {
     /// The method [default: GET, or POST with a body]
     #[arg(short = 'X', long, visible_alias = "request", value_parser = method)]
     pub(super) method: Option<String>,
-    /// Send this header; 'Name:' leaves out one of ours. May be repeated
+    /// Send this header; 'Name:' removes a default one. May be repeated
     #[arg(short = 'H', long = "header", value_name = "NAME: VALUE", value_parser = bytes(header))]
     pub(super) headers: Vec<Pair>,
-    /// Send this FastCGI param, in place of ours. May be repeated
+    /// Send this FastCGI param, replacing the default. May be repeated
     #[arg(short, long = "param", value_name = "KEY=VALUE", value_parser = bytes(param))]
     pub(super) params: Vec<Pair>,
-    /// Leave out this param. May be repeated
+    /// Do not send this param. May be repeated
     #[arg(long, value_name = "KEY")]
     pub(super) no_param: Vec<String>,
     /// The body, byte for byte: a text, @FILE, or @- for standard input. Several are joined with &
     #[arg(short, long, visible_alias = "data-binary", value_name = "DATA", allow_hyphen_values = true)]
     pub(super) data: Vec<OsString>,
-    /// The body, as a text in which @ means nothing
+    /// The body, as literal text: @ is not special
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true, conflicts_with = "data")]
     pub(super) data_raw: Option<OsString>,
     /// The script to run, as the application sees it (SCRIPT_FILENAME)
     #[arg(long, value_name = "FILE", value_parser = bytes(absolute))]
     pub(super) script: Option<PathBuf>,
-    /// The folder in which the URI names a script (DOCUMENT_ROOT)
+    /// The directory in which the URI names a script (DOCUMENT_ROOT)
     #[arg(long, value_name = "DIR", value_parser = bytes(absolute))]
     pub(super) root: Option<PathBuf>,
     /// The FastCGI role
@@ -71,13 +66,13 @@ pub(crate) struct Flags {
     ])]
     pub(super) values: bool,
 
-    /// Print the answer's headers before its body
+    /// Print the response's headers before its body
     #[arg(short, long)]
     pub(super) include: bool,
     /// Send HEAD, and print the headers alone
     #[arg(short = 'I', long, conflicts_with_all = ["data", "data_raw"])]
     pub(super) head: bool,
-    /// Write the answer to this file instead of standard output
+    /// Write the response to this file instead of standard output
     #[arg(short, long, value_name = "FILE")]
     pub(super) output: Option<PathBuf>,
     /// Show every record, sent and received, on standard error
@@ -153,7 +148,7 @@ fn param(text: &[u8]) -> Result<Pair, String> {
     Ok((name.into(), value.into()))
 }
 
-/// The file is not looked at: it may be on another host.
+/// The file is not checked: it may be on another host.
 fn absolute(text: &[u8]) -> Result<PathBuf, String> {
     let path = std::path::absolute(OsString::from_vec(text.into())).map_err(|error| error.to_string())?;
     Ok(path.components().collect())

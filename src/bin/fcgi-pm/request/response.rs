@@ -34,14 +34,14 @@ impl Response {
         }
     }
 
-    /// Takes the next piece. It breaks off when the output's reader has left, as `head` does.
+    /// Takes the next piece. It breaks off when the output's reader has closed the pipe, as `head` does.
     pub(super) fn push(&mut self, mut data: &[u8]) -> Result<ControlFlow<()>, Failure> {
         if self.body_length.is_none() {
             data = match self.head.push(data) {
                 Ok(Some(body)) => body,
                 Ok(None) => return Ok(ControlFlow::Continue(())),
                 Err(HeadError::TooLarge) => {
-                    return Err(Failure::Broken("the answer's headers go on for more than 1 MiB".into()));
+                    return Err(Failure::Broken("the response's headers are larger than 1 MiB".into()));
                 }
                 Err(_) => return Err(invalid_header(self.head.last_line())),
             };
@@ -57,8 +57,8 @@ impl Response {
     pub(super) fn finish(&self) -> Result<(), Failure> {
         let Some(length) = self.body_length else {
             return Err(Failure::Broken(match self.head.as_bytes() {
-                [] => "the application ended it without an answer".into(),
-                text => format!("the answer ends within its headers: {}", Excerpt(text)),
+                [] => "the application ended it without a response".into(),
+                text => format!("the response ends within its headers: {}", Excerpt(text)),
             }));
         };
         let has_body = !self.is_head_request && !matches!(self.head.status(), 204 | 304);
@@ -86,15 +86,15 @@ impl Response {
 }
 
 fn invalid_header(line: &[u8]) -> Failure {
-    Failure::Broken(format!("this line of the answer is not a valid header: {}", Excerpt(line)))
+    Failure::Broken(format!("this line of the response is not a valid header: {}", Excerpt(line)))
 }
 
-/// Writes at once. A reader that has left is no failure, only a reason to stop.
+/// Writes at once. A closed pipe is no failure, only a reason to stop.
 pub(super) fn print(output: &mut dyn Write, data: &[u8]) -> Result<ControlFlow<()>, Failure> {
     match output.write_all(data).and_then(|()| output.flush()) {
         Ok(()) => Ok(ControlFlow::Continue(())),
         Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(ControlFlow::Break(())),
-        Err(error) => Err(Failure::Local(format!("cannot write the answer: {error}"))),
+        Err(error) => Err(Failure::Local(format!("cannot write the response: {error}"))),
     }
 }
 

@@ -117,7 +117,7 @@ impl Access {
             return Ok(());
         }
         let user = user.escape_ascii().to_string();
-        log_at!(Info, "refused the password of {user:.64} from {}", check.address);
+        log_at!(Info, "authentication failed for user {user:.64} from {}", check.address);
         Err(challenge(guard))
     }
 }

@@ -88,7 +88,7 @@ impl Accounts {
         if let [first, more @ ..] = &unusable[..] {
             let more = if more.is_empty() { String::new() } else { format!(" and {} more", more.len()) };
             let reason =
-                "it is not a user and a known hash, so it lets nobody in; write it with `htpasswd -B`";
+                "it is not USER:HASH with a supported hash, so it is ignored; write it with `htpasswd -B`";
             log_at!(Warn, "{}, line {first}{more}: {reason}", path.display());
         }
         let accounts =

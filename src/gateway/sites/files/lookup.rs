@@ -14,7 +14,7 @@ use super::listing::{self, Entry};
 use super::resolve::{ConfinedPath, OUTSIDE, is_same_file};
 use crate::gateway::sites::rules::Rules;
 use crate::logging::log_at;
-use crate::settings::sites::{UserFolders, is_script_source};
+use crate::settings::sites::{UserDirectories, is_script_source};
 
 const INDEX: [&str; 3] = ["index.html", "index.htm", "index.php"];
 const SCRIPTS: [&str; 1] = ["php"];
@@ -24,7 +24,7 @@ const FIRST_USER_UID: u32 = 1000;
 #[derive(Clone)]
 pub(crate) enum Root {
     Directory(PathBuf),
-    OfUser(UserFolders, OsString),
+    OfUser(UserDirectories, OsString),
 }
 
 /// A directory, and how it is served.
@@ -96,7 +96,7 @@ impl Directory {
         match Errno::from_raw(error.raw_os_error().unwrap_or(0)) {
             OUTSIDE => {
                 let path = String::from_utf8_lossy(path);
-                let reason = "it leads out of the root; name its target's directory in follow-links";
+                let reason = "it points outside the root; name its target's directory in follow-links";
                 log_at!(Info, "not following {path:.200}: {reason}");
                 Ok((Found::Hidden, None))
             }
@@ -151,8 +151,8 @@ impl Directory {
                 return Ok(ConfinedPath::root(path)?.following(self.limits.follow_links.clone()));
             }
             Root::OfUser(_, name) if name.is_empty() || is_hidden(name) => return Err(Errno::ENOENT.into()),
-            Root::OfUser(UserFolders::ByName { parent, inner }, name) => (parent.join(name), inner),
-            Root::OfUser(UserFolders::InHome(inner), name) => {
+            Root::OfUser(UserDirectories::ByName { parent, inner }, name) => (parent.join(name), inner),
+            Root::OfUser(UserDirectories::InHome(inner), name) => {
                 let user = name.to_str().and_then(|name| User::from_name(name).ok().flatten());
                 (user.filter(|user| user.uid.as_raw() >= FIRST_USER_UID).ok_or(Errno::ENOENT)?.dir, inner)
             }

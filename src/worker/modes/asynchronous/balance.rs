@@ -33,8 +33,7 @@ pub(super) struct Balancer {
 
 impl Balancer {
     pub(super) fn new(settings: &Settings) -> Self {
-        let can_shrink = settings.max_processes() > settings.processes();
-        let last_permanent = if can_shrink { settings.processes() } else { u32::MAX };
+        let last_permanent = if settings.is_elastic() { settings.processes() } else { u32::MAX };
         Self { number: Process::current().number(), last_permanent, has_grown: false }
     }
 

@@ -128,7 +128,7 @@ fn every_hash_of_htpasswd_is_checked_however_the_file_was_saved() {
         assert_eq!(web.get_with("/?params", &login(user, password)).status, 401, "{user}");
     }
     assert_eq!(web.get_with("/?params", "Authorization: Basic ???").status, 401);
-    web.pool.wait_for_log("users, line 16 and 1 more: it is not a user and a known hash");
+    web.pool.wait_for_log("users, line 16 and 1 more: it is not USER:HASH with a supported hash");
 }
 
 #[test]
@@ -147,7 +147,7 @@ fn a_damaged_hash_is_reported_and_lets_nobody_in() {
     for (user, hash) in damaged.iter().enumerate() {
         assert_eq!(web.get_with("/?params", &login(&user.to_string(), "sésame")).status, 401, "{hash:?}");
     }
-    web.pool.wait_for_log(&format!("users, line 1 and {} more: it is not a user", damaged.len() - 1));
+    web.pool.wait_for_log(&format!("users, line 1 and {} more: it is not USER:HASH", damaged.len() - 1));
 }
 
 #[test]

@@ -38,9 +38,9 @@ fn serve_takes_the_current_directory_and_refuses_what_it_cannot_serve() {
     assert_eq!(web.get("/here.txt").text(), "here.txt");
     web.pool.write("sites.toml", "[[site]]\nroot = 'www'");
     for (arguments, reason) in [
-        (&["absent"][..], "absent is not a folder"),
+        (&["absent"][..], "absent is not a directory"),
         (&["--listen", "app.sock"], "app.sock is a FastCGI address"),
-        (&["--config", "sites.toml", "www"], "DIR and --listing are for when there is none"),
+        (&["--config", "sites.toml", "www"], "DIR and --listing cannot be used with [[site]] tables"),
     ] {
         let output = web.pool.fcgi_pm(&[&["serve", "--listen", "http://127.0.0.1:0"], arguments].concat());
         let said = String::from_utf8_lossy(&output.stderr);

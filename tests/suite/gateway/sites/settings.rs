@@ -101,7 +101,7 @@ fn what_a_gateway_could_not_start_with_is_found() {
         ("sendfile-root = 'absent'", "invalid sendfile-root: cannot open"),
         ("[[site]]\nsendfile-root = 'junk.pem'", "invalid sendfile-root: cannot open"),
         ("document-root = 'absent'", "invalid document-root: cannot open"),
-        ("document-root = 'www'\n[[site]]", "name their own folders"),
+        ("document-root = 'www'\n[[site]]", "name their own directories"),
         ("listen = 'https://1'\ntls-certificate = 'absent'", "cannot read the certificate"),
         ("listen = 'https://1'\n[[site]]\ntls-certificate = 'junk.pem'", "holds no certificate"),
         ("listen = ['http://1', '1']", "has the port of another address"),
