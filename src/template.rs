@@ -111,13 +111,15 @@ impl Template {
         };
         sent.trying_to("send the settings")?;
         // The manager's start timeout limits this wait.
-        let Received::Message(ToTemplate::Welcome { generation, process_group, inherited, kept }, ancillary) =
-            self.channel.receive(MonoTime::NEVER)
+        let Received::Message(
+            ToTemplate::Welcome { generation, process_group, inherited, unchanged },
+            ancillary,
+        ) = self.channel.receive(MonoTime::NEVER)
         else {
             process::exit(1);
         };
         let shared = SharedState::join(ancillary.descriptors, &inherited).trying_to("join the pool")?;
-        settings.apply(&kept)?;
+        settings.apply(&unchanged)?;
         if !builtin::needs_no_manager(settings) {
             shared.logs.connect_logger();
         }

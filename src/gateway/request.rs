@@ -1,4 +1,4 @@
-//! A request on its way through the gateway, and what becomes of it when its client leaves.
+//! A request on its way through the gateway, and what becomes of it when its client disconnects.
 
 use std::cell::Cell;
 use std::future::poll_fn;
@@ -12,7 +12,7 @@ use hyper::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, EXPECT, TRAN
 use hyper::http::request::Parts;
 use hyper::{Method, StatusCode};
 
-/// The status in the log if the client leaves before there is a response, as in nginx.
+/// The status in the log if the client disconnects before there is a response, as in nginx.
 pub(crate) const CLIENT_CLOSED_REQUEST: StatusCode = match StatusCode::from_u16(499) {
     Ok(status) => status,
     Err(_) => unreachable!(),
@@ -68,8 +68,8 @@ impl Disconnect {
     }
 }
 
-/// How long an application may work for a client that has left. Clients such as WordPress's cron send a
-/// request for its effect and leave at once, and a safe method is not meant to have one.
+/// How long an application may work for a client that has disconnected. Clients such as WordPress's cron send
+/// a request for its effect and disconnect at once, and a safe method is not meant to have one.
 pub(crate) fn grace_period(method: &Method) -> Duration {
     Duration::from_secs(if method.is_safe() { 1 } else { 60 })
 }

@@ -48,7 +48,7 @@ pub(crate) fn run(context: ChildContext, child_kind: ChildKind, listeners: Vec<O
     let context: &'static ChildContext = Box::leak(Box::new(context));
     let start = || -> Result<(), BoxError> {
         context.init(true)?;
-        // A program may have restored the default, which would end us with the first client that leaves.
+        // A program may have restored the default, which would end us with the first client that disconnects.
         signal::set_noop_handler(Signal::SIGPIPE as i32).trying_to("set up signals")?;
         let runtime =
             Builder::new_current_thread().enable_io().enable_time().build_local(LocalOptions::default());

@@ -78,8 +78,8 @@ messages! {
 
     /// To a template.
     enum ToTemplate {
-        /// Comes with the pool's descriptors. `kept` are the settings that a reload cannot change.
-        0 Welcome { generation: u32, process_group: u32, inherited: Vec<bool>, kept: Entries },
+        /// Comes with the pool's descriptors. `unchanged` are the settings that a reload cannot change.
+        0 Welcome { generation: u32, process_group: u32, inherited: Vec<bool>, unchanged: Entries },
         /// Comes with the child's end of its channel, and then any sockets that its kind needs. `slot` is the
         /// first of one for each thread.
         1 Fork { worker: ChildId, kind: ChildKind, slot: WorkerSlotId },

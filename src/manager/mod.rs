@@ -200,7 +200,7 @@ impl Manager {
                 }
             }
         }
-        self.children.answer_early_fetches(&mut self.resources.sockets);
+        self.children.reply_to_early_fetches(&mut self.resources.sockets);
         self.remove_lost_children();
         let now = MonoTime::now();
         for id in self.children.take_status_requests() {

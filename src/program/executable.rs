@@ -83,7 +83,7 @@ pub(super) fn cannot_run(path: &Path, error: &io::Error) -> String {
     format!("cannot run {}: {hint}{error}", path.display())
 }
 
-/// The file that the `program` setting names. A bare name is looked for in the program's `PATH`.
+/// The file that the `program` setting names. A bare name is searched for in the program's `PATH`.
 pub(crate) fn find(settings: &Settings) -> Result<PathBuf, String> {
     let name = Path::new(settings.program.first().ok_or("there is no program to run")?);
     let path = if name.as_os_str().as_bytes().contains(&b'/') {

@@ -79,7 +79,7 @@ impl OutputLogger {
             return Ok(Self(receiver));
         }
         open.extend(pipes.iter().map(|(pipe, _)| Arc::downgrade(pipe)));
-        thread::Builder::new().name("output".into()).spawn(move || sender.send(copy(pipes)))?;
+        thread::Builder::new().name("output".into()).spawn(move || sender.send(log_pipes(pipes)))?;
         Ok(Self(receiver))
     }
 
@@ -105,7 +105,7 @@ pub(crate) fn hand_over_output() {
     }
 }
 
-fn copy(mut pipes: Vec<(Arc<PipeReader>, LineLogger)>) -> String {
+fn log_pipes(mut pipes: Vec<(Arc<PipeReader>, LineLogger)>) -> String {
     let (mut buffer, mut last_stderr_line) = ([0; 16 * 1024], String::new());
     while !pipes.is_empty() {
         let mut watched: Vec<_> =

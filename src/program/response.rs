@@ -12,7 +12,7 @@ use crate::ipc::{ProgramFailure, WorkerSlot};
 use crate::worker::{HeadState, Request};
 
 /// Output is held back this long in case more follows. A quick response then goes out in one write,
-/// and a quick crash can still be answered with a status.
+/// and a quick crash can still get an error status.
 const FLUSH_DELAY: Duration = Duration::from_millis(5);
 /// How often a long request checks for what gives no event, such as a client that has gone.
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);

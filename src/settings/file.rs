@@ -92,7 +92,7 @@ fn resolve_setting(settings: &mut Settings, declaration: &Declaration, directory
     match (declaration.field, settings.program.first_mut()) {
         ("chdir" | "program" | "root" | "document_root" | "follow_links" | "sendfile_root", _)
             if settings.chroot.is_some() => {}
-        // Only the program is a path, and only if it has a slash: a bare name is looked for on PATH.
+        // Only the program is a path, and only if it has a slash: a bare name is searched for in PATH.
         ("program", Some(program)) if program.as_encoded_bytes().contains(&b'/') => {
             *program = directory.join(&program).components().collect::<PathBuf>().into();
         }

@@ -237,7 +237,7 @@ impl Settings {
         refuse(&[("concurrency", self.concurrency.is_some())], reason)
     }
 
-    /// Refuses the settings of `run` and `cgi` in a program that answers requests itself.
+    /// Refuses the settings of `run` and `cgi` in a program that serves requests itself.
     pub(crate) fn refuse_programs(&self) -> Result<(), Error> {
         let default = Self::default();
         let mut changed = DECLARATIONS.iter().filter(|it| (it.get)(self) != (it.get)(&default));

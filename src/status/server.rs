@@ -1,4 +1,4 @@
-//! The FastCGI server behind `status-listen`. It has a process of its own, so it answers however
+//! The FastCGI server behind `status-listen`. It has a process of its own, so it responds however
 //! busy the pool is, and it never waits for one client.
 
 use std::io::{self, ErrorKind};

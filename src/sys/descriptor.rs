@@ -46,7 +46,7 @@ pub(crate) fn adopt(number: RawFd, wanted: impl FnOnce(&OwnedFd) -> bool) -> io:
         return Ok(None);
     }
     if number as usize >= limit() {
-        // SAFETY: the descriptor was meant for the caller, who now has the copy.
+        // SAFETY: the descriptor was meant for the caller, who now has the duplicate.
         unsafe { libc::close(number) };
         return Ok(Some(duplicate));
     }

@@ -95,7 +95,7 @@ pub(crate) enum PeerState {
     Open,
     /// It will send no more.
     HalfClosed,
-    /// It has reset the connection, or has stopped answering.
+    /// It has reset the connection, or has stopped responding.
     Closed,
 }
 

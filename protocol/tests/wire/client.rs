@@ -95,14 +95,14 @@ fn inactive_ids_and_unknown_types_are_ignored() {
 }
 
 #[test]
-fn management_answers_are_events() {
+fn management_replies_are_events() {
     let records = [record(GET_VALUES_RESULT, 0, b"\x01\x01V7"), record(UNKNOWN_TYPE, 0, b"\x09garbage")];
     let expected = [Event::Values(params(b"\x01\x01V7")), Event::UnknownType(RecordType::GetValues)];
     assert_eq!(run(&records).only_events(), expected);
 }
 
 #[test]
-fn a_malformed_answer_is_an_error() {
+fn a_malformed_response_is_an_error() {
     let short = |kind| ProtocolError::ShortBody { kind, len: 1 };
     for (record, error) in [
         (end_record(4), ProtocolError::UnknownProtocolStatus { id: 1, status: 4 }),
@@ -116,7 +116,7 @@ fn a_malformed_answer_is_an_error() {
 }
 
 #[test]
-fn an_http_answer_says_that_this_is_the_web_server() {
+fn an_http_response_says_that_this_is_the_web_server() {
     let error = run(&[b"HTTP/1.1 400 Bad Request".to_vec()]).error;
     assert_eq!(error, Some(ProtocolError::HttpServer));
 }

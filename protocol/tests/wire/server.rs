@@ -190,7 +190,7 @@ fn ending_a_request_closes_stdout_and_works_once() {
 }
 
 #[test]
-fn an_id_is_reused_after_an_early_answer_and_stray_stdin() {
+fn an_id_is_reused_after_an_early_response_and_stray_stdin() {
     let mut connection = Connection::new(Limits::new());
     receive(&mut connection, &[head(1, RESPONDER), record(STDIN, 1, b"start")]);
     connection.end_request(1, 0, &mut BytesMut::new()).unwrap();
@@ -316,7 +316,7 @@ fn get_values_gives_each_known_name_once() {
 }
 
 #[test]
-fn get_values_is_answered_inside_a_request_even_with_nothing_to_say() {
+fn get_values_gets_a_reply_inside_a_request_even_with_nothing_to_say() {
     let records = [begin(1, RESPONDER, 1), record(GET_VALUES, 0, b""), record(PARAMS, 1, b"")];
     let outcome = run(Limits::new(), &records);
     assert_eq!(outcome.replies, b"\x01\x0a\0\0\0\0\0\0"[..]);

@@ -123,7 +123,7 @@ impl Connection {
                 return false;
             }
             // HTTP/1 says `Connection: close` in a response instead. A client that has closed its socket
-            // answers the GOAWAY with a reset.
+            // responds to the GOAWAY with a reset.
             let owes_goaway = state.is_http2() && (state.should_close() || state.is_half_closed.get());
             if (is_due || owes_goaway) && state.closing_since.get().is_none() {
                 state.closing_since.set(Some(now));
@@ -148,7 +148,7 @@ impl Connection {
         }
     }
 
-    /// hyper answers a head that it cannot parse by itself, and then fails.
+    /// hyper itself responds to a head that it cannot parse, and then fails.
     fn log_error(&self, error: &(dyn std::error::Error + 'static)) {
         let remote = self.peer.remote;
         let refusal =

@@ -10,7 +10,7 @@ use crate::settings::Network;
 /// The client of a request that has come from `peer`.
 ///
 /// Each proxy appends its own peer to `X-Forwarded-For`, so an entry is true only if the one to its right is
-/// trusted. What is further left is the client's own text, and is never looked at.
+/// trusted. What is further left is the client's own text, and is never read.
 pub(super) fn client(peer: Client, headers: &HeaderMap, trusted: &[Network]) -> Client {
     let is_trusted = |address: SocketAddr| trusted.iter().any(|network| network.contains(address.ip()));
     if !is_trusted(peer.remote) {

@@ -22,8 +22,8 @@ use crate::logging::log_at;
 /// client's window has taken it all, so that it can be reset if it stalls.
 const SMALL_RESPONSE: u64 = 16 * 1024;
 
-/// A request that has no response yet. hyper drops it when an HTTP/2 client resets its stream or leaves, and
-/// it then goes on in a task of its own.
+/// A request that has no response yet. hyper drops it when an HTTP/2 client resets its stream or disconnects,
+/// and it then goes on in a task of its own.
 pub(super) struct PendingResponse {
     work: Option<Pin<Box<dyn Future<Output = Response<TrackedBody>>>>>,
     /// `None` if the connection has too many requests in flight for one more to outlive its stream.
@@ -82,7 +82,7 @@ impl TrackedBody {
         Self { connection, access_entry: None, body: Body::default(), queue, sent: 0, error: None }
     }
 
-    /// An HTTP/2 client can leave one stream and keep the others.
+    /// An HTTP/2 client can abandon one stream and keep the others.
     pub(super) fn disconnect(&self) -> Disconnect {
         if self.queue.is_some() { Disconnect::default() } else { self.connection.disconnect.clone() }
     }

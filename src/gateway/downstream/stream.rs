@@ -1,7 +1,7 @@
 //! The two layers between a client's socket and hyper, one on each side of TLS.
 //!
-//! hyper gives up a connection's requests at the first sign that the client has left. These layers keep
-//! those signs from it until the requests that have arrived whole have run.
+//! hyper gives up a connection's requests at the first sign that the client has disconnected. These layers
+//! keep those signs from it until the requests that have arrived whole have run.
 
 use std::cell::RefCell;
 use std::io::{self, ErrorKind, IoSlice};
@@ -177,7 +177,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for HttpStream<S> {
         true
     }
 
-    /// A client that has closed its socket looks like one that has only finished sending, until it answers
+    /// A client that has closed its socket looks like one that has only finished sending, until it responds
     /// data with a reset. Every HTTP/1 response starts with the same letter, so that is sent ahead. hyper
     /// flushes at each turn, and only when it has written all that it holds.
     fn poll_flush(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -23,7 +23,7 @@ pub(super) const MAX_STREAMS: u32 = 128;
 pub(super) const SHORT_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long the rest of an upload is discarded after its response, as in nginx.
 pub(super) const LINGER_LIMIT: Duration = Duration::from_secs(30);
-/// How often the socket of a busy connection is looked at.
+/// How often the socket of a busy connection is checked.
 pub(super) const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 /// How long a stopping gateway leaves an idle connection open, for a request that is on its way.
 const IDLE_TIMEOUT_AT_STOP: Duration = Duration::from_millis(250);
@@ -182,7 +182,7 @@ impl ConnectionState {
                 self.is_half_closed.set(true);
                 let keepalive =
                     TcpKeepalive::new().with_time(KEEPALIVE_INTERVAL).with_interval(KEEPALIVE_INTERVAL);
-                // Without it, a client that has left is noticed at the next write.
+                // Without it, a client that has disconnected is noticed at the next write.
                 let _ = SockRef::from(stream).set_tcp_keepalive(&keepalive);
             }
             PeerState::Closed => self.disconnect.set(),

@@ -39,10 +39,10 @@ const IDLE_CONNECTIONS_LIMIT: usize = 128;
 /// How long an application may go on, and how much more it may write, once its response is complete.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(60);
 const DRAIN_LIMIT: usize = 16 << 20;
-/// A client that leaves this soon after the head never meant to read the response, so its request gets the
-/// grace period. One that leaves later has cancelled it.
+/// A client that disconnects this soon after the head never meant to read the response, so its request gets
+/// the grace period. One that disconnects later has cancelled it.
 const EARLY_DISCONNECT: Duration = Duration::from_secs(2);
-/// How often a request whose client has left is checked for having reached the application.
+/// How often a request whose client has disconnected is checked for having reached the application.
 const DELIVERY_CHECK_INTERVAL: Duration = Duration::from_millis(200);
 
 /// Each task that streams a response holds this for reading.
@@ -104,7 +104,7 @@ impl Upstream {
     }
 
     /// Reads the whole upload, and only then contacts the application. The request is aborted only if its
-    /// client has left and the application has had it for the grace period.
+    /// client has disconnected and the application has had it for the grace period.
     pub(crate) async fn pass(&self, request: &mut Request, script: Script<'_>) -> Response<Body> {
         let upload = match spool::read_upload(&mut request.upload, self.settings).await {
             Ok(upload) => upload,

@@ -14,7 +14,7 @@ const OVERDUE: usize = 2;
 pub(crate) enum QueueCounter {
     /// Requests that were refused at the queue timeout.
     Shed,
-    /// Requests that were not run because their client had left.
+    /// Requests that were not run because their client had disconnected.
     Skipped,
     /// How long requests have waited for a worker.
     Nanoseconds,

@@ -256,7 +256,7 @@ impl Children {
 
     /// A `Fetch` can overtake the `Park` of the same connection, which comes by another channel. The `Park`
     /// was sent first, so once every channel has been read the connection is known, or never will be.
-    pub(super) fn answer_early_fetches(&mut self, sockets: &mut Sockets) {
+    pub(super) fn reply_to_early_fetches(&mut self, sockets: &mut Sockets) {
         let fetches = mem::take(&mut self.early_fetches);
         if fetches.iter().any(|&(_, connection_id)| !sockets.parked.has(connection_id)) {
             for id in self.ids(|_| true) {

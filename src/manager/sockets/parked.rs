@@ -170,13 +170,13 @@ impl ParkedConnections {
         self.socket(id).is_some()
     }
 
-    /// Answers a worker's `Fetch`.
+    /// Replies to a worker's `Fetch`.
     pub(crate) fn send_descriptor(&self, id: ConnectionId, channel: &ChildChannel) {
         let socket = self.socket(id).map(AsFd::as_fd);
-        let answer = ToChild::Connection { connection_id: id, found: socket.is_some() };
-        if channel.try_send(&answer, socket.as_slice()).is_err() {
+        let reply = ToChild::Connection { connection_id: id, found: socket.is_some() };
+        if channel.try_send(&reply, socket.as_slice()).is_err() {
             // Without the descriptor, the worker puts the connection back.
-            let _ = channel.try_send(&answer, &[]);
+            let _ = channel.try_send(&reply, &[]);
         }
     }
 

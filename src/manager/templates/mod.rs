@@ -239,7 +239,7 @@ impl Template {
         sender: Option<Pid>,
         PoolView { settings: current, sockets, .. }: PoolView<'_>,
     ) -> Result<Event, String> {
-        let (settings, kept) =
+        let (settings, unchanged) =
             current.reloaded(entries).map_err(|error| format!("failed: {}", message::reason(&error)))?;
         self.credentials = read_credentials(&settings).map_err(|reason| format!("failed: {reason}"))?;
         self.threads = settings.loops_per_worker();
@@ -261,14 +261,14 @@ impl Template {
         let (generation, config) = (self.generation, PolicyConfig::from(&settings));
         self.pending = Some(PendingSettings {
             settings,
-            needs_restart: kept.iter().map(|(key, _)| key.clone()).collect(),
+            needs_restart: unchanged.iter().map(|(key, _)| key.clone()).collect(),
             executable: if proc::has_our_pids() { sender.and_then(reexec::open_executable) } else { None },
         });
         let welcome = ToTemplate::Welcome {
             generation: generation.0,
             process_group: getpgrp().as_raw().cast_unsigned(),
             inherited: sockets.shared.inherited(),
-            kept,
+            unchanged,
         };
         let tasks = periodic.chain(services).collect();
         match self.send(&welcome, &sockets.shared.descriptors()) {

@@ -42,7 +42,7 @@ impl VirtualHost {
         Self { table, locations: Vec::new() }
     }
 
-    /// The names that it answers to, in lower case. One that starts with `*.` is a whole domain.
+    /// Its host names, in lower case. One that starts with `*.` is a whole domain.
     pub(crate) fn hosts(&self) -> impl Iterator<Item = &str> {
         self.table.host.iter().flatten().map(|host| host.0.as_str())
     }

@@ -112,7 +112,7 @@ keys! {
     listing(Switch, Both): bool;
     /// The extensions of the files that are run instead of sent.
     scripts(List, Both): Vec<Extension>;
-    /// What answers when there is no such file.
+    /// What serves a request when there is no such file.
     fallback(Text, Both): Fallback;
     /// The charset of text files.
     charset(Text, Both): Charset;

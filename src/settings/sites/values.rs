@@ -163,7 +163,7 @@ impl Item for Scheme {
     }
 }
 
-/// What answers for a file that is not there.
+/// What serves a request for a file that does not exist.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Fallback {
     None,

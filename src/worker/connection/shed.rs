@@ -1,4 +1,4 @@
-//! Turning away a request that has waited for a worker: too long, or for a client that has left.
+//! Turning away a request that has waited for a worker: too long, or for a client that has disconnected.
 
 use std::mem;
 use std::time::Duration;
@@ -56,7 +56,8 @@ impl Connection {
         }
     }
 
-    /// A client that seems to have left is sent the 503 too: over TCP, it may only have finished sending.
+    /// A client that seems to have disconnected is sent the 503 too: over TCP, it may only have finished
+    /// sending.
     fn refuse(&mut self, counter: QueueCounter, queued_at: MonoTime) -> Result<(), ConnectionError> {
         self.context.shared.scoreboard.add_to(counter, 1);
         self.count_wait(queued_at);

@@ -41,7 +41,7 @@ fn it_runs_any_script_with_its_own_environment_and_survives_a_reload() {
     pool.wait_for_log("a complaint");
 
     pool.signal(Signal::SIGUSR2);
-    wait_until("the old workers to leave", || !old.iter().any(|&pid| processes::is_alive(pid)));
+    wait_until("the old workers to exit", || !old.iter().any(|&pid| processes::is_alive(pid)));
     assert_eq!(run_script(&pool, "hello.cgi").text(), greeting("hi"));
     pool.stop();
 }
@@ -105,7 +105,7 @@ fn it_serves_a_socket_from_systemd_or_on_descriptor_0_across_a_reload() {
         let pool = Pool::spawn(dir, &mut command).ready();
         let [old] = pool.workers()[..] else { panic!("there is not one worker") };
         pool.signal(Signal::SIGUSR2);
-        wait_until("the old worker to leave", || !processes::is_alive(old));
+        wait_until("the old worker to exit", || !processes::is_alive(old));
         let reply = run_script(&pool, "hello.cgi");
         assert_eq!(reply.text(), greeting(""));
         assert_eq!(reply.stderr, b"a complaint\n");

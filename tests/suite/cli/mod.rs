@@ -1,4 +1,4 @@
-//! The `request` command, and the names of other tools that the binary answers to.
+//! The `request` command, and the names of other tools that the binary stands in for.
 
 mod fcgiwrap;
 mod php_fpm;
@@ -18,7 +18,7 @@ echo a complaint >&2
 printf 'Content-Type: text/plain\n\n%s %s' "$(id -u)" "$GREETING"
 "#;
 
-/// A yard with the links `spawn-fcgi` and `fcgiwrap`, which any user can run, and `hello.cgi`.
+/// A directory with the links `spawn-fcgi` and `fcgiwrap`, which any user can run, and `hello.cgi`.
 fn linked() -> TestDir {
     let dir = TestDir::new();
     let binary = dir.install(BINARY.as_ref(), "fcgi-pm");

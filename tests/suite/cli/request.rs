@@ -17,7 +17,7 @@ use crate::support::{BINARY, noise, wait_for};
 struct Call {
     command: Child,
     peer: Client,
-    _yard: TestDir,
+    _dir: TestDir,
 }
 
 fn start(dir: &TestDir, arguments: &[&str]) -> Child {
@@ -36,7 +36,7 @@ impl Call {
         listener.set_nonblocking(true).unwrap();
         let command = start(&dir, arguments);
         let (socket, _) = wait_for("the connection", || listener.accept().ok());
-        Self { command, peer: Client::new(socket), _yard: dir }
+        Self { command, peer: Client::new(socket), _dir: dir }
     }
 
     /// Reads to the end of the stream `kind`, and returns its content.
@@ -74,7 +74,7 @@ impl Call {
     }
 }
 
-fn answer(text: &str) -> Vec<u8> {
+fn response_with(text: &str) -> Vec<u8> {
     [wire::stream(STDOUT, 1, text.as_bytes()), wire::record(END, 1, &[0; 8])].concat()
 }
 
@@ -87,7 +87,7 @@ fn expect_params(arguments: &[&str], wanted: &[&str]) {
         let (name, value) = wanted.split_once('=').map_or((*wanted, None), |(name, it)| (name, Some(it)));
         assert_eq!(params.get(name).map(String::as_str), value, "{name} for {arguments:?}");
     }
-    expect(call.finish(&answer("Status: 204\r\n\r\n")), 0, "");
+    expect(call.finish(&response_with("Status: 204\r\n\r\n")), 0, "");
 }
 
 #[test]
@@ -194,25 +194,25 @@ fn a_chunked_body_is_sent_as_it_comes() {
     let mut pipe = call.command.stdin.take().unwrap();
     pipe.write_all(b"first").unwrap();
     assert_eq!(call.peer.record().unwrap(), (STDIN, 1, b"first".into()));
-    assert_eq!(expect(call.finish(&answer("Status: 200\n\nenough")), 0, ""), "enough");
+    assert_eq!(expect(call.finish(&response_with("Status: 200\n\nenough")), 0, ""), "enough");
 }
 
 #[test]
-fn an_application_may_answer_at_length_before_it_reads() {
+fn an_application_may_respond_at_length_before_it_reads() {
     let (dir, body) = (TestDir::new(), noise(5_000_000));
     dir.write("body", &body);
     let mut call = Call::within(dir, &["-d", "@body", "-o", "/dev/null"]);
     call.peer.send(&wire::records(STDOUT, 1, &[b"Status: 200\n\n", &body[..]].concat()));
     assert!(call.stream(STDIN) == body);
-    expect(call.finish(&answer("")), 0, "");
+    expect(call.finish(&response_with("")), 0, "");
 }
 
 #[test]
-fn an_answer_counts_even_if_the_application_hangs_up_on_the_body() {
+fn a_response_counts_even_if_the_application_hangs_up_on_the_body() {
     let dir = TestDir::new();
     dir.write("body", noise(5_000_000));
-    let Call { command, mut peer, _yard } = Call::within(dir, &["-d", "@body"]);
-    peer.send(&answer("Status: 413 Too Large\r\n\r\nno"));
+    let Call { command, mut peer, _dir } = Call::within(dir, &["-d", "@body"]);
+    peer.send(&response_with("Status: 413 Too Large\r\n\r\nno"));
     drop(peer);
     assert_eq!(expect(command.wait_with_output().unwrap(), 22, "413 Too Large"), "no");
 }
@@ -225,28 +225,28 @@ fn each_role_gets_its_own_streams() {
     assert_eq!(filter.peer.record().unwrap(), (BEGIN, 1, vec![0, 3, 0, 0, 0, 0, 0, 0]));
     assert_eq!(filter.params()["FCGI_DATA_LENGTH"], "4");
     assert_eq!([filter.stream(STDIN), filter.stream(DATA)], [b"form", b"text"]);
-    expect(filter.finish(&answer("\n")), 0, "");
+    expect(filter.finish(&response_with("\n")), 0, "");
 
     let mut authorizer = Call::new(&["--role", "authorizer"]);
     assert_eq!(authorizer.peer.record().unwrap().2[1], 2);
     authorizer.params();
-    authorizer.peer.send(&answer("Status: 403\n\n")).expect_close();
+    authorizer.peer.send(&response_with("Status: 403\n\n")).expect_close();
     expect(authorizer.command.wait_with_output().unwrap(), 22, "403");
 }
 
 #[test]
-fn the_exit_status_tells_a_good_answer_from_a_bad_one() {
+fn the_exit_status_tells_a_good_response_from_a_bad_one() {
     let cases = [
-        (answer("Status: 399\n\n"), 0, ""),
-        (answer("Status: 304\nContent-Length: 9\n\n"), 0, ""),
-        (answer("status:400\n\n"), 22, "status 400"),
-        (answer("HTTP/1.1 503 Busy\r\n\r\n"), 22, "503 Busy"),
-        (answer(""), 8, "without a response"),
-        (answer("Oops\x1b\n\n"), 8, r#"not a valid header: "Oops\x1b""#),
-        (answer("Status: fine\n\n"), 8, "not a valid header"),
-        (answer("A: b\n"), 8, "within its headers"),
-        (answer(&"A: b\n".repeat(220_000)), 8, "1 MiB"),
-        (answer("Content-Length: 9\n\nshort"), 8, "has 5 bytes"),
+        (response_with("Status: 399\n\n"), 0, ""),
+        (response_with("Status: 304\nContent-Length: 9\n\n"), 0, ""),
+        (response_with("status:400\n\n"), 22, "status 400"),
+        (response_with("HTTP/1.1 503 Busy\r\n\r\n"), 22, "503 Busy"),
+        (response_with(""), 8, "without a response"),
+        (response_with("Oops\x1b\n\n"), 8, r#"not a valid header: "Oops\x1b""#),
+        (response_with("Status: fine\n\n"), 8, "not a valid header"),
+        (response_with("A: b\n"), 8, "within its headers"),
+        (response_with(&"A: b\n".repeat(220_000)), 8, "1 MiB"),
+        (response_with("Content-Length: 9\n\nshort"), 8, "has 5 bytes"),
         (wire::stream(STDOUT, 1, b"Status: 200\n\npart"), 8, "before the response was complete"),
         (wire::record(END, 1, &[0, 0, 0, 0, 2, 0, 0, 0]), 8, "OVERLOADED"),
         (b"HTTP/1.1 400 Bad Request\r\n\r\n".into(), 8, "looks like HTTP"),
@@ -260,12 +260,12 @@ fn the_exit_status_tells_a_good_answer_from_a_bad_one() {
 #[test]
 fn headers_may_be_cut_anywhere() {
     let pieces = b"Status: 404\r\nA: b\r\n\r\nbody".map(|byte| wire::record(STDOUT, 1, &[byte])).concat();
-    assert_eq!(expect(Call::new(&[]).finish(&[pieces, answer("")].concat()), 22, "404"), "body");
+    assert_eq!(expect(Call::new(&[]).finish(&[pieces, response_with("")].concat()), 22, "404"), "body");
 }
 
 #[test]
 fn stderr_records_and_the_trace_go_to_standard_error_escaped() {
-    let bytes = [wire::record(STDERR, 1, b"odd\x1b[2J"), answer("A: b\n\nbody")].concat();
+    let bytes = [wire::record(STDERR, 1, b"odd\x1b[2J"), response_with("A: b\n\nbody")].concat();
     let plain = Call::new(&[]).finish(&bytes);
     assert_eq!((&plain.stdout[..], &plain.stderr[..]), (&b"body"[..], &b"odd\\x1b[2J\n"[..]));
 
@@ -283,7 +283,7 @@ fn stderr_records_and_the_trace_go_to_standard_error_escaped() {
 }
 
 #[test]
-fn a_reader_that_leaves_ends_an_endless_answer_quietly() {
+fn a_reader_that_closes_the_pipe_ends_an_endless_response_quietly() {
     let mut call = Call::new(&[]);
     call.peer.send(&wire::records(STDOUT, 1, b"A: b\n\nx"));
     call.command.stdout.take().unwrap().read_exact(&mut [0]).unwrap();

@@ -25,7 +25,7 @@ fn stop(dir: &TestDir, daemon: u32) {
     assert!(!dir.path("app.pid").exists() && !dir.path("app.sock").exists());
 }
 
-/// Waits until `count` copies of `fcgiwrap` are running, none of them among `old`.
+/// Waits until `count` instances of `fcgiwrap` are running, none of them among `old`.
 fn copies(dir: &TestDir, manager: u32, count: usize, old: &[u32]) -> Vec<u32> {
     wait_for("the copies", || {
         let mut copies = dir.processes();

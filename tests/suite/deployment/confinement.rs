@@ -25,10 +25,10 @@ fn dir() -> TestDir {
 #[track_caller]
 fn assert_surroundings(pool: &Pool) {
     let directory = fs::canonicalize(pool.path("site")).unwrap();
-    // A keep-alive connection needs a descriptor for its copy, within the limit.
+    // A keep-alive connection needs a descriptor for its duplicate, within the limit.
     let mut client = pool.connect();
-    let found =
-        ["directory", "umask", "open-files"].map(|it| client.ask(&Request::get(it).kept()).unwrap().text());
+    let found = ["directory", "umask", "open-files"]
+        .map(|it| client.ask(&Request::get(it).keep_alive()).unwrap().text());
     assert_eq!(found, [directory.to_str().unwrap(), "027", "100"]);
 }
 
@@ -92,11 +92,11 @@ fn a_reload_works_when_the_manager_has_more_descriptors_than_the_original_limit(
     let mut pool = start_in(dir(), &["prlimit", "--nofile=64:"], &["-n1"]);
     let mut clients: Vec<_> = (0..100).map(|_| pool.connect()).collect();
     for client in &mut clients {
-        client.ask(&Request::get("pid").kept()).unwrap();
+        client.ask(&Request::get("pid").keep_alive()).unwrap();
     }
     wait_until("the manager to hold them", || processes::descriptors(pool.pid()).len() > 100);
     pool.reload();
-    assert!(clients.iter_mut().all(|client| client.ask(&Request::get("pid").kept()).is_ok()));
+    assert!(clients.iter_mut().all(|client| client.ask(&Request::get("pid").keep_alive()).is_ok()));
     pool.stop();
 }
 
@@ -116,7 +116,7 @@ fn programs_get_the_original_open_files_limit_or_the_setting_in_every_generation
             for generation in [1, 2] {
                 if generation == 2 {
                     pool.reload();
-                    wait_until("the old generation to leave", || pool.titled(": template").len() == 1);
+                    wait_until("the old generation to exit", || pool.titled(": template").len() == 1);
                     fs::remove_file(pool.path("limit")).unwrap();
                 }
                 let reply = pool.get("pid");

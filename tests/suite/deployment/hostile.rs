@@ -24,7 +24,7 @@ impl Scenario {
         Self { pool, bystander }
     }
 
-    /// Has a worker misbehave. It may well not live to answer.
+    /// Has a worker misbehave. It may exit before it responds.
     fn provoke(&self, query: &str) {
         let _ = self.pool.connect().ask(&Request::get(query));
     }
@@ -34,9 +34,9 @@ impl Scenario {
     fn assert_recovery(mut self) {
         let pool = &mut self.pool;
         assert!(pool.control(&["status"]).status.success());
-        wait_until("a connection to be kept", || {
+        wait_until("a connection to be parked", || {
             let mut client = pool.connect();
-            (0..5).all(|_| client.ask(&Request::get("pid").kept()).is_ok())
+            (0..5).all(|_| client.ask(&Request::get("pid").keep_alive()).is_ok())
         });
         wait_until("the pool to be ready", || readiness(pool) == 200);
         wait_until("the manager to rest", || {
@@ -57,7 +57,7 @@ impl Scenario {
 fn survives_corruption(pattern: impl Fn(&Scenario) -> String) {
     let scenario = Scenario::new(&[]);
     let mut parked = scenario.pool.connect();
-    parked.ask(&Request::get("pid").kept()).unwrap();
+    parked.ask(&Request::get("pid").keep_alive()).unwrap();
     scenario.provoke(&format!("scribble={}", pattern(&scenario)));
     scenario.assert_recovery();
 }
@@ -94,12 +94,12 @@ fn a_wiped_slot_does_not_pass_for_the_connection_that_it_held() {
         wait_for_state("T");
         processes::send(worker, SIGCONT);
     };
-    let kept = Request::get("pid").kept();
+    let kept = Request::get("pid").keep_alive();
 
     leave_it_to(first, second);
     let mut old = pool.connect();
     assert_eq!(old.ask(&kept).unwrap().number(), first);
-    // With the header spared, the manager has no cause to look at the slots.
+    // With the header spared, the manager has no cause to check the slots.
     pool.get("wipe-from=4096");
 
     leave_it_to(second, first);

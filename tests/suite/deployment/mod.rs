@@ -38,7 +38,7 @@ fn start_in(dir: TestDir, wrapper: &[&str], flags: &[&str]) -> Pool {
     Pool::spawn(dir, command.args(PATH_FLAGS).args(flags)).ready()
 }
 
-/// Starts the fixture with no manager, and waits until it answers.
+/// Starts the fixture with no manager, and waits until it responds.
 #[track_caller]
 fn start_single_process(dir: TestDir, wrapper: &[&str], flags: &[&str]) -> Pool {
     let mut command = wrapped(&dir, wrapper, executable(FIXTURE));
@@ -56,7 +56,7 @@ fn lose_template(pool: &Pool, generation: u32) {
     processes::send(template[0], Signal::SIGKILL);
     // The manager may find its channel closed before it learns of the kill.
     pool.wait_for_log(&format!("the template of generation {generation} "));
-    wait_until("the old workers to leave", || !old.iter().any(|&pid| processes::is_alive(pid)));
+    wait_until("the old workers to exit", || !old.iter().any(|&pid| processes::is_alive(pid)));
 }
 
 /// The status of `/ready` on the socket `status.sock`.

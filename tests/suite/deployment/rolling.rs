@@ -62,8 +62,8 @@ impl Host {
 fn configuration(dir: &TestDir) -> String {
     let manual = include_str!("../../../docs/several-hosts.md");
     let text = manual.split("```haproxy\n").nth(1).unwrap().split("```").next().unwrap();
-    let door = format!("bind unix@{}", dir.path("front.sock").display());
-    [("bind :80", &*door), ("inter 1s", "inter 100ms"), ("log /dev/log", "log stderr format raw")]
+    let bind = format!("bind unix@{}", dir.path("front.sock").display());
+    [("bind :80", &*bind), ("inter 1s", "inter 100ms"), ("log /dev/log", "log stderr format raw")]
         .into_iter()
         .fold(text.into(), |text: String, (shown, used)| {
             assert!(text.contains(shown) && text.contains("retries 0"));
@@ -97,16 +97,16 @@ fn a_rolling_restart_behind_haproxy_loses_no_request() {
 
     let (is_over, deadline) = (AtomicBool::new(false), Instant::now() + TIMEOUT);
     let load = |client| {
-        let (body, mut answered) = (noise(BODY + client), 0);
+        let (body, mut completed) = (noise(BODY + client), 0);
         while !is_over.load(SeqCst) && Instant::now() < deadline {
             post(&dir, &body).expect("a request was lost");
-            answered += 1;
+            completed += 1;
             thread::sleep(Duration::from_millis(5));
         }
-        answered
+        completed
     };
     let served = |pool: &Pool| pool.read("access.log").lines().count();
-    let (answered, mut run) = thread::scope(|scope| {
+    let (completed, mut run) = thread::scope(|scope| {
         let clients: Vec<_> = (0..CLIENTS).map(|client| scope.spawn(move || load(client))).collect();
         let mut run = 0;
         for (pool, (number, host)) in pools.iter_mut().zip(&hosts) {
@@ -122,8 +122,8 @@ fn a_rolling_restart_behind_haproxy_loses_no_request() {
         (clients.into_iter().map(|client| client.join().unwrap()).sum::<usize>(), run)
     });
     run += wait_for("every request to be logged", || {
-        Some(pools.iter().map(served).sum::<usize>()).filter(|since| run + since > answered)
+        Some(pools.iter().map(served).sum::<usize>()).filter(|since| run + since > completed)
     });
-    assert_eq!(run, answered + 1, "each request is run once");
-    println!("{answered} requests were answered");
+    assert_eq!(run, completed + 1, "each request is run once");
+    println!("{completed} requests were completed");
 }

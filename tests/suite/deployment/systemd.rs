@@ -44,9 +44,9 @@ impl Notify {
         command
     }
 
-    fn receive(&self, patience: Duration) -> Option<String> {
+    fn receive(&self, timeout: Duration) -> Option<String> {
         let mut bytes = [0; 4096];
-        self.socket.set_read_timeout(Some(patience)).unwrap();
+        self.socket.set_read_timeout(Some(timeout)).unwrap();
         self.socket.recv(&mut bytes).ok().map(|count| String::from_utf8_lossy(&bytes[..count]).into())
     }
 
@@ -199,7 +199,7 @@ fn with_no_manager_systemd_is_told_from_inside_a_chroot() {
     notify.expect("READY=1");
 }
 
-/// Has `systemd-socket-activate` listen on two sockets, and wakes it with a request that must be answered.
+/// Has `systemd-socket-activate` listen on two sockets, and wakes it with a request that must be served.
 fn activate(dir: TestDir, notify: &Notify, program: &str, arguments: &[&str]) -> Pool {
     let listen = |name| format!("--listen={}", dir.path(name).display());
     let (first, second, socket) =
@@ -240,7 +240,7 @@ case $QUERY_STRING in pid) echo $$ ;; *) printenv "${QUERY_STRING#*=}" || printf
         for _generation in 1..=2 {
             let mut client = Client::unix(pool.path("second.sock")).unwrap();
             for name in VARIABLES {
-                let reply = client.ask(&Request::get(&format!("variable={name}")).kept()).unwrap();
+                let reply = client.ask(&Request::get(&format!("variable={name}")).keep_alive()).unwrap();
                 assert_eq!(reply.text(), "unset", "{name} with {arguments:?}");
                 assert!(!pool.read("environment").contains(name));
             }

@@ -28,7 +28,7 @@ fn an_inherited_socket_goes_to_the_gateway_and_holds_requests_between_pools() {
         let mut early = Browser::connect(address);
         early.begin("GET", "/?ok&text=queued", "");
         let mut pool = activate(&listener, &format!("http://{address}"));
-        assert_eq!(early.answer().ok().text(), "queued");
+        assert_eq!(early.response().ok().text(), "queued");
         drop(early);
         pool.reload();
         assert_eq!(Browser::connect(address).get("/?ok&text=new").ok().text(), "new");

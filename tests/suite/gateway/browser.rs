@@ -38,12 +38,12 @@ impl Browser {
 
     #[track_caller]
     pub(crate) fn get(&mut self, target: &str) -> HttpResponse {
-        self.begin("GET", target, "").answer()
+        self.begin("GET", target, "").response()
     }
 
     #[track_caller]
     pub(crate) fn post(&mut self, target: &str, body: &[u8]) -> HttpResponse {
-        self.begin("POST", target, &format!("Content-Length: {}\r\n", body.len())).send(body).answer()
+        self.begin("POST", target, &format!("Content-Length: {}\r\n", body.len())).send(body).response()
     }
 
     /// Reads a head, and leaves the body.
@@ -58,30 +58,30 @@ impl Browser {
     }
 
     #[track_caller]
-    pub(crate) fn answer(&mut self) -> HttpResponse {
+    pub(crate) fn response(&mut self) -> HttpResponse {
         let head = self.head();
         self.rest(head)
     }
 
-    /// Reads what is left of the body that belongs to `answer`.
-    pub(crate) fn rest(&mut self, mut answer: HttpResponse) -> HttpResponse {
-        let length = answer.header("content-length").map(|length| length.parse().unwrap());
-        let is_chunked = answer.header("transfer-encoding").is_some();
+    /// Reads what is left of the body that belongs to `response`.
+    pub(crate) fn rest(&mut self, mut response: HttpResponse) -> HttpResponse {
+        let length = response.header("content-length").map(|length| length.parse().unwrap());
+        let is_chunked = response.header("transfer-encoding").is_some();
         let mut read = || -> io::Result<()> {
             match length {
-                Some(length) => answer.body = self.exactly(length)?,
+                Some(length) => response.body = self.exactly(length)?,
                 None if is_chunked => {
                     while let chunk @ [_, ..] = &self.chunk()?[..] {
-                        answer.body.extend(chunk);
-                        assert!(answer.body.len() < BODY_LIMIT as usize);
+                        response.body.extend(chunk);
+                        assert!(response.body.len() < BODY_LIMIT as usize);
                     }
                 }
-                None => drop((&mut self.0).take(BODY_LIMIT).read_to_end(&mut answer.body)?),
+                None => drop((&mut self.0).take(BODY_LIMIT).read_to_end(&mut response.body)?),
             }
             Ok(())
         };
-        answer.error = read().err().map(|error| error.to_string());
-        answer
+        response.error = read().err().map(|error| error.to_string());
+        response
     }
 
     pub(crate) fn chunk(&mut self) -> io::Result<Vec<u8>> {

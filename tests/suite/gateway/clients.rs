@@ -33,7 +33,7 @@ fn a_thousand_idle_or_trickling_clients_do_not_hold_up_two_workers() {
         browser.send(&request[*cut..]);
     }
     for (mut browser, _) in slow {
-        assert_eq!(browser.answer().ok().text(), "body");
+        assert_eq!(browser.response().ok().text(), "body");
     }
     pool.stop();
     assert_eq!(pool.warnings(), [""; 0]);
@@ -48,7 +48,7 @@ fn a_slow_reader_holds_neither_a_worker_nor_memory() {
     assert_eq!(browser(&pool).get("/?ok&text=next").ok().text(), "next");
     let memory = crate::support::processes::memory(gateway_pid(&pool), "RssAnon");
     assert!(memory < 30_000, "{memory}");
-    assert_eq!(slow.answer().ok().body.len(), 100_000_000);
+    assert_eq!(slow.response().ok().body.len(), 100_000_000);
     pool.stop();
 }
 
@@ -88,7 +88,7 @@ fn uploads_share_one_bound_on_disk_and_give_it_back() {
         descriptors.filter_map(|it| fs::metadata(it.path()).ok()).any(|it| it.len() == 800_000 - 65_536)
     });
     assert_eq!(browser(&pool).post("/?ok&count", &body).status, 503);
-    assert_eq!(first.send("x").answer().ok().text(), "800001");
+    assert_eq!(first.send("x").response().ok().text(), "800001");
     assert_eq!(browser(&pool).post("/?ok&count", &body).ok().text(), "800000");
     pool.stop();
 }
@@ -115,7 +115,7 @@ fn each_kind_of_stall_has_its_own_limit() {
             idle.get("/?ok").ok();
             idle.expect_close();
             pool.write("go", "");
-            waiting.answer().ok();
+            waiting.response().ok();
         });
         scope.spawn(|| {
             let pool = with_only(limits[2]);

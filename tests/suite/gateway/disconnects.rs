@@ -14,7 +14,7 @@ fn reset_at_close(socket: &TcpStream) {
     SockRef::from(socket).set_linger(Some(Duration::ZERO)).unwrap();
 }
 
-/// Sends whole requests and leaves at once, in every way that a client can. Returns how many.
+/// Sends whole requests and disconnects at once, in every way that a client can. Returns how many.
 fn send_and_leave(pool: &Pool, rounds: usize, target: impl Fn(usize) -> String) -> usize {
     let mut count = 0;
     let mut next = || {
@@ -46,7 +46,7 @@ fn a_request_that_has_arrived_whole_is_run_however_long_it_is_queued() {
     // This is longer than it takes to notice that a client has left, and to give up a GET.
     std::thread::sleep(Duration::from_secs(3));
     pool.write("go", "");
-    first.answer().ok();
+    first.response().ok();
     drop(first);
     (0..count).for_each(|number| pool.wait_for_file(&format!("ran-{number}")));
     pool.stop();
@@ -74,7 +74,7 @@ fn a_script_whose_client_never_meant_to_wait_is_not_killed() {
 }
 
 #[test]
-fn a_client_that_has_only_finished_sending_is_answered() {
+fn a_client_that_has_only_finished_sending_is_served() {
     let mut pool = start(&["-n", "3"]);
     let (mut early, mut late, mut http2) = (browser(&pool), browser(&pool), Http2::connect(address(&pool)));
     early.begin("POST", "/?await=go&ok&echo", "Content-Length: 5000\r\n").send(noise(5000));
@@ -88,9 +88,9 @@ fn a_client_that_has_only_finished_sending_is_answered() {
     early.0.get_ref().peek(&mut [0]).unwrap();
     std::thread::sleep(Duration::from_secs(2));
     pool.write("go", "");
-    let answer = early.answer().ok();
-    assert!(answer.head.starts_with("HTTP/1.1 200 OK\r\n") && answer.body == noise(5000));
-    assert_eq!(early.answer().ok().text(), "second");
+    let response = early.response().ok();
+    assert!(response.head.starts_with("HTTP/1.1 200 OK\r\n") && response.body == noise(5000));
+    assert_eq!(early.response().ok().text(), "second");
     assert_eq!(late.rest(head).ok().text(), "ab");
     assert_eq!(http2.body(1), b"hi");
     early.expect_close();

@@ -1,4 +1,4 @@
-//! What the application is told of a request, and what the client gets of its answer.
+//! What the application is told of a request, and what the client gets of its response.
 
 use std::collections::HashMap;
 use std::net::TcpListener;
@@ -8,8 +8,8 @@ use crate::support::front::HttpResponse;
 use crate::support::{noise, wait_until};
 
 #[track_caller]
-pub(super) fn variables(answer: HttpResponse) -> HashMap<String, String> {
-    let text = answer.ok().text();
+pub(super) fn variables(response: HttpResponse) -> HashMap<String, String> {
+    let text = response.ok().text();
     let pairs = text.lines().map(|line| line.split_once('=').unwrap());
     let variables: HashMap<_, _> = pairs.map(|(name, value)| (name.into(), value.into())).collect();
     assert_eq!(variables.len(), text.lines().count(), "a name is repeated: {text}");
@@ -17,7 +17,7 @@ pub(super) fn variables(answer: HttpResponse) -> HashMap<String, String> {
 }
 
 #[test]
-fn the_same_worker_answers_http_and_fastcgi() {
+fn the_same_worker_serves_http_and_fastcgi() {
     let mut pool = start(&["-n", "1"]);
     let mut browser = browser(&pool);
     for _ in 0..3 {
@@ -34,7 +34,7 @@ fn variables_describe_the_request() {
     let mut browser = browser(&pool);
     let headers = "Content-Type: text/x\r\nContent-Length: 2\r\nAccept: a\r\nAccept: b\r\nCookie: c=1\r\n\
                    Cookie: d=2\r\nAuthorization: Bearer e\r\n";
-    let seen = variables(browser.begin("PUT", "/a%20b/c?ok&params", headers).send("hi").answer());
+    let seen = variables(browser.begin("PUT", "/a%20b/c?ok&params", headers).send("hi").response());
     let ports = [address(&pool), browser.0.get_ref().local_addr().unwrap()].map(|it| it.port().to_string());
     let expected = [
         ("REQUEST_METHOD", "PUT"),
@@ -67,7 +67,7 @@ fn a_client_cannot_forge_what_the_gateway_vouches_for() {
     let names = ["Proxy", "pRoXy", "REMOTE_USER", "REMOTE_ADDR", "X_Real_IP", "X.Real.IP", "Content_Length"];
     let headers = names.map(|name| format!("{name}: forged\r\n")).concat() + "X-Real-IP: honest\r\n";
     let headers = headers + "Authorization: Basic cm9vdDp4\r\nRemote-Addr: 192.0.2.1\r\nHTTPS: on\r\n";
-    let seen = variables(browser(&pool).begin("GET", "/?ok&params", &headers).answer());
+    let seen = variables(browser(&pool).begin("GET", "/?ok&params", &headers).response());
     assert!(seen.values().all(|value| !value.contains("forged")), "{seen:?}");
     assert_eq!((&*seen["REMOTE_ADDR"], &*seen["HTTP_X_REAL_IP"]), ("127.0.0.1", "honest"));
     assert!(!seen.contains_key("REMOTE_USER") && !seen.contains_key("HTTPS"));
@@ -88,11 +88,12 @@ fn a_malformed_request_reaches_no_worker() {
         (&large, 431),
     ];
     for (headers, status) in cases {
-        let answer = browser(&pool).send(format!("POST /?touch=reached HTTP/1.1\r\n{headers}\r\n")).answer();
-        assert_eq!(answer.status, status, "{headers:.80}");
+        let response =
+            browser(&pool).send(format!("POST /?touch=reached HTTP/1.1\r\n{headers}\r\n")).response();
+        assert_eq!(response.status, status, "{headers:.80}");
     }
     assert_eq!(browser(&pool).begin("CONNECT", "example.org:443", "").head().status, 501);
-    assert_eq!(browser(&pool).send("GET /?ok&text=old HTTP/1.0\r\n\r\n").answer().ok().text(), "old");
+    assert_eq!(browser(&pool).send("GET /?ok&text=old HTTP/1.0\r\n\r\n").response().ok().text(), "old");
     assert!(!pool.path("reached").exists());
     pool.stop();
 }
@@ -103,7 +104,7 @@ fn a_chunked_upload_comes_with_its_length_after_100_continue() {
     let mut browser = browser(&pool);
     let headers = "Transfer-Encoding: chunked\r\nExpect: 100-continue\r\n";
     assert_eq!(browser.begin("POST", "/?ok&params", headers).head().status, 100);
-    let seen = variables(browser.send("3\r\nabc\r\n2\r\nde\r\n0\r\n\r\n").answer());
+    let seen = variables(browser.send("3\r\nabc\r\n2\r\nde\r\n0\r\n\r\n").response());
     assert_eq!(seen["CONTENT_LENGTH"], "5");
     assert!(!seen.contains_key("HTTP_TRANSFER_ENCODING"));
     pool.stop();
@@ -146,7 +147,7 @@ fn responses_without_a_body_keep_the_connection_in_step() {
     let moved = browser.get("/?location=/there");
     assert_eq!((moved.status, moved.header("location"), moved.header("status")), (302, Some("/there"), None));
     browser.begin("GET", "/?ok&text=1", "").begin("GET", "/?ok&text=2", "");
-    assert_eq!([browser.answer().text(), browser.answer().text()], ["1", "2"]);
+    assert_eq!([browser.response().text(), browser.response().text()], ["1", "2"]);
     pool.stop();
 }
 
@@ -220,7 +221,7 @@ fn uploads_leave_no_idle_connections_to_the_pool() {
         browser.post("/?ok", &noise(20_000)).ok();
         browser.get("/?ok").ok();
     }
-    wait_until("one kept connection", || {
+    wait_until("one parked connection", || {
         let status: serde_json::Value =
             serde_json::from_slice(&pool.control(&["status", "--json"]).stdout).unwrap();
         status["connections"] == 1
@@ -263,7 +264,7 @@ fn ipv6_is_served_where_the_host_has_it_and_refused_by_name_where_not() {
 }
 
 #[test]
-fn the_status_pages_answer_over_http_while_every_worker_is_busy() {
+fn the_status_pages_respond_over_http_while_every_worker_is_busy() {
     let mut pool = start(&["-n", "1", "--status-listen", "http://127.0.0.1:0"]);
     let mut busy = browser(&pool);
     busy.begin("GET", "/?ok&await=go", "");
@@ -275,13 +276,13 @@ fn the_status_pages_answer_over_http_while_every_worker_is_busy() {
     pool.signal(nix::sys::signal::Signal::SIGTERM);
     wait_until("/ready to fail", || monitor.get("/ready").status == 503);
     pool.write("go", "");
-    busy.answer().ok();
+    busy.response().ok();
     drop(busy);
     pool.expect_clean_exit();
 }
 
 #[test]
-fn the_status_pages_answer_over_http_during_the_preload() {
+fn the_status_pages_respond_over_http_during_the_preload() {
     use crate::support::pool::{PATH_FLAGS, Pool, TestDir};
 
     let dir = TestDir::new();

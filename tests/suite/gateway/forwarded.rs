@@ -23,11 +23,11 @@ fn the_chain_is_read_from_the_right_as_far_as_it_is_trusted() {
         for line in lines {
             browser.send([b"X-Forwarded-For: ", *line, b"\r\n"].concat());
         }
-        assert_eq!(variables(browser.send("\r\n").answer())["REMOTE_ADDR"], client);
+        assert_eq!(variables(browser.send("\r\n").response())["REMOTE_ADDR"], client);
     }
     for (value, is_https) in [("https", true), ("HTTPS", true), ("https, http", false), ("ftp", false)] {
         let seen = variables(
-            browser.begin("GET", "/?ok&params", &format!("X-Forwarded-Proto: {value}\r\n")).answer(),
+            browser.begin("GET", "/?ok&params", &format!("X-Forwarded-Proto: {value}\r\n")).response(),
         );
         assert_eq!(
             (seen["REQUEST_SCHEME"] == "https", seen.contains_key("HTTPS")),
@@ -44,7 +44,7 @@ fn the_headers_of_any_other_peer_change_nothing() {
     for flags in [&[][..], &["--trusted-proxy", "10.0.0.0/8"]] {
         let mut pool = start(flags);
         let headers = "X-Forwarded-For: 192.0.2.1, 10.0.0.2\r\nX-Forwarded-Proto: https\r\n";
-        let seen = variables(browser(&pool).begin("GET", "/?ok&params", headers).answer());
+        let seen = variables(browser(&pool).begin("GET", "/?ok&params", headers).response());
         assert_eq!((&*seen["REMOTE_ADDR"], &*seen["REQUEST_SCHEME"]), ("127.0.0.1", "http"));
         pool.stop();
     }

@@ -17,7 +17,7 @@ use crate::support::wire::Client;
 use crate::support::{TIMEOUT, executable, processes, wait_until};
 
 /// Has 64 keep-alive connections post numbers during `disruption`, which is given a way to wait for more
-/// answers. Each must be answered, and have run once.
+/// responses. Each must be served, and have run once.
 fn post_during(flags: &[&str], disruption: impl FnOnce(&Pool, &dyn Fn())) {
     let dir = TestDir::new();
     let mut command = dir.command(executable("fixture-web-servers"));
@@ -31,9 +31,9 @@ fn post_during(flags: &[&str], disruption: impl FnOnce(&Pool, &dyn Fn())) {
                 let mut browser = Browser::connect(address);
                 while !is_over.load(SeqCst) && began.elapsed() < TIMEOUT {
                     let number = count.fetch_add(1, SeqCst).to_string();
-                    let answer = browser.post("/?numbered", number.as_bytes()).ok();
-                    assert_eq!(answer.text(), number);
-                    if answer.header("connection") == Some("close") {
+                    let response = browser.post("/?numbered", number.as_bytes()).ok();
+                    assert_eq!(response.text(), number);
+                    if response.header("connection") == Some("close") {
                         browser = Browser::connect(address);
                     }
                 }
@@ -41,7 +41,7 @@ fn post_during(flags: &[&str], disruption: impl FnOnce(&Pool, &dyn Fn())) {
         }
         disruption(&pool, &|| {
             let target = count.load(SeqCst) + 256;
-            wait_until("more answers", || count.load(SeqCst) > target);
+            wait_until("more responses", || count.load(SeqCst) > target);
         });
         is_over.store(true, SeqCst);
     });
@@ -54,29 +54,29 @@ fn post_during(flags: &[&str], disruption: impl FnOnce(&Pool, &dyn Fn())) {
 
 #[test]
 fn four_reloads_under_64_keep_alive_connections_lose_no_post() {
-    post_during(&[], |pool, more_answers| {
+    post_during(&[], |pool, more_responses| {
         for _ in 0..4 {
-            more_answers();
+            more_responses();
             pool.reload();
         }
-        more_answers();
+        more_responses();
     });
 }
 
 #[test]
 fn recycling_and_connections_that_the_pool_closes_lose_no_post() {
-    post_during(&["--max-requests", "50", "--keepalive-timeout", "20ms"], |_, more_answers| {
-        (0..3).for_each(|_| more_answers());
+    post_during(&["--max-requests", "50", "--keepalive-timeout", "20ms"], |_, more_responses| {
+        (0..3).for_each(|_| more_responses());
     });
 }
 
 #[test]
 fn workers_with_threads_or_a_fork_per_request_lose_no_post_to_a_reload() {
     for flags in [&["--threads", "4"][..], &["--fork-per-request"]] {
-        post_during(flags, |pool, more_answers| {
-            more_answers();
+        post_during(flags, |pool, more_responses| {
+            more_responses();
             pool.reload();
-            more_answers();
+            more_responses();
         });
     }
 }
@@ -113,10 +113,10 @@ fn an_idle_connection_outlives_a_reload_and_is_closed_by_its_next_response() {
     pool.reload();
     assert_eq!(browser(&pool).get("/?ok").header("connection"), None);
     wait_until("the old gateway to retire", || processes::title(old).contains("(leaving)"));
-    let answer = idle.post("/?ok&echo", b"order").ok();
-    assert_eq!((&*answer.text(), answer.header("connection")), ("order", Some("close")));
+    let response = idle.post("/?ok&echo", b"order").ok();
+    assert_eq!((&*response.text(), response.header("connection")), ("order", Some("close")));
     drop(idle);
-    wait_until("the old gateway to leave", || !processes::is_alive(old));
+    wait_until("the old gateway to exit", || !processes::is_alive(old));
     pool.stop();
     assert_eq!(pool.warnings(), [""; 0]);
 }
@@ -128,7 +128,7 @@ fn a_retiring_gateway_gives_up_idle_connections_before_it_would_be_killed() {
     idle.get("/?ok").ok();
     pool.reload();
     idle.expect_close();
-    wait_until("the old gateway to leave", || !processes::is_alive(old));
+    wait_until("the old gateway to exit", || !processes::is_alive(old));
     pool.stop();
     assert_eq!(pool.warnings(), [""; 0]);
 }
@@ -144,14 +144,14 @@ fn a_stop_does_not_wait_for_idle_or_stalled_clients_of_any_generation() {
     idle.get("/?ok").ok();
     uploading.begin("POST", "/", "Content-Length: 9\r\n");
     pool.signal(Signal::SIGTERM);
-    assert_eq!(uploading.answer().status, 408);
+    assert_eq!(uploading.response().status, 408);
     drop(uploading);
     pool.expect_clean_exit();
     assert_eq!(pool.warnings(), [""; 0]);
 }
 
 #[test]
-fn a_stop_answers_what_was_running_uploading_or_still_queued() {
+fn a_stop_serves_what_was_running_uploading_or_still_queued() {
     let mut pool = start(&["-n", "1"]);
     let (address, gateway) = (address(&pool), gateway_pid(&pool));
     let mut clients = vec![browser(&pool), browser(&pool)];
@@ -171,7 +171,7 @@ fn a_stop_answers_what_was_running_uploading_or_still_queued() {
     pool.write("go", "");
     clients[0].send("ne");
     for mut client in clients {
-        assert_eq!(client.answer().ok().text(), "done");
+        assert_eq!(client.response().ok().text(), "done");
     }
     pool.expect_clean_exit();
     assert_eq!(pool.warnings(), [""; 0]);
@@ -190,7 +190,7 @@ fn a_killed_gateway_is_replaced_and_its_address_never_refuses() {
 }
 
 #[test]
-fn the_gateway_finishes_its_requests_and_leaves_when_the_manager_is_killed() {
+fn the_gateway_finishes_its_requests_and_exits_when_the_manager_is_killed() {
     let pool = start(&[]);
     let mut busy = browser(&pool);
     busy.begin("GET", "/?touch=running&await=go&ok&text=done", "");
@@ -199,7 +199,7 @@ fn the_gateway_finishes_its_requests_and_leaves_when_the_manager_is_killed() {
     wait_until("the gateway to notice", || pool.titled("(gateway)").is_empty());
     assert!(TcpStream::connect(address(&pool)).is_err());
     pool.write("go", "");
-    assert_eq!(busy.answer().ok().text(), "done");
+    assert_eq!(busy.response().ok().text(), "done");
     drop(busy);
     wait_until("every process to end", || pool.processes().is_empty());
 }
@@ -241,7 +241,7 @@ fn the_gateways_way_in_admits_no_other_user_and_survives_a_change_of_user() {
         .head();
     pool.write("app.toml", "user = 'daemon'\n");
     pool.reload();
-    assert_eq!(kept.send([0; 20_000]).answer().ok().text(), "20000");
+    assert_eq!(kept.send([0; 20_000]).response().ok().text(), "20000");
     drop(kept);
     pool.stop();
 }

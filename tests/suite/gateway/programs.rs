@@ -34,9 +34,9 @@ fn cgi_scripts_are_found_by_path_and_their_heads_become_http() {
     dir.script("outside", "#!/bin/sh\nprintf 'A: b\\n\\n'\n");
     let mut pool = start(dir, "cgi", &["--root", "bin"]);
     let mut browser = browser(&pool);
-    let answer = browser.post("/show/a%20b", b"body");
-    assert_eq!((answer.status, &*answer.text()), (201, "/show|/a b\nbody"));
-    assert_eq!((answer.head.matches("set-cookie").count(), answer.header("connection")), (2, None));
+    let response = browser.post("/show/a%20b", b"body");
+    assert_eq!((response.status, &*response.text()), (201, "/show|/a b\nbody"));
+    assert_eq!((response.head.matches("set-cookie").count(), response.header("connection")), (2, None));
     assert_eq!(browser.get("/absent").status, 404);
     assert!((400..500).contains(&browser.get("/%2e%2e/outside").status));
     let short = browser.get("/short");

@@ -1,4 +1,4 @@
-//! Requests that are answered before they have been read to the end, or cannot be read at all.
+//! Requests that get a response before they have been read to the end, or cannot be read at all.
 
 use std::thread;
 use std::time::Duration;
@@ -27,9 +27,9 @@ fn what_is_refused_is_in_the_access_log() {
     for (target, headers, status) in &cases {
         let mut browser = browser(&pool);
         browser.get("/?ok&text=first").ok();
-        assert_eq!(browser.begin("POST", target, headers).answer().status, *status, "{target}");
+        assert_eq!(browser.begin("POST", target, headers).response().status, *status, "{target}");
     }
-    assert_eq!(browser(&pool).send(b"\x01\x1b[31m\r\n\r\n").answer().status, 400);
+    assert_eq!(browser(&pool).send(b"\x01\x1b[31m\r\n\r\n").response().status, 400);
     pool.stop();
     let access = pool.read("access");
     for (target, _, status) in &cases {
@@ -53,9 +53,9 @@ fn http2_has_the_same_limits_on_a_head() {
         (lines(300, &|number| format!("Cookie: c{number}=1")), 200),
     ] {
         let file = format!("@{}", pool.write("headers", headers).display());
-        let answer =
+        let response =
             curl(&format!("http://{}/?ok", address(&pool)), &["--http2-prior-knowledge", "-H", &file]);
-        assert_eq!((answer.status, answer.error), (status, None));
+        assert_eq!((response.status, response.error), (status, None));
     }
     pool.stop();
     assert_eq!(pool.read("access").matches(" 431 ").count(), 2);
@@ -70,7 +70,7 @@ fn a_client_that_reads_only_after_a_slow_upload_hears_why_it_was_refused() {
         browser.send(noise(100_000));
         thread::sleep(Duration::from_millis(100));
     }
-    assert_eq!(browser.answer().status, 413);
+    assert_eq!(browser.response().status, 413);
     drop(browser);
     pool.stop();
 }

@@ -187,8 +187,8 @@ fn plain_http_on_a_tls_port_is_told_of_its_mistake() {
     let mut pool = start(&[]);
     let mut stream = TcpStream::connect(address_after(&pool, "listening on https://")).unwrap();
     stream.write_all(b"GET / HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
-    let answer = io::read_to_string(stream).unwrap();
-    assert!(answer.starts_with("HTTP/1.1 400 ") && answer.ends_with("with https://\n"), "{answer}");
+    let response = io::read_to_string(stream).unwrap();
+    assert!(response.starts_with("HTTP/1.1 400 ") && response.ends_with("with https://\n"), "{response}");
     pool.stop();
 }
 
@@ -217,8 +217,9 @@ fn curl_shows_a_response_that_precedes_the_end_of_its_http2_upload() {
         spawn(dir, &[&HTTPS[..], &["--config", "sites.toml", "--max-body", "1MiB"]].concat()).ready();
     for (target, status) in [("/?ok", 413), ("/in", 401), ("/old", 302)].repeat(3) {
         for length in ["X: 1", "Transfer-Encoding: chunked"] {
-            let answer = fetch(&pool, "first", target, &["--http2", "--data-binary", &upload, "-H", length]);
-            assert_eq!((answer.status, answer.error), (status, None), "{target}");
+            let response =
+                fetch(&pool, "first", target, &["--http2", "--data-binary", &upload, "-H", length]);
+            assert_eq!((response.status, response.error), (status, None), "{target}");
         }
     }
     pool.stop();

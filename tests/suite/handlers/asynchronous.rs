@@ -85,7 +85,7 @@ fn the_requests_of_a_worker_share_one_service() {
 fn a_request_timeout_drops_the_future_and_spares_the_worker() {
     let mut pool = start("-n 1 --request-timeout 500ms --slow-after 100ms --access-log access.log");
     let (worker, mut client) = (ask(&pool, "/pid"), pool.connect());
-    assert_eq!(client.ask(&request("/hang").kept()).unwrap().status(), 504);
+    assert_eq!(client.ask(&request("/hang").keep_alive()).unwrap().status(), 504);
     assert!(pool.path("dropped").exists());
     pool.wait_for_log("GET /hang is over the request timeout");
     pool.wait_for_log("has been serving GET /hang for");
@@ -132,7 +132,7 @@ fn a_worker_that_is_blocked_leaves_new_requests_to_the_others() {
 fn a_reader_that_stalls_holds_up_no_other_request() {
     let mut pool = start("-n 1");
     let mut stalled = [(); 3].map(|()| pool.connect());
-    stalled.iter_mut().for_each(|client| _ = client.send(&request("/large").kept().bytes()));
+    stalled.iter_mut().for_each(|client| _ = client.send(&request("/large").keep_alive().bytes()));
     wait_for_figure(&pool, "busy", 3);
     let worker = ask(&pool, "/nap");
     for client in &mut stalled {

@@ -143,10 +143,10 @@ fn a_service_can_give_up_on_an_upload_that_stalls() {
 }
 
 #[test]
-fn a_body_that_is_kept_cannot_read_a_later_request() {
+fn a_body_that_is_retained_cannot_read_a_later_request() {
     App::each(&[], |app| {
         let mut client = app.connect();
-        assert_eq!(client.ask(&Request::post("keep", &noise(LARGE)).kept()).unwrap().status(), 200);
+        assert_eq!(client.ask(&Request::post("keep", &noise(LARGE)).keep_alive()).unwrap().status(), 200);
         client.send(&half_an_upload("count"));
         app.write("go", "");
         app.wait_for_log("the body failed with");

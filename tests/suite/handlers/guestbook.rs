@@ -58,18 +58,18 @@ fn tour(pool: &Pool, url: &str) {
         ("/entries", &["--form", "message=big", "--form", &file], 413),
     ];
     for (path, options, status) in errors {
-        let answer = ask(path, options);
+        let response = ask(path, options);
         assert_eq!(
-            (answer.status, answer.header("Content-Type")),
+            (response.status, response.header("Content-Type")),
             (status, Some("text/html; charset=utf-8"))
         );
-        assert!(answer.text().contains("Back to the book") && !answer.text().contains("<b>"), "{path}");
+        assert!(response.text().contains("Back to the book") && !response.text().contains("<b>"), "{path}");
     }
     assert!(ask("/session/end", &["--data", "", "--location"]).ok().text().contains("What is your name?"));
 }
 
 #[test]
-fn the_guestbook_answers_fastcgi_in_every_model() {
+fn the_guestbook_serves_fastcgi_in_every_model() {
     for flags in [&[][..], &["--threads", "2"]] {
         let mut pool = start(flags);
         let form = Request::post("", b"name=Ada").param("CONTENT_TYPE", "application/x-www-form-urlencoded");

@@ -93,7 +93,7 @@ fn the_uri_is_the_clients_less_the_mount_path() {
 }
 
 #[test]
-fn what_cannot_be_an_http_request_gets_400_and_the_connection_is_kept() {
+fn what_cannot_be_an_http_request_gets_400_and_the_connection_is_kept_alive() {
     let faults = [
         ("REQUEST_METHOD", "G T"),
         ("REQUEST_METHOD", ""),
@@ -108,10 +108,10 @@ fn what_cannot_be_an_http_request_gets_400_and_the_connection_is_kept() {
     App::each(&[], |app| {
         let mut client = app.connect();
         for (name, value) in faults {
-            let reply = client.ask(&Request::post("", b"body").kept().param(name, value)).unwrap();
+            let reply = client.ask(&Request::post("", b"body").keep_alive().param(name, value)).unwrap();
             assert_eq!(reply.status(), 400, "{name}={value:.20}");
         }
-        let mut crowded = Request::get("").kept();
+        let mut crowded = Request::get("").keep_alive();
         crowded.params.extend((0..40_000).map(|number| (format!("HTTP_{number}").into(), Vec::new())));
         assert_eq!(client.ask(&crowded).unwrap().status(), 400);
         assert_eq!(client.ask(&Request::get("")).unwrap().status(), 200);

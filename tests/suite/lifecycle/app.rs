@@ -81,7 +81,10 @@ pub(super) fn wait_for_death(pids: &[u32]) {
 
 #[track_caller]
 pub(super) fn expect_echo(client: &mut Client, body: &[u8]) {
-    assert!(client.ask(&Request::post("echo", body).kept()).unwrap().body() == body, "the echo differs");
+    assert!(
+        client.ask(&Request::post("echo", body).keep_alive()).unwrap().body() == body,
+        "the echo differs"
+    );
 }
 
 impl TestDir {
@@ -122,7 +125,7 @@ pub(super) struct Held {
 
 impl Held {
     #[track_caller]
-    pub(super) fn expect_answer(&mut self) {
+    pub(super) fn expect_response(&mut self) {
         assert_eq!(self.client.reply().unwrap().number(), self.worker);
     }
 }
@@ -150,9 +153,9 @@ impl Pool {
         Client::tcp(self.tcp_addresses()[0]).unwrap()
     }
 
-    /// A connection that has had an answer, and is kept.
+    /// A keep-alive connection that has had a response.
     #[track_caller]
-    pub(super) fn kept(&self) -> Client {
+    pub(super) fn keep_alive(&self) -> Client {
         let mut client = self.connect();
         expect_echo(&mut client, b"first");
         client
@@ -174,7 +177,7 @@ impl Pool {
     }
 
     /// Runs `action` while one client sends requests on a keep-alive connection and one on new connections.
-    /// Every request must get its own answer.
+    /// Every request must get its own response.
     pub(super) fn under_load(&self, action: impl FnOnce()) {
         struct Finish<'a>(&'a AtomicBool);
         impl Drop for Finish<'_> {
@@ -198,7 +201,7 @@ impl Pool {
         };
         thread::scope(|scope| {
             let _finish = Finish(&is_over);
-            for kept in [Some(self.kept()), None] {
+            for kept in [Some(self.keep_alive()), None] {
                 scope.spawn(|| load(kept));
             }
             wait_until("the load to begin", || sent.load(Ordering::Relaxed) > 4);

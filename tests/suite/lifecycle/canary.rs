@@ -69,11 +69,11 @@ fn a_release_that_times_out_is_dropped() {
 fn one_keep_alive_connection_reaches_both_sides_and_failures_on_both_are_no_reason_to_drop() {
     for processes in [3, 20] {
         let pool = start(&format!("-n {processes} --canary 1h"));
-        let (mut kept, mut reload) = (pool.kept(), begin_trial(&pool, ""));
+        let (mut kept, mut reload) = (pool.keep_alive(), begin_trial(&pool, ""));
         let mut served = [0; 2];
         wait_until("both generations to serve", || {
-            served[kept.ask(&Request::get("generation").kept()).unwrap().number() as usize - 1] += 1;
-            assert_eq!(kept.ask(&Request::get("error").kept()).unwrap().status(), 500);
+            served[kept.ask(&Request::get("generation").keep_alive()).unwrap().number() as usize - 1] += 1;
+            assert_eq!(kept.ask(&Request::get("error").keep_alive()).unwrap().status(), 500);
             served.iter().all(|&count| count >= 8)
         });
         assert!(served[0] > served[1], "{served:?}");
@@ -154,7 +154,7 @@ fn another_reload_or_a_stop_ends_the_trial_and_lets_the_canary_finish_its_reques
         expect_output(&finish(reload, || ()), 1, "the pool is stopping");
     }
     pool.release();
-    held.iter_mut().for_each(|held| held.expect_answer());
+    held.iter_mut().for_each(|held| held.expect_response());
     pool.expect_clean_exit();
 }
 

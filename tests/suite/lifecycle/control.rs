@@ -52,7 +52,7 @@ fn stop_returns_when_the_work_is_done_and_the_places_are_free() {
         assert!(!stop.is_finished());
         pool.release();
     });
-    held.expect_answer();
+    held.expect_response();
     pool.expect_clean_exit();
 }
 

@@ -19,8 +19,8 @@ fn all_but_the_manager(pool: &Pool) -> Vec<u32> {
 #[test]
 fn a_killed_worker_loses_only_what_it_had_in_flight() {
     let mut pool = start("-n 1");
-    let mut bystander = pool.kept();
-    let mut held = pool.hold_with(pool.kept(), &Request::get("hold=never").kept());
+    let mut bystander = pool.keep_alive();
+    let mut held = pool.hold_with(pool.keep_alive(), &Request::get("hold=never").keep_alive());
     let mut queued = pool.connect();
     queued.send(&Request::get("generation").bytes());
     kill(&[held.worker]);
@@ -41,7 +41,7 @@ fn a_killed_template_is_replaced_and_no_request_notices() {
         wait_until("the new generation", || pool.titled("of generation 2").len() == 4);
     });
     pool.release();
-    held.expect_answer();
+    held.expect_response();
     wait_until("the old generation to go", || pool.titled("of generation 1").is_empty());
     pool.stop();
 }
@@ -54,13 +54,13 @@ fn a_long_request_is_not_cut_because_its_template_was_killed() {
     assert_eq!(pool.get("generation").number(), 2);
     std::thread::sleep(std::time::Duration::from_millis(400));
     pool.release();
-    held.expect_answer();
+    held.expect_response();
 }
 
 #[test]
 fn the_pool_heals_when_all_workers_or_all_processes_are_killed_together() {
     let mut pool = start("-n 3 --listen 127.0.0.1:0");
-    let mut kept = pool.kept();
+    let mut kept = pool.keep_alive();
     for victims in [Pool::workers, all_but_the_manager].repeat(3) {
         wait_until("rest", || pool.titled("(idle)").len() == 3 && pool.processes().len() == 5);
         // A worker is idle by its title a moment before it has let go of the connection.
@@ -102,7 +102,7 @@ fn kills_at_any_instant_leave_no_listener_disarmed_and_no_slot_taken() {
         let mut clients = [pool.connect(), pool.connect_tcp(), pool.connect()];
         for client in &mut clients {
             // A worker from the last round may have taken it to the grave.
-            let _ = client.socket.send(&Request::get("").kept().bytes());
+            let _ = client.socket.send(&Request::get("").keep_alive().bytes());
         }
         std::thread::sleep(std::time::Duration::from_micros(random.u64(..600)));
         kill(&victims);
@@ -116,7 +116,7 @@ fn kills_at_any_instant_leave_no_listener_disarmed_and_no_slot_taken() {
     expect_echo(&mut pool.connect_tcp(), b"armed");
     wait_until("every slot to be free", || {
         let mut clients = [(); SLOTS].map(|()| pool.connect());
-        (0..2).all(|_| clients.iter_mut().all(|client| client.ask(&Request::get("").kept()).is_ok()))
+        (0..2).all(|_| clients.iter_mut().all(|client| client.ask(&Request::get("").keep_alive()).is_ok()))
     });
     pool.stop();
 }

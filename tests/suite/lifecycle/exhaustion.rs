@@ -43,25 +43,25 @@ fn expect_no_spinning(pool: &Pool) {
     assert!(busy < began.elapsed() / 8, "the pool used {busy:?} of CPU");
 }
 
-fn is_kept(client: &mut Client) -> bool {
-    client.ask(&Request::get("").kept()).is_ok()
+fn is_kept_alive(client: &mut Client) -> bool {
+    client.ask(&Request::get("").keep_alive()).is_ok()
 }
 
 #[test]
-fn at_max_connections_requests_are_answered_but_not_kept_until_there_is_room() {
+fn at_max_connections_requests_are_served_but_not_kept_alive_until_there_is_room() {
     let mut pool = start("-n 2 --max-connections 3");
-    let mut kept = [(); 3].map(|()| pool.kept());
-    assert!(kept.iter_mut().all(is_kept));
+    let mut kept = [(); 3].map(|()| pool.keep_alive());
+    assert!(kept.iter_mut().all(is_kept_alive));
     for _ in 0..10 {
-        pool.kept().expect_close();
+        pool.keep_alive().expect_close();
     }
     let mut slow = pool.connect();
     assert_eq!(slow.send(&Request::get("").begin()).reply().unwrap().status(), 503);
     expect_no_spinning(&pool);
-    assert!(kept.iter_mut().all(is_kept));
+    assert!(kept.iter_mut().all(is_kept_alive));
     drop((kept, slow));
     pool.wait_for_log("no longer being shed");
-    assert!(is_kept(&mut pool.kept()));
+    assert!(is_kept_alive(&mut pool.keep_alive()));
     assert_eq!(pool.warnings().len(), 1);
     pool.stop();
 }
@@ -80,10 +80,10 @@ fn silent_connections_beyond_the_limit_do_not_block_a_request() {
 fn a_low_open_files_limit_caps_the_keep_alive_connections_and_leaves_room_for_a_reload() {
     let mut pool = launch_through(TestDir::new(), &["prlimit", "--nofile=80"], "-n 2").ready();
     pool.wait_for_log("the hard open-files limit allows");
-    let mut clients: Vec<_> = (0..120).map(|_| pool.kept()).collect();
+    let mut clients: Vec<_> = (0..120).map(|_| pool.keep_alive()).collect();
     pool.reload();
-    clients.retain_mut(is_kept);
-    assert!((10..80).contains(&clients.len()), "{} were kept", clients.len());
+    clients.retain_mut(is_kept_alive);
+    assert!((10..80).contains(&clients.len()), "{} were kept alive", clients.len());
     expect_no_spinning(&pool);
     pool.stop();
 }
@@ -91,8 +91,8 @@ fn a_low_open_files_limit_caps_the_keep_alive_connections_and_leaves_room_for_a_
 #[test]
 fn a_low_soft_limit_is_raised() {
     let mut pool = launch_through(TestDir::new(), &["prlimit", "--nofile=64:"], "-n 1").ready();
-    let mut clients: Vec<_> = (0..120).map(|_| pool.kept()).collect();
-    assert!(clients.iter_mut().all(is_kept));
+    let mut clients: Vec<_> = (0..120).map(|_| pool.keep_alive()).collect();
+    assert!(clients.iter_mut().all(is_kept_alive));
     pool.stop();
 }
 
@@ -106,7 +106,7 @@ fn too_few_descriptors_to_start_is_a_clear_error() {
 #[test]
 fn workers_with_no_descriptors_left_wait_without_spinning_and_lose_nothing() {
     let mut pool = start("-n 2");
-    let mut clients = vec![pool.kept()];
+    let mut clients = vec![pool.keep_alive()];
     limit_files(&pool.workers(), 3);
     clients.extend([pool.connect(), pool.connect()]);
     for client in &mut clients {
@@ -124,14 +124,14 @@ fn workers_with_no_descriptors_left_wait_without_spinning_and_lose_nothing() {
 #[test]
 fn a_manager_with_no_descriptors_left_sheds_keep_alive_connections_and_recovers() {
     let mut pool = start("-n 2");
-    let mut early = pool.kept();
-    assert!(is_kept(&mut early));
+    let mut early = pool.keep_alive();
+    assert!(is_kept_alive(&mut early));
     let limit = format!("--nofile={0}:{0}", processes::descriptors(pool.pid()).len() + 4);
     assert!(prlimit(pool.pid(), &limit).status().unwrap().success());
-    let crowd: Vec<_> = (0..30).map(|_| pool.kept()).collect();
+    let crowd: Vec<_> = (0..30).map(|_| pool.keep_alive()).collect();
     pool.wait_for_log("out of file descriptors");
     expect_no_spinning(&pool);
-    assert!(is_kept(&mut early));
+    assert!(is_kept_alive(&mut early));
     assert_eq!(pool.lines_with("out of file descriptors").len(), 1);
     drop((crowd, early));
     pool.wait_for_log("file descriptors and memory are available again");

@@ -49,12 +49,12 @@ fn a_stop_waits_for_a_request_between_the_two_calls() {
 }
 
 #[test]
-fn when_the_manager_is_killed_idle_workers_exit_and_a_busy_one_answers_first() {
+fn when_the_manager_is_killed_idle_workers_exit_and_a_busy_one_responds_first() {
     let pool = start("-n 2");
     let (mut client, worker) = slow_request(&pool, 1500);
     pool.signal(SIGKILL);
     assert_eq!(server_of(&client.reply().unwrap()), worker);
-    wait_until("every process to leave", || pool.processes().is_empty());
+    wait_until("every process to exit", || pool.processes().is_empty());
     assert!(!pool.log().contains("panicked"));
 }
 
@@ -70,7 +70,7 @@ fn a_reload_waits_for_the_request_in_flight() {
 }
 
 #[test]
-fn a_loop_with_threads_that_is_never_at_rest_still_leaves_when_it_is_told() {
+fn a_loop_with_threads_that_is_never_at_rest_still_exits_when_it_is_told() {
     let mut pool = start("-n 1 --die-timeout 1h");
     let (old, is_over) = (pool.workers(), AtomicBool::new(false));
     let load = || {

@@ -11,11 +11,11 @@ use crate::support::{processes, wait_until};
 fn hooks_run_in_order_each_in_its_own_process() {
     let mut pool = start("-n 1");
     let (manager, template, worker) = (pool.pid(), pool.template(), pool.workers()[0]);
-    let mut kept = pool.kept();
+    let mut kept = pool.keep_alive();
     expect_echo(&mut kept, b"second");
     pool.stop();
 
-    let request = ["pre_dispatch", "answered", "post_dispatch", "local_dropped"];
+    let request = ["pre_dispatch", "served", "post_dispatch", "local_dropped"];
     let in_worker =
         [&["handling_init", "connection"][..], &request, &request, &["worker_exit", "state_dropped"]];
     let mut expected = vec![
@@ -77,21 +77,21 @@ fn a_handler_can_see_that_a_stop_is_pending_whatever_the_cause() {
     for signal in [SIGTERM, SIGUSR2, SIGKILL] {
         let pool = start("-n 1");
         let mut held = pool.hold_with(pool.connect(), &Request::get("until-stop"));
-        assert_eq!(pool.events("answered"), [""; 0]);
+        assert_eq!(pool.events("served"), [""; 0]);
         pool.signal(signal);
-        held.expect_answer();
+        held.expect_response();
     }
 }
 
 #[test]
-fn a_worker_that_asks_to_exit_or_gets_term_answers_and_is_replaced() {
+fn a_worker_that_asks_to_exit_or_gets_term_responds_and_is_replaced() {
     let mut pool = start("-n 1");
     let first = pool.get("leave").number();
     pool.wait_for_new_workers(1, &[first]);
     let mut held = pool.hold();
     processes::send(held.worker, SIGTERM);
     pool.release();
-    held.expect_answer();
+    held.expect_response();
     let idle = pool.wait_for_new_workers(1, &[held.worker]);
     processes::send(idle[0], SIGTERM);
     pool.wait_for_new_workers(1, &idle);

@@ -17,7 +17,7 @@ fn size() -> usize {
 fn fill(pool: &Pool) {
     let held: Vec<_> = (0..size()).map(|_| pool.hold()).collect();
     pool.release();
-    held.into_iter().for_each(|mut held| held.expect_answer());
+    held.into_iter().for_each(|mut held| held.expect_response());
 }
 
 #[test]

@@ -77,10 +77,10 @@ fn a_listener_on_descriptor_0_is_served_and_left_open_for_its_owner() {
         for _ in 0..2 {
             let mut early = connect();
             early.send(&Request::get("generation").bytes());
-            let own_yard = TestDir::new();
-            let mut command = own_yard.command(executable(FIXTURE));
+            let own_dir = TestDir::new();
+            let mut command = own_dir.command(executable(FIXTURE));
             command.args(["-n", "1", "--control", "control.sock"]);
-            let mut pool = Pool::spawn(own_yard, command.stdin(OwnedFd::from(listener.try_clone().unwrap())));
+            let mut pool = Pool::spawn(own_dir, command.stdin(OwnedFd::from(listener.try_clone().unwrap())));
             assert_eq!(early.reply().unwrap().number(), 1);
             pool.reload();
             assert_eq!(connect().ask(&Request::get("generation")).unwrap().number(), 2);
@@ -98,7 +98,7 @@ fn a_dead_socket_file_is_replaced() {
         socket.bind(&socket2::SockAddr::unix(dir.path(name)).unwrap()).unwrap();
     }
     let mut pool = launch(dir, "-n 1").ready();
-    pool.kept();
+    pool.keep_alive();
     pool.stop();
 }
 
@@ -114,7 +114,7 @@ fn a_live_socket_is_never_taken_over() {
         expect_refusal(&pool, &format!("--listen other.sock {flags}"), 1, "another process is serving it");
         assert!(!pool.path("other.sock").exists());
     }
-    pool.kept();
+    pool.keep_alive();
     pool.reload();
     pool.stop();
     assert_eq!(pool.warnings(), [""; 0]);
@@ -129,7 +129,7 @@ fn an_address_that_is_about_to_be_given_up_is_waited_for() {
     leaving.accept().expect("the new manager did not look at the socket");
     socket2::SockRef::from(&leaving).shutdown(std::net::Shutdown::Read).unwrap();
     let mut pool = pool.ready();
-    pool.kept();
+    pool.keep_alive();
     pool.stop();
 }
 
@@ -165,7 +165,7 @@ fn allow_restricts_tcp_peers_and_leaves_unix_ones() {
     let mut pool = start("-n 1 --listen 127.0.0.1:0 --allow 127.0.0.2/31 --allow 127.0.0.5");
     assert_eq!(admitted(&pool), [2, 3, 5]);
     pool.wait_for_log("refused a connection from 127.0.0.4: it is not in --allow");
-    pool.kept();
+    pool.keep_alive();
     pool.stop();
     assert_eq!(pool.events("pre_dispatch").len(), 4);
 }

@@ -10,12 +10,12 @@ use crate::support::{processes, wait_until};
 #[test]
 fn idle_workers_exit_when_the_manager_is_killed_and_busy_ones_after_their_request() {
     let pool = start("-n 3");
-    let mut kept = pool.kept();
-    let mut held = pool.hold_with(pool.connect(), &Request::get("hold=released").kept());
+    let mut kept = pool.keep_alive();
+    let mut held = pool.hold_with(pool.connect(), &Request::get("hold=released").keep_alive());
     pool.signal(SIGKILL);
-    wait_until("the idle to leave", || pool.processes() == [held.worker]);
+    wait_until("the idle workers to exit", || pool.processes() == [held.worker]);
     pool.release();
-    held.expect_answer();
+    held.expect_response();
     held.client.expect_close();
     kept.expect_close();
     pool.wait_for_all_to_exit();
@@ -66,9 +66,9 @@ fn a_new_manager_starts_at_once_in_the_places_of_a_killed_one() {
         assert_eq!(pool.read("app.pid"), format!("{}\n", pool.pid()));
     }
     pool.release();
-    held.iter_mut().for_each(Held::expect_answer);
+    held.iter_mut().for_each(Held::expect_response);
     wait_for_death(&held.iter().map(|held| held.worker).collect::<Vec<_>>());
-    pool.kept();
+    pool.keep_alive();
     expect_echo(&mut pool.connect_tcp(), b"again");
     pool.stop();
 }
@@ -86,7 +86,7 @@ fn exit_with_parent_stops_gracefully_when_the_parent_is_killed() {
     pool.signal(SIGKILL);
     pool.wait_for_log("stopping: the parent process exited");
     pool.release();
-    held.expect_answer();
+    held.expect_response();
     pool.wait_for_all_to_exit();
     assert!(!pool.path("app.pid").exists());
 }

@@ -32,14 +32,14 @@ fn wait_for_queue(pool: &Pool, length: u32) {
 #[test]
 fn shedding_is_logged_once_and_counted_and_a_keep_alive_connection_outlives_it() {
     let mut pool = start("-n 1 --queue-timeout 200ms");
-    let (mut kept, mut held) = (pool.kept(), pool.hold());
+    let (mut kept, mut held) = (pool.keep_alive(), pool.hold());
     for _ in 0..3 {
         let began = Instant::now();
-        expect_shed(kept.send(&Request::post("echo", b"late").kept().bytes()));
+        expect_shed(kept.send(&Request::post("echo", b"late").keep_alive().bytes()));
         assert!(began.elapsed() >= Duration::from_millis(200), "it was refused early");
     }
     pool.release();
-    held.expect_answer();
+    held.expect_response();
     expect_echo(&mut kept, b"in time");
     pool.wait_for_log("shedding ended: 3 requests got 503");
     assert_eq!((pool.lines_with("shedding began").len(), pool.events("pre_dispatch").len()), (1, 3));
@@ -79,7 +79,7 @@ fn a_get_whose_client_has_left_is_skipped_and_a_post_is_not() {
     // Another test's fork may hold a duplicate of the descriptor for a moment.
     leaving.iter().for_each(|client| client.socket.shutdown(Shutdown::Both).unwrap());
     pool.release();
-    held.expect_answer();
+    held.expect_response();
     assert_eq!(half_closed.reply().unwrap().status(), 200);
     wait_until("four to be skipped and four to run", || {
         let status = pool.status();
@@ -95,12 +95,12 @@ fn large_and_multiplexed_requests_are_refused_too() {
     expect_shed(&mut send(pool.connect(), &Request::post("echo", &noise(3_000_000))));
 
     // The rest of this body comes after the refusal, and must be read though no worker is free.
-    let upload = Request::post("echo", &noise(3_000_000)).kept().bytes();
+    let upload = Request::post("echo", &noise(3_000_000)).keep_alive().bytes();
     let mut slow = pool.connect();
     expect_shed(slow.send(&upload[..100_000]));
     slow.send(&upload[100_000..]).expect_close();
 
-    let [first, second] = [1, 2].map(|id| Request { id, ..Request::get("").kept() }.bytes());
+    let [first, second] = [1, 2].map(|id| Request { id, ..Request::get("").keep_alive() }.bytes());
     let mut both = pool.connect();
     expect_shed(both.send(&[first, second].concat()));
     expect_shed(&mut both);
@@ -110,7 +110,7 @@ fn large_and_multiplexed_requests_are_refused_too() {
 #[test]
 fn requests_are_refused_with_no_slot_left_for_them() {
     let pool = start("-n 1 --queue-timeout 100ms --max-connections 2");
-    let (_idle, _held) = ([pool.kept(), pool.kept()], pool.hold());
+    let (_idle, _held) = ([pool.keep_alive(), pool.keep_alive()], pool.hold());
     let mut queued: Vec<_> = (0..50).map(|_| send(pool.connect(), &Request::get(""))).collect();
     queued.iter_mut().for_each(expect_shed);
 }
@@ -133,7 +133,7 @@ fn requests_are_refused_during_the_preload_and_while_a_pool_of_zero_cannot_grow(
     expect_shed(&mut send(pool.connect(), &Request::get("")));
     pool.remove("hang-preload");
     let pool = pool.ready();
-    wait_until("the first worker to leave", || pool.workers().is_empty());
+    wait_until("the first worker to exit", || pool.workers().is_empty());
     pool.write("hang-handling_init", "");
     expect_shed(&mut send(pool.connect(), &Request::get("")));
 }
@@ -153,7 +153,7 @@ fn shedding_survives_its_process_a_reload_and_a_stop() {
     pool.signal(Signal::SIGTERM);
     expect_shed(&mut queued);
     pool.release();
-    held.expect_answer();
+    held.expect_response();
     pool.expect_clean_exit();
 }
 
@@ -167,11 +167,11 @@ fn a_reload_can_turn_the_timeout_off() {
     pool.write("flags", "");
     pool.reload();
     assert_eq!(queued.reply().unwrap().number(), 3);
-    wait_until("the shedder to leave", || pool.titled("(shedder)").is_empty());
+    wait_until("the shedder to exit", || pool.titled("(shedder)").is_empty());
 }
 
 #[test]
-fn the_shedder_leaves_with_a_killed_manager() {
+fn the_shedder_exits_with_a_killed_manager() {
     let pool = start("-n 1 --queue-timeout 1s");
     let shedder = wait_for("the shedder", || pool.titled("(shedder)").pop());
     pool.signal(Signal::SIGKILL);

@@ -1,4 +1,4 @@
-//! Replacing workers that are worn.
+//! Replacing workers that have reached a limit.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -8,12 +8,12 @@ use crate::support::wait_until;
 use crate::support::wire::Request;
 
 #[test]
-fn a_worker_is_replaced_at_max_requests_and_the_connection_is_kept() {
+fn a_worker_is_replaced_at_max_requests_and_the_connection_is_kept_alive() {
     let mut pool = start("-n 1 --max-requests 20");
     let mut client = pool.connect();
     let mut served = Vec::new();
     let mut runs = || {
-        served.push(client.ask(&Request::get("").kept()).unwrap().number());
+        served.push(client.ask(&Request::get("").keep_alive()).unwrap().number());
         served.chunk_by(PartialEq::eq).map(<[u32]>::len).collect::<Vec<_>>()
     };
     let runs =
@@ -21,7 +21,7 @@ fn a_worker_is_replaced_at_max_requests_and_the_connection_is_kept() {
     assert!(runs[0] >= 18, "{runs:?}");
     pool.wait_for_log("it has reached max-requests");
     pool.stop();
-    assert_eq!(pool.events("answered").len(), served.len());
+    assert_eq!(pool.events("served").len(), served.len());
 }
 
 #[test]
@@ -37,7 +37,7 @@ fn slow_starters_are_recycled_with_none_lost_and_the_pool_at_strength() {
     std::thread::scope(|scope| (0..4).for_each(|_| drop(scope.spawn(client))));
     pool.wait_for_events("worker_exit", 2);
 
-    // Under each number, a worker may leave only when a later one has finished its start.
+    // Under each number, a worker may exit only when a later one has finished its start.
     let (mut starts, mut exits) = (HashMap::new(), HashMap::new());
     for event in pool.events("") {
         let words: Vec<_> = event.split(' ').collect();
@@ -51,7 +51,7 @@ fn slow_starters_are_recycled_with_none_lost_and_the_pool_at_strength() {
             _ => {}
         }
     }
-    assert_eq!(pool.events("answered").len(), 1000);
+    assert_eq!(pool.events("served").len(), 1000);
     pool.stop();
 }
 
@@ -66,7 +66,7 @@ fn workers_due_for_recycling_serve_on_until_their_replacement_is_ready_one_at_a_
             [(); 4].map(|()| pool.hold_with(pool.connect(), &Request::get(&format!("hold={gate}"))));
         assert!(held.iter().all(|held| old.contains(&held.worker)));
         pool.write(&gate, "");
-        held.iter_mut().for_each(Held::expect_answer);
+        held.iter_mut().for_each(Held::expect_response);
         pool.wait_for_events("handling_init", 5);
     }
     assert_eq!(pool.events("handling_init").len(), 5);
@@ -106,7 +106,7 @@ fn a_max_memory_that_no_worker_can_keep_is_pointed_out() {
 fn idle_workers_are_replaced_at_max_age() {
     let began = Instant::now();
     let mut pool = start("-n 2 --max-age 1s");
-    let mut kept = pool.kept();
+    let mut kept = pool.keep_alive();
     pool.wait_for_log("it has reached max-age");
     assert!(began.elapsed() >= Duration::from_millis(900));
     wait_until("both to be recycled", || {
@@ -123,7 +123,7 @@ fn a_recycle_does_not_cut_a_long_request_even_past_the_die_timeout() {
     pool.wait_for_log(&format!("(pid {}): it has reached max-age", held.worker));
     pool.wait_for_lines("recycling", pool.lines_with("recycling").len() + 4);
     pool.release();
-    held.expect_answer();
+    held.expect_response();
 }
 
 #[test]

@@ -23,13 +23,13 @@ fn reloads_under_load_lose_nothing_and_leak_nothing() {
 }
 
 #[test]
-fn kept_silent_and_half_sent_connections_pass_to_the_new_generation() {
+fn keep_alive_silent_and_half_sent_connections_pass_to_the_new_generation() {
     let mut pool = start("-n 1 --listen 127.0.0.1:0");
     let old = pool.workers();
-    let request = Request::get("generation").kept().bytes();
+    let request = Request::get("generation").keep_alive().bytes();
     let mut clients = Vec::new();
     for cut in [0, 20] {
-        for mut client in [pool.connect(), pool.connect_tcp(), pool.kept()] {
+        for mut client in [pool.connect(), pool.connect_tcp(), pool.keep_alive()] {
             client.send(&request[..cut]);
             clients.push((client, &request[cut..]));
         }
@@ -45,7 +45,7 @@ fn kept_silent_and_half_sent_connections_pass_to_the_new_generation() {
 #[test]
 fn old_workers_serve_until_the_new_are_ready_and_a_slow_request_stalls_nobody() {
     let mut pool = start("-n 2");
-    let mut held = pool.hold_with(pool.connect(), &Request::get("hold=released").kept());
+    let mut held = pool.hold_with(pool.connect(), &Request::get("hold=released").keep_alive());
     pool.write("hang-handling_init", "");
     pool.signal(SIGUSR2);
     pool.wait_for_events("handling_init", 4);
@@ -54,7 +54,7 @@ fn old_workers_serve_until_the_new_are_ready_and_a_slow_request_stalls_nobody() 
     pool.wait_for_log("reloaded: generation 2");
     assert_eq!(pool.get("generation").number(), 2);
     pool.release();
-    held.expect_answer();
+    held.expect_response();
     assert_eq!(held.client.ask(&Request::get("generation")).unwrap().number(), 2);
     pool.stop();
 }
@@ -62,7 +62,7 @@ fn old_workers_serve_until_the_new_are_ready_and_a_slow_request_stalls_nobody() 
 #[test]
 fn a_file_renamed_into_place_is_run() {
     let mut pool = start_installed("-n 1");
-    let mut kept = pool.kept();
+    let mut kept = pool.keep_alive();
     pool.install(&executable("probe"), "app");
     pool.reload();
     assert_eq!(kept.ask(&Request::get("")).unwrap().text(), "hello\n");
@@ -105,8 +105,11 @@ fn a_release_link_that_is_the_working_directory_is_followed() {
             publish(&pool, new);
             pool.reload();
             fs::remove_dir_all(pool.path(old)).unwrap();
-            let answer = pool.get("version").text();
-            assert!(answer.starts_with(new) && answer.ends_with(&format!("/{new}/app")), "{start}: {answer}");
+            let response = pool.get("version").text();
+            assert!(
+                response.starts_with(new) && response.ends_with(&format!("/{new}/app")),
+                "{start}: {response}"
+            );
         }
         pool.stop();
     }
@@ -238,7 +241,7 @@ fn a_stop_during_a_reload_is_a_clean_stop() {
             pool.signal_group(SIGTERM);
         });
         pool.release();
-        held.expect_answer();
+        held.expect_response();
         pool.expect_clean_exit();
     }
 }

@@ -31,7 +31,7 @@ fn the_manager_has_a_template_and_the_template_has_the_workers() {
     let mut held = [pool.hold(), pool.hold(), pool.hold()];
     assert!(workers.iter().all(|&worker| held.iter().any(|held| held.worker == worker)));
     pool.release();
-    held.iter_mut().for_each(Held::expect_answer);
+    held.iter_mut().for_each(Held::expect_response);
     pool.stop();
 }
 
@@ -136,7 +136,7 @@ fn a_worker_that_dies_is_replaced_without_waiting_for_the_start_delay() {
 fn with_processes_0_the_calling_process_serves() {
     let mut pool = launch_bare(TestDir::new(), "-n 0 --listen app.sock --pid-file app.pid");
     assert_eq!(pool.wait_for_events("handling_init worker 1 1", 1), pool.pid());
-    let mut kept = pool.kept();
+    let mut kept = pool.keep_alive();
     assert_eq!(pool.get("").number(), pool.pid());
     assert_eq!(pool.processes(), [pool.pid()]);
     assert_eq!(pool.read("app.pid"), format!("{}\n", pool.pid()));

@@ -24,7 +24,7 @@ fn crowd(pool: &Pool, sent_parts: &[usize]) -> Vec<(Client, Vec<u8>)> {
     crowd
 }
 
-fn stop_answers_everyone_inside(mut pool: Pool, stop: impl FnOnce(&Pool)) {
+fn stop_serves_every_accepted_request(mut pool: Pool, stop: impl FnOnce(&Pool)) {
     // Silent and half-sent ones that the pool has taken in: each queue is served in order.
     let mut waiting = crowd(&pool, &[0, 1]);
     let kept = || {
@@ -38,7 +38,7 @@ fn stop_answers_everyone_inside(mut pool: Pool, stop: impl FnOnce(&Pool)) {
     // The only worker is busy, so these stay in the queues.
     waiting.extend(crowd(&pool, &[0, 1, 3]));
     for mut client in asking {
-        client.send(&Request::post("echo", b"in time").kept().bytes());
+        client.send(&Request::post("echo", b"in time").keep_alive().bytes());
         waiting.push((client, Vec::new()));
     }
 
@@ -47,10 +47,10 @@ fn stop_answers_everyone_inside(mut pool: Pool, stop: impl FnOnce(&Pool)) {
     for (client, rest) in &mut waiting {
         client.send(rest);
     }
-    assert!(Client::unix(pool.path("app.sock")).is_err(), "the door is still open");
+    assert!(Client::unix(pool.path("app.sock")).is_err(), "the socket still accepts");
     pool.release();
 
-    held.expect_answer();
+    held.expect_response();
     for (index, (mut client, _)) in waiting.into_iter().enumerate() {
         assert_eq!(
             client.reply().unwrap_or_else(|error| panic!("client {index}: {error}")).text(),
@@ -66,49 +66,49 @@ const ONE_WORKER: &str = "-n 1 --listen 127.0.0.1:0";
 const STOP_SIGNALS: [Signal; 4] = [SIGTERM, SIGHUP, SIGQUIT, SIGINT];
 
 #[test]
-fn each_stop_signal_to_the_manager_answers_everyone_inside() {
+fn each_stop_signal_to_the_manager_serves_every_accepted_request() {
     for signal in STOP_SIGNALS {
-        stop_answers_everyone_inside(start(ONE_WORKER), |pool| pool.signal(signal));
+        stop_serves_every_accepted_request(start(ONE_WORKER), |pool| pool.signal(signal));
     }
 }
 
 #[test]
-fn each_stop_signal_to_the_process_group_answers_everyone_inside() {
+fn each_stop_signal_to_the_process_group_serves_every_accepted_request() {
     for signal in STOP_SIGNALS {
-        stop_answers_everyone_inside(start(ONE_WORKER), |pool| pool.signal_group(signal));
+        stop_serves_every_accepted_request(start(ONE_WORKER), |pool| pool.signal_group(signal));
     }
 }
 
 #[test]
-fn a_stop_that_reaches_the_manager_last_answers_everyone_inside() {
-    stop_answers_everyone_inside(start(ONE_WORKER), |pool| {
+fn a_stop_that_reaches_the_manager_last_serves_every_accepted_request() {
+    stop_serves_every_accepted_request(start(ONE_WORKER), |pool| {
         pool.titled("of generation").into_iter().for_each(|pid| processes::send(pid, SIGTERM));
         pool.signal(SIGTERM);
     });
 }
 
 #[test]
-fn a_stop_with_no_manager_answers_everyone_inside() {
+fn a_stop_with_no_manager_serves_every_accepted_request() {
     let pool = launch_bare(TestDir::new(), "-n 0 --pid-file app.pid --listen app.sock --listen 127.0.0.1:0");
     pool.wait_for_events("handling_init", 1);
-    stop_answers_everyone_inside(pool, |pool| pool.signal(SIGTERM));
+    stop_serves_every_accepted_request(pool, |pool| pool.signal(SIGTERM));
 }
 
 #[test]
-fn a_stop_answers_a_queue_longer_than_the_connection_limit() {
+fn a_stop_serves_a_queue_longer_than_the_connection_limit() {
     let mut pool = start("-n 1 --listen 127.0.0.1:0 --max-connections 2");
     let mut held = pool.hold();
     let queued = crowd(&pool, &[3; 20]);
     pool.signal(SIGTERM);
     pool.wait_for_log("stopping: ");
     pool.release();
-    held.expect_answer();
+    held.expect_response();
     queued.into_iter().for_each(|(mut client, _)| assert_eq!(client.reply().unwrap().text(), "in time"));
     pool.expect_clean_exit();
 }
 
 #[test]
-fn under_load_everyone_who_gets_in_before_a_stop_is_answered() {
+fn under_load_everyone_who_gets_in_before_a_stop_is_served() {
     let mut pool = start("-n 2 --listen 127.0.0.3:0");
     let (path, address) = (pool.path("app.sock"), pool.tcp_addresses()[0]);
     let load = |is_tcp: bool| {
@@ -120,7 +120,7 @@ fn under_load_everyone_who_gets_in_before_a_stop_is_answered() {
         for is_tcp in [true, false].repeat(3) {
             scope.spawn(move || load(is_tcp));
         }
-        pool.wait_for_events("answered", 100);
+        pool.wait_for_events("served", 100);
         pool.signal_group(SIGTERM);
     });
     pool.expect_clean_exit();
@@ -150,26 +150,19 @@ fn a_three_second_request_outlives_term_with_default_settings() {
 }
 
 #[test]
-fn the_answer_comes_before_destructors_and_they_before_the_exit() {
+fn the_response_comes_before_destructors_and_they_before_the_exit() {
     let mut pool = start("-n 1");
     let mut held = pool.hold();
     pool.signal_group(SIGTERM);
     pool.wait_for_log("stopping: ");
     pool.release();
-    held.expect_answer();
+    held.expect_response();
     pool.expect_clean_exit();
     let events = pool.events("");
     let names = events.iter().filter_map(|event| event.split(' ').next());
-    let last: Vec<_> = names.skip_while(|&name| name != "answered").collect();
-    let expected = [
-        "answered",
-        "post_dispatch",
-        "local_dropped",
-        "worker_exit",
-        "state_dropped",
-        "death",
-        "worker_died",
-    ];
+    let last: Vec<_> = names.skip_while(|&name| name != "served").collect();
+    let expected =
+        ["served", "post_dispatch", "local_dropped", "worker_exit", "state_dropped", "death", "worker_died"];
     assert_eq!(last, expected);
 }
 
@@ -249,7 +242,7 @@ fn a_second_term_changes_nothing() {
     }
     pool.wait_for_log("reload failed: the pool is stopping");
     pool.release();
-    held.expect_answer();
+    held.expect_response();
     pool.expect_clean_exit();
 }
 
@@ -297,7 +290,7 @@ fn before_manage_is_called_a_signal_has_its_default_effect() {
 /// Heals, reloads and stops, all of which need signals.
 fn run_whole_lifecycle(mut pool: Pool) {
     let first =
-        wait_for("an answer", || Client::unix(pool.path("app.sock")).ok()).ask(&Request::get("")).unwrap();
+        wait_for("a response", || Client::unix(pool.path("app.sock")).ok()).ask(&Request::get("")).unwrap();
     processes::send(first.number(), Signal::SIGKILL);
     pool.wait_for_events(&format!("death of {}", first.number()), 1);
     pool.signal(Signal::SIGUSR2);
@@ -306,7 +299,7 @@ fn run_whole_lifecycle(mut pool: Pool) {
     pool.wait_for_events("handling_init worker 1 2", 2);
     let mut held = pool.hold_with(pool.connect(), &Request::get("until-stop"));
     pool.signal_group(SIGTERM);
-    held.expect_answer();
+    held.expect_response();
     pool.expect_clean_exit();
 }
 

@@ -11,9 +11,9 @@ use crate::support::wire::Request;
 #[test]
 fn a_request_over_its_timeout_costs_its_worker_and_is_named_in_the_log() {
     let mut pool = start("-n 2 --request-timeout 1s");
-    let mut bystander = pool.kept();
+    let mut bystander = pool.keep_alive();
     let began = Instant::now();
-    let mut held = pool.hold_with(pool.kept(), &Request::post("hold=never", b"").kept());
+    let mut held = pool.hold_with(pool.keep_alive(), &Request::post("hold=never", b"").keep_alive());
     held.client.expect_close();
     assert!(began.elapsed() >= Duration::from_secs(1));
     pool.wait_for_log(&format!("(pid {}): POST /?hold=never is over the request timeout", held.worker));
@@ -26,12 +26,12 @@ fn a_request_over_its_timeout_costs_its_worker_and_is_named_in_the_log() {
 fn only_time_inside_a_request_counts_toward_the_request_timeout() {
     let mut pool = start("-n 1 --request-timeout 1500ms");
     let (worker, request) = (pool.get("").number(), Request::get("").bytes());
-    let (mut kept, mut slow) = (pool.kept(), pool.connect());
+    let (mut kept, mut slow) = (pool.keep_alive(), pool.connect());
     slow.send(&request[..20]);
     thread::sleep(Duration::from_millis(1700));
     assert_eq!(slow.send(&request[20..]).reply().unwrap().number(), worker);
     for _ in 0..9 {
-        assert_eq!(kept.ask(&Request::get("sleep=200").kept()).unwrap().number(), worker);
+        assert_eq!(kept.ask(&Request::get("sleep=200").keep_alive()).unwrap().number(), worker);
     }
     pool.stop();
 }
@@ -51,7 +51,7 @@ fn the_request_timeout_holds_for_old_workers_and_during_a_stop() {
 #[test]
 fn a_keep_alive_connection_is_closed_at_the_keepalive_timeout_after_its_last_request() {
     let mut pool = start("-n 1 --keepalive-timeout 2s");
-    let mut kept = pool.kept();
+    let mut kept = pool.keep_alive();
     thread::sleep(Duration::from_millis(300));
     let began = Instant::now();
     expect_echo(&mut kept, b"second");
@@ -64,7 +64,7 @@ fn a_keep_alive_connection_is_closed_at_the_keepalive_timeout_after_its_last_req
 #[test]
 fn a_request_that_waits_for_a_worker_is_not_dropped_at_the_keepalive_timeout() {
     let mut pool = start("-n 1 --keepalive-timeout 2s");
-    let (mut asking, mut idle) = (pool.kept(), pool.kept());
+    let (mut asking, mut idle) = (pool.keep_alive(), pool.keep_alive());
     let _held = pool.hold();
     asking.send(&Request::get("generation").bytes());
     idle.expect_close();
@@ -87,18 +87,18 @@ fn a_jump_of_the_wall_clock_kills_no_worker_and_closes_no_connection() {
     command.env("LD_PRELOAD", faketime()).env("FAKETIME_TIMESTAMP_FILE", dir.write("offset", "+0"));
     command.env("FAKETIME_NO_CACHE", "1").env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
     let mut pool = Pool::spawn(dir, &mut command).ready();
-    let (workers, mut kept, mut held) = (pool.workers(), pool.kept(), pool.hold());
+    let (workers, mut kept, mut held) = (pool.workers(), pool.keep_alive(), pool.hold());
     let today = pool.get("clock").number();
     for offset in ["+1d", "-1d"] {
         fs::rename(pool.write("offset.new", offset), pool.path("offset")).unwrap();
         assert!(pool.get("clock").number().abs_diff(today) > 80_000, "the clock did not jump");
-        // A connection that stalls has the manager look at every deadline.
+        // A connection that stalls has the manager check every deadline.
         pool.connect().send(&Request::get("").begin());
-        pool.kept();
+        pool.keep_alive();
         expect_echo(&mut kept, offset.as_bytes());
     }
     pool.release();
-    held.expect_answer();
+    held.expect_response();
     assert_eq!(pool.workers(), workers);
     pool.stop();
     assert_eq!([pool.lines_with("killing"), pool.lines_with("recycling")].concat(), [""; 0]);

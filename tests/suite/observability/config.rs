@@ -10,7 +10,7 @@ use crate::support::{BINARY, executable};
 /// From a file in `etc`, these are where [`Pool`] looks.
 const PATH_FLAGS: &str = "listen = '../app.sock'\npid_file = '../app.pid'\ncontrol = '../control.sock'\n";
 
-/// A yard with `etc/app.toml`, and beside that the FastCGI program `app` and the CGI script `script`.
+/// A directory with `etc/app.toml`, and beside that the FastCGI program `app` and the CGI script `script`.
 fn dir_with(settings: &str) -> TestDir {
     let dir = TestDir::new();
     fs::create_dir_all(dir.path("etc/www")).unwrap();

@@ -145,7 +145,7 @@ fn syslog_gets_one_message_for_each_line_also_after_its_restart() {
     fs::remove_file(&path).unwrap();
     let daemon = UnixDatagram::bind(&path).unwrap();
     pool.get(&format!("fail={HOSTILE}"));
-    let message = expect(&daemon, "cannot answer");
+    let message = expect(&daemon, "cannot serve");
     assert!(message.starts_with("<27>") && !message.contains('\n'), "{message}");
     expect_inert(&message);
     pool.stop();

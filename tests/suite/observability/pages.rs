@@ -34,7 +34,7 @@ fn status_task(pool: &Pool) -> u32 {
 }
 
 #[test]
-fn every_page_answers_while_every_worker_is_busy() {
+fn every_page_responds_while_every_worker_is_busy() {
     let mut pool = listening("-n 2");
     let held = hold(&pool, 5);
     status_with(&pool, "/busy", 2);
@@ -62,7 +62,7 @@ fn every_page_answers_while_every_worker_is_busy() {
 }
 
 #[test]
-fn the_pages_answer_during_the_preload_and_end_with_a_start_that_is_given_up() {
+fn the_pages_respond_during_the_preload_and_end_with_a_start_that_is_given_up() {
     for is_given_up in [false, true] {
         let dir = TestDir::new();
         dir.write("hang-preload", "");
@@ -151,7 +151,7 @@ fn no_probe_fails_across_reloads() {
 fn a_keep_alive_connection_survives_a_head_and_junk_on_another() {
     let mut pool = listening("-n 1");
     let [mut kept, mut junk] = [(); 2].map(|()| Client::unix(pool.path("status.sock")).unwrap());
-    let head = kept.ask(&request("/status").param("REQUEST_METHOD", "HEAD").kept()).unwrap();
+    let head = kept.ask(&request("/status").param("REQUEST_METHOD", "HEAD").keep_alive()).unwrap();
     assert_eq!((head.status(), head.body()), (200, &b""[..]));
     junk.send(b"GET /ping HTTP/1.1\r\n\r\n").expect_close();
     let by_uri = kept.ask(&request("").param("REQUEST_URI", "/app/status?json")).unwrap();

@@ -23,7 +23,7 @@ fn run(flags: &[&str]) -> Pool {
 fn expect_five_waiting(connect: impl Fn(&Pool) -> Client) {
     let mut pool = start("-n 2 --listen 127.0.0.1:0");
     let mut kept: Vec<_> = (0..3).map(|_| pool.connect()).collect();
-    kept.iter_mut().for_each(|client| drop(client.ask(&Request::get("").kept()).unwrap()));
+    kept.iter_mut().for_each(|client| drop(client.ask(&Request::get("").keep_alive()).unwrap()));
     let busy = hold(&pool, 2);
     status_with(&pool, "/requests", 5);
     assert_eq!(status_with(&pool, "/busy", 2)["queue"], 0, "idle connections are not waiting");

@@ -104,10 +104,10 @@ impl Client {
                 Err(error) => panic!("no response came: {error}"),
             },
             Connection::Http(browser) => {
-                let answer = browser.answer();
-                assert_eq!(answer.error, None);
-                let is_reusable = answer.header("connection") != Some("close");
-                (Response { status: answer.status, body: answer.text() }, is_reusable)
+                let received = browser.response();
+                assert_eq!(received.error, None);
+                let is_reusable = received.header("connection") != Some("close");
+                (Response { status: received.status, body: received.text() }, is_reusable)
             }
         };
         if self.keep_alive && is_reusable {

@@ -56,7 +56,7 @@ fn it_refuses_to_start_without_knowing_what_it_may_run() {
 }
 
 #[test]
-fn a_fixed_script_answers_whatever_the_request_names() {
+fn a_fixed_script_serves_whatever_the_request_names() {
     let dir = TestDir::new();
     script(&dir, "app", &format!("{HEADER}; echo \"$# $1 $QUERY_STRING\""));
     let mut pool = spawn(dir, "cgi", &["./app", "a b"]).ready();

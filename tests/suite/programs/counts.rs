@@ -11,7 +11,7 @@ use crate::support::{printed, wait_for};
 
 const FLAGS: [&str; 4] = ["--request-timeout", "2s", "--status-listen", "status.sock"];
 
-/// Sends three requests that crash, two that time out and three that are answered.
+/// Sends three requests that crash, two that time out and three that succeed.
 fn expect_counts(pool: &mut Pool) {
     let outcomes = [("crash", 502), ("gate", 504), ("crash", 502), ("", 200), ("gate", 504), ("crash", 502)];
     for (query, status) in outcomes.into_iter().chain([("status=404", 404), ("status=302", 302)]) {

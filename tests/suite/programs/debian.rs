@@ -31,7 +31,7 @@ fn php(flags: &[&str], source: &str) -> (Pool, Front) {
     (pool, front)
 }
 
-/// A yard with a checkout `work`, and its bare clone `repos/demo.git`.
+/// A directory with a checkout `work`, and its bare clone `repos/demo.git`.
 fn repository() -> TestDir {
     let dir = TestDir::new();
     dir.git("init -q -b main work");
@@ -52,9 +52,9 @@ fn php_runs_each_of_5000_requests_once_though_it_exits_after_every_500() {
     let mut curl = pool.command("curl");
     curl.args(["--disable", "-sS", "--noproxy", "*", "--parallel", "--parallel-max", "8", "-d", "order=one"]);
     let output = curl.arg(format!("http://{}/?n=[1-5000]", front.address())).stdout(Stdio::piped()).output();
-    let answers = String::from_utf8(output.unwrap().stdout).unwrap();
-    assert_eq!(answers.lines().filter(|line| line.ends_with(" one")).count(), 5000);
-    assert!(answers.lines().collect::<HashSet<_>>().len() >= 10, "php-cgi was never replaced");
+    let responses = String::from_utf8(output.unwrap().stdout).unwrap();
+    assert_eq!(responses.lines().filter(|line| line.ends_with(" one")).count(), 5000);
+    assert!(responses.lines().collect::<HashSet<_>>().len() >= 10, "php-cgi was never replaced");
     let runs = journal(&pool);
     assert_eq!((runs.len(), runs.iter().collect::<HashSet<_>>().len()), (5000, 5000));
     pool.stop();
@@ -154,8 +154,8 @@ fn git_pushes_and_clones_through_its_http_backend() {
 
 #[test]
 #[ignore = "needs nginx and fcgiwrap; run tests/run"]
-fn configurations_for_fcgiwrap_get_the_same_answers_from_both() {
-    let answers = |start: &dyn Fn(TestDir) -> Pool| {
+fn configurations_for_fcgiwrap_get_the_same_responses_from_both() {
+    let responses = |start: &dyn Fn(TestDir) -> Pool| {
         let dir = TestDir::new();
         fs::create_dir(dir.path("bin")).unwrap();
         let show = "echo \"$SCRIPT_NAME|$PATH_INFO|$QUERY_STRING|$HTTP_X_NOTE|$SITE|${PWD##*/}|$#\"; cat";
@@ -180,18 +180,18 @@ fn configurations_for_fcgiwrap_get_the_same_answers_from_both() {
         ["/bin/show?a+b", "/bin/show/x%20y/z/", "/named/x?q=1", "/bin/moved", "/bin/mute", "/bin/plain"].map(
             |target| {
                 let body: &[&str] = if target.contains('?') { &["-d", "form"] } else { &[] };
-                let answer = front.curl(target, &[&["-H", "X-Note: hi"], body].concat());
-                let headers = ["A", "Location"].map(|name| answer.header(name).map(String::from));
-                (answer.status, headers, (answer.status < 400).then(|| answer.text()))
+                let response = front.curl(target, &[&["-H", "X-Note: hi"], body].concat());
+                let headers = ["A", "Location"].map(|name| response.header(name).map(String::from));
+                (response.status, headers, (response.status < 400).then(|| response.text()))
             },
         )
     };
-    let theirs = answers(&|dir| {
+    let theirs = responses(&|dir| {
         let mut fcgiwrap = dir.command("/usr/sbin/fcgiwrap");
         Pool::spawn(dir, fcgiwrap.args(["-s", "unix:app.sock"]))
     });
-    assert_eq!(theirs.each_ref().map(|answer| answer.0), [201, 201, 201, 302, 502, 403]);
-    assert_eq!(answers(&|dir| spawn(dir, "cgi", &["--root", "bin"]).ready()), theirs);
+    assert_eq!(theirs.each_ref().map(|response| response.0), [201, 201, 201, 302, 502, 403]);
+    assert_eq!(responses(&|dir| spawn(dir, "cgi", &["--root", "bin"]).ready()), theirs);
 }
 
 #[test]

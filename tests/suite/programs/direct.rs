@@ -67,7 +67,7 @@ fn a_request_over_tcp_is_finished_when_the_manager_is_killed() {
     client.send(&Request::get("gate").bytes());
     wait_for_journal(&pool, "gate");
     pool.signal(Signal::SIGKILL);
-    wait_until("the idle worker to leave", || pool.workers().len() == 1);
+    wait_until("the idle worker to exit", || pool.workers().len() == 1);
     pool.write("open", "");
     assert_eq!(client.reply().unwrap().text(), "hello\n");
     drop(client);

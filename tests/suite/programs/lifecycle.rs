@@ -129,7 +129,7 @@ fn a_reload_follows_a_release_link_and_nothing_else_does() {
     pool.stop();
 }
 
-/// Deploys a broken file over `app`, whose every copy exits after three requests.
+/// Deploys a broken file over `app`, whose every instance exits after three requests.
 fn survives_a_broken_deploy(dir: TestDir, deploy: impl Fn(&TestDir)) {
     let mut pool = spawn(dir, "run", &["./app", "short-lived"]).ready();
     deploy(&pool);

@@ -11,14 +11,14 @@ fn bodies_come_back_whole_from_a_program_that_writes_as_it_reads() {
     let mut client = pool.connect();
     for size in [0, 1, 7900, 8000, 65_535, 65_536, 3_000_000] {
         let body = noise(size);
-        assert!(client.ask(&Request::post("echo", &body).kept()).unwrap().body() == body, "{size}");
+        assert!(client.ask(&Request::post("echo", &body).keep_alive()).unwrap().body() == body, "{size}");
     }
     drop(client);
     pool.stop();
 }
 
 #[test]
-fn a_program_may_answer_at_length_without_reading_the_body() {
+fn a_program_may_respond_at_length_without_reading_the_body() {
     let mut pool = run_fixture(&[], &[]);
     for size in [10, 2_000_000] {
         let request = Request::post(&format!("unread={size}"), &noise(2_000_000));
@@ -49,7 +49,7 @@ fn output_reaches_the_client_while_the_program_still_runs() {
 }
 
 #[test]
-fn the_connection_to_the_program_is_kept() {
+fn the_connection_to_the_program_is_kept_alive() {
     let mut pool = run_fixture(&[], &[]);
     let counts: Vec<_> = (0..30).map(|_| pool.get("connections").number()).collect();
     // A program that is held up for long is given a new one.
@@ -81,7 +81,7 @@ fn each_request_is_run_exactly_once_however_the_program_ends_its_connections() {
 fn a_crash_gives_502_and_the_request_is_not_run_again() {
     let mut pool = run_fixture(&[], &[]);
     let mut client = pool.connect();
-    assert_eq!(client.ask(&Request::post("crash", b"unread").kept()).unwrap().status(), 502);
+    assert_eq!(client.ask(&Request::post("crash", b"unread").keep_alive()).unwrap().status(), 502);
     assert_eq!(client.ask(&Request::get("next")).unwrap().text(), "hello\n");
     assert_eq!(journal(&pool), ["crash", "next"]);
     pool.wait_for_log("was killed by SIGKILL");
@@ -123,7 +123,7 @@ fn a_timeout_gives_504_and_kills_the_program_with_its_children() {
 }
 
 #[test]
-fn what_is_not_a_response_is_answered_with_an_error_and_logged() {
+fn what_is_not_a_response_becomes_an_error_and_is_logged() {
     let mut pool = run_fixture(&[], &[]);
     for (query, status, cause) in [
         ("raw=", 502, "it wrote nothing"),

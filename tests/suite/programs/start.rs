@@ -86,7 +86,7 @@ fn a_program_that_stays_silent_fails_the_start_without_a_start_timeout() {
 }
 
 #[test]
-fn a_worker_is_ready_only_when_its_program_answers() {
+fn a_worker_is_ready_only_when_its_program_responds() {
     let pool = spawn_fixture(&[], &["slow-start"]);
     wait_for_journal(&pool, "loading");
     assert!(processes::title(pool.workers()[0]).ends_with("(starting)"));

@@ -93,8 +93,8 @@ functions! {
 }
 
 #[cfg(feature = "http-handler")]
-fn any_body<B: Into<web::Body>>(it: ProcManager, answer: fn() -> http::Response<B>) -> Result<(), Error> {
-    it.serve_http(|_| Ok(answer()))
+fn any_body<B: Into<web::Body>>(it: ProcManager, response: fn() -> http::Response<B>) -> Result<(), Error> {
+    it.serve_http(|_| Ok(response()))
 }
 
 #[cfg(feature = "tower")]

@@ -10,7 +10,7 @@ use crate::support::wire::{
 #[test]
 fn a_malformed_connection_is_closed_and_its_cause_is_named() {
     let mut app = App::start(&[]);
-    let request = Request::get("ok&count").kept();
+    let request = Request::get("ok&count").keep_alive();
     let (begin, head) = (request.begin(), request.head());
     let after = |start: &[u8], rest: Vec<u8>| [start, &rest].concat();
     let in_large_body = after(&head, records(STDIN, 1, &noise(200_000)));
@@ -62,7 +62,7 @@ fn a_request_that_stalls_is_dropped_at_the_read_timeout() {
 #[test]
 fn a_stream_of_aborted_requests_costs_one_log_line() {
     let mut app = App::start(&[]);
-    let bytes = [Request::get("").kept().begin(), record(ABORT, 1, b"")].concat().repeat(5000);
+    let bytes = [Request::get("").keep_alive().begin(), record(ABORT, 1, b"")].concat().repeat(5000);
     let replies = super::converse(&mut app.connect(), &bytes, 5000);
     assert!(replies.iter().all(|reply| reply.status() == 499));
     app.expect_logged(&["aborted"]);

@@ -24,7 +24,7 @@ fn no_byte_of_the_response_goes_out_before_the_body_is_in() {
     let mut client = app.connect();
     client.send(&request.head()).send(&records(STDIN, 1, &request.body));
     app.wait_for_file("flushing");
-    // Records are answered in order, so a response that had been flushed would come first.
+    // Records are handled in order, so a response that had been flushed would come first.
     super::expect_open(&mut client);
     assert_eq!(client.send(&record(STDIN, 1, b"")).reply().unwrap().text(), "early200000");
 }
@@ -34,7 +34,8 @@ fn a_refusal_that_reads_nothing_leaves_the_connection_fit_for_the_next_request()
     let mut app = App::start(&[]);
     for connect in App::TRANSPORTS {
         let mut client = connect(&app);
-        let denied = client.ask(&Request::post("status=403&text=no", &noise(5_000_000)).kept()).unwrap();
+        let denied =
+            client.ask(&Request::post("status=403&text=no", &noise(5_000_000)).keep_alive()).unwrap();
         assert_eq!((denied.status(), denied.text()), (403, "no".into()));
         assert_eq!(client.ask(&Request::post("ok&echo", b"next")).unwrap().text(), "next");
     }

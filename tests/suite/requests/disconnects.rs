@@ -35,8 +35,8 @@ fn a_close_before_or_between_requests_is_not_logged() {
     let mut app = App::start(&[]);
     for connect in App::TRANSPORTS {
         drop(connect(&app));
-        connect(&app).ask(&Request::get("ok").kept()).unwrap();
-        // lighttpd and HAProxy leave as soon as they have the declared length.
+        connect(&app).ask(&Request::get("ok").keep_alive()).unwrap();
+        // lighttpd and HAProxy disconnect as soon as they have the declared length.
         let mut client = connect(&app);
         client.send(&Request::get("length=1&text=a&flush&await-gone").bytes()).record().unwrap();
     }
@@ -45,7 +45,7 @@ fn a_close_before_or_between_requests_is_not_logged() {
 }
 
 #[test]
-fn a_client_that_only_stops_sending_gets_its_answer() {
+fn a_client_that_only_stops_sending_gets_its_response() {
     let app = App::start(&[]);
     for connect in App::TRANSPORTS {
         let mut client = connect(&app);
@@ -71,7 +71,7 @@ fn a_handler_learns_that_its_client_has_gone_and_may_just_return() {
 }
 
 #[test]
-fn an_endless_answer_to_head_ends_when_the_client_leaves() {
+fn an_endless_response_to_head_ends_when_the_client_disconnects() {
     let mut app = App::start(&[]);
     for connect in App::TRANSPORTS {
         let request = Request::get("ok&endless").param("REQUEST_METHOD", "HEAD");
@@ -85,17 +85,17 @@ fn an_endless_answer_to_head_ends_when_the_client_leaves() {
 fn an_aborted_request_is_ended_at_any_stage_and_the_connection_lives_on() {
     let mut app = App::start(&[]);
     let mut client = app.connect();
-    let upload = Request::get("ok&count").kept();
+    let upload = Request::get("ok&count").keep_alive();
     let stages = [
         upload.begin(),
         upload.head(),
         [upload.head(), records(STDIN, 1, &noise(300_000))].concat(),
-        Request::get("await-gone").kept().bytes(),
+        Request::get("await-gone").keep_alive().bytes(),
     ];
     for sent in stages {
         assert_eq!(client.send(&sent).send(&record(ABORT, 1, b"")).reply().unwrap().status(), 499);
         app.expect_logged(&["aborted"]);
-        assert_eq!(client.ask(&Request::get("ok&text=next").kept()).unwrap().text(), "next");
+        assert_eq!(client.ask(&Request::get("ok&text=next").keep_alive()).unwrap().text(), "next");
     }
     // One that comes too late is ignored.
     expect_open(client.send(&record(ABORT, 1, b"")));
@@ -104,7 +104,7 @@ fn an_aborted_request_is_ended_at_any_stage_and_the_connection_lives_on() {
 #[test]
 fn an_abort_and_then_a_close_cost_one_log_line() {
     let mut app = App::start(&[]);
-    let request = Request::get("await=closed&ok&count").kept();
+    let request = Request::get("await=closed&ok&count").keep_alive();
     app.connect().send(&[request.head(), records(STDIN, 1, &noise(70_000)), record(ABORT, 1, b"")].concat());
     app.write("closed", "");
     app.expect_logged(&["aborted"]);
@@ -114,7 +114,7 @@ fn an_abort_and_then_a_close_cost_one_log_line() {
 fn an_abort_ends_a_response_that_is_being_read_as_fast_as_it_is_written() {
     let mut app = App::start(&[]);
     let mut client = app.connect();
-    client.send(&[Request::get("ok&endless").kept().bytes(), record(ABORT, 1, b"")].concat());
+    client.send(&[Request::get("ok&endless").keep_alive().bytes(), record(ABORT, 1, b"")].concat());
     let deadline = Instant::now() + TIMEOUT;
     while client.record().unwrap().0 != END {
         assert!(Instant::now() < deadline, "the response goes on");

@@ -15,14 +15,14 @@ fn explicit_loop() -> App {
 /// Reads the flushed start of a response, lets the handler go on, and returns how the reply ends.
 fn break_midway(app: &App, mut client: Client, step: &str) -> ErrorKind {
     let _ = std::fs::remove_file(app.path("go"));
-    client.send(&Request::get(&format!("ok&text=part&flush&await=go&{step}")).kept().bytes());
+    client.send(&Request::get(&format!("ok&text=part&flush&await=go&{step}")).keep_alive().bytes());
     assert!(client.record().unwrap().2.ends_with(b"part"));
     app.write("go", "");
     client.reply().unwrap_err().kind()
 }
 
 #[test]
-fn the_example_of_the_explicit_loop_answers_and_stops() {
+fn the_example_of_the_explicit_loop_responds_and_stops() {
     let mut pool = Pool::start("hello", &["-n", "1"]);
     assert_eq!(pool.get("").text(), "Hello from worker 1\n");
     pool.stop();
@@ -36,7 +36,7 @@ fn a_failure_before_the_first_byte_is_a_bare_500_on_a_connection_that_lives_on()
         for connect in App::TRANSPORTS {
             let mut client = connect(&app);
             for (query, cause) in cases {
-                let reply = client.ask(&Request::post(query, &noise(300_000)).kept()).unwrap();
+                let reply = client.ask(&Request::post(query, &noise(300_000)).keep_alive()).unwrap();
                 assert_eq!((reply.status(), reply.body()), (500, &b""[..]));
                 app.expect_logged(&[cause]);
             }
@@ -64,7 +64,7 @@ fn a_panic_under_serve_costs_the_request_and_not_the_worker() {
 }
 
 #[test]
-fn a_panic_in_the_explicit_loop_is_answered_before_the_worker_is_replaced() {
+fn a_panic_in_the_explicit_loop_gets_a_response_before_the_worker_is_replaced() {
     let app = explicit_loop();
     assert_eq!(app.get("ok&text=part&panic").status(), 500);
     assert_ne!(app.get("ok&pid").number(), app.workers[0]);
@@ -75,7 +75,7 @@ fn a_worker_that_dies_in_mid_response_resets_a_tcp_connection() {
     let app = App::start(&[]);
     assert_eq!(break_midway(&app, app.connect_tcp(), "crash"), ErrorKind::ConnectionReset);
     let mut parked = app.connect_tcp();
-    parked.ask(&Request::get("ok").kept()).unwrap();
+    parked.ask(&Request::get("ok").keep_alive()).unwrap();
     assert_eq!(break_midway(&app, parked, "crash"), ErrorKind::ConnectionReset);
 }
 
@@ -91,7 +91,7 @@ fn work_after_finish_holds_neither_the_client_nor_the_connection() {
     let app = App::start(&["-n", "3"]);
     let slow = Request::get("ok&pid&finish&await=go&touch=done");
     let (mut kept, mut single) = (app.connect(), app.connect());
-    let first = kept.ask(&slow.clone().kept()).unwrap().number();
+    let first = kept.ask(&slow.clone().keep_alive()).unwrap().number();
     single.ask(&slow).unwrap();
     single.expect_close();
     assert_ne!(kept.ask(&Request::get("ok&pid")).unwrap().number(), first);
@@ -103,7 +103,7 @@ fn work_after_finish_holds_neither_the_client_nor_the_connection() {
 fn a_write_after_finish_is_an_error_and_reaches_nobody() {
     let mut app = App::start(&[]);
     let mut client = app.connect();
-    assert_eq!(client.ask(&Request::get("ok&text=a&finish&finish&text=b").kept()).unwrap().text(), "a");
+    assert_eq!(client.ask(&Request::get("ok&text=a&finish&finish&text=b").keep_alive()).unwrap().text(), "a");
     app.expect_logged(&["already finished"]);
     assert_eq!(client.ask(&Request::get("ok&text=c")).unwrap().text(), "c");
 }
@@ -118,7 +118,7 @@ fn a_program_that_a_handler_starts_inherits_nothing_of_the_pool() {
     let mut client = app.connect();
     // A connection that is new and then one that was parked, each with a spool file open.
     for _ in 0..2 {
-        let request = Request::post("ok&flush&descriptors", &noise(1_000_000)).kept();
+        let request = Request::post("ok&flush&descriptors", &noise(1_000_000)).keep_alive();
         assert_eq!(client.ask(&request).unwrap().text(), expected);
     }
 }

@@ -10,7 +10,7 @@ use crate::support::wire::{DATA, Request, STDIN, record, stream};
 use crate::support::{noise, processes, wait_until};
 
 fn numbered(id: u16, query: &str, body: &[u8]) -> Request {
-    Request { id, ..Request::post(query, body).kept() }
+    Request { id, ..Request::post(query, body).keep_alive() }
 }
 
 #[test]
@@ -24,7 +24,7 @@ fn any_request_id_will_do() {
 }
 
 #[test]
-fn interleaved_requests_each_get_their_own_answer() {
+fn interleaved_requests_each_get_their_own_response() {
     let mut app = App::start(&["-n", "2"]);
     for size in [10, 20_000, 700_000] {
         let requests = [1, 2, 3, 4].map(|id| numbered(id, "ok&echo", &noise(size + usize::from(id))));
@@ -68,11 +68,12 @@ fn requests_over_the_limit_of_one_connection_get_503_and_the_rest_are_served() {
 }
 
 #[test]
-fn requests_sent_ahead_under_one_id_are_answered_in_order() {
+fn requests_sent_ahead_under_one_id_are_served_in_order() {
     let mut app = App::start(&["-n", "2"]);
-    // A response that blocks, and a look for the client, both make the worker read ahead.
+    // A response that blocks, and a check for the client, both make the worker read ahead.
     for (role, steps) in [(1, "bytes=0"), (1, "bytes=60000"), (1, "bytes=600000"), (1, "gone"), (2, "gone")] {
-        let request = |turn| Request { role, ..Request::get(&format!("location={turn}&{steps}")).kept() };
+        let request =
+            |turn| Request { role, ..Request::get(&format!("location={turn}&{steps}")).keep_alive() };
         let mut client = app.connect();
         client.socket.set_recv_buffer_size(4096).unwrap();
         for turn in 0..30 {
@@ -128,9 +129,9 @@ fn a_parked_request_outlives_the_worker_that_began_to_read_it() {
 fn a_keep_alive_connection_is_not_subject_to_the_read_timeout() {
     let mut app = App::start(&["--read-timeout", "1s", "--max-body", "100"]);
     let (mut plain, mut refused) = (app.connect(), app.connect());
-    plain.ask(&Request::get("ok").kept()).unwrap();
+    plain.ask(&Request::get("ok").keep_alive()).unwrap();
     // The rest of a refused request comes later, with a pause inside a record.
-    let request = Request::post("ok", &noise(200)).kept();
+    let request = Request::post("ok", &noise(200)).keep_alive();
     assert_eq!(refused.send(&request.head()).reply().unwrap().status(), 413);
     for part in stream(STDIN, 1, &request.body).chunks(150) {
         refused.send(part);
@@ -147,7 +148,7 @@ fn a_keep_alive_connection_is_not_subject_to_the_read_timeout() {
 fn a_body_may_take_longer_than_the_read_timeout_if_it_keeps_coming() {
     let app = App::start(&["--read-timeout", "2s", "--max-body", "100000"]);
     let sizes = [1000, 100_000, 100_001];
-    let uploads = sizes.map(|size| Request::post("ok&count", &noise(size)).kept());
+    let uploads = sizes.map(|size| Request::post("ok&count", &noise(size)).keep_alive());
     let mut clients = sizes.map(|_| app.connect());
     for tenth in 0..10 {
         for (client, upload) in clients.iter_mut().zip(&uploads) {
@@ -164,7 +165,7 @@ fn a_body_may_take_longer_than_the_read_timeout_if_it_keeps_coming() {
 fn an_idle_keep_alive_connection_is_closed_quietly_at_the_keepalive_timeout() {
     let mut app = App::start(&["--keepalive-timeout", "200ms"]);
     let mut client = app.connect();
-    client.ask(&Request::get("ok").kept()).unwrap();
+    client.ask(&Request::get("ok").keep_alive()).unwrap();
     client.expect_close();
     app.expect_logged(&[]);
 }

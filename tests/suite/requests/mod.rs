@@ -104,6 +104,6 @@ fn converse(client: &mut Client, bytes: &[u8], count: usize) -> Vec<Reply> {
 #[track_caller]
 fn expect_open(client: &mut Client) {
     const GET_VALUES_RESULT: u8 = 10;
-    let answer = client.send(&record(GET_VALUES, 0, b"")).record().unwrap();
-    assert_eq!(answer, (GET_VALUES_RESULT, 0, Vec::new()));
+    let response = client.send(&record(GET_VALUES, 0, b"")).record().unwrap();
+    assert_eq!(response, (GET_VALUES_RESULT, 0, Vec::new()));
 }

@@ -4,7 +4,7 @@ use super::App;
 use crate::support::noise;
 use crate::support::wire::{PARAMS, Request, STDIN, padded_record, pairs};
 
-/// What the step `params` answers.
+/// What the step `params` responds with.
 fn listing(request: &Request) -> Vec<u8> {
     request.params.iter().flat_map(|(name, value)| [name, &b"="[..], value, b"\n"].concat()).collect()
 }
@@ -12,7 +12,7 @@ fn listing(request: &Request) -> Vec<u8> {
 #[test]
 fn params_are_the_same_however_they_are_cut_and_padded() {
     let app = App::start(&[]);
-    let mut request = Request::get("ok&params").kept();
+    let mut request = Request::get("ok&params").keep_alive();
     for name in [0, 127, 128] {
         request.params.extend([0, 127, 128].map(|value| (noise(name), noise(value))));
     }

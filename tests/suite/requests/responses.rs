@@ -11,9 +11,9 @@ fn bodies_of_every_awkward_size_are_exact() {
     for size in
         [0, 1, 131_056, 131_057, 1_000_000, 1_048_448, 1_048_449].into_iter().chain(around_a_full_buffer)
     {
-        let reply = client.ask(&Request::get(&format!("ok&bytes={size}&text=.")).kept()).unwrap();
+        let reply = client.ask(&Request::get(&format!("ok&bytes={size}&text=.")).keep_alive()).unwrap();
         assert!(reply.body() == [&vec![b'x'; size][..], b"."].concat(), "{size} and one more");
-        let reply = client.ask(&Request::get(&format!("length={size}&bytes={size}")).kept()).unwrap();
+        let reply = client.ask(&Request::get(&format!("length={size}&bytes={size}")).keep_alive()).unwrap();
         assert!(reply.body() == vec![b'x'; size], "{size}");
     }
 }
@@ -111,7 +111,7 @@ fn a_response_is_held_to_its_content_length() {
     let mut app = App::start(&[]);
     assert_eq!(app.get("length=5&text=abc").status(), 500);
     app.expect_logged(&["3 of its declared 5 bytes"]);
-    app.connect().send(&Request::get("length=5&text=abc&flush").kept().bytes()).expect_close();
+    app.connect().send(&Request::get("length=5&text=abc&flush").keep_alive().bytes()).expect_close();
     app.expect_logged(&["3 of its declared 5 bytes"]);
     assert_eq!(app.get("length=2&text=abc&bytes=200000").text(), "ab");
     app.expect_logged(&["cut from 200003 bytes to its declared 2"]);

@@ -15,7 +15,7 @@ fn filter(query: &str, body: &[u8]) -> Request {
 #[test]
 fn an_authorizer_is_served_with_or_without_stdin() {
     let mut app = App::start(&[]);
-    let request = authorizer("status=200&role&count").param("CONTENT_LENGTH", "5").kept();
+    let request = authorizer("status=200&role&count").param("CONTENT_LENGTH", "5").keep_alive();
     let mut client = app.connect();
     for bytes in [request.head(), request.bytes(), request.head()] {
         assert_eq!(client.send(&bytes).reply().unwrap().text(), "Authorizer0");
@@ -73,25 +73,25 @@ fn a_filter_whose_file_is_cut_short_fails() {
 fn an_unknown_role_is_refused_with_a_real_status() {
     let mut app = App::start(&[]);
     let mut client = app.connect();
-    let reply = client.ask(&Request { role: 9, ..Request::post("ok", b"body").kept() }).unwrap();
+    let reply = client.ask(&Request { role: 9, ..Request::post("ok", b"body").keep_alive() }).unwrap();
     assert_eq!((reply.status(), reply.protocol_status), (501, 3));
     assert_eq!(client.ask(&Request::get("ok")).unwrap().status(), 200);
     app.expect_logged(&["role 9"]);
 }
 
 #[test]
-fn management_records_are_answered_before_and_inside_a_request() {
+fn management_records_get_replies_before_and_inside_a_request() {
     let app = App::start(&["-n", "2"]);
     let encode = |list: &[(&str, &str)]| {
         pairs(&list.iter().map(|&(name, value)| (name.into(), value.into())).collect::<Vec<_>>())
     };
     let query = encode(&[("FCGI_MAX_REQS", ""), ("OTHER", ""), ("FCGI_MPXS_CONNS", "")]);
-    let answer = encode(&[("FCGI_MAX_REQS", "2"), ("FCGI_MPXS_CONNS", "0")]);
+    let response = encode(&[("FCGI_MAX_REQS", "2"), ("FCGI_MPXS_CONNS", "0")]);
     let request = Request::post("ok&echo", b"body");
     let (bytes, head_length) = (request.bytes(), request.head().len());
     let mut client = app.connect();
     for part in [&bytes[..16], &bytes[16..head_length], &bytes[head_length..]] {
-        assert_eq!(client.send(&record(GET_VALUES, 0, &query)).record().unwrap(), (10, 0, answer.clone()));
+        assert_eq!(client.send(&record(GET_VALUES, 0, &query)).record().unwrap(), (10, 0, response.clone()));
         let unknown = client.send(&record(77, 0, b"?")).record().unwrap();
         assert_eq!(unknown, (11, 0, vec![77, 0, 0, 0, 0, 0, 0, 0]));
         client.send(&record(77, 1, b"ignored")).send(part);

@@ -63,7 +63,7 @@ fn workers_that_are_slow_to_start_count_toward_the_demand() {
     app.write("hang-handling_init", "");
     clients.extend([(); 2].map(|()| app.send_hold(app.connect(), "go")));
     app.wait_for_noted("handling_init", 3);
-    // Time for the manager to look at the queue many times over.
+    // Time for the manager to check the queue many times over.
     thread::sleep(Duration::from_millis(300));
     assert_eq!(app.worker_count().len(), 3);
     app.delete("hang-handling_init");
@@ -86,7 +86,7 @@ fn shrinking_gives_up_a_worker_that_has_not_started_before_one_that_serves() {
 }
 
 #[test]
-fn a_program_that_works_on_after_its_answer_does_not_pass_for_idle() {
+fn a_program_that_works_on_after_its_response_does_not_pass_for_idle() {
     let mut app = App::start("run -n 1 --max-processes 2 -- FIXTURE --processes=0");
     let first = app.get("afterwards=go").number();
     assert_ne!(app.get("").number(), first);

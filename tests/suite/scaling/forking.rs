@@ -37,7 +37,7 @@ fn nothing_leaks_from_one_request_to_the_next() {
         let before = count_in_request("first");
         for _ in 0..10 {
             assert_eq!(app.get("count").number(), 0);
-            assert_eq!(kept.ask(&Request::get("count").kept()).unwrap().number(), 0);
+            assert_eq!(kept.ask(&Request::get("count").keep_alive()).unwrap().number(), 0);
         }
         assert!(count_in_request("second") <= before + 1);
     });
@@ -62,7 +62,11 @@ fn a_request_fork_that_dies_gives_500_and_the_connection_lives_on() {
         let mut kept = app.keep();
         for query in ["die", "exit", "panic"] {
             for body in [Vec::new(), noise(1 << 20)] {
-                assert_eq!(kept.ask(&Request::post(query, &body).kept()).unwrap().status(), 500, "{query}");
+                assert_eq!(
+                    kept.ask(&Request::post(query, &body).keep_alive()).unwrap().status(),
+                    500,
+                    "{query}"
+                );
                 assert_eq!(ask(&mut kept), worker);
             }
         }
@@ -77,7 +81,7 @@ fn large_bodies_pass_both_ways() {
         let mut kept = app.keep();
         for size in [0, 65535, 65536, 65537, 3 << 20] {
             let body = noise(size);
-            assert!(kept.ask(&Request::post("echo", &body).kept()).unwrap().body() == body, "{size}");
+            assert!(kept.ask(&Request::post("echo", &body).keep_alive()).unwrap().body() == body, "{size}");
         }
         let unread = Request::post("flood=2000000", &noise(2 << 20));
         assert_eq!(kept.ask(&unread).unwrap().body().len(), 2_000_000);
@@ -102,7 +106,7 @@ fn a_body_that_is_short_or_too_large_is_refused() {
     let mut app = App::start("-n 1 --fork-per-request --max-body 200000");
     let mut kept = app.keep();
     for (size, declared, status) in [(5, "9", 400), (100_000, "100001", 400), (300_000, "", 413)] {
-        let request = Request::post("echo", &noise(size)).param("CONTENT_LENGTH", declared).kept();
+        let request = Request::post("echo", &noise(size)).param("CONTENT_LENGTH", declared).keep_alive();
         assert_eq!(kept.ask(&request).unwrap().status(), status);
     }
     app.stop();
@@ -114,7 +118,7 @@ fn what_is_flushed_arrives_at_once_and_a_death_after_that_cuts_the_connection() 
         for verb in ["stream", "stream-and-die"] {
             let mut client = app.connect();
             let (kind, _, first) =
-                client.send(&Request::get(&format!("{verb}={verb}")).kept().bytes()).record().unwrap();
+                client.send(&Request::get(&format!("{verb}={verb}")).keep_alive().bytes()).record().unwrap();
             assert!(kind == STDOUT && first.ends_with(b"first "));
             app.write(verb, "");
             match verb {
@@ -126,7 +130,7 @@ fn what_is_flushed_arrives_at_once_and_a_death_after_that_cuts_the_connection() 
 }
 
 #[test]
-fn the_client_does_not_wait_for_work_after_the_answer() {
+fn the_client_does_not_wait_for_work_after_the_response() {
     under_both_loops(|app, worker| {
         assert_eq!(app.get("afterwards=go").number(), worker);
         assert!(processes::is_alive(app.wait_for_noted("holding", 1)[0]));
@@ -149,12 +153,12 @@ fn a_request_fork_learns_that_its_client_has_gone() {
 fn every_role_and_the_error_stream_work_as_without_a_request_fork() {
     let replies = ["", "--fork-per-request", "--fork-per-request --explicit"].map(|flags| {
         let mut app = App::start(&format!("-n 1 {flags}"));
-        let authorizer = |query| Request { role: 2, ..Request::get(query) }.kept().head();
-        let filter = Request { role: 3, ..Request::post("echo", b"body ") }.kept().bytes();
+        let authorizer = |query| Request { role: 2, ..Request::get(query) }.keep_alive().head();
+        let filter = Request { role: 3, ..Request::post("echo", b"body ") }.keep_alive().bytes();
         let requests = [
             authorizer("echo"),
             [filter, wire::stream(DATA, 1, &noise(200_000))].concat(),
-            Request::get("flood=10").param("REQUEST_METHOD", "HEAD").kept().bytes(),
+            Request::get("flood=10").param("REQUEST_METHOD", "HEAD").keep_alive().bytes(),
             authorizer("deny"),
             Request::get("complain").bytes(),
         ];
@@ -175,7 +179,7 @@ fn a_request_fork_that_leaves_the_loop_ends_alone() {
     let mut app = App::start("-n 1 --fork-per-request --explicit");
     let mut kept = app.connect();
     let worker = ask(&mut kept);
-    assert_eq!(kept.ask(&Request::get("break").kept()).unwrap().status(), 500);
+    assert_eq!(kept.ask(&Request::get("break").keep_alive()).unwrap().status(), 500);
     assert_eq!(ask(&mut kept), worker);
     assert_eq!(app.noted("worker_exit"), [0; 0]);
     app.stop();

@@ -16,7 +16,7 @@ use crate::support::pool::{PATH_FLAGS, Pool, TestDir};
 use crate::support::wire::{Client, Request};
 use crate::support::{BINARY, executable, processes, wait_for};
 
-/// It answers as the fixture does to `hold=GATE`, and to no query.
+/// It responds as the fixture does to `hold=GATE`, and to no query.
 const SCRIPT: &str = r#"#!/bin/sh
 case $QUERY_STRING in hold=*)
     echo "holding $$" >>events
@@ -65,7 +65,7 @@ impl App {
         app.wait_for_all_to_exit();
     }
 
-    /// The pool's own workers, without their copies and programs.
+    /// The pool's own workers, without their child processes and programs.
     fn worker_count(&self) -> Vec<u32> {
         let is_copy =
             |pid: u32| processes::parent(pid).is_some_and(|it| processes::title(it).contains(": worker"));
@@ -93,7 +93,7 @@ impl App {
     /// Sends a request that waits for the file `gate`.
     #[track_caller]
     fn send_hold(&self, mut client: Client, gate: &str) -> Client {
-        client.send(&Request::get(&format!("hold={gate}")).kept().bytes());
+        client.send(&Request::get(&format!("hold={gate}")).keep_alive().bytes());
         client
     }
 
@@ -106,14 +106,14 @@ impl App {
         clients
     }
 
-    /// Opens `gate`, and returns the workers that answer.
+    /// Opens `gate`, and returns the workers that respond.
     #[track_caller]
     fn open(&self, gate: &str, clients: &mut [Client]) -> Vec<u32> {
         self.write(gate, "");
         clients.iter_mut().map(|client| client.reply().unwrap().number()).collect()
     }
 
-    /// A connection that has had an answer, and is kept.
+    /// A keep-alive connection that has had a response.
     #[track_caller]
     fn keep(&self) -> Client {
         let mut client = self.connect();
@@ -161,8 +161,8 @@ fn dir_with(files: &[(&str, &str)]) -> TestDir {
     dir
 }
 
-/// One request on a keep-alive connection. Returns who answered.
+/// One request on a keep-alive connection. Returns the worker that responded.
 #[track_caller]
 fn ask(client: &mut Client) -> u32 {
-    client.ask(&Request::get("").kept()).unwrap().number()
+    client.ask(&Request::get("").keep_alive()).unwrap().number()
 }

@@ -13,7 +13,7 @@ macro_rules! under_each_model {
     ($($model:ident: $flags:literal,)+) => {$(
         mod $model {
             under_each_model!($flags =>
-                a_stop_answers_what_is_running_and_what_is_queued
+                a_stop_serves_what_is_running_and_what_is_queued
                 a_signal_to_the_whole_group_is_a_graceful_stop
                 a_stop_kills_what_outlasts_the_die_timeout
                 a_reload_loses_nothing_on_keep_alive_connections
@@ -44,7 +44,7 @@ fn start(model: &str, flags: &str) -> App {
     App::start(&model.replacen("-n ", &format!("{flags} -n "), 1))
 }
 
-fn a_stop_answers_what_is_running_and_what_is_queued(model: &str) {
+fn a_stop_serves_what_is_running_and_what_is_queued(model: &str) {
     let mut app = start(model, "");
     let (mut idle, kept) = (app.keep(), app.keep());
     let mut clients = app.occupy(2, "go");
@@ -80,7 +80,7 @@ fn a_reload_loses_nothing_on_keep_alive_connections(model: &str) {
     let mut idle = app.keep();
     let mut held = app.occupy(2, "go");
     let mut queued = app.connect();
-    queued.send(&Request::get("").kept().bytes());
+    queued.send(&Request::get("").keep_alive().bytes());
     app.order("reload");
     let new = [queued.reply().unwrap().number(), ask(&mut idle)];
     let old = app.open("go", &mut held);
@@ -110,7 +110,7 @@ fn a_request_over_its_timeout_costs_no_other(model: &str) {
     let mut held = app.occupy(1, "never");
     let culprit = app.noted("holding")[0];
     ask(&mut bystander);
-    // A program's or a script's worker is not the one that is stuck, and can answer for it.
+    // A program's or a script's worker is not the one that is stuck, and can respond for it.
     if model.contains(" -- ") {
         assert_eq!(held[0].reply().unwrap().status(), 504);
     } else {

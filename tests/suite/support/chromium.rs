@@ -48,8 +48,8 @@ impl Chromium {
 
     #[track_caller]
     pub(crate) fn post(&self, path: &str, body: Value) -> Value {
-        let answer = curl(&format!("{}{path}", self.session), &["--json", &body.to_string()]).ok();
-        serde_json::from_slice::<Value>(&answer.body).unwrap()["value"].take()
+        let response = curl(&format!("{}{path}", self.session), &["--json", &body.to_string()]).ok();
+        serde_json::from_slice::<Value>(&response.body).unwrap()["value"].take()
     }
 
     /// Waits for an element, and returns its path in the session.

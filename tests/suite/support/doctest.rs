@@ -1,7 +1,7 @@
 // Makes an example of the documentation that starts a pool into a test of it.
 //
-// The example begins by calling this with a URI and the text that its answer must hold. The call runs
-// the example again, with a listener on descriptor 0, and returns only in that copy. The first process
+// The example begins by calling this with a URI and the text that its response must hold. The call runs
+// the example again, with a listener on descriptor 0, and returns only in that process. The first process
 // asks the pool, stops it, and exits.
 |uri: &str, expected: &str| {
     use std::io::{Read, Write};
@@ -28,16 +28,16 @@
         let params = [("REQUEST_METHOD", "GET"), ("REQUEST_URI", uri), ("QUERY_STRING", query)];
         client.begin_request(1, Role::Responder, false, params, &mut bytes)?;
         client.end_input(1, Stream::Stdin, &mut bytes)?;
-        let (mut stream, mut answer) = (UnixStream::connect(&socket)?, Vec::new());
+        let (mut stream, mut response) = (UnixStream::connect(&socket)?, Vec::new());
         stream.set_read_timeout(Some(std::time::Duration::from_secs(60)))?;
         stream.write_all(&bytes)?;
-        stream.read_to_end(&mut answer)?;
-        Ok(String::from_utf8_lossy(&answer).into())
+        stream.read_to_end(&mut response)?;
+        Ok(String::from_utf8_lossy(&response).into())
     };
-    let answer = ask();
+    let response = ask();
     kill(nix::unistd::Pid::from_raw(pool.id().cast_signed()), Signal::SIGTERM).unwrap();
     assert!(pool.wait().unwrap().success(), "the pool did not stop cleanly");
-    assert!(answer.as_ref().is_ok_and(|answer| answer.contains(expected)), "{answer:?}");
+    assert!(response.as_ref().is_ok_and(|response| response.contains(expected)), "{response:?}");
     drop(directory);
     std::process::exit(0)
 }

@@ -270,13 +270,13 @@ pub(crate) fn post_once(
 ) -> io::Result<()> {
     let mut socket: Socket = socket.into();
     socket.set_read_timeout(Some(TIMEOUT)).and(socket.set_write_timeout(Some(TIMEOUT)))?;
-    // HTTP/1.0, so that the answer is not in chunks.
+    // HTTP/1.0, so that the response is not in chunks.
     let head = format!("POST {target} HTTP/1.0\r\nHost: localhost\r\nContent-Length: {}\r\n\r\n", body.len());
     socket.write_all(&[head.as_bytes(), body].concat())?;
-    let mut answer = Vec::new();
-    socket.take(expected.len() as u64 + (64 << 10)).read_to_end(&mut answer)?;
-    match answer.get(8..13) == Some(b" 200 ") && answer.ends_with(&[b"\r\n\r\n", expected].concat()) {
+    let mut response = Vec::new();
+    socket.take(expected.len() as u64 + (64 << 10)).read_to_end(&mut response)?;
+    match response.get(8..13) == Some(b" 200 ") && response.ends_with(&[b"\r\n\r\n", expected].concat()) {
         true => Ok(()),
-        false => Err(io::Error::other(format!("{:.200}", String::from_utf8_lossy(&answer)))),
+        false => Err(io::Error::other(format!("{:.200}", String::from_utf8_lossy(&response)))),
     }
 }

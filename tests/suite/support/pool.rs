@@ -95,7 +95,7 @@ impl TestDir {
 
     #[track_caller]
     pub(crate) fn wait_for_all_to_exit(&self) {
-        wait_until("every process to leave", || self.processes().is_empty());
+        wait_until("every process to exit", || self.processes().is_empty());
     }
 
     #[track_caller]

@@ -76,7 +76,7 @@ impl Request {
         self
     }
 
-    pub(crate) fn kept(self) -> Self {
+    pub(crate) fn keep_alive(self) -> Self {
         Self { keep: true, ..self }
     }
 

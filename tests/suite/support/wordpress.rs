@@ -1,7 +1,8 @@
 //! Debian's WordPress as it is packaged, installed in a MariaDB of its own.
 //!
 //! It needs the packages in `tests/packages/wordpress.txt`, and root, since Debian's `wp-config.php` reads a
-//! site's settings from `/etc/wordpress` alone. It reaches no other host, and answers under any name and port.
+//! site's settings from `/etc/wordpress` alone. It reaches no other host, and responds under any name and
+//! port.
 
 use std::fs::{self, DirBuilder};
 use std::io::Write;

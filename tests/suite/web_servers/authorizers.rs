@@ -36,8 +36,8 @@ fn guard(file: &str, program: &str, flags: &[&str]) -> (Pool, Front) {
 }
 
 #[track_caller]
-fn expect_denial(answer: &HttpResponse, statuses: &[u16]) {
-    assert!(statuses.contains(&answer.status) && !answer.text().contains(SECRET), "{answer:?}");
+fn expect_denial(response: &HttpResponse, statuses: &[u16]) {
+    assert!(statuses.contains(&response.status) && !response.text().contains(SECRET), "{response:?}");
 }
 
 fn only_the_token_gives_access(file: &str) {
@@ -45,9 +45,9 @@ fn only_the_token_gives_access(file: &str) {
     let (right, wrong) = (["-H", "Authorization: Bearer sesame"], ["-H", "Authorization: Bearer barley"]);
     assert_eq!(front.curl("/private/text", &right).ok().text(), SECRET);
     for options in [&wrong[..], &[]] {
-        let answer = front.curl("/private/text", options);
-        expect_denial(&answer, &[403]);
-        assert_eq!(answer.text(), "denied\n");
+        let response = front.curl("/private/text", options);
+        expect_denial(&response, &[403]);
+        assert_eq!(response.text(), "denied\n");
     }
     // The authorizer gets no part of a body, not even its end.
     expect_denial(&front.upload("/private/text", &noise(1000), &wrong), &[403]);

@@ -51,9 +51,9 @@ fn recycling_every_five_requests_runs_each_of_500_posts_once() {
     let (server, site) = without_retries("nginx-keepalive.conf");
     let front = Front::site(&pool, server, &edited(&site, "unix:@SOCKET@", &address));
     let account = Load::start(front.address(), 500).settle(&pool);
-    assert_eq!(account.answered_by.len(), 500, "{:?}", account.lost);
+    assert_eq!(account.served_by.len(), 500, "{:?}", account.lost);
     // A worn worker serves on until its replacement is ready, so there may be fewer than 100.
-    let workers: HashSet<_> = account.answered_by.into_iter().collect();
+    let workers: HashSet<_> = account.served_by.into_iter().collect();
     assert!(workers.len() >= 20, "only {} workers served", workers.len());
     pool.stop();
 }
@@ -68,16 +68,16 @@ fn a_hundred_reloads_lose_nothing(file: &str) {
     let reload = |times| {
         for _ in 0..times {
             control.reload().unwrap();
-            load.wait_for_answers(2 * CLIENTS as u32);
+            load.wait_for_responses(2 * CLIENTS as u32);
         }
         (descriptors(&pool), memory(&pool))
     };
     let (early, late) = (reload(20), reload(80));
     let account = load.stop(&pool);
     println!(
-        "{file}: {} answered, {} lost; the manager had {at_rest} descriptors at rest, {} and {} KiB \
+        "{file}: {} served, {} lost; the manager had {at_rest} descriptors at rest, {} and {} KiB \
          after 20 reloads, {} and {} KiB after 100",
-        account.answered_by.len(),
+        account.served_by.len(),
         account.lost.len(),
         early.0,
         early.1,
@@ -85,9 +85,9 @@ fn a_hundred_reloads_lose_nothing(file: &str) {
         late.1
     );
     assert!(account.lost.is_empty(), "{:?}", account.lost);
-    assert!(account.answered_by.iter().collect::<HashSet<_>>().len() >= 100, "some generation never served");
-    assert!(late.0 > at_rest, "no connection was kept");
-    assert!(late.0 < early.0 + 40, "descriptors pile up while connections are kept");
+    assert!(account.served_by.iter().collect::<HashSet<_>>().len() >= 100, "some generation never served");
+    assert!(late.0 > at_rest, "no connection was kept alive");
+    assert!(late.0 < early.0 + 40, "descriptors pile up while connections are kept alive");
     // The allocator takes two hundred reloads to settle, about 40 KiB higher.
     assert!(late.1 <= early.1 + 96, "the manager's memory grows");
     expect_rest(&pool, front, 2, at_rest);
@@ -112,7 +112,7 @@ fn a_hundred_reloads_lose_nothing_behind_haproxy() {
     a_hundred_reloads_lose_nothing("haproxy.conf");
 }
 
-/// Freezes what looked like a template, and looks again: a new worker has its template's title at first.
+/// Freezes what looked like a template, and checks again: a new worker has its template's title at first.
 fn has_become_a_worker(pid: u32) -> bool {
     processes::send(pid, Signal::SIGSTOP);
     wait_until("the process to freeze", || {
@@ -124,7 +124,7 @@ fn has_become_a_worker(pid: u32) -> bool {
 /// `CHAOS_SEED` chooses another history.
 #[test]
 #[ignore = "needs nginx; run tests/run"]
-fn in_chaos_each_post_is_answered_once_or_dies_with_its_worker() {
+fn in_chaos_each_post_is_served_once_or_dies_with_its_worker() {
     let seed = env::var("CHAOS_SEED").map_or(1, |seed| seed.parse().unwrap());
     let mut random = fastrand::Rng::with_seed(seed);
     let mut pool = Pool::start("fixture-web-servers", &["-n", "3", "--max-requests", "20"]);
@@ -155,13 +155,13 @@ fn in_chaos_each_post_is_answered_once_or_dies_with_its_worker() {
             processes::send(victim, Signal::SIGKILL);
         }
         // Often the next blow falls before the pool has healed.
-        load.wait_for_answers(random.u32(..30).saturating_sub(10));
+        load.wait_for_responses(random.u32(..30).saturating_sub(10));
     }
-    load.wait_for_answers(50);
+    load.wait_for_responses(50);
 
     let account = load.stop(&pool);
-    let (answered, lost, kills) = (account.answered_by.len(), &account.lost, killed_workers.len());
-    println!("seed {seed}: {answered} answered, {} lost, {kills} workers killed", lost.len());
+    let (served, lost, kills) = (account.served_by.len(), &account.lost, killed_workers.len());
+    println!("seed {seed}: {served} served, {} lost, {kills} workers killed", lost.len());
     // A worker has one request in flight at most, and may die before its handler notes which.
     assert!(lost.len() <= kills, "{lost:?}");
     for loss in lost {

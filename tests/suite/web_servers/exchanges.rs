@@ -32,11 +32,11 @@ macro_rules! through {
     ($($name:ident: $setup:ident $(+ $extra:ident)*;)+) => {$(
         mod $name {
             through!(@tests $setup,
-                a_get_and_a_head_are_answered,
+                a_get_and_a_head_are_served,
                 bodies_come_back_exact,
-                an_unread_upload_is_answered,
+                an_unread_upload_is_served,
                 a_body_over_the_limit_gets_413,
-                concurrent_requests_get_their_own_answers,
+                concurrent_requests_get_their_own_responses,
                 the_application_sees_the_request_and_can_fail_it
                 $(, $extra)*
             );
@@ -71,8 +71,8 @@ through! {
 const CHUNKED: [&str; 2] = ["--header", "Transfer-Encoding: chunked"];
 
 #[track_caller]
-fn expect_body(answer: HttpResponse, expected: &[u8]) {
-    let body = answer.ok().body;
+fn expect_body(response: HttpResponse, expected: &[u8]) {
+    let body = response.ok().body;
     assert!(body == expected, "{} bytes came that differ from the {} expected", body.len(), expected.len());
 }
 
@@ -85,9 +85,9 @@ fn at_once<T: Send>(count: usize, client: impl Fn(usize) -> T + Sync) -> Vec<T> 
     })
 }
 
-fn a_get_and_a_head_are_answered(setup: Setup) {
+fn a_get_and_a_head_are_served(setup: Setup) {
     let stack = setup.start("probe", &[]);
-    // The second round finds any connection that the first has kept.
+    // The second round finds any connection that the first has kept alive.
     for _ in 0..2 {
         expect_body(stack.front.get("/"), b"hello\n");
         let head = stack.front.curl("/?bytes=100000", &["--head"]).ok();
@@ -114,7 +114,7 @@ fn a_large_chunked_upload_is_whole(setup: Setup) {
     stack.stop();
 }
 
-fn an_unread_upload_is_answered(setup: Setup) {
+fn an_unread_upload_is_served(setup: Setup) {
     let stack = setup.start("probe", &[]);
     let body = noise(5_000_000);
     for _ in 0..3 {
@@ -127,14 +127,14 @@ fn an_unread_upload_is_answered(setup: Setup) {
 fn a_body_over_the_limit_gets_413(setup: Setup) {
     let stack = setup.start("probe", &["--max-body", "64KiB"]);
     for size in [65_537, 2_000_000] {
-        let answer = stack.front.post("/?echo", &noise(size));
-        assert_eq!((answer.status, answer.error), (413, None), "for {size} bytes");
+        let response = stack.front.post("/?echo", &noise(size));
+        assert_eq!((response.status, response.error), (413, None), "for {size} bytes");
         expect_body(stack.front.post("/?echo", &noise(65_536)), &noise(65_536));
     }
     stack.stop();
 }
 
-fn concurrent_requests_get_their_own_answers(setup: Setup) {
+fn concurrent_requests_get_their_own_responses(setup: Setup) {
     let stack = setup.start("probe", &[]);
     at_once(6, |client| {
         expect_body(stack.front.get("/?sleep=50"), b"hello\n");

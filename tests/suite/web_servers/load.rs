@@ -25,7 +25,7 @@ type Outcome = (u32, io::Result<()>);
 struct Progress {
     next: AtomicU32,
     limit: AtomicU32,
-    answered: AtomicU32,
+    served: AtomicU32,
 }
 
 impl Load {
@@ -39,11 +39,11 @@ impl Load {
         Self { clients: (0..CLIENTS).map(client).collect(), progress }
     }
 
-    /// Waits until `count` more requests have been answered.
+    /// Waits until `count` more requests have been served.
     #[track_caller]
-    pub(super) fn wait_for_answers(&self, count: u32) {
-        let goal = self.progress.answered.load(Relaxed) + count;
-        wait_until("more answers", || self.progress.answered.load(Relaxed) >= goal);
+    pub(super) fn wait_for_responses(&self, count: u32) {
+        let goal = self.progress.served.load(Relaxed) + count;
+        wait_until("more responses", || self.progress.served.load(Relaxed) >= goal);
     }
 
     /// Sends no more, and [settles](Self::settle).
@@ -54,7 +54,7 @@ impl Load {
     }
 
     /// Waits for the clients, and checks against the application's journal that no request ran twice
-    /// and that every answered one ran.
+    /// and that every served one ran.
     #[track_caller]
     pub(super) fn settle(mut self, dir: &TestDir) -> Account {
         let outcomes: Vec<_> = self.clients.drain(..).flat_map(|client| client.join().unwrap()).collect();
@@ -67,8 +67,8 @@ impl Load {
         let mut account = Account::default();
         for (number, outcome) in outcomes {
             match (outcome, runs.remove(&number)) {
-                (Ok(()), Some(worker)) => account.answered_by.push(worker),
-                (Ok(()), None) => panic!("request {number} was answered and never ran"),
+                (Ok(()), Some(worker)) => account.served_by.push(worker),
+                (Ok(()), None) => panic!("request {number} was served and never ran"),
                 (Err(error), worker) => account.lost.push(Loss { number, worker, error }),
             }
         }
@@ -92,7 +92,7 @@ impl Progress {
                 return outcomes;
             }
             let outcome = post(address, number);
-            self.answered.fetch_add(outcome.is_ok().into(), Relaxed);
+            self.served.fetch_add(outcome.is_ok().into(), Relaxed);
             outcomes.push((number, outcome));
         }
     }
@@ -107,8 +107,8 @@ fn post(address: SocketAddr, number: u32) -> io::Result<()> {
 
 #[derive(Default)]
 pub(super) struct Account {
-    /// The worker of each request that was answered.
-    pub(super) answered_by: Vec<u32>,
+    /// The worker of each request that was served.
+    pub(super) served_by: Vec<u32>,
     pub(super) lost: Vec<Loss>,
 }
 

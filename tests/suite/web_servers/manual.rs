@@ -23,12 +23,12 @@ fn the_page_quotes_every_configuration_exactly() {
 
 #[test]
 #[ignore = "needs nginx and Apache; run tests/run"]
-fn the_hello_example_answers_curl_through_nginx_and_apache() {
+fn the_hello_example_serves_curl_through_nginx_and_apache() {
     for file in ["nginx.conf", "apache.conf"] {
         let stack = Setup::of(file).start("hello", &[]);
-        let answer = stack.front.get("/").ok();
-        assert!(answer.text().starts_with("Hello from worker "), "{answer:?}");
-        assert_eq!(answer.header("Content-Type"), Some("text/plain"));
+        let response = stack.front.get("/").ok();
+        assert!(response.text().starts_with("Hello from worker "), "{response:?}");
+        assert_eq!(response.header("Content-Type"), Some("text/plain"));
         stack.stop();
     }
 }

@@ -220,7 +220,7 @@ impl World {
             Action::Retire { child: worker, reason } => {
                 self.check_retirement(worker, reason);
                 self.order_exit(worker);
-                // Now and then one is slow to leave, or never does until it is killed.
+                // Now and then one is slow to exit, or never does until it is killed.
                 let is_slow = !self.is_quiet && self.random.u8(..10) == 0;
                 self.schedule(if is_slow { 8000 } else { 50 }, Event::ChildExiting { child: worker });
                 self.schedule(if is_slow { 16000 } else { 100 }, gone(worker));
@@ -240,7 +240,7 @@ impl World {
             }
             Action::ApplySettings { generation } => self.applied = Some(generation),
             Action::StopAccepting => {
-                assert_eq!(self.now, self.accepts_until, "the stop delay was not kept");
+                assert_eq!(self.now, self.accepts_until, "the stop delay was not honoured");
                 self.stopped_at = Some(self.now);
                 self.schedule(if self.is_quiet { 50 } else { 2000 }, Event::HttpDrained);
                 self.schedule(if self.is_quiet { 100 } else { 4000 }, Event::Drained);
@@ -419,7 +419,7 @@ fn run_history(seed: u64) -> (Outcome, [u64; 2]) {
     }
     let outcome = world.outcome.unwrap();
     assert!(world.children.is_empty() && world.templates.is_empty(), "processes outlive the manager");
-    assert!(!world.awaits_reload && world.scale_clients.is_empty(), "a command was never answered");
+    assert!(!world.awaits_reload && world.scale_clients.is_empty(), "a command never got a reply");
     let was_stopped = world.stopped_at.is_some();
     assert!(was_stopped || !world.policy.has_served, "a pool that had served gave up: {outcome:?}");
     (outcome, world.trials)

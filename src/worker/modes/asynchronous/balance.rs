@@ -42,7 +42,7 @@ impl Balancer {
     }
 
     /// Returns whether a worker with `in_flight` requests should take the next event. If not, it has waited
-    /// for something, and must look at its state again.
+    /// for something, and must check its state again.
     pub(super) fn wait_for_turn(&mut self, context: &WorkerContext, in_flight: u32, mask: &SigSet) -> bool {
         let queue = &context.shared.queue;
         if self.delay(context, in_flight).is_some() {

@@ -60,7 +60,7 @@ fn a_rule_holds_at_every_step_and_under_every_other_location() {
             { prefix = "/closed/longer", root = "www", allow = "all" },
             { prefix = "/closed/open", inherit-access = false },
             { regex = '\.txt$', root = "www" },
-            { prefix = "/door", rewrite = "/closed$1" },
+            { prefix = "/alias", rewrite = "/closed$1" },
             { prefix = "/closed/exit", rewrite = "/a.txt" },
             { prefix = "/app", fallback = "/closed/a.txt" },
             { prefix = "/front/index.html", deny = "all" },
@@ -69,14 +69,14 @@ fn a_rule_holds_at_every_step_and_under_every_other_location() {
     let files =
         ["www/a.txt", "www/closed/a.txt", "www/closed/open/a.txt", "www/front/index.html", "www/setup.php"];
     let web = Web::start(dir(&[&files[..], &["www/link -> closed"]].concat()), sites);
-    web.expect(403, &["/closed/a.txt", "/closed/longer/a.txt", "/door/a", "/closed/exit", "/app/x"]);
+    web.expect(403, &["/closed/a.txt", "/closed/longer/a.txt", "/alias/a", "/closed/exit", "/app/x"]);
     web.expect(
         403,
         &["/front/", "/setup.php/x", "/link/a.txt", "/closed/open/..;/a.txt", "/closed/OPEN/a.txt"],
     );
     web.expect(200, &["/a.txt", "/closed/open/a.txt"]);
     // The regular expression is stronger than the rewrite, so this never leads to the closed directory.
-    web.expect(404, &["/door/a.txt"]);
+    web.expect(404, &["/alias/a.txt"]);
 }
 
 #[test]
@@ -175,7 +175,7 @@ fn a_password_that_nobody_checked_names_no_user() {
 #[test]
 fn a_realm_and_a_header_may_be_in_any_language() {
     let sites = "[[site]]\npassword-file = 'users'\nrealm = 'Área'\nheaders = { X-Owner = 'Zoë' }";
-    let answer = Web::start(dir(&["users"]), sites).get("/");
-    assert_eq!(answer.header("www-authenticate"), Some(r#"Basic realm="Área", charset="UTF-8""#));
-    assert_eq!(answer.header("x-owner"), Some("Zoë"));
+    let response = Web::start(dir(&["users"]), sites).get("/");
+    assert_eq!(response.header("www-authenticate"), Some(r#"Basic realm="Área", charset="UTF-8""#));
+    assert_eq!(response.header("x-owner"), Some("Zoë"));
 }

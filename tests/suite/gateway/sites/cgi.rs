@@ -48,7 +48,7 @@ fn a_script_gets_path_translated_unless_it_may_be_php() {
     let web = Web::launch(dir, BINARY.as_ref(), &["cgi"], &["--root=bin"]);
     assert_eq!(web.get("/plain/repo/HEAD").text(), web.pool.path("bin/repo/HEAD").to_str().unwrap());
     for target in ["/plain", "/a.php/x", "/link/x", "/wrapper/x"] {
-        let answer = web.get(target);
-        assert_eq!((answer.status, &*answer.text()), (200, ""), "{target}");
+        let response = web.get(target);
+        assert_eq!((response.status, &*response.text()), (200, ""), "{target}");
     }
 }

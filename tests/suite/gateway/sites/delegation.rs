@@ -8,7 +8,7 @@ use crate::support::executable;
 use crate::support::front::{Front, HttpResponse, Server, curl};
 use crate::support::pool::TestDir;
 
-/// The application answers the query `reply` with the request's `Reply-*` headers.
+/// The application responds to the query `reply` with the request's `Reply-*` headers.
 fn start(dir: TestDir, settings: &str) -> Web {
     dir.write("sites.toml", settings);
     Web::launch(
@@ -23,11 +23,11 @@ impl Web {
     /// The response to a request whose application sends `header`, with more headers from the client.
     #[track_caller]
     fn delegated(&self, header: &str, more: &[&str]) -> HttpResponse {
-        let answer =
+        let response =
             self.ask("GET /app?reply&text=own", &[&[&*format!("Reply-{header}")], more].concat(), "");
-        assert_eq!((answer.header("x-accel-redirect"), answer.header("x-sendfile")), (None, None));
-        assert_ne!(answer.text(), "own");
-        answer
+        assert_eq!((response.header("x-accel-redirect"), response.header("x-sendfile")), (None, None));
+        assert_ne!(response.text(), "own");
+        response
     }
 }
 
@@ -42,7 +42,7 @@ const SITES: &str = r#"
         { prefix = "/inner/app", pool = true },
         { prefix = "/closed", deny = "all" },
         { prefix = "/front/index.html", internal = true },
-        { prefix = "/door", rewrite = "/files$1" },
+        { prefix = "/alias", rewrite = "/files$1" },
         { prefix = "/lost", fallback = "/files/a.txt" },
         { regex = '\.css$', inherit-access = false, internal = false },
     ]"#;
@@ -103,7 +103,7 @@ fn a_redirect_gives_what_it_gives_under_nginx() {
 fn no_client_reaches_an_internal_location() {
     let web = start(dir(&FILES), SITES);
     web.expect(404, &["/files/a.txt", "/files", "//files/a.txt", "/%66iles/a.txt", "/x/..%2ffiles/a.txt"]);
-    web.expect(404, &["/files/a.css", "/door/a.txt", "/lost/x", "/link/a.txt", "/link/a.php/x", "/front/"]);
+    web.expect(404, &["/files/a.css", "/alias/a.txt", "/lost/x", "/link/a.txt", "/link/a.php/x", "/front/"]);
     web.expect(404, &["/inner/app?ok", "/INNER/app?ok", "/inner;x/app?ok", "/app/..;/inner/app?ok"]);
     assert_eq!(web.get_with("/files/a.txt", "X-Accel-Redirect: /files/a.txt").status, 404);
     let params = web.ask(
@@ -113,7 +113,7 @@ fn no_client_reaches_an_internal_location() {
     );
     assert_eq!(params.param("REQUEST_URI"), Some("/app?ok&params"));
     assert!(!params.text().contains("HTTP_X_"));
-    for (target, text) in [("/inner/a.txt", "www/inner/a.txt"), ("/door/a.txt", "private/a.txt")] {
+    for (target, text) in [("/inner/a.txt", "www/inner/a.txt"), ("/alias/a.txt", "private/a.txt")] {
         assert_eq!(web.delegated(&format!("X-Accel-Redirect: {target}"), &[]).text(), text);
     }
 }
@@ -139,9 +139,9 @@ fn a_redirect_is_a_new_get_that_the_rules_still_hold_for() {
     for (target, status) in
         [("/closed/a", 403), ("/files/upload.php", 404), ("/files/out", 404), ("/files/no", 404)]
     {
-        let answer = redirect(target);
+        let response = redirect(target);
         assert_eq!(
-            (answer.status, answer.header("set-cookie"), answer.header("content-disposition")),
+            (response.status, response.header("set-cookie"), response.header("content-disposition")),
             (status, Some("a=1"), None),
             "{target}"
         );
@@ -184,8 +184,8 @@ fn sendfile_sends_only_what_is_inside_its_root() {
         ("store/a%20b", "store/a b"),
         ("store/50%25", "store/50%25"),
     ] {
-        let answer = send(name);
-        assert_eq!((&*answer.text(), answer.header("x-own")), (file, Some("1")));
+        let response = send(name);
+        assert_eq!((&*response.text(), response.header("x-own")), (file, Some("1")));
     }
     assert_eq!(["store/absent", "store", "store/%2e%2e/other/a"].map(|name| send(name).status), [404; 3]);
     for name in ["other/a", "store2/a", "store/out", "store/../other/a", "store/users", "absent"] {
@@ -205,7 +205,7 @@ fn sendfile_sends_only_what_is_inside_its_root() {
 }
 
 #[test]
-fn both_answer_ranges_and_conditions_and_leave_the_worker_free() {
+fn both_serve_ranges_and_conditions_and_leave_the_worker_free() {
     let dir = dir(&FILES);
     File::create(dir.path("private/large")).unwrap().set_len(1 << 30).unwrap();
     let sendfile = format!("X-Sendfile: {}", dir.path("private").display());

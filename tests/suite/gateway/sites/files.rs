@@ -19,8 +19,8 @@ fn serve_sends_a_directory_with_types_and_index_files() {
         ("/x.wasm", "www/x.wasm", "application/wasm"),
         ("/raw", "www/raw", "application/octet-stream"),
     ] {
-        let answer = web.get(target);
-        assert_eq!((&*answer.text(), answer.header("content-type")), (file, Some(kind)));
+        let response = web.get(target);
+        assert_eq!((&*response.text(), response.header("content-type")), (file, Some(kind)));
     }
     assert_eq!(web.get("//a%20b?q=1").header("location"), Some("/a%20b/?q=1"));
     let head = web.ask("HEAD /raw", &[], "");
@@ -162,10 +162,14 @@ fn ranges_give_those_bytes() {
         ("bytes=0-,0-,0-", 200, 0..1_000_000),
         ("lines=1-2", 200, 0..1_000_000),
     ] {
-        let answer = web.get_with("/big", &format!("Range: {range}"));
+        let response = web.get_with("/big", &format!("Range: {range}"));
         let place = (status == 206).then(|| format!("bytes {}-{}/1000000", expected.start, expected.end - 1));
-        assert_eq!((answer.status, answer.header("content-range")), (status, place.as_deref()), "{range}");
-        assert!(answer.body == bytes[expected], "{range}");
+        assert_eq!(
+            (response.status, response.header("content-range")),
+            (status, place.as_deref()),
+            "{range}"
+        );
+        assert!(response.body == bytes[expected], "{range}");
     }
     let beyond = web.get_with("/big", "Range: bytes=1000000-");
     assert_eq!((beyond.status, beyond.header("content-range")), (416, Some("bytes */1000000")));
@@ -238,7 +242,7 @@ fn links_may_lead_into_the_directories_of_follow_links_and_no_further() {
         "share/lib/out -> ../../secret/a",
         "share/www/closed/a",
         "share/www/closed/lib -> ../../lib",
-        "share/www/door -> closed",
+        "share/www/alias -> closed",
         "share/www/a.js -> ../lib/a.js",
         "share/www/lib -> ../lib",
         "share/www/all -> ..",
@@ -266,7 +270,7 @@ fn links_may_lead_into_the_directories_of_follow_links_and_no_further() {
     }
     assert_eq!([web.get("/lib/onward").text(), web.get("/absolute").text()], ["fonts/a"; 2]);
     web.expect(404, &["/out", "/lib/out", "/twin", "/env", "/lib/.env", "/lib/a.php~", "/loop"]);
-    web.expect(403, &["/all/www/closed/a", "/door/lib/a.js"]);
+    web.expect(403, &["/all/www/closed/a", "/alias/lib/a.js"]);
     let listing = web.get("/lib/").text();
     assert!(listing.contains("onward") && !listing.contains("\"out\""), "{listing}");
 

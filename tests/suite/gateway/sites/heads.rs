@@ -9,7 +9,7 @@ use super::{Web, dir};
 use crate::support::front::{Front, Server, curl};
 use crate::support::pool::TestDir;
 
-/// A FastCGI server at `raw.sock` that answers with each of `outputs` in turn, exactly as it is.
+/// A FastCGI server at `raw.sock` that responds with each of `outputs` in turn, exactly as it is.
 fn serve_fastcgi(dir: &TestDir, outputs: Vec<String>) -> thread::JoinHandle<()> {
     let listener = UnixListener::bind(dir.path("raw.sock")).unwrap();
     let record = |kind: u8, data: &[u8]| {
@@ -121,9 +121,9 @@ fn the_framing_of_a_response_never_becomes_content() {
     let web = Web::start(dir, &sites);
     for (coding, status) in codings {
         for target in ["/", "/http"] {
-            let answer = web.get(target);
+            let received = web.get(target);
             let body = if status == 200 { "body" } else { "502 Bad Gateway\n" };
-            assert_eq!((answer.status, &*answer.text()), (status, body), "{coding} at {target}");
+            assert_eq!((received.status, &*received.text()), (status, body), "{coding} at {target}");
         }
     }
     fastcgi.join().and(http.join()).unwrap();

@@ -25,7 +25,7 @@ use crate::support::{BINARY, executable};
 
 const FLAGS: [&str; 6] = ["--listen", "http://127.0.0.1:0", "--control", "control.sock", "-n", "1"];
 
-/// A yard with these files, each of which holds its own name. `A -> B` makes a link.
+/// A directory with these files, each of which holds its own name. `A -> B` makes a link.
 fn dir(files: &[&str]) -> TestDir {
     let dir = TestDir::new();
     fs::create_dir(dir.path("www")).unwrap();
@@ -47,7 +47,7 @@ struct Web {
 }
 
 impl Web {
-    /// These sites before an application that answers the query `params` with its params.
+    /// These sites before an application that responds to the query `params` with its params.
     #[track_caller]
     fn start(dir: TestDir, sites: &str) -> Self {
         dir.write("sites.toml", sites);
@@ -90,10 +90,10 @@ impl Web {
         let headers: String = headers.iter().map(|header| format!("{header}\r\n")).collect();
         let request = format!("{line} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n{body}", body.len());
         let mut browser = Browser::new(socket.into());
-        let mut answer = browser.send(request).head();
+        let mut response = browser.send(request).head();
         // To the end, so that a body shows even where there should be none.
-        browser.0.take(16 << 20).read_to_end(&mut answer.body).unwrap();
-        answer
+        browser.0.take(16 << 20).read_to_end(&mut response.body).unwrap();
+        response
     }
 
     /// Expects this status for each of `targets`.

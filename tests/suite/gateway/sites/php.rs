@@ -32,10 +32,10 @@ fn php_runs_scripts_and_no_upload() {
         for target in
             ["/upload.jpg/x.php", "/upload.jpg/.php", "/upload.jpg%2fx.php", "/index.php.", "/index.PHP"]
         {
-            let answer = web.get_with(target, host);
+            let response = web.get_with(target, host);
             let has_fallback = host == "Host: plain.test";
-            assert_eq!(answer.status, if has_fallback { 200 } else { 404 }, "{target}");
-            assert!(!answer.text().contains("upload") && !answer.text().contains("<?php"), "{target}");
+            assert_eq!(response.status, if has_fallback { 200 } else { 404 }, "{target}");
+            assert!(!response.text().contains("upload") && !response.text().contains("<?php"), "{target}");
         }
     }
 }
@@ -44,7 +44,7 @@ const INDEX: &str = "<?php echo \"$_SERVER[SCRIPT_NAME] $_SERVER[PATH_INFO] $_SE
 /// Files that no request may run.
 const FORBIDDEN: [&str; 3] = ["/admin/s.php", "/uploads/a.jpg", "/.env"];
 
-/// A yard with an index script, the forbidden files, and a `php.ini` with this `cgi.fix_pathinfo`.
+/// A directory with an index script, the forbidden files, and a `php.ini` with this `cgi.fix_pathinfo`.
 fn dir_with_forbidden_files(fix_pathinfo: u8) -> TestDir {
     let dir = dir(&["www/admin/s.php", "www/uploads/a.jpg", "www/.env"]);
     dir.write("www/index.php", INDEX);

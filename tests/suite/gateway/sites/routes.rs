@@ -85,10 +85,10 @@ fn a_rewrite_starts_over_once_and_keeps_the_uri() {
             { prefix = "/files", root = "www" },
         ]"#;
     let web = Web::start(dir(&["www/img/%41", "www/other"]), sites);
-    let answer = web.get("/post/a%26b?x=1");
-    assert_eq!(answer.param("PATH_INFO"), Some("/show/it"));
-    assert_eq!(answer.param("QUERY_STRING"), Some("params=&id=%2Fa%26b&x=1"));
-    assert_eq!(answer.param("REQUEST_URI"), Some("/post/a%26b?x=1"));
+    let response = web.get("/post/a%26b?x=1");
+    assert_eq!(response.param("PATH_INFO"), Some("/show/it"));
+    assert_eq!(response.param("QUERY_STRING"), Some("params=&id=%2Fa%26b&x=1"));
+    assert_eq!(response.param("REQUEST_URI"), Some("/post/a%26b?x=1"));
     assert_eq!(web.get("/img/%2541").text(), "www/img/%41");
     web.expect(400, &["/img../other"]);
 }
@@ -112,13 +112,13 @@ fn only_a_script_that_exists_is_run_and_the_rest_falls_back() {
         ("/a/b.php/c.php", "/a/b.php", Some("/c.php")),
         ("/x/y", "/index.php", None),
     ] {
-        let answer = web.get(&format!("{path}?params"));
-        assert_eq!((answer.param("SCRIPT_NAME"), answer.param("PATH_INFO")), (Some(name), info));
-        assert_eq!(answer.param("SCRIPT_FILENAME"), web.pool.path(&format!("www{name}")).to_str());
-        assert_eq!(answer.param("REQUEST_URI"), Some(&*format!("{path}?params")));
-        assert_eq!(answer.param("MODE"), Some("site"));
+        let response = web.get(&format!("{path}?params"));
+        assert_eq!((response.param("SCRIPT_NAME"), response.param("PATH_INFO")), (Some(name), info));
+        assert_eq!(response.param("SCRIPT_FILENAME"), web.pool.path(&format!("www{name}")).to_str());
+        assert_eq!(response.param("REQUEST_URI"), Some(&*format!("{path}?params")));
+        assert_eq!(response.param("MODE"), Some("site"));
         let translated = info.map(|info| web.pool.path(&format!("www{info}")));
-        assert_eq!(answer.param("PATH_TRANSLATED"), translated.as_ref().and_then(|it| it.to_str()));
+        assert_eq!(response.param("PATH_TRANSLATED"), translated.as_ref().and_then(|it| it.to_str()));
     }
     let api = web.get("/api/x?params");
     assert_eq!((api.param("SCRIPT_FILENAME"), api.param("MODE")), (None, Some("api")));
@@ -153,9 +153,9 @@ fn the_uri_is_passed_as_sent_unless_it_shows_the_application_a_closed_path() {
     for (path, info) in
         [("//api/group%2Fname", "/api/group/name"), ("/a/./b/../c", "/a/c"), ("/%2fa//%7e", "/a/~")]
     {
-        let answer = web.get(&format!("{path}?params"));
-        assert_eq!(answer.param("REQUEST_URI"), Some(&*format!("{path}?params")));
-        assert_eq!(answer.param("PATH_INFO"), Some(info));
+        let response = web.get(&format!("{path}?params"));
+        assert_eq!(response.param("REQUEST_URI"), Some(&*format!("{path}?params")));
+        assert_eq!(response.param("PATH_INFO"), Some(info));
     }
     web.expect(403, &["//admin", "/a/../admin%2Fx"]);
     for (path, normal) in [
@@ -195,13 +195,13 @@ fn a_mount_s_prefix_is_the_script_name() {
         ("/other/a", "/other", "/a"),
         ("/old/a", "/app", "/a"),
     ] {
-        let answer = web.get(&format!("{path}?params"));
+        let response = web.get(&format!("{path}?params"));
         assert_eq!(
-            (answer.param("SCRIPT_NAME"), answer.param("PATH_INFO")),
+            (response.param("SCRIPT_NAME"), response.param("PATH_INFO")),
             (Some(name), Some(info)),
             "{path}"
         );
-        assert_eq!(answer.param("REQUEST_URI"), Some(&*format!("{path}?params")));
+        assert_eq!(response.param("REQUEST_URI"), Some(&*format!("{path}?params")));
     }
 }
 
@@ -228,7 +228,7 @@ fn a_trusted_proxy_s_client_is_the_client_of_rules_schemes_proxies_and_the_log()
     );
     let others =
         [ask(2, "192.0.2.1", "http"), ask(2, "192.0.2.1, 192.0.2.9", "https"), ask(3, "192.0.2.1", "https")];
-    assert_eq!(others.map(|answer| answer.status), [410, 403, 403]);
+    assert_eq!(others.map(|response| response.status), [410, 403, 403]);
     web.pool.stop();
     let access = web.pool.read("access");
     let clients: Vec<_> = access.lines().filter_map(|line| line.split(' ').nth(1)).collect();
@@ -258,8 +258,8 @@ fn headers_and_error_pages_go_with_every_response() {
     for (target, status, page) in
         [("/absent", 404, "lost.html"), ("/closed", 403, "closed.txt"), ("/down", 502, "down.html")]
     {
-        let answer = web.get(target);
-        assert_eq!((answer.status, &*answer.text()), (status, page));
+        let response = web.get(target);
+        assert_eq!((response.status, &*response.text()), (status, page));
     }
     assert_eq!(web.get("/absent").header("content-type"), Some("text/html; charset=utf-8"));
 }
@@ -282,7 +282,7 @@ fn a_location_goes_to_another_fastcgi_server() {
 fn a_location_goes_to_another_http_server() {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
-    // Answers two requests with themselves, and hangs up on the third.
+    // Echoes two requests, and closes the connection on the third.
     let server = thread::spawn(move || {
         for length in [4, 0] {
             let mut stream = BufReader::new(listener.accept().unwrap().0.take(1 << 16));
@@ -299,12 +299,12 @@ fn a_location_goes_to_another_http_server() {
     );
     let web = Web::start(dir(&[]), &sites);
     let headers = ["Host: a.test", "X-Forwarded-For: forged", "X_Forwarded_User: forged", "Proxy: forged"];
-    let answer = web.ask("POST /api/a%2Fb?q", &headers, "body");
+    let response = web.ask("POST /api/a%2Fb?q", &headers, "body");
     assert_eq!(
-        (answer.status, answer.header("location"), answer.header("x-hop")),
+        (response.status, response.header("location"), response.header("x-hop")),
         (201, Some("/api/made"), None)
     );
-    let seen = answer.text();
+    let seen = response.text();
     assert!(seen.starts_with("POST /v1/a%2Fb?q HTTP/1.1\r\n") && seen.ends_with("\r\n\r\nbody"), "{seen}");
     for line in ["\nhost: a.test\r", "x-forwarded-for: 127.0.0.1\r", "x-forwarded-proto: http\r"] {
         assert!(seen.contains(line) && !seen.contains("forged"), "{seen}");
