@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 
 use crate::support::TIMEOUT;
 
-/// Half go through nginx, and half through the gateway.
+/// Half of the clients go through nginx, and half through the gateway.
 pub(crate) const CLIENTS: usize = 8;
-/// All send on the same beat, so that every worker has work although the rate is modest.
-const BEAT_MS: u128 = 25;
+/// All clients send at the same instants, so that every worker has work although the rate is modest.
+const INTERVAL_MS: u128 = 25;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Route {
@@ -20,13 +20,15 @@ pub(crate) enum Route {
     Gateway,
 }
 
-#[derive(Debug)]
+#[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Outcome {
-    Answered,
+    Served,
+    /// The status was 500.
+    ServerError,
     BadGateway,
     /// The connection ended before the whole response.
-    Cut,
-    /// What no kill can explain: a wrong answer, a refused connection or an endless wait.
+    Closed,
+    /// What no kill can explain: a wrong response, a refused connection or an endless wait.
     Wrong(String),
 }
 
@@ -39,40 +41,40 @@ pub(crate) struct Request {
 }
 
 pub(crate) struct Load {
-    is_over: Arc<AtomicBool>,
+    is_stopped: Arc<AtomicBool>,
     clients: Vec<JoinHandle<Vec<Request>>>,
 }
 
 impl Load {
     pub(crate) fn start(nginx: SocketAddr, gateway: SocketAddr) -> Self {
-        let (is_over, origin) = (Arc::<AtomicBool>::default(), Instant::now());
+        let (is_stopped, origin) = (Arc::<AtomicBool>::default(), Instant::now());
         let client = |index: usize| {
             let (route, address) = [(Route::Nginx, nginx), (Route::Gateway, gateway)][index % 2];
-            let is_over = Arc::clone(&is_over);
+            let is_stopped = Arc::clone(&is_stopped);
             let mut connection = None;
             let send = move |number| {
                 thread::sleep(Duration::from_millis(
-                    (BEAT_MS - origin.elapsed().as_millis() % BEAT_MS) as u64,
+                    (INTERVAL_MS - origin.elapsed().as_millis() % INTERVAL_MS) as u64,
                 ));
                 let start = Instant::now();
                 let outcome =
                     post(&mut connection, address, number).unwrap_or_else(|error| match error.kind() {
                         ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset | ErrorKind::BrokenPipe => {
-                            Outcome::Cut
+                            Outcome::Closed
                         }
                         _ => Outcome::Wrong(error.to_string()),
                     });
                 Request { number, route, outcome, start, end: Instant::now() }
             };
-            let numbers = (index..).step_by(CLIENTS).take_while(move |_| !is_over.load(Relaxed));
+            let numbers = (index..).step_by(CLIENTS).take_while(move |_| !is_stopped.load(Relaxed));
             thread::spawn(move || numbers.map(send).collect())
         };
-        Self { clients: (0..CLIENTS).map(client).collect(), is_over }
+        Self { clients: (0..CLIENTS).map(client).collect(), is_stopped }
     }
 
-    /// Waits for the requests that are under way, and returns all in the order of their start.
+    /// Waits for the requests that are in flight, and returns all in the order of their start.
     pub(crate) fn stop(self) -> Vec<Request> {
-        self.is_over.store(true, Relaxed);
+        self.is_stopped.store(true, Relaxed);
         let mut requests: Vec<_> = self.clients.into_iter().flat_map(|it| it.join().unwrap()).collect();
         requests.sort_by_key(|request| request.start);
         requests
@@ -81,10 +83,10 @@ impl Load {
 
 type Connection = BufReader<TcpStream>;
 
-/// Sends one request, on the `kept` connection if there is one.
-fn post(kept: &mut Option<Connection>, address: SocketAddr, number: usize) -> io::Result<Outcome> {
-    let mut connection = kept.take().map_or_else(|| connect(address), Ok)?;
-    // Now and then a body of several records, which the gateway holds in a file.
+/// Sends one request, on the keep-alive connection in `idle`, if there is one.
+fn post(idle: &mut Option<Connection>, address: SocketAddr, number: usize) -> io::Result<Outcome> {
+    let mut connection = idle.take().map_or_else(|| connect(address), Ok)?;
+    // Now and then the body takes several records, and the gateway holds it in a file.
     let body = format!("{number}\n{}", "x".repeat(if number.is_multiple_of(23) { 100_000 } else { 100 }));
     let head =
         format!("POST /?numbered HTTP/1.1\r\nHost: localhost\r\nContent-Length: {}\r\n\r\n", body.len());
@@ -99,15 +101,16 @@ fn post(kept: &mut Option<Connection>, address: SocketAddr, number: usize) -> io
             _ => {}
         }
     }
-    let answer = match length {
+    let response = match length {
         Some(length) => exactly(&mut connection, length)?,
         None => chunks(&mut connection)?,
     };
-    *kept = (!is_last).then_some(connection);
+    *idle = (!is_last).then_some(connection);
     Ok(match status.split(' ').nth(1) {
-        Some("200") if answer == number.to_string() => Outcome::Answered,
+        Some("200") if response == number.to_string() => Outcome::Served,
+        Some("500") => Outcome::ServerError,
         Some("502") => Outcome::BadGateway,
-        _ => Outcome::Wrong(format!("{status}: {answer:.80}")),
+        _ => Outcome::Wrong(format!("{status}: {response:.80}")),
     })
 }
 
