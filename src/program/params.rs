@@ -84,10 +84,18 @@ pub(super) fn without_proxy<'a>(value: &'a [u8], params: &Params) -> Cow<'a, [u8
         return path.into();
     }
     let end = path.iter().position(|&byte| byte == b'?' && is_url).unwrap_or(path.len());
-    match script_end(&path[..end]) {
-        Some(_) => path[..end].into(),
-        None => percent_encoding::percent_decode(&path[..end]).into(),
+    let path = &path[..end];
+    if script_end(path).is_some() || requested.is_some_and(|requested| is_decoded(path, requested)) {
+        return path.into();
     }
+    percent_encoding::percent_decode(path).into()
+}
+
+/// Whether Apache has turned a `%25` of the `requested` path into the `%` of a name. To decode `path` again
+/// would run a file that Apache has not checked, such as the upload for `/upload.jpg%252F.php`.
+fn is_decoded(path: &[u8], requested: &[u8]) -> bool {
+    let Some(at) = requested.windows(3).position(|it| it == b"%25") else { return false };
+    !path.to_ascii_lowercase().ends_with(&requested[at..].to_ascii_lowercase())
 }
 
 /// The length of the part of `path` that names a file.

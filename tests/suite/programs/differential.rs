@@ -240,6 +240,32 @@ fn php_behind_apaches_rewrite_to_a_proxy() {
     );
 }
 
+#[test]
+#[ignore = "needs root, Apache and php-cgi; run tests/run"]
+fn a_path_that_apache_has_decoded_is_not_decoded_again() {
+    let set_handler =
+        "<FilesMatch \\.php$>\nSetHandler \"proxy:unix:@SOCKET@|fcgi://localhost\"\n</FilesMatch>";
+    let proxy_pass = "ProxyPass / \"unix:@SOCKET@|fcgi://localhost@DIR@/\"";
+    let expected = [
+        ("/100%25.php", 200),
+        ("/100%25.php/a%25b", 200),
+        ("/%2561.php", 404),
+        ("/upload.jpg%252F.php", 404),
+        ("/sub%252F..%252Fa.php", 404),
+    ];
+    let cases = expected.map(|(path, _)| (path.into(), Vec::new()));
+    for directives in [set_handler, proxy_pass] {
+        let dir = dir_with("a.php", PHP);
+        dir.script("100%.php", PHP);
+        let front = Front::site(&dir, Server::Apache, &apache(directives));
+        let line = format!("{BINARY} run --listen app.sock --socket-mode 666 -- php-cgi");
+        for ((path, status), lines) in expected.iter().zip(responses(&dir, &front, &line, &cases)) {
+            let status_line = lines.iter().find(|line| line.starts_with("HTTP/1.1 ")).unwrap();
+            assert!(status_line.contains(&status.to_string()), "{path}: {status_line} with {directives}");
+        }
+    }
+}
+
 const CGI: &str = r#"#!/bin/sh
 case $HTTP_MODE in
     nothing) exit ;;
