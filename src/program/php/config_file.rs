@@ -169,11 +169,17 @@ fn unquote(mut text: &str) -> String {
 }
 
 /// Replaces `${NAME}` and `${NAME:-default}` from the environment.
-fn expand(text: &str) -> String {
-    let variable = text.split_once("${").and_then(|(before, rest)| Some((before, rest.split_once('}')?)));
-    let Some((before, (variable, after))) = variable else { return text.into() };
-    let (name, default) = variable.split_once(":-").unwrap_or((variable, ""));
-    format!("{before}{}{}", std::env::var(name).unwrap_or_else(|_| default.into()), expand(after))
+fn expand(mut text: &str) -> String {
+    let mut expanded = String::new();
+    while let Some((before, rest)) = text.split_once("${")
+        && let Some((variable, after)) = rest.split_once('}')
+    {
+        let (name, default) = variable.split_once(":-").unwrap_or((variable, ""));
+        expanded += before;
+        expanded += &std::env::var(name).unwrap_or_else(|_| default.into());
+        text = after;
+    }
+    expanded + text
 }
 
 #[cfg(test)]
@@ -192,5 +198,10 @@ mod tests {
         ] {
             assert_eq!(super::unquote(written), value);
         }
+    }
+
+    #[test]
+    fn a_value_may_have_as_many_variables_as_fit_in_a_file() {
+        assert_eq!(super::unquote(&"${:-x}".repeat(170_000)), "x".repeat(170_000));
     }
 }
