@@ -131,7 +131,12 @@ impl Proxy {
 }
 
 /// Sets the headers that identify the client, in place of any that the client has sent itself.
-fn set_forwarding_headers(headers: &mut HeaderMap, length: u64, client: &Client, user: Option<&[u8]>) {
+pub(super) fn set_forwarding_headers(
+    headers: &mut HeaderMap,
+    length: u64,
+    client: &Client,
+    user: Option<&[u8]>,
+) {
     let has_body =
         length > 0 || headers.contains_key(CONTENT_LENGTH) || headers.contains_key(TRANSFER_ENCODING);
     let host = headers.get(HOST).cloned();
@@ -168,7 +173,7 @@ fn set_forwarding_headers(headers: &mut HeaderMap, length: u64, client: &Client,
 }
 
 /// Replaces the URLs in `Location` and `Refresh`.
-fn rewrite_redirects(headers: &mut HeaderMap, rewrite: impl Fn(&str) -> Option<String>) {
+pub(super) fn rewrite_redirects(headers: &mut HeaderMap, rewrite: impl Fn(&str) -> Option<String>) {
     for (name, marker) in [(LOCATION, ""), (REFRESH, "url=")] {
         let rewritten = headers.get(&name).and_then(|value| {
             let text = str::from_utf8(value.as_bytes()).ok()?;
@@ -183,7 +188,12 @@ fn rewrite_redirects(headers: &mut HeaderMap, rewrite: impl Fn(&str) -> Option<S
 
 /// Our own URL for one that `server` has given for itself. It may name itself by its address or by the `host`
 /// that the client asked for, to which nginx adds its own port.
-fn own_url(url: &str, server: &HttpServer, host: Option<&Authority>, prefix: &[u8]) -> Option<String> {
+pub(super) fn own_url(
+    url: &str,
+    server: &HttpServer,
+    host: Option<&Authority>,
+    prefix: &[u8],
+) -> Option<String> {
     let (theirs, ours) = match &server.path {
         Some(theirs) => (theirs.trim_end_matches('/'), encode(prefix)),
         None => ("", String::new()),
@@ -216,8 +226,10 @@ fn own_url(url: &str, server: &HttpServer, host: Option<&Authority>, prefix: &[u
     };
     let path = format!("{ours}{}", below(path, theirs)?);
     let slash = if path.starts_with('/') { "" } else { "/" };
-    // Two slashes would start a host.
-    (!path.starts_with("//") && !path.starts_with("/\\")).then(|| format!("{origin}{slash}{path}"))
+    let path = format!("{slash}{path}");
+    // Two slashes would start a host, even with tabs between them, which browsers ignore.
+    let starts_host = path[1..].trim_start_matches('\t').starts_with(['/', '\\']);
+    (!starts_host).then(|| format!("{origin}{path}"))
 }
 
 #[cfg(test)]
@@ -242,6 +254,8 @@ mod tests {
         ] {
             assert_eq!(own_url(url, &server, Some(&host), b"/app").as_deref(), expected, "{url}");
         }
-        assert_eq!(own_url("http://127.0.0.1:81//other.test", &server, None, b""), None);
+        for path in ["//other.test", "/\\other.test", "/\t/other.test", "/\t\t\\other.test"] {
+            assert_eq!(own_url(&format!("http://127.0.0.1:81{path}"), &server, None, b""), None, "{path}");
+        }
     }
 }
