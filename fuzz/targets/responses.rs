@@ -1,4 +1,4 @@
-//! The head of a CGI response, and what the gateway and `add_header` make of such bytes.
+//! A program's output: as a CGI response, a chunked body, a header for `add_header`, and lines for the log.
 #![no_main]
 
 use fcgi_pm_fuzz::{Input, halves};
@@ -14,6 +14,11 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     assert_eq!(parse(&[&input.bytes]), parse(&input.pieces()));
 
     fcgi_pm::fuzzing::http_head(&input.bytes);
+    fcgi_pm::fuzzing::chunked_body(&input.pieces());
+    // The check of log lines has a small limit, which a stretched input would only pass more often.
+    if input.bytes.len() < data.len() {
+        fcgi_pm::fuzzing::log_lines(&input.pieces());
+    }
     let (name, value) = halves(&input.bytes, b':');
     fcgi_pm::fuzzing::added_header(name, value);
 });

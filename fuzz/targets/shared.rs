@@ -43,3 +43,8 @@ impl Input {
 pub fn halves(bytes: &[u8], mark: u8) -> (&[u8], &[u8]) {
     bytes.iter().position(|&byte| byte == mark).map_or((bytes, &[]), |at| (&bytes[..at], &bytes[at + 1..]))
 }
+
+/// The name and the value of each line, which `mark` separates.
+pub fn pairs(lines: &[u8], mark: u8) -> Vec<(&[u8], &[u8])> {
+    lines.split(|&byte| byte == b'\n').map(|line| halves(line, mark)).collect()
+}

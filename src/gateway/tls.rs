@@ -57,7 +57,11 @@ pub(super) fn acceptor(settings: &Settings, credentials: &Credentials) -> Result
 }
 
 /// The reason quotes nothing of the files, since it goes to the log.
-fn load(chain: &[u8], key: &[u8], provider: &CryptoProvider) -> Result<CertifiedKey, &'static str> {
+pub(super) fn load(
+    chain: &[u8],
+    key: &[u8],
+    provider: &CryptoProvider,
+) -> Result<CertifiedKey, &'static str> {
     let (chain, key) = (tidy(chain), tidy(key));
     let certificates: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(chain.as_bytes()).collect();
     // The parser passes over a section that is cut short or has another label, and the chain would lack it.
@@ -102,7 +106,7 @@ fn load(chain: &[u8], key: &[u8], provider: &CryptoProvider) -> Result<Certified
 }
 
 /// PEM text with each mark on a line of its own, as it is not after `cat` of a file with no last newline.
-fn tidy(pem: &[u8]) -> String {
+pub(super) fn tidy(pem: &[u8]) -> String {
     let text = String::from_utf8_lossy(&text::as_utf8(pem.into())).replace(['\r', '\u{feff}'], "\n");
     let mut lines = Vec::new();
     for mut line in text.lines().map(str::trim) {

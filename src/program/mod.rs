@@ -5,6 +5,8 @@ mod child;
 mod content_length;
 pub(crate) mod executable;
 mod fastcgi;
+#[cfg(fuzzing)]
+pub(crate) mod fuzzing;
 mod output_log;
 mod params;
 pub(crate) mod php;

@@ -4,6 +4,8 @@
 pub(crate) mod capability;
 pub(crate) mod child;
 pub(crate) mod descriptor;
+#[cfg(fuzzing)]
+pub(crate) mod fuzzing;
 pub(crate) mod origin;
 pub(crate) mod poll;
 pub(crate) mod proc;

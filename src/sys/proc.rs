@@ -26,7 +26,10 @@ pub(crate) struct Stat(String);
 
 impl Stat {
     pub(crate) fn read(process: impl Display) -> Option<Self> {
-        let stat = read(process, "stat")?;
+        Self::parse(&read(process, "stat")?)
+    }
+
+    pub(super) fn parse(stat: &str) -> Option<Self> {
         Some(Self(stat.rsplit_once(')')?.1.into()))
     }
 
@@ -93,10 +96,11 @@ impl Memory {
 }
 
 /// Adds up the lines such as `RssAnon: 120 kB` that have one of these names.
-fn sum_bytes(text: &str, names: &[&str]) -> u64 {
+pub(super) fn sum_bytes(text: &str, names: &[&str]) -> u64 {
     let values =
         text.lines().filter_map(|line| line.split_once(':')).filter(|(name, _)| names.contains(name));
-    values.filter_map(|(_, value)| value.split_whitespace().next()?.parse::<u64>().ok()).sum::<u64>() * 1024
+    let sizes = values.filter_map(|(_, value)| value.split_whitespace().next()?.parse().ok());
+    sizes.fold(0, u64::saturating_add).saturating_mul(1024)
 }
 
 /// The children of a process, their children, and so on. Each comes after its parent.

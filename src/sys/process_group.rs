@@ -76,7 +76,7 @@ pub(crate) fn has_listener(sockets: &HashSet<u64>) -> bool {
 }
 
 /// The inode number and one other column of each row of a table.
-fn rows(table: &str, inode: usize, other: usize) -> impl Iterator<Item = (u64, &str)> {
+pub(super) fn rows(table: &str, inode: usize, other: usize) -> impl Iterator<Item = (u64, &str)> {
     table.lines().filter_map(move |row| {
         Some((row.split_whitespace().nth(inode)?.parse().ok()?, row.split_whitespace().nth(other)?))
     })

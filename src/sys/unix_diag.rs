@@ -33,12 +33,16 @@ fn attribute(socket: &Socket, wanted: u16) -> Option<u32> {
 
     let mut reply = [0; 256];
     let count = netlink.read(&mut reply).ok()?;
+    find_attribute(&reply[..count], wanted)
+}
+
+pub(super) fn find_attribute(reply: &[u8], wanted: u16) -> Option<u32> {
     let u16_at = |bytes: &[u8], at: usize| Some(u16::from_ne_bytes(*bytes.get(at..)?.first_chunk()?));
-    if u16_at(&reply, 4)? != SOCK_DIAG_BY_FAMILY {
+    if u16_at(reply, 4)? != SOCK_DIAG_BY_FAMILY {
         return None;
     }
     // The attributes follow two headers of 16 bytes.
-    let mut attributes = reply.get(32..count)?;
+    let mut attributes = reply.get(32..)?;
     while u16_at(attributes, 2)? != wanted {
         attributes = attributes.get(usize::from(u16_at(attributes, 0)?).max(4).next_multiple_of(4)..)?;
     }

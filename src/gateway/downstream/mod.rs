@@ -3,6 +3,8 @@
 mod access_log;
 pub(crate) mod connection;
 mod forwarded;
+#[cfg(fuzzing)]
+pub(crate) mod fuzzing;
 mod in_flight;
 pub(crate) mod service;
 mod stream;

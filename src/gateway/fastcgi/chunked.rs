@@ -10,7 +10,7 @@ use bytes::Bytes;
 const LINE_LIMIT: usize = 4096;
 
 #[derive(Default)]
-pub(super) struct Decoder {
+pub(crate) struct Decoder {
     state: State,
     /// The part of a line that has come.
     line: Vec<u8>,
@@ -30,7 +30,7 @@ enum State {
 
 impl Decoder {
     /// The content in the next piece of the body.
-    pub(super) fn push(&mut self, mut input: &[u8]) -> io::Result<Bytes> {
+    pub(crate) fn push(&mut self, mut input: &[u8]) -> io::Result<Bytes> {
         let mut content = Vec::new();
         while let [byte, rest @ ..] = input {
             match self.state {
@@ -87,7 +87,7 @@ impl Decoder {
     }
 
     /// The content that was held back, at the end of the body.
-    pub(super) fn finish(self) -> io::Result<Bytes> {
+    pub(crate) fn finish(self) -> io::Result<Bytes> {
         match self.state {
             State::FirstSize | State::Trailers | State::NotChunked => Ok(self.line.into()),
             _ => Err(io::Error::other("it ends before its last chunk")),

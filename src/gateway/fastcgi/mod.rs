@@ -1,6 +1,6 @@
 //! Passing a request to the pool or to another FastCGI server, and its response back.
 
-mod chunked;
+pub(super) mod chunked;
 pub(crate) mod exchange;
 pub(crate) mod head;
 pub(crate) mod params;

@@ -2,13 +2,15 @@
 
 use std::sync::LazyLock;
 
-use hyper::http::uri::PathAndQuery;
+use hyper::header::{HeaderMap, HeaderValue, LOCATION, REFRESH};
+use hyper::http::uri::{Authority, PathAndQuery};
 
 use super::access::{hashes, passwords};
-use super::expand;
-use super::target::{Target, lenient};
+use super::target::{Target, lenient, other_readings};
+use super::{delegation, expand, proxy};
+use crate::gateway::Client;
 use crate::settings::Value;
-use crate::settings::sites::{Table, Template};
+use crate::settings::sites::{HttpServer, Table, Template};
 
 const HOST: &str = "site.test";
 
@@ -31,6 +33,9 @@ pub fn paths(uri: &str, template: &str) {
     let Ok(target) = Target::parse(uri.path(), uri.query()) else { return };
     expect_normal(&target.path);
     expect_normal(&lenient(&target.path));
+    if let Some(readings) = other_readings(uri.path()) {
+        assert!(readings.contains(&target.path), "the gateway's own reading is missing");
+    }
 
     let passed_on: PathAndQuery = target.uri().parse().expect("what is passed on is no URI");
     let again = Target::parse(passed_on.path(), passed_on.query()).expect("what is passed on is refused");
@@ -88,4 +93,47 @@ pub fn password_file(file: &[u8], password: &[u8]) {
                 .concat();
         assert!(!(hashes::verify(password, hash) && hashes::verify(&other, hash)), "{hash} takes both");
     }
+}
+
+/// An `X-Accel-Redirect` leads to a normal path. A `Location` that is translated for the client stays on its
+/// host or becomes a path.
+pub fn redirect(value: &[u8]) {
+    if let Ok(target) = delegation::redirect_target(value) {
+        expect_normal(&target.path);
+        assert!(target.uri().bytes().all(|byte| byte.is_ascii_graphic()), "{:?} is no URI", target.uri());
+    }
+    let Ok(header) = HeaderValue::from_bytes(value) else { return };
+    let Ok(url) = str::from_utf8(value) else { return };
+    let host = Authority::from_static(HOST);
+    for (path, prefix) in [(None, ""), (Some("/"), "/app"), (Some("/api"), "")] {
+        let server =
+            HttpServer { authority: Authority::from_static("app.test:81"), path: path.map(Into::into) };
+        let translate = |url: &str| proxy::own_url(url, &server, Some(&host), prefix.as_bytes());
+        if let Some(own) = translate(url) {
+            // Browsers ignore the tabs in a URL.
+            let [own, url] = [&own, url].map(|url| url.replace('\t', ""));
+            assert!(origin(&own).is_empty() || origin(&own) == origin(&url), "{url} became {own}");
+        }
+        let mut headers = HeaderMap::from_iter([(LOCATION, header.clone()), (REFRESH, header.clone())]);
+        proxy::rewrite_redirects(&mut headers, translate);
+        assert_eq!(headers[LOCATION], translate(url).as_deref().unwrap_or(url));
+    }
+}
+
+/// Whatever `headers` the client sends, a proxied server learns of it only from the gateway.
+pub(in crate::gateway) fn proxied_headers(mut headers: HeaderMap, client: &Client) {
+    let host = headers.get("host").cloned();
+    proxy::set_forwarding_headers(&mut headers, 3, client, None);
+    let address = client.remote.ip().to_string();
+    for (name, expected) in
+        [("x-forwarded-for", &*address), ("x-forwarded-proto", "http"), ("content-length", "3")]
+    {
+        let is_alias = |other: &str| other.replace(['_', '.'], "-") == name && name != "content-length";
+        let values = headers.iter().filter(|(other, _)| *other == name || is_alias(other.as_str()));
+        assert!(values.map(|(_, value)| value).eq([expected]), "{name} in {headers:?}");
+    }
+    assert_eq!(headers.get("host"), host.as_ref());
+    assert!(
+        !["x-forwarded-user", "forwarded", "transfer-encoding"].iter().any(|it| headers.contains_key(*it))
+    );
 }

@@ -13,7 +13,7 @@ use crate::settings::Settings;
 /// The script that stands for a directory, and for every path that has no file.
 const INDEX: &[u8] = b"index.php";
 
-pub(super) struct ReadyRequest {
+pub(crate) struct ReadyRequest {
     is_tls: bool,
     host: Vec<u8>,
     uri: Vec<u8>,
@@ -35,7 +35,7 @@ pub(crate) fn split(target: &OsStr) -> Option<(bool, &[u8], &[u8])> {
 }
 
 impl ReadyRequest {
-    pub(super) fn new(target: &OsStr, settings: &Settings) -> Self {
+    pub(crate) fn new(target: &OsStr, settings: &Settings) -> Self {
         let (is_tls, host, uri) = split(target).unwrap_or_default();
         let uri = [if uri.starts_with(b"/") { &b""[..] } else { b"/" }, uri].concat();
         let path: Vec<u8> = percent_decode(uri.split(|&byte| byte == b'?').next().unwrap_or(&uri)).collect();
@@ -68,7 +68,7 @@ impl ReadyRequest {
         format!(" (GET {}, with SCRIPT_FILENAME {})", self.uri.escape_ascii(), self.file.escape_ascii())
     }
 
-    pub(super) fn params(&self) -> Vec<(&'static str, Vec<u8>)> {
+    pub(crate) fn params(&self) -> Vec<(&'static str, Vec<u8>)> {
         let (path, query) =
             self.uri.split_at(self.uri.iter().position(|&byte| byte == b'?').unwrap_or(self.uri.len()));
         let colon = self.host.iter().rposition(|&byte| byte == b':').filter(|_| !self.host.ends_with(b"]"));

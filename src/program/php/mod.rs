@@ -6,6 +6,8 @@
 mod binary;
 mod config_file;
 mod defaults;
+#[cfg(fuzzing)]
+pub(crate) mod fuzzing;
 mod monitoring;
 
 use std::ffi::OsString;
