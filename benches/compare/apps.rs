@@ -24,7 +24,7 @@ pub(crate) fn library() -> Result<(), BoxError> {
     let mut input = Vec::new();
     while let Some(mut request) = worker.accept()? {
         worker.pre_dispatch();
-        if answer(&mut request, &mut input).is_ok() {
+        if respond(&mut request, &mut input).is_ok() {
             request.finish()?;
         }
         worker.post_dispatch();
@@ -32,7 +32,7 @@ pub(crate) fn library() -> Result<(), BoxError> {
     Ok(())
 }
 
-fn answer(request: &mut Request, input: &mut Vec<u8>) -> io::Result<()> {
+fn respond(request: &mut Request, input: &mut Vec<u8>) -> io::Result<()> {
     request.add_header("Content-Type", "text/plain")?;
     match request.query() {
         b"down" => return (0..16).try_for_each(|_| request.write_all(&BLOCK)),
@@ -78,7 +78,7 @@ pub(crate) fn axum_on_hyper() -> Result<(), BoxError> {
 /// The least that a responder can do: one read and one write for a request, on a blocking socket from
 /// descriptor 0. The only byte that it looks at is the one that says whether to keep the connection.
 pub(crate) fn floor() -> Result<(), BoxError> {
-    const KEEP_FLAG: usize = 10;
+    const KEEP_CONN_OFFSET: usize = 10;
     let listener = UnixListener::from(io::stdin().as_fd().try_clone_to_owned()?);
     let (mut input, mut output) = ([0; 8192], BytesMut::new());
     encode::stream(&mut output, 1, Stream::Stdout, b"Content-Type: text/plain\r\n\r\nhello\n");
@@ -86,9 +86,9 @@ pub(crate) fn floor() -> Result<(), BoxError> {
     encode::end_request(&mut output, 1, 0, ProtocolStatus::RequestComplete);
     loop {
         let (mut connection, _) = listener.accept()?;
-        while connection.read(&mut input).is_ok_and(|count| count > KEEP_FLAG)
+        while connection.read(&mut input).is_ok_and(|count| count > KEEP_CONN_OFFSET)
             && connection.write_all(&output).is_ok()
-            && input[KEEP_FLAG] == 1
+            && input[KEEP_CONN_OFFSET] == 1
         {}
     }
 }

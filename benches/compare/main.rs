@@ -60,13 +60,13 @@ fn compare(options: &Options) -> Result<(), BoxError> {
     }
     let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
-    Command::new("taskset").args(["-pc", servers::FRONT_CORE, &process::id().to_string()]).output()?;
+    Command::new("taskset").args(["-pc", servers::CLIENT_CORE, &process::id().to_string()]).output()?;
     let programs = servers::compile_peers()?;
     let bench = Bench { programs: programs.path(), time: options.time, wordpress: OnceCell::new() };
 
     let mut rows = plan::rows();
     rows.retain(|row| {
-        let label = format!("{}: {}", row.work, row.name).to_lowercase();
+        let label = format!("{}: {}", row.table, row.name).to_lowercase();
         let matches = |filter: &String| filter.to_lowercase().split(' ').all(|word| label.contains(word));
         options.filters.is_empty() || options.filters.iter().any(matches)
     });
@@ -79,17 +79,17 @@ fn compare(options: &Options) -> Result<(), BoxError> {
         }
         for row in order {
             let figures =
-                (row.trial)(&bench).map_err(|error| format!("{}: {}: {error}", row.work, row.name))?;
+                (row.trial)(&bench).map_err(|error| format!("{}: {}: {error}", row.table, row.name))?;
             row.rounds.push(figures);
         }
     }
 
-    let (aims, tables) = (report::aims(&rows), report::tables(&rows));
-    print!("{tables}{aims}");
+    let (summary, tables) = (report::summary(&rows), report::tables(&rows));
+    print!("{tables}{summary}");
     if options.publish {
         let docs = Path::new(env!("CARGO_MANIFEST_DIR")).join("docs");
         let page = fs::read_to_string(docs.join("performance.md"))?;
-        fs::write(docs.join("performance.md"), fill(&fill(&page, "aims", &aims)?, "tables", &tables)?)?;
+        fs::write(docs.join("performance.md"), fill(&fill(&page, "summary", &summary)?, "tables", &tables)?)?;
         fs::write(docs.join("performance.svg"), report::chart(&rows))?;
     }
     Ok(())

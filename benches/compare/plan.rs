@@ -10,7 +10,7 @@ type Trial = Box<dyn Fn(&Bench<'_>) -> io::Result<Figures>>;
 
 pub(crate) struct Row {
     /// The table that it is in.
-    pub(crate) work: &'static str,
+    pub(crate) table: &'static str,
     pub(crate) name: &'static str,
     pub(crate) is_ours: bool,
     pub(crate) trial: Trial,
@@ -28,30 +28,39 @@ impl Row {
 
 pub(crate) const WORDPRESS: &str = "WordPress, 8 workers";
 pub(crate) const CATALYST: &str = "Catalyst, 8 workers";
-pub(crate) const NEW: &str = "Small answer, new connections";
-pub(crate) const KEPT: &str = "Small answer, kept connections";
-pub(crate) const NGINX_NEW: &str = "Small answer through nginx, new connections";
-pub(crate) const NGINX_KEPT: &str = "Small answer through nginx, kept connections";
+pub(crate) const NEW: &str = "Small response, new connections";
+pub(crate) const KEEP_ALIVE: &str = "Small response, keep-alive connections";
+pub(crate) const NGINX_NEW: &str = "Small response through nginx, new connections";
+pub(crate) const NGINX_KEEP_ALIVE: &str = "Small response through nginx, keep-alive connections";
+pub(crate) const ONE_CORE: &str = "Small response on one core, with a browser's headers";
+/// The names of that table's rows, ours and libfcgi's, for each route.
+pub(crate) const ONE_CORE_ROWS: [([&str; 2], Route); 4] = [
+    (["library, new", "libfcgi, new"], Route { has_nginx: false, is_keep_alive: false }),
+    (["library, keep-alive", "libfcgi, keep-alive"], Route { has_nginx: false, is_keep_alive: true }),
+    (["library, nginx, new", "libfcgi, nginx, new"], Route { has_nginx: true, is_keep_alive: false }),
+    (
+        ["library, nginx, keep-alive", "libfcgi, nginx, keep-alive"],
+        Route { has_nginx: true, is_keep_alive: true },
+    ),
+];
 pub(crate) const DOWN: &str = "1 MB down";
 pub(crate) const SCRIPT: &str = "A CGI script through nginx";
-pub(crate) const FRONT: &str = "HTTP in front of the library";
+pub(crate) const HTTP: &str = "HTTP in front of the library";
 pub(crate) const AXUM: [&str; 3] = [
-    "axum through nginx, kept connections",
+    "axum through nginx, keep-alive connections",
     "axum through nginx, new connections",
     "axum through nginx, 64 requests that each await 20 ms",
 ];
-pub(crate) const SCALE: &str = "Scale";
-pub(crate) const WORKER: &str = "One worker";
 
 pub(crate) fn rows() -> Vec<Row> {
     let mut rows = Vec::new();
-    let mut add = |work, name, is_ours, trial: Trial| {
-        rows.push(Row { work, name, is_ours, trial, rounds: Vec::new() });
+    let mut add = |table, name, is_ours, trial: Trial| {
+        rows.push(Row { table, name, is_ours, trial, rounds: Vec::new() });
     };
     for subject in [Php, PhpFpm] {
         add(WORDPRESS, subject.name(), subject.is_ours(), Box::new(move |it| it.wordpress(subject)));
     }
-    for subject in [Shared, ProcManager] {
+    for subject in [Shared, ProcManager, Uwsgi] {
         add(CATALYST, subject.name(), subject.is_ours(), Box::new(move |it| it.catalyst(subject)));
     }
     let applications = [Library, Libfcgi, ProcManager, Php, PhpFpm];
@@ -59,28 +68,33 @@ pub(crate) fn rows() -> Vec<Row> {
     let all = [Library, Libfcgi, Floor, ProcManager, RunPhp, RunPhpRestarting, DirectPhp, Php, PhpFpm];
     let costs: [(_, &[Subject], _, _, _); 7] = [
         (NEW, &all, Job::Small, false, false),
-        (KEPT, &with_floor, Job::Small, false, true),
+        (KEEP_ALIVE, &with_floor, Job::Small, false, true),
         (NGINX_NEW, &all, Job::Small, true, false),
-        (NGINX_KEPT, &with_floor, Job::Small, true, true),
+        (NGINX_KEEP_ALIVE, &with_floor, Job::Small, true, true),
         (DOWN, &applications, Job::Down, false, true),
         ("1 MB up", &applications, Job::Up, false, false),
         (SCRIPT, &[Cgi, Fcgiwrap], Job::Small, true, false),
     ];
-    for (work, subjects, job, has_nginx, is_kept) in costs {
+    for (table, subjects, job, has_nginx, is_keep_alive) in costs {
         for &subject in subjects {
-            let route = Route { has_nginx, is_kept };
-            add(work, subject.name(), subject.is_ours(), Box::new(move |it| it.cost(subject, job, route)));
+            let route = Route { has_nginx, is_keep_alive };
+            add(table, subject.name(), subject.is_ours(), Box::new(move |it| it.cost(subject, job, route)));
         }
     }
-    for (work, kept) in [
+    for (names, route) in ONE_CORE_ROWS {
+        for (name, subject) in names.into_iter().zip([Library, Libfcgi]) {
+            add(ONE_CORE, name, subject.is_ours(), Box::new(move |it| it.one_core(subject, route)));
+        }
+    }
+    for (table, keepalive) in [
         ("Quick requests among slow ones, nginx keeping 4 connections to 8 workers", 4),
         ("The same with nginx keeping 16", 16),
     ] {
         for subject in applications {
-            add(work, subject.name(), subject.is_ours(), Box::new(move |it| it.mix(subject, kept)));
+            add(table, subject.name(), subject.is_ours(), Box::new(move |it| it.mix(subject, keepalive)));
         }
     }
-    for subject in [Library, ProcManager, Php, PhpFpm] {
+    for subject in [Library, ProcManager, Uwsgi, Php, PhpFpm] {
         add(
             "Four reloads under POSTs",
             subject.name(),
@@ -89,13 +103,13 @@ pub(crate) fn rows() -> Vec<Row> {
         );
     }
     let loads = [(Job::Small, WORKERS, WORKERS), (Job::Small, WORKERS, 0), (Job::Slow, 64, 64)];
-    for (work, (job, clients, kept)) in AXUM.into_iter().zip(loads) {
+    for (table, (job, clients, keepalive)) in AXUM.into_iter().zip(loads) {
         for subject in [AxumInPool, AxumOnHyper] {
             add(
-                work,
+                table,
                 subject.name(),
                 subject.is_ours(),
-                Box::new(move |it| it.axum(subject, job, clients, kept)),
+                Box::new(move |it| it.axum(subject, job, clients, keepalive)),
             );
         }
     }
@@ -105,12 +119,14 @@ pub(crate) fn rows() -> Vec<Row> {
         ("php, --queue-timeout 500ms", Php, shedding),
         ("php", Php, &[]),
         ("PHP-FPM", PhpFpm, &[]),
+        ("FCGI::ProcManager", ProcManager, &[]),
+        ("uWSGI", Uwsgi, &[]),
     ] {
-        let work = "Overload: 400 requests a second for a capacity of 200, and clients that wait 1 s";
-        add(work, name, subject.is_ours(), Box::new(move |it| it.overload(subject, flags)));
+        let table = "Overload: 400 requests a second for a capacity of 200, and clients that wait 1 s";
+        add(table, name, subject.is_ours(), Box::new(move |it| it.overload(subject, flags)));
     }
-    for (name, kept) in [("gateway", None), ("nginx, kept", Some(64)), ("nginx, new", Some(0))] {
-        add(FRONT, name, kept.is_none(), Box::new(move |it| it.front(kept)));
+    for (name, keepalive) in [("gateway", None), ("nginx, keep-alive", Some(64)), ("nginx, new", Some(0))] {
+        add(HTTP, name, keepalive.is_none(), Box::new(move |it| it.http(keepalive)));
     }
     for (name, workers, busy, parked) in [
         ("40 workers", 40, 64, 0),
@@ -120,8 +136,8 @@ pub(crate) fn rows() -> Vec<Row> {
         ("1,000 connections in turn", WORKERS, 1000, 0),
         ("10,000 connections in turn", WORKERS, 10_000, 0),
     ] {
-        add(SCALE, name, true, Box::new(move |it| it.scale(workers, busy, parked)));
+        add("Scale", name, true, Box::new(move |it| it.scale(workers, busy, parked)));
     }
-    add(WORKER, Library.name(), true, Box::new(|it| it.worker()));
+    add("One worker", Library.name(), true, Box::new(|it| it.worker()));
     rows
 }

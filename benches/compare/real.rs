@@ -9,14 +9,14 @@ use nix::sys::signal::Signal;
 
 use crate::client::{Client, Job};
 use crate::meter;
-use crate::servers::{BACK_CORE, FCGI_PM, FRONT_CORE, PEERS, Server, Subject, php_fpm};
+use crate::servers::{CLIENT_CORE, FCGI_PM, PEERS, POOL_CORE, Server, Subject, php_fpm};
 use crate::trials::{Bench, Figures};
 
 const WORKERS: usize = 8;
 /// Long enough for either manager to have finished a reload.
 const RELOAD_TIME: Duration = Duration::from_secs(3);
 
-pub(crate) const AFTER_RELOAD: &str = "CPU after a reload ÷ warm";
+const AFTER_RELOAD: &str = "CPU after a reload ÷ warm";
 
 const WORDPRESS_SETTINGS: &str = "<?php
 define('DB_HOST', 'localhost:' . dirname(__DIR__) . '/socket');
@@ -47,7 +47,7 @@ pub(crate) struct WordPress(Server);
 
 impl WordPress {
     pub(crate) fn install() -> io::Result<Self> {
-        let mut database = Server::new(FRONT_CORE, None)?;
+        let mut database = Server::new(CLIENT_CORE, None)?;
         let directory = database.path().to_owned();
         let copy = "mkdir data; cp -RL /usr/share/wordpress www; cp -RL /var/lib/wordpress/wp-content www";
         // Some of the package's links lead to files that it does not ship.
@@ -60,7 +60,7 @@ impl WordPress {
         command.arg(format!("--datadir={}/data", directory.display()));
         command.arg(format!("--socket={}/socket", directory.display()));
         database.spawn(&mut command)?;
-        database.wait_until(&command, |entry| entry.connect().map(drop))?;
+        database.wait_until(&command, |target| target.connect().map(drop))?;
 
         let install = Command::new("php").args(["-r", WORDPRESS_INSTALL]).current_dir(&directory).output()?;
         if !install.status.success() {
@@ -81,9 +81,9 @@ impl Bench<'_> {
             Some(site) => site,
             None => WordPress::install().map(|site| self.wordpress.get_or_init(|| site))?,
         };
-        let mut pool = Server::new(BACK_CORE, Some(site.index()))?;
+        let mut pool = Server::new(POOL_CORE, Some(site.index()))?;
         // After its reload, each of PHP-FPM's processes compiles WordPress, all on one core.
-        pool.entry.timeout = Duration::from_secs(30);
+        pool.target.timeout = Duration::from_secs(30);
         let mut command = pool.command(if subject.is_ours() { FCGI_PM.into() } else { php_fpm()? });
         if subject.is_ours() {
             command.args(["php", "--ready-path", "http://bench/", "--fpm-config"]);
@@ -93,7 +93,7 @@ impl Bench<'_> {
         }
         command.arg(pool.configure_php_fpm(WORKERS)?);
         let pool = pool.start(command, 1, Job::Page)?;
-        let mut figures = self.measure(&pool, &pool.entry, Job::Page, (WORKERS, 1), 10 * WORKERS)?;
+        let mut figures = self.measure(&pool, &pool.target, Job::Page, (WORKERS, 1), 10 * WORKERS)?;
         let warm = cpu_for_a_page_each(&pool)?;
         pool.signal(Signal::SIGUSR2)?;
         thread::sleep(RELOAD_TIME);
@@ -102,27 +102,33 @@ impl Bench<'_> {
     }
 
     pub(crate) fn catalyst(&self, subject: Subject) -> io::Result<Figures> {
-        let (pool, count) = (Server::new(BACK_CORE, Some(PathBuf::new()))?, WORKERS.to_string());
-        let mut command = pool.command(if subject.is_ours() { FCGI_PM } else { "plackup" });
-        if subject.is_ours() {
-            command.args(["run", "--shared", "-n", &count, "--listen"]).arg(&pool.entry.socket);
-            command.args(["--", "plackup"]);
-        } else {
-            command.arg("--listen").arg(&pool.entry.socket);
+        let (pool, count) = (Server::new(POOL_CORE, Some(PathBuf::new()))?, WORKERS.to_string());
+        let application = Path::new(PEERS).join("catalyst.pl");
+        let plackup = ["plackup", "-s", "FCGI", "-E", "deployment", "--nproc", &count];
+        let mut command;
+        match subject {
+            Subject::Uwsgi => command = pool.uwsgi(WORKERS, "catalyst.pl"),
+            Subject::Shared => {
+                command = pool.command(FCGI_PM);
+                command.args(["run", "--shared", "-n", &count, "--listen"]).arg(&pool.target.socket);
+                command.arg("--").args(plackup).arg(application);
+            }
+            _ => {
+                command = pool.command(plackup[0]);
+                command.args(&plackup[1..]).arg("--listen").arg(&pool.target.socket).arg(application);
+            }
         }
-        command.args(["-s", "FCGI", "-E", "deployment", "--nproc", &count]);
-        command.arg(Path::new(PEERS).join("catalyst.pl"));
         let pool = pool.start(command, 1, Job::Small)?;
-        self.measure(&pool, &pool.entry, Job::Small, (WORKERS, 1), 100 * WORKERS)
+        self.measure(&pool, &pool.target, Job::Small, (WORKERS, 1), 100 * WORKERS)
     }
 }
 
 /// The CPU time, in seconds, for as many pages at once as there are workers.
 fn cpu_for_a_page_each(pool: &Server) -> io::Result<f64> {
-    let (request, before) = (pool.entry.encode_request(Job::Page), meter::cpu(&pool.process_tree()));
+    let (request, before) = (pool.target.encode_request(Job::Page), meter::cpu(&pool.process_tree()));
     thread::scope(|scope| {
-        let ask = || Client::new(&pool.entry, 1).ask(&request).map(drop);
-        let clients: Vec<_> = (0..WORKERS).map(|_| scope.spawn(ask)).collect();
+        let send = || Client::new(&pool.target, 1).send(&request).map(drop);
+        let clients: Vec<_> = (0..WORKERS).map(|_| scope.spawn(send)).collect();
         clients.into_iter().try_for_each(|it| it.join().map_err(|_| io::Error::other("a client panicked"))?)
     })?;
     Ok(meter::cpu(&pool.process_tree()).saturating_sub(before).as_secs_f64())

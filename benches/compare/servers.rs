@@ -12,14 +12,14 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tempfile::TempDir;
 
-use crate::client::{Client, Entry, Job, TIMEOUT};
+use crate::client::{Client, Job, TIMEOUT, Target};
 use crate::{apps, meter};
 
 pub(crate) const FCGI_PM: &str = env!("CARGO_BIN_EXE_fcgi-pm");
 pub(crate) const PEERS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/benches/peers");
 /// The core for what is measured, and the one for the clients and nginx.
-pub(crate) const BACK_CORE: &str = "1";
-pub(crate) const FRONT_CORE: &str = "0";
+pub(crate) const POOL_CORE: &str = "1";
+pub(crate) const CLIENT_CORE: &str = "0";
 pub(crate) const BOTH_CORES: &str = "0,1";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -35,6 +35,7 @@ pub(crate) enum Subject {
     Php,
     Shared,
     PhpFpm,
+    Uwsgi,
     Cgi,
     Fcgiwrap,
     AxumInPool,
@@ -55,6 +56,7 @@ impl Subject {
             Self::Php => "php",
             Self::Shared => "run --shared",
             Self::PhpFpm => "PHP-FPM",
+            Self::Uwsgi => "uWSGI",
             Self::Cgi => "cgi",
             Self::Fcgiwrap => "fcgiwrap",
             Self::AxumInPool => "serve_async",
@@ -92,20 +94,24 @@ pub(crate) struct Server {
     children: Vec<Child>,
     directory: TempDir,
     cores: &'static str,
-    pub(crate) entry: Entry,
+    pub(crate) target: Target,
 }
 
 impl Server {
     pub(crate) fn new(cores: &'static str, script: Option<PathBuf>) -> io::Result<Self> {
         let directory = TempDir::new()?;
-        let entry =
-            Entry { socket: directory.path().join("socket"), script, is_kept: false, timeout: TIMEOUT };
-        Ok(Self { children: Vec::new(), directory, cores, entry })
+        let target = Target {
+            socket: directory.path().join("socket"),
+            script,
+            is_keep_alive: false,
+            timeout: TIMEOUT,
+        };
+        Ok(Self { children: Vec::new(), directory, cores, target })
     }
 
     /// A pool on a core of its own. `programs` is from [`compile_peers`].
     pub(crate) fn pool(subject: Subject, workers: usize, programs: &Path) -> io::Result<Self> {
-        Self::pool_with(subject, workers, programs, BACK_CORE, &[])
+        Self::pool_with(subject, workers, programs, POOL_CORE, &[])
     }
 
     pub(crate) fn pool_with(
@@ -130,6 +136,7 @@ impl Server {
             Subject::Libfcgi => server.command(programs.join("app")),
             Subject::ProcManager => server.command(format!("{PEERS}/app.pl")),
             Subject::PhpFpm => server.command(php_fpm()?),
+            Subject::Uwsgi => server.uwsgi(workers, "psgi.pl"),
             Subject::Fcgiwrap => server.command("/usr/sbin/fcgiwrap"),
         };
         match subject {
@@ -145,42 +152,51 @@ impl Server {
             Subject::ProcManager => command.arg(&count),
             Subject::PhpFpm => command.args(["-F", "-R", "-y"]).arg(server.configure_php_fpm(workers)?),
             Subject::Fcgiwrap => command.args(["-c", &count]),
-            Subject::Libfcgi => &mut command,
+            Subject::Libfcgi | Subject::Uwsgi => &mut command,
         };
         if subject.is_ours() {
-            command.args(["-n", &count, "--listen"]).arg(&server.entry.socket).args(flags);
-        } else if subject != Subject::PhpFpm {
-            command.stdin(OwnedFd::from(UnixListener::bind(&server.entry.socket)?));
+            command.args(["-n", &count, "--listen"]).arg(&server.target.socket).args(flags);
+        } else if !matches!(subject, Subject::PhpFpm | Subject::Uwsgi) {
+            command.stdin(OwnedFd::from(UnixListener::bind(&server.target.socket)?));
         }
         if subject.runs_php_cgi() {
             command.args(["--", "php-cgi"]);
         }
-        let copies = if matches!(subject, Subject::Libfcgi | Subject::Floor) { workers } else { 1 };
-        server.start(command, copies, Job::Small)
+        let instances = if matches!(subject, Subject::Libfcgi | Subject::Floor) { workers } else { 1 };
+        server.start(command, instances, Job::Small)
+    }
+
+    /// uWSGI serving FastCGI with a PSGI application from `benches/peers`.
+    pub(crate) fn uwsgi(&self, workers: usize, application: &str) -> Command {
+        let mut command = self.command("uwsgi");
+        command.args(["--master", "--need-app", "--disable-logging", "--listen", "1024"]);
+        command.args(["--processes", &workers.to_string(), "--fastcgi-socket"]).arg(&self.target.socket);
+        command.args(["--plugin", "psgi", "--psgi"]).arg(Path::new(PEERS).join(application));
+        command
     }
 
     pub(crate) fn configure_php_fpm(&self, workers: usize) -> io::Result<PathBuf> {
-        let (directory, socket) = (self.directory.path().display(), self.entry.socket.display());
+        let (directory, socket) = (self.directory.path().display(), self.target.socket.display());
         self.write(format!(
             "[global]\nerror_log = {directory}/log\nprocess_control_timeout = 10\n\
              [app]\nlisten = {socket}\npm = static\npm.max_children = {workers}\n"
         ))
     }
 
-    /// nginx in front of `pool`, keeping up to `kept` idle connections to it. With a `port`, it
+    /// nginx in front of `pool`, keeping up to `keepalive` idle connections to it. With a `port`, it
     /// listens there too and has both cores.
-    pub(crate) fn nginx(pool: &Self, kept: usize, port: Option<u16>) -> io::Result<Self> {
-        let mut server = Self::new(if port.is_some() { BOTH_CORES } else { FRONT_CORE }, None)?;
-        server.entry.is_kept = true;
-        let (directory, socket) = (server.directory.path().display(), server.entry.socket.display());
-        let upstream = pool.entry.socket.display();
-        let (keepalive, keep_conn) =
-            if kept > 0 { (format!("keepalive {kept};"), "on") } else { (String::new(), "off") };
+    pub(crate) fn nginx(pool: &Self, keepalive: usize, port: Option<u16>) -> io::Result<Self> {
+        let mut server = Self::new(if port.is_some() { BOTH_CORES } else { CLIENT_CORE }, None)?;
+        server.target.is_keep_alive = true;
+        let (directory, socket) = (server.directory.path().display(), server.target.socket.display());
+        let upstream = pool.target.socket.display();
+        let (directive, keep_conn) =
+            if keepalive > 0 { (format!("keepalive {keepalive};"), "on") } else { (String::new(), "off") };
         let listen = port.map(|port| format!("listen 127.0.0.1:{port};")).unwrap_or_default();
-        let folders = ["client_body", "fastcgi", "proxy", "scgi", "uwsgi"]
+        let temp_paths = ["client_body", "fastcgi", "proxy", "scgi", "uwsgi"]
             .map(|it| format!("{it}_temp_path {directory};"));
-        let folders = folders.concat();
-        let pass = match &pool.entry.script {
+        let temp_paths = temp_paths.concat();
+        let pass = match &pool.target.script {
             Some(script) => format!(
                 "include /etc/nginx/fastcgi_params; fastcgi_param SCRIPT_FILENAME {};
                  fastcgi_keep_conn {keep_conn}; fastcgi_pass app;",
@@ -190,14 +206,14 @@ impl Server {
             None => format!(
                 "include /etc/nginx/proxy_params; proxy_http_version 1.1;
                  proxy_set_header Connection '{}'; proxy_pass http://app;",
-                if kept > 0 { "" } else { "close" }
+                if keepalive > 0 { "" } else { "close" }
             ),
         };
         let configuration = server.write(format!(
             "daemon off; master_process off; pid {directory}/pid; events {{ worker_connections 4096; }}
              http {{
-                 access_log off; keepalive_requests 10000; {folders}
-                 upstream app {{ server unix:{upstream}; {keepalive} }}
+                 access_log off; keepalive_requests 10000; {temp_paths}
+                 upstream app {{ server unix:{upstream}; {directive} }}
                  server {{
                      listen unix:{socket}; {listen}
                      location / {{ {pass} }}
@@ -234,10 +250,10 @@ impl Server {
     pub(crate) fn wait_until(
         &self,
         command: &Command,
-        attempt: impl Fn(&Entry) -> io::Result<()>,
+        attempt: impl Fn(&Target) -> io::Result<()>,
     ) -> io::Result<()> {
         let began = Instant::now();
-        while let Err(error) = attempt(&self.entry) {
+        while let Err(error) = attempt(&self.target) {
             if began.elapsed() > Duration::from_secs(30) {
                 let log = fs::read_to_string(self.path().join("log"))?;
                 return Err(io::Error::other(format!("{command:?}: {error}\n{log}")));
@@ -247,10 +263,12 @@ impl Server {
         Ok(())
     }
 
-    /// Returns once it answers `job`, and has stopped starting processes.
-    pub(crate) fn start(mut self, mut command: Command, copies: usize, job: Job) -> io::Result<Self> {
-        (0..copies).try_for_each(|_| self.spawn(&mut command))?;
-        self.wait_until(&command, |entry| Client::new(entry, 1).ask(&entry.encode_request(job)).map(drop))?;
+    /// Returns once the server responds to `job`, and has stopped starting processes.
+    pub(crate) fn start(mut self, mut command: Command, instances: usize, job: Job) -> io::Result<Self> {
+        (0..instances).try_for_each(|_| self.spawn(&mut command))?;
+        self.wait_until(&command, |target| {
+            Client::new(target, 1).send(&target.encode_request(job)).map(drop)
+        })?;
         let mut before = Vec::new();
         while std::mem::replace(&mut before, self.process_tree()) != before {
             thread::sleep(Duration::from_millis(50));

@@ -13,9 +13,9 @@ use fcgi_pm_protocol::{Stream, encode};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::client::{Client, Entry, Job, MEGABYTE};
+use crate::client::{Client, Job, MEGABYTE, Target};
 use crate::real::WordPress;
-use crate::servers::{BOTH_CORES, Server, Subject};
+use crate::servers::{BOTH_CORES, CLIENT_CORE, Server, Subject};
 use crate::{load, meter};
 
 /// Workers in a pool, and clients too: a peer's worker that has a keep-alive connection serves no other.
@@ -24,14 +24,14 @@ const WARM_UP: Duration = Duration::from_millis(300);
 
 pub(crate) const CPU: &str = "CPU, µs";
 pub(crate) const RATE: &str = "Requests/s";
-pub(crate) const MEDIAN: &str = "p50, ms";
-pub(crate) const TAIL: &str = "p99, ms";
+const MEDIAN: &str = "p50, ms";
+const TAIL: &str = "p99, ms";
 pub(crate) const MEMORY: &str = "PSS, MiB";
-pub(crate) const SYSTEM_CALLS: &str = "System calls";
-pub(crate) const ALLOCATIONS: &str = "Allocations";
-pub(crate) const IDLE: &str = "Idle, KiB";
-pub(crate) const EARLY: &str = "1 MB into a body, KiB";
-pub(crate) const LATE: &str = "Most in 1 GB, KiB";
+const SYSTEM_CALLS: &str = "System calls";
+const ALLOCATIONS: &str = "Allocations";
+const IDLE: &str = "Idle, KiB";
+const EARLY: &str = "1 MB into a body, KiB";
+const PEAK: &str = "Peak in 1 GB, KiB";
 
 pub(crate) type Figures = Vec<(&'static str, f64)>;
 
@@ -39,7 +39,7 @@ pub(crate) type Figures = Vec<(&'static str, f64)>;
 #[derive(Clone, Copy)]
 pub(crate) struct Route {
     pub(crate) has_nginx: bool,
-    pub(crate) is_kept: bool,
+    pub(crate) is_keep_alive: bool,
 }
 
 /// What every trial needs.
@@ -49,31 +49,45 @@ pub(crate) struct Bench<'a> {
     pub(crate) wordpress: OnceCell<WordPress>,
 }
 
+impl Route {
+    /// Starts nginx if the route has it, and says where the requests of that many clients go.
+    fn open(self, pool: &Server, clients: usize) -> io::Result<(Target, Option<Server>)> {
+        if !self.has_nginx {
+            return Ok((Target { is_keep_alive: self.is_keep_alive, ..pool.target.clone() }, None));
+        }
+        let nginx = Server::nginx(pool, if self.is_keep_alive { clients } else { 0 }, None)?;
+        Ok((nginx.target.clone(), Some(nginx)))
+    }
+}
+
 impl Bench<'_> {
     pub(crate) fn cost(&self, subject: Subject, job: Job, route: Route) -> io::Result<Figures> {
         let pool = Server::pool(subject, WORKERS, self.programs)?;
-        let kept = if route.is_kept { WORKERS } else { 0 };
-        let nginx = route.has_nginx.then(|| Server::nginx(&pool, kept, None)).transpose()?;
-        let entry = nginx
-            .as_ref()
-            .map_or(Entry { is_kept: route.is_kept, ..pool.entry.clone() }, |it| it.entry.clone());
-        let mut figures = self.measure(&pool, &entry, job, (WORKERS, 1), 100)?;
-        // fcgiwrap lets the kernel reap its scripts, whose time is then on nobody's account.
+        let (target, _nginx) = route.open(&pool, WORKERS)?;
+        let mut figures = self.measure(&pool, &target, job, (WORKERS, 1), 100)?;
+        // fcgiwrap lets the kernel reap its scripts, whose time is then counted nowhere.
         figures.retain(|&(name, _)| name != CPU || !matches!(subject, Subject::Cgi | Subject::Fcgiwrap));
         Ok(figures)
     }
 
-    /// One process of an axum application behind nginx, which keeps up to `kept` connections to it.
+    /// Two workers share a core with their two clients and nginx, so each request finds its worker asleep.
+    pub(crate) fn one_core(&self, subject: Subject, route: Route) -> io::Result<Figures> {
+        let pool = Server::pool_with(subject, 2, self.programs, CLIENT_CORE, &[])?;
+        let (target, _nginx) = route.open(&pool, 2)?;
+        self.measure(&pool, &target, Job::Browser, (2, 1), 100)
+    }
+
+    /// One process of an axum application behind nginx, which keeps up to `keepalive` connections to it.
     pub(crate) fn axum(
         &self,
         subject: Subject,
         job: Job,
         clients: usize,
-        kept: usize,
+        keepalive: usize,
     ) -> io::Result<Figures> {
         let pool = Server::pool(subject, 1, self.programs)?;
-        let nginx = Server::nginx(&pool, kept, None)?;
-        self.measure(&pool, &nginx.entry, job, (clients, 1), 100)
+        let nginx = Server::nginx(&pool, keepalive, None)?;
+        self.measure(&pool, &nginx.target, job, (clients, 1), 100)
     }
 
     /// The library with other numbers of workers and of keep-alive connections: some that take turns, and
@@ -81,29 +95,29 @@ impl Bench<'_> {
     pub(crate) fn scale(&self, workers: usize, connections: usize, parked: usize) -> io::Result<Figures> {
         const CLIENTS: usize = 8;
         let pool = Server::pool(Subject::Library, workers, self.programs)?;
-        let entry = Entry { is_kept: true, ..pool.entry.clone() };
-        let (mut idler, request) = (Client::new(&entry, parked), entry.encode_request(Job::Small));
-        (0..parked).try_for_each(|_| idler.ask(&request).map(drop))?;
+        let target = Target { is_keep_alive: true, ..pool.target.clone() };
+        let (mut idler, request) = (Client::new(&target, parked), target.encode_request(Job::Small));
+        (0..parked).try_for_each(|_| idler.send(&request).map(drop))?;
         // Enough for the workers to have met nearly all the connections that they will serve.
-        self.measure(&pool, &entry, Job::Small, (CLIENTS, connections / CLIENTS), 12 * connections + 20_000)
+        self.measure(&pool, &target, Job::Small, (CLIENTS, connections / CLIENTS), 12 * connections + 20_000)
     }
 
     /// Measures after at least `warm_up` requests.
     pub(crate) fn measure(
         &self,
         pool: &Server,
-        entry: &Entry,
+        target: &Target,
         job: Job,
         (clients, connections_each): (usize, usize),
         mut warm_up: usize,
     ) -> io::Result<Figures> {
-        let mut clients: Vec<_> = (0..clients).map(|_| Client::new(entry, connections_each)).collect();
+        let mut clients: Vec<_> = (0..clients).map(|_| Client::new(target, connections_each)).collect();
         while warm_up > 0 {
-            let results = load::closed_loop(&mut clients, entry, job, WARM_UP).without_failures()?;
+            let results = load::closed_loop(&mut clients, target, job, WARM_UP).without_failures()?;
             warm_up = warm_up.saturating_sub(results.latencies.len());
         }
         let (before, began) = (meter::cpu(&pool.process_tree()), Instant::now());
-        let mut results = load::closed_loop(&mut clients, entry, job, self.time).without_failures()?;
+        let mut results = load::closed_loop(&mut clients, target, job, self.time).without_failures()?;
         let (elapsed, process_tree, count) =
             (began.elapsed(), pool.process_tree(), results.latencies.len() as f64);
         Ok(vec![
@@ -115,16 +129,16 @@ impl Bench<'_> {
         ])
     }
 
-    /// How long quick requests take among slow ones, when nginx keeps `kept` connections.
-    pub(crate) fn mix(&self, subject: Subject, kept: usize) -> io::Result<Figures> {
+    /// How long quick requests take among slow ones, when nginx keeps `keepalive` connections.
+    pub(crate) fn mix(&self, subject: Subject, keepalive: usize) -> io::Result<Figures> {
         let pool = Server::pool(subject, 2 * WORKERS, self.programs)?;
-        let nginx = Server::nginx(&pool, kept, None)?;
-        let mut results = load::mixed(&nginx.entry, 2000.0, self.time);
+        let nginx = Server::nginx(&pool, keepalive, None)?;
+        let mut results = load::mixed(&nginx.target, 2000.0, self.time);
         let lost = results.failures.len() as f64;
         Ok(vec![
             (MEDIAN, results.percentile(0.5)),
             (TAIL, results.percentile(0.99)),
-            ("Unanswered after 3 s", lost),
+            ("No response in 3 s", lost),
         ])
     }
 
@@ -133,7 +147,7 @@ impl Bench<'_> {
         const RATE: usize = 2 * WORKERS * 50;
         const SECOND: Duration = Duration::from_secs(1);
         let pool = Server::pool_with(subject, WORKERS, self.programs, BOTH_CORES, flags)?;
-        let outcomes = load::impatient(&pool.entry, RATE as u32, 2 * SECOND + self.time, SECOND);
+        let outcomes = load::open_loop(&pool.target, RATE as u32, 2 * SECOND + self.time, SECOND);
         // The queue fills during the first two seconds.
         let kinds = outcomes[2 * RATE..].iter().map(|outcome| outcome.as_ref().err().map(io::Error::kind));
         let rate = |kind| kinds.clone().filter(|&it| it == kind).count() as f64 / self.time.as_secs_f64();
@@ -141,7 +155,7 @@ impl Bench<'_> {
         Ok(vec![
             ("Useful responses/s", useful),
             ("Refusals/s", RATE as f64 - useful - late),
-            ("Nothing in time/s", late),
+            ("Timeouts/s", late),
         ])
     }
 
@@ -149,29 +163,33 @@ impl Bench<'_> {
     pub(crate) fn reloads(&self, subject: Subject) -> io::Result<Figures> {
         const PAUSE: Duration = Duration::from_millis(500);
         let pool = Server::pool(subject, WORKERS, self.programs)?;
-        let nginx = Server::nginx(&pool, WORKERS, None)?;
-        let signal = if subject == Subject::ProcManager { Signal::SIGHUP } else { Signal::SIGUSR2 };
-        let mut clients: Vec<_> = (0..WORKERS).map(|_| Client::new(&nginx.entry, 1)).collect();
+        // uWSGI closes every connection, so nginx would lose requests to it with no reload at all.
+        let nginx = Server::nginx(&pool, if subject == Subject::Uwsgi { 0 } else { WORKERS }, None)?;
+        let signal = match subject {
+            Subject::ProcManager | Subject::Uwsgi => Signal::SIGHUP,
+            _ => Signal::SIGUSR2,
+        };
+        let mut clients: Vec<_> = (0..WORKERS).map(|_| Client::new(&nginx.target, 1)).collect();
         let mut results = thread::scope(|scope| {
-            let load = scope.spawn(|| load::closed_loop(&mut clients, &nginx.entry, Job::Post, 5 * PAUSE));
+            let load = scope.spawn(|| load::closed_loop(&mut clients, &nginx.target, Job::Post, 5 * PAUSE));
             for _ in 0..4 {
                 thread::sleep(PAUSE);
                 pool.signal(signal)?;
             }
             load.join().map_err(|_| io::Error::other("a client panicked"))
         })?;
-        let (answered, lost) = (results.latencies.len() as f64, results.failures.len() as f64);
-        Ok(vec![("Answered", answered), ("Lost", lost), ("Longest wait, ms", results.percentile(1.0))])
+        let (served, lost) = (results.latencies.len() as f64, results.failures.len() as f64);
+        Ok(vec![("Served", served), ("Lost", lost), ("Longest wait, ms", results.percentile(1.0))])
     }
 
-    /// The gateway, or nginx keeping `kept` connections, in front of the library. wrk is the client,
+    /// The gateway, or nginx keeping `keepalive` connections, in front of the library. wrk is the client,
     /// and everything shares both cores.
-    pub(crate) fn front(&self, kept: Option<usize>) -> io::Result<Figures> {
+    pub(crate) fn http(&self, keepalive: Option<usize>) -> io::Result<Figures> {
         let port = TcpListener::bind("127.0.0.1:0")?.local_addr()?.port();
         let url = format!("http://127.0.0.1:{port}");
-        let flags = if kept.is_none() { &["--listen", &url][..] } else { &[] };
+        let flags = if keepalive.is_none() { &["--listen", &url][..] } else { &[] };
         let pool = Server::pool_with(Subject::Library, WORKERS, self.programs, BOTH_CORES, flags)?;
-        let nginx = kept.map(|kept| Server::nginx(&pool, kept, Some(port))).transpose()?;
+        let nginx = keepalive.map(|keepalive| Server::nginx(&pool, keepalive, Some(port))).transpose()?;
         let process_tree =
             [pool.process_tree(), nginx.as_ref().map(Server::process_tree).unwrap_or_default()].concat();
         let (before, seconds) = (meter::cpu(&process_tree), self.time.as_secs_f64().ceil().to_string());
@@ -196,23 +214,23 @@ impl Bench<'_> {
     pub(crate) fn worker(&self) -> io::Result<Figures> {
         const REQUESTS: usize = 5000;
         let pool = Server::pool(Subject::Library, 1, self.programs)?;
-        let entry = Entry { is_kept: true, ..pool.entry.clone() };
+        let target = Target { is_keep_alive: true, ..pool.target.clone() };
         let worker = *pool.process_tree().last().ok_or(io::ErrorKind::NotFound)?;
-        let (small, count) = (entry.encode_request(Job::Small), entry.encode_request(Job::Allocations));
-        let mut client = Client::new(&entry, 1);
+        let (small, count) = (target.encode_request(Job::Small), target.encode_request(Job::Allocations));
+        let mut client = Client::new(&target, 1);
         let mut serve = || -> io::Result<f64> {
-            (1..REQUESTS).try_for_each(|_| client.ask(&small).map(drop))?;
-            String::from_utf8_lossy(client.ask(&count)?).parse().map_err(io::Error::other)
+            (1..REQUESTS).try_for_each(|_| client.send(&small).map(drop))?;
+            String::from_utf8_lossy(client.send(&count)?).parse().map_err(io::Error::other)
         };
         let (before, after, idle) = (serve()?, serve()?, meter::private_memory(worker));
         let calls = system_calls(worker, || serve().map(drop))?;
-        let (early, most) = memory_through_a_gigabyte(worker, &entry)?;
+        let (early, most) = memory_through_a_gigabyte(worker, &target)?;
         Ok(vec![
             (SYSTEM_CALLS, calls / REQUESTS as f64),
             (ALLOCATIONS, (after - before) / REQUESTS as f64),
             (IDLE, idle as f64),
             (EARLY, early as f64),
-            (LATE, most as f64),
+            (PEAK, most as f64),
         ])
     }
 }
@@ -233,16 +251,16 @@ fn system_calls(pid: u32, work: impl FnOnce() -> io::Result<()>) -> io::Result<f
 }
 
 /// A worker's private memory near the start of a body, and the most that it has up to the end.
-fn memory_through_a_gigabyte(worker: u32, entry: &Entry) -> io::Result<(u64, u64)> {
+fn memory_through_a_gigabyte(worker: u32, target: &Target) -> io::Result<(u64, u64)> {
     const MEGABYTES: usize = 1024;
-    let (mut stream, mut records) = (entry.connect()?, BytesMut::new());
-    stream.write_all(&entry.head(Path::new(""), "up", MEGABYTES * MEGABYTE))?;
+    let (mut stream, mut records) = (target.connect()?, BytesMut::new());
+    stream.write_all(&target.head(Path::new(""), Job::Up, MEGABYTES * MEGABYTE))?;
     encode::stream(&mut records, 1, Stream::Stdin, &vec![b'y'; MEGABYTE]);
     let send = |_| stream.write_all(&records).map(|()| meter::private_memory(worker));
     let samples = (0..MEGABYTES).map(send).collect::<io::Result<Vec<_>>>()?;
     records.clear();
     encode::end_stream(&mut records, 1, Stream::Stdin);
     stream.write_all(&records)?;
-    Client::new(entry, 1).read_response(stream, Some(6))?;
+    Client::new(target, 1).read_response(stream, Some(6))?;
     Ok((samples[0], samples.into_iter().max().unwrap_or_default()))
 }
