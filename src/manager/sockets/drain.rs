@@ -1,11 +1,12 @@
 //! The first half of a stop: stop accepting, and wait until no connection waits for a worker.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::net::Shutdown;
+use std::num::NonZero;
 use std::sync::Arc;
 use std::time::Duration;
 
-use socket2::SockFilter;
+use socket2::{SockFilter, Socket};
 
 use super::parked::ParkedConnections;
 use crate::clock::MonoTime;
@@ -21,9 +22,10 @@ pub(crate) const HANDSHAKE_GRACE: Duration = Duration::from_millis(20);
 /// Time for an external loop to get from `accept` to `pm_pre_dispatch`.
 const EXTERNAL_LOOP_GRACE: Duration = Duration::from_millis(50);
 
-/// Drops packets that have SYN without ACK. Closing a TCP listener resets all that it has queued,
-/// so this stops the queue from growing while it is emptied.
-pub(crate) const DROP_SYN: [SockFilter; 5] = [
+/// The index of a network interface that does not exist.
+const NO_INTERFACE: u32 = i32::MAX.cast_unsigned();
+/// A filter that drops packets that have SYN without ACK.
+const DROP_SYN: [SockFilter; 5] = [
     SockFilter::new(0x30, 0, 0, 13),       // load the flags
     SockFilter::new(0x54, 0, 0, 0x12),     // keep SYN and ACK
     SockFilter::new(0x15, 0, 1, 0x02),     // SYN alone?
@@ -52,7 +54,7 @@ impl Drain {
     ) -> Self {
         for listener in shared.listeners.iter().filter(|listener| !listener.is_inherited) {
             if listener.is_tcp() {
-                log_if_still_accepting(listener.socket.attach_filter(&DROP_SYN));
+                block_handshakes(&listener.socket);
             } else if kind == LoopKind::Native && !listener.is_private() {
                 // New connections are refused; queued ones can still be accepted.
                 log_if_still_accepting(listener.socket.shutdown(Shutdown::Read));
@@ -132,9 +134,47 @@ impl Drain {
     }
 }
 
+/// Stops a TCP listener's queue from growing, so that it can be emptied: closing a listener resets all that it
+/// has queued. Handshakes that have begun still complete.
+pub(super) fn block_handshakes(listener: &Socket) {
+    // Recent kernels allow a filter on a TCP socket only with CAP_NET_ADMIN.
+    log_if_still_accepting(listener.attach_filter(&DROP_SYN).or_else(|_| bind_to_no_interface(listener)));
+}
+
+/// Makes the kernel refuse new connections, as no packet matches the listener any more. A connection takes its
+/// interface from its first packet, so those that have begun are not affected. Before Linux 5.7 this needs
+/// CAP_NET_RAW.
+fn bind_to_no_interface(listener: &Socket) -> io::Result<()> {
+    // On Linux this is the same call for IPv6.
+    listener.bind_device_by_index_v4(NonZero::new(NO_INTERFACE))
+}
+
 /// Logs a failure to make a listener refuse new connections.
-pub(super) fn log_if_still_accepting(refusing: std::io::Result<()>) {
+fn log_if_still_accepting(refusing: io::Result<()>) {
     if let Err(error) = refusing {
         log_at!(Warn, "cannot refuse new connections: {error}; they are accepted until the queue is empty");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{Read, Write};
+    use std::net::{TcpListener, TcpStream};
+
+    use super::*;
+
+    #[test]
+    fn a_listener_bound_to_no_interface_refuses_new_connections_and_keeps_its_queue() {
+        let listener = Socket::from(TcpListener::bind("127.0.0.1:0").unwrap());
+        let address = listener.local_addr().unwrap().as_socket().unwrap();
+        let mut queued = TcpStream::connect(address).unwrap();
+
+        bind_to_no_interface(&listener).unwrap();
+
+        assert_eq!(TcpStream::connect(address).unwrap_err().kind(), ErrorKind::ConnectionRefused);
+        queued.write_all(b"request").unwrap();
+        let mut received = [0; 7];
+        listener.accept().unwrap().0.read_exact(&mut received).unwrap();
+        assert_eq!(&received, b"request");
     }
 }

@@ -7,7 +7,7 @@ use std::path::Path;
 
 use socket2::Socket;
 
-use super::drain::{DROP_SYN, HANDSHAKE_GRACE};
+use super::drain::{HANDSHAKE_GRACE, block_handshakes};
 use super::listeners;
 use crate::clock::MonoTime;
 use crate::error::Error;
@@ -98,7 +98,7 @@ impl HttpListeners {
 
     pub(crate) fn stop_accepting(&mut self, now: MonoTime) {
         for listener in self.own() {
-            super::drain::log_if_still_accepting(listener.socket.attach_filter(&DROP_SYN));
+            block_handshakes(&listener.socket);
         }
         self.state = State::Draining { since: now };
     }

@@ -12,10 +12,7 @@ use nix::unistd::geteuid;
 use super::app::*;
 use crate::support::pool::{PATH_FLAGS, Pool, TestDir};
 use crate::support::wire::{Client, Request};
-use crate::support::{executable, processes};
-
-/// Root is exempt from the limit on processes.
-const NOBODY: u32 = 65534;
+use crate::support::{NOBODY, executable, processes};
 
 fn prlimit(pid: u32, limit: &str) -> Command {
     let mut command = Command::new("prlimit");
@@ -159,6 +156,7 @@ fn a_manager_with_no_descriptors_left_replaces_a_worker_when_it_has_some_again()
 #[test]
 fn when_forks_fail_the_rest_serve_on_and_the_pool_recovers() {
     let dir = TestDir::new();
+    // Root is exempt from the limit on processes.
     let as_the_pool = |command: &mut Command| {
         if geteuid().is_root() {
             command.uid(NOBODY).gid(NOBODY);

@@ -1,14 +1,16 @@
 //! Graceful stops, and forced ones.
 
-use std::os::unix::process::ExitStatusExt;
+use std::os::unix::fs::chown;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal::{self, SIGHUP, SIGINT, SIGQUIT, SIGTERM};
+use nix::unistd::geteuid;
 
 use super::app::*;
-use crate::support::pool::{Pool, TestDir};
+use crate::support::pool::{PATH_FLAGS, Pool, TestDir};
 use crate::support::wire::{self, Client, Request};
-use crate::support::{noise, processes, wait_for, wait_until};
+use crate::support::{NOBODY, executable, noise, processes, wait_for, wait_until};
 
 /// Connections in every state, each with what it has yet to send.
 fn crowd(pool: &Pool, sent_parts: &[usize]) -> Vec<(Client, Vec<u8>)> {
@@ -109,7 +111,23 @@ fn a_stop_serves_a_queue_longer_than_the_connection_limit() {
 
 #[test]
 fn under_load_everyone_who_gets_in_before_a_stop_is_served() {
-    let mut pool = start("-n 2 --listen 127.0.0.3:0");
+    stop_under_load(start("-n 2 --listen 127.0.0.3:0"));
+}
+
+/// Recent kernels deny such a pool the socket filter that a root pool uses.
+#[test]
+fn an_unprivileged_pool_stops_accepting_over_tcp_too() {
+    let dir = TestDir::new();
+    let mut command = dir.command(dir.install(&executable(FIXTURE), "app"));
+    if geteuid().is_root() {
+        chown(dir.root(), Some(NOBODY), None).unwrap();
+        command.uid(NOBODY).gid(NOBODY);
+    }
+    command.args(PATH_FLAGS).args(["-n", "2", "--listen", "127.0.0.3:0"]);
+    stop_under_load(Pool::spawn(dir, &mut command).ready());
+}
+
+fn stop_under_load(mut pool: Pool) {
     let (path, address) = (pool.path("app.sock"), pool.tcp_addresses()[0]);
     let load = |is_tcp: bool| {
         while let Ok(mut client) = if is_tcp { Client::tcp(address) } else { Client::unix(&path) } {
@@ -124,6 +142,7 @@ fn under_load_everyone_who_gets_in_before_a_stop_is_served() {
         pool.signal_group(SIGTERM);
     });
     pool.expect_clean_exit();
+    assert_eq!(pool.lines_with("cannot refuse"), [""; 0]);
 }
 
 #[test]

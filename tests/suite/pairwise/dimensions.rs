@@ -3,6 +3,7 @@
 use super::checks;
 use super::client::Transport;
 use super::setup::Setup;
+use crate::support::NOBODY;
 
 /// One choice in a dimension.
 pub(super) struct Value {
@@ -29,7 +30,6 @@ const ASYNC_CANNOT_FORK: &str = "fork-per-request: an asynchronous worker cannot
 const ONE_THREAD: &str = "threads: this program runs its own request loop, on one thread";
 const NOT_SHARED: &str = "fork-per-request: it cannot be used with --shared or PHP-FPM";
 const NO_FORK: &[(&str, &str)] = &[("fork", NOT_SHARED), ("threads and fork", NOT_SHARED)];
-const NOBODY: u32 = 65534;
 
 /// A row takes one value from each dimension, and applies them in this order.
 pub(super) const DIMENSIONS: &[&[Value]] = &[

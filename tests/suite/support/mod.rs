@@ -18,6 +18,9 @@ use std::{env, fs, thread};
 /// How long anything may take on a loaded machine before a test gives up on it.
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(60);
 
+/// The id of the user and the group that own nothing.
+pub(crate) const NOBODY: u32 = 65534;
+
 /// The `fcgi-pm` command.
 pub(crate) const BINARY: &str = env!("CARGO_BIN_EXE_fcgi-pm");
 
