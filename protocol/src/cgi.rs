@@ -169,9 +169,16 @@ pub fn parse_status(text: &[u8]) -> Option<u16> {
 
 /// Whether HTTP allows `text` as a method or as a header's name.
 pub fn is_token(text: &[u8]) -> bool {
-    let is_allowed =
-        |byte: &u8| byte.is_ascii_alphanumeric() || *byte == b'-' || b"_!#$%&'*+.^`|~".contains(byte);
-    !text.is_empty() && text.iter().all(is_allowed)
+    static IS_ALLOWED: [bool; 256] = {
+        let (mut table, mut byte) = ([false; 256], 0_u8);
+        while byte < 128 {
+            table[byte as usize] = byte.is_ascii_alphanumeric()
+                || matches!(byte, b'!' | b'#'..=b'\'' | b'*' | b'+' | b'-' | b'.' | b'^'..=b'`' | b'|' | b'~');
+            byte += 1;
+        }
+        table
+    };
+    !text.is_empty() && text.iter().all(|&byte| IS_ALLOWED[usize::from(byte)])
 }
 
 /// A whole response that says no more than `status`. It has no body, so it suits HEAD too.

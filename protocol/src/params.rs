@@ -24,13 +24,13 @@ const LONG_LENGTH: u32 = 1 << 31;
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
 pub struct Params {
     bytes: Bytes,
-    /// How far from the end the last pair of each [common](common_place) name starts. 0 is nowhere.
+    /// How far from the end the last pair of each [common](common_index) name starts. 0 is nowhere.
     common: [u32; 6],
 }
 
 /// Numbers the names that are looked up for nearly every request.
-#[inline]
-fn common_place(name: &[u8]) -> Option<usize> {
+#[inline(always)]
+fn common_index(name: &[u8]) -> Option<usize> {
     match name {
         b"CONTENT_LENGTH" => Some(0),
         b"PATH_INFO" => Some(1),
@@ -52,8 +52,8 @@ impl Params {
     pub fn parse(bytes: Bytes) -> Result<Self, ProtocolError> {
         let (mut pairs, mut common) = (Pairs { rest: &bytes }, [0; 6]);
         while let (left, Some((name, _))) = (pairs.rest.len(), pairs.next()) {
-            if let Some(place) = common_place(name) {
-                common[place] = left as u32;
+            if let Some(index) = common_index(name) {
+                common[index] = left as u32;
             }
         }
         match pairs.rest.len() {
@@ -73,15 +73,23 @@ impl Params {
     ///
     /// The last one wins because nginx configurations override an included `fastcgi_param` by
     /// repeating it.
-    #[inline]
+    #[inline(always)] // For a literal name, this leaves only one of the two calls.
     pub fn get(&self, name: impl AsRef<[u8]>) -> Option<&[u8]> {
-        let wanted = name.as_ref();
-        if let (Some(place), Ok(length)) = (common_place(wanted), u32::try_from(self.bytes.len())) {
-            let rest = &self.bytes[(length - self.common[place]) as usize..];
-            return Pairs { rest }.next().map(|(_, value)| value);
+        let name = name.as_ref();
+        match common_index(name) {
+            Some(index) if u32::try_from(self.bytes.len()).is_ok() => self.get_common(index),
+            _ => self.find_last(name),
         }
-        let matching = self.iter().filter(|(name, _)| *name == wanted);
-        matching.last().map(|(_, value)| value)
+    }
+
+    #[inline]
+    fn get_common(&self, index: usize) -> Option<&[u8]> {
+        let rest = &self.bytes[self.bytes.len() - self.common[index] as usize..];
+        Pairs { rest }.next().map(|(_, value)| value)
+    }
+
+    fn find_last(&self, wanted: &[u8]) -> Option<&[u8]> {
+        self.iter().filter(|(name, _)| *name == wanted).last().map(|(_, value)| value)
     }
 
     /// The encoded pairs, without record headers.
@@ -124,18 +132,26 @@ impl<'a> Iterator for Pairs<'a> {
 
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {
-        let (name_len, rest) = split_length(self.rest)?;
-        let (value_len, rest) = split_length(rest)?;
-        let (name, rest) = rest.split_at_checked(name_len)?;
-        let (value, rest) = rest.split_at_checked(value_len)?;
+        let (name_len, value_len, rest) = match *self.rest {
+            [name, value, ref rest @ ..] if (name | value) < 128 => (name.into(), value.into(), rest),
+            _ => split_lengths(self.rest)?,
+        };
+        let (pair, rest) = rest.split_at_checked(name_len.checked_add(value_len)?)?;
         self.rest = rest;
-        Some((name, value))
+        Some(pair.split_at(name_len))
     }
 }
 
 impl FusedIterator for Pairs<'_> {}
 
-#[inline]
+/// Splits off the lengths of a name and its value, either of which may be long.
+#[cold]
+fn split_lengths(bytes: &[u8]) -> Option<(usize, usize, &[u8])> {
+    let (name_len, rest) = split_length(bytes)?;
+    let (value_len, rest) = split_length(rest)?;
+    Some((name_len, value_len, rest))
+}
+
 fn split_length(bytes: &[u8]) -> Option<(usize, &[u8])> {
     if let [short @ 0..128, rest @ ..] = bytes {
         return Some((usize::from(*short), rest));

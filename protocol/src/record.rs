@@ -100,7 +100,7 @@ impl Header {
     }
 
     /// Consumes the record and returns its content.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn take(self, input: &mut BytesMut) -> Bytes {
         if self.len == 0 {
             self.skip(input);

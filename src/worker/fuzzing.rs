@@ -73,7 +73,7 @@ impl Transcript {
         decoder.decode_ahead()?;
         self.sent.unsplit(decoder.replies.split());
         for stream in [Stream::Stdin, Stream::Data] {
-            let body = decoder.serving.as_mut().expect("no request is being served").input(stream);
+            let body = decoder.requests.serving_mut().expect("no request is being served").input(stream);
             let (mut input, mut block) = (Vec::new(), [0; 1024]);
             while let count @ 1.. = body.read(&mut block).expect("cannot read the input") {
                 input.extend_from_slice(&block[..count]);

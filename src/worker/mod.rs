@@ -170,7 +170,7 @@ impl Worker {
             self.begin_exit();
             return Ok(None);
         };
-        io.begin(&head, Label(&head.params).parts().0);
+        io.begin(&head);
         self.state = State::Dispatched;
         if let Some(abort_handle) = &self.context.abort_handle {
             *lock(abort_handle) = io.connection.socket().ok().and_then(|socket| socket.try_clone().ok());

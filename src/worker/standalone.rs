@@ -9,7 +9,7 @@ use socket2::Socket;
 use super::connection::ClientSocket;
 use super::context::Mode;
 use super::modes::fork_per_request::receive_head;
-use super::request::{FreeList, Label, RequestIo};
+use super::request::{FreeList, RequestIo};
 use super::{Request, WorkerContext, WorkerHooks};
 use crate::child::ChildContext;
 use crate::clock::MonoTime;
@@ -23,7 +23,7 @@ pub(crate) fn receive(socket: Socket, is_nonblocking: bool) -> io::Result<Option
     let mut io = RequestIo::new(context()?);
     io.connection.client = Some(ClientSocket::Local(socket));
     let Some(head) = receive_head(&mut io.connection) else { return Ok(None) };
-    io.begin(&head, Label(&head.params).parts().0);
+    io.begin(&head);
     io.connection.is_nonblocking = is_nonblocking;
     Ok(Some(Request::new(head, MonoTime::now(), MonoTime::NEVER, io, FreeList::default())))
 }

@@ -39,6 +39,7 @@ impl Connection {
     /// # Errors
     ///
     /// Fails if the peer breaks the protocol. Close the connection then.
+    #[inline]
     pub fn next_event(
         &mut self,
         input: &mut BytesMut,
@@ -79,6 +80,7 @@ impl Connection {
     /// # Errors
     ///
     /// Fails if the request is not active.
+    #[inline]
     pub fn end_request(&mut self, id: u16, app_status: u32, out: &mut BytesMut) -> Result<(), UsageError> {
         let index = self.position(id).ok_or(UsageError::NotActive { id })?;
         self.requests.remove(index);
@@ -110,10 +112,12 @@ impl Connection {
         }
     }
 
+    #[inline]
     fn position(&self, id: u16) -> Option<usize> {
         self.requests.iter().position(|request| request.id == id)
     }
 
+    #[inline]
     fn begin(&mut self, id: u16, body: [u8; 8]) -> Result<Option<Event>, ProtocolError> {
         if id == MANAGEMENT_ID {
             return Err(ProtocolError::ReservedId);

@@ -32,6 +32,7 @@ enum Input {
 }
 
 impl Request {
+    #[inline]
     pub(super) fn new(id: u16, role: Role, keep_conn: bool) -> Self {
         Self { id, role, keep_conn, state: State::Params(PartialParams::Shared(Bytes::new())) }
     }
@@ -60,6 +61,7 @@ impl Request {
         }
     }
 
+    #[inline]
     fn params(&mut self, content: Bytes, limit: usize) -> Result<Option<Event>, ProtocolError> {
         let Self { id, role, keep_conn, .. } = *self;
         match &mut self.state {
@@ -87,6 +89,7 @@ impl Request {
         }
     }
 
+    #[inline]
     fn input(&mut self, stream: Stream, data: Bytes) -> Result<Option<Event>, ProtocolError> {
         let id = self.id;
         let input = match &mut self.state {
@@ -133,6 +136,7 @@ enum PartialParams {
 }
 
 impl PartialParams {
+    #[inline]
     fn as_bytes(&self) -> &[u8] {
         match self {
             Self::Shared(bytes) => bytes,
@@ -140,6 +144,7 @@ impl PartialParams {
         }
     }
 
+    #[inline]
     fn push(&mut self, content: Bytes) {
         match self {
             Self::Shared(first) if first.is_empty() => *first = content,
@@ -148,6 +153,7 @@ impl PartialParams {
         }
     }
 
+    #[inline]
     fn take(&mut self) -> Bytes {
         match self {
             Self::Shared(bytes) => mem::take(bytes),

@@ -294,8 +294,7 @@ impl WorkerSlot {
 pub(crate) fn store_label(length: &AtomicU64, words: &[AtomicU64], label: &[u8]) {
     let label = &label[..label.len().min(words.len() * 8)];
     for (word, piece) in words.iter().zip(label.chunks(8)) {
-        let mut bytes = [0; 8];
-        bytes[..piece.len()].copy_from_slice(piece);
+        let bytes = std::array::from_fn(|index| piece.get(index).copied().unwrap_or(0));
         word.store(u64::from_ne_bytes(bytes), Relaxed);
     }
     length.store(label.len() as u64, Relaxed);

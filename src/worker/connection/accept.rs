@@ -40,9 +40,13 @@ impl Connection {
     /// Waits for one event or signal, and takes the connection behind the event if there is one.
     pub(crate) fn take_event(&mut self, mask: &SigSet) -> Result<(), Error> {
         let context = &*self.context;
+        let closed = context.shared.scoreboard.ended();
         // Another thread may hold the lock while it waits for the manager.
-        if let Ok(mut fd_cache) = context.process.fd_cache.try_lock() {
+        if closed != self.swept_at
+            && let Ok(mut fd_cache) = context.process.fd_cache.try_lock()
+        {
             fd_cache.sweep();
+            self.swept_at = closed;
         }
         context.slot.set_activity(Activity::Idle);
         let is_canary = context.is_canary();
@@ -151,13 +155,13 @@ impl Connection {
             Awaiting::Admission if !self.is_admitted() => self.close(),
             Awaiting::Admission => {}
             Awaiting::NextRequest => self.decoder.keep_alive = KeepAlive::Keep,
-            Awaiting::FirstRequest | Awaiting::RestOfRequest => self.deadline = parked.deadline,
+            Awaiting::FirstRequest | Awaiting::RestOfRequest => self.deadline = Some(parked.deadline),
             Awaiting::Worker => {
                 self.decoder.keep_alive = KeepAlive::Keep;
-                self.deadline = parked.deadline;
+                self.deadline = Some(parked.deadline);
             }
             Awaiting::Close => {
-                self.deadline = parked.deadline;
+                self.deadline = Some(parked.deadline);
                 self.discard_until_closed();
             }
         }
@@ -174,7 +178,7 @@ impl Connection {
         self.decoder.reset();
         // This goes back to the start of the buffer, which is warm in the cache.
         self.decoder.input.reserve(INPUT_SIZE);
-        self.deadline = MonoTime::now().deadline_after(self.context.settings.read_timeout);
+        self.deadline = None;
     }
 }
 

@@ -2,20 +2,16 @@
 
 use std::fmt::Display;
 use std::mem;
-use std::num::IntErrorKind;
 
 use bytes::{Buf, BufMut, BytesMut};
 use fcgi_pm_protocol::server::{self, Event, Head, Limits, Refusal};
-use fcgi_pm_protocol::{HEADER_LEN, ProtocolError, ProtocolStatus, RecordType, Role, Stream, encode};
+use fcgi_pm_protocol::{HEADER_LEN, ProtocolError, ProtocolStatus, RecordType, Stream, encode};
 
-use super::input::{BodyError, InputStream, StreamState};
+use super::pending::{PendingRequest, PendingRequests};
 use crate::ipc::SAVED_INPUT_LIMIT;
 use crate::logging::log_at;
 use crate::settings::Settings;
 
-/// A request goes to the handler when its input has ended or this much has come. One that stalls
-/// before then is parked, and holds no worker.
-const DISPATCH_THRESHOLD: u64 = 64 * 1024;
 /// What nginx logs for a request that its client gave up.
 pub(crate) const ABORTED_STATUS: u16 = 499;
 
@@ -25,84 +21,6 @@ const SAVED_FLAGS: u8 = 0x80;
 const FLAG_KEEP_ALIVE: u8 = 1;
 const FLAG_UNREAD: u8 = 2;
 const FLAG_LOGGED: u8 = 4;
-
-/// A request whose params have come.
-#[derive(Debug)]
-pub(crate) struct PendingRequest {
-    pub(crate) head: Head,
-    stdin: InputStream,
-    data: InputStream,
-    pub(crate) is_aborted: bool,
-}
-
-impl PendingRequest {
-    fn new(head: Head, max_body: u64) -> Self {
-        let open = |is_sent: bool, length_param: &str| match is_sent {
-            true => InputStream::open(head.params.get(length_param).and_then(declared_length), max_body),
-            false => InputStream::absent(),
-        };
-        let stdin = open(head.role != Role::Authorizer, "CONTENT_LENGTH");
-        let data = open(head.role == Role::Filter, "FCGI_DATA_LENGTH");
-        Self { head, stdin, data, is_aborted: false }
-    }
-
-    pub(crate) fn input(&mut self, stream: Stream) -> &mut InputStream {
-        if stream == Stream::Data { &mut self.data } else { &mut self.stdin }
-    }
-
-    pub(crate) fn received(&self) -> u64 {
-        self.stdin.received() + self.data.received()
-    }
-
-    pub(crate) fn discard_input(&mut self) {
-        self.stdin.discard();
-        self.data.discard();
-    }
-
-    /// Whether there is more input worth waiting for.
-    pub(crate) fn is_receiving(&self) -> bool {
-        let is_open = self.stdin.state == StreamState::Open || self.data.state == StreamState::Open;
-        is_open && !self.is_aborted && self.fatal_error().is_none()
-    }
-
-    /// An error that fails the request whether or not the handler reads that far.
-    pub(crate) fn fatal_error(&self) -> Option<&BodyError> {
-        [&self.stdin, &self.data].into_iter().find_map(|input| match &input.state {
-            StreamState::Failed(error @ (BodyError::TooLarge(_) | BodyError::Storage(_))) => Some(error),
-            _ => None,
-        })
-    }
-
-    fn is_ready(&self) -> bool {
-        !self.is_receiving() || self.stdin.unread() + self.data.unread() >= DISPATCH_THRESHOLD
-    }
-
-    /// Encodes the request as the records that would make it again.
-    fn save(&self, out: &mut BytesMut) -> Option<()> {
-        let Head { id, role, keep_conn, ref params } = self.head;
-        let size = (out.len() + params.as_bytes().len()) as u64 + self.stdin.unread() + self.data.unread();
-        if size > SAVED_INPUT_LIMIT as u64 {
-            return None;
-        }
-        encode::begin_request(out, id, role, keep_conn);
-        encode::params(out, id, params.iter()).ok()?;
-        for (stream, input) in [(Stream::Stdin, &self.stdin), (Stream::Data, &self.data)] {
-            input.in_memory()?.into_iter().for_each(|bytes| encode::stream(out, id, stream, bytes));
-            if input.is_complete() {
-                encode::end_stream(out, id, stream);
-            }
-        }
-        Some(())
-    }
-}
-
-/// Web servers say that they do not know a length with nothing, or with `-1`.
-fn declared_length(text: &[u8]) -> Option<u64> {
-    match str::from_utf8(text.trim_ascii()).ok()?.parse::<u64>() {
-        Err(error) if *error.kind() == IntErrorKind::PosOverflow => Some(u64::MAX),
-        parsed => parsed.ok(),
-    }
-}
 
 /// Whether the last request to end asked for its connection to stay open.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -133,10 +51,7 @@ pub(crate) struct RequestDecoder {
     pub(crate) replies: BytesMut,
     /// The status of each refusal among the replies.
     pub(crate) refusals: Vec<u16>,
-    /// The request that the handler is serving.
-    pub(crate) serving: Option<PendingRequest>,
-    /// The other requests, oldest first.
-    waiting: Vec<PendingRequest>,
+    pub(crate) requests: PendingRequests,
     max_body: u64,
     pub(crate) keep_alive: KeepAlive,
     /// A request got its response before the peer had sent all of it.
@@ -157,8 +72,7 @@ impl RequestDecoder {
             input: BytesMut::new(),
             replies: BytesMut::new(),
             refusals: Vec::new(),
-            serving: None,
-            waiting: Vec::new(),
+            requests: PendingRequests::default(),
             max_body: settings.max_body.limit(),
             keep_alive: KeepAlive::Unknown,
             has_unread: false,
@@ -170,11 +84,10 @@ impl RequestDecoder {
     /// Forgets the connection, and keeps the buffers for the next.
     pub(crate) fn reset(&mut self) {
         self.codec.reset();
-        self.waiting.clear();
+        self.requests.clear();
         self.input.clear();
         self.replies.clear();
         self.refusals.clear();
-        self.serving = None;
         self.keep_alive = KeepAlive::Unknown;
         self.has_unread = false;
         self.is_logged = false;
@@ -193,7 +106,7 @@ impl RequestDecoder {
 
     /// Whether some request has all its params, and is waiting for its body or its turn.
     pub(crate) fn has_waiting(&self) -> bool {
-        !self.waiting.is_empty()
+        !self.requests.waiting().is_empty()
     }
 
     /// Whether what arrives may be the rest of a request that has had its response.
@@ -202,14 +115,14 @@ impl RequestDecoder {
     }
 
     pub(crate) fn has_ready(&self) -> bool {
-        self.waiting.iter().any(PendingRequest::is_ready)
+        self.requests.waiting().iter().any(PendingRequest::is_ready)
     }
 
     /// Decodes until a request is ready for the handler, and starts serving it.
     pub(crate) fn next_ready(&mut self) -> Result<Option<Head>, ProtocolError> {
         loop {
-            if let Some(index) = self.waiting.iter().position(PendingRequest::is_ready) {
-                return Ok(Some(self.serving.insert(self.waiting.remove(index)).head.clone()));
+            if let Some(head) = self.requests.serve_next() {
+                return Ok(Some(head));
             }
             if self.is_finished() || !self.step()? {
                 return Ok(None);
@@ -224,7 +137,10 @@ impl RequestDecoder {
             let length =
                 HEADER_LEN + usize::from(u16::from_be_bytes([length1, length0])) + usize::from(padding);
             let is_early = RecordType::from(kind) == RecordType::BeginRequest
-                && self.find(u16::from_be_bytes([id1, id0])).is_some_and(|earlier| !earlier.is_receiving());
+                && self
+                    .requests
+                    .find(u16::from_be_bytes([id1, id0]))
+                    .is_some_and(|earlier| !earlier.is_receiving());
             if is_early || self.input.len() < length {
                 break;
             }
@@ -243,14 +159,14 @@ impl RequestDecoder {
             return Ok(false);
         };
         match event {
-            Event::Request(head) => self.waiting.push(PendingRequest::new(head, self.max_body)),
+            Event::Request(head) => self.requests.add(head, self.max_body),
             Event::Input { id, stream, data } => {
-                if let Some(pending) = self.find(id) {
+                if let Some(pending) = self.requests.find(id) {
                     pending.input(stream).push(data);
                 }
             }
             Event::InputEnd { id, stream } => {
-                if let Some(pending) = self.find(id) {
+                if let Some(pending) = self.requests.find(id) {
                     pending.input(stream).end();
                 }
             }
@@ -258,7 +174,7 @@ impl RequestDecoder {
                 if !mem::replace(&mut self.is_logged, true) {
                     log_at!(Info, "the web server aborted a request");
                 }
-                match self.serving.as_mut().filter(|serving| serving.head.id == id) {
+                match self.requests.serving_mut().filter(|serving| serving.head.id == id) {
                     Some(serving) => serving.is_aborted = true,
                     None => self.refuse(id, keep_conn, ABORTED_STATUS, ProtocolStatus::RequestComplete),
                 }
@@ -273,7 +189,9 @@ impl RequestDecoder {
                 self.refuse(id, keep_conn, status, protocol_status);
             }
         }
-        if let Some((head, error)) = self.waiting.iter().find_map(|it| Some((&it.head, it.fatal_error()?))) {
+        if let Some((head, error)) =
+            self.requests.waiting().iter().find_map(|it| Some((&it.head, it.fatal_error()?)))
+        {
             let (id, keep_conn, error) = (head.id, head.keep_conn, error.clone());
             self.log_refusal(error.status(), &error);
             self.refuse(id, keep_conn, error.status(), ProtocolStatus::RequestComplete);
@@ -291,22 +209,23 @@ impl RequestDecoder {
 
     /// Ends the request that is being served, and writes its last records to `out`.
     pub(crate) fn end_serving(&mut self, out: &mut BytesMut, succeeded: bool) {
-        let Some(PendingRequest { head, stdin, data, .. }) = self.serving.take() else { return };
+        let Some(pending) = self.requests.serving() else { return };
+        let Head { id, keep_conn, .. } = pending.head;
         // This cannot fail: the request was being served, so it is active.
-        let _ = self.codec.end_request(head.id, 0, out);
-        self.keep_alive = head.keep_conn.into();
-        if succeeded && head.keep_conn && self.codec.is_idle() {
+        let _ = self.codec.end_request(id, 0, out);
+        self.keep_alive = keep_conn.into();
+        if succeeded && keep_conn && self.codec.is_idle() {
             self.has_unread = false;
             self.is_logged = false;
         }
-        // An authorizer may or may not be sent an empty STDIN record.
-        self.has_unread |= !stdin.is_complete() || !data.is_complete() || head.role == Role::Authorizer;
+        self.has_unread |= !pending.is_complete();
+        self.requests.end_serving();
     }
 
     /// Ends the request that was to be served with 503. If its body is still coming, the connection is marked
     /// to be closed, since there may be no worker to read the rest.
     pub(crate) fn refuse_serving(&mut self, retry_after_seconds: u64) {
-        let Some(pending) = &self.serving else { return };
+        let Some(pending) = self.requests.serving() else { return };
         let (mut replies, is_incomplete) = (mem::take(&mut self.replies), pending.is_receiving());
         let response = fcgi_pm_protocol::cgi::empty_response(503);
         let response = format!("{}\r\nRetry-After: {retry_after_seconds}\r\n\r\n", response.trim_end());
@@ -332,10 +251,12 @@ impl RequestDecoder {
             out.put_u8(SAVED_FLAGS | flags);
         }
         if !self.codec.is_idle() {
-            self.waiting.iter().try_for_each(|pending| pending.save(&mut out))?;
+            self.requests.waiting().iter().try_for_each(|pending| pending.save(&mut out))?;
             self.codec.save_partial_heads(&mut out);
         }
-        out.extend_from_slice(&self.input);
+        if !self.input.is_empty() {
+            out.extend_from_slice(&self.input);
+        }
         (out.len() <= SAVED_INPUT_LIMIT).then_some(out)
     }
 
@@ -355,10 +276,6 @@ impl RequestDecoder {
         self.input.first().is_some_and(|first| first & SAVED_FLAGS != 0)
     }
 
-    fn find(&mut self, id: u16) -> Option<&mut PendingRequest> {
-        self.serving.iter_mut().chain(&mut self.waiting).find(|pending| pending.head.id == id)
-    }
-
     /// Logs once for a connection, however many of its requests are refused.
     pub(crate) fn log_refusal(&mut self, status: u16, reason: impl Display) {
         if !mem::replace(&mut self.is_logged, true) {
@@ -368,7 +285,7 @@ impl RequestDecoder {
 
     /// Responds with an HTTP status, since some web servers take a bare END_REQUEST for success.
     fn refuse(&mut self, id: u16, keep_conn: bool, status: u16, protocol_status: ProtocolStatus) {
-        self.waiting.retain(|pending| pending.head.id != id);
+        self.requests.remove_waiting(id);
         // This only makes the id inactive, if it is not yet; the records below say more.
         let _ = self.codec.end_request(id, 0, &mut BytesMut::new());
         let response = fcgi_pm_protocol::cgi::empty_response(status);

@@ -139,10 +139,12 @@ impl InputStream {
 
     /// Drops what is unread, and whatever comes later.
     pub(crate) fn discard(&mut self) {
-        self.first = Bytes::new();
-        self.memory = BytesMut::new();
-        self.file = None;
-        self.on_disk = 0..0;
+        if self.received > 0 {
+            self.first = Bytes::new();
+            self.memory = BytesMut::new();
+            self.file = None;
+            self.on_disk = 0..0;
+        }
         self.is_discarded = true;
     }
 

@@ -14,11 +14,15 @@ use crate::clock::MonoTime;
 use crate::ipc::{Awaiting, ParkedState};
 use crate::sys;
 
-/// How long a worker waits for the rest of a request before it parks the connection.
-pub(super) const MAX_READ_WAIT: Duration = Duration::from_millis(2);
+/// How long a worker waits for the rest of a request before it parks the connection. It is more than the usual
+/// kernel tick of 4 ms: a shorter timeout reprograms the hardware timer, which in a virtual machine is slow.
+pub(super) const MAX_READ_WAIT: Duration = Duration::from_millis(5);
 const MIN_READ_WAIT: Duration = Duration::from_micros(60);
-/// With nowhere to park, a worker waits this many times longer before it sheds the connection.
+/// With nowhere to park, a worker waits this many times longer, up to the limit, before it sheds the connection.
 const SHED_FACTOR: u32 = 25;
+const MAX_SHED_WAIT: Duration = Duration::from_millis(50);
+/// With nowhere to park, how long a worker waits for more input from a connection that it is closing.
+const DISCARD_WAIT: Duration = Duration::from_millis(2);
 /// A connection that sends this many buffers without a request to serve goes to the back of the queue.
 const MAX_CONSECUTIVE_READS: usize = 64;
 
@@ -56,8 +60,8 @@ impl Connection {
         loop {
             let ready = self.decoder.next_ready()?;
             self.send_replies()?;
-            if ready.is_some() {
-                return Ok(if self.turn_away()? { None } else { ready });
+            if let Some(head) = &ready {
+                return Ok(if self.turn_away(head)? { None } else { ready });
             }
             if self.decoder.is_finished() {
                 self.linger();
@@ -93,7 +97,7 @@ impl Connection {
                     return Ok(None);
                 }
                 Awaiting::Worker => continue,
-                _ => self.wait_unparked(parked, error, paused_at + wait * SHED_FACTOR)?,
+                _ => self.wait_unparked(parked, error, paused_at + MAX_SHED_WAIT.min(wait * SHED_FACTOR))?,
             }
         }
     }
@@ -139,10 +143,11 @@ impl Connection {
             return if has_unread { self.linger() } else { self.close() };
         }
         let now = MonoTime::now();
-        self.deadline = now.deadline_after(self.context.settings.read_timeout);
+        self.deadline = None;
         let has_more = !self.decoder.input.is_empty() || self.decoder.has_ready();
         let awaiting = if has_more { Awaiting::Worker } else { self.awaiting() };
-        let is_parked = self.park(self.parked_state(awaiting, now)).is_ok();
+        let parked = self.parked_state(awaiting, now);
+        let is_parked = self.park(parked).is_ok();
         if !is_parked && awaiting == Awaiting::NextRequest && !self.is_readable() {
             self.close();
         }
@@ -152,12 +157,13 @@ impl Connection {
     /// lose the response.
     pub(crate) fn linger(&mut self) {
         let _ = self.socket().map(|socket| socket.shutdown(Shutdown::Write));
-        self.deadline = MonoTime::now().deadline_after(self.context.settings.read_timeout);
+        self.deadline = None;
         self.discard_until_closed();
     }
 
     pub(crate) fn discard_until_closed(&mut self) {
         let began = MonoTime::now();
+        let deadline = self.read_deadline(began);
         for reads in 1.. {
             self.decoder.reset();
             let Ok(outcome @ (ReadOutcome::Bytes | ReadOutcome::Nothing)) = self.read_now() else { break };
@@ -166,11 +172,12 @@ impl Connection {
             }
             self.decoder.reset();
             let now = MonoTime::now();
-            if self.deadline <= now || self.park(self.parked_state(Awaiting::Close, now)).is_ok() {
+            let parked = self.parked_state(Awaiting::Close, now);
+            if deadline <= now || self.park(parked).is_ok() {
                 break;
             }
             // With nowhere to park, a peer that is sending is given a moment, and a quiet one is not.
-            let limit = (began + Awaiting::Close.stop_timeout()).min(now + MAX_READ_WAIT);
+            let limit = (began + Awaiting::Close.stop_timeout()).min(now + DISCARD_WAIT);
             if limit <= now || !self.wait_for_input(limit).unwrap_or(false) {
                 break;
             }
@@ -200,14 +207,19 @@ impl Connection {
         }
     }
 
-    fn parked_state(&self, awaiting: Awaiting, now: MonoTime) -> ParkedState {
+    /// The deadline for what is arriving. The read timeout starts `now` unless it has started already.
+    fn read_deadline(&mut self, now: MonoTime) -> MonoTime {
+        *self.deadline.get_or_insert_with(|| now.deadline_after(self.context.settings.read_timeout))
+    }
+
+    fn parked_state(&mut self, awaiting: Awaiting, now: MonoTime) -> ParkedState {
         let settings = &self.context.settings;
         let is_in_body = self.decoder.has_waiting() || self.decoder.is_skipping();
         let deadline = match awaiting {
             Awaiting::NextRequest => now.deadline_after(settings.keepalive_timeout),
             // The params have one deadline in all, whereas a body's is renewed whenever some of it comes.
             _ if is_in_body => now.deadline_after(settings.read_timeout),
-            _ => self.deadline,
+            _ => self.read_deadline(now),
         };
         ParkedState { awaiting, deadline, last_active: now, queued_at: MonoTime::NEVER, saved_len: 0 }
     }

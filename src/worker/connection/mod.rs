@@ -4,6 +4,7 @@ mod accept;
 mod decoder;
 mod input;
 mod lifecycle;
+mod pending;
 mod shed;
 mod socket;
 
@@ -18,9 +19,10 @@ use nix::libc::MSG_NOSIGNAL;
 use nix::poll::PollFlags;
 use socket2::Socket;
 
-pub(super) use self::decoder::{ABORTED_STATUS, PendingRequest, RequestDecoder};
+pub(super) use self::decoder::{ABORTED_STATUS, RequestDecoder};
 pub(super) use self::input::{BodyError, StreamState};
 use self::lifecycle::MAX_READ_WAIT;
+pub(super) use self::pending::PendingRequest;
 pub(super) use self::socket::ClientSocket;
 use super::context::WorkerContext;
 use crate::clock::MonoTime;
@@ -103,13 +105,16 @@ pub(super) struct Connection {
     pub(super) context: Arc<WorkerContext>,
     pub(super) client: Option<ClientSocket>,
     pub(super) decoder: RequestDecoder,
-    /// When the params of the request that is arriving must be complete.
-    deadline: MonoTime,
+    /// When the params of the request that is arriving must be complete. It is set at the first pause,
+    /// which most requests never have.
+    deadline: Option<MonoTime>,
     /// Since when the connection had waited for a worker, if it is known to have.
     pub(super) queued_at: MonoTime,
     /// How long to wait before parking a connection. The time halves with each connection that stalls, so
     /// that many of them cost little, and is restored by one that does not.
     read_wait: Duration,
+    /// The scoreboard's count of closed connections when this loop last swept the descriptor cache.
+    swept_at: u64,
     /// The request is served by a task, which must not wait here. It awaits its input before each call that
     /// needs any, and sends the `backlog` after each call that writes.
     pub(super) is_nonblocking: bool,
@@ -126,9 +131,10 @@ impl Connection {
             context,
             client: None,
             decoder,
-            deadline: MonoTime::NEVER,
+            deadline: None,
             queued_at: MonoTime::NEVER,
             read_wait: MAX_READ_WAIT,
+            swept_at: 0,
             is_nonblocking: false,
             backlog: BytesMut::new(),
             backlog_deadline: MonoTime::NEVER,
@@ -147,7 +153,7 @@ impl Connection {
     }
 
     pub(super) fn serving(&mut self) -> Result<&mut PendingRequest, ConnectionError> {
-        self.decoder.serving.as_mut().ok_or(ConnectionError::HungUp)
+        self.decoder.requests.serving_mut().ok_or(ConnectionError::HungUp)
     }
 
     pub(super) fn log(&self, error: &ConnectionError) {
@@ -228,7 +234,13 @@ impl Connection {
         self.decoder.input.len() < READ_AHEAD_LIMIT && self.decoder.replies.len() < READ_AHEAD_LIMIT
     }
 
+    #[inline]
     pub(super) fn send_replies(&mut self) -> Result<(), ConnectionError> {
+        if self.decoder.replies.is_empty() { Ok(()) } else { self.send_all_replies() }
+    }
+
+    #[cold]
+    fn send_all_replies(&mut self) -> Result<(), ConnectionError> {
         while !self.decoder.replies.is_empty() {
             let replies = self.decoder.replies.split();
             for status in self.decoder.refusals.drain(..) {

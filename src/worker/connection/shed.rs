@@ -3,6 +3,8 @@
 use std::mem;
 use std::time::Duration;
 
+use fcgi_pm_protocol::server::Head;
+
 use super::{Connection, ConnectionError, ReadOutcome};
 use crate::clock::MonoTime;
 use crate::ipc::QueueCounter;
@@ -17,24 +19,24 @@ const BODY_TIME_LIMIT: Duration = Duration::from_millis(100);
 impl Connection {
     /// Decides on the request that has just become ready. Returns true if it must not run, in which case it
     /// has had its response.
-    pub(super) fn turn_away(&mut self) -> Result<bool, ConnectionError> {
+    pub(super) fn turn_away(&mut self, head: &Head) -> Result<bool, ConnectionError> {
         let queued_at = mem::replace(&mut self.queued_at, MonoTime::NEVER);
         let timeout = self.context.settings.queue_timeout;
         if queued_at == MonoTime::NEVER || timeout.is_zero() {
             return Ok(false);
         }
         let is_overdue = queued_at + timeout <= MonoTime::now();
-        if self.is_abandoned()? {
-            self.refuse(QueueCounter::Skipped, queued_at)?;
+        if self.is_abandoned(head)? {
+            self.refuse(head, QueueCounter::Skipped, queued_at)?;
         } else if is_overdue {
-            self.refuse(QueueCounter::Shed, queued_at)?;
+            self.refuse(head, QueueCounter::Shed, queued_at)?;
         } else {
             self.count_wait(queued_at);
             return Ok(false);
         }
         // Other requests that came with it have waited as long. One that follows the response has not.
-        while is_overdue && self.decoder.next_ready()?.is_some() {
-            self.refuse(QueueCounter::Shed, queued_at)?;
+        while is_overdue && let Some(head) = self.decoder.next_ready()? {
+            self.refuse(&head, QueueCounter::Shed, queued_at)?;
         }
         let is_last = self.is_last_response();
         if self.send_replies().is_ok() {
@@ -46,8 +48,8 @@ impl Connection {
     }
 
     /// Whether the request changes nothing, and nobody waits for its response.
-    fn is_abandoned(&mut self) -> Result<bool, ConnectionError> {
-        if !matches!(self.serving()?.head.params.get("REQUEST_METHOD"), Some(b"GET" | b"HEAD")) {
+    fn is_abandoned(&mut self, head: &Head) -> Result<bool, ConnectionError> {
+        if !matches!(head.params.get("REQUEST_METHOD"), Some(b"GET" | b"HEAD")) {
             return Ok(false);
         }
         match self.is_peer_closed() {
@@ -58,14 +60,19 @@ impl Connection {
 
     /// A client that seems to have disconnected is sent the 503 too: over TCP, it may only have finished
     /// sending.
-    fn refuse(&mut self, counter: QueueCounter, queued_at: MonoTime) -> Result<(), ConnectionError> {
+    fn refuse(
+        &mut self,
+        head: &Head,
+        counter: QueueCounter,
+        queued_at: MonoTime,
+    ) -> Result<(), ConnectionError> {
         self.context.shared.scoreboard.add_to(counter, 1);
         self.count_wait(queued_at);
         if self.context.settings.access_log.is_some() && !self.is_from_gateway() {
             let status = if matches!(counter, QueueCounter::Skipped) { ABORTED_STATUS } else { 503 };
-            let params = self.serving()?.head.params.clone();
+            let params = &head.params;
             let (client, (method, uri)) =
-                (params.get("REMOTE_ADDR").unwrap_or_default(), Label(&params).parts());
+                (params.get("REMOTE_ADDR").unwrap_or_default(), Label(params).parts());
             self.context.shared.logs.send_access(client, method, &uri.concat(), status, 0, queued_at);
         }
         self.discard_body()?;

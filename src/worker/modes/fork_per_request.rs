@@ -70,7 +70,7 @@ fn init_child(worker: &WorkerContext, request: Request, socket: Socket) -> (Arc<
     let mut io = RequestIo::new(context.clone());
     io.connection.client = Some(ClientSocket::Local(socket));
     let Some(head) = receive_head(&mut io.connection) else { exit_fork() };
-    io.begin(&head, Label(&head.params).parts().0);
+    io.begin(&head);
     run_hook("after_fork", &context.process.hooks.after_fork);
     (context, Request::new(head, started, deadline, io, free_list))
 }

@@ -428,8 +428,10 @@ impl<'a> Label<'a> {
     pub(super) fn write_to<'b>(&self, buffer: &'b mut Vec<u8>) -> &'b [u8] {
         let (method, uri) = self.parts();
         buffer.clear();
-        for part in [method, b" "].into_iter().chain(uri) {
-            buffer.extend(&part[..part.len().min(LABEL_LIMIT)]);
+        buffer.extend_from_slice(&method[..method.len().min(LABEL_LIMIT)]);
+        buffer.push(b' ');
+        for part in uri.iter().filter(|part| !part.is_empty()) {
+            buffer.extend_from_slice(&part[..part.len().min(LABEL_LIMIT)]);
         }
         buffer.trim_ascii()
     }

@@ -26,13 +26,13 @@ impl Request {
 
     /// Whether more of the request's input is still to come.
     pub(crate) fn is_receiving(&self) -> bool {
-        let pending = self.io.as_ref().and_then(|io| io.connection.decoder.serving.as_ref());
+        let pending = self.io.as_ref().and_then(|io| io.connection.decoder.requests.serving());
         pending.is_some_and(|pending| pending.is_receiving())
     }
 
     /// How many bytes of the body have come, and have not been read.
     pub(crate) fn unread(&mut self) -> usize {
-        let pending = self.io.as_mut().and_then(|io| io.connection.decoder.serving.as_mut());
+        let pending = self.io.as_mut().and_then(|io| io.connection.decoder.requests.serving_mut());
         pending.map_or(0, |it| usize::try_from(it.input(Stream::Stdin).unread()).unwrap_or(usize::MAX))
     }
 

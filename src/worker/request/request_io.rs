@@ -90,8 +90,8 @@ impl RequestIo {
         })
     }
 
-    pub(crate) fn begin(&mut self, head: &Head, method: &[u8]) {
-        self.response.reset(head.role, method);
+    pub(crate) fn begin(&mut self, head: &Head) {
+        self.response.reset(head.role, head.params.get("REQUEST_METHOD").unwrap_or_default());
         self.stderr.clear();
         self.id = head.id;
         self.role = head.role;
@@ -369,7 +369,7 @@ impl RequestIo {
     }
 
     fn body_error(&self) -> Option<BodyError> {
-        let fatal = self.connection.decoder.serving.as_ref().and_then(PendingRequest::fatal_error);
+        let fatal = self.connection.decoder.requests.serving().and_then(PendingRequest::fatal_error);
         fatal.or(self.read_error.as_ref()).cloned()
     }
 
@@ -379,7 +379,7 @@ impl RequestIo {
     }
 
     fn is_aborted(&self) -> bool {
-        self.connection.decoder.serving.as_ref().is_some_and(|pending| pending.is_aborted)
+        self.connection.decoder.requests.serving().is_some_and(|pending| pending.is_aborted)
     }
 
     fn set_linger(&self, linger: Option<Duration>) {

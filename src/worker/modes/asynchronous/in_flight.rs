@@ -95,7 +95,7 @@ impl InFlightSet {
 
         context.requests.fetch_add(1, SeqCst);
         context.wake_manager_by((deadline + KILL_GRACE).min(now.deadline_after(context.settings.slow_after)));
-        io.begin(&head, Label(&head.params).parts().0);
+        io.begin(&head);
         io.connection.is_nonblocking = true;
         run_hook("pre_dispatch", &context.process.hooks.pre_dispatch);
         let request = Request::new(head, now, deadline, io, self.free_list.clone());
