@@ -214,8 +214,13 @@ impl Child {
             }
             KillReason::DieTimeout => {
                 let limit = format_duration(die_timeout);
+                // An idle worker that is still admitted was not asked to exit: the stop was waiting for others.
+                let is_waiting = requests.is_none()
+                    && self.number().is_some()
+                    && matches!(self.state, ChildState::Admitted { .. });
+                let what = if is_waiting { "the pool did not stop" } else { "it did not exit" };
                 let serving = requests.map(|it| format!(" and was serving {it}")).unwrap_or_default();
-                log_at!(Warn, "killing {self}: it did not exit within the die timeout ({limit}){serving}");
+                log_at!(Warn, "killing {self}: {what} within the die timeout ({limit}){serving}");
             }
             KillReason::RequestTimeout if self.request_table.is_some() => {
                 let requests = requests.unwrap_or_else(|| "a request".into());

@@ -178,6 +178,19 @@ fn a_stop_serves_what_was_running_uploading_or_still_queued() {
 }
 
 #[test]
+fn a_stop_that_times_out_blames_only_the_busy_worker() {
+    let mut pool = start(&["--die-timeout", "500ms"]);
+    let mut client = browser(&pool);
+    client.begin("GET", "/?touch=running&await=go", "");
+    pool.wait_for_file("running");
+    pool.signal(Signal::SIGTERM);
+    assert_eq!(pool.wait_for_exit().code(), Some(1));
+    let kills = pool.lines_with("killing worker");
+    let count = |text| kills.iter().filter(|line| line.contains(text)).count();
+    assert_eq!([count("it did not exit"), count("the pool did not stop")], [1, 1], "{kills:?}");
+}
+
+#[test]
 fn a_killed_gateway_is_replaced_and_its_address_never_refuses() {
     let mut pool = start(&[]);
     for _ in 0..3 {
