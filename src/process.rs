@@ -23,7 +23,7 @@ pub enum ProcessRole {
     Template,
     /// Serves requests.
     Worker,
-    /// Runs a periodic job once, serves the status address, or is the HTTP gateway.
+    /// Runs a periodic job once, serves the status address, or is a helper such as the HTTP gateway.
     Task,
 }
 

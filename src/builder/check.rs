@@ -36,9 +36,8 @@ impl ProcManager {
         let fpm = self.configure_php_fpm();
         self.layers.render(|settings| {
             check_any(settings)?;
-            fpm.map_or(Ok(()), |fpm| {
-                fpm.test(settings).map_err(|reason| Error::setting("fpm-config", reason))
-            })
+            let key = if settings.fpm_config.is_some() { "fpm-config" } else { "php-fpm" };
+            fpm.map_or(Ok(()), |fpm| fpm.test(settings).map_err(|reason| Error::setting(key, reason)))
         })
     }
 }

@@ -73,9 +73,9 @@ macro_rules! for_each_setting {
                 daemon(switch): bool = false, Restart;
             }
             "Privileges" {
-                /// Run everything but the manager as this user. It gets that user's groups.
+                /// Run every process that reads requests as this user, with that user's groups.
                 user(text "USER"): Option<User> = None, Reload;
-                /// Run everything but the manager with this primary group.
+                /// Run every process that reads requests with this primary group.
                 group(text "GROUP"): Option<Group> = None, Reload;
                 /// Run everything but the manager in this directory, which is inside `chroot` if that is set.
                 chdir(path "DIR"): Option<PathBuf> = None, Reload;
