@@ -22,7 +22,7 @@ const NOT_A_URL: &str = "a FastCGI address is a path or HOST:PORT, not a URL";
 ///
 /// It is written as a path, `unix:PATH`, `@abstract`, `HOST:PORT`, `[::1]:PORT` or a bare port,
 /// which means loopback because FastCGI has no authentication. An address to listen on may also be
-/// `http://HOST:PORT` or `https://HOST:PORT`.
+/// `http://HOST:PORT` or `https://HOST:PORT`. A path that would read as a list is written `unix:"PATH"`.
 ///
 /// ```
 /// let address: fcgi_pm::Address = "9000".parse()?;
@@ -136,7 +136,7 @@ impl Address {
     /// The addresses in a text that is a list. A path may have a comma or a space in it too, so the first word
     /// must be a whole address, or a comma must be followed by an absolute path.
     fn split(text: &OsStr) -> Option<Vec<&str>> {
-        let text = text.to_str()?;
+        let text = text.to_str().filter(|text| quoted_path(text.as_bytes()).is_none())?;
         let first = words(text).next().filter(|&first| first != text)?;
         let is_list = match Self::read(first.as_ref()).ok()?.0 {
             Endpoint::Tcp { .. } | Endpoint::Http { .. } => true,
@@ -160,7 +160,7 @@ impl Address {
             _ => Err("a Unix socket's name has at most 107 bytes"),
         };
         let file = |path: &[u8]| Ok(Self(Endpoint::File(OsString::from_vec(name(path)?).into())));
-        if let Some(path) = bytes.strip_prefix(b"unix:") {
+        if let Some(path) = quoted_path(bytes).or(bytes.strip_prefix(b"unix:")) {
             return file(path);
         }
         if let Some(rest) = bytes.strip_prefix(b"@") {
@@ -180,6 +180,11 @@ impl Address {
             _ => file(bytes),
         }
     }
+}
+
+/// The path in `unix:"PATH"`, which is taken as it stands.
+fn quoted_path(text: &[u8]) -> Option<&[u8]> {
+    text.strip_prefix(b"unix:\"")?.strip_suffix(b"\"")
 }
 
 fn port(text: &str) -> Result<u16, &'static str> {
@@ -225,11 +230,16 @@ impl Item for Address {
 
     fn text(&self) -> OsString {
         let joined = |prefix: &[u8], name: &[u8]| OsString::from_vec([prefix, name].concat());
-        let reads_back =
-            |path: &OsStr| why_not_a_name(path).is_none() && Self::read(path).as_ref() == Ok(self);
+        let reads_back = |text: &OsStr| Self::read(text).as_ref() == Ok(self);
         match &self.0 {
-            Endpoint::File(path) if reads_back(path.as_os_str()) => path.into(),
-            Endpoint::File(path) => joined(b"unix:", path.as_os_str().as_bytes()),
+            Endpoint::File(path) if why_not_a_name(path.as_ref()).is_none() && reads_back(path.as_ref()) => {
+                path.into()
+            }
+            Endpoint::File(path) => {
+                let path = path.as_os_str().as_bytes();
+                let prefixed = joined(b"unix:", path);
+                if reads_back(&prefixed) { prefixed } else { joined(b"unix:\"", &[path, b"\""].concat()) }
+            }
             Endpoint::Abstract(name) => joined(b"@", name),
             Endpoint::Tcp { host, port } if host.contains(':') => format!("[{host}]:{port}").into(),
             Endpoint::Tcp { host, port } => format!("{host}:{port}").into(),
@@ -265,6 +275,9 @@ mod tests {
             ("app.sock", Endpoint::File("app.sock".into())),
             ("./a:1", Endpoint::File("./a:1".into())),
             ("unix:9000", Endpoint::File("9000".into())),
+            (r#"unix:"/srv/a,/app.sock""#, Endpoint::File("/srv/a,/app.sock".into())),
+            (r#"unix:"/srv/a.sock files/b""#, Endpoint::File("/srv/a.sock files/b".into())),
+            (r#"unix:""a:1"""#, Endpoint::File(r#""a:1""#.into())),
             ("@app", Endpoint::Abstract(b"app".into())),
             ("9000", tcp("127.0.0.1")),
             ("localhost:9000", tcp("localhost")),
