@@ -201,14 +201,23 @@ impl Item for Duration {
     fn parse(text: &OsStr) -> Result<Self, String> {
         read(text, "a duration such as 500ms, 30s or 2h", |text| match text.parse() {
             Ok(seconds) => Self::try_from_secs_f64(seconds).ok(),
-            // To humantime a capital M is a month, and no other unit may be a capital.
-            Err(_) => humantime::parse_duration(&text.to_ascii_lowercase()).ok(),
+            Err(_) => duration_with_units(text),
         })
     }
 
     fn text(&self) -> OsString {
         humantime::format_duration(*self).to_string().into()
     }
+}
+
+/// Reads a text such as `1m 30s`, one term at a time: humantime can panic when their sum overflows.
+fn duration_with_units(text: &str) -> Option<Duration> {
+    // To humantime a capital M is a month, and no other unit may be a capital.
+    let text = text.to_ascii_lowercase();
+    let terms =
+        text.as_bytes().chunk_by(|byte, next| !byte.is_ascii_alphabetic() || next.is_ascii_alphabetic());
+    let durations = terms.map(|term| humantime::parse_duration(str::from_utf8(term).ok()?).ok());
+    durations.reduce(|sum, term| sum?.checked_add(term?))?
 }
 
 /// A number of bytes. `K`, `M` and `G` are powers of 1024, as in nginx and PHP.
@@ -239,7 +248,9 @@ impl Item for Size {
         read(text, "a size such as 64KiB, 100M or 1G", |text| {
             // A fraction has lost its unit. It would be rounded to bytes, and perhaps to 0, which is no limit.
             let is_fraction = text.parse::<f64>().is_ok_and(|number| number.fract() != 0.0);
-            parser.parse_size(text).ok().filter(|_| !is_fraction).map(Self)
+            // The parser can overflow as it rounds off the digits that a `u64` has no room for.
+            let is_too_long = text.bytes().filter(u8::is_ascii_digit).count() > 20;
+            if is_fraction || is_too_long { None } else { parser.parse_size(text).ok().map(Self) }
         })
     }
 
@@ -351,11 +362,23 @@ mod tests {
     }
 
     #[test]
+    fn the_terms_of_a_duration_add_up_unless_they_overflow() {
+        for text in ["1m30s", "1 min 30 sec", "1.5M", "89s 1000000µs"] {
+            assert_eq!(parse(text), Ok(Duration::from_secs(90)), "{text}");
+        }
+        for text in ["", "1m 30", "18446744073709551615s 1000ms"] {
+            assert!(parse::<Duration>(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
     fn sizes_are_powers_of_1024() {
         for (text, bytes) in [("64KiB", 65536), ("1G", 1 << 30), ("100m", 100 << 20), ("12", 12)] {
             assert_eq!(parse(text), Ok(Size(bytes)), "{text}");
         }
         assert!(parse::<Size>("-1").is_err());
+        assert_eq!(parse("18446744073709551615"), Ok(Size(u64::MAX)));
+        assert!(parse::<Size>("184467440737095516159").is_err());
     }
 
     #[test]
