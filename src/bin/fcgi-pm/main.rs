@@ -96,7 +96,9 @@ fn exit_code(outcome: Result<(), fcgi_pm::Error>) -> ExitCode {
 /// Reads a duration as the settings do: a bare number is seconds.
 fn duration(text: &str) -> Result<Duration, &'static str> {
     let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    // It takes more digits than this to make humantime overflow and panic.
+    let is_short = text.bytes().filter(u8::is_ascii_digit).count() <= 16;
     seconds
-        .or(humantime::parse_duration(&text.to_ascii_lowercase()).ok())
+        .or_else(|| is_short.then(|| humantime::parse_duration(&text.to_ascii_lowercase()).ok())?)
         .ok_or("write it like 500ms, 30s or 2m")
 }
