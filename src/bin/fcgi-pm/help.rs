@@ -78,10 +78,15 @@ const OVERVIEW: [&str; 4] = ["php", "run", "status", "reload"];
 /// Returns the command built, with the help of it and of its subcommands arranged.
 pub(crate) fn arrange(command: Command) -> Command {
     let overview = OVERVIEW.into_iter().filter_map(|name| examples_of(name).next());
-    let command = command.after_help(examples_section(overview)).mut_subcommands(add_examples);
-    hide_inapplicable(command).mut_subcommands(|command| {
-        let Some(PoolCommand { own, common, .. }) = pool_command(&command) else { return command };
+    let mut command = command.after_help(examples_section(overview)).mut_subcommands(add_examples);
+    // Some of the pool's flags are added only when the command is built.
+    command.build();
+    command.mut_subcommands(|command| {
+        let Some(PoolCommand { own, common, inapplicable, .. }) = pool_command(&command) else {
+            return command;
+        };
         command.mut_args(|flag| {
+            let flag = if is_in(inapplicable, &flag) { flag.hide(true) } else { flag };
             if is_in(own, &flag) || flag.get_id() == "help" {
                 abridge(flag.help_heading(None))
             } else if is_in(common, &flag) {
@@ -91,16 +96,6 @@ pub(crate) fn arrange(command: Command) -> Command {
                 flag.hide_short_help(is_hidden)
             }
         })
-    })
-}
-
-/// Returns the command built, with the flags that do not apply to a subcommand hidden from its help.
-fn hide_inapplicable(mut command: Command) -> Command {
-    // Some of the pool's flags are added only when the command is built.
-    command.build();
-    command.mut_subcommands(|command| {
-        let Some(PoolCommand { inapplicable, .. }) = pool_command(&command) else { return command };
-        command.mut_args(|flag| if is_in(inapplicable, &flag) { flag.hide(true) } else { flag })
     })
 }
 
