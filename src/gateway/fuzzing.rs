@@ -7,6 +7,7 @@ use super::fastcgi::chunked::Decoder;
 use super::fastcgi::head;
 pub use super::sites::fuzzing::{password_file, paths, redirect};
 use super::tls;
+use crate::settings::text_file::to_utf16;
 
 /// No head of a CGI response can upset the framing of the HTTP response.
 pub fn http_head(output: &[u8]) {
@@ -49,8 +50,7 @@ pub fn certificate(chain: &[u8], key: &[u8]) {
     assert!(tidied.chars().filter(is_visible).eq(text.chars().filter(is_visible)));
 
     let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
-    let wide: Vec<_> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
-    for saved in [windows.as_bytes(), &wide] {
+    for saved in [windows.as_bytes(), &to_utf16(&windows)] {
         assert_eq!(tls::tidy(saved), tidied);
         assert_eq!(tls::load(saved, key, &provider).err(), outcome);
     }

@@ -7,6 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::sync::LazyLock;
 
+use super::text_file::to_utf16;
 use super::{Address, Settings, file, find};
 use crate::error::Error;
 
@@ -30,8 +31,7 @@ pub fn settings_file(bytes: &[u8]) {
     if let Ok(text) = str::from_utf8(bytes)
         && !text.contains('\0')
     {
-        let wide: Vec<_> = format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
-        let widened = load(&wide);
+        let widened = load(&to_utf16(&format!("\u{feff}{text}")));
         assert_eq!(widened.as_ref().map_err(Error::to_string), outcome.as_ref().map_err(Error::to_string));
     }
     let settings = match outcome {

@@ -37,3 +37,9 @@ fn decode(bytes: &[u8]) -> String {
     let text = text.trim_start_matches('\u{feff}').trim_end_matches(['\0', '\u{1a}']);
     text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n")
 }
+
+/// The text in UTF-16 as Windows saves it, little-endian.
+#[cfg(fuzzing)]
+pub(crate) fn to_utf16(text: &str) -> Vec<u8> {
+    text.encode_utf16().flat_map(u16::to_le_bytes).collect()
+}

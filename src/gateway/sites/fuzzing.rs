@@ -11,6 +11,7 @@ use super::{delegation, expand, proxy};
 use crate::gateway::Client;
 use crate::settings::Value;
 use crate::settings::sites::{HttpServer, Table, Template};
+use crate::settings::text_file::to_utf16;
 
 const HOST: &str = "site.test";
 
@@ -78,7 +79,7 @@ pub fn password_file(file: &[u8], password: &[u8]) {
     let read = passwords::parse(file.into());
     if let Some(text) = str::from_utf8(file).ok().filter(|text| !text.contains(['\r', '\u{feff}'])) {
         let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
-        let wide = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let wide = to_utf16(&windows);
         for saved in [windows.into_bytes(), wide, text.replace('\n', "\r").into_bytes()] {
             assert_eq!(passwords::parse(saved), read);
         }

@@ -32,7 +32,7 @@ pub fn fpm_config(files: [&[u8]; 2]) {
     if !texts.iter().any(|text| text.contains(['\0', '\u{1a}'])) {
         let [main, pool] = texts.each_ref().map(|text| {
             let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
-            windows.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()
+            text_file::to_utf16(&windows)
         });
         save([&main, &pool]);
         assert_eq!(format!("{:?}", read(None)), format!("{outcome:?}"));
